@@ -1,0 +1,51 @@
+"""Differentiable Generalized Method of Moments on JAX."""
+
+from .core.covariance import HAC, Cluster, Robust, Unadjusted
+from .core.errors import (
+    DataError,
+    EstimationError,
+    JaxGMMError,
+    JaxGMMWarning,
+    PrecisionError,
+    SpecificationError,
+)
+from .core.estimate import Estimate
+from .core.solver import GaussNewton
+from .core.steps import Status
+from .data.panel import Panel
+from .inference.hypothesis import HypothesisTest
+from .models.gmm import GMM
+from .models.singletons import SingletonFE
+from .models.within import FixedEffects
+from .report.results import Results
+from .simulation import designs
+from .simulation.monte_carlo import monte_carlo
+from .simulation.study import Studies, Study
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GMM",
+    "HAC",
+    "Cluster",
+    "DataError",
+    "Estimate",
+    "EstimationError",
+    "FixedEffects",
+    "GaussNewton",
+    "HypothesisTest",
+    "JaxGMMError",
+    "JaxGMMWarning",
+    "Panel",
+    "PrecisionError",
+    "Results",
+    "Robust",
+    "SingletonFE",
+    "SpecificationError",
+    "Status",
+    "Studies",
+    "Study",
+    "Unadjusted",
+    "designs",
+    "monte_carlo",
+]

@@ -1,0 +1,47 @@
+"""Compiler settings for programs that run once or twice, where compiling costs more than running."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+# Below this many input values, unoptimised machine code finishes before optimised code is ready.
+_SMALL = 200_000
+
+
+@functools.cache
+def supported(**options: Any) -> dict[str, Any]:
+    """Those XLA options that this release knows; an unknown one would be an error."""
+    if jax.default_backend() != "cpu":
+        return {}
+    probe = jax.jit(lambda: None).lower()
+
+    def known(name: str) -> bool:
+        try:
+            probe.compile({name: options[name]})
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {name: value for name, value in options.items() if known(name)}
+
+
+def host_program(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function` for calls from plain Python: float64 inside, NumPy arrays out."""
+
+    @functools.cache
+    def compiled(small: bool) -> Callable[..., Any]:
+        options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+        if small:
+            options["xla_backend_optimization_level"] = 0
+        return jax.jit(function, compiler_options=supported(**options))
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        size = sum(np.size(leaf) for leaf in jax.tree.leaves(arguments))
+        with jax.enable_x64(True):
+            return jax.tree.map(np.asarray, compiled(size < _SMALL)(*arguments))
+
+    return call

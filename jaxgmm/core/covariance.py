@@ -1,0 +1,120 @@
+"""Estimators of the covariance of the moments."""
+
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from . import hac
+from .errors import SpecificationError, require_choice
+from .node import Node, static
+from .problem import Problem
+from .sample import Sample
+
+
+@dataclass(frozen=True, kw_only=True)
+class Covariance:
+    """With `center=True` the moments' sample mean is taken off before they are squared."""
+
+    center: bool = False
+
+
+@dataclass(frozen=True)
+class Robust(Covariance):
+    """Independent observations of any variance. In a panel model the observation is the entity."""
+
+
+@dataclass(frozen=True)
+class Cluster(Covariance):
+    """Any dependence among rows that share a value of `column`."""
+
+    column: str
+
+
+@dataclass(frozen=True)
+class HAC(Covariance):
+    """Serial dependence. The bandwidth is `lags + 1`; `lags=None` follows Newey and West (1994).
+
+    Rows are taken to be consecutive periods unless `time` names a column that dates them.
+    """
+
+    lags: float | None = None
+    kernel: str = "bartlett"
+    _: KW_ONLY
+    time: str | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "kernel", hac.ALIASES.get(self.kernel, self.kernel))
+        require_choice("kernel", self.kernel, hac.KERNELS)
+        if self.lags is not None and not (isinstance(self.lags, Real) and self.lags >= 0):
+            raise SpecificationError(f"lags={self.lags!r} is not allowed. Use None or a number, 0 or more.")
+
+
+@dataclass(frozen=True)
+class Unadjusted(Covariance):
+    """Homoskedastic residuals, as in 2SLS and 3SLS."""
+
+
+class Spread(Node):
+    """A covariance estimator applied to a problem, with any data-driven lag length settled."""
+
+    problem: Problem
+    lags: Array | None
+    kind: Covariance = static()
+
+    @classmethod
+    def at(cls, problem: Problem, kind: Covariance, theta: Array) -> "Spread":
+        if not isinstance(kind, HAC):
+            return cls(problem, None, kind)
+        if kind.lags is not None:
+            return cls(problem, jnp.asarray(float(kind.lags)), kind)
+        spread, sample = cls(problem, None, kind), problem.sample
+        scores = jax.lax.stop_gradient(spread._scores(theta, sample, spread._mean(theta)))
+        return cls(problem, hac.automatic_lags(scores, sample.present.sum(), kind.kernel), kind)
+
+    def matrix(self, theta: Array) -> Array:
+        if isinstance(self.kind, Unadjusted):
+            return self.problem.unadjusted(theta, theta, self.kind.center)
+        mean = self._mean(theta)
+        return self.problem.sample.sum(lambda part: self.outer(self._scores(theta, part, mean)))
+
+    def times(self, left: Array, right: Array, vector: Array) -> Array:
+        """Cov(moments at `left`, moments at `right`) @ vector, without forming the matrix.
+
+        This is all that derivatives of the weight need, at a cost linear in the number of moments.
+        """
+        if isinstance(self.kind, Unadjusted):
+            return self.problem.unadjusted(left, right, self.kind.center) @ vector
+        problem, left_mean, right_mean = self.problem, self._mean(left), self._mean(right)
+
+        def of_part(part: Sample) -> Array:
+            root = part.root_mass
+            project = jax.linear_transpose(lambda weights: problem.weighted(right, part, weights), root)
+            (along,) = project(vector)
+            if right_mean is not None:
+                along = along - right_mean @ vector
+            weights = root * part.clusters.spread(self._smooth(part.clusters.sum(root * along)))
+            product = problem.weighted(left, part, weights)
+            return product if left_mean is None else product - left_mean * weights.sum()
+
+        return problem.sample.sum(of_part)
+
+    def outer(self, scores: Array) -> Array:
+        """The variance of a sum of cluster scores, given as (variables, clusters)."""
+        return self._smooth(scores) @ scores.T
+
+    def _smooth(self, scores: Array) -> Array:
+        if isinstance(self.kind, HAC) and self.lags is not None:
+            return hac.smooth(scores, self.lags, self.kind.kernel)
+        return scores
+
+    def _mean(self, theta: Array) -> Array | None:
+        return self.problem.total(theta) / self.problem.sample.total_mass() if self.kind.center else None
+
+    def _scores(self, theta: Array, part: Sample, mean: Array | None) -> Array:
+        contributions = self.problem.contributions(theta, part)
+        if mean is not None:
+            contributions = contributions - mean[:, None]
+        return part.clusters.sum(contributions * part.root_mass[None, :])

@@ -1,0 +1,137 @@
+"""The one entry to estimation: from a problem to estimates, their covariance and J."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .covariance import Covariance, Robust
+from .linalg import InverseWeight, orthogonalise
+from .node import Node
+from .problem import Problem, value_and_jacobian
+from .sample import Sample
+from .solver import GaussNewton
+from .steps import Path, Status, follow
+from .variance import CORRECTED
+
+STANDARD_ERRORS = ("sandwich", "efficient", "windmeijer", "misspecification")
+
+Build = Callable[[Sample], Problem]
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str = "two-step"
+    covariance: Covariance = field(default_factory=Robust)
+    se: str = "sandwich"
+    solver: Any = field(default_factory=GaussNewton)
+
+
+class Fit(Node):
+    """What an estimation found. `values` and `cov` are in the problem's reported terms."""
+
+    theta: Array
+    values: Array
+    cov: Array
+    j: Array
+    j_df: Array
+    status: Array
+    distinct: Array
+    used: Array
+    unidentified: Array
+    iterations: Array
+    lags: Array | None
+
+
+def linear_j(total: Array, jacobian: Array, covariance: Array, keep: Array) -> Array:
+    """The least efficient-GMM objective of the linearised moments, which is exact for linear ones."""
+    weight = InverseWeight.of(covariance, keep)
+    residual = weight.whiten(total)
+    orthonormal, _ = orthogonalise(weight.whiten(jacobian))
+    return jnp.sum((residual - orthonormal @ (orthonormal.T @ residual)) ** 2)
+
+
+def influence(build: Build, sample: Sample, settings: Settings) -> tuple[Sample, Path]:
+    """The derivative of each reported value with respect to the number of copies of each observation.
+
+    It is the value "influence" of the returned sample, as (values, observations).
+    """
+
+    def values(frequencies: list[Array]) -> tuple[Array, Path]:
+        links = zip(sample.links(), frequencies, strict=True)
+        problem = build(Sample.chain([link._replace(frequency=frequency) for link, frequency in links]))
+        path = follow(problem, settings.method, settings.covariance, settings.solver)
+        return problem.report(path.last.theta), path
+
+    frequencies = [
+        jnp.ones(link.present.shape) if link.frequency is None else link.frequency for link in sample.links()
+    ]
+    point, pull, path = jax.vjp(values, frequencies, has_aux=True)
+    # One value at a time: a batch of backward passes would multiply the memory of a fit.
+    (derivatives,) = jax.lax.map(pull, jnp.eye(len(point)))
+    links = zip(sample.links(), derivatives, strict=True)
+    parts = [
+        link._replace(values={"influence": jnp.moveaxis(derivative, 0, -2)}) for link, derivative in links
+    ]
+    return Sample.chain(parts), path
+
+
+def _jackknife_covariance(build: Build, sample: Sample, settings: Settings) -> tuple[Array, Path]:
+    derivatives, path = influence(build, sample, settings)
+
+    def outer(part: Sample) -> Array:
+        scores = (
+            part["influence"]
+            if part.frequency is None
+            else part["influence"] * jnp.sqrt(part.frequency)[None]
+        )
+        return path.spread.outer(part.clusters.sum(scores))
+
+    return derivatives.sum(outer), path
+
+
+def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Path]:
+    """Estimate the problem that `build` makes of the sample. It never raises on values."""
+    if settings.se == "misspecification":
+        cov, path = _jackknife_covariance(build, sample, settings)
+    else:
+        path = follow(build(sample), settings.method, settings.covariance, settings.solver)
+    problem, last = path.spread.problem, path.last
+    values, slope = value_and_jacobian(problem.report, last.theta)
+    moment_count, parameters = last.jacobian.shape
+    weighted = settings.method != "one-step" and moment_count > parameters
+    if settings.se != "misspecification":
+        if not weighted or settings.se == "sandwich":
+            variance = last.sandwich
+        else:
+            variance = last.efficient if settings.se == "efficient" else CORRECTED[settings.method](path)
+        cov = slope @ variance @ slope.T
+
+    j_df = (path.distinct if problem.allows_few_clusters else path.used).sum() - parameters
+    if moment_count == parameters:
+        j, j_df = jnp.zeros(()), jnp.zeros_like(j_df)
+    elif weighted:
+        j = jnp.sum(last.weight.whiten(last.total) ** 2)
+    else:
+        j = linear_j(last.total, last.jacobian, path.weighting, path.used)
+        unknown = (j_df < 0) | (path.too_few_clusters & (not problem.allows_few_clusters))
+        j = jnp.where(unknown, jnp.nan, j)
+    broken = (path.status == Status.OK) & ~(jnp.isfinite(values).all() & jnp.isfinite(cov).all())
+    status = jnp.where(broken, Status.NOT_FINITE, path.status).astype(jnp.int32)
+    fit = Fit(
+        last.theta,
+        values,
+        (cov + cov.T) / 2,
+        j,
+        j_df,
+        status,
+        path.distinct,
+        path.used,
+        path.unidentified,
+        path.iterations,
+        path.spread.lags,
+    )
+    return fit, path

@@ -1,0 +1,59 @@
+"""Kernels and lag selection for serially dependent moments."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+def _bartlett(x: Array) -> Array:
+    return jnp.maximum(1 - x, 0.0)
+
+
+def _parzen(x: Array) -> Array:
+    return jnp.where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * jnp.maximum(1 - x, 0.0) ** 3)
+
+
+def _quadratic_spectral(x: Array) -> Array:
+    angle = 6 * jnp.pi / 5 * jnp.where(x == 0, 1.0, x)
+    return jnp.where(x == 0, 1.0, 3 * (jnp.sin(angle) / angle - jnp.cos(angle)) / angle**2)
+
+
+class Kernel(NamedTuple):
+    """A kernel and its constants from Newey and West (1994)."""
+
+    weight: Callable[[Array], Array]
+    order: int
+    constant: float
+    pilot_rate: float
+
+
+KERNELS = {
+    "bartlett": Kernel(_bartlett, 1, 1.1447, 2 / 9),
+    "parzen": Kernel(_parzen, 2, 2.6614, 4 / 25),
+    "quadratic-spectral": Kernel(_quadratic_spectral, 2, 1.3221, 2 / 25),
+}
+ALIASES = dict.fromkeys(("qs", "quadratic spectral", "quadratic_spectral"), "quadratic-spectral")
+
+
+def smooth(scores: Array, lags: Array, kernel: str) -> Array:
+    """Kernel-weighted sums of each period's neighbours. The FFT lets `lags` be a traced value."""
+    periods = scores.shape[-1]
+    position = jnp.arange(2.0 * periods)
+    weights = KERNELS[kernel].weight(jnp.minimum(position, 2 * periods - position) / (lags + 1))
+    spectrum = jnp.fft.rfft(weights).real.reshape((1,) * (scores.ndim - 1) + (-1,))
+    return jnp.fft.irfft(jnp.fft.rfft(scores, 2 * periods) * spectrum, 2 * periods)[..., :periods]
+
+
+def automatic_lags(scores: Array, count: Array, kernel: str) -> Array:
+    """Newey and West's (1994) rule on the sum of the moments, each scaled so that units do not matter."""
+    _, order, constant, pilot_rate = KERNELS[kernel]
+    lengths = jnp.linalg.norm(scores, axis=1, keepdims=True)
+    series = (scores / jnp.where(lengths > 0, lengths, 1.0)).sum(0)
+    periods = len(series)
+    autocovariances = jnp.fft.irfft(jnp.abs(jnp.fft.rfft(series, 2 * periods)) ** 2, 2 * periods)[:periods]
+    lag = jnp.arange(1.0 * periods)
+    pilot = jnp.where(lag <= 4 * (count / 100) ** pilot_rate, autocovariances, 0.0)
+    ratio = 2 * (lag**order @ pilot) / (2 * pilot.sum() - pilot[0])
+    return jnp.minimum(jnp.floor(constant * (ratio**2 * count) ** (1 / (2 * order + 1))), count - 1)

@@ -1,0 +1,71 @@
+"""Derivatives of estimates, from the first-order condition instead of the solver's path."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+# condition(theta, arguments) is zero at the estimate and has the shape of theta.
+Condition = Callable[[Array, Any], Array]
+
+
+def _perturbed_only(function: Callable[[Any], Any], primals: Any, tangents: Any) -> tuple[Any, Any, Any]:
+    """`function` of just the leaves that have a tangent, with those leaves and their tangents."""
+    leaves, structure = jax.tree.flatten(primals)
+    directions = structure.flatten_up_to(tangents)
+    moving = [index for index, tangent in enumerate(directions) if not isinstance(tangent, SymbolicZero)]
+
+    def of_moving(values: list[Array]) -> Any:
+        changed = dict(zip(moving, values, strict=True))
+        return function(structure.unflatten([changed.get(index, leaf) for index, leaf in enumerate(leaves)]))
+
+    return of_moving, [leaves[index] for index in moving], [directions[index] for index in moving]
+
+
+def local_slope(condition: Condition, theta: Array, basis: Array, arguments: Any) -> Array:
+    """The condition's Jacobian in the coordinates of `basis`, where it is well conditioned."""
+    return jax.jacfwd(lambda step: basis.T @ condition(theta + basis @ step, arguments))(
+        jnp.zeros_like(theta)
+    )
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def implicit_root(condition: Condition, theta: Array, basis: Array, arguments: Any) -> Array:
+    """`theta`, which solves the condition, as a differentiable function of `arguments`."""
+    return theta
+
+
+def _implicit_root_jvp(condition: Condition, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    theta, basis, arguments = primals
+    # Going through implicit_root again is what makes higher derivatives right.
+    root = implicit_root(condition, theta, basis, arguments)
+    function, moving, directions = _perturbed_only(partial(condition, root), arguments, tangents[2])
+    _, push = jax.jvp(function, (moving,), (directions,))
+    return root, -basis @ jnp.linalg.solve(local_slope(condition, root, basis, arguments), basis.T @ push)
+
+
+implicit_root.defjvp(_implicit_root_jvp, symbolic_zeros=True)
+
+
+def isolate_failures(estimate: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Give a failed estimate zero derivatives, so that its NaNs stay out of a batch's gradient."""
+    isolated = jax.custom_jvp(estimate)
+
+    def jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        function, moving, directions = _perturbed_only(estimate, primals[0], tangents[0])
+        result, push = jax.linearize(function, moving)
+
+        def gate(tangent: Array) -> Array:
+            return (
+                tangent if tangent.dtype == jax.dtypes.float0 else jnp.where(result.status == 0, tangent, 0)
+            )
+
+        # Reverse mode ends at the inner gate and forward mode at the outer one.
+        return result, jax.tree.map(gate, push(jax.tree.map(gate, directions)))
+
+    isolated.defjvp(jvp, symbolic_zeros=True)
+    return isolated

@@ -1,0 +1,114 @@
+"""Scale-free factorisations: weights, rank tests and least squares."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+from jax.scipy.linalg import solve_triangular
+
+from .node import Node
+
+# A variable is redundant when the earlier ones leave under a millionth of its standard deviation.
+_REDUNDANT_VARIANCE = 1e-12
+_UNIDENTIFIED_LENGTH = 1e-10
+# Keeps a factor invertible without changing any direction that rounding has not already lost.
+_DAMPING_FLOOR = 1e-15
+
+
+def _unit_diagonal(matrix: Any, keep: Any) -> tuple[Any, Any]:
+    """Correlations and standard deviations, with variables outside `keep` made independent."""
+    xp = np if isinstance(matrix, np.ndarray) else jnp
+    variance = xp.where(keep, xp.diagonal(matrix), 1.0)
+    scale = xp.sqrt(variance) if xp is np else jnp.sqrt(stop_gradient(variance))
+    correlation = matrix / scale[:, None] / scale[None, :]
+    return xp.where(keep[:, None] & keep[None, :], correlation, np.eye(len(matrix), dtype=bool)), scale
+
+
+def independent(gram: Any, among: Any = True) -> Any:
+    """Which variables are not linear combinations of earlier ones. Takes NumPy or JAX arrays.
+
+    With a ridge e, row j of the inverse Cholesky factor has squared length b / (p + e b), where p is
+    the variance that earlier variables leave and b is the factor by which rounding in them is
+    magnified. Comparing it with 1 / 2e therefore asks whether p stands above that rounding.
+    """
+    on_host = isinstance(gram, np.ndarray)
+    gram = gram if on_host else stop_gradient(gram)
+    keep = among & (gram.diagonal() > 0)
+    ridged = _unit_diagonal(gram, keep)[0] + _REDUNDANT_VARIANCE * np.eye(len(gram))
+    if on_host:
+        inverse = np.linalg.inv(np.linalg.cholesky(ridged))
+    else:
+        inverse = solve_triangular(cholesky(ridged), jnp.eye(len(gram)), lower=True)
+    return keep & ((inverse**2).sum(1) < 0.5 / _REDUNDANT_VARIANCE)
+
+
+def cholesky(matrix: Array) -> Array:
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def _scale_rows(factors: Array, values: Array) -> Array:
+    return factors.reshape(factors.shape + (1,) * (values.ndim - 1)) * values
+
+
+class Weight(Node):
+    """A weight matrix W = A'A on the moments in `keep`."""
+
+    factor: Array
+    scale: Array
+    keep: Array
+
+    @classmethod
+    def of(cls, matrix: Array, keep: Array) -> "Weight":
+        correlation, scale = _unit_diagonal(jnp.asarray(matrix), keep)
+        return cls(cholesky(correlation), scale, keep)
+
+    def whiten(self, values: Array) -> Array:
+        """A @ values."""
+        return self.factor.T @ _scale_rows(self.keep * self.scale, values)
+
+    def whiten_transposed(self, values: Array) -> Array:
+        return _scale_rows(self.keep * self.scale, self.factor @ values)
+
+    def times(self, values: Array) -> Array:
+        return self.whiten_transposed(self.whiten(values))
+
+
+class InverseWeight(Weight):
+    """The inverse of a covariance matrix, which is factored and never formed."""
+
+    def whiten(self, values: Array) -> Array:
+        return solve_triangular(self.factor, _scale_rows(self.keep / self.scale, values), lower=True)
+
+    def whiten_transposed(self, values: Array) -> Array:
+        solved = solve_triangular(self.factor, values, lower=True, trans="T")
+        return _scale_rows(self.keep / self.scale, solved)
+
+
+def column_lengths(matrix: Array) -> Array:
+    lengths = jnp.linalg.norm(stop_gradient(matrix), axis=0)
+    return jnp.where(lengths > 0, lengths, 1.0)
+
+
+def orthogonalise(matrix: Array, damping: Array | float = _DAMPING_FLOOR) -> tuple[Array, Array]:
+    """Q and B with matrix @ B = Q orthonormal, so least squares is B @ Q.T and (M'M)⁻¹ is B @ B.T.
+
+    `damping` is the square root of Marquardt's ridge, relative to each column's length.
+    """
+    rows, columns = matrix.shape
+    lengths = column_lengths(matrix)
+    ridge = jnp.maximum(damping, _DAMPING_FLOOR) * jnp.eye(columns)
+    orthonormal, triangle = jnp.linalg.qr(jnp.concatenate([matrix / lengths[None, :], ridge]))
+    return orthonormal[:rows], solve_triangular(triangle, jnp.eye(columns)) / lengths[:, None]
+
+
+def unidentified(jacobian: Array, theta: Array, variances: Array, keep: Array) -> Array:
+    """Which parameters take part in a direction along which no kept moment moves."""
+    jacobian, theta, variances = stop_gradient((jacobian, theta, variances))
+    # Each moment is measured in its own standard deviations, with a floor for one that fits exactly.
+    variances = variances + (1e-7 * jnp.abs(jacobian) @ jnp.abs(theta)) ** 2
+    scaled = _scale_rows(keep * jnp.where(variances > 0, variances, 1.0) ** -0.5, jacobian)
+    _, basis = orthogonalise(scaled)
+    return jnp.linalg.norm(basis, axis=1) * column_lengths(scaled) > 1 / _UNIDENTIFIED_LENGTH

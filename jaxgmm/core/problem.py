@@ -1,0 +1,150 @@
+"""What a model hands to the engine: moments, a first-step weight and starting values."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from .linalg import independent
+from .node import Node
+from .sample import Sample
+
+
+class Problem(Node):
+    """Moments on a sample, as functions of a flat parameter vector `theta`.
+
+    Moments are sums, not means, so absent observations cost nothing and J needs no sample size.
+    """
+
+    sample: Sample
+
+    def starts(self) -> Array:
+        """Starting values, one row for each search."""
+        raise NotImplementedError
+
+    def contributions(self, theta: Array, part: Sample) -> Array:
+        """Unweighted moments, (moments, observations)."""
+        raise NotImplementedError
+
+    @property
+    def linear(self) -> bool:
+        """Whether the moments are affine in `theta`, so that a step has a closed form."""
+        return False
+
+    def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
+        """A weighted sum of the contributions. Override it where they need not be formed."""
+        return self.contributions(theta, part) @ weights
+
+    def total(self, theta: Array) -> Array:
+        """The sample's moments. Override it where cross-products are enough."""
+        return self.sample.sum(lambda part: self.weighted(theta, part, part.mass))
+
+    def gram(self) -> Array | None:
+        """The inverse of the first-step weight, such as Z'Z."""
+        return None
+
+    def initial_weight(self) -> Array | None:
+        """A first-step weight that overrides `gram`. With neither, it is the identity."""
+        return None
+
+    def unadjusted(self, left: Array, right: Array, center: bool) -> Array:
+        """The homoskedastic covariance between the moments at `left` and those at `right`.
+
+        `center` takes the mean off the residuals.
+        """
+        raise NotImplementedError
+
+    def report(self, theta: Array) -> Array:
+        """The values that users see: the model's parameters, then its nuisance parameters."""
+        return theta
+
+    def runaway(self, theta: Array) -> Array:
+        """Whether `theta` is on its way to a false solution at infinity."""
+        return jnp.asarray(False)
+
+    def moment_map(self) -> Array | None:
+        """The matrix that takes the moments as users know them to the ones here, if they differ."""
+        return None
+
+    def weightable(self, covariance: Array, among: Array) -> Array:
+        """The moments that an efficient weight can use."""
+        return independent(covariance, among)
+
+    @property
+    def allows_few_clusters(self) -> bool:
+        """Whether to go on with some of the moments when they outnumber the clusters."""
+        return False
+
+
+class Instrumented(Problem):
+    """Moments that are residuals times instruments, with one set of instruments for each residual."""
+
+    def residuals(self, theta: Array, part: Sample) -> Sequence[Array]:
+        raise NotImplementedError
+
+    def instruments(self, part: Sample) -> Sequence[Array]:
+        """One (instruments, observations) array for each residual."""
+        raise NotImplementedError
+
+    def _pairs(self, theta: Array, part: Sample) -> Any:
+        return zip(self.instruments(part), self.residuals(theta, part), strict=True)
+
+    def contributions(self, theta: Array, part: Sample) -> Array:
+        return jnp.concatenate([z * residual[None, :] for z, residual in self._pairs(theta, part)])
+
+    def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
+        return jnp.concatenate([z @ (weights * residual) for z, residual in self._pairs(theta, part)])
+
+    def gram(self) -> Array:
+        def blocks(part: Sample) -> list[Array]:
+            return [(z * part.mass[None, :]) @ z.T for z in self.instruments(part)]
+
+        return block_diag(*self.sample.sum(blocks))
+
+    def unadjusted(self, left: Array, right: Array, center: bool) -> Array:
+        def products(part: Sample) -> tuple[Array, ...]:
+            z, mass = jnp.concatenate(self.instruments(part)), part.mass[None, :]
+            first, second = (jnp.stack(self.residuals(theta, part)) for theta in (left, right))
+            return (z * mass) @ z.T, (first * mass) @ second.T, first @ part.mass, second @ part.mass
+
+        gram, residual_products, first_sum, second_sum = self.sample.sum(products)
+        if center:
+            residual_products -= jnp.outer(first_sum, second_sum) / self.sample.total_mass()
+        sizes = [len(z) for z in self.instruments(self.sample.first_part())]
+        equation = np.repeat(np.arange(len(sizes)), sizes)
+        return gram * residual_products[np.ix_(equation, equation)] / self.sample.count()
+
+
+class Affine(Node):
+    """Linear moments reduced to their value at zero and their Jacobian: no more passes over the data."""
+
+    intercept: Array
+    slope: Array
+
+    def total(self, theta: Array) -> Array:
+        return self.intercept + self.slope @ theta
+
+
+Moments = Problem | Affine
+
+
+def value_and_jacobian(function: Any, theta: Array) -> tuple[Array, Array]:
+    jacobian, value = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(theta)
+    return value, jacobian
+
+
+def linearise(moments: Moments, theta: Array) -> tuple[Array, Array]:
+    if isinstance(moments, Affine):
+        return moments.total(theta), moments.slope
+    return value_and_jacobian(moments.total, theta)
+
+
+def reduced(problem: Problem) -> Moments:
+    """The cheapest exact form of a problem's moments."""
+    if not problem.linear:
+        return problem
+    return Affine(*linearise(problem, jnp.zeros(problem.starts().shape[1])))

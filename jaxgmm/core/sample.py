@@ -1,0 +1,145 @@
+"""Observations as the engine sees them: arrays with observations on the last axis."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .node import Node, static
+
+Tree = TypeVar("Tree")
+
+
+class Groups(Node):
+    """A partition of the observations. In this base class each stands alone."""
+
+    def sum(self, values: Array) -> Array:
+        """Observations to groups, along the last axis."""
+        return values
+
+    def spread(self, values: Array) -> Array:
+        """Groups to observations, along the last axis."""
+        return values
+
+
+class Codes(Groups):
+    """Groups given by a code below the number of observations. Unused codes are empty groups."""
+
+    codes: Array
+
+    def sum(self, values: Array) -> Array:
+        return jnp.zeros_like(values).at[..., self.codes].add(values, mode="promise_in_bounds")
+
+    def spread(self, values: Array) -> Array:
+        return jnp.asarray(values).at[..., self.codes].get(mode="promise_in_bounds")
+
+
+class Cells(Groups):
+    """The units of a flattened (period, unit) grid, which need no scatter."""
+
+    periods: int = static()
+
+    def sum(self, values: Array) -> Array:
+        return values.reshape(*values.shape[:-1], self.periods, -1).sum(-2)
+
+    def spread(self, values: Array) -> Array:
+        return jnp.tile(values, self.periods)
+
+
+class Sample(Node):
+    """Prepared data.
+
+    A large sample is cut into blocks that share no cluster, and then every array has a leading block
+    axis. `rest` chains on a sample of another shape. Code that goes through `sum` and `map` sees
+    one plain part at a time.
+    """
+
+    values: dict[str, Any]
+    present: Array
+    weights: Array | None = None
+    clusters: Groups = Groups()
+    # Copies of each observation. Unlike a sampling weight, it enters the moment covariance linearly.
+    frequency: Array | None = None
+    rest: "Sample | None" = None
+    # The model's own hashable account of the values: names, lags, what exists in which period.
+    layout: Any = static(default=None)
+
+    def __getitem__(self, name: str) -> Any:
+        return self.values[name]
+
+    def replace(self, **values: Any) -> "Sample":
+        """The same sample with some of its `values` changed."""
+        unknown = values.keys() - self.values.keys()
+        if unknown:
+            raise KeyError(f"The sample has no {sorted(unknown)}. Its values are {sorted(self.values)}.")
+        return self._replace(values=self.values | values)
+
+    @property
+    def sampling(self) -> Array:
+        """Sampling weights, zero where no observation is present."""
+        return jnp.where(self.present, 1.0 if self.weights is None else self.weights, 0.0)
+
+    @property
+    def copies(self) -> Array:
+        return jnp.where(self.present, 1.0 if self.frequency is None else self.frequency, 0.0)
+
+    @property
+    def mass(self) -> Array:
+        """Each observation's weight in a sum of moments."""
+        return self.sampling if self.frequency is None else self.sampling * self.frequency
+
+    @property
+    def root_mass(self) -> Array:
+        """Each observation's weight in a score, whose square enters the moment covariance."""
+        return self.sampling if self.frequency is None else self.sampling * jnp.sqrt(self.frequency)
+
+    @property
+    def blocked(self) -> bool:
+        return self.present.ndim == 2
+
+    def links(self) -> list["Sample"]:
+        return [self._replace(rest=None), *([] if self.rest is None else self.rest.links())]
+
+    @staticmethod
+    def chain(links: list["Sample"]) -> "Sample":
+        return links[0]._replace(rest=Sample.chain(links[1:]) if links[1:] else None)
+
+    def first_part(self) -> "Sample":
+        head = self._replace(rest=None)
+        return jax.tree.map(lambda leaf: leaf[0], head) if self.blocked else head
+
+    def sum(self, function: Callable[["Sample"], Tree]) -> Tree:
+        head = self._replace(rest=None)
+        if self.blocked:
+            # Recomputing in the backward pass keeps memory at one block's worth.
+            each = jax.checkpoint(function)
+            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(each, self.first_part()))
+            total, _ = jax.lax.scan(lambda total, part: (_add(total, each(part)), None), zeros, head)
+        else:
+            total = function(head)
+        return total if self.rest is None else _add(total, self.rest.sum(function))
+
+    def map(self, function: Callable[["Sample"], "Sample"]) -> "Sample":
+        head = self._replace(rest=None)
+        head = jax.vmap(function)(head) if self.blocked else function(head)
+        return head if self.rest is None else head._replace(rest=self.rest.map(function))
+
+    def total_mass(self) -> Array:
+        return self.sum(lambda part: part.mass.sum())
+
+    def count(self) -> Array:
+        return self.sum(lambda part: part.copies.sum())
+
+    def count_clusters(self) -> Array:
+        return self.sum(lambda part: (part.clusters.sum(part.mass) > 0).sum())
+
+    def centre(self, name: str) -> Array:
+        """A constant near the mean of some values, for shifts that leave the estimator as it is."""
+        total, count = self.sum(lambda part: (part[name] @ (1.0 * part.present), part.present.sum()))
+        return jax.lax.stop_gradient(total / count)
+
+
+def _add(left: Tree, right: Tree) -> Tree:
+    return jax.tree.map(jnp.add, left, right)

@@ -1,0 +1,220 @@
+"""One-step, two-step, iterated and continuously updated estimation, and the verdict on each."""
+
+from enum import IntEnum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from . import minimise
+from .covariance import Covariance, Spread
+from .linalg import InverseWeight, Weight, independent, orthogonalise, unidentified
+from .node import Node
+from .problem import Moments, Problem, linearise, reduced
+from .solver import GaussNewton, Solution
+
+METHODS = ("one-step", "two-step", "iterated", "cue")
+_LEAPS = 25
+
+
+class Status(IntEnum):
+    """How an estimation ended. Anything but `OK` is a failure."""
+
+    OK = 0
+    NOT_CONVERGED = 1
+    NOT_FINITE = 2
+    UNIDENTIFIED = 3
+    SINGULAR_WEIGHT = 4
+    RUNAWAY = 5
+
+
+class Step(Node):
+    """An estimate, and the first-order picture of the problem around it."""
+
+    theta: Array
+    weight: Weight
+    total: Array
+    jacobian: Array
+    covariance: Array
+    orthonormal: Array
+    basis: Array
+
+    @classmethod
+    def at(cls, theta: Array, moments: Moments, weight: Weight, covariance: Array) -> "Step":
+        total, jacobian = linearise(moments, theta)
+        return cls(theta, weight, total, jacobian, covariance, *orthogonalise(weight.whiten(jacobian)))
+
+    @property
+    def bread(self) -> Array:
+        """(G'WG)⁻¹G'W: a change in the moments moves the estimate by minus this."""
+        return self.basis @ self.weight.whiten_transposed(self.orthonormal).T
+
+    @property
+    def efficient(self) -> Array:
+        return self.basis @ self.basis.T
+
+    @property
+    def sandwich(self) -> Array:
+        return self.bread @ self.covariance @ self.bread.T
+
+    def settled(self, variance: Array, jacobian: Array | None = None) -> Array:
+        """Whether one more Gauss-Newton step would be negligible beside the standard errors."""
+        orthonormal, basis = self.orthonormal, self.basis
+        if jacobian is not None:
+            orthonormal, basis = orthogonalise(self.weight.whiten(jacobian))
+        step = basis @ (orthonormal.T @ self.weight.whiten(self.total))
+        small = jnp.abs(step) <= 1e-5 * jnp.sqrt(jnp.abs(jnp.diagonal(variance))) + 1e-10 * jnp.abs(
+            self.theta
+        )
+        rounding = 1e-13 * jnp.abs(self.jacobian) @ jnp.abs(self.theta)
+        exact_fit = (jnp.abs(self.total) + jnp.sqrt(jnp.diagonal(self.covariance)) <= rounding).all()
+        return small.all() | exact_fit
+
+
+class Path(Node):
+    """The steps of one estimation."""
+
+    moments: Moments
+    spread: Spread
+    first: Step
+    last: Step
+    # The covariance behind the efficient weight, and the moments that this weight can use.
+    weighting: Array
+    used: Array
+    distinct: Array
+    too_few_clusters: Array
+    unidentified: Array
+    iterations: Array
+    status: Array
+
+
+def _unit_free_weight(problem: Problem, kind: Covariance, start: Array) -> Weight:
+    variances = stop_gradient(jnp.diagonal(Spread.at(problem, kind, start).matrix(start)))
+    variances = jnp.where(jnp.isfinite(variances) & (variances > 0), variances, 1.0)
+    return InverseWeight.of(jnp.diag(variances), jnp.ones(len(variances), bool))
+
+
+def _first_step(
+    problem: Problem, moments: Moments, kind: Covariance, solver: Any, size: int
+) -> tuple[Solution, Weight, Array]:
+    """The first-step solution, its weight, and which moments are not redundant."""
+    starts, gram, given = problem.starts(), problem.gram(), problem.initial_weight()
+    everything = jnp.ones(size, bool)
+    distinct = everything if gram is None else independent(gram)
+    if gram is not None and given is None:
+        weight = InverseWeight.of(gram, distinct)
+        return minimise.solve(moments, weight, starts, solver), weight, distinct
+    if size == starts.shape[1]:
+        weight = _unit_free_weight(problem, kind, starts[0])
+        return minimise.solve(moments, weight, starts, solver), weight, distinct
+    matrix = jnp.eye(size) if given is None else given
+
+    def weight_on(keep: Array) -> Weight:
+        return Weight.of(matrix, keep & (jnp.diagonal(matrix) > 0))
+
+    if gram is not None:
+        weight = weight_on(everything)
+        return minimise.solve(moments, weight, starts, solver, _LEAPS), weight, distinct
+
+    # Here redundancy shows only in the moments' covariance, so it is judged at a first solution,
+    # which is then found again without the redundant moments.
+    fixed = stop_gradient(problem)
+
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        _, keep, count, _ = carry
+        solution = minimise.solve(moments, weight_on(keep), starts, solver, _LEAPS)
+        found = independent(Spread.at(fixed, kind, solution.theta).matrix(solution.theta))
+        rank = found.sum()
+        again = (
+            (count == 0)
+            & (rank < size)
+            & (rank >= starts.shape[1])
+            & (rank < fixed.sample.count_clusters() - 1)
+        )
+        return solution, jnp.where(again, found, keep), count + 1, again
+
+    parameters = starts.shape[1]
+    blank = Solution(
+        jnp.zeros(parameters), jnp.zeros((parameters, parameters)), jnp.zeros(()), jnp.zeros((), int)
+    )
+    solution, distinct, _, _ = jax.lax.while_loop(
+        lambda carry: carry[3], attempt, (blank, everything, 0, True)
+    )
+    return solution, weight_on(distinct), distinct
+
+
+def follow(problem: Problem, method: str, kind: Covariance, solver: Any) -> Path:
+    """Estimate, by one of `METHODS`."""
+    starts = problem.starts()
+    moments = reduced(problem) if isinstance(solver, GaussNewton) else problem
+    size = jax.eval_shape(moments.total, starts[0]).shape[0]
+    if size == starts.shape[1]:
+        method = "one-step"  # No weight matters, and the covariance may well be singular.
+    searches_by_cue = method == "cue" and len(starts) > 1 and (gram := problem.gram()) is not None
+    if searches_by_cue:
+        # Each start leads the CUE search itself; a first step would only add its own local minima.
+        assert gram is not None
+        distinct = independent(gram)
+        weight, theta, iterations = InverseWeight.of(gram, distinct), starts[0], jnp.zeros((), int)
+    else:
+        solution, weight, distinct = _first_step(problem, moments, kind, solver, size)
+        solution = minimise.differentiable(solution, moments, weight)
+        theta, iterations = solution.theta, solution.iterations
+    spread = Spread.at(problem, kind, theta)
+    first = last = Step.at(theta, moments, weight, spread.matrix(theta))
+    closed_form = not isinstance(moments, Problem)
+    settled = jnp.asarray(True) if closed_form or searches_by_cue else first.settled(first.sandwich)
+    weighting = first.covariance
+    used = problem.weightable(weighting, distinct)
+    too_few_clusters = (used.sum() < distinct.sum()) & (
+        used.sum() >= problem.sample.count_clusters() - kind.center
+    )
+
+    if method != "one-step":
+        weight = InverseWeight.of(weighting, used)
+        if not searches_by_cue:
+            solution = minimise.solve(moments, weight, theta[None], solver)
+            starts = solution.theta[None]
+        if method == "two-step":
+            solution = minimise.differentiable(solution, moments, weight)
+        elif method == "iterated":
+            solution = minimise.iterate(moments, spread, used, solution, solver)
+        else:
+            solution = minimise.continuously_update(moments, spread, used, starts, solver)
+        iterations = iterations + solution.iterations
+        covariance = spread.matrix(solution.theta)
+        if method != "two-step":
+            weighting, weight = covariance, InverseWeight.of(covariance, used)
+        last = Step.at(solution.theta, moments, weight, covariance)
+        if method == "cue":
+            last_settled = last.settled(
+                last.efficient, minimise.decorrelated_jacobian(last.theta, moments, spread, weight)
+            )
+        else:
+            last_settled = (
+                jnp.asarray(True) if closed_form and method == "two-step" else last.settled(last.efficient)
+            )
+        # Only the two-step estimate is defined by the first step; for the others it is a start.
+        settled = last_settled & (settled | (method != "two-step"))
+
+    lost = unidentified(last.jacobian, last.theta, jnp.diagonal(first.covariance), last.weight.keep)
+    singular = (method != "one-step") & (
+        (too_few_clusters & (not problem.allows_few_clusters)) | (lost.any() & (used.sum() < distinct.sum()))
+    )
+    finite = [jnp.isfinite(array).all() for array in (first.theta, first.jacobian, first.covariance)]
+    status = jnp.select(
+        [~jnp.stack(finite).all(), singular, problem.runaway(last.theta), lost.any(), ~settled],
+        [
+            Status.NOT_FINITE,
+            Status.SINGULAR_WEIGHT,
+            Status.RUNAWAY,
+            Status.UNIDENTIFIED,
+            Status.NOT_CONVERGED,
+        ],
+        Status.OK,
+    )
+    return Path(
+        moments, spread, first, last, weighting, used, distinct, too_few_clusters, lost, iterations, status
+    )

@@ -1,0 +1,209 @@
+"""Formulas: parsed by formulaic, with `lag()` resolved into lagged variables."""
+
+import ast
+import functools
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+from formulaic import Formula
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor
+from formulaic.transforms import TRANSFORMS
+
+from ..core.errors import SpecificationError
+
+INTERCEPT = "Intercept"
+FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sin", "cos", "arcsinh")
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One use of a column. `categorical` says that it stands directly inside C()."""
+
+    name: str
+    lag: int = 0
+    categorical: bool = False
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A factor of a formula. `code` is Python in which `aliases` stand for variables."""
+
+    label: str
+    code: str
+    aliases: dict[str, Variable]
+
+    @property
+    def bare(self) -> bool:
+        return self.code in self.aliases
+
+
+class _Resolver(ast.NodeTransformer):
+    """Replace columns by aliases and push each lag down to the columns beneath it."""
+
+    def __init__(self, label: str, columns: Collection[Any], quoted: dict[str, str]) -> None:
+        self.label, self.columns, self.quoted = label, columns, quoted
+        self.variables: dict[Variable, str] = {}
+        self.lag, self.categorical = 0, False
+
+    def alias(self, name: str) -> ast.Name:
+        variable = Variable(name, self.lag, self.categorical)
+        # Stateful transforms are remembered by their text, so an alias must identify its variable.
+        return ast.Name(
+            self.variables.setdefault(variable, f"_v{name.encode().hex()}_{self.lag % 10**6}"), ast.Load()
+        )
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        if (
+            node.id not in self.columns
+            and node.id in (*TRANSFORMS, *FUNCTIONS)
+            and node.id not in ("C", "I", "Q")
+        ):
+            return node
+        return self.alias(self.quoted.get(node.id, node.id))
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        dotted = ast.unparse(node)
+        return self.alias(dotted) if dotted in self.columns else self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        function = node.func.id if isinstance(node.func, ast.Name) else None
+        if function == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+            return self.alias(str(node.args[0].value))
+        if function == "lag":
+            periods = self._periods(node)
+            self.lag += periods
+            inner = self.visit(node.args[0])
+            self.lag -= periods
+            return inner
+        outer, self.categorical = self.categorical, function == "C"
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        if function is None:
+            node.func = self.visit(node.func)
+        self.categorical = outer
+        return node
+
+    def _periods(self, node: ast.Call) -> int:
+        given = [*node.args[1:], *(keyword.value for keyword in node.keywords if keyword.arg == "p")]
+        text = ast.unparse(given[0]) if given else "1"
+        if (
+            len(node.args) + len(node.keywords) != 1 + len(given)
+            or given[1:]
+            or not re.fullmatch(r"-?\d+", text)
+        ):
+            raise SpecificationError(
+                f"Cannot read {self.label!r}. Write lag(v) or lag(v, 2), one term for each lag."
+            )
+        return int(text)
+
+
+def _resolve(factor: Factor, columns: Collection[Any]) -> Expression:
+    if factor.eval_method is Factor.EvalMethod.LOOKUP:
+        return Expression(factor.expr, "_v", {"_v": Variable(factor.expr)})
+    quoted: dict[str, str] = {}
+
+    def unquote(match: re.Match[str]) -> str:
+        quoted[alias := f"_q{len(quoted)}"] = match[1]
+        return alias
+
+    tree = ast.parse(re.sub(r"`([^`]*)`", unquote, factor.expr), mode="eval")
+    resolver = _Resolver(factor.expr, columns, quoted)
+    code = ast.unparse(resolver.visit(tree))
+    return Expression(factor.expr, code, {alias: variable for variable, alias in resolver.variables.items()})
+
+
+@functools.lru_cache(maxsize=256)
+def _parse(text: str) -> Any:
+    try:
+        formula = Formula(text)
+    except (FormulaicError, SyntaxError) as error:
+        reason = str(error).splitlines()[0]
+        raise SpecificationError(
+            f"Cannot read the formula part {text!r}: {reason} Put names with spaces or symbols in `backticks`."
+        ) from error
+    if not hasattr(formula, "append"):
+        raise SpecificationError(f"Cannot read {text!r}. Write terms joined by +, with no ~ or |.")
+    return formula
+
+
+@dataclass(frozen=True)
+class Terms:
+    """One side of a formula. The constant is a flag and never a column."""
+
+    text: str
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.text, str):
+            raise SpecificationError(f"Expected terms as text, such as 'z1 + z2', and got {self.text!r}.")
+        _parse(self.text)
+
+    @property
+    def formula(self) -> Any:
+        return _parse(self.text)
+
+    @property
+    def intercept(self) -> bool:
+        return any(term.degree == 0 for term in self.formula)
+
+    def products(self, columns: Collection[Any]) -> list[list[Expression]]:
+        """The factors of each term."""
+        return [
+            [_resolve(factor, columns) for factor in term.factors] for term in self.formula if term.degree
+        ]
+
+    def variables(self, columns: Collection[Any]) -> list[Variable]:
+        found = [
+            variable
+            for product in self.products(columns)
+            for factor in product
+            for variable in factor.aliases.values()
+        ]
+        return list(dict.fromkeys(found))
+
+
+def split_formula(formula: str) -> tuple[Terms, Terms]:
+    """The outcome and the regressors of "y ~ x1 + x2"."""
+    parts = _split_outside_brackets(formula, "~") if isinstance(formula, str) else []
+    if len(parts) != 2 or not all(part.strip() for part in parts):
+        raise SpecificationError(f"Cannot read the formula {formula!r}. Write it as 'y ~ x1 + x2'.")
+    outcome = Terms(parts[0].strip())
+    if sum(term.degree > 0 for term in outcome.formula) != 1:
+        raise SpecificationError(
+            f"{formula!r} needs exactly one outcome. Wrap arithmetic in I(), as in I(a - b)."
+        )
+    if len(_split_outside_brackets(parts[1], "[")) > 1:
+        raise SpecificationError(
+            f"This model takes no [endogenous ~ instruments] bracket. Remove it from {formula!r}."
+        )
+    return outcome, Terms(parts[1].strip())
+
+
+def split_iv_formula(formula: str) -> tuple[Terms, Terms, Terms]:
+    """The outcome, regressors and instruments of "y ~ x + [w ~ z1 + z2]"."""
+    before, *after = _split_outside_brackets(formula, "[") if isinstance(formula, str) else [formula]
+    if not after:
+        outcome, regressors = split_formula(formula)
+        return outcome, regressors, regressors
+    inside, *rest = _split_outside_brackets(after[0], "]")
+    sides = _split_outside_brackets(inside, "~")
+    joined = before.rstrip()[-1:] in "+~" and len(rest) == 1 and rest[0].strip()[:1] in "+-"
+    if len(after) > 1 or len(sides) != 2 or not joined:
+        raise SpecificationError(
+            f"Cannot read {formula!r}. Write one bracket, as in 'y ~ x + [w1 + w2 ~ z1 + z2]'."
+        )
+    outcome, regressors = split_formula(f"{before}({sides[0]}){rest[0]}")
+    return outcome, regressors, split_formula(f"{before}({sides[1]}){rest[0]}")[1]
+
+
+def _split_outside_brackets(text: str, separator: str) -> list[str]:
+    parts, depth, start = [], 0, 0
+    for token in re.finditer(r"`[^`]*`|\"[^\"]*\"|'[^']*'|.", text, re.DOTALL):
+        if token[0] == separator and depth == 0:
+            parts.append(text[start : token.start()])
+            start = token.end()
+        else:
+            depth += (token[0] in ("(", "[", "{")) - (token[0] in (")", "]", "}"))
+    return [*parts, text[start:]]

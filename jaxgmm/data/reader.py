@@ -1,0 +1,173 @@
+"""Choosing a frame's usable rows, and keeping account of everything that is left out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.covariance import HAC, Cluster, Covariance
+from ..core.errors import DataError, SpecificationError, listing, warn
+from ..core.linalg import independent
+from .evaluate import MAX_COLUMNS, Columns, FrameSource, Recipe
+from .formula import Terms
+from .panel import PanelIndex
+from .table import Table, require_finite
+from .time import Step
+
+
+@dataclass
+class Record:
+    """What preparing a frame showed, beyond the arrays."""
+
+    index: pd.Index
+    nobs: int = 0
+    dropped: int = 0
+    entities: int | None = None
+    # The frame's row behind each observation (or grid cell), -1 where there is none.
+    rows: Any = None
+    clusters: pd.Index | None = None
+    periods: list[object] = field(default_factory=list)
+    seasons: list[object] = field(default_factory=list)
+    recipes: dict[str, Recipe | None] = field(default_factory=dict)
+    facts: dict[str, object] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def warn(self, message: str) -> None:
+        self.notes.append(message)
+        warn(message)
+
+
+class Reader:
+    """One pass over a frame for one model."""
+
+    def __init__(self, data: Any, covariance: Covariance, weights: str | None) -> None:
+        if weights is not None and not isinstance(weights, str):
+            raise SpecificationError(
+                "weights= takes the name of a column. Add the weights to the data and name it."
+            )
+        self.table = Table(data)
+        self.source = FrameSource(self.table)
+        self.record = Record(self.table.index)
+        self.covariance, self.weights = covariance, weights
+
+    def keyed(self, keys: Sequence[str | None], matters: np.ndarray) -> np.ndarray:
+        """The rows that have all these ids and times. Losing a row that `matters` gets a warning."""
+        rows = np.ones(len(self.table), bool)
+        for key in dict.fromkeys(key for key in keys if key is not None):
+            missing = self.table.missing(key)
+            lost = missing & matters & rows
+            if lost.any():
+                self.record.warn(
+                    f"Column {key!r} is missing in {lost.sum():,} rows that have data (rows "
+                    f"{listing(self.table.index[lost], 3)}), so they were dropped. Fill it in to use them."
+                )
+            rows &= ~missing
+        return rows
+
+    def usable(
+        self, complete: np.ndarray, names: Sequence[str], keys: Sequence[str | None] = ()
+    ) -> np.ndarray:
+        """The complete rows that also have their ids, cluster and a positive weight."""
+        covariance = self.covariance
+        key = (
+            covariance.column
+            if isinstance(covariance, Cluster)
+            else covariance.time
+            if isinstance(covariance, HAC)
+            else None
+        )
+        rows = complete & self.keyed([*keys, key], complete)
+        if self.weights is not None:
+            weights = self.table.numbers(self.weights)
+            rows &= ~np.isnan(weights)
+            require_finite(self.weights, weights[rows], lambda: self.table.index[rows])
+            if (weights[rows] < 0).any():
+                negative = listing(weights[rows & (weights < 0)], 3)
+                raise DataError(
+                    f"The weights in {self.weights!r} include {negative}. Use weights of zero or more."
+                )
+            if zeros := int((weights[rows] == 0).sum()):
+                self.record.notes.append(f"{zeros:,} of the dropped rows have a weight of zero.")
+            rows &= weights > 0
+        if not rows.any():
+            used = dict.fromkeys(name for name in (*names, *keys, key, self.weights) if name is not None)
+            counts = {name: int(self.table.missing(name).sum()) for name in used}
+            raise DataError(
+                f"No rows are left of {len(rows):,} once incomplete ones are dropped. Missing values by column: "
+                f"{counts}. Remove the emptiest column from the model, or fill it in."
+            )
+        self.record.nobs = int(rows.sum())
+        self.record.dropped = len(rows) - self.record.nobs
+        return rows
+
+    def usable_for(
+        self, sides: Sequence[Terms], keys: Sequence[str | None] = (), lags: bool = True
+    ) -> np.ndarray:
+        names = [variable.name for terms in sides for variable in terms.variables(self.table.names)]
+        return self.usable(self.source.available(*sides, lags=lags), names, keys)
+
+    def index_panel(
+        self, entity: str, time: str, step: Step, sides: Sequence[Terms], season: str | None = None
+    ) -> PanelIndex:
+        """Give `lag()` its meaning. Incomplete rows stay in the index, as they can still supply a lag."""
+        names = {variable.name for terms in sides for variable in terms.variables(self.table.names)} - {
+            entity,
+            time,
+        }
+        has_data = np.zeros(len(self.table), bool)
+        for name in names:
+            has_data |= ~self.table.missing(name)
+        keyed = self.keyed([entity, time, season], has_data)
+        if not keyed.any():
+            raise DataError(f"No rows are left: none has both {entity!r} and {time!r}. Check those columns.")
+        index = PanelIndex.read(self.table, entity, time, step, keyed, season)
+        self.source = FrameSource(self.table, index)
+        self.record.periods, self.record.seasons = index.periods, index.seasons
+        self.record.facts["Time step"] = index.step
+        return index
+
+    def codes(self, name: str, rows: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+        """Codes 0, 1, ... for the values that occur in `rows`."""
+        codes, labels = self.table.codes(name)
+        seen = np.bincount(codes[rows], minlength=len(labels)) > 0
+        return (np.cumsum(seen, dtype=np.int32) - 1)[codes[rows]], labels[seen]
+
+    def weights_of(self, rows: np.ndarray) -> np.ndarray | None:
+        return None if self.weights is None else self.table.numbers(self.weights)[rows]
+
+    def per_entity(self, name: str, values: np.ndarray, units: np.ndarray, labels: pd.Index) -> np.ndarray:
+        """The one value that each entity has. `values` and `units` have an element for each row."""
+        single = np.zeros(len(labels), values.dtype)
+        single[units] = values
+        varying = np.unique(units[single[units] != values])
+        if len(varying):
+            raise DataError(
+                f"Column {name!r} must be constant within each {labels.name!r}, and varies within "
+                f"{listing(labels[varying], 3)}. Give each entity one value, such as its first."
+            )
+        return single
+
+    def drop_collinear(
+        self, columns: Columns, variation: np.ndarray, reason: str
+    ) -> tuple[Columns, np.ndarray]:
+        """Drop, by name, the regressors that add nothing to the earlier ones in `variation`."""
+        if len(columns.names) > MAX_COLUMNS:
+            raise DataError(
+                f"The formula makes {len(columns.names):,} columns ({listing(columns.names, 3)}), over the limit of "
+                f"{MAX_COLUMNS:,}. Use fewer dummies."
+            )
+        keep = np.asarray(independent(variation @ variation.T)) if columns.names else np.ones(0, bool)
+        if keep.all():
+            return columns, keep
+        names = np.array(columns.names, object)
+        self.record.warn(
+            f"Dropped {listing(names[~keep], 20)}: {reason}. Remove them from the formula to silence this."
+        )
+        return Columns(columns.values[keep], tuple(names[keep]), columns.recipe), keep
+
+
+def without_rounding(deviations: Any, levels: Any) -> Any:
+    """Zero the deviations that are only rounding, which a scale-free test would take for variation."""
+    return deviations * (abs(deviations) > 1e-13 * abs(levels))

@@ -1,0 +1,96 @@
+"""Samples whose observations are rows."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.covariance import HAC, Cluster, Covariance
+from ..core.errors import DataError, listing
+from ..core.sample import Codes, Groups, Sample
+from .evaluate import ArraySource
+from .formula import Variable
+from .panel import Panel, namespace
+from .reader import Reader
+from .table import common_length
+from .time import period_numbers
+
+
+def row_sample(reader: Reader, rows: np.ndarray, values: dict[str, Any], layout: Hashable) -> Sample:
+    """`values` hold the rows of the mask `rows`, on their last axis."""
+    record, covariance = reader.record, reader.covariance
+    record.rows = np.flatnonzero(rows)
+    sample = Sample(values, np.ones(record.nobs, bool), reader.weights_of(rows), layout=layout)
+    if isinstance(covariance, Cluster):
+        codes, record.clusters = reader.codes(covariance.column, rows)
+        return sample._replace(clusters=Codes(codes))
+    return _in_time_order(reader, sample, rows, covariance) if isinstance(covariance, HAC) else sample
+
+
+def _in_time_order(reader: Reader, sample: Sample, rows: np.ndarray, covariance: HAC) -> Sample:
+    """One observation for each period, absent where a row was dropped, so that lags stay true."""
+    record = reader.record
+    periods = record.rows
+    if covariance.time is not None:
+        numbers, _, record.facts["Time step"] = period_numbers(reader.table, covariance.time, None, rows)
+        periods = numbers[rows]
+    source = np.full(np.ptp(periods) + 1, -1)
+    source[periods - periods.min()] = np.arange(len(periods))
+    if (source >= 0).sum() < len(periods):
+        times = reader.table.series(str(covariance.time))[rows]
+        raise DataError(
+            f"HAC needs one row for each period, and {covariance.time!r} repeats {listing(times[times.duplicated()], 3)}. "
+            "Drop the duplicates, or use Cluster for a panel."
+        )
+    record.rows = np.where(source >= 0, record.rows[source], -1)
+    weights = None if sample.weights is None else sample.weights[source]
+    values = {name: array[..., source] for name, array in sample.values.items()}
+    return sample._replace(values=values, present=source >= 0, weights=weights)
+
+
+def array_source(arrays: Any) -> ArraySource:
+    if not isinstance(arrays, Mapping):
+        raise DataError(
+            f"This model takes a dict of arrays, or the result of its prepare(), and got a {type(arrays).__name__}. "
+            "For a frame, call estimate(model.prepare(frame))."
+        )
+    return ArraySource(
+        arrays, np.ones(common_length({name: np.shape(arrays[name]) for name in arrays}), bool)
+    )
+
+
+def panel_source(panel: Any) -> ArraySource:
+    """A Panel's arrays as (period, [season,] unit)."""
+    if not isinstance(panel, Panel):
+        raise DataError(
+            f"This model takes a jg.Panel, or the result of its prepare(), and got a {type(panel).__name__}. "
+            "For a frame, call estimate(model.prepare(frame))."
+        )
+
+    def units_last(array: Any) -> Any:
+        full = panel.full(array)
+        return namespace(full).moveaxis(full, 0, -1)
+
+    mask = units_last(True if panel.mask is None else panel.mask) != 0
+    return ArraySource(
+        {name: units_last(column) for name, column in panel.columns.items()}, mask, periods=True
+    )
+
+
+def traced_codes(labels: Any) -> Codes:
+    return Codes(jnp.unique(labels, return_inverse=True, size=len(labels))[1].ravel())
+
+
+def array_sample(
+    source: ArraySource, covariance: Covariance, values: dict[str, Any], layout: Hashable
+) -> Sample:
+    """The counterpart of `row_sample` for traced arrays, in which no row is dropped."""
+    clusters = Groups()
+    if isinstance(covariance, Cluster):
+        clusters = traced_codes(source.read(Variable(covariance.column)))
+    if isinstance(covariance, HAC) and covariance.time is not None:
+        raise DataError(
+            "HAC(time=) needs a frame. With arrays, put the rows in time order and leave time= out."
+        )
+    return Sample(values, source.mask, None, clusters, layout=layout)

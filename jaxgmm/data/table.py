@@ -1,0 +1,215 @@
+"""The caller's data, column by column and read-only, whatever library holds it."""
+
+import difflib
+import re
+from collections.abc import Iterable, Mapping
+from numbers import Number
+from typing import Any
+
+import narwhals
+import numpy as np
+import pandas as pd
+
+from ..core.errors import DataError, listing
+
+_NUMBER_AS_TEXT = re.compile(r"[\s$€£(]*[-+−]?[\s$€£]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[\s%$€£)]*")
+_MISSING_AS_TEXT = re.compile(r"\s*(\.[a-z]?|\.\.+|-+|–|\?|n/?a|n\.a\.|nan|null|#.*)?\s*", re.IGNORECASE)
+
+
+def no_such_column(name: object, names: Iterable[object]) -> DataError:
+    known = {str(other).strip().lower(): other for other in names}
+    nearest = difflib.get_close_matches(str(name).lower(), known, 1, 0.5)
+    if nearest:
+        return DataError(f"The data have no column {name!r}. Did you mean {known[nearest[0]]!r}?")
+    return DataError(
+        f"The data have no column {name!r}. They have {listing(known.values(), 8)}. Check the spelling, and "
+        "that the file was read with the right separator and header row."
+    )
+
+
+class Table:
+    """A pandas, polars or Arrow frame, or a dict of arrays. Named index levels count as columns."""
+
+    def __init__(self, data: Any) -> None:
+        self._data: Any = data
+        self._series: dict[str, pd.Series] = {}
+        if isinstance(data, pd.DataFrame):
+            self.index = data.index
+            levels = [name for name in data.index.names if name is not None and name not in data.columns]
+            self.names = [*data.columns, *levels]
+        elif isinstance(data, Mapping):
+            self.names = list(data)
+            self.index = pd.RangeIndex(common_length({name: np.shape(data[name]) for name in data}))
+        else:
+            self._data = narwhals.from_native(data, eager_only=True, pass_through=True)
+            if not isinstance(self._data, narwhals.DataFrame):
+                raise DataError(
+                    f"The data are a {type(data).__name__}. Pass a pandas, polars or Arrow frame "
+                    "(collect a lazy one first), or a dict of arrays."
+                )
+            self.names, self.index = list(self._data.columns), pd.RangeIndex(len(self._data))
+        if len(self) == 0:
+            raise DataError("The data have no rows. Check the filter or the file that they came from.")
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def trailing_shape(self, name: str) -> tuple[int, ...]:
+        """The shape of one row's value: only a dict can hold more than a scalar."""
+        return (
+            np.shape(self._data[name])[1:] if isinstance(self._data, Mapping) and name in self._data else ()
+        )
+
+    def series(self, name: str) -> pd.Series:
+        if name not in self._series:
+            self._series[name] = self._read(name).reset_index(drop=True)
+        return self._series[name]
+
+    def _read(self, name: str) -> pd.Series:
+        if name not in self.names:
+            raise no_such_column(name, self.names)
+        if self.names.count(name) > 1:
+            raise DataError(
+                f"The data have {self.names.count(name)} columns named {name!r}. Rename all but one."
+            )
+        if isinstance(self._data, pd.DataFrame):
+            return (
+                self._data[name]
+                if name in self._data.columns
+                else pd.Series(self.index.get_level_values(name))
+            )
+        column = self._data[name]
+        if isinstance(self._data, Mapping):
+            return column if isinstance(column, pd.Series) else pd.Series(np.asarray(column))
+        if column.dtype.is_numeric() or column.dtype == narwhals.Boolean:
+            if column.dtype.is_integer() and column.null_count():
+                return pd.Series(column.to_list(), dtype="Int64")  # Long ids would not survive a float.
+            exact = column.dtype.is_integer() or (
+                column.dtype == narwhals.Boolean and not column.null_count()
+            )
+            return pd.Series((column if exact else column.cast(narwhals.Float64)).to_numpy())
+        if column.dtype == narwhals.Enum:
+            return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories))
+        return pd.Series(column.to_list())
+
+    def is_numeric(self, name: str) -> bool:
+        if self.trailing_shape(name):
+            return True
+        column = self.series(name)
+        if column.dtype == object:
+            return all(isinstance(value, Number | np.bool_) for value in column.dropna().unique())
+        return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column)
+
+    def number_types(self) -> dict[str, np.dtype]:
+        """Every column that `numbers` can read, with the widest type of its kind."""
+        types = {}
+        for name in self.names:
+            if not isinstance(name, str) or self.names.count(name) > 1:
+                continue
+            column = self._data[name] if self.trailing_shape(name) else self.series(name)
+            if self.is_numeric(name):
+                types[name] = number_type(
+                    np.asarray(column).dtype if self.trailing_shape(name) else column.dtype
+                )
+            elif column.dtype == "category" and pd.api.types.is_numeric_dtype(column.cat.categories):
+                types[name] = number_type(column.cat.categories.dtype)
+        return types
+
+    def is_date(self, name: str) -> bool:
+        return pd.api.types.infer_dtype(self.series(name)).startswith(("date", "period", "time"))
+
+    def missing(self, name: str) -> np.ndarray:
+        if self.is_numeric(name):
+            return np.isnan(self._floats(name)).reshape(len(self), -1).any(1)
+        codes, values = pd.factorize(self.series(name))
+        blank = [isinstance(value, str) and not value.strip() for value in values]
+        return np.array([*blank, True])[codes]
+
+    def _floats(self, name: str) -> np.ndarray:
+        if self.trailing_shape(name):
+            return np.asarray(self._data[name], float)
+        column = self.series(name)
+        if column.dtype == object:
+            column = column.where(column.notna(), np.nan)
+        return column.to_numpy(dtype=float, na_value=np.nan)
+
+    def numbers(self, name: str) -> np.ndarray:
+        """The column as float64 with NaN for missing. It may be the caller's own memory."""
+        if self.is_numeric(name):
+            return self._floats(name)
+        values = self.series(name).dropna().unique()
+        if not self.is_date(name):
+            if all(isinstance(value, Number) for value in values):
+                return self.series(name).astype(float).to_numpy()
+            self.reject_numbers_as_text(name)
+        raise DataError(
+            f"Column {name!r} must hold numbers, and holds {listing(values, 3)}. Convert it to numbers or "
+            "dummies; for Stata's value labels, use read_stata(..., convert_categoricals=False)."
+        )
+
+    def reject_numbers_as_text(self, name: str) -> None:
+        """Stop a column of numbers with a stray mark in it from becoming one dummy for each number."""
+        values = list(self.series(name).dropna().unique())
+        if not any(isinstance(value, str) for value in values):
+            return
+        marks = [value for value in values if isinstance(value, str) and _MISSING_AS_TEXT.fullmatch(value)]
+        numbers = [
+            value for value in values if isinstance(value, Number) or _NUMBER_AS_TEXT.fullmatch(str(value))
+        ]
+        if numbers and 2 * len(numbers) >= len(values) - len(marks):
+            odd = [
+                value
+                for value in values
+                if isinstance(value, str) and pd.isna(pd.to_numeric(value, "coerce"))
+            ]
+            raise DataError(
+                f"Column {name!r} holds numbers stored as text, such as {listing(odd or values, 3)}. Read the file "
+                "with decimal=, thousands= or na_values= (read_stata: convert_categoricals=False), or use "
+                f"pandas.to_numeric. If the values are categories, write C({name})."
+            )
+
+    def codes(self, name: str) -> tuple[np.ndarray, pd.Index]:
+        """Each row's position among the column's sorted values, -1 where missing, and those values."""
+        column = self.series(name)
+        if not pd.api.types.is_numeric_dtype(column):
+            column = column.mask(self.missing(name))
+        codes, values = pd.factorize(column, sort=True)
+        values = (
+            pd.Index(np.asarray(values), name=name) if column.dtype == "category" else values.rename(name)
+        )
+        if pd.api.types.is_float_dtype(values):
+            require_finite(name, values.to_numpy(float))
+        elif not pd.api.types.is_numeric_dtype(values):
+            twins = values[values.astype(str).str.strip().duplicated(keep=False)]
+            if len(twins):
+                raise DataError(
+                    f"Column {name!r} spells one value in several ways: {list(twins[:4])}. "
+                    "Make them agree, for instance with .astype(str).str.strip()."
+                )
+        return codes, values
+
+
+def number_type(dtype: Any) -> np.dtype:
+    return np.dtype({"b": bool, "i": np.int64, "u": np.int64}.get(dtype.kind, np.float64))
+
+
+def common_length(shapes: Mapping[str, tuple[int, ...]]) -> int:
+    lengths = {name: shape[0] if shape else "a scalar" for name, shape in shapes.items()}
+    if len(set(lengths.values())) != 1 or "a scalar" in lengths.values():
+        raise DataError(
+            f"Every array needs the same number of rows on its first axis, and they have {lengths}."
+        )
+    return int(next(iter(lengths.values())))
+
+
+def require_finite(name: str, values: np.ndarray, rows: Any = None) -> None:
+    """`values` has observations last; `rows` gives their labels when called."""
+    bad = ~np.isfinite(values)
+    if bad.any():
+        where = (
+            "" if rows is None else f" in rows {listing(rows()[bad.reshape(-1, bad.shape[-1]).any(0)], 3)}"
+        )
+        raise DataError(
+            f"{name!r} is not finite{where}: {listing(values[bad], 3)}. The log of zero or of a negative number "
+            "does this. Correct those values, or set them to NaN to drop their rows."
+        )

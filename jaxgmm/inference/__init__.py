@@ -1,0 +1,1 @@
+"""Tests, and inference that goes beyond one estimate and its covariance."""

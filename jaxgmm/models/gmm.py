@@ -1,0 +1,309 @@
+"""GMM on the user's own moment function."""
+
+import pickle
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import cloudpickle
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import block_diag
+
+from ..core.compile import host_program
+from ..core.covariance import Unadjusted
+from ..core.errors import DataError, EstimationError, SpecificationError, listing
+from ..core.node import traced
+from ..core.problem import Instrumented, Problem
+from ..core.sample import Sample
+from ..core.tracing import Traced
+from ..data.formula import INTERCEPT, Terms
+from ..data.reader import Reader, Record
+from ..data.rows import array_sample, array_source, row_sample
+from ..data.table import no_such_column, number_type, require_finite
+from .base import Model
+from .centring import centring_map, with_constant
+from .moment_function import Row, inspect_moments, signature_of, trace_moments
+from .parameters import as_floats, parameter_names
+from .sargan import add_sargan, sargan
+from .verdict import Labels
+
+
+@dataclass(frozen=True)
+class _Layout:
+    reading: tuple[Any, ...]
+    # Every column that the function may look up, whether or not its result depends on it.
+    row: tuple[tuple[str, jax.ShapeDtypeStruct], ...]
+    used: tuple[str, ...]
+    returned: tuple[str, ...]
+    instruments: tuple[tuple[str, ...], ...]
+
+
+class _UserMoments(Problem):
+    function: Traced
+    start: Any
+    weight: Array | None
+
+    @property
+    def linear(self) -> bool:
+        program, count = self.function.program, len(jax.tree.leaves(self.start))
+        return program.is_affine_in([position < count for position in range(len(program.jaxpr.invars))])
+
+    def starts(self) -> Array:
+        return ravel_pytree(self.start)[0][None]
+
+    def initial_weight(self) -> Array | None:
+        return self.weight
+
+    def returned(self, theta: Array, part: Sample) -> Array:
+        params, layout = ravel_pytree(self.start)[1](theta), part.layout
+        unused = {name: np.zeros(column.shape, column.dtype) for name, column in layout.row}
+
+        def of_row(row: dict[str, Array]) -> Array:
+            return jnp.concatenate(jax.tree.leaves(self.function(params, unused | row)))
+
+        rows = {name: part[name] for name in layout.used}
+        return jax.vmap(of_row, -1, -1, axis_size=len(part.present))(rows)
+
+    def contributions(self, theta: Array, part: Sample) -> Array:
+        return self.returned(theta, part)
+
+
+class _UserResiduals(Instrumented, _UserMoments):
+    centres: list[Array | None]
+
+    def residuals(self, theta: Array, part: Sample) -> list[Array]:
+        return list(self.returned(theta, part))
+
+    def instruments(self, part: Sample) -> list[Array]:
+        return [with_constant(part[f"instruments {e}"], centre) for e, centre in enumerate(self.centres)]
+
+    def moment_map(self) -> Array:
+        names = self.sample.layout.instruments
+        return block_diag(
+            *(centring_map(centre, len(own)) for centre, own in zip(self.centres, names, strict=True))
+        )
+
+
+class GMM(Model):
+    """GMM on `moments(params, row)`, which returns one row's moments.
+
+    `params` has the structure of `start`. With `instruments="z1 + z2"` (a constant is implied) the
+    function returns the residual instead, and a list of such strings goes with a vector of residuals.
+    The first-step weight is `initial_weight`, else (Z'Z)⁻¹, else the identity.
+    """
+
+    moments: Callable[..., Any] = traced()
+    start: Any = traced()
+    instruments: str | Sequence[str] | None = None
+    initial_weight: Any = traced(default=None)
+    # Set once `moments` is traced, after which the function can no longer be inspected.
+    _traced_for: _Layout | None = field(default=None, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.moments):
+            raise SpecificationError(
+                f"moments={self.moments!r} is not a function. Pass moments(params, row)."
+            )
+        object.__setattr__(self, "start", as_floats(self.start))
+        if isinstance(self.instruments, list):
+            object.__setattr__(self, "instruments", tuple(self.instruments))
+        if self.initial_weight is not None and not isinstance(self.initial_weight, jax.core.Tracer):
+            object.__setattr__(self, "initial_weight", _checked_weight(self.initial_weight))
+        if not self._sides and isinstance(self.covariance, Unadjusted):
+            raise SpecificationError(
+                "jg.Unadjusted() must tell residuals from instruments. Return the residual and pass instruments=."
+            )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Moment functions are often lambdas, which plain pickle refuses.
+        return _restore, (type(self), cloudpickle.dumps(vars(self)))
+
+    def __copy__(self) -> Self:
+        return _restore(type(self), vars(self))
+
+    @property
+    def _sides(self) -> list[Terms]:
+        texts = self.instruments if isinstance(self.instruments, tuple) else [self.instruments]
+        return [] if self.instruments is None else [Terms(text) for text in texts]
+
+    @property
+    def _reading(self) -> tuple[Any, ...]:
+        return ("GMM", self.instruments, self._grouping)
+
+    def _absent(
+        self, names: Sequence[Any], numbers: Callable[[str], Any] | None = None
+    ) -> Callable[[str], Exception]:
+        def error(name: str) -> Exception:
+            if numbers is not None and name in names:
+                numbers(name)
+            keys = list(self.start) if isinstance(self.start, Mapping) else []
+            hint = f" If it is a parameter, add it to start, which has {listing(keys)}." * bool(keys)
+            return DataError(f"moments(params, row) looks up {name!r}. {no_such_column(name, names)}{hint}")
+
+        return error
+
+    def _layout(self, row: Row, used: Row, returned: tuple[str, ...], instruments: list[Any]) -> _Layout:
+        if instruments and len(instruments) != len(returned):
+            raise SpecificationError(
+                f"moments(params, row) returned the wrong shape: {len(returned)} values for {len(instruments)} set(s) of "
+                "instruments. With instruments=, return one residual for each set, and do not multiply by instruments."
+            )
+        names = tuple(columns.names for columns in instruments)
+        return _Layout(self._reading, tuple(sorted(row.items())), tuple(used), returned, names)
+
+    def _read(self, reader: Reader) -> Sample:
+        table, sides = reader.table, self._sides
+        columns = {
+            name: jax.ShapeDtypeStruct(table.trailing_shape(name), kind)
+            for name, kind in table.number_types().items()
+        }
+        row, used, returned = inspect_moments(
+            self.moments, self.start, columns, self._absent(table.names, table.numbers)
+        )
+        complete = reader.source.available(*sides)
+        for name in used:
+            complete &= ~table.missing(name)
+        rows = reader.usable(
+            complete, [*used, *(v.name for terms in sides for v in terms.variables(table.names))]
+        )
+        values = {}
+        for name, column in used.items():
+            values[name] = np.moveaxis(table.numbers(name)[rows], 0, -1).astype(column.dtype, copy=False)
+            require_finite(name, values[name], lambda: table.index[rows])
+        instruments = [reader.source.columns(terms, rows) for terms in sides]
+        values |= {f"instruments {e}": columns.values for e, columns in enumerate(instruments)}
+        return row_sample(reader, rows, values, self._layout(row, used, returned, instruments))
+
+    def _from_arrays(self, data: Any) -> Sample:
+        source = array_source(data)
+        instruments = [source.columns(terms, True) for terms in self._sides]
+        layout = self._traced_for
+        if layout is None:
+            columns = {
+                name: jax.ShapeDtypeStruct(np.shape(x)[1:], number_type(jnp.result_type(x)))
+                for name, x in data.items()
+            }
+            layout = self._layout(
+                *inspect_moments(self.moments, self.start, columns, self._absent(list(data))), instruments
+            )
+        values = {
+            name: jnp.moveaxis(jnp.asarray(data[name], dict(layout.row)[name].dtype), 0, -1)
+            for name in layout.used
+        }
+        values |= {f"instruments {e}": columns.values for e, columns in enumerate(instruments)}
+        return array_sample(source, self._settings.covariance, values, layout)
+
+    def _bound(self, sample: Sample) -> Self:
+        layout = sample.layout
+        function = trace_moments(
+            self.moments, self.start, dict(layout.row), self._absent(list(dict(layout.row)))
+        )
+        used, returned = signature_of(function, self.start, dict(layout.row))
+        if not set(used) <= set(layout.used) or returned != layout.returned:
+            raise DataError(
+                "These data were prepared for another moment function. Call this model's prepare()."
+            )
+        count = len(self._labels(sample).moments)
+        if self.initial_weight is not None and np.shape(self.initial_weight) != (count, count):
+            raise SpecificationError(
+                f"initial_weight has shape {np.shape(self.initial_weight)}. With {count} moments it must be {(count, count)}."
+            )
+        return self._replace(moments=function, _traced_for=layout)
+
+    def _template(self, sample: Sample) -> Any:
+        return self.start
+
+    def _problem(self, sample: Sample) -> Problem:
+        assert isinstance(self.moments, Traced)
+        if self.instruments is None:
+            return _UserMoments(sample, self.moments, self.start, self.initial_weight)
+        centres = [
+            sample.centre(f"instruments {e}") if terms.intercept else None
+            for e, terms in enumerate(self._sides)
+        ]
+        if self.initial_weight is not None:
+            # The user's weight is for the instruments as they are.
+            centres = [None if centre is None else 0 * centre for centre in centres]
+        return _UserResiduals(sample, self.moments, self.start, self.initial_weight, centres)
+
+    def _labels(self, sample: Sample, record: Record | None = None) -> Labels:
+        layout = sample.layout
+        moments = layout.returned
+        if self.instruments is not None:
+            prefixes = [
+                f"{name.replace('moment', 'residual')}: " if len(moments) > 1 else "" for name in moments
+            ]
+            sets = zip(prefixes, self._sides, layout.instruments, strict=True)
+            moments = tuple(
+                prefix + name
+                for prefix, terms, names in sets
+                for name in (INTERCEPT,) * terms.intercept + names
+            )
+        names, order = parameter_names(self.start)
+        return Labels("GMM", None, names, moments, order=order)
+
+    def _require_finite_start(self, arranged: Sample, sample: Sample, record: Record) -> None:
+        bound = self._bound(sample)
+        if _count_broken(bound, arranged):
+            broken = _broken_rows(bound, sample)
+            raise EstimationError(
+                f"moments(params, row) or its derivative is not finite at the start, in {broken.sum():,} rows "
+                f"({listing(record.index[record.rows[broken]], 3)}) of columns {listing(sample.layout.used)}. Look for "
+                "a log of zero, a division by zero or an overflow, and choose another start."
+            )
+
+    def _solve(self, arranged: Sample, sample: Sample, record: Record) -> Any:
+        self._require_finite_start(arranged, sample, record)
+        return super()._solve(arranged, sample, record)
+
+    def _diagnostics(self, fit: Any, path: Any) -> Any:
+        return sargan(path) if self.instruments is not None and self.method == "one-step" else None
+
+    def _report(self, results: Any, diagnostics: Any) -> None:
+        if diagnostics is not None:
+            add_sargan(results, diagnostics)
+
+
+def _is_broken(model: GMM, part: Sample) -> Array:
+    problem = _UserMoments(part, model.moments, model.start, None)  # type: ignore[arg-type]
+    start = problem.starts()[0] * (not problem.linear)
+    value, slope = jax.jvp(lambda theta: problem.returned(theta, part), (start,), (jnp.ones_like(start),))
+    return part.present & ~(jnp.isfinite(value) & jnp.isfinite(slope)).all(0)
+
+
+_broken_rows = host_program(_is_broken)
+
+
+@host_program
+def _count_broken(model: GMM, sample: Sample) -> Array:
+    return sample.sum(lambda part: _is_broken(model, part).sum())
+
+
+def _restore(kind: type[Any], state: bytes | dict[str, Any]) -> Any:
+    model = object.__new__(kind)
+    vars(model).update(pickle.loads(state) if isinstance(state, bytes) else state)
+    return model
+
+
+def _checked_weight(weight: Any) -> np.ndarray:
+    matrix = np.array(weight, float)
+    if (
+        matrix.ndim == 2
+        and len(matrix) == matrix.shape[1]
+        and np.isfinite(matrix).all()
+        and (np.diag(matrix) >= 0).all()
+    ):
+        used = np.diag(matrix) > 0
+        scale = np.sqrt(np.diag(matrix)[used])
+        unit = matrix[np.ix_(used, used)] / np.outer(scale, scale)
+        symmetric = np.allclose(unit, unit.T, atol=1e-6) and not matrix[~used].any()
+        if used.any() and symmetric and np.linalg.eigvalsh(unit).min() > 0:
+            return (matrix + matrix.T) / 2
+    raise SpecificationError(
+        "initial_weight must be a symmetric, positive definite matrix with a row for each moment."
+    )

@@ -1,0 +1,175 @@
+"""Putting an estimation into words: refusals before it, and errors, warnings and labels after it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.covariance import HAC, Cluster, Unadjusted
+from ..core.engine import Fit, Settings
+from ..core.errors import DataError, EstimationError, SpecificationError, listing
+from ..core.steps import Status
+from ..data.reader import Record
+from ..inference.hypothesis import HypothesisTest
+from ..report.results import coefficient_table
+
+MAX_MOMENTS = 4_000
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Names for what the engine returns, in the engine's order."""
+
+    title: str
+    outcome: str | None
+    params: tuple[str, ...]
+    moments: tuple[str, ...]
+    nuisance: tuple[str, ...] = ()
+    # The names of `theta`, where it is not simply the parameters and then the nuisance parameters.
+    searched: tuple[str, ...] | None = None
+    # The order in which to show the parameters.
+    order: tuple[int, ...] | None = None
+
+    @property
+    def theta(self) -> tuple[str, ...]:
+        return self.searched or self.params + self.nuisance
+
+    @property
+    def shown(self) -> list[int]:
+        return list(self.order or range(len(self.params)))
+
+
+def require_moment_count(count: int) -> None:
+    if count > MAX_MOMENTS:
+        raise SpecificationError(
+            f"The model has {count:,} moments, over the limit of {MAX_MOMENTS:,}. Use fewer instruments: "
+            "give jg.Lags a last lag or collapse=True, or use fewer dummies."
+        )
+
+
+def check_counts(labels: Labels, record: Record | None = None, settings: Settings | None = None) -> None:
+    moments, parameters = len(labels.moments), len(labels.theta)
+    if not labels.params:
+        raise SpecificationError("The model has no parameters left to estimate. Add a regressor that varies.")
+    if moments < parameters:
+        raise SpecificationError(
+            f"The model has {moments} moments ({listing(labels.moments)}) for {parameters} parameters "
+            f"({listing(labels.theta)}). Add instruments or moments, or remove parameters."
+        )
+    require_moment_count(moments)
+    if record is None or settings is None:
+        return
+    count = record.nobs if record.clusters is None else len(record.clusters)
+    what = (
+        "rows"
+        if record.clusters is None
+        else f"clusters in {record.clusters.name!r} ({listing(record.clusters, 3)})"
+    )
+    if count < 2:
+        raise DataError(
+            f"There is only one cluster or row: {count} {what}. Standard errors need many; use a finer grouping or more data."
+        )
+    if count < moments and not isinstance(settings.covariance, Unadjusted):
+        few = f"There are {count} {what} for {moments} moments, so the moments' covariance is singular"
+        if settings.method != "one-step" and moments > parameters:
+            raise DataError(f"{few}. Use fewer instruments, more clusters, or method='one-step'.")
+        record.warn(f"{few}, and joint tests are unreliable. Use fewer moments or more clusters.")
+
+
+def _judge(fit: Fit, labels: Labels, record: Record) -> None:
+    status = Status(int(fit.status))
+    lost = listing(np.array(labels.theta, object)[fit.unidentified], 10)
+    if status is Status.NOT_FINITE:
+        raise EstimationError(
+            "The moments or their derivatives became NaN or infinite. Check the data for extreme values, and "
+            "start closer to the solution."
+        )
+    if status is Status.UNIDENTIFIED:
+        raise EstimationError(
+            f"The moments do not identify {lost}: some change in them leaves every moment as it is. Remove a "
+            "collinear term, add an instrument, or start elsewhere if the model is flat here."
+        )
+    if status is Status.SINGULAR_WEIGHT:
+        raise EstimationError(
+            "The covariance of the moments is singular, so it gives no efficient weight. Too few clusters, a dummy "
+            "for one cluster or row, or a perfect fit does this. Use method='one-step', or fewer instruments."
+        )
+    if status is Status.RUNAWAY:
+        record.warn(
+            "The estimate ran away towards infinity, so no numbers are reported. The model is barely identified in "
+            "these data: simplify it, or add instruments."
+        )
+    if status is Status.NOT_CONVERGED:
+        record.warn(
+            f"The solver did not converge in {fit.iterations} iterations, and the numbers shown are not estimates. "
+            "Try other starting values or jg.GaussNewton(max_iterations=...), and check that a finite solution exists."
+        )
+
+
+def _covariance_words(fit: Fit, record: Record, settings: Settings) -> str:
+    kind = settings.covariance
+    if isinstance(kind, HAC):
+        words = f"HAC, {kind.kernel} kernel, {float(fit.lags):g} lags"  # type: ignore[arg-type]
+    elif isinstance(kind, Unadjusted):
+        words = "unadjusted"
+    elif record.clusters is not None:
+        words = f"clustered by {kind.column if isinstance(kind, Cluster) else record.clusters.name} ({len(record.clusters):,} clusters)"
+    else:
+        words = "robust"
+    return words + ", centred" * kind.center
+
+
+def describe(fit: Fit, labels: Labels, record: Record, settings: Settings) -> dict[str, Any]:
+    """The fields of `Results` that every model has. Raises or warns as the status demands."""
+    _judge(fit, labels, record)
+    moments = np.array(labels.moments, object)
+    redundant = list(moments[~fit.distinct])
+    if redundant:
+        record.warn(
+            f"Dropped redundant moments, which the others already imply: {listing(redundant, 8)}. "
+            "J's degrees of freedom leave them out."
+        )
+    unused = list(moments[fit.distinct & ~fit.used])
+    if unused and len(moments) > len(labels.theta) and np.isfinite(fit.j):
+        record.warn(
+            f"The covariance of the moments is singular, so the efficient weight and J leave out {listing(unused, 8)}. "
+            "Use fewer instruments."
+        )
+        redundant += unused
+    names, count, shown = np.array(labels.params + labels.nuisance, object), len(labels.params), labels.shown
+    blank = np.nan if fit.status == Status.RUNAWAY else 0.0
+    values = pd.Series(fit.values + blank, list(names), name="estimate")
+    cov = pd.DataFrame(fit.cov + blank, list(names), list(names))
+    se = {"windmeijer": "Newey-Windmeijer" if settings.method == "cue" else "Windmeijer"}.get(
+        settings.se, settings.se
+    )
+    weighted = settings.method != "one-step" and len(moments) > len(labels.theta)
+    facts = {
+        "Outcome": labels.outcome,
+        "Observations": f"{record.nobs:,}"
+        + f" ({record.dropped:,} rows dropped as incomplete)" * (record.dropped > 0),
+        "Entities": record.entities and f"{record.entities:,}",
+        **record.facts,
+        "Moments": f"{fit.distinct.sum():,} for {len(labels.theta):,} parameters",
+        "Method": settings.method + " (NOT CONVERGED)" * bool(fit.status != Status.OK),
+        "Covariance": _covariance_words(fit, record, settings),
+        "Standard errors": se if weighted or settings.se == "misspecification" else "sandwich",
+    }
+    j_name = "Sargan J" if isinstance(settings.covariance, Unadjusted) else "Hansen J"
+    return {
+        "params": values.iloc[shown],
+        "cov": cov.iloc[shown, shown],
+        "nobs": record.nobs,
+        "n_dropped": record.dropped,
+        "n_entities": record.entities,
+        "n_moments": int(fit.distinct.sum()),
+        "converged": bool(fit.status == Status.OK),
+        "iterations": int(fit.iterations),
+        "j_stat": HypothesisTest.chi2(j_name, "all moments hold", fit.j + blank, fit.j_df),
+        "nuisance": coefficient_table(values.iloc[count:], cov.iloc[count:, count:]),
+        "redundant_moments": redundant,
+        "notes": record.notes,
+        "_title": labels.title,
+        "_facts": {name: value for name, value in facts.items() if value is not None},
+    }

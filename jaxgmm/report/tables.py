@@ -1,0 +1,143 @@
+"""Tables as text, HTML and LaTeX. Every cell is escaped, so users' names stay text."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+_WIDTH = 88
+_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # After a row's \\, a bare [ or * would be read as its option.
+    "[": "{[}",
+    "*": "{*}",
+}
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Fixed decimals, or as many significant digits where decimals would hide the value."""
+    if not np.isfinite(value):
+        return "" if np.isnan(value) else str(value)
+    if value == 0 or 0.1 <= abs(value) < 1e7:
+        return f"{value:.{digits}f}"
+    return f"{value:#.{digits}g}" if 1e-4 <= abs(value) < 1 else f"{value:.{max(digits - 1, 0)}e}"
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows of text. With a header, columns after the first are right-aligned."""
+
+    rows: Sequence[Sequence[str]]
+    header: Sequence[str] | None = None
+    title: str | None = None
+    # Rows from this one on are set off by a rule.
+    footer_from: int | None = None
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, title: str | None = None) -> "Block":
+        decimals = {"z": 2, "t": 2, "p-value": 4}
+        rows = [
+            [
+                str(name),
+                *(f"{v:.{decimals[c]}f}" if c in decimals and v == v else number(v) for c, v in row.items()),
+            ]
+            for name, row in frame.iterrows()
+        ]
+        return cls(rows, ["", *map(str, frame.columns)], title)
+
+    def text(self) -> str:
+        table = [*([self.header] if self.header else []), *self.rows]
+        widths = [max(len(cell) for cell in column) for column in zip(*table, strict=True)]
+        align = str.rjust if self.header else str.ljust
+        lines = [
+            "  ".join([row[0].ljust(widths[0]), *map(align, row[1:], widths[1:])]).rstrip() for row in table
+        ]
+        if self.header:
+            rule = "-" * (sum(widths) + 2 * len(widths) - 2)
+            if self.footer_from is not None:
+                lines.insert(self.footer_from + 1, rule)
+            lines = [lines[0], rule, *lines[1:]]
+        return "\n".join([*([self.title] if self.title else []), *lines])
+
+    def html(self) -> str:
+        def line(row: Sequence[str], tag: str, rule: bool = False) -> str:
+            sides = ["left", *["right" if self.header else "left"] * (len(row) - 1)]
+            cells = (
+                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
+                for cell, side in zip(row, sides, strict=True)
+            )
+            return ('<tr style="border-top:1px solid">' if rule else "<tr>") + "".join(cells) + "</tr>"
+
+        caption = (
+            f'<caption style="text-align:left">{html.escape(self.title)}</caption>' if self.title else ""
+        )
+        head = f"<thead>{line(self.header, 'th')}</thead>" if self.header else ""
+        body = "\n".join(line(row, "td", index == self.footer_from) for index, row in enumerate(self.rows))
+        return f"<table>{caption}{head}<tbody>\n{body}\n</tbody></table>"
+
+    def latex(self) -> str:
+        def line(row: Sequence[str]) -> str:
+            return " & ".join(map(escape_latex, row)) + r" \\"
+
+        lines = [line(row) for row in self.rows]
+        if self.footer_from is not None:
+            lines.insert(self.footer_from, r"\hline")
+        head = [line(self.header), r"\hline"] if self.header else []
+        columns = "l" + ("r" if self.header else "l") * (len(self.rows[0]) - 1)
+        title = (
+            [rf"\multicolumn{{{len(columns)}}}{{l}}{{{escape_latex(self.title)}}} \\"] if self.title else []
+        )
+        return "\n".join(
+            [
+                rf"\begin{{tabular}}{{{columns}}}",
+                *title,
+                r"\hline",
+                *head,
+                *lines,
+                r"\hline",
+                r"\end{tabular}",
+            ]
+        )
+
+
+def escape_latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in text)
+
+
+class Report(str):
+    """Text that also shows as HTML in a notebook, and converts to LaTeX."""
+
+    blocks: Sequence[Block]
+    notes: Sequence[str]
+
+    def __new__(cls, blocks: Sequence[Block], notes: Sequence[str] = ()) -> "Report":
+        paragraphs = [
+            textwrap.fill(note, _WIDTH, break_on_hyphens=False, break_long_words=False) for note in notes
+        ]
+        report = super().__new__(cls, "\n\n".join([*(block.text() for block in blocks), *paragraphs]))
+        report.blocks, report.notes = blocks, notes
+        return report
+
+    def __getnewargs__(self) -> tuple[object, ...]:  # type: ignore[override]
+        return self.blocks, self.notes
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def to_html(self) -> str:
+        return "\n".join(
+            [*(block.html() for block in self.blocks), *(f"<p>{html.escape(n)}</p>" for n in self.notes)]
+        )
+
+    def to_latex(self) -> str:
+        return "\n\n".join([*(block.latex() for block in self.blocks), *map(escape_latex, self.notes)])
+
+    _repr_html_ = to_html

@@ -1,0 +1,1 @@
+"""Monte Carlo studies and the designs that they draw from."""

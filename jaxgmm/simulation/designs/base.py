@@ -1,0 +1,56 @@
+"""What the built-in designs share."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ...core.compile import host_program
+from ...core.errors import SpecificationError, require_count
+from ...core.node import Node
+from ..draws import replication_key
+
+
+class Design(Node):
+    """A `draw(key)` that knows its true values. Only its sizes are compiled in."""
+
+    def __call__(self, key: Array) -> Any:
+        raise NotImplementedError
+
+    @property
+    def truth(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _frames(self, drawn: Any) -> Any:
+        return drawn.frame()
+
+    def frame(self, seed: int = 0, replication: int = 0) -> Any:
+        """One sample as a DataFrame: the very one that `monte_carlo` draws for this seed and replication."""
+        require_count("seed", seed, 0)
+        return self._frames(_draw(self, np.int64(seed), np.uint32(replication)))
+
+    def _set_numbers(self, *names: str, periods: int | None = None, least: float = -np.inf) -> None:
+        """Store these fields as float64, so that 1 and 1.0 share a program."""
+        for name in names:
+            value = getattr(self, name)
+            if isinstance(value, jax.core.Tracer):
+                continue
+            shapes = [()] if periods is None else [(), (periods,)]
+            array = np.asarray(value)
+            if (
+                array.dtype.kind not in "iuf"
+                or array.shape not in shapes
+                or not (np.isfinite(array) & (array >= least)).all()
+            ):
+                bound = f" of {least:g} or more" * bool(np.isfinite(least))
+                each = f", or one for each of the {periods} periods" * (periods is not None)
+                raise SpecificationError(
+                    f"{name}={value!r} is not allowed. Use a finite number{bound}{each}."
+                )
+            object.__setattr__(self, name, np.broadcast_to(array, shapes[-1]).astype(float)[()])
+
+
+@host_program
+def _draw(design: Design, seed: Array, replication: Array) -> Any:
+    return design(replication_key(seed, replication))

@@ -1,0 +1,84 @@
+"""Section 3 of Bruno, Magazzini and Stampini (2019)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from ...core.errors import SpecificationError, require_count
+from ...core.node import static
+from ...data.panel import Panel
+from ..draws import normal_pair
+from .base import Design
+
+
+class Singletons(Design):
+    """y = x + σ_α α + σ_e e and x = δ1 α + δ2 γ + δ3 w, all shocks standard normal.
+
+    `units` entities are seen in every period, and a `share` of all entities in one random period.
+    A delta may be one value for each period.
+    """
+
+    periods: int = static(default=2)
+    share: float = static(default=0.9)
+    delta1: Any = 0.707
+    delta2: Any = 0.707
+    delta3: Any = 1.0
+    var_alpha: Any = 1.0
+    var_e: Any = 1.0
+    units: int = static(default=100)
+
+    def __post_init__(self) -> None:
+        require_count("periods", self.periods, 2)
+        require_count("units", self.units, 2)
+        if not 0 < self.share < 1 or self._singletons == 0:
+            raise SpecificationError(
+                f"share={self.share!r} gives no singletons, or only those. Use a share between 0 and 1."
+            )
+        self._set_numbers("delta1", "delta2", "delta3", periods=self.periods)
+        self._set_numbers("var_alpha", "var_e", least=0)
+
+    @property
+    def _singletons(self) -> int:
+        return round(self.units * self.share / (1 - self.share))
+
+    @property
+    def truth(self) -> dict[str, float]:
+        return {"Intercept": 0.0, "x": 1.0}
+
+    def __call__(self, key: Array) -> tuple[Panel, Panel]:
+        """The repeated entities, and the singletons as a panel of one period."""
+        periods, units, singletons = self.periods, self.units, self._singletons
+        delta1, delta2, delta3 = (
+            jnp.broadcast_to(d, (periods,)) for d in (self.delta1, self.delta2, self.delta3)
+        )
+        first, second = normal_pair(key, ((periods + 1) * units + singletons,))
+        alpha, w, x_shock = jnp.split(first, [units, (periods + 1) * units])
+        gamma, e, y_shock = jnp.split(second, [units, (periods + 1) * units])
+
+        x = jnp.outer(delta1, alpha) + jnp.outer(delta2, gamma) + delta3[:, None] * w.reshape(periods, units)
+        y = x + jnp.sqrt(self.var_alpha) * alpha[None, :] + jnp.sqrt(self.var_e) * e.reshape(periods, units)
+
+        # A singleton's x and composite error are jointly normal, so two draws stand for its four.
+        x_sd = jnp.sqrt(delta1**2 + delta2**2 + delta3**2)
+        loading = jnp.sqrt(self.var_alpha) * delta1 / jnp.where(x_sd > 0, x_sd, 1.0)
+        rest = jnp.sqrt(jnp.maximum(self.var_alpha + self.var_e - loading**2, 0.0))
+        period = self._singleton_periods(key)
+        lone_x = x_sd[period] * x_shock
+        lone_y = lone_x + loading[period] * x_shock + rest[period] * y_shock
+        lone = {"y": lone_y, "x": lone_x, "period": period + 1}
+        return Panel({"y": y.T, "x": x.T}), Panel({name: column[:, None] for name, column in lone.items()})
+
+    def _singleton_periods(self, key: Array) -> Array:
+        # Four 16-bit draws from each 64: the periods are equally likely to within one part in 65,536 / T.
+        words = jax.random.bits(jax.random.fold_in(key, 1), (-(-self._singletons // 4),), jnp.uint64)
+        draws = jnp.concatenate([(words >> shift).astype(jnp.int32) & 0xFFFF for shift in (0, 16, 32, 48)])
+        return (draws[: self._singletons] * np.int32(self.periods)) >> 16
+
+    def _frames(self, drawn: tuple[Panel, Panel]) -> pd.DataFrame:
+        repeated, lone = (panel.frame() for panel in drawn)
+        lone = lone.assign(id=lone["id"] + self.units, year=lone.pop("period"))
+        return pd.concat([repeated, lone[repeated.columns]], ignore_index=True)

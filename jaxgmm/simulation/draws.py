@@ -1,0 +1,48 @@
+"""Random keys and normal draws."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Taylor series, cut where the next term is below rounding on the ranges used.
+_ATANH = [2 / (2 * power + 1) for power in range(10)]
+_SINE = [(-1) ** power / math.factorial(2 * power + 1) for power in range(11)]
+
+
+def replication_key(seed: Array | int, replication: Array | int) -> Array:
+    """Replication r depends on the seed and r alone."""
+    return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), replication)
+
+
+def _series(coefficients: list[float], square: Array) -> Array:
+    total = jnp.full_like(square, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * square + coefficient
+    return total
+
+
+def _log(value: Array) -> Array:
+    """The log of a positive, normal float. XLA's own is a scalar library call on a CPU."""
+    bits = jax.lax.bitcast_convert_type(value, jnp.int64)
+    exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    return exponent.astype(jnp.int32) * math.log(2) + ratio * _series(_ATANH, ratio * ratio)
+
+
+def normal_pair(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Two independent arrays of standard normals, by Box and Muller's method on 64 bits a pair.
+
+    On a CPU this is several times faster than `jax.random.normal`. No draw exceeds 6.7 in size.
+    """
+    bits = jax.random.bits(key, shape, jnp.uint64)
+    high, low = (bits >> 32).astype(jnp.int32), bits.astype(jnp.int32)
+    radius = jnp.sqrt(-2 * _log((high.astype(float) + (2.0**31 + 0.5)) * 2.0**-32))
+    angle = ((low >> 1).astype(float) + 0.5) * (math.pi * 2.0**-31)
+    sine = angle * _series(_SINE, angle * angle)
+    complement = math.pi / 2 - jnp.abs(angle)
+    cosine = complement * _series(_SINE, complement * complement)
+    return radius * sine, jnp.where(low & 1, radius, -radius) * cosine
