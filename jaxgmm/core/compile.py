@@ -1,4 +1,4 @@
-"""Compiler settings for programs that run once or twice, where compiling costs more than running."""
+"""Compiler settings, for single fits (where compiling costs more than running) and for batches."""
 
 import functools
 from collections.abc import Callable
@@ -26,6 +26,15 @@ def supported(**options: Any) -> dict[str, Any]:
         return True
 
     return {name: value for name, value in options.items() if known(name)}
+
+
+def batch_options() -> dict[str, Any]:
+    """For many small samples at once: plain fused loops beat library calls and tree reductions."""
+    return supported(
+        xla_cpu_prefer_vector_width=512,
+        xla_cpu_experimental_ynn_fusion_type="",
+        xla_disable_hlo_passes="tree_reduction_rewriter",
+    )
 
 
 def host_program(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -9,6 +9,7 @@ from jax import Array
 
 from . import hac
 from .errors import SpecificationError, require_choice
+from .linalg import inner
 from .node import Node, static
 from .problem import Problem
 from .sample import Sample
@@ -103,7 +104,7 @@ class Spread(Node):
 
     def outer(self, scores: Array) -> Array:
         """The variance of a sum of cluster scores, given as (variables, clusters)."""
-        return self._smooth(scores) @ scores.T
+        return inner(self._smooth(scores), scores)
 
     def _smooth(self, scores: Array) -> Array:
         if isinstance(self.kind, HAC) and self.lags is not None:

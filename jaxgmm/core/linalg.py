@@ -1,5 +1,6 @@
 """Scale-free factorisations: weights, rank tests and least squares."""
 
+import functools
 from typing import Any
 
 import jax
@@ -16,6 +17,8 @@ _REDUNDANT_VARIANCE = 1e-12
 _UNIDENTIFIED_LENGTH = 1e-10
 # Keeps a factor invertible without changing any direction that rounding has not already lost.
 _DAMPING_FLOOR = 1e-15
+_FUSED_PRODUCTS = 64
+_FUSED_ROWS = 4
 
 
 def _unit_diagonal(matrix: Any, keep: Any) -> tuple[Any, Any]:
@@ -43,6 +46,25 @@ def independent(gram: Any, among: Any = True) -> Any:
     else:
         inverse = solve_triangular(cholesky(ridged), jnp.eye(len(gram)), lower=True)
     return keep & ((inverse**2).sum(1) < 0.5 / _REDUNDANT_VARIANCE)
+
+
+def inner(left: Array, right: Array) -> Array:
+    """Sums of products over the last axis: `left @ right.T`, for vectors or matrices.
+
+    Few products are written as a reduction, which XLA fuses with whatever makes its inputs. The
+    barrier stops it from fusing with its readers too, which would undo the vectorisation.
+    """
+    if left.size * right.size > _FUSED_PRODUCTS * left.shape[-1] ** 2:
+        return left @ right.T
+    products = jnp.atleast_2d(left)[:, None, :] * jnp.atleast_2d(right)[None, :, :]
+    return jax.lax.optimization_barrier(products.sum(-1)).reshape(left.shape[:-1] + right.shape[:-1])
+
+
+def mix(coefficients: Array, rows: Array) -> Array:
+    """`coefficients @ rows`, written out for a few rows so that it fuses too."""
+    if not 0 < len(rows) <= _FUSED_ROWS:
+        return coefficients @ rows
+    return functools.reduce(jnp.add, [coefficients[index] * rows[index] for index in range(len(rows))])
 
 
 def cholesky(matrix: Array) -> Array:

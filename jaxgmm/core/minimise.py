@@ -22,25 +22,24 @@ def _search(
     objective: Callable[[Array], Array],
     starts: Array,
     solver: Any,
+    runaway: Callable[[Array], Array],
     leaps: int = 0,
-    runaway: Callable[[Array], Array] | None = None,
 ) -> Solution:
     """The lowest minimum found from the starts, preferring those that stay finite."""
 
     def from_start(start: Array) -> Solution:
         if isinstance(solver, GaussNewton):
-            return gauss_newton(whitened, start, solver, leaps)
+            return gauss_newton(whitened, start, solver, runaway, leaps)
         # Implicit derivatives need the first-order condition to hold more tightly than optax leaves it.
-        return gauss_newton(whitened, descend(solver, objective, start), GaussNewton(), leaps)
+        return gauss_newton(whitened, descend(solver, objective, start), GaussNewton(), runaway, leaps)
 
     if len(starts) == 1:
         return from_start(starts[0])
     # One after another, so that a slow search does not hold the others in its loop.
     found = jax.lax.map(from_start, starts)
     rank = jnp.where(jnp.isfinite(found.objective), found.objective, jnp.inf)
-    if runaway is not None:
-        lost = jax.vmap(runaway)(found.theta)
-        rank = jnp.where(lost & ~lost.all(), jnp.inf, rank)
+    lost = jax.vmap(runaway)(found.theta)
+    rank = jnp.where(lost & ~lost.all(), jnp.inf, rank)
     best = jax.tree.map(lambda field: field[jnp.argmin(rank)], found)
     return best._replace(iterations=found.iterations.sum())
 
@@ -60,7 +59,7 @@ def solve(moments: Moments, weight: Weight, starts: Array, solver: Any, leaps: i
         objective = jnp.sum((residual - orthonormal @ movable) ** 2)
         return Solution(-basis @ movable, basis, objective, jnp.zeros((), int))
     return _search(
-        whitened, lambda theta: _objective(theta, moments, weight), starts, solver, leaps, moments.runaway
+        whitened, lambda theta: _objective(theta, moments, weight), starts, solver, moments.runaway, leaps
     )
 
 
@@ -154,5 +153,5 @@ def continuously_update(
     def objective(theta: Array) -> Array:
         return _objective(theta, fixed_moments, weight_at(theta))
 
-    solution = _search(whitened, objective, starts, solver, runaway=fixed_spread.problem.runaway)
+    solution = _search(whitened, objective, starts, solver, fixed_spread.problem.runaway)
     return _at_own_weight(cue_condition, solution, moments, spread, keep)

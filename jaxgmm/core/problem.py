@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from .linalg import independent
+from .linalg import independent, inner
 from .node import Node
 from .sample import Sample
 
@@ -37,7 +37,7 @@ class Problem(Node):
 
     def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
         """A weighted sum of the contributions. Override it where they need not be formed."""
-        return self.contributions(theta, part) @ weights
+        return inner(self.contributions(theta, part), weights)
 
     def total(self, theta: Array) -> Array:
         """The sample's moments. Override it where cross-products are enough."""
@@ -97,11 +97,11 @@ class Instrumented(Problem):
         return jnp.concatenate([z * residual[None, :] for z, residual in self._pairs(theta, part)])
 
     def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
-        return jnp.concatenate([z @ (weights * residual) for z, residual in self._pairs(theta, part)])
+        return jnp.concatenate([inner(z, weights * residual) for z, residual in self._pairs(theta, part)])
 
     def gram(self) -> Array:
         def blocks(part: Sample) -> list[Array]:
-            return [(z * part.mass[None, :]) @ z.T for z in self.instruments(part)]
+            return [inner(z * part.mass[None, :], z) for z in self.instruments(part)]
 
         return block_diag(*self.sample.sum(blocks))
 

@@ -91,7 +91,11 @@ def _plan_step(state: _State, tolerance: float) -> _State:
 
 
 def gauss_newton(
-    linearise: Callable[[Array], tuple[Array, Array]], start: Array, options: GaussNewton, leaps: int = 0
+    linearise: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    options: GaussNewton,
+    runaway: Callable[[Array], Array],
+    leaps: int = 0,
 ) -> Solution:
     """Minimise |r|², given theta -> (r, dr/dtheta). The caller judges convergence.
 
@@ -126,7 +130,7 @@ def gauss_newton(
         accept = first | (finite & (downhill | leap))
         state = jax.tree.map(lambda new, old: jnp.where(accept, new, old), moved, stayed)
         state = _plan_step(state._replace(iterations=state.iterations + 1), options.tolerance)
-        return state._replace(done=state.done | (first & ~finite))
+        return state._replace(done=state.done | (first & ~finite) | (~first & runaway(state.theta)))
 
     # The first pass through the loop evaluates the start, so the moments are compiled once.
     residual, jacobian = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearise, start))

@@ -145,6 +145,14 @@ def _first_step(
     return solution, weight_on(distinct), distinct
 
 
+def _evaporated(problem: Problem, step: Step, variances: Array) -> Array:
+    """Parameters so far out that they no longer matter, like a dummy's that predicts zeros perfectly."""
+    problem, theta, total, jacobian, variances = stop_gradient((problem, step.theta, step.total, step.jacobian, variances))
+    flat = (jnp.abs(jacobian * theta[None, :]) < 1e-7 * jnp.sqrt(variances)[:, None]).all(0)
+    # A parameter that is merely close to zero looks the same, until it is set to zero.
+    return flat & (jnp.abs(problem.total(jnp.where(flat, 0.0, theta)) - total) > 1e-3 * jnp.sqrt(variances)).any()
+
+
 def follow(problem: Problem, method: str, kind: Covariance, solver: Any) -> Path:
     """Estimate, by one of `METHODS`."""
     starts = problem.starts()
@@ -200,6 +208,8 @@ def follow(problem: Problem, method: str, kind: Covariance, solver: Any) -> Path
         settled = last_settled & (settled | (method != "two-step"))
 
     lost = unidentified(last.jacobian, last.theta, jnp.diagonal(first.covariance), last.weight.keep)
+    if not closed_form:
+        lost |= _evaporated(problem, last, jnp.diagonal(first.covariance))
     singular = (method != "one-step") & (
         (too_few_clusters & (not problem.allows_few_clusters)) | (lost.any() & (used.sum() < distinct.sum()))
     )

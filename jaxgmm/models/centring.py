@@ -3,11 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
+from ..core.linalg import mix
+
 
 def with_constant(values: Array, centre: Array | None) -> Array:
     """A row of ones and then the centred values; with no centre, there is no constant."""
     if centre is None:
         return values
+    if len(values) == 1:
+        return jnp.where(jnp.arange(2)[:, None] == 0, 1.0, values - centre[:, None])
     return jnp.concatenate([jnp.ones((1, values.shape[1])), values - centre[:, None]])
 
 
@@ -18,8 +22,8 @@ def centring_map(centre: Array | None, count: int) -> Array:
 
 def linear_index(coefficients: Array, values: Array, centre: Array | None) -> Array:
     if centre is None:
-        return coefficients @ values
-    return coefficients[0] + coefficients[1:] @ (values - centre[:, None])
+        return mix(coefficients, values)
+    return coefficients[0] + mix(coefficients[1:], values - centre[:, None])
 
 
 def uncentred(coefficients: Array, centre: Array | None, level: Array | float = 0.0) -> Array:

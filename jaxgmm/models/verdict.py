@@ -88,7 +88,7 @@ def _judge(fit: Fit, labels: Labels, record: Record) -> None:
     if status is Status.UNIDENTIFIED:
         raise EstimationError(
             f"The moments do not identify {lost}: some change in them leaves every moment as it is. Remove a "
-            "collinear term, add an instrument, or start elsewhere if the model is flat here."
+            "collinear term or one that predicts the outcome perfectly, add an instrument, or try another start."
         )
     if status is Status.SINGULAR_WEIGHT:
         raise EstimationError(

@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, PartitionSpec
 
 from ..core import engine
-from ..core.compile import supported
+from ..core.compile import batch_options
 from ..core.errors import SpecificationError
 from ..core.estimate import Estimate
 from ..core.tracing import trace
@@ -54,7 +54,7 @@ def _over_chunk(function: Callable[..., Any], shared: int, devices: tuple[Any, .
         mesh = Mesh(np.array(devices), ("replications",))
         in_specs = (PartitionSpec(),) * shared + (split,)
         batched = jax.shard_map(batched, mesh=mesh, in_specs=in_specs, out_specs=split, check_vma=False)
-    return jax.jit(batched, compiler_options=supported(xla_cpu_prefer_vector_width=512))
+    return jax.jit(batched, compiler_options=batch_options())
 
 
 def _largest_array(jaxpr: Any) -> int:

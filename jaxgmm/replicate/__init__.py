@@ -1,0 +1,1 @@
+"""The papers' tables: `python -m jaxgmm replicate NAME`."""

@@ -1,0 +1,95 @@
+"""Data and independent calculations that several test files use."""
+
+import json
+from contextlib import contextmanager
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+REFERENCES = Path(__file__).resolve().parents[2] / "shared" / "references"
+
+
+def reference(case):
+    """The frame and the logged runs of a Stata or R case."""
+    if not REFERENCES.is_dir():
+        pytest.skip("the Stata and R logs (../shared/references) are not here")
+    logged = json.loads((REFERENCES / f"{case}.json").read_text())
+    return pd.read_csv(REFERENCES / logged["data"]), {run["id"]: run for run in logged["runs"]}
+
+
+def close(actual, expected, rtol=1e-7, atol=0.0):
+    np.testing.assert_allclose(
+        np.asarray(actual, float), np.asarray(expected, float), rtol, atol, equal_nan=False
+    )
+
+
+def same_fit(actual, expected, rtol=1e-7):
+    close(actual.params, expected.params, rtol)
+    close(actual.std_errors, expected.std_errors, rtol)
+    if expected.j_stat.reason is None:
+        close(actual.j_stat.stat, expected.j_stat.stat, rtol)
+
+
+@contextmanager
+def compilations():
+    """Collects one entry for each program that XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **labels):
+        if event.endswith("backend_compile_duration"):
+            seen.append(labels)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def slope(function, point, step=1e-5):
+    """A Jacobian by central differences."""
+    point = np.asarray(point, float)
+    columns = [
+        (function(point + move) - function(point - move)) / (2 * step) for move in step * np.eye(len(point))
+    ]
+    return np.stack(columns, axis=-1)
+
+
+def counts(seed=0, n=400):
+    """Overdispersed counts with an endogenous x, instruments, clusters and weights."""
+    random = np.random.RandomState(seed)
+    z1, z2, shock = random.standard_normal((3, n))
+    x = 0.6 * z1 + 0.4 * z2 + 0.5 * shock
+    y = random.poisson(np.exp(0.5 + 0.4 * x)) + 0.4 * shock
+    return pd.DataFrame(
+        {"y": y, "x": x, "z1": z1, "z2": z2, "g": np.arange(n) % 50, "w": random.uniform(0.5, 2, n)}
+    )
+
+
+def count_residual(params, row):
+    return row["y"] - jnp.exp(params["a"] + params["b"] * row["x"])
+
+
+def count_moments(params, row):
+    return count_residual(params, row) * jnp.array([1.0, row["z1"], row["z2"]])
+
+
+COUNT_START = {"a": 0.0, "b": 0.0}
+
+
+def series(seed=1, n=300):
+    """A linear IV model whose instruments and errors are AR(1)."""
+    shocks = np.random.RandomState(seed).standard_normal((n, 4))
+    for period in range(1, n):
+        shocks[period] += 0.5 * shocks[period - 1]
+    z1, z2, z3, u = shocks.T
+    x = z1 + 0.5 * z2 + 0.3 * z3 + 0.5 * u
+    return pd.DataFrame({"y": 1 + 2 * x + u * (1 + 0.3 * np.abs(z1)), "x": x, "z1": z1, "z2": z2, "z3": z3})
+
+
+def line_residual(params, row):
+    return row["y"] - params["a"] - params["b"] * row["x"]
