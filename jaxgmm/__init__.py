@@ -12,9 +12,11 @@ from .core.errors import (
 from .core.estimate import Estimate
 from .core.solver import GaussNewton
 from .core.steps import Status
+from .data.instruments import Instrument, Lags
 from .data.panel import Panel
 from .inference.hypothesis import HypothesisTest
 from .models.gmm import GMM
+from .models.quasi_difference import QuasiDifference
 from .models.singletons import SingletonFE
 from .models.within import FixedEffects
 from .report.results import Results
@@ -34,10 +36,13 @@ __all__ = [
     "FixedEffects",
     "GaussNewton",
     "HypothesisTest",
+    "Instrument",
     "JaxGMMError",
     "JaxGMMWarning",
+    "Lags",
     "Panel",
     "PrecisionError",
+    "QuasiDifference",
     "Results",
     "Robust",
     "SingletonFE",

@@ -10,7 +10,7 @@ import jax
 
 from .core.errors import JaxGMMError
 
-PAPERS = ("singletons",)
+PAPERS = ("singletons", "quasi-difference")
 
 
 def _keep_compiled_programs() -> None:

@@ -87,7 +87,7 @@ class Spread(Node):
         This is all that derivatives of the weight need, at a cost linear in the number of moments.
         """
         if isinstance(self.kind, Unadjusted):
-            return self.problem.unadjusted(left, right, self.kind.center) @ vector
+            return self.problem.unadjusted_times(left, right, self.kind.center, vector)
         problem, left_mean, right_mean = self.problem, self._mean(left), self._mean(right)
 
         def of_part(part: Sample) -> Array:

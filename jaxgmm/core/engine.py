@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .covariance import Covariance, Robust
-from .linalg import InverseWeight, orthogonalise
+from .linalg import Weight, orthogonalise
 from .node import Node
 from .problem import Problem, value_and_jacobian
 from .sample import Sample
@@ -48,7 +48,7 @@ class Fit(Node):
 
 def linear_j(total: Array, jacobian: Array, covariance: Array, keep: Array) -> Array:
     """The least efficient-GMM objective of the linearised moments, which is exact for linear ones."""
-    weight = InverseWeight.of(covariance, keep)
+    weight = Weight.inverting(covariance, keep)
     residual = weight.whiten(total)
     orthonormal, _ = orthogonalise(weight.whiten(jacobian))
     return jnp.sum((residual - orthonormal @ (orthonormal.T @ residual)) ** 2)
@@ -93,6 +93,15 @@ def _jackknife_covariance(build: Build, sample: Sample, settings: Settings) -> t
     return derivatives.sum(outer), path
 
 
+def theta_variance(path: Path, settings: Settings) -> Array:
+    """The variance of `theta` by a formula. The sandwich stands in for the jackknife, which has none."""
+    last = path.last
+    weighted = settings.method != "one-step" and len(last.total) > len(last.theta)
+    if not weighted or settings.se in ("sandwich", "misspecification"):
+        return last.sandwich
+    return last.efficient if settings.se == "efficient" else CORRECTED[settings.method](path)
+
+
 def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Path]:
     """Estimate the problem that `build` makes of the sample. It never raises on values."""
     if settings.se == "misspecification":
@@ -102,18 +111,13 @@ def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Path]:
     problem, last = path.spread.problem, path.last
     values, slope = value_and_jacobian(problem.report, last.theta)
     moment_count, parameters = last.jacobian.shape
-    weighted = settings.method != "one-step" and moment_count > parameters
     if settings.se != "misspecification":
-        if not weighted or settings.se == "sandwich":
-            variance = last.sandwich
-        else:
-            variance = last.efficient if settings.se == "efficient" else CORRECTED[settings.method](path)
-        cov = slope @ variance @ slope.T
+        cov = slope @ theta_variance(path, settings) @ slope.T
 
     j_df = (path.distinct if problem.allows_few_clusters else path.used).sum() - parameters
     if moment_count == parameters:
         j, j_df = jnp.zeros(()), jnp.zeros_like(j_df)
-    elif weighted:
+    elif settings.method != "one-step":
         j = jnp.sum(last.weight.whiten(last.total) ** 2)
     else:
         j = linear_j(last.total, last.jacobian, path.weighting, path.used)

@@ -8,6 +8,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from .errors import PrecisionError
+from .linalg import diagonal
 from .node import Node
 from .steps import Status
 
@@ -37,7 +38,7 @@ class Estimate(Node):
         count = len(flat)
         blank = jnp.where(fit.status == Status.OK, 0.0, jnp.nan)
         values, cov = fit.values + blank, fit.cov[:count, :count] + blank
-        errors = jnp.sqrt(jnp.diagonal(cov))
+        errors = jnp.sqrt(diagonal(cov))
         return cls(
             unravel(values[:count]), unravel(errors), cov, fit.j + blank, fit.j_df, fit.status, values[count:]
         )

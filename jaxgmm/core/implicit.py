@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from .lapack import inverse
+
 # condition(theta, arguments) is zero at the estimate and has the shape of theta.
 Condition = Callable[[Array, Any], Array]
 
@@ -45,7 +47,7 @@ def _implicit_root_jvp(condition: Condition, primals: Any, tangents: Any) -> tup
     root = implicit_root(condition, theta, basis, arguments)
     function, moving, directions = _perturbed_only(partial(condition, root), arguments, tangents[2])
     _, push = jax.jvp(function, (moving,), (directions,))
-    return root, -basis @ jnp.linalg.solve(local_slope(condition, root, basis, arguments), basis.T @ push)
+    return root, -basis @ (inverse(local_slope(condition, root, basis, arguments)) @ (basis.T @ push))
 
 
 implicit_root.defjvp(_implicit_root_jvp, symbolic_zeros=True)

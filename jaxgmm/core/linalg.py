@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
-from jax.scipy.linalg import solve_triangular
 
+from .lapack import inverse_cholesky, orthonormalise
 from .node import Node
 
 # A variable is redundant when the earlier ones leave under a millionth of its standard deviation.
@@ -21,13 +21,21 @@ _FUSED_PRODUCTS = 64
 _FUSED_ROWS = 4
 
 
+def diagonal(matrix: Any) -> Any:
+    """A strided slice, which compiles far faster than `jnp.diagonal`."""
+    flat, stride = matrix.ravel(), len(matrix) + 1
+    return (
+        flat[::stride] if isinstance(flat, np.ndarray) else jax.lax.slice(flat, (0,), flat.shape, (stride,))
+    )
+
+
 def _unit_diagonal(matrix: Any, keep: Any) -> tuple[Any, Any]:
     """Correlations and standard deviations, with variables outside `keep` made independent."""
     xp = np if isinstance(matrix, np.ndarray) else jnp
-    variance = xp.where(keep, xp.diagonal(matrix), 1.0)
+    variance = xp.where(keep, diagonal(matrix), 1.0)
     scale = xp.sqrt(variance) if xp is np else jnp.sqrt(stop_gradient(variance))
     correlation = matrix / scale[:, None] / scale[None, :]
-    return xp.where(keep[:, None] & keep[None, :], correlation, np.eye(len(matrix), dtype=bool)), scale
+    return xp.where(keep[:, None] & keep[None, :], correlation, xp.eye(len(matrix))), scale
 
 
 def independent(gram: Any, among: Any = True) -> Any:
@@ -39,12 +47,9 @@ def independent(gram: Any, among: Any = True) -> Any:
     """
     on_host = isinstance(gram, np.ndarray)
     gram = gram if on_host else stop_gradient(gram)
-    keep = among & (gram.diagonal() > 0)
-    ridged = _unit_diagonal(gram, keep)[0] + _REDUNDANT_VARIANCE * np.eye(len(gram))
-    if on_host:
-        inverse = np.linalg.inv(np.linalg.cholesky(ridged))
-    else:
-        inverse = solve_triangular(cholesky(ridged), jnp.eye(len(gram)), lower=True)
+    keep = among & (diagonal(gram) > 0)
+    ridged = _unit_diagonal(gram, keep)[0] + _REDUNDANT_VARIANCE * (np if on_host else jnp).eye(len(gram))
+    inverse = np.linalg.inv(np.linalg.cholesky(ridged)) if on_host else inverse_cholesky(ridged)
     return keep & ((inverse**2).sum(1) < 0.5 / _REDUNDANT_VARIANCE)
 
 
@@ -67,46 +72,32 @@ def mix(coefficients: Array, rows: Array) -> Array:
     return functools.reduce(jnp.add, [coefficients[index] * rows[index] for index in range(len(rows))])
 
 
-def cholesky(matrix: Array) -> Array:
-    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-
-
-def _scale_rows(factors: Array, values: Array) -> Array:
-    return factors.reshape(factors.shape + (1,) * (values.ndim - 1)) * values
-
-
 class Weight(Node):
-    """A weight matrix W = A'A on the moments in `keep`."""
+    """A weight matrix W = root'root on the moments in `keep`."""
 
-    factor: Array
-    scale: Array
+    root: Array
     keep: Array
 
     @classmethod
-    def of(cls, matrix: Array, keep: Array) -> "Weight":
+    def inverting(cls, covariance: Array, keep: Array) -> "Weight":
+        correlation, scale = _unit_diagonal(jnp.asarray(covariance), keep)
+        return cls(inverse_cholesky(correlation) * (keep / scale)[None, :], keep)
+
+    @classmethod
+    def given(cls, matrix: Array, keep: Array) -> "Weight":
+        keep = keep & (diagonal(matrix) > 0)
         correlation, scale = _unit_diagonal(jnp.asarray(matrix), keep)
-        return cls(cholesky(correlation), scale, keep)
+        return cls(inverse_cholesky(correlation) @ correlation * (keep * scale)[None, :], keep)
+
+    @classmethod
+    def scaling(cls, factors: Array) -> "Weight":
+        return cls(jnp.eye(len(factors)) * factors[None, :], factors > 0)
 
     def whiten(self, values: Array) -> Array:
-        """A @ values."""
-        return self.factor.T @ _scale_rows(self.keep * self.scale, values)
-
-    def whiten_transposed(self, values: Array) -> Array:
-        return _scale_rows(self.keep * self.scale, self.factor @ values)
+        return self.root @ values
 
     def times(self, values: Array) -> Array:
-        return self.whiten_transposed(self.whiten(values))
-
-
-class InverseWeight(Weight):
-    """The inverse of a covariance matrix, which is factored and never formed."""
-
-    def whiten(self, values: Array) -> Array:
-        return solve_triangular(self.factor, _scale_rows(self.keep / self.scale, values), lower=True)
-
-    def whiten_transposed(self, values: Array) -> Array:
-        solved = solve_triangular(self.factor, values, lower=True, trans="T")
-        return _scale_rows(self.keep / self.scale, solved)
+        return self.root.T @ (self.root @ values)
 
 
 def column_lengths(matrix: Array) -> Array:
@@ -122,8 +113,8 @@ def orthogonalise(matrix: Array, damping: Array | float = _DAMPING_FLOOR) -> tup
     rows, columns = matrix.shape
     lengths = column_lengths(matrix)
     ridge = jnp.maximum(damping, _DAMPING_FLOOR) * jnp.eye(columns)
-    orthonormal, triangle = jnp.linalg.qr(jnp.concatenate([matrix / lengths[None, :], ridge]))
-    return orthonormal[:rows], solve_triangular(triangle, jnp.eye(columns)) / lengths[:, None]
+    orthonormal, basis = orthonormalise(jnp.concatenate([matrix / lengths[None, :], ridge]))
+    return orthonormal[:rows], basis / lengths[:, None]
 
 
 def unidentified(jacobian: Array, theta: Array, variances: Array, keep: Array) -> Array:
@@ -131,6 +122,6 @@ def unidentified(jacobian: Array, theta: Array, variances: Array, keep: Array) -
     jacobian, theta, variances = stop_gradient((jacobian, theta, variances))
     # Each moment is measured in its own standard deviations, with a floor for one that fits exactly.
     variances = variances + (1e-7 * jnp.abs(jacobian) @ jnp.abs(theta)) ** 2
-    scaled = _scale_rows(keep * jnp.where(variances > 0, variances, 1.0) ** -0.5, jacobian)
+    scaled = jacobian * (keep / jnp.sqrt(jnp.where(variances > 0, variances, 1.0)))[:, None]
     _, basis = orthogonalise(scaled)
     return jnp.linalg.norm(basis, axis=1) * column_lengths(scaled) > 1 / _UNIDENTIFIED_LENGTH

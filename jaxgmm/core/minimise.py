@@ -10,7 +10,7 @@ from jax.lax import stop_gradient
 
 from .covariance import Spread
 from .implicit import implicit_root
-from .linalg import InverseWeight, Weight, orthogonalise
+from .linalg import Weight, orthogonalise
 from .problem import Affine, Moments, linearise, value_and_jacobian
 from .solver import GaussNewton, Solution, descend, gauss_newton
 
@@ -112,7 +112,7 @@ def decorrelated_jacobian(theta: Array, moments: Moments, spread: Spread, weight
 def _at_own_weight(
     condition: Any, solution: Solution, moments: Moments, spread: Spread, keep: Array
 ) -> Solution:
-    weight = stop_gradient(InverseWeight.of(spread.matrix(solution.theta), keep))
+    weight = stop_gradient(Weight.inverting(spread.matrix(solution.theta), keep))
     theta = implicit_root(condition, solution.theta, solution.basis, (moments, spread, weight))
     return solution._replace(theta=theta)
 
@@ -123,7 +123,7 @@ def iterate(moments: Moments, spread: Spread, keep: Array, start: Solution, solv
 
     def update(carry: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
         old, count, _ = carry
-        weight = InverseWeight.of(fixed_spread.matrix(old.theta), keep)
+        weight = Weight.inverting(fixed_spread.matrix(old.theta), keep)
         new = solve(fixed_moments, weight, old.theta[None], solver)
         limit = 1e-10 * jnp.linalg.norm(new.basis, axis=1) + 1e-13 * jnp.abs(new.theta)
         moving = (jnp.abs(new.theta - old.theta) > limit).any()
@@ -142,7 +142,7 @@ def continuously_update(
     fixed_moments, fixed_spread, starts = stop_gradient((moments, spread, starts))
 
     def weight_at(theta: Array) -> Weight:
-        return InverseWeight.of(fixed_spread.matrix(theta), keep)
+        return Weight.inverting(fixed_spread.matrix(theta), keep)
 
     def whitened(theta: Array) -> tuple[Array, Array]:
         # D in place of the Jacobian gives the exact gradient with no derivative of a factorisation.

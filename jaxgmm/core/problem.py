@@ -58,6 +58,10 @@ class Problem(Node):
         """
         raise NotImplementedError
 
+    def unadjusted_times(self, left: Array, right: Array, center: bool, vector: Array) -> Array:
+        """Override it where the matrix need not be formed."""
+        return self.unadjusted(left, right, center) @ vector
+
     def report(self, theta: Array) -> Array:
         """The values that users see: the model's parameters, then its nuisance parameters."""
         return theta

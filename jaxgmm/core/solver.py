@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from .errors import SpecificationError, require_count
-from .linalg import cholesky, column_lengths, orthogonalise
+from .lapack import inverse_cholesky
+from .linalg import column_lengths, orthogonalise
 
 # Each rejected step raises the caution by one, which quarters the next step and soon damps it too.
 _UNDAMPED_CAUTION = 2
 _STALLED_CAUTION = 40
+_PATIENCE = 30
 _OPTAX_STEPS = 2_000
 
 
@@ -58,20 +59,22 @@ class _State(NamedTuple):
 
 
 def _secant_curvature(state: _State, residual: Array, jacobian: Array) -> Array:
-    """A rank-one update of the part of the Hessian that Gauss-Newton leaves out.
+    """A damped BFGS update of the part of the Hessian that Gauss-Newton leaves out.
 
     Without it, convergence is slow when the moments cannot be brought near zero.
     """
     step, old = state.step, state.jacobian
-    explained = (jacobian.T @ (jacobian @ step) + old.T @ (old @ step)) / 2 + state.curvature @ step
-    surprise = jacobian.T @ residual - old.T @ state.residual - explained
-    pivot = surprise @ step
-    size = jnp.linalg.norm(state.basis.T @ surprise) * jnp.linalg.norm(old @ step)
-    updated = state.curvature + jnp.where(
-        jnp.abs(pivot) > 1e-3 * size, jnp.outer(surprise, surprise) / pivot, 0
-    )
+    normal = jacobian.T @ (jacobian @ step)
+    predicted = normal + state.curvature @ step
+    # The change in the gradient, moved from the middle of the step to its end.
+    observed = jacobian.T @ residual - old.T @ state.residual + (normal - old.T @ (old @ step)) / 2
+    expected, found = predicted @ step, observed @ step
+    # Powell's damping keeps the Hessian positive, and lets steps grow on a plateau.
+    share = jnp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1.0)
+    observed = share * observed + (1 - share) * predicted
+    update = jnp.outer(observed, observed) / (observed @ step) - jnp.outer(predicted, predicted) / expected
     slow = residual @ residual > 0.8 * (state.residual @ state.residual)
-    return jnp.where(slow, updated, 0.0)
+    return jnp.where(slow & (expected > 0), state.curvature + update, 0.0)
 
 
 def _plan_step(state: _State, tolerance: float) -> _State:
@@ -80,9 +83,11 @@ def _plan_step(state: _State, tolerance: float) -> _State:
     )
     orthonormal, basis = orthogonalise(state.jacobian, damping)
     movable = orthonormal.T @ state.residual
-    factor = cholesky(jnp.eye(len(movable)) + basis.T @ state.curvature @ basis)
-    corrected = cho_solve((factor, True), movable)
-    step = -basis @ jnp.where(jnp.isfinite(corrected).all(), corrected, movable)
+    root = inverse_cholesky(jnp.eye(len(movable)) + basis.T @ state.curvature @ basis)
+    corrected = root.T @ (root @ movable)
+    positive = jnp.isfinite(corrected).all()
+    step = -basis @ jnp.where(positive, corrected, movable)
+    state = state._replace(curvature=jnp.where(positive, state.curvature, 0.0))
     slack = tolerance * jnp.abs(state.residual) + 1e-14 * jnp.abs(state.jacobian) @ jnp.abs(state.theta)
     stationary = (jnp.abs(movable) <= jnp.abs(orthonormal).T @ slack).all()
     negligible = (jnp.abs(step) <= tolerance * jnp.abs(state.theta) / 100).all()
@@ -126,11 +131,15 @@ def gauss_newton(
             caution=jnp.maximum(state.caution - 2, 0),
             leaps=state.leaps - ~downhill,
         )
-        stayed = state._replace(curvature=0 * state.curvature, caution=state.caution + 1)
-        accept = first | (finite & (downhill | leap))
+        stayed = state._replace(
+            curvature=(state.caution < _UNDAMPED_CAUTION) * state.curvature, caution=state.caution + 1
+        )
+        # An early step towards infinity is more likely a bad step than the truth.
+        lost = ~first & runaway(theta)
+        accept = first | (finite & (downhill | leap) & ~(lost & (state.iterations < _PATIENCE)))
         state = jax.tree.map(lambda new, old: jnp.where(accept, new, old), moved, stayed)
         state = _plan_step(state._replace(iterations=state.iterations + 1), options.tolerance)
-        return state._replace(done=state.done | (first & ~finite) | (~first & runaway(state.theta)))
+        return state._replace(done=state.done | (first & ~finite) | (accept & lost))
 
     # The first pass through the loop evaluates the start, so the moments are compiled once.
     residual, jacobian = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearise, start))

@@ -10,7 +10,7 @@ from jax.lax import stop_gradient
 
 from . import minimise
 from .covariance import Covariance, Spread
-from .linalg import InverseWeight, Weight, independent, orthogonalise, unidentified
+from .linalg import Weight, diagonal, independent, orthogonalise, unidentified
 from .node import Node
 from .problem import Moments, Problem, linearise, reduced
 from .solver import GaussNewton, Solution
@@ -49,7 +49,7 @@ class Step(Node):
     @property
     def bread(self) -> Array:
         """(G'WG)⁻¹G'W: a change in the moments moves the estimate by minus this."""
-        return self.basis @ self.weight.whiten_transposed(self.orthonormal).T
+        return self.basis @ self.orthonormal.T @ self.weight.root
 
     @property
     def efficient(self) -> Array:
@@ -65,11 +65,9 @@ class Step(Node):
         if jacobian is not None:
             orthonormal, basis = orthogonalise(self.weight.whiten(jacobian))
         step = basis @ (orthonormal.T @ self.weight.whiten(self.total))
-        small = jnp.abs(step) <= 1e-5 * jnp.sqrt(jnp.abs(jnp.diagonal(variance))) + 1e-10 * jnp.abs(
-            self.theta
-        )
+        small = jnp.abs(step) <= 1e-5 * jnp.sqrt(jnp.abs(diagonal(variance))) + 1e-10 * jnp.abs(self.theta)
         rounding = 1e-13 * jnp.abs(self.jacobian) @ jnp.abs(self.theta)
-        exact_fit = (jnp.abs(self.total) + jnp.sqrt(jnp.diagonal(self.covariance)) <= rounding).all()
+        exact_fit = (jnp.abs(self.total) + jnp.sqrt(diagonal(self.covariance)) <= rounding).all()
         return small.all() | exact_fit
 
 
@@ -91,9 +89,9 @@ class Path(Node):
 
 
 def _unit_free_weight(problem: Problem, kind: Covariance, start: Array) -> Weight:
-    variances = stop_gradient(jnp.diagonal(Spread.at(problem, kind, start).matrix(start)))
+    variances = stop_gradient(diagonal(Spread.at(problem, kind, start).matrix(start)))
     variances = jnp.where(jnp.isfinite(variances) & (variances > 0), variances, 1.0)
-    return InverseWeight.of(jnp.diag(variances), jnp.ones(len(variances), bool))
+    return Weight.scaling(variances**-0.5)
 
 
 def _first_step(
@@ -104,15 +102,14 @@ def _first_step(
     everything = jnp.ones(size, bool)
     distinct = everything if gram is None else independent(gram)
     if gram is not None and given is None:
-        weight = InverseWeight.of(gram, distinct)
+        weight = Weight.inverting(gram, distinct)
         return minimise.solve(moments, weight, starts, solver), weight, distinct
     if size == starts.shape[1]:
         weight = _unit_free_weight(problem, kind, starts[0])
         return minimise.solve(moments, weight, starts, solver), weight, distinct
-    matrix = jnp.eye(size) if given is None else given
 
     def weight_on(keep: Array) -> Weight:
-        return Weight.of(matrix, keep & (jnp.diagonal(matrix) > 0))
+        return Weight.scaling(1.0 * keep) if given is None else Weight.given(given, keep)
 
     if gram is not None:
         weight = weight_on(everything)
@@ -147,10 +144,15 @@ def _first_step(
 
 def _evaporated(problem: Problem, step: Step, variances: Array) -> Array:
     """Parameters so far out that they no longer matter, like a dummy's that predicts zeros perfectly."""
-    problem, theta, total, jacobian, variances = stop_gradient((problem, step.theta, step.total, step.jacobian, variances))
+    problem, theta, total, jacobian, variances = stop_gradient(
+        (problem, step.theta, step.total, step.jacobian, variances)
+    )
     flat = (jnp.abs(jacobian * theta[None, :]) < 1e-7 * jnp.sqrt(variances)[:, None]).all(0)
     # A parameter that is merely close to zero looks the same, until it is set to zero.
-    return flat & (jnp.abs(problem.total(jnp.where(flat, 0.0, theta)) - total) > 1e-3 * jnp.sqrt(variances)).any()
+    return (
+        flat
+        & (jnp.abs(problem.total(jnp.where(flat, 0.0, theta)) - total) > 1e-3 * jnp.sqrt(variances)).any()
+    )
 
 
 def follow(problem: Problem, method: str, kind: Covariance, solver: Any) -> Path:
@@ -165,7 +167,7 @@ def follow(problem: Problem, method: str, kind: Covariance, solver: Any) -> Path
         # Each start leads the CUE search itself; a first step would only add its own local minima.
         assert gram is not None
         distinct = independent(gram)
-        weight, theta, iterations = InverseWeight.of(gram, distinct), starts[0], jnp.zeros((), int)
+        weight, theta, iterations = Weight.inverting(gram, distinct), starts[0], jnp.zeros((), int)
     else:
         solution, weight, distinct = _first_step(problem, moments, kind, solver, size)
         solution = minimise.differentiable(solution, moments, weight)
@@ -181,7 +183,7 @@ def follow(problem: Problem, method: str, kind: Covariance, solver: Any) -> Path
     )
 
     if method != "one-step":
-        weight = InverseWeight.of(weighting, used)
+        weight = Weight.inverting(weighting, used)
         if not searches_by_cue:
             solution = minimise.solve(moments, weight, theta[None], solver)
             starts = solution.theta[None]
@@ -194,7 +196,7 @@ def follow(problem: Problem, method: str, kind: Covariance, solver: Any) -> Path
         iterations = iterations + solution.iterations
         covariance = spread.matrix(solution.theta)
         if method != "two-step":
-            weighting, weight = covariance, InverseWeight.of(covariance, used)
+            weighting, weight = covariance, Weight.inverting(covariance, used)
         last = Step.at(solution.theta, moments, weight, covariance)
         if method == "cue":
             last_settled = last.settled(
@@ -207,9 +209,9 @@ def follow(problem: Problem, method: str, kind: Covariance, solver: Any) -> Path
         # Only the two-step estimate is defined by the first step; for the others it is a start.
         settled = last_settled & (settled | (method != "two-step"))
 
-    lost = unidentified(last.jacobian, last.theta, jnp.diagonal(first.covariance), last.weight.keep)
+    lost = unidentified(last.jacobian, last.theta, diagonal(first.covariance), last.weight.keep)
     if not closed_form:
-        lost |= _evaporated(problem, last, jnp.diagonal(first.covariance))
+        lost |= _evaporated(problem, last, diagonal(first.covariance))
     singular = (method != "one-step") & (
         (too_few_clusters & (not problem.allows_few_clusters)) | (lost.any() & (used.sum() < distinct.sum()))
     )

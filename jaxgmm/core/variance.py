@@ -6,6 +6,7 @@ from jax import Array
 
 from .covariance import Robust, Unadjusted
 from .implicit import local_slope
+from .lapack import inverse
 from .linalg import orthogonalise
 from .minimise import cue_condition, decorrelated_jacobian
 from .problem import Affine
@@ -23,7 +24,7 @@ def _weight_derivative(path: Path, weighted_at: Array) -> Array:
         curvature = jax.hessian(lambda step: multiplier @ path.moments.total(last.theta + last.basis @ step))(
             zeros
         )
-        push = jnp.linalg.solve(jnp.eye(len(zeros)) + curvature, push)
+        push = inverse(jnp.eye(len(zeros)) + curvature) @ push
     return last.basis @ push
 
 
@@ -35,8 +36,15 @@ def _two_step(path: Path) -> Array:
 
 def _iterated(path: Path) -> Array:
     """The limit of Windmeijer's correction as the steps go on."""
-    derivative = _weight_derivative(path, path.last.theta)
-    root = jnp.linalg.solve(jnp.eye(len(derivative)) - derivative, path.last.basis)
+    last = path.last
+    # In the coordinates of the basis, the derivative is free of the parameters' units.
+    local = (
+        last.orthonormal.T
+        @ last.weight.whiten(last.jacobian)
+        @ _weight_derivative(path, last.theta)
+        @ last.basis
+    )
+    root = last.basis @ inverse(jnp.eye(len(local)) - local)
     return root @ root.T
 
 
@@ -45,10 +53,10 @@ def _continuously_updated(path: Path) -> Array:
     theta, weight, spread = path.last.theta, path.last.weight, path.spread
     arguments = (path.moments, spread, weight)
     orthonormal, basis = orthogonalise(weight.whiten(decorrelated_jacobian(theta, *arguments)))
-    root = basis @ jnp.linalg.inv(local_slope(cue_condition, theta, basis, arguments))
+    root = basis @ inverse(local_slope(cue_condition, theta, basis, arguments))
     if not isinstance(spread.kind, Unadjusted):
         return root @ root.T
-    bread = root @ weight.whiten_transposed(orthonormal).T
+    bread = root @ orthonormal.T @ weight.root
     return bread @ spread._replace(kind=Robust(center=spread.kind.center)).matrix(theta) @ bread.T
 
 

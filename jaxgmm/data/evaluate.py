@@ -89,6 +89,14 @@ class FrameSource:
                 present &= ~np.append(missing, True)[self._rows_of(variable)]
         return present
 
+    def lacks_only_history(self, *sides: Terms) -> np.ndarray:
+        """The rows with no missing value whose lags reach a period in which the entity has no row."""
+        lagged = [
+            variable for terms in sides for variable in terms.variables(self.table.names) if variable.lag
+        ]
+        absent = np.logical_or.reduce([self._rows_of(variable) < 0 for variable in lagged])
+        return self.available(*sides, lags=False) & absent
+
     def _read(self, variable: Variable, rows: np.ndarray, bare: bool) -> Any:
         table, name = self.table, variable.name
         rows = rows if variable.lag == 0 else self._rows_of(variable)[rows]

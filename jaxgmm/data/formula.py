@@ -166,7 +166,7 @@ class Terms:
 
 def split_formula(formula: str) -> tuple[Terms, Terms]:
     """The outcome and the regressors of "y ~ x1 + x2"."""
-    parts = _split_outside_brackets(formula, "~") if isinstance(formula, str) else []
+    parts = split_outside_brackets(formula, "~") if isinstance(formula, str) else []
     if len(parts) != 2 or not all(part.strip() for part in parts):
         raise SpecificationError(f"Cannot read the formula {formula!r}. Write it as 'y ~ x1 + x2'.")
     outcome = Terms(parts[0].strip())
@@ -174,7 +174,7 @@ def split_formula(formula: str) -> tuple[Terms, Terms]:
         raise SpecificationError(
             f"{formula!r} needs exactly one outcome. Wrap arithmetic in I(), as in I(a - b)."
         )
-    if len(_split_outside_brackets(parts[1], "[")) > 1:
+    if len(split_outside_brackets(parts[1], "[")) > 1:
         raise SpecificationError(
             f"This model takes no [endogenous ~ instruments] bracket. Remove it from {formula!r}."
         )
@@ -183,12 +183,12 @@ def split_formula(formula: str) -> tuple[Terms, Terms]:
 
 def split_iv_formula(formula: str) -> tuple[Terms, Terms, Terms]:
     """The outcome, regressors and instruments of "y ~ x + [w ~ z1 + z2]"."""
-    before, *after = _split_outside_brackets(formula, "[") if isinstance(formula, str) else [formula]
+    before, *after = split_outside_brackets(formula, "[") if isinstance(formula, str) else [formula]
     if not after:
         outcome, regressors = split_formula(formula)
         return outcome, regressors, regressors
-    inside, *rest = _split_outside_brackets(after[0], "]")
-    sides = _split_outside_brackets(inside, "~")
+    inside, *rest = split_outside_brackets(after[0], "]")
+    sides = split_outside_brackets(inside, "~")
     joined = before.rstrip()[-1:] in "+~" and len(rest) == 1 and rest[0].strip()[:1] in "+-"
     if len(after) > 1 or len(sides) != 2 or not joined:
         raise SpecificationError(
@@ -198,7 +198,7 @@ def split_iv_formula(formula: str) -> tuple[Terms, Terms, Terms]:
     return outcome, regressors, split_formula(f"{before}({sides[1]}){rest[0]}")[1]
 
 
-def _split_outside_brackets(text: str, separator: str) -> list[str]:
+def split_outside_brackets(text: str, separator: str) -> list[str]:
     parts, depth, start = [], 0, 0
     for token in re.finditer(r"`[^`]*`|\"[^\"]*\"|'[^']*'|.", text, re.DOTALL):
         if token[0] == separator and depth == 0:

@@ -102,11 +102,9 @@ class Reader:
         self.record.dropped = len(rows) - self.record.nobs
         return rows
 
-    def usable_for(
-        self, sides: Sequence[Terms], keys: Sequence[str | None] = (), lags: bool = True
-    ) -> np.ndarray:
+    def usable_for(self, sides: Sequence[Terms], keys: Sequence[str | None] = ()) -> np.ndarray:
         names = [variable.name for terms in sides for variable in terms.variables(self.table.names)]
-        return self.usable(self.source.available(*sides, lags=lags), names, keys)
+        return self.usable(self.source.available(*sides), names, keys)
 
     def index_panel(
         self, entity: str, time: str, step: Step, sides: Sequence[Terms], season: str | None = None

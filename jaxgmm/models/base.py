@@ -125,6 +125,10 @@ class Model(Node):
         """A pytree in the structure of the parameters."""
         return np.zeros(len(self._labels(sample).params))
 
+    def _named(self, values: jax.Array, labels: Labels) -> Any:
+        """The parameters as a user's function of them expects them."""
+        return dict(zip(labels.params, values, strict=True))
+
     def _diagnostics(self, fit: engine.Fit, path: Path) -> Any:
         """Arrays for the model's own tests, computed in the program of `fit`."""
         return None
@@ -132,9 +136,14 @@ class Model(Node):
     def _report(self, results: Any, diagnostics: Any) -> None:
         """Add the model's own tests, baseline and notes to new results."""
 
+    @property
+    def _divisible(self) -> bool:
+        """Whether a large sample can be summed block by block."""
+        return not isinstance(self.covariance, HAC)
+
     def _arranged(self, sample: Sample, labels: Labels) -> Sample:
         width = len(labels.moments) + 3 * (len(labels.params) + len(labels.nuisance))
-        return arrange(sample, width, divisible=not isinstance(self.covariance, HAC))
+        return arrange(sample, width, self._divisible)
 
     # The three ways to use it.
 

@@ -218,6 +218,9 @@ class GMM(Model):
     def _template(self, sample: Sample) -> Any:
         return self.start
 
+    def _named(self, values: Array, labels: Labels) -> Any:
+        return ravel_pytree(self.start)[1](values)
+
     def _problem(self, sample: Sample) -> Problem:
         assert isinstance(self.moments, Traced)
         if self.instruments is None:

@@ -10,11 +10,10 @@ from ..core.covariance import HAC, Cluster, Unadjusted
 from ..core.engine import Fit, Settings
 from ..core.errors import DataError, EstimationError, SpecificationError, listing
 from ..core.steps import Status
+from ..data.instruments import require_moment_count
 from ..data.reader import Record
 from ..inference.hypothesis import HypothesisTest
 from ..report.results import coefficient_table
-
-MAX_MOMENTS = 4_000
 
 
 @dataclass(frozen=True)
@@ -38,14 +37,6 @@ class Labels:
     @property
     def shown(self) -> list[int]:
         return list(self.order or range(len(self.params)))
-
-
-def require_moment_count(count: int) -> None:
-    if count > MAX_MOMENTS:
-        raise SpecificationError(
-            f"The model has {count:,} moments, over the limit of {MAX_MOMENTS:,}. Use fewer instruments: "
-            "give jg.Lags a last lag or collapse=True, or use fewer dummies."
-        )
 
 
 def check_counts(labels: Labels, record: Record | None = None, settings: Settings | None = None) -> None:

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from tqdm.auto import tqdm
 
-from ..simulation.dispatch import cores
+from ..simulation.threads import cores
 
 Case = TypeVar("Case")
 Result = TypeVar("Result")

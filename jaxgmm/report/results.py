@@ -1,6 +1,6 @@
 """Labelled results of one fit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from ..core.errors import require_level
+from ..inference.delta import linearised
 from ..inference.hypothesis import HypothesisTest, linear_restrictions, wald_statistic
 from .tables import Block, Report
 
@@ -86,16 +87,37 @@ class Results:
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         return self._table(level)[["lower", "upper"]]
 
-    def wald_test(self, restrictions: str | Sequence[str]) -> HypothesisTest:
-        """Test linear restrictions, such as "a + b = 1, c = 0"."""
-        matrix, target = linear_restrictions(restrictions, list(self.params.index))
-        null = restrictions if isinstance(restrictions, str) else ", ".join(restrictions)
-        stat = wald_statistic(
-            matrix @ self.params.to_numpy() - target, matrix @ self.cov.to_numpy() @ matrix.T
+    def _linearised(self, function: Callable[[Any], Any]) -> tuple[list[str], np.ndarray, np.ndarray]:
+        labels = self._fitted.labels
+        unshown = np.argsort(labels.shown)
+        return linearised(
+            lambda values: function(self.model._named(values[unshown], labels)), self.params.to_numpy()
         )
+
+    def delta_method(self, function: Callable[[Any], Any], level: float = 0.95) -> pd.DataFrame:
+        """Estimates and standard errors for a JAX function of the parameters.
+
+        The function takes a dict of them by name (for `GMM`, the structure of `start`), and returns a
+        number, a vector or a dict.
+        """
+        names, values, slope = self._linearised(function)
+        return coefficient_table(
+            pd.Series(values, names), slope @ self.cov.to_numpy() @ slope.T, self.df_resid, level
+        )
+
+    def wald_test(self, restrictions: str | Sequence[str] | Callable[[Any], Any]) -> HypothesisTest:
+        """Test linear restrictions such as "a + b = 1, c = 0", or that a function of the parameters is zero."""
+        if callable(restrictions):
+            _, gap, slope = self._linearised(restrictions)
+            null = "the function is zero"
+        else:
+            slope, target = linear_restrictions(restrictions, list(self.params.index))
+            gap = slope @ self.params.to_numpy() - target
+            null = restrictions if isinstance(restrictions, str) else ", ".join(restrictions)
+        stat = wald_statistic(gap, slope @ self.cov.to_numpy() @ slope.T)
         if self.df_resid is None:
-            return HypothesisTest.chi2("Wald test", null, stat, len(matrix))
-        return HypothesisTest.f("Wald test", null, stat / len(matrix), len(matrix), self.df_resid)
+            return HypothesisTest.chi2("Wald test", null, stat, len(gap))
+        return HypothesisTest.f("Wald test", null, stat / len(gap), len(gap), self.df_resid)
 
     def _extra_blocks(self) -> list[Block]:
         """Tables that a model adds to the summary."""

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import jaxprs_in_params
@@ -22,6 +21,7 @@ from ..models.base import Model
 from ..models.verdict import check_counts
 from .designs.base import Design
 from .draws import replication_key
+from .threads import one_blas_thread
 
 # On a CPU a chunk should stay in cache, which is far below any memory budget.
 _CPU_CHUNK_BYTES = 2**24
@@ -106,7 +106,7 @@ class Batch:
         chunks = []
         for start in range(0, len(replications), self.chunk_size):
             drawn = self.sample(seed, replications[start : start + self.chunk_size])
-            with jax.enable_x64(True):
+            with jax.enable_x64(True), one_blas_thread():
                 chunks.append(
                     [np.asarray(_over_chunk(_fit, 1, self.devices)(model, drawn)) for model in self.models]
                 )

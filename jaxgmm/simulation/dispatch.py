@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import os
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from typing import Any
@@ -12,14 +11,11 @@ import numpy as np
 
 from ..core.errors import SpecificationError
 from .batch import Batch
+from .threads import cores
 
 Finished = tuple[np.ndarray, list[np.ndarray]]
 
 _REMOTE_TASKS = 1_024
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _completed(

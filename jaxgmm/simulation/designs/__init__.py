@@ -1,5 +1,6 @@
 """The data-generating processes of the papers."""
 
 from .singletons import Singletons
+from .time_varying_effects import TimeVaryingEffects
 
-__all__ = ["Singletons"]
+__all__ = ["Singletons", "TimeVaryingEffects"]

@@ -1,0 +1,64 @@
+"""A problem with some directions of its parameters held fixed, or its moments recentred."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .problem import Problem
+from .sample import Sample
+
+
+class Altered(Problem):
+    """`inner` at `origin + basis @ theta`, with `offset` taken off each observation's moments."""
+
+    inner: Problem
+    origin: Array
+    basis: Array
+    offset: Array | None = None
+
+    @classmethod
+    def of(cls, inner: Problem, origin: Array, basis: Array, offset: Array | None = None) -> "Altered":
+        return cls(inner.sample, inner, origin, jnp.asarray(basis), offset)
+
+    def full(self, theta: Array) -> Array:
+        return self.origin + self.basis @ theta
+
+    @property
+    def linear(self) -> bool:
+        return self.inner.linear
+
+    @property
+    def allows_few_clusters(self) -> bool:
+        return self.inner.allows_few_clusters
+
+    def starts(self) -> Array:
+        return jnp.zeros((1, self.basis.shape[1]))
+
+    def contributions(self, theta: Array, part: Sample) -> Array:
+        contributions = self.inner.contributions(self.full(theta), part)
+        return contributions if self.offset is None else contributions - self.offset[:, None]
+
+    def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
+        weighted = self.inner.weighted(self.full(theta), part, weights)
+        return weighted if self.offset is None else weighted - self.offset * weights.sum()
+
+    def total(self, theta: Array) -> Array:
+        total = self.inner.total(self.full(theta))
+        return total if self.offset is None else total - self.offset * self.sample.total_mass()
+
+    def gram(self) -> Array | None:
+        return self.inner.gram()
+
+    def initial_weight(self) -> Array | None:
+        return self.inner.initial_weight()
+
+    def unadjusted(self, left: Array, right: Array, center: bool) -> Array:
+        return self.inner.unadjusted(self.full(left), self.full(right), center)
+
+    def report(self, theta: Array) -> Array:
+        return self.inner.report(self.full(theta))
+
+    def runaway(self, theta: Array) -> Array:
+        return self.inner.runaway(self.full(theta))
+
+    def weightable(self, covariance: Array, among: Array) -> Array:
+        return self.inner.weightable(covariance, among)

@@ -1,0 +1,177 @@
+"""Samples whose observations are entities, with every variable on a (period, entity) grid."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.covariance import Cluster, Covariance
+from ..core.errors import DataError
+from ..core.sample import Codes, Groups, Sample
+from .evaluate import ArraySource, Columns
+from .formula import Terms, Variable
+from .lag_terms import term_texts
+from .panel import Panel
+from .reader import Reader
+from .rows import panel_source, traced_codes
+from .time import Step
+
+
+def seen(key: str) -> str:
+    """The name of the mask that goes with a grid's values."""
+    return f"{key} seen"
+
+
+class Grid:
+    """Collects a model's variables, from a frame or from a simulated panel.
+
+    `values[key]` is (columns, period, entity), zero where `values[seen(key)]` is False. `sketch` has
+    the same keys in NumPy, to decide shapes from: the data themselves if they are known, and otherwise
+    one made-up entity that is always observed. The outcome is "y" and the regressors "x".
+    """
+
+    values: dict[str, Any]
+    sketch: dict[str, np.ndarray]
+    names: dict[str, tuple[str, ...]]
+    columns: Any
+
+    def add(self, key: str, terms: Terms) -> None:
+        """Add terms that are missing or present regardless of the equation's."""
+        raise NotImplementedError
+
+    def is_time_invariant(self, terms: Terms) -> bool:
+        raise NotImplementedError
+
+    def time_invariant_regressors(self) -> tuple[bool, ...]:
+        raise NotImplementedError
+
+    def drop_collinear(self, variation: np.ndarray, reason: str) -> None:
+        """Drop the regressors that add nothing in `variation`, which is made from `sketch`."""
+
+    def sample(self, equations: Any, layout: Hashable) -> Sample:
+        """`equations` marks the cells that count as observations."""
+        raise NotImplementedError
+
+
+def _constant_within(values: np.ndarray, units: np.ndarray) -> tuple[bool, ...]:
+    single = np.zeros((len(values), units.max() + 1))
+    single[:, units] = values
+    return tuple(np.isclose(single[:, units], values, rtol=1e-13, atol=0).all(1).tolist())
+
+
+class FrameGrid(Grid):
+    def __init__(
+        self,
+        reader: Reader,
+        entity: str,
+        time: str,
+        step: Step,
+        equation: tuple[Terms, Terms],
+        others: Sequence[Terms] = (),
+    ) -> None:
+        self.reader, self.entity, self.columns = reader, entity, reader.table.names
+        index = self.index = reader.index_panel(entity, time, step, [*equation, *others])
+        self.rows = reader.usable_for(equation)
+        reader.record.dropped -= int(reader.source.lacks_only_history(*equation).sum())
+        self.kept = np.bincount(index.unit[self.rows], minlength=len(index.units)) > 0
+        self.cells = index.rows[:, self.kept]
+        self.values, self.names = {}, {}
+        self.sketch = self.values
+        self._place("y", reader.source.outcome(equation[0], self.rows), self.rows)
+        self._place("x", reader.source.columns(equation[1], self.rows), self.rows)
+
+    def _place(self, key: str, columns: Columns, rows: np.ndarray) -> None:
+        present = np.append(rows, False)[self.cells]
+        grid = np.zeros((len(columns.names), *present.shape))
+        grid[:, present] = columns.values[:, (np.cumsum(rows) - 1)[self.cells[present]]]
+        self.values |= {key: grid, seen(key): present}
+        self.names[key], self.reader.record.recipes[key] = columns.names, columns.recipe
+
+    def add(self, key: str, terms: Terms) -> None:
+        rows = self.reader.source.available(terms) & self.kept[self.index.unit]
+        if not rows.any():
+            raise DataError(
+                f"The instrument {terms.text!r} is missing in every row. Remove it, or use a shorter lag."
+            )
+        self._place(key, self.reader.source.columns(terms, rows), rows)
+
+    def is_time_invariant(self, terms: Terms) -> bool:
+        values = self.reader.source.columns(terms, self.rows).values
+        return all(_constant_within(values, self.index.unit[self.rows]))
+
+    def time_invariant_regressors(self) -> tuple[bool, ...]:
+        present = self.values[seen("x")]
+        return _constant_within(self.values["x"][:, present], np.nonzero(present)[1])
+
+    def drop_collinear(self, variation: np.ndarray, reason: str) -> None:
+        columns, _ = self.reader.drop_collinear(Columns(self.values["x"], self.names["x"]), variation, reason)
+        self.values["x"], self.names["x"] = columns.values, columns.names
+
+    def sample(self, equations: np.ndarray, layout: Hashable) -> Sample:
+        reader, record, present = self.reader, self.reader.record, equations.any(0)
+        labels, units = self.index.units[self.kept], (np.cumsum(self.kept) - 1)[self.index.unit[self.rows]]
+        record.nobs, record.entities, record.clusters = (
+            int(equations.sum()),
+            int(present.sum()),
+            labels[present],
+        )
+        record.rows = np.where(self.values[seen("y")], self.cells, -1)[:, present]
+        record.facts["Rows that only supply lags"] = f"{len(reader.table) - record.dropped - record.nobs:,}"
+        weights, clusters = reader.weights_of(self.rows), Groups()
+        if weights is not None:
+            weights = reader.per_entity(str(reader.weights), weights, units, labels)[present]
+        if isinstance(reader.covariance, Cluster):
+            codes, names = reader.codes(reader.covariance.column, self.rows)
+            used, codes = np.unique(
+                reader.per_entity(str(names.name), codes, units, labels)[present], return_inverse=True
+            )
+            if names.name != self.entity:
+                record.clusters, clusters = names[used], Codes(codes)
+        values = {key: np.compress(present, array, -1) for key, array in self.values.items()}
+        return Sample(values, np.ones(record.entities, bool), weights, clusters, layout=layout)
+
+
+class PanelGrid(Grid):
+    def __init__(
+        self, panel: Panel, entity: str, covariance: Covariance, equation: tuple[Terms, Terms]
+    ) -> None:
+        self.source, self.panel, self.entity, self.covariance = panel_source(panel), panel, entity, covariance
+        if len(panel.shape) != 2:
+            raise DataError(
+                f"This model takes (unit, period) arrays, and the Panel's shape is {panel.shape}."
+            )
+        self.columns, self.regressors = self.source.arrays, equation[1]
+        self.values, self.sketch, self.names = {}, {}, {}
+        self._add("y", equation[0], equation)
+        self._add("x", equation[1], equation)
+
+    def _add(self, key: str, terms: Terms, jointly: Sequence[Terms]) -> None:
+        present = self.source.available(*jointly)
+        columns = self.source.columns(terms, present)
+        self.values |= {key: columns.values, seen(key): jnp.asarray(present)}
+        self.names[key] = columns.names
+        always = ArraySource(self.columns, np.ones((len(present), 1), bool), periods=True).available(*jointly)
+        made_up = np.random.default_rng(0).uniform(1, 2, (len(columns.names), *always.shape))
+        self.sketch |= {key: made_up * always, seen(key): always}
+
+    def add(self, key: str, terms: Terms) -> None:
+        self._add(key, terms, [terms])
+
+    def is_time_invariant(self, terms: Terms) -> bool:
+        return all(
+            np.ndim(self.panel.columns[variable.name]) == 1 for variable in terms.variables(self.columns)
+        )
+
+    def time_invariant_regressors(self) -> tuple[bool, ...]:
+        terms = [Terms(text) for text in term_texts(self.regressors, self.columns)]
+        return tuple(
+            self.is_time_invariant(term) for term in terms for _ in self.source.columns(term, True).names
+        )
+
+    def sample(self, equations: Any, layout: Hashable) -> Sample:
+        clusters = Groups()
+        if isinstance(self.covariance, Cluster) and self.covariance.column != self.entity:
+            labels = self.source.read(Variable(self.covariance.column))
+            clusters = traced_codes(jnp.where(self.source.mask, labels, -jnp.inf).max(0))
+        return Sample(self.values, equations.any(0), None, clusters, layout=layout)

@@ -1,0 +1,105 @@
+"""What the models on a (period, entity) grid share."""
+
+import functools
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import pandas as pd
+
+from ..core.sample import Sample
+from ..data.formula import INTERCEPT, Terms, split_formula
+from ..data.grid import FrameGrid, Grid, PanelGrid
+from ..data.instruments import Column, Group, as_groups
+from ..data.lag_terms import unlagged
+from ..data.reader import Reader, Record
+from ..data.time import Step
+from ..report.results import Results
+from .base import Model
+
+
+@dataclass(frozen=True)
+class GridLayout:
+    reading: tuple[Any, ...]
+    outcome: str
+    regressors: tuple[str, ...]
+    # The grid's keys that instruments are made from, in the order of `Cell.series`.
+    sources: tuple[str, ...]
+    columns: tuple[Column, ...]
+
+    def moment_names(self, record: Record | None) -> tuple[str, ...]:
+        return tuple(column.label(record.periods if record else []) for column in self.columns)
+
+
+class PanelModel(Model):
+    """A model of a panel with a time dimension. `time_step` overrides the inferred length of a period."""
+
+    _is_panel = True
+
+    formula: str
+    entity: str
+    time: str
+    _: KW_ONLY
+    instruments: Any = None
+    time_step: Step = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        split_formula(self.formula)
+        if self.instruments is not None:
+            object.__setattr__(self, "instruments", as_groups(self.instruments))
+
+    @property
+    def _sides(self) -> tuple[Terms, Terms]:
+        outcome, regressors = split_formula(self.formula)
+        # Entity effects absorb a constant, so categories always lose their first level.
+        return outcome, regressors if regressors.intercept else Terms(f"{regressors.text} + 1")
+
+    @property
+    def _reading(self) -> tuple[Any, ...]:
+        return (type(self).__name__, self.formula, self.instruments, self._grouping)
+
+    def _from_grid(self, grid: Grid) -> Sample:
+        raise NotImplementedError
+
+    def _read(self, reader: Reader) -> Sample:
+        others = [Terms(group.variable) for group in self.instruments or ()]
+        return self._from_grid(FrameGrid(reader, self.entity, self.time, self.time_step, self._sides, others))
+
+    def _from_arrays(self, data: Any) -> Sample:
+        return self._from_grid(PanelGrid(data, self.entity, self._settings.covariance, self._sides))
+
+
+def add_sources(grid: Grid, groups: tuple[Group, ...]) -> list[str]:
+    """Put each group's variables on the grid, and return their keys."""
+    keys = [f"instrument {group.variable}" for group in groups]
+    for key, group in dict(zip(keys, groups, strict=True)).items():
+        grid.add(key, Terms(group.variable))
+    return keys
+
+
+def warn_if_many_instruments(record: Record, count: int) -> None:
+    if record.entities is not None and count > record.entities:
+        record.warn(
+            f"{count:,} instruments outnumber the {record.entities:,} entities, which biases the estimates and "
+            "weakens J. Give jg.Lags a lag limit or collapse=True."
+        )
+
+
+class DynamicResults(Results):
+    @functools.cached_property
+    def long_run(self) -> pd.DataFrame:
+        """Each variable's coefficients, summed over its lags, over one minus those on the outcome's lags."""
+        lags: dict[str, list[str]] = {}
+        for name in self.params.index.drop(INTERCEPT, errors="ignore"):
+            lags.setdefault(unlagged(name)[0].strip("`"), []).append(name)
+        own = lags.pop(self._fitted.labels.outcome, [])
+        if not lags:
+            return self._table().iloc[:0]
+
+        def effects(params: dict[str, Any]) -> dict[str, Any]:
+            return {
+                base: sum(params[n] for n in names) / (1 - sum(params[n] for n in own))
+                for base, names in lags.items()
+            }
+
+        return self.delta_method(effects)

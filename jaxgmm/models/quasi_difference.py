@@ -1,0 +1,209 @@
+"""Dynamic panels whose entity effects vary over time (Min; Holtz-Eakin, Newey and Rosen 1988)."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import KW_ONLY, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core import engine
+from ..core.covariance import Robust, Unadjusted
+from ..core.errors import SpecificationError, listing, require_choice
+from ..core.problem import Problem
+from ..core.sample import Sample
+from ..core.steps import Path
+from ..data.formula import Terms
+from ..data.grid import Grid, seen
+from ..data.instruments import Column, Group, Lags, as_lags, lag_columns, plan, require_moment_count
+from ..data.lag_terms import term_texts, unlagged
+from ..data.panel import shift
+from ..data.reader import Record, without_rounding
+from ..inference.hypothesis import HypothesisTest, wald_statistic
+from ..report.results import coefficient_table
+from ..report.tables import Block
+from .panel_model import DynamicResults, PanelModel, add_sources, warn_if_many_instruments
+from .quasi_difference_moments import Layout, QuasiDifferenced
+from .quasi_difference_paths import diagnostics
+from .verdict import Labels
+
+_LONGEST_PANEL_TRIED = 30
+
+
+def _equations(present: Any) -> Any:
+    return present & shift(present, 1)
+
+
+class QuasiDifferenceResults(DynamicResults):
+    # The loading on the entity effect in each period, scaled to a root mean square of one.
+    psi: pd.DataFrame
+    # δ_t, when the entity effects are taken to average zero.
+    time_effects: pd.DataFrame
+
+    def _extra_blocks(self) -> list[Block]:
+        tables = {
+            "Long-run effects": self.long_run,
+            "Path of psi": self.psi,
+            "Time effects": self.time_effects,
+        }
+        return [
+            Block.of(table[["estimate", "std_error"]], title) for title, table in tables.items() if len(table)
+        ]
+
+
+class QuasiDifference(PanelModel):
+    """y_it = α y_i,t−1 + β'x + γ'z_i + δ_t + ψ_t f_i + u_it, where z may be correlated with f.
+
+    By default it is CUE on a normalisation that favours no period, searched from five starts.
+    `procedure="paper"` is Min's: ratios ψ_t / ψ_t−1 and two steps.
+    """
+
+    _results_type = QuasiDifferenceResults
+
+    _: KW_ONLY
+    method: str = None  # type: ignore[assignment]
+    procedure: str = "default"
+
+    def __post_init__(self) -> None:
+        require_choice("procedure", self.procedure, ("default", "paper"))
+        if self.method is None:
+            object.__setattr__(self, "method", "two-step" if self.procedure == "paper" else "cue")
+        super().__post_init__()
+
+    @property
+    def _settings(self) -> engine.Settings:
+        settings, paper = super()._settings, self.procedure == "paper"
+        covariance = self.covariance or (Unadjusted() if paper or self.method == "cue" else Robust())
+        se = self.se or ("windmeijer" if self.method == "cue" else "sandwich" if paper else settings.se)
+        return replace(settings, covariance=covariance, se=se)
+
+    def _papers_instruments(self, grid: Grid) -> tuple[Group, ...]:
+        """Every time-varying variable dated t − 2 and earlier, and the time-invariant ones, period by period."""
+        groups = []
+        for text in (text for side in self._sides for text in term_texts(side, grid.columns)):
+            base = unlagged(text)[0]
+            base = base if base == text or len(Terms(base).products(grid.columns)) == 1 else f"I({base})"
+            own_lag = min((variable.lag for variable in Terms(base).variables(grid.columns)), default=0)
+            groups.append(
+                Lags(base, 0, 0) if grid.is_time_invariant(Terms(text)) else Lags(base, max(2 - own_lag, 0))
+            )
+        return tuple(dict.fromkeys(groups))
+
+    def _from_grid(self, grid: Grid) -> Sample:
+        present = grid.sketch[seen("y")]
+        x, counts = grid.sketch["x"], np.maximum(present.sum(1), 1)
+        variation = without_rounding(x - x.sum(2, keepdims=True) / counts[:, None], x)[:, present]
+        grid.drop_collinear(variation, "absorbed by the time effects, or collinear with earlier terms")
+        groups = tuple(
+            map(as_lags, self._papers_instruments(grid) if self.instruments is None else self.instruments)
+        )
+        keys = add_sources(grid, groups)
+        equations = _equations(present)
+        columns = plan(_columns(groups, keys, grid.names, grid.sketch, equations))
+        require_moment_count(sum(len(column.cells) for column in columns))
+        dates = tuple(np.flatnonzero(equations.any(1)).tolist())
+        self._require_periods(grid, groups, keys, len(columns), dates)
+        names, invariant = grid.names["x"], grid.time_invariant_regressors()
+        layout = Layout(self._reading, grid.names["y"][0], names, tuple(keys), columns, dates, invariant)
+        return grid.sample(_equations(grid.values[seen("y")]), layout)
+
+    def _require_periods(
+        self, grid: Grid, groups: tuple[Lags, ...], keys: list[str], moments: int, dates: tuple[int, ...]
+    ) -> None:
+        names = grid.names["x"]
+        if dates and moments >= len(names) + len(dates):
+            return
+
+        def complete(terms: list[Terms], periods: int) -> np.ndarray:
+            lags = [variable.lag for side in terms for variable in side.variables(grid.columns)]
+            return np.logical_and.reduce([shift(np.ones((periods, 1), bool), lag) for lag in [0, *lags]])
+
+        def is_enough(periods: int) -> bool:
+            equations = _equations(complete(list(self._sides), periods))
+            sketch = {
+                key: np.array([complete([Terms(group.variable)], periods)] * len(grid.names[key]))
+                for key, group in zip(keys, groups, strict=True)
+            }
+            return (
+                sum(1 for _ in _columns(groups, keys, grid.names, sketch, equations))
+                >= len(names) + equations.sum()
+                > len(names)
+            )
+
+        needed = next(filter(is_enough, range(2, _LONGEST_PANEL_TRIED)), None)
+        remedy = "No number of periods would do with these instruments: add some, or do not collapse them."
+        if needed is not None:
+            remedy = f"It needs entities observed in at least {needed} consecutive periods; add periods, or use fewer lags."
+        raise SpecificationError(
+            f"The model is not identified: {len(grid.sketch[seen('y')])} periods of {self.time!r} give {len(dates)} "
+            f"equation(s) and {moments} moments, for {listing(names)} and one ratio for each equation. {remedy}"
+        )
+
+    def _problem(self, sample: Sample) -> Problem:
+        return QuasiDifferenced.of(sample, self.procedure == "paper")
+
+    def _labels(self, sample: Sample, record: Record | None = None) -> Labels:
+        layout = sample.layout
+        periods = record.periods if record else range(1, layout.dates[-1] + 2)
+        ratios = tuple(f"psi[{periods[date]}] / psi[{periods[date - 1]}]" for date in layout.dates)
+        title = "Quasi-differenced dynamic panel" + " (the paper's procedure)" * (self.procedure == "paper")
+        return Labels(title, layout.outcome, layout.regressors, layout.moment_names(record), ratios)
+
+    @property
+    def _divisible(self) -> bool:
+        return False
+
+    def _check(self, sample: Sample, record: Record, labels: Labels) -> None:
+        warn_if_many_instruments(record, len(labels.moments))
+        super()._check(sample, record, labels)
+
+    def _diagnostics(self, fit: engine.Fit, path: Path) -> Any:
+        return diagnostics(fit, path, self._settings)
+
+    def _report(self, results: QuasiDifferenceResults, found: Any) -> None:
+        record, layout = results._fitted.record, results._fitted.sample.layout
+        dates = sorted({date - back for date in layout.dates for back in (0, 1)})
+        index = pd.Index([record.periods[date] for date in dates], name=self.time)
+        blank = np.nan if results.params.isna().all() else 0.0
+        for name in ("psi", "time_effects"):
+            values, cov = found[name]
+            setattr(
+                results,
+                name,
+                coefficient_table(pd.Series(values[dates] + blank, index), cov[np.ix_(dates, dates)] + blank),
+            )
+        if len(dates) > len(layout.dates) + 1:
+            results.notes.append(
+                "Periods with no data break the path of psi; each stretch is scaled separately."
+            )
+        stat = wald_statistic(*found["constant_psi"])
+        test = results.tests["constant_psi"] = HypothesisTest.chi2(
+            "Constant psi", "psi does not vary", stat, len(layout.dates)
+        )
+        if "hansen" in found:
+            stat = found["hansen"] + blank if record.entities > results.n_moments else np.nan
+            results.tests["hansen"] = HypothesisTest.chi2(
+                "Hansen J (robust)", "all moments hold", stat, results.j_stat.df
+            )
+        invariant = [name for name, fixed in zip(layout.regressors, layout.invariant, strict=True) if fixed]
+        if invariant and not test.pval < 0.05:
+            record.warn(
+                f"A constant psi is not rejected at 5%. If psi is constant, the effect of {listing(invariant)} is not "
+                "identified, so do not report it; jg.DynamicPanel estimates the other coefficients."
+            )
+
+
+def _columns(
+    groups: tuple[Lags, ...],
+    keys: list[str],
+    names: Mapping[str, tuple[str, ...]],
+    sketch: Mapping[str, Any],
+    equations: np.ndarray,
+) -> Iterator[Column]:
+    series = (
+        (number, name, values)
+        for number, key in enumerate(keys)
+        for name, values in zip(names[key], sketch[key], strict=True)
+    )
+    for position, (number, name, values) in enumerate(series):
+        yield from lag_columns(groups[number], name, number, position, values, equations)

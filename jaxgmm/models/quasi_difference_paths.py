@@ -1,0 +1,109 @@
+"""What a quasi-differenced fit implies beyond its coefficients: ψ_t, δ_t and the test of a constant ψ."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.linalg import block_diag
+
+from ..core import engine
+from ..core.altered import Altered
+from ..core.covariance import Robust, Spread, Unadjusted
+from ..core.lapack import inverse
+from ..core.linalg import Weight, independent, orthogonalise
+from ..core.minimise import decorrelated_jacobian
+from ..core.problem import value_and_jacobian
+from ..core.solver import GaussNewton
+from ..core.steps import Path, follow
+from ..data.grid import seen
+from .quasi_difference_moments import QuasiDifferenced, weighted_mean
+
+
+def _psi(problem: QuasiDifferenced, theta: Array) -> Array:
+    """Products of c and s give the path with no division, so a ψ near zero does no harm."""
+    _, now, before = problem.split(theta)
+    dates = np.array(problem.sample.layout.dates)
+    path = jnp.zeros(len(problem.source[seen("y")]))
+    for stretch in problem.sample.layout.stretches():
+        passed = np.tri(len(stretch) + 1, len(stretch), -1, bool)
+        values = jnp.where(passed, before[stretch][None, :], now[stretch][None, :]).prod(1)
+        values = values * jnp.sign(values.sum()) / jnp.sqrt(jnp.mean(values**2))
+        path = path.at[np.append(dates[stretch[0]] - 1, dates[stretch])].set(values)
+    return path
+
+
+def _level_residuals(problem: QuasiDifferenced, theta: Array) -> Array:
+    return problem.source["y"][0] - jnp.tensordot(problem.split(theta)[0], problem.source["x"], 1)
+
+
+def _time_effects(problem: QuasiDifferenced, theta: Array) -> Array:
+    """Period means of the residual, moved as little as fits each equation's own entities."""
+    sample, dates = problem.source, np.array(problem.sample.layout.dates)
+    present, residuals, differencing = (
+        jnp.asarray(sample[seen("y")]),
+        _level_residuals(problem, theta),
+        problem.differencing(theta),
+    )
+    means = weighted_mean(residuals, present, sample.mass)
+    gaps = (
+        weighted_mean(differencing @ residuals, present[dates] & present[dates - 1], sample.mass)
+        - differencing @ means
+    )
+    return means + differencing.T @ inverse(differencing @ differencing.T) @ gaps
+
+
+def _variance_of_means(problem: QuasiDifferenced, theta: Array) -> Array:
+    sample, residuals = problem.source, _level_residuals(problem, theta)
+    weights = sample[seen("y")] * sample.mass[None, :]
+    deviations = residuals - weighted_mean(residuals, sample[seen("y")], sample.mass)[:, None]
+    scores = sample.clusters.sum(weights * deviations / jnp.maximum(weights.sum(1, keepdims=True), 1e-300))
+    return scores @ scores.T
+
+
+class _Differenced(Altered):
+    @property
+    def linear(self) -> bool:
+        return True
+
+
+def _constant_psi(problem: QuasiDifferenced, distinct: Array) -> tuple[Array, Array]:
+    """A score test: the step in the ratios away from the first-differenced fit, and its robust variance.
+
+    A Wald test would not do, because γ is not identified under the null.
+    """
+    layout = problem.sample.layout
+    varying, equations = np.eye(len(layout.regressors))[:, ~np.array(layout.invariant)], len(layout.dates)
+    theta = jnp.concatenate([np.zeros(len(varying)), np.full(equations, float(problem.ratios))])
+    directions = block_diag(varying, np.eye(equations))
+    if varying.size:
+        null = _Differenced.of(problem, theta, directions[:, :-equations])
+        theta = null.full(follow(null, "two-step", Unadjusted(), GaussNewton()).last.theta)
+    spread = Spread(problem, None, Unadjusted())
+    weight = Weight.inverting(spread.matrix(theta), distinct)
+    orthonormal, basis = orthogonalise(
+        weight.whiten(decorrelated_jacobian(theta, problem, spread, weight) @ directions)
+    )
+    bread = (basis @ orthonormal.T @ weight.root)[-equations:]
+    return bread @ problem.total(theta), bread @ Spread(problem, None, Robust()).matrix(theta) @ bread.T
+
+
+def diagnostics(fit: engine.Fit, path: Path, settings: engine.Settings) -> dict[str, Any]:
+    problem, theta = path.spread.problem, fit.theta
+    assert isinstance(problem, QuasiDifferenced)
+    # Ratios explode where a ψ is near zero, so the variance is taken in the engine's own terms.
+    cov = engine.theta_variance(path, settings)
+    found: dict[str, Any] = {"constant_psi": _constant_psi(problem, fit.distinct)}
+    for name, function, own in [
+        ("psi", _psi, 0.0),
+        ("time_effects", _time_effects, _variance_of_means(problem, theta)),
+    ]:
+        values, slope = value_and_jacobian(lambda point, function=function: function(problem, point), theta)
+        found[name] = values, slope @ cov @ slope.T + own
+    if isinstance(settings.covariance, Unadjusted):
+        robust = Spread(problem, None, Robust()).matrix(theta)
+        jacobian = decorrelated_jacobian(theta, problem, path.spread, path.last.weight)
+        found["hansen"] = engine.linear_j(
+            path.last.total, jacobian, robust, independent(robust, fit.distinct)
+        )
+    return found

@@ -1,0 +1,140 @@
+"""Tables 1 and 2 of Min, "Panel data models with unobservable individual effects and time-invariant regressors"."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.compile import host_program
+from ..core.covariance import Robust
+from ..core.errors import JaxGMMWarning
+from ..models.quasi_difference import QuasiDifference
+from ..report.tables import Block, Report
+from ..simulation.designs import TimeVaryingEffects
+from ..simulation.draws import replication_key
+from ..simulation.monte_carlo import monte_carlo
+from ..simulation.study import Studies
+from .side_by_side import side_by_side
+
+REPS = 1_000
+FORMULA = "y ~ lag(y) + lag(x) + z"
+SYMBOLS = {"lag(y)": "alpha", "lag(x)": "beta", "z": "gamma"}
+
+# Mean, standard deviation, and the least and greatest sample mean.
+TABLE_1 = {
+    "y": (2.364, 1.565, -0.052, 4.499),
+    "x": (1.488, 1.012, 0.137, 2.622),
+    "z": (1.500, 0.645, 1.395, 1.587),
+    "psi f": (0.250, 0.220, 0.102, 0.402),
+    "f": (0.500, 0.288, 0.458, 0.539),
+}
+CORRELATIONS = {
+    (0, 1): 0.593,
+    (0, 2): 0.553,
+    (0, 3): 0.307,
+    (0, 4): 0.544,
+    (1, 2): 0.528,
+    (1, 3): 0.332,
+    (1, 4): 0.547,
+    (2, 3): 0.292,
+    (2, 4): 0.446,
+}
+# Mean estimate and mean standard error.
+TABLE_2 = {
+    200: {"lag(y)": (0.303, 0.194), "lag(x)": (0.136, 0.176), "z": (0.776, 0.396)},
+    500: {"lag(y)": (0.350, 0.084), "lag(x)": (0.177, 0.077), "z": (0.678, 0.243)},
+}
+
+
+@host_program
+def _sample_statistics(design: TimeVaryingEffects, seed: Array, replications: Array) -> tuple[Array, ...]:
+    def of_one(replication: Array) -> tuple[Array, ...]:
+        panel = design(replication_key(seed, replication))
+        columns = jnp.stack([panel.full(panel.columns[name]) for name in ("y", "x", "z", "effect", "f")])
+        lagged = jnp.concatenate([columns[:2, :, :-1], columns[2:, :, 1:]]).reshape(len(columns), -1)
+        return columns.mean((1, 2)), columns.std((1, 2)), jnp.corrcoef(lagged)
+
+    return jax.lax.map(of_one, replications)
+
+
+def _table_1(reps: int, seed: int) -> list[Block]:
+    means, sds, correlations = _sample_statistics(
+        TimeVaryingEffects(units=200), np.int64(seed), np.arange(reps)
+    )
+    ours = np.stack([means.mean(0), sds.mean(0), means.min(0), means.max(0)], axis=1)
+    rows = [
+        [name, *(f"{value:.3f}" for pair in zip(own, paper, strict=True) for value in pair)]
+        for (name, paper), own in zip(TABLE_1.items(), ours, strict=True)
+    ]
+    header = [
+        "",
+        *(cell for name in ("mean", "sd", "least mean", "greatest mean") for cell in (name, "paper")),
+    ]
+    names = ["lag(y)", "lag(x)", "z", "psi f", "f"]
+    pairs = [
+        [f"{names[a]}, {names[b]}", f"{correlations[:, a, b].mean():.3f}", f"{paper:.3f}"]
+        for (a, b), paper in CORRELATIONS.items()
+    ]
+    return [
+        Block(rows, header, "Table 1: summary statistics, M = 200"),
+        Block(pairs, ["", "correlation", "paper"]),
+    ]
+
+
+def _figures(studies: Studies, title: str, paper: dict[str, tuple[float, float]] | None) -> Block:
+    summary, rows = studies.summary(), []
+    columns = {
+        "mean": "mean",
+        "mean_se": "mean s.e.",
+        "median": "median",
+        "median_abs_error": "median |error|",
+        "coverage": "coverage",
+        "j_rejection": "J rejects",
+    }
+    for name, symbol in SYMBOLS.items():
+        label = f"{symbol} = {summary['truth'].xs(name, level=1).iloc[0]:g}"
+        if paper is not None:
+            rows.append(
+                [f"{label}: printed in the paper", *(f"{value:.3f}" for value in paper[name]), *[""] * 5]
+            )
+        for model in studies:
+            found = summary.loc[(model, name)]
+            rows.append(
+                [
+                    f"{label}: {model}",
+                    *(f"{found[column]:.3f}" for column in columns),
+                    f"{found['failed']:.0f}",
+                ]
+            )
+    return Block(rows, ["", *columns.values(), "failed"], title)
+
+
+def report(reps: int, seed: int) -> Report:
+    default = {"default": QuasiDifference(FORMULA, "id", "year")}
+    both = {"its procedure, here": QuasiDifference(FORMULA, "id", "year", procedure="paper")} | default
+    robust = default | {"covariance=Robust()": QuasiDifference(FORMULA, "id", "year", covariance=Robust())}
+    cases = [
+        (f"Table 2: M = {units}", TimeVaryingEffects(units), both, paper) for units, paper in TABLE_2.items()
+    ]
+    cases.append(
+        (
+            "Variances that differ by unit and by period: M = 500",
+            TimeVaryingEffects(heteroskedasticity=1),
+            robust,
+            None,
+        )
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxGMMWarning)  # The tables count the failures.
+        studies = side_by_side(lambda case: monte_carlo(case[1], case[2], reps, seed, progress=False), cases)
+    tables = [
+        _figures(study, f"{case[0]}, {reps:,} replications", case[3])
+        for case, study in zip(cases, studies, strict=True)
+    ]
+    note = (
+        "The stated process has a stationary mean of y of 2.19, so Table 1's rows for y and x cannot be matched. "
+        "Table 2's figures describe the replications that did not fail."
+    )
+    return Report([*_table_1(reps, seed), *tables], [note])
