@@ -15,8 +15,12 @@ from .core.steps import Status
 from .data.instruments import Instrument, Lags
 from .data.panel import Panel
 from .inference.hypothesis import HypothesisTest
+from .models.dynamic_panel import DynamicPanel
+from .models.exponential_panel import ExponentialPanel
 from .models.gmm import GMM
+from .models.iv import IV, ExponentialIV
 from .models.quasi_difference import QuasiDifference
+from .models.selection.model import SelectionCorrected
 from .models.singletons import SingletonFE
 from .models.within import FixedEffects
 from .report.results import Results
@@ -29,10 +33,14 @@ __version__ = "0.1.0"
 __all__ = [
     "GMM",
     "HAC",
+    "IV",
     "Cluster",
     "DataError",
+    "DynamicPanel",
     "Estimate",
     "EstimationError",
+    "ExponentialIV",
+    "ExponentialPanel",
     "FixedEffects",
     "GaussNewton",
     "HypothesisTest",
@@ -45,6 +53,7 @@ __all__ = [
     "QuasiDifference",
     "Results",
     "Robust",
+    "SelectionCorrected",
     "SingletonFE",
     "SpecificationError",
     "Status",

@@ -10,7 +10,7 @@ import jax
 
 from .core.errors import JaxGMMError
 
-PAPERS = ("singletons", "quasi-difference")
+PAPERS = ("singletons", "quasi-difference", "selection")
 
 
 def _keep_compiled_programs() -> None:

@@ -60,5 +60,8 @@ class Altered(Problem):
     def runaway(self, theta: Array) -> Array:
         return self.inner.runaway(self.full(theta))
 
+    def earlier_status(self) -> Array | int:
+        return self.inner.earlier_status()
+
     def weightable(self, covariance: Array, among: Array) -> Array:
         return self.inner.weightable(covariance, among)

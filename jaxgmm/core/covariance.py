@@ -71,9 +71,8 @@ class Spread(Node):
             return cls(problem, None, kind)
         if kind.lags is not None:
             return cls(problem, jnp.asarray(float(kind.lags)), kind)
-        spread, sample = cls(problem, None, kind), problem.sample
-        scores = jax.lax.stop_gradient(spread._scores(theta, sample, spread._mean(theta)))
-        return cls(problem, hac.automatic_lags(scores, sample.present.sum(), kind.kernel), kind)
+        scores = jax.lax.stop_gradient(cls(problem, None, kind).scores(theta))
+        return cls(problem, hac.automatic_lags(scores, problem.sample.present.sum(), kind.kernel), kind)
 
     def matrix(self, theta: Array) -> Array:
         if isinstance(self.kind, Unadjusted):
@@ -101,6 +100,10 @@ class Spread(Node):
             return product if left_mean is None else product - left_mean * weights.sum()
 
         return problem.sample.sum(of_part)
+
+    def scores(self, theta: Array) -> Array:
+        """Each cluster's moments, for a sample in one part."""
+        return self._scores(theta, self.problem.sample, self._mean(theta))
 
     def outer(self, scores: Array) -> Array:
         """The variance of a sum of cluster scores, given as (variables, clusters)."""

@@ -44,6 +44,7 @@ class Fit(Node):
     unidentified: Array
     iterations: Array
     lags: Array | None
+    df_resid: Array | None = None
 
 
 def linear_j(total: Array, jacobian: Array, covariance: Array, keep: Array) -> Array:

@@ -53,6 +53,19 @@ def independent(gram: Any, among: Any = True) -> Any:
     return keep & ((inverse**2).sum(1) < 0.5 / _REDUNDANT_VARIANCE)
 
 
+def largest_first(gram: Array, among: Array, rank: Array) -> Array:
+    """`rank` independent variables, each the one with most variance left, as Stata's `invsym` picks them."""
+    gram = stop_gradient(gram)
+
+    def pick(step: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        factor, left, chosen = carry
+        best = jnp.argmax(jnp.where(among & ~chosen, left, -jnp.inf))
+        row = (gram[best] - factor[:, best] @ factor) / jnp.sqrt(left[best])
+        return factor.at[step].set(row), left - row**2, chosen.at[best].set(True)
+
+    return jax.lax.fori_loop(0, rank, pick, (jnp.zeros_like(gram), diagonal(gram), jnp.zeros_like(among)))[2]
+
+
 def inner(left: Array, right: Array) -> Array:
     """Sums of products over the last axis: `left @ right.T`, for vectors or matrices.
 

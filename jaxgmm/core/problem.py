@@ -70,6 +70,10 @@ class Problem(Node):
         """Whether `theta` is on its way to a false solution at infinity."""
         return jnp.asarray(False)
 
+    def earlier_status(self) -> Array | int:
+        """The status of any estimation that this problem was built from."""
+        return 0
+
     def moment_map(self) -> Array | None:
         """The matrix that takes the moments as users know them to the ones here, if they differ."""
         return None

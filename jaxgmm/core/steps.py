@@ -28,6 +28,7 @@ class Status(IntEnum):
     UNIDENTIFIED = 3
     SINGULAR_WEIGHT = 4
     RUNAWAY = 5
+    TOO_FEW_OBSERVATIONS = 6
 
 
 class Step(Node):
@@ -227,6 +228,7 @@ def follow(problem: Problem, method: str, kind: Covariance, solver: Any) -> Path
         ],
         Status.OK,
     )
+    status = jnp.where(problem.earlier_status() != 0, problem.earlier_status(), status)
     return Path(
         moments, spread, first, last, weighting, used, distinct, too_few_clusters, lost, iterations, status
     )

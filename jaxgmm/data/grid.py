@@ -35,6 +35,8 @@ class Grid:
     sketch: dict[str, np.ndarray]
     names: dict[str, tuple[str, ...]]
     columns: Any
+    # The number of periods up to the last one that has a row.
+    span: int
 
     def add(self, key: str, terms: Terms) -> None:
         """Add terms that are missing or present regardless of the equation's."""
@@ -49,9 +51,21 @@ class Grid:
     def drop_collinear(self, variation: np.ndarray, reason: str) -> None:
         """Drop the regressors that add nothing in `variation`, which is made from `sketch`."""
 
-    def sample(self, equations: Any, layout: Hashable) -> Sample:
-        """`equations` marks the cells that count as observations."""
+    def sample(self, equations: Any, layout: Hashable, entities: Any = None) -> Sample:
+        """`equations` marks the cells that count as observations. By default their entities are the ones kept."""
         raise NotImplementedError
+
+    def cluster_count(self, sample: Sample) -> int:
+        """At most how many clusters a sample of this grid has."""
+        return len(sample.present)
+
+
+def on_grid(values: np.ndarray, rows: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Lay out values that belong to the mask `rows`, given the frame's row at each cell (or -1)."""
+    present = np.append(rows, False)[cells]
+    grid = np.zeros((len(values), *present.shape))
+    grid[:, present] = values[:, (np.cumsum(rows) - 1)[cells[present]]]
+    return grid, present
 
 
 def _constant_within(values: np.ndarray, units: np.ndarray) -> tuple[bool, ...]:
@@ -76,16 +90,14 @@ class FrameGrid(Grid):
         reader.record.dropped -= int(reader.source.lacks_only_history(*equation).sum())
         self.kept = np.bincount(index.unit[self.rows], minlength=len(index.units)) > 0
         self.cells = index.rows[:, self.kept]
+        self.span = int(np.flatnonzero((self.cells >= 0).any(1))[-1]) + 1
         self.values, self.names = {}, {}
         self.sketch = self.values
         self._place("y", reader.source.outcome(equation[0], self.rows), self.rows)
         self._place("x", reader.source.columns(equation[1], self.rows), self.rows)
 
     def _place(self, key: str, columns: Columns, rows: np.ndarray) -> None:
-        present = np.append(rows, False)[self.cells]
-        grid = np.zeros((len(columns.names), *present.shape))
-        grid[:, present] = columns.values[:, (np.cumsum(rows) - 1)[self.cells[present]]]
-        self.values |= {key: grid, seen(key): present}
+        self.values[key], self.values[seen(key)] = on_grid(columns.values, rows, self.cells)
         self.names[key], self.reader.record.recipes[key] = columns.names, columns.recipe
 
     def add(self, key: str, terms: Terms) -> None:
@@ -105,11 +117,15 @@ class FrameGrid(Grid):
         return _constant_within(self.values["x"][:, present], np.nonzero(present)[1])
 
     def drop_collinear(self, variation: np.ndarray, reason: str) -> None:
-        columns, _ = self.reader.drop_collinear(Columns(self.values["x"], self.names["x"]), variation, reason)
+        columns = self.reader.drop_collinear(Columns(self.values["x"], self.names["x"]), variation, reason)
         self.values["x"], self.names["x"] = columns.values, columns.names
 
-    def sample(self, equations: np.ndarray, layout: Hashable) -> Sample:
-        reader, record, present = self.reader, self.reader.record, equations.any(0)
+    def cluster_count(self, sample: Sample) -> int:
+        return len(self.reader.record.clusters)  # type: ignore[arg-type]
+
+    def sample(self, equations: np.ndarray, layout: Hashable, entities: Any = None) -> Sample:
+        reader, record = self.reader, self.reader.record
+        present = equations.any(0) if entities is None else entities
         labels, units = self.index.units[self.kept], (np.cumsum(self.kept) - 1)[self.index.unit[self.rows]]
         record.nobs, record.entities, record.clusters = (
             int(equations.sum()),
@@ -142,6 +158,7 @@ class PanelGrid(Grid):
                 f"This model takes (unit, period) arrays, and the Panel's shape is {panel.shape}."
             )
         self.columns, self.regressors = self.source.arrays, equation[1]
+        self.span = panel.shape[1]
         self.values, self.sketch, self.names = {}, {}, {}
         self._add("y", equation[0], equation)
         self._add("x", equation[1], equation)
@@ -169,9 +186,11 @@ class PanelGrid(Grid):
             self.is_time_invariant(term) for term in terms for _ in self.source.columns(term, True).names
         )
 
-    def sample(self, equations: Any, layout: Hashable) -> Sample:
+    def sample(self, equations: Any, layout: Hashable, entities: Any = None) -> Sample:
         clusters = Groups()
         if isinstance(self.covariance, Cluster) and self.covariance.column != self.entity:
             labels = self.source.read(Variable(self.covariance.column))
             clusters = traced_codes(jnp.where(self.source.mask, labels, -jnp.inf).max(0))
-        return Sample(self.values, equations.any(0), None, clusters, layout=layout)
+        return Sample(
+            self.values, equations.any(0) if entities is None else entities, None, clusters, layout=layout
+        )

@@ -74,11 +74,18 @@ class PanelIndex:
 
     @classmethod
     def read(
-        cls, table: Table, entity: str, time: str, step: Step, keyed: np.ndarray, season: str | None = None
+        cls,
+        table: Table,
+        entity: str,
+        time: str,
+        step: Step,
+        keyed: np.ndarray,
+        season: str | None,
+        other_times: pd.Index | None,
     ) -> "PanelIndex":
         """`keyed` marks the rows whose entity and time are not missing."""
         unit, units = table.codes(entity)
-        period, periods, described = period_numbers(table, time, step, keyed)
+        period, periods, described = period_numbers(table, time, step, keyed, other_times)
         position, shape, seasons = [period, unit], [len(periods), len(units)], []
         if season is not None:
             codes, labels = table.codes(season)

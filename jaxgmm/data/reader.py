@@ -33,6 +33,7 @@ class Record:
     recipes: dict[str, Recipe | None] = field(default_factory=dict)
     facts: dict[str, object] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    first_stage: "Record | None" = None
 
     def warn(self, message: str) -> None:
         self.notes.append(message)
@@ -51,6 +52,8 @@ class Reader:
         self.source = FrameSource(self.table)
         self.record = Record(self.table.index)
         self.covariance, self.weights = covariance, weights
+        # The times of another frame, whose periods must be numbered as this one's are.
+        self.other_times: pd.Index | None = None
 
     def keyed(self, keys: Sequence[str | None], matters: np.ndarray) -> np.ndarray:
         """The rows that have all these ids and times. Losing a row that `matters` gets a warning."""
@@ -120,7 +123,7 @@ class Reader:
         keyed = self.keyed([entity, time, season], has_data)
         if not keyed.any():
             raise DataError(f"No rows are left: none has both {entity!r} and {time!r}. Check those columns.")
-        index = PanelIndex.read(self.table, entity, time, step, keyed, season)
+        index = PanelIndex.read(self.table, entity, time, step, keyed, season, self.other_times)
         self.source = FrameSource(self.table, index)
         self.record.periods, self.record.seasons = index.periods, index.seasons
         self.record.facts["Time step"] = index.step
@@ -147,23 +150,21 @@ class Reader:
             )
         return single
 
-    def drop_collinear(
-        self, columns: Columns, variation: np.ndarray, reason: str
-    ) -> tuple[Columns, np.ndarray]:
-        """Drop, by name, the regressors that add nothing to the earlier ones in `variation`."""
+    def drop_collinear(self, columns: Columns, variation: np.ndarray, reason: str) -> Columns:
+        """Drop, by name, the columns that add nothing to earlier rows of `variation`, which ends with theirs."""
         if len(columns.names) > MAX_COLUMNS:
             raise DataError(
                 f"The formula makes {len(columns.names):,} columns ({listing(columns.names, 3)}), over the limit of "
                 f"{MAX_COLUMNS:,}. Use fewer dummies."
             )
-        keep = np.asarray(independent(variation @ variation.T)) if columns.names else np.ones(0, bool)
+        keep = independent(variation @ variation.T)[len(variation) - len(columns.names) :]
         if keep.all():
-            return columns, keep
+            return columns
         names = np.array(columns.names, object)
         self.record.warn(
             f"Dropped {listing(names[~keep], 20)}: {reason}. Remove them from the formula to silence this."
         )
-        return Columns(columns.values[keep], tuple(names[keep]), columns.recipe), keep
+        return Columns(columns.values[keep], tuple(names[keep]), columns.recipe)
 
 
 def without_rounding(deviations: Any, levels: Any) -> Any:

@@ -112,26 +112,27 @@ def read_clock(name: str, values: pd.Index, step: Step) -> Clock:
 
 
 def period_numbers(
-    table: Table, name: str, step: Step, rows: np.ndarray
+    table: Table, name: str, step: Step, rows: np.ndarray, others: pd.Index | None = None
 ) -> tuple[np.ndarray, list[object], str]:
     """The period of each of `rows` (-1 elsewhere), each period's label, and the step in words."""
     codes, values = table.codes(name)
     seen = np.flatnonzero(np.bincount(codes[rows], minlength=len(values)))
-    clock = read_clock(name, values[seen], step)
+    times = values[seen] if others is None else values[seen].append(others).unique()
+    clock = read_clock(name, times, step)
     numbers = (clock.ticks - clock.ticks.min()) // clock.step
     span = int(numbers.max()) + 1
     sparse = (
-        f"The {len(seen)} times in {name!r} ({listing(values[seen], 4)}) span {span:,} periods of {clock.describe()}, "
+        f"The {len(times)} times in {name!r} ({listing(times, 4)}) span {span:,} periods of {clock.describe()}, "
         "so most periods have no data. Look for a mistyped time or a code such as 200112; convert the column "
         "to periods, or set time_step."
     )
-    if span > MAX_PERIODS or span > 20 * len(seen):
+    if span > MAX_PERIODS or span > 20 * len(times):
         raise DataError(sparse)
-    if span > 2 * len(seen) and step is None:
+    if span > 2 * len(times) and step is None:
         warn(sparse)
     labels: list[object] = [f"gap {number}" for number in range(span)]
-    for number, value in zip(numbers, values[seen].tolist(), strict=True):
+    for number, value in zip(numbers, times.tolist(), strict=True):
         labels[number] = int(value) if isinstance(value, float) and value.is_integer() else value
     lookup = np.full(len(values) + 1, -1)
-    lookup[seen] = numbers
+    lookup[seen] = numbers[: len(seen)]
     return np.where(rows, lookup[codes], -1), labels, clock.describe()

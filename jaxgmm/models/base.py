@@ -129,6 +129,10 @@ class Model(Node):
         """The parameters as a user's function of them expects them."""
         return dict(zip(labels.params, values, strict=True))
 
+    def _small_sample(self, sample: Sample, fit: engine.Fit) -> tuple[Any, Any] | None:
+        """A factor on the covariance, and degrees of freedom for t and F statistics."""
+        return None
+
     def _diagnostics(self, fit: engine.Fit, path: Path) -> Any:
         """Arrays for the model's own tests, computed in the program of `fit`."""
         return None
@@ -149,9 +153,7 @@ class Model(Node):
 
     def prepare(self, data: Any, weights: str | None = None) -> Sample:
         """Check a frame and turn it into the arrays that `estimate` takes."""
-        if isinstance(data, Panel | Mapping) and any(
-            isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(data)
-        ):
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
             return self._sample(data, weights)
         return self._prepare(data, weights)[0]
 
@@ -164,11 +166,19 @@ class Model(Node):
         require_float64()
         sample = self._sample(data, weights)
         check_counts(self._labels(sample))
-        return _estimate((self._bound(sample), sample))
+        return _estimate_program((self._bound(sample), sample))
 
     def fit(self, data: Any, weights: str | None = None) -> Results:
         """Estimate from a frame or a dict of arrays. `weights` names a column of sampling weights."""
         return self._fit(*self._prepare(data, weights))
+
+    def _run(self, sample: Sample) -> tuple[engine.Fit, Path]:
+        fit, path = engine.run(self._problem, sample, self._settings)
+        small = self._small_sample(sample, fit)
+        return fit if small is None else fit._replace(cov=small[0] * fit.cov, df_resid=small[1]), path
+
+    def _estimate(self, sample: Sample) -> Estimate:
+        return Estimate.of(self._run(sample)[0], self._template(sample))
 
     def _prepare(self, data: Any, weights: str | None) -> tuple[Sample, Record]:
         if isinstance(data, Panel):
@@ -226,12 +236,11 @@ class Model(Node):
 
 @jax.jit
 @isolate_failures
-def _estimate(arguments: tuple[Model, Sample]) -> Estimate:
-    model, sample = arguments
-    return Estimate.of(engine.run(model._problem, sample, model._settings)[0], model._template(sample))
+def _estimate_program(arguments: tuple[Model, Sample]) -> Estimate:
+    return arguments[0]._estimate(arguments[1])
 
 
 @host_program
 def _fit_program(model: Model, sample: Sample) -> tuple[engine.Fit, Any]:
-    fit, path = engine.run(model._problem, sample, model._settings)
+    fit, path = model._run(sample)
     return fit, model._diagnostics(fit, path)

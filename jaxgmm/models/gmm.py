@@ -26,9 +26,9 @@ from ..data.rows import array_sample, array_source, row_sample
 from ..data.table import no_such_column, number_type, require_finite
 from .base import Model
 from .centring import centring_map, with_constant
+from .classical_tests import add_sargan, sargan
 from .moment_function import Row, inspect_moments, signature_of, trace_moments
 from .parameters import as_floats, parameter_names
-from .sargan import add_sargan, sargan
 from .verdict import Labels
 
 

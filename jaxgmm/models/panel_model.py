@@ -4,11 +4,15 @@ import functools
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from jax import Array
 
+from ..core.errors import DataError
+from ..core.linalg import inner
 from ..core.sample import Sample
 from ..data.formula import INTERCEPT, Terms, split_formula
-from ..data.grid import FrameGrid, Grid, PanelGrid
+from ..data.grid import FrameGrid, Grid, PanelGrid, seen
 from ..data.instruments import Column, Group, as_groups
 from ..data.lag_terms import unlagged
 from ..data.reader import Reader, Record
@@ -61,6 +65,13 @@ class PanelModel(Model):
     def _from_grid(self, grid: Grid) -> Sample:
         raise NotImplementedError
 
+    def _require_equations(self, equations: np.ndarray, periods: int) -> None:
+        if not equations.any():
+            raise DataError(
+                f"No rows are left: the model needs entities with complete data in {periods} consecutive periods of "
+                f"{self.time!r}, beyond those that lags use up, and none has them. Check time_step, or use fewer lags."
+            )
+
     def _read(self, reader: Reader) -> Sample:
         others = [Terms(group.variable) for group in self.instruments or ()]
         return self._from_grid(FrameGrid(reader, self.entity, self.time, self.time_step, self._sides, others))
@@ -75,6 +86,17 @@ def add_sources(grid: Grid, groups: tuple[Group, ...]) -> list[str]:
     for key, group in dict(zip(keys, groups, strict=True)).items():
         grid.add(key, Terms(group.variable))
     return keys
+
+
+def grid_mean(sample: Sample, key: str) -> Array:
+    """The weighted mean of each column of a grid's values, over the cells that have them."""
+
+    def sums(part: Sample) -> tuple[Array, Array]:
+        weights = (part[seen(key)] * part.sampling[None, :]).ravel()
+        return inner(part[key].reshape(-1, len(weights)), weights), weights.sum()
+
+    total, count = sample.sum(sums)
+    return total / count
 
 
 def warn_if_many_instruments(record: Record, count: int) -> None:

@@ -19,19 +19,17 @@ from ..data.instruments import Column, Group, Lags, as_lags, lag_columns, plan, 
 from ..data.lag_terms import term_texts, unlagged
 from ..data.panel import shift
 from ..data.reader import Record, without_rounding
+from ..data.transforms import consecutive
 from ..inference.hypothesis import HypothesisTest, wald_statistic
 from ..report.results import coefficient_table
 from ..report.tables import Block
+from .panel_instruments import numbered_series
 from .panel_model import DynamicResults, PanelModel, add_sources, warn_if_many_instruments
 from .quasi_difference_moments import Layout, QuasiDifferenced
 from .quasi_difference_paths import diagnostics
 from .verdict import Labels
 
 _LONGEST_PANEL_TRIED = 30
-
-
-def _equations(present: Any) -> Any:
-    return present & shift(present, 1)
 
 
 class QuasiDifferenceResults(DynamicResults):
@@ -98,14 +96,14 @@ class QuasiDifference(PanelModel):
             map(as_lags, self._papers_instruments(grid) if self.instruments is None else self.instruments)
         )
         keys = add_sources(grid, groups)
-        equations = _equations(present)
+        equations = consecutive(present)
         columns = plan(_columns(groups, keys, grid.names, grid.sketch, equations))
         require_moment_count(sum(len(column.cells) for column in columns))
         dates = tuple(np.flatnonzero(equations.any(1)).tolist())
         self._require_periods(grid, groups, keys, len(columns), dates)
         names, invariant = grid.names["x"], grid.time_invariant_regressors()
         layout = Layout(self._reading, grid.names["y"][0], names, tuple(keys), columns, dates, invariant)
-        return grid.sample(_equations(grid.values[seen("y")]), layout)
+        return grid.sample(consecutive(grid.values[seen("y")]), layout)
 
     def _require_periods(
         self, grid: Grid, groups: tuple[Lags, ...], keys: list[str], moments: int, dates: tuple[int, ...]
@@ -119,7 +117,7 @@ class QuasiDifference(PanelModel):
             return np.logical_and.reduce([shift(np.ones((periods, 1), bool), lag) for lag in [0, *lags]])
 
         def is_enough(periods: int) -> bool:
-            equations = _equations(complete(list(self._sides), periods))
+            equations = consecutive(complete(list(self._sides), periods))
             sketch = {
                 key: np.array([complete([Terms(group.variable)], periods)] * len(grid.names[key]))
                 for key, group in zip(keys, groups, strict=True)
@@ -147,7 +145,14 @@ class QuasiDifference(PanelModel):
         periods = record.periods if record else range(1, layout.dates[-1] + 2)
         ratios = tuple(f"psi[{periods[date]}] / psi[{periods[date - 1]}]" for date in layout.dates)
         title = "Quasi-differenced dynamic panel" + " (the paper's procedure)" * (self.procedure == "paper")
-        return Labels(title, layout.outcome, layout.regressors, layout.moment_names(record), ratios)
+        return Labels(
+            title,
+            layout.outcome,
+            layout.regressors,
+            layout.moment_names(record),
+            ratios,
+            chose_instruments=self.instruments is None,
+        )
 
     @property
     def _divisible(self) -> bool:
@@ -200,10 +205,7 @@ def _columns(
     sketch: Mapping[str, Any],
     equations: np.ndarray,
 ) -> Iterator[Column]:
-    series = (
-        (number, name, values)
-        for number, key in enumerate(keys)
-        for name, values in zip(names[key], sketch[key], strict=True)
-    )
-    for position, (number, name, values) in enumerate(series):
+    for position, number, name, values in numbered_series(
+        [names[key] for key in keys], [sketch[key] for key in keys]
+    ):
         yield from lag_columns(groups[number], name, number, position, values, equations)

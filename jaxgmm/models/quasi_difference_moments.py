@@ -209,9 +209,6 @@ class QuasiDifferenced(Problem):
             return inverse(system[:, 1:] / jnp.outer(scale, scale)) @ (system[:, 0] / scale) / scale
 
         levels = solve(products[1:])
-        if self.ratios:
-            return jnp.concatenate([levels, jnp.ones(equations)])[None]
-
         spread = np.eye(equations)[self._rows]
         blocks = self.cell_by_cell * (spread @ spread.T)
         fitted = Weight.inverting(blocks, independent(blocks)).whiten(self.cell_by_variable)
@@ -237,5 +234,6 @@ class QuasiDifferenced(Problem):
             form = jnp.einsum("rat,rab,rbs->ts", loadings, pairs[stretch], loadings)
             # One inverse iteration from a constant path: the eigenvector itself often sits on one period.
             step = inverse(form / jnp.trace(form) + 1e-9 * periods)
-            coordinates.append(_coordinates(step.sum(1)))
+            path = step.sum(1)
+            coordinates.append(path[1:] / path[:-1] if self.ratios else _coordinates(path))
         return jnp.concatenate(coordinates)

@@ -20,6 +20,7 @@ from ..report.results import Results
 from ..report.tables import Block
 from .base import Fitted
 from .centring import centring_map, uncentred, with_constant
+from .classical_tests import small_sample_factor
 from .verdict import Labels
 from .within import FixedEffects, Within
 
@@ -170,13 +171,11 @@ class SingletonFE(FixedEffects):
         # The small-sample factors are those of Stata's regress with vce(cluster).
         tested = np.split(fitted.fit.distinct, 3)[2]
         count, clusters = int(tested.sum()), len(record.clusters)
-        factor = clusters / (clusters - 1) * (record.nobs - 1) / max(record.nobs - len(tested) - count, 1)
+        factor, df_resid = small_sample_factor(record.nobs, len(tested) + count, clusters)
         stat = (
             wald_statistic(interacted.values[tested], factor * interacted.cov[np.ix_(tested, tested)]) / count
         )
-        test = HypothesisTest.f(
-            "Homogeneity F", "OLS is the same among singletons", stat, count, clusters - 1
-        )
+        test = HypothesisTest.f("Homogeneity F", "OLS is the same among singletons", stat, count, df_resid)
         results.tests["homogeneity"] = test
         rejecting = [name for name, each in (("J", results.j_stat), ("F", test)) if each.pval < 0.05]
         if rejecting:

@@ -25,21 +25,26 @@ class Labels:
     params: tuple[str, ...]
     moments: tuple[str, ...]
     nuisance: tuple[str, ...] = ()
-    # The names of `theta`, where it is not simply the parameters and then the nuisance parameters.
-    searched: tuple[str, ...] | None = None
     # The order in which to show the parameters.
     order: tuple[int, ...] | None = None
+    # Redundancy among instruments that the model chose is noted, but is nothing to warn the user of.
+    chose_instruments: bool = False
 
     @property
     def theta(self) -> tuple[str, ...]:
-        return self.searched or self.params + self.nuisance
+        return self.params + self.nuisance
 
     @property
     def shown(self) -> list[int]:
         return list(self.order or range(len(self.params)))
 
 
-def check_counts(labels: Labels, record: Record | None = None, settings: Settings | None = None) -> None:
+def check_counts(
+    labels: Labels,
+    record: Record | None = None,
+    settings: Settings | None = None,
+    allow_few_clusters: bool = False,
+) -> None:
     moments, parameters = len(labels.moments), len(labels.theta)
     if not labels.params:
         raise SpecificationError("The model has no parameters left to estimate. Add a regressor that varies.")
@@ -63,7 +68,7 @@ def check_counts(labels: Labels, record: Record | None = None, settings: Setting
         )
     if count < moments and not isinstance(settings.covariance, Unadjusted):
         few = f"There are {count} {what} for {moments} moments, so the moments' covariance is singular"
-        if settings.method != "one-step" and moments > parameters:
+        if settings.method != "one-step" and moments > parameters and not allow_few_clusters:
             raise DataError(f"{few}. Use fewer instruments, more clusters, or method='one-step'.")
         record.warn(f"{few}, and joint tests are unreliable. Use fewer moments or more clusters.")
 
@@ -117,7 +122,7 @@ def describe(fit: Fit, labels: Labels, record: Record, settings: Settings) -> di
     moments = np.array(labels.moments, object)
     redundant = list(moments[~fit.distinct])
     if redundant:
-        record.warn(
+        (record.notes.append if labels.chose_instruments else record.warn)(
             f"Dropped redundant moments, which the others already imply: {listing(redundant, 8)}. "
             "J's degrees of freedom leave them out."
         )
@@ -127,7 +132,6 @@ def describe(fit: Fit, labels: Labels, record: Record, settings: Settings) -> di
             f"The covariance of the moments is singular, so the efficient weight and J leave out {listing(unused, 8)}. "
             "Use fewer instruments."
         )
-        redundant += unused
     names, count, shown = np.array(labels.params + labels.nuisance, object), len(labels.params), labels.shown
     blank = np.nan if fit.status == Status.RUNAWAY else 0.0
     values = pd.Series(fit.values + blank, list(names), name="estimate")
@@ -160,6 +164,7 @@ def describe(fit: Fit, labels: Labels, record: Record, settings: Settings) -> di
         "j_stat": HypothesisTest.chi2(j_name, "all moments hold", fit.j + blank, fit.j_df),
         "nuisance": coefficient_table(values.iloc[count:], cov.iloc[count:, count:]),
         "redundant_moments": redundant,
+        "df_resid": None if fit.df_resid is None else int(fit.df_resid),
         "notes": record.notes,
         "_title": labels.title,
         "_facts": {name: value for name, value in facts.items() if value is not None},

@@ -109,7 +109,7 @@ class FixedEffects(Model):
         variation = np.empty_like(x.values)
         for target, column in zip(variation, x.values, strict=True):
             target[:] = without_rounding(column - (np.bincount(units, column) / sizes)[units], column)
-        x, _ = reader.drop_collinear(
+        x = reader.drop_collinear(
             x, variation, f"constant within every {self.entity!r}, or collinear with earlier terms"
         )
         del variation

@@ -126,7 +126,12 @@ class Results:
     def summary(self) -> Report:
         """The fit as text, which a notebook shows as HTML."""
         facts = Block([[name, str(value)] for name, value in self._facts.items()], title=self._title)
-        tests = Block([[test.name, test.outcome()] for test in (self.j_stat, *self.tests.values())])
+        tests = Block(
+            [
+                [test.name, test.outcome()]
+                for test in {id(test): test for test in (self.j_stat, *self.tests.values())}.values()
+            ]
+        )
         coefficients = Block.of(self._table().rename(columns={"lower": "lower 95%", "upper": "upper 95%"}))
         return Report([facts, coefficients, *self._extra_blocks(), tests], self.notes)
 

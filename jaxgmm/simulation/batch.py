@@ -12,10 +12,8 @@ from jax.extend.core import jaxprs_in_params
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, PartitionSpec
 
-from ..core import engine
 from ..core.compile import batch_options
 from ..core.errors import SpecificationError
-from ..core.estimate import Estimate
 from ..core.tracing import trace
 from ..models.base import Model
 from ..models.verdict import check_counts
@@ -38,8 +36,7 @@ def _draw(draw: Any, seed: Array, replication: Array) -> Any:
 @jax.jit
 def _fit(model: Model, drawn: Any) -> Array:
     """One row of a study: parameters, standard errors, J, its degrees of freedom and the status."""
-    sample = model._from_arrays(drawn)
-    estimate = Estimate.of(engine.run(model._problem, sample, model._settings)[0], model._template(sample))
+    estimate = model._estimate(model._from_arrays(drawn))
     return ravel_pytree(
         [estimate.params, estimate.std_errors, estimate.j, 1.0 * estimate.j_df, 1.0 * estimate.status]
     )[0]

@@ -1,6 +1,7 @@
 """The data-generating processes of the papers."""
 
+from .annual_selection import AnnualSelection
 from .singletons import Singletons
 from .time_varying_effects import TimeVaryingEffects
 
-__all__ = ["Singletons", "TimeVaryingEffects"]
+__all__ = ["AnnualSelection", "Singletons", "TimeVaryingEffects"]

@@ -1,0 +1,154 @@
+"""E[y | x, α] = α exp(x'β), with α removed by Wooldridge's or Chamberlain's transformation."""
+
+from dataclasses import KW_ONLY
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.covariance import Unadjusted
+from ..core.errors import DataError, SpecificationError, listing, require_choice
+from ..core.linalg import mix
+from ..core.node import static
+from ..core.sample import Sample
+from ..data.grid import Grid, seen
+from ..data.instruments import Instrument, Lags, as_lags, lag_columns, plan
+from ..data.panel import shift
+from ..data.reader import Record
+from ..data.transforms import consecutive, difference
+from .panel_instruments import Blocks, PanelMoments, numbered_series
+from .panel_model import GridLayout, PanelModel, add_sources, grid_mean, warn_if_many_instruments
+from .verdict import Labels
+
+
+class ExponentialMoments(PanelMoments):
+    """Section 3.3 of Dumangane, Enkhbayar and Rosati.
+
+    The regressors are centred, or else Wooldridge's residual would vanish as β goes to infinity
+    whenever a regressor keeps one sign (Windmeijer 2000).
+    """
+
+    chamberlain: bool = static()
+
+    def starts(self) -> Array:
+        return jnp.zeros((1, len(self.sample.layout.regressors)))
+
+    def multiplicative_residuals(self, theta: Array, part: Sample) -> Array:
+        return part["y"] * jnp.exp(-_index(theta, part["x"]))
+
+    def residuals(self, theta: Array, part: Sample) -> Array:
+        if self.chamberlain:
+            return self.multiplicative_residuals(theta, part) - shift(part["y"], 1)
+        residuals = self.multiplicative_residuals(theta, part)
+        return residuals - shift(residuals, 1)
+
+    def between_equations(self) -> np.ndarray:
+        return np.eye(self.sample.first_part()["y"].shape[0])
+
+
+def _index(theta: Array, x: Array) -> Array:
+    return mix(theta, x.reshape(len(x), -1)).reshape(x.shape[1:])
+
+
+def require_nonnegative(
+    name: str, values: np.ndarray, remedy: str = "Correct them, or set them to NaN to drop their rows."
+) -> None:
+    if (values < 0).any():
+        raise DataError(
+            f"{name!r} has {(values < 0).sum():,} negative values ({listing(values[values < 0], 3)}), which an "
+            f"exponential model with a multiplicative error cannot give. {remedy}"
+        )
+    if not values.any():
+        raise DataError(
+            f"{name!r} is zero in every row used, so there is nothing to explain. Check the column."
+        )
+
+
+class ExponentialPanel(PanelModel):
+    """An exponential model with a multiplicative entity effect, for counts and other non-negative outcomes.
+
+    The default instruments are the differenced regressors, period by period, and need strict exogeneity.
+    Use `jg.Lags(x, 1)` for a predetermined regressor, and `jg.Lags(x, 2)` with Wooldridge's transformation
+    for an endogenous one. A plain string is one instrument, in differences.
+    """
+
+    _: KW_ONLY
+    transform: str = "wooldridge"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("transform", self.transform, ("wooldridge", "chamberlain"))
+        if isinstance(self.covariance, Unadjusted):
+            raise SpecificationError(
+                "jg.Unadjusted() does not suit this model, whose variance grows with α. Leave covariance out."
+            )
+
+    def _series(self, values: Any, keys: tuple[str, ...]) -> list[Any]:
+        differenced = (
+            [True]
+            if self.instruments is None
+            else [isinstance(group, Instrument) for group in self.instruments]
+        )
+        return [
+            difference(values[key], values[seen(key)])[0] if flag else values[key]
+            for key, flag in zip(keys, differenced, strict=True)
+        ]
+
+    def _layout(self, grid: Grid) -> GridLayout:
+        require_nonnegative(grid.names["y"][0], grid.sketch["y"])
+        changes, equations = difference(grid.sketch["x"], grid.sketch[seen("x")])
+        self._require_equations(equations, 2)
+        grid.drop_collinear(
+            changes[:, equations], f"constant within every {self.entity!r}, or collinear with earlier terms"
+        )
+        if self.instruments is None:
+            groups, keys = [Lags("x", 0, 0)], ("x",)
+            names = [tuple(f"change in {name}" for name in grid.names["x"])]
+        else:
+            groups, keys = list(map(as_lags, self.instruments)), tuple(add_sources(grid, self.instruments))
+            names = [grid.names[key] for key in keys]
+        series = numbered_series(names, self._series(grid.sketch, keys))
+        columns = plan(
+            column
+            for number, group, name, values in series
+            for column in lag_columns(groups[group], name, group, number, values, equations)
+        )
+        return GridLayout(self._reading, grid.names["y"][0], grid.names["x"], keys, columns)
+
+    def _from_grid(self, grid: Grid) -> Sample:
+        layout = self._layout(grid)
+        return grid.sample(consecutive(grid.values[seen("y")]), layout)
+
+    def _problem(self, sample: Sample) -> ExponentialMoments:
+        centre = grid_mean(sample, "x")
+
+        def arrange(part: Sample) -> Sample:
+            present, layout = part[seen("y")], part.layout
+            if self.transform == "chamberlain":
+                x = difference(part["x"], present)[0]
+            else:
+                x = jnp.where(present[None], part["x"] - centre[:, None, None], 0.0)
+            blocks = Blocks.of(
+                jnp.concatenate(self._series(part, layout.sources)), consecutive(present), layout.columns
+            )
+            return part._replace(
+                values={
+                    "y": jnp.where(part["y"][0] < 0, jnp.nan, part["y"][0]),
+                    "x": x,
+                    "instruments": blocks,
+                }
+            )
+
+        return ExponentialMoments(sample.map(arrange), self.transform == "chamberlain")
+
+    def _labels(self, sample: Sample, record: Record | None = None) -> Labels:
+        layout, title = sample.layout, f"Exponential panel, {self.transform.capitalize()} transformation"
+        names = layout.moment_names(record)
+        return Labels(
+            title, layout.outcome, layout.regressors, names, chose_instruments=self.instruments is None
+        )
+
+    def _check(self, sample: Sample, record: Record, labels: Labels) -> None:
+        warn_if_many_instruments(record, len(labels.moments))
+        super()._check(sample, record, labels)

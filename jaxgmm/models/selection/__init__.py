@@ -1,0 +1,1 @@
+"""The kernel-weighted correction for sample selection (Dumangane, Enkhbayar and Rosati)."""

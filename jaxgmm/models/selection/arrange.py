@@ -1,0 +1,191 @@
+"""The selected sample and the annual population as one sample of entities."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from ...core.covariance import Robust
+from ...core.errors import DataError, SpecificationError, listing
+from ...core.sample import Sample
+from ...data.formula import INTERCEPT
+from ...data.grid import FrameGrid, PanelGrid, on_grid, seen
+from ...data.panel import Panel
+from ...data.reader import Reader, Record, without_rounding
+from ...data.rows import panel_source
+from ...data.transforms import consecutive
+from ..panel_model import GridLayout
+from .coefficients import Coefficients, Equation
+from .kernels import comparable, pairs
+
+if TYPE_CHECKING:
+    from .model import SelectionCorrected
+
+
+@dataclass(frozen=True)
+class Layout:
+    reading: tuple[Any, ...]
+    annual: GridLayout
+    coefficients: Coefficients
+    periods: int
+
+
+def _coefficients(model: "SelectionCorrected", equations: list[Equation], seasons: list[Any]) -> Coefficients:
+    if model.reference is not None and model.reference not in seasons:
+        raise SpecificationError(
+            f"reference={model.reference!r} is not a value of {model.season!r}. Use one of {listing(seasons, 12)}."
+        )
+    reference = len(seasons) - 1 if model.reference is None else seasons.index(model.reference)
+    coefficients = Coefficients(tuple(equations), model.season, tuple(seasons), reference, model.shared)  # type: ignore[arg-type]
+    for name in () if isinstance(model.shared, bool) else model.shared:
+        alone = Coefficients((), None, (), 0, (name,))
+        if not any(alone.is_shared(equation, term) for equation in equations for term in equation.terms):
+            terms = dict.fromkeys(term for equation in equations for term in equation.terms)
+            raise SpecificationError(
+                f"shared names {name!r}, which is not a coefficient. Use some of {listing(terms, 12)}."
+            )
+    return coefficients
+
+
+def from_panels(model: "SelectionCorrected", data: Any) -> Sample:
+    if not (
+        isinstance(data, tuple | list) and len(data) == 2 and all(isinstance(panel, Panel) for panel in data)
+    ):
+        raise DataError(
+            "This model takes a pair of jg.Panel, (selected, annual), or the result of its prepare()."
+        )
+    selected, annual = data
+    if selected.shape[:2] != annual.shape or len(selected.shape) != 2 + (model.season is not None):
+        raise DataError(
+            f"The Panels have shapes {selected.shape} and {annual.shape}. Give them the same units and periods, and "
+            "the selected one a third axis if and only if the model has season=."
+        )
+    first = model._first_stage
+    grid = PanelGrid(annual, model.entity, first._settings.covariance, first._sides)
+    annual_layout, source, equations = first._layout(grid), panel_source(selected), []
+    periods, entities = grid.values[seen("y")].shape
+    values = {}
+    for number, sides in enumerate(model._equations):
+        present = source.available(*sides)
+        y, x = (source.columns(terms, present) for terms in sides)
+        equations.append(Equation(y.names[0], (INTERCEPT,) * sides[1].intercept + x.names))
+        shape = (periods, present.size // (periods * entities), entities)
+        values[f"outcome {number}"], values[seen(f"outcome {number}")] = (
+            y.values.reshape(shape),
+            jnp.reshape(present, shape),
+        )
+        values[f"regressors {number}"] = x.values.reshape(len(x.names), *shape)
+    layout = Layout(
+        model._reading, annual_layout, _coefficients(model, equations, list(range(1, shape[1] + 1))), periods
+    )
+    sample = grid.sample(jnp.ones((1, entities), bool), layout)
+    return sample._replace(values=sample.values | values)
+
+
+def from_frames(
+    model: "SelectionCorrected", selected: Any, annual: Any, weights: str | None
+) -> tuple[Sample, Record]:
+    first = model._first_stage
+    population, survey = Reader(annual, first._settings.covariance, None), Reader(selected, Robust(), weights)
+    population.other_times, survey.other_times = (
+        reader.table.codes(model.time)[1] for reader in (survey, population)
+    )
+    grid = FrameGrid(population, model.entity, model.time, model.time_step, first._sides)
+    annual_layout = first._layout(grid)
+    sample = grid.sample(consecutive(grid.values[seen("y")]), None, grid.values[seen("y")].any(0))
+
+    record, sides = survey.record, [side for equation in model._equations for side in equation]
+    index = survey.index_panel(model.entity, model.time, model.time_step, sides, model.season)
+    if index.periods != grid.index.periods:
+        raise DataError(
+            f"The two frames' values of {model.time!r} do not line up. Drop the rows with no {model.entity!r}."
+        )
+    complete = [survey.source.available(*equation) for equation in model._equations]
+    usable = survey.usable(
+        np.logical_or.reduce(complete), [v.name for side in sides for v in side.variables(survey.table.names)]
+    )
+    place = grid.index.units[grid.kept].get_indexer(index.units)
+    unmatched = usable & (place[index.unit] < 0)
+    if unmatched.any():
+        lost = listing(index.units[np.unique(index.unit[unmatched])], 3)
+        if unmatched.sum() == usable.sum():
+            raise DataError(
+                f"No {model.entity!r} of the selected sample ({lost}) is in the annual data. Give both frames the same ids, of the same type."
+            )
+        record.warn(
+            f"Dropped {unmatched.sum():,} rows whose {model.entity!r} ({lost}) has no annual data. Add it to use them."
+        )
+    usable &= ~unmatched
+    record.nobs, record.dropped = int(usable.sum()), int((~usable).sum())
+    kept = np.bincount(index.unit[usable], minlength=len(place)) > 0
+    cells = index.rows.reshape(len(index.periods), -1, len(place))[..., kept]
+    order = np.concatenate([place[kept], np.setdiff1d(np.arange(len(sample.present)), place[kept])])
+    sample = jax.tree.map(lambda leaf: leaf[..., order], sample)
+
+    equations = []
+    for number, ((left, right), rows) in enumerate(zip(model._equations, complete, strict=True)):
+        rows &= usable
+        y, x = survey.source.outcome(left, rows), survey.source.columns(right, rows)
+        if not (y.values > 0).any():
+            raise DataError(f"{y.names[0]!r} has no positive value in the rows used. Check the column.")
+        if (negative := y.values[y.values < 0]).size:
+            record.warn(
+                f"{y.names[0]!r} is negative in {negative.size:,} rows ({listing(negative, 3)}). They are kept, as the "
+                "error is additive; if they are mistakes, set them to NaN."
+            )
+        variation = without_rounding(x.values - right.intercept * x.values.mean(1, keepdims=True), x.values)
+        x = survey.drop_collinear(x, variation, "constant, or collinear with earlier terms")
+        record.recipes[f"x {number}"] = x.recipe
+        equations.append(Equation(y.names[0], (INTERCEPT,) * right.intercept + x.names))
+        outcome, sample.values[seen(f"outcome {number}")] = on_grid(y.values, rows, cells)
+        sample.values[f"outcome {number}"], sample.values[f"regressors {number}"] = (
+            outcome[0],
+            on_grid(x.values, rows, cells)[0],
+        )
+
+    if weights is not None:
+        units = (np.cumsum(kept) - 1)[index.unit[usable]]
+        own = survey.per_entity(weights, survey.table.numbers(weights)[usable], units, index.units[kept])
+        sample = sample._replace(weights=np.concatenate([own, np.ones(len(order) - len(own))]))
+    record.entities, record.rows, record.first_stage = int(kept.sum()), cells, population.record
+    record.clusters = population.record.clusters
+    if record.clusters is not None and record.clusters.name == model.entity:
+        record.clusters = pd.Index(record.clusters[order])
+    record.notes += population.record.notes
+    layout = Layout(
+        model._reading,
+        annual_layout,
+        _coefficients(model, equations, index.seasons or [1]),
+        len(index.periods),
+    )
+    _count_pairs(model, sample, record, len(equations))
+    return sample._replace(layout=layout), record
+
+
+def _count_pairs(model: "SelectionCorrected", sample: Sample, record: Record, outcomes: int) -> None:
+    unknown = zeros = 0
+    for lag in model.lags:
+        both = np.logical_or.reduce(
+            [pairs(sample[seen(f"outcome {number}")], lag) for number in range(outcomes)]
+        ).any(1)
+        known, defined = (
+            mask[:, : both.shape[1]]
+            for mask in comparable(sample["y"][0], sample[seen("y")], lag, model.selection_lag)
+        )
+        if not (both & defined).any():
+            raise DataError(
+                f"No {model.entity!r} is selected, and in the annual data, in two periods {lag} apart. Remove {lag} from "
+                f"lags=, and check that {model.time!r} means the same in both frames."
+            )
+        unknown, zeros = unknown + (both & ~known).sum(), zeros + (both & known & ~defined).sum()
+    if unknown and model.kernel is not None:
+        record.warn(
+            f"Dropped {unknown:,} pairs of periods that are missing from the annual data. Add those rows to use them."
+        )
+    if zeros and model.kernel is not None:
+        record.warn(
+            f"Dropped {zeros:,} pairs of periods whose annual outcomes are both zero, so that tau is undefined."
+        )

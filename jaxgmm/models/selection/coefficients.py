@@ -1,0 +1,87 @@
+"""The coefficients of each outcome and season, as a reference season and differences from it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...data.formula import INTERCEPT
+
+
+def season_name(term: str, column: str | None, season: object) -> str:
+    return f"{term}:{column}[T.{season}]"
+
+
+@dataclass(frozen=True)
+class Equation:
+    outcome: str
+    # With the constant first, if there is one.
+    terms: tuple[str, ...]
+
+    @property
+    def intercept(self) -> bool:
+        return self.terms[0] == INTERCEPT
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    equations: tuple[Equation, ...]
+    column: str | None
+    seasons: tuple[Any, ...]
+    reference: int
+    shared: tuple[str, ...] | bool
+
+    def prefix(self, equation: Equation) -> str:
+        return f"{equation.outcome}: " * (len(self.equations) > 1)
+
+    def is_shared(self, equation: Equation, term: str) -> bool:
+        if isinstance(self.shared, bool):
+            return self.shared or len(self.seasons) == 1
+        # A category's name shares all its dummies.
+        return any(
+            name in self.shared
+            for stem in (term, term.split("[")[0])
+            for name in (stem, f"{equation.outcome}: {stem}")
+        )
+
+    def own(self, equation: Equation) -> list[tuple[int, int]]:
+        """The season and the term of each of an equation's parameters."""
+        terms = list(enumerate(equation.terms))
+        others = [season for season in range(len(self.seasons)) if season != self.reference]
+        differences = [
+            (season, j) for season in others for j, term in terms if not self.is_shared(equation, term)
+        ]
+        return [(self.reference, j) for j, _ in terms] + differences
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(
+            self.prefix(equation)
+            + (
+                equation.terms[j]
+                if season == self.reference
+                else season_name(equation.terms[j], self.column, self.seasons[season])
+            )
+            for equation in self.equations
+            for season, j in self.own(equation)
+        )
+
+    def to_levels(self) -> list[np.ndarray]:
+        """For each equation, the (season, term, parameter) array that gives its coefficients in levels."""
+        maps, position, count = [], 0, len(self.names)
+        for equation in self.equations:
+            maps.append(np.zeros((len(self.seasons), len(equation.terms), count)))
+            for season, j in self.own(equation):
+                maps[-1][slice(None) if season == self.reference else season, j, position] = 1
+                position += 1
+        return maps
+
+    def centrable(self, equation: Equation) -> np.ndarray:
+        """The terms whose mean the constants can absorb without changing the model."""
+        free = equation.intercept and not self.is_shared(equation, INTERCEPT)
+        return np.array(
+            [
+                term != INTERCEPT and equation.intercept and (free or self.is_shared(equation, term))
+                for term in equation.terms
+            ]
+        )

@@ -1,0 +1,57 @@
+"""The ratio τ of equation (6), and the weights made from it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...data.panel import shift
+
+
+class Kernel(NamedTuple):
+    weight: Callable[[Array], Array]
+    order: int
+
+
+def _gaussian(u: Array) -> Array:
+    return jnp.exp(-(u**2) / 2)
+
+
+# Constant factors change no estimate. As in R's density(), a second-order kernel's standard deviation
+# is the bandwidth, so that one rule serves both.
+KERNELS = {
+    "gaussian": Kernel(_gaussian, 2),
+    "epanechnikov": Kernel(lambda u: jnp.maximum(1 - u**2 / 5, 0.0), 2),
+    "fourth-order": Kernel(lambda u: (1 - u**2 / 3) * _gaussian(u), 4),
+}
+
+
+def pairs(present: Any, lag: int) -> Any:
+    """For periods `lag` onwards, whether both ends of the difference are present."""
+    return present[lag:] & present[:-lag]
+
+
+def comparable(annual: Any, present: Any, lag: int, delay: int) -> tuple[Any, Any]:
+    """The pairs whose annual outcomes are both known, and those among them that are not both zero."""
+    known, positive = pairs(shift(present, delay), lag), shift(annual > 0, delay)
+    return known, known & (positive[lag:] | positive[:-lag])
+
+
+def tau(residuals: Array, defined: Array, lag: int, delay: int) -> Array:
+    residuals = shift(residuals, delay)
+    now, before = residuals[lag:], residuals[:-lag]
+    return jnp.where(defined, now - before, 0.0) / jnp.where(defined, now + before, 1.0)
+
+
+def silverman(values: Array, used: Array) -> Array:
+    """0.9 min(σ, IQR / 1.34) n^(−1/5), as R's bw.nrd0."""
+    values, used = values.ravel(), used.ravel()
+    count = used.sum()
+    sd = jnp.sqrt(jnp.where(used, (values - values @ used / count) ** 2, 0.0).sum() / (count - 1))
+    position = jnp.array([0.25, 0.75]) * (count - 1)
+    below = jnp.floor(position)
+    ordered = jnp.sort(jnp.where(used, values, 2.0), stable=False)  # τ never exceeds one.
+    low, high = ordered[below.astype(int)], ordered[below.astype(int) + 1]
+    spread = jnp.diff(low + (position - below) * (high - low))[0] / 1.34
+    return 0.9 * jnp.where((spread > 0) & (spread < sd), spread, sd) * count**-0.2

@@ -1,0 +1,97 @@
+"""Results of the selection correction."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ...core.compile import host_program
+from ...core.errors import SpecificationError, warn
+from ...core.steps import Status
+from ...report.results import Results, coefficient_table
+from ...report.tables import Block
+
+
+class SelectionResults(Results):
+    # The annual fit, and for each lag its bandwidth, pairs and effective pairs. None if uncorrected.
+    first_stage: Results | None = None
+    pairs: pd.DataFrame | None = None
+    # τ of the pairs used, for each lag.
+    tau: dict[int, np.ndarray] | None = None
+    # φ and η² of each outcome's instruments.
+    variance_terms: pd.DataFrame
+
+    def _require_correction(self) -> tuple[Results, pd.DataFrame]:
+        if self.baseline is None or self.pairs is None:
+            raise SpecificationError("This is the uncorrected fit. Use the results of a model with a kernel.")
+        return self.baseline, self.pairs
+
+    @property
+    def levels(self) -> pd.DataFrame:
+        """Each season's coefficients themselves, not their differences from the reference season."""
+        coefficients = self._fitted.sample.layout.coefficients
+        matrix = np.concatenate([levels.reshape(-1, len(self.params)) for levels in coefficients.to_levels()])
+        keys = [
+            (each.outcome, season, term)
+            for each in coefficients.equations
+            for season in coefficients.seasons
+            for term in each.terms
+        ]
+        index = pd.MultiIndex.from_tuples(keys, names=["outcome", coefficients.column or "season", "term"])
+        return coefficient_table(
+            pd.Series(matrix @ self.params.to_numpy(), index), matrix @ self.cov.to_numpy() @ matrix.T
+        )
+
+    @property
+    def comparison(self) -> pd.DataFrame:
+        """The uncorrected (U) and corrected (C) fits side by side, as in the paper's Table 1."""
+        baseline, _ = self._require_correction()
+        columns = {
+            f"{name}{suffix}": values
+            for name, fit in (("U", baseline), ("C", self))
+            for suffix, values in (("", fit.params), (" s.e.", fit.std_errors), (" p-value", fit.pvalues))
+        }
+        return pd.DataFrame(columns | {"(C - U)/U": self.params / baseline.params - 1})
+
+    def bandwidth_path(self, bandwidths: Sequence[float] | None = None) -> pd.DataFrame:
+        """Estimates and standard errors over bandwidths, in one `vmap`. Each is used for every lag.
+
+        By default they run from half to four times the mean of the fit's own.
+        """
+        own = self._require_correction()[1]["bandwidth"].mean()
+        grid = own * 2 ** np.linspace(-1, 2, 10) if bandwidths is None else np.asarray(bandwidths, float)
+        if grid.ndim != 1 or not grid.size or not (grid > 0).all():
+            raise SpecificationError(
+                f"bandwidths={bandwidths!r} is not allowed. Use a list of positive numbers."
+            )
+        values, errors, status = _over_bandwidths(
+            self.model._bound(self._fitted.sample), self._fitted.sample, grid
+        )
+        failed = {f"{h:.3g}": Status(code).name for h, code in zip(grid, status, strict=True) if code}
+        if failed:
+            warn(f"The fit failed at some bandwidths, which are NaN: {failed}. Use wider ones.")
+        index = pd.Index(grid, name="bandwidth")
+        tables = {"estimate": values, "std_error": errors}
+        return pd.concat(
+            {name: pd.DataFrame(table, index, self.params.index) for name, table in tables.items()}, axis=1
+        )
+
+    def _extra_blocks(self) -> list[Block]:
+        if self.pairs is None:
+            return []
+        counts = [
+            [str(lag), f"{h:.4g}", f"{pairs:,.0f}", f"{effective:,.0f}"]
+            for lag, (h, pairs, effective) in self.pairs.iterrows()
+        ]
+        return [
+            Block.of(self.comparison, "Uncorrected (U) and corrected (C)"),
+            Block(counts, ["lag", "bandwidth", "pairs", "effective pairs"]),
+        ]
+
+
+@host_program
+def _over_bandwidths(model: Any, sample: Any, bandwidths: jax.Array) -> tuple[jax.Array, ...]:
+    estimates = jax.vmap(lambda bandwidth: model._replace(bandwidth=bandwidth)._estimate(sample))(bandwidths)
+    return estimates.params, estimates.std_errors, estimates.status

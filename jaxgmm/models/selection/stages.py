@@ -1,0 +1,132 @@
+"""From the annual fit to the problem that the engine solves last."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...core import engine, minimise
+from ...core.linalg import Weight, independent
+from ...core.problem import value_and_jacobian
+from ...core.sample import Sample
+from ...core.solver import GaussNewton
+from ...core.steps import Status
+from ...data.grid import seen
+from .kernels import KERNELS, comparable, pairs, silverman, tau
+from .moments import Differences, Outcome, rough_start, variance_terms
+
+if TYPE_CHECKING:
+    from .model import SelectionCorrected
+
+MIN_EFFECTIVE_PAIRS = 20
+
+
+def annual_sample(sample: Sample) -> Sample:
+    values = {key: sample[key] for name in ("y", "x") for key in (name, seen(name))}
+    return sample._replace(values=values, weights=None, layout=sample.layout.annual)
+
+
+def _effective(weights: Array, axis: Any) -> Array:
+    squares = (weights**2).sum(axis)
+    return weights.sum(axis) ** 2 / jnp.where(squares > 0, squares, 1.0)
+
+
+def build(model: "SelectionCorrected", sample: Sample, widen: Array | float = 1.0) -> Differences:
+    """`widen` multiplies the bandwidth."""
+    coefficients, lags, delay = sample.layout.coefficients, model.lags, model.selection_lag
+    outcomes = [Outcome.of(sample, number, coefficients) for number in range(len(coefficients.equations))]
+    selected = outcomes[0].y.shape[-1]
+    # Sampling weights belong to the survey, not to the annual population, so they go in the pairs' weights.
+    sampling = sample.sampling[None, None, :selected]
+    available = [[jax.vmap(pairs, (0, None))(outcome.present, lag) for lag in lags] for outcome in outcomes]
+    findings: dict[str, Any] = {}
+    status = jnp.asarray(int(Status.OK))
+
+    def weights_from(kernels: list[Any]) -> list[list[Array]]:
+        return [
+            [both * sampling * kernel for both, kernel in zip(own, kernels, strict=True)] for own in available
+        ]
+
+    if model.kernel is None:
+        weights = weights_from([1.0] * len(lags))
+    else:
+        annual = model._first_stage
+        fit, path = engine.run(annual._problem, annual_sample(sample), annual._settings)
+        first = path.spread.problem
+        of_selected = jax.tree.map(lambda leaf: leaf[..., :selected], first.sample)
+        defined = [comparable(sample["y"][0], sample[seen("y")], lag, delay)[1][:, :selected] for lag in lags]
+
+        def ratios(theta: Array) -> list[Array]:
+            residuals = first.multiplicative_residuals(theta, of_selected)  # type: ignore[attr-defined]
+            return [tau(residuals, known, lag, delay) for known, lag in zip(defined, lags, strict=True)]
+
+        taus = ratios(fit.theta)
+        used = [
+            known & jnp.concatenate([own[j] for own in available]).any(0) for j, known in enumerate(defined)
+        ]
+        chosen = jnp.stack(list(map(silverman, taus, used))) if model.bandwidth is None else model.bandwidth
+        bandwidths = widen * chosen * jnp.ones(len(lags))
+
+        def kernels_at(theta: Array) -> list[Array]:
+            kernel = KERNELS[str(model.kernel)].weight
+            return [
+                (known * kernel(ratio / h))[None]
+                for known, ratio, h in zip(used, ratios(theta), bandwidths, strict=True)
+            ]
+
+        kernels = kernels_at(fit.theta)
+        weights = weights_from(kernels)
+        fewest = jnp.stack([_effective(weight, (1, 2)).min() for own in weights for weight in own]).min()
+        status = jnp.where(
+            fit.status != Status.OK,
+            fit.status,
+            jnp.where(fewest >= MIN_EFFECTIVE_PAIRS, Status.OK, Status.TOO_FEW_OBSERVATIONS),
+        )
+        effective = jnp.stack([_effective(kernel, None) for kernel in kernels])
+        findings = {
+            "annual": fit,
+            "tau": taus,
+            "used": used,
+            "bandwidths": bandwidths,
+            "effective": effective,
+            "fewest": fewest,
+        }
+
+    pooled = model.instruments == "pooled"
+    start = rough_start(outcomes, coefficients)
+    problem = Differences(
+        sample._replace(values={}, weights=None),
+        outcomes,
+        [],
+        [],
+        weights,
+        start,
+        status,
+        None,
+        None,
+        {},
+        coefficients,
+        lags,
+        True,
+    )
+    problem = problem.at(start, [jnp.array([1.0, 0.0])] * len(outcomes))
+    gram = problem.gram()
+    weight = Weight.inverting(gram, independent(gram))
+    found = minimise.solve(problem, weight, problem.starts(), GaussNewton())
+    preliminary = minimise.differentiable(found, problem, weight).theta
+
+    terms = [
+        variance_terms(*each, lags)
+        for each in zip(outcomes, problem.means(preliminary), weights, strict=True)
+    ]
+    problem = problem._replace(pooled=pooled, findings=findings | {"variance": jnp.stack(terms)}).at(
+        preliminary, terms
+    )
+    if model.kernel is None:
+        return problem
+    _, slope = value_and_jacobian(
+        lambda theta: problem._replace(weights=weights_from(kernels_at(theta))).total(preliminary), fit.theta
+    )
+    influence = -path.last.bread @ first.contributions(fit.theta, first.sample)
+    return problem._replace(first_stage_slope=slope, first_stage_influence=influence)
