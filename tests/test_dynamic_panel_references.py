@@ -47,7 +47,11 @@ def test_xtabond2(run):
     close(in_stata_order(results.std_errors), logged["se"], 1e-6)
     assert (results.nobs, results.n_entities, results.n_instruments) == (stats["N"], stats["N_g"], stats["j"])
     for name in ["ar1", "ar2", *["sargan", "hansen"] * bool(stats["hansen_df"])]:
-        close([results.tests[name].stat, results.tests[name].pval], [stats[name], stats[f"{name}p"]], 1e-5 if name == "sargan" else 1e-6)
+        close(
+            [results.tests[name].stat, results.tests[name].pval],
+            [stats[name], stats[f"{name}p"]],
+            1e-5 if name == "sargan" else 1e-6,
+        )
     assert results.j_stat.df == stats["hansen_df"]
     # xtabond2's Wald statistic takes in the constant too.
     close(results.wald_test([f"{name} = 0" for name in results.params.index]).stat, stats["chi2"], 1e-6)
@@ -56,22 +60,36 @@ def test_xtabond2(run):
 @pytest.mark.parametrize(
     ("run", "instruments", "system", "groups"),
     [
-        ("diff_predetermined_w", [Lags("n", 2, 4), Lags("w", 1, 3), "k"], False, ["Lags('n', 2, 4)", "Lags('w', 1, 3)", "k"]),
+        (
+            "diff_predetermined_w",
+            [Lags("n", 2, 4), Lags("w", 1, 3), "k"],
+            False,
+            ["Lags('n', 2, 4)", "Lags('w', 1, 3)", "k"],
+        ),
         ("diff", [Lags("n", 2, 4), "w + k"], False, ["w + k"]),
-        ("system", [Lags("n", 2, 4), "w", "k"], True, ["GMM instruments for levels", "all ordinary instruments"]),
+        (
+            "system",
+            [Lags("n", 2, 4), "w", "k"],
+            True,
+            ["GMM instruments for levels", "all ordinary instruments"],
+        ),
     ],
 )
 def test_difference_in_hansen(run, instruments, system, groups):
     frame, runs = reference("xtabond2_diff_hansen")
     logged, stats = runs[run], runs[run]["stats"]
-    results = jg.DynamicPanel("n ~ lag(n) + lag(n, 2) + w + k", "id", "year", instruments=instruments, system=system).fit(frame)
+    results = jg.DynamicPanel(
+        "n ~ lag(n) + lag(n, 2) + w + k", "id", "year", instruments=instruments, system=system
+    ).fit(frame)
     close(in_stata_order(results.params), logged["coef"], 1e-6, 5e-8)
     close(in_stata_order(results.std_errors), logged["se"], 1e-6, 5e-8)
     for name in ("ar1", "ar2", "sargan", "hansen"):
         close(results.tests[name].stat, stats[name], 0, 0.005)
     for group, expected in zip(groups, stats["diff_in_hansen"], strict=True):
         columns = ["excluding", "excluding_df", "difference", "difference_df"]
-        close(results.difference_in_hansen.loc[group, columns], [expected[name] for name in columns], 0, 0.005)
+        close(
+            results.difference_in_hansen.loc[group, columns], [expected[name] for name in columns], 0, 0.005
+        )
 
 
 MANUAL = (
@@ -82,17 +100,27 @@ MANUAL = (
 
 @pytest.mark.parametrize(
     ("run", "options"),
-    [("ex1_onestep", ONE | {"covariance": jg.Unadjusted(), "small": True}), ("ex2_onestep_robust", ONE), ("ex4_twostep_windmeijer", {})],
+    [
+        ("ex1_onestep", ONE | {"covariance": jg.Unadjusted(), "small": True}),
+        ("ex2_onestep_robust", ONE),
+        ("ex4_twostep_windmeijer", {}),
+    ],
 )
 def test_xtabond_manual(run, options):
     frame, runs = reference("xtabond_manual")
-    logged, stats, results = runs[run], runs[run]["stats"], jg.DynamicPanel(MANUAL, "id", "year", **options).fit(frame)
+    logged, stats, results = (
+        runs[run],
+        runs[run]["stats"],
+        jg.DynamicPanel(MANUAL, "id", "year", **options).fit(frame),
+    )
     close(results.params, logged["coef"], 1e-6, 5e-8)
     close(results.std_errors, logged["se"], 1e-6, 5e-8)
     assert results.n_instruments == stats["n_instruments"]
     # Without vce(robust), xtabond divides the error variance in its tests by n − k, and xtabond2 by n.
     ratio = (611 - 16) / 611 if run == "ex1_onestep" else 1
-    close([results.tests[name].stat * ratio**0.5 for name in ("ar1", "ar2")], [stats["ar1"], stats["ar2"]], 2e-5)
+    close(
+        [results.tests[name].stat * ratio**0.5 for name in ("ar1", "ar2")], [stats["ar1"], stats["ar2"]], 2e-5
+    )
     if "sargan" in stats:
         close(results.tests["sargan"].stat * ratio, stats["sargan"], 1e-6)
     if "wald_chi2" in stats:
@@ -100,7 +128,10 @@ def test_xtabond_manual(run, options):
 
 
 SHORT = "log(emp) ~ lag(log(emp)) + lag(log(emp), 2) + log(wage) + lag(log(wage)) + log(capital) + log(output) + lag(log(output))"
-LONG = SHORT.replace("log(capital)", "log(capital) + lag(log(capital)) + lag(log(capital), 2)") + " + lag(log(output), 2)"
+LONG = (
+    SHORT.replace("log(capital)", "log(capital) + lag(log(capital)) + lag(log(capital), 2)")
+    + " + lag(log(output), 2)"
+)
 
 
 @pytest.mark.parametrize(

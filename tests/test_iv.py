@@ -28,13 +28,19 @@ def test_ivregress_gmm(run, options):
     names, stats = stata_names(logged), logged["stats"]
     close(results.params[names], logged["coef"], 1e-6)
     close(results.cov.loc[names, names], logged["cov"], 1e-6)
-    close([results.j_stat.stat, results.tests["model"].stat], [stats["J"], stats.get("F", stats.get("chi2"))], 1e-6)
+    close(
+        [results.j_stat.stat, results.tests["model"].stat],
+        [stats["J"], stats.get("F", stats.get("chi2"))],
+        1e-6,
+    )
 
 
 def test_ivreg2_with_hac():
     frame, runs = reference("ivreg2_hac")
     logged = runs["bartlett3"]
-    results = jg.IV("y ~ w + [x ~ z1 + z2]", covariance=jg.HAC(2), se="efficient").fit(frame.astype("float32"))
+    results = jg.IV("y ~ w + [x ~ z1 + z2]", covariance=jg.HAC(2), se="efficient").fit(
+        frame.astype("float32")
+    )
     names = stata_names(logged)
     close(results.params[names], logged["coef"], 1e-6)
     close(results.cov.loc[names, names], logged["cov"], 1e-6)
@@ -43,7 +49,10 @@ def test_ivreg2_with_hac():
 
 def test_ivpoisson():
     frame, runs = reference("ivpoisson_website")
-    logged, results = runs["twostep"], jg.ExponentialIV("visits ~ ad + female + [time ~ phone + frfam]").fit(frame)
+    logged, results = (
+        runs["twostep"],
+        jg.ExponentialIV("visits ~ ad + female + [time ~ phone + frfam]").fit(frame),
+    )
     close(results.params[stata_names(logged)], logged["coef"], 1e-6, 5e-9)
     close(results.std_errors[stata_names(logged)], logged["se"], 1e-6, 5e-9)
 
@@ -59,12 +68,19 @@ def test_two_stage_least_squares_on_griliches():
 
 @pytest.mark.parametrize(
     ("covariance", "options"),
-    [(jg.Unadjusted(), {}), (jg.Robust(), {"cov_type": "HC1"}), (jg.Cluster("g"), {"cov_type": "cluster", "cov_kwds": {"groups": counts().g}})],
+    [
+        (jg.Unadjusted(), {}),
+        (jg.Robust(), {"cov_type": "HC1"}),
+        (jg.Cluster("g"), {"cov_type": "cluster", "cov_kwds": {"groups": counts().g}}),
+    ],
 )
 def test_first_stage_and_small_sample_match_statsmodels(covariance, options):
     frame = counts()
     stage = sm.OLS(*model_matrix("x ~ w + z1 + z2", frame)).fit(use_t=True, **options)
-    expected, found = stage.f_test("z1 = 0, z2 = 0"), jg.IV("y ~ [x ~ z1 + z2] + w", covariance=covariance).fit(frame).first_stage.loc["x"]
+    expected, found = (
+        stage.f_test("z1 = 0, z2 = 0"),
+        jg.IV("y ~ [x ~ z1 + z2] + w", covariance=covariance).fit(frame).first_stage.loc["x"],
+    )
     close(found[["F", "p-value", "df_denom"]], [expected.fvalue, expected.pvalue, expected.df_denom], 1e-6)
     close(found["partial_r2"], 1 - stage.ssr / sm.OLS(*model_matrix("x ~ w", frame)).fit().ssr)
     results = jg.IV("x ~ w + z1 + z2", covariance=covariance, small=True).fit(frame)
@@ -72,11 +88,15 @@ def test_first_stage_and_small_sample_match_statsmodels(covariance, options):
     close(results.pvalues, stage.pvalues, 1e-6)
 
 
-@pytest.mark.parametrize(("error", "family"), [("additive", sm.families.Poisson), ("multiplicative", sm.families.Gamma)])
+@pytest.mark.parametrize(
+    ("error", "family"), [("additive", sm.families.Poisson), ("multiplicative", sm.families.Gamma)]
+)
 @pytest.mark.parametrize("formula", ["visits ~ age + income + gender", "visits ~ 0 + age + income"])
 def test_no_bracket_is_pseudo_likelihood(error, family, formula):
     frame = data("AER", "DoctorVisits").assign(visits=lambda frame: frame.visits + 0.1)
-    expected = sm.GLM(*model_matrix(formula, frame), family(sm.families.links.Log())).fit(cov_type="HC0", tol=1e-14)
+    expected = sm.GLM(*model_matrix(formula, frame), family(sm.families.links.Log())).fit(
+        cov_type="HC0", tol=1e-14
+    )
     results = jg.ExponentialIV(formula, error).fit(frame)
     close(results.params, expected.params, 1e-6)
     close(results.std_errors, expected.bse, 1e-6)
@@ -97,7 +117,9 @@ def test_a_dummy_that_predicts_zeros_gives_no_estimate():
 
 def test_dummies_for_the_clusters_leave_one_step_usable():
     frame = counts()
-    expected = sm.OLS(*model_matrix("y ~ x + C(g)", frame)).fit(cov_type="cluster", cov_kwds={"groups": frame.g, "use_correction": False})
+    expected = sm.OLS(*model_matrix("y ~ x + C(g)", frame)).fit(
+        cov_type="cluster", cov_kwds={"groups": frame.g, "use_correction": False}
+    )
     with pytest.warns(jg.JaxGMMWarning, match="50 clusters"):
         results = jg.IV("y ~ x + C(g)", covariance=jg.Cluster("g")).fit(frame)
     close([results.params["x"], results.std_errors["x"]], [expected.params["x"], expected.bse["x"]])

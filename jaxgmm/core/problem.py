@@ -23,7 +23,7 @@ class Problem(Node):
     sample: Sample
 
     def starts(self) -> Array:
-        """Starting values, one row for each search."""
+        """Starting values, one row for each search. CUE from several also needs `unadjusted`."""
         raise NotImplementedError
 
     def contributions(self, theta: Array, part: Sample) -> Array:

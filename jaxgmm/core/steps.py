@@ -9,7 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from . import minimise
-from .covariance import Covariance, Spread
+from .covariance import Covariance, Spread, Unadjusted
 from .linalg import Weight, diagonal, independent, orthogonalise, unidentified
 from .node import Node
 from .problem import Moments, Problem, linearise, reduced
@@ -188,6 +188,10 @@ def follow(problem: Problem, method: str, kind: Covariance, solver: Any) -> Path
         if not searches_by_cue:
             solution = minimise.solve(moments, weight, theta[None], solver)
             starts = solution.theta[None]
+        elif not isinstance(kind, Unadjusted):
+            # The homoskedastic objective is cheaper, and has fewer false minima, than a robust one.
+            simpler = spread._replace(kind=Unadjusted())
+            starts = minimise.continuously_update(moments, simpler, used, starts, solver).theta[None]
         if method == "two-step":
             solution = minimise.differentiable(solution, moments, weight)
         elif method == "iterated":

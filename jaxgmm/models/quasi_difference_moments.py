@@ -1,10 +1,10 @@
 """The moments of the quasi-differenced equation, reduced to cross-products so that an iteration costs
 nothing in the number of entities.
 
-With u = y − x'β, the equation of period t is  c_t u_t − s_t u_{t−1}, which is free of the entity's
-effect when s_t / c_t = ψ_t / ψ_{t−1}. The paper sets (c, s) = (1, r). The default scales
-(ψ_{t−1}, ψ_t) to unit length and searches over ψ itself, in which the objective stays smooth where
-some ψ_t is zero. Taking period means off everything absorbs the time effects.
+With u = y − x'β, the equation of period t is c_t u_t − s_t u_{t−1}, which is free of the entity's effect
+when s_t / c_t = ψ_t / ψ_{t−1}. The paper sets (c, s) = (1, r). The default scales (ψ_{t−1}, ψ_t) to unit
+length and searches over ψ itself, in which the objective stays smooth where some ψ_t is zero.
+Instruments have their period means taken off, which absorbs the time effects.
 """
 
 from dataclasses import dataclass
@@ -21,6 +21,7 @@ from ..core.node import static
 from ..core.problem import Problem
 from ..core.sample import Sample
 from ..data.grid import seen
+from ..data.reader import without_rounding
 from .panel_model import GridLayout
 
 # The residual's variance, over the outcome's, past which an estimate is taken to be running away.
@@ -37,38 +38,34 @@ class Layout(GridLayout):
         """The places in `dates` of each run of consecutive equations. ψ has its own scale in each."""
         return np.split(np.arange(len(self.dates)), np.flatnonzero(np.diff(self.dates) > 1) + 1)
 
-    def cells(self) -> tuple[np.ndarray, ...]:
-        """For each cell: its column, its equation's place in `dates`, its series and its period."""
-        return tuple(
-            np.array(
-                [
-                    (number, self.dates.index(cell.equation), cell.series, cell.period)
-                    for number, column in enumerate(self.columns)
-                    for cell in column.cells
-                ]
-            ).T
-        )
+    def path_periods(self) -> list[np.ndarray]:
+        """The periods of each stretch of ψ."""
+        return [
+            np.arange(self.dates[stretch[0]] - 1, self.dates[stretch[-1]] + 1) for stretch in self.stretches()
+        ]
+
+    def cells(self) -> np.ndarray:
+        """Four rows: each cell's column, its equation's place in `dates`, its series and its period."""
+        cells = [(number, *cell) for number, column in enumerate(self.columns) for cell in column.cells]
+        column, equation, series, period = np.array(cells).T
+        return np.stack([column, np.searchsorted(self.dates, equation), series, period])
 
 
 def weighted_mean(values: Array, present: Array, mass: Array) -> Array:
-    weights = jnp.broadcast_to(jnp.where(present, mass[None, :], 0.0), values.shape)
+    weights = present * mass[None, :]
     totals = weights.sum(-1)
-    return (values * weights).sum(-1) / jnp.where(totals > 0, totals, 1.0)
+    return jnp.einsum("...tn,tn->...t", values, weights / jnp.where(totals > 0, totals, 1.0)[:, None])
 
 
 def _demeaned(values: Array, present: Array, mass: Array) -> Array:
-    deviations = values - weighted_mean(values, present, mass)[..., None]
-    return jnp.where(
-        jnp.broadcast_to(present, values.shape) & (jnp.abs(deviations) > 1e-13 * jnp.abs(values)),
-        deviations,
-        0.0,
-    )
+    deviations = without_rounding(values - weighted_mean(values, present, mass)[..., None], values)
+    return jnp.where(jnp.broadcast_to(present, values.shape), deviations, 0.0)
 
 
 def _on_sphere(coordinates: Array) -> Array:
     """A stereographic chart: zero is a constant path, and every other direction lies within length one."""
-    size = len(coordinates) + 1
-    return (1 - coordinates @ coordinates) * size**-0.5 + 2 * coordinates @ helmert(size)
+    size, square = len(coordinates) + 1, coordinates @ coordinates
+    return ((1 - square) * size**-0.5 + 2 * coordinates @ helmert(size)) / (1 + square)
 
 
 def _coordinates(path: Array) -> Array:
@@ -95,7 +92,8 @@ class QuasiDifferenced(Problem):
     def of(cls, sample: Sample, ratios: bool) -> "QuasiDifferenced":
         layout, mass = sample.layout, sample.mass
         dates, (_, rows, series, periods) = np.array(layout.dates), layout.cells()
-        levels, present = jnp.concatenate([sample["y"], sample["x"]]), jnp.asarray(sample[seen("y")])
+        present = jnp.asarray(sample[seen("y")])
+        levels = jnp.concatenate([sample["y"], sample["x"]])
         equations = present[dates] & present[dates - 1]
         variables = _demeaned(jnp.concatenate([levels[:, dates], levels[:, dates - 1]]), equations, mass)
         sources = jnp.concatenate([sample[key] for key in layout.sources])
@@ -107,7 +105,7 @@ class QuasiDifferenced(Problem):
         return cls(
             sample._replace(values={"cells": cells, "variables": variables}),
             sample,
-            jnp.einsum("cn,vrn->crv", cells * mass[None, :], variables)[np.arange(len(rows)), rows],
+            _cell_by_variable(cells * mass[None, :], variables, rows),
             scores @ scores.T,
             jnp.einsum("vrn,wrn->rvw", variables * mass[None, None, :], variables),
             equations @ mass,
@@ -118,6 +116,11 @@ class QuasiDifferenced(Problem):
     def _rows(self) -> np.ndarray:
         return self.sample.layout.cells()[1]
 
+    @property
+    def _in_equation(self) -> np.ndarray:
+        """(cell, equation) indicators."""
+        return np.eye(len(self.sample.layout.dates))[self._rows]
+
     def _pooled(self, by_cell: Array) -> Array:
         """From cells to instruments, along the first axis."""
         columns = self.sample.layout.cells()[0]
@@ -127,113 +130,132 @@ class QuasiDifferenced(Problem):
             else jax.ops.segment_sum(by_cell, columns, columns[-1] + 1)
         )
 
-    def split(self, theta: Array) -> tuple[Array, Array, Array]:
-        """β, c and s."""
-        beta, rest = jnp.split(theta, [len(self.sample.layout.regressors)])
+    def residual_coefficients(self, theta: Array) -> Array:
+        """(1, −β)."""
+        return jnp.append(1.0, -theta[: len(self.sample.layout.regressors)])
+
+    def psi(self, theta: Array) -> Array:
+        """ψ in every period, of unit length in each stretch and zero outside them."""
+        layout, periods = self.sample.layout, len(self.source[seen("y")])
+        rest, psi = theta[len(layout.regressors) :], 0.0
+        for stretch, dates in zip(layout.stretches(), layout.path_periods(), strict=True):
+            own = rest[stretch[0] : stretch[-1] + 1]
+            path = jnp.cumprod(jnp.append(1.0, own)) if self.ratios else _on_sphere(own)
+            psi += jnp.pad(
+                path / jnp.linalg.norm(path) if self.ratios else path, (dates[0], periods - 1 - dates[-1])
+            )
+        return jnp.asarray(psi)
+
+    def _scales(self, theta: Array) -> tuple[Array, Array]:
+        """c and s."""
+        dates = np.array(self.sample.layout.dates)
         if self.ratios:
-            return beta, jnp.ones_like(rest), rest
-        paths = [_on_sphere(rest[stretch[0] : stretch[-1] + 1]) for stretch in self.sample.layout.stretches()]
-        now, before = (
-            jnp.concatenate([path[:-1] for path in paths]),
-            jnp.concatenate([path[1:] for path in paths]),
-        )
-        length = jnp.sqrt(now**2 + before**2)
-        return beta, now / length, before / length
+            return jnp.ones(len(dates)), theta[-len(dates) :]
+        psi = self.psi(theta)
+        length = jnp.sqrt(psi[dates - 1] ** 2 + psi[dates] ** 2)
+        return psi[dates - 1] / length, psi[dates] / length
 
     def _loadings(self, theta: Array) -> Array:
         """Each equation's coefficients on the variables."""
-        beta, now, before = self.split(theta)
-        residual = jnp.append(1.0, -beta)
+        (now, before), residual = self._scales(theta), self.residual_coefficients(theta)
         return jnp.concatenate([jnp.outer(now, residual), -jnp.outer(before, residual)], axis=1)
 
     def differencing(self, theta: Array) -> Array:
         """The (equation, period) matrix that takes u to the equations' residuals."""
-        _, now, before = self.split(theta)
+        now, before = self._scales(theta)
         dates, periods = np.array(self.sample.layout.dates), np.eye(len(self.source[seen("y")]))
         return now[:, None] * periods[dates] - before[:, None] * periods[dates - 1]
 
-    def _residuals(self, theta: Array, part: Sample) -> Array:
-        return (self._loadings(theta).T[:, :, None] * part["variables"]).sum(0)
-
     def contributions(self, theta: Array, part: Sample) -> Array:
-        return self._pooled(part["cells"] * self._residuals(theta, part)[self._rows])
+        residuals = (self._loadings(theta).T[:, :, None] * part["variables"]).sum(0)
+        return self._pooled(part["cells"] * residuals[self._rows])
+
+    def _moments(self, theta: Array, cell_by_variable: Array) -> Array:
+        spread = (self._in_equation[:, :, None] * cell_by_variable[:, None, :]).reshape(
+            len(cell_by_variable), -1
+        )
+        return self._pooled(spread @ self._loadings(theta).ravel())
 
     def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
-        table = (part["cells"] * weights[None, :]) @ part["variables"].reshape(-1, len(weights)).T
-        table = table.reshape(len(table), *part["variables"].shape[:2])[np.arange(len(table)), :, self._rows]
-        return self._pooled((table * self._loadings(theta)[self._rows]).sum(1))
+        return self._moments(
+            theta, _cell_by_variable(part["cells"] * weights[None, :], part["variables"], self._rows)
+        )
 
     def total(self, theta: Array) -> Array:
-        return self._pooled((self.cell_by_variable * self._loadings(theta)[self._rows]).sum(1))
+        return self._moments(theta, self.cell_by_variable)
 
     def _covariance(self, between_equations: Array) -> Array:
-        spread = np.eye(len(self.counts))[self._rows]
+        spread = self._in_equation
         return self._pooled(self._pooled(self.cell_by_cell * (spread @ between_equations @ spread.T)).T).T
 
     def gram(self) -> Array:
-        return self._covariance(jnp.eye(len(self.counts)))
+        return self._covariance(jnp.eye(len(self.sample.layout.dates)))
 
     def _between_equations(self, left: Array, right: Array) -> Array:
         """For u of constant variance, the residuals are a moving average of order one."""
         shape = self.differencing(left) @ self.differencing(right).T
         fixed = (self.variable_by_variable * self._loadings(right)[:, None, :]).sum(2)
-        return shape * (self._loadings(left) * fixed).sum() / (self.counts @ diagonal(shape))
+        variance = self._loadings(left).ravel() @ fixed.ravel() / (self.counts @ diagonal(shape))
+        return variance * shape
 
     def unadjusted(self, left: Array, right: Array, center: bool) -> Array:
         return self._covariance(self._between_equations(left, right))
 
     def unadjusted_times(self, left: Array, right: Array, center: bool, vector: Array) -> Array:
-        columns, spread = self.sample.layout.cells()[0], np.eye(len(self.counts))[self._rows]
-        by_equation = self.cell_by_cell @ (vector[columns][:, None] * spread)
-        return self._pooled((by_equation * (spread @ self._between_equations(left, right))).sum(1))
+        spread = self._in_equation
+        by_equation = (spread.T * vector[self.sample.layout.cells()[0]][None, :]) @ self.cell_by_cell
+        return self._pooled((by_equation * (self._between_equations(left, right).T @ spread.T)).sum(0))
 
-    def _level_products(self) -> Array:
+    @property
+    def level_by_level(self) -> Array:
         size = len(self.sample.layout.regressors) + 1
         return self.variable_by_variable.sum(0)[:size, :size]
 
     def runaway(self, theta: Array) -> Array:
-        residual, products = jnp.append(1.0, -self.split(theta)[0]), self._level_products()
-        return residual @ products @ residual > _RUNAWAY_VARIANCE * products[0, 0]
+        residual = self.residual_coefficients(theta)
+        return residual @ self.level_by_level @ residual > _RUNAWAY_VARIANCE * self.level_by_level[0, 0]
 
     def report(self, theta: Array) -> Array:
-        beta, now, before = self.split(theta)
-        return jnp.concatenate([beta, before / now])
+        now, before = self._scales(theta)
+        return jnp.concatenate([theta[: -len(now)], before / now])
 
     def starts(self) -> Array:
         """Rough values of β from regressions in levels and in differences, each with its best ψ."""
-        products, invariant = self._level_products(), np.array(self.sample.layout.invariant)
-        size, equations = len(products), len(self.counts)
+        products, invariant, spread = (
+            self.level_by_level,
+            np.array(self.sample.layout.invariant),
+            self._in_equation,
+        )
+        blocks, size = self.cell_by_cell * (spread @ spread.T), len(products)
+        fitted = Weight.inverting(blocks, independent(blocks)).whiten(self.cell_by_variable)
+        projected = jnp.einsum("cr,cv,cw->rvw", spread, fitted, fitted).reshape(-1, 2, size, 2, size)
+        differenced = jnp.einsum("a,ravbw,b->vw", np.array([1.0, -1.0]), projected, np.array([1.0, -1.0]))
         scale = jnp.sqrt(diagonal(products)[1:])
 
         def solve(system: Array) -> Array:
             return inverse(system[:, 1:] / jnp.outer(scale, scale)) @ (system[:, 0] / scale) / scale
 
-        levels = solve(products[1:])
-        spread = np.eye(equations)[self._rows]
-        blocks = self.cell_by_cell * (spread @ spread.T)
-        fitted = Weight.inverting(blocks, independent(blocks)).whiten(self.cell_by_variable)
-        projected = jnp.einsum("cr,cv,cw->rvw", spread, fitted, fitted).reshape(equations, 2, size, 2, size)
-        differenced = jnp.einsum("a,ravbw,b->vw", np.array([1.0, -1.0]), projected, np.array([1.0, -1.0]))
-        # One system: differences fix the time-varying coefficients, and levels the time-invariant ones.
+        # In the second system, differences fix the time-varying coefficients and levels the others.
         mixed = jnp.where(invariant[:, None], products[1:], differenced[1:] + 1e-9 * products[1:])
-        differences = solve(mixed)
+        levels, differences = jax.vmap(solve)(jnp.stack([products[1:], mixed]))
         middle = (levels + differences) / 2
-        candidates = jnp.stack(
-            [levels, differences, middle * ~invariant, middle * (1 - 2 * invariant), levels / 2]
-        )
-
+        candidates = jnp.stack([levels, differences, middle, middle * ~invariant, levels / 2])
         return jax.vmap(lambda beta: jnp.concatenate([beta, self._best_path(beta, projected)]))(candidates)
 
     def _best_path(self, beta: Array, projected: Array) -> Array:
         """Coordinates near the ψ whose quasi-differences the instruments predict least."""
-        residual, coordinates = jnp.append(1.0, -beta), []
+        residual, coordinates = self.residual_coefficients(beta), []
         pairs = jnp.einsum("v,ravbw,w->rab", residual, projected, residual)
         for stretch in self.sample.layout.stretches():
             periods = np.eye(len(stretch) + 1)
             loadings = np.stack([periods[:-1], -periods[1:]], axis=1)
             form = jnp.einsum("rat,rab,rbs->ts", loadings, pairs[stretch], loadings)
             # One inverse iteration from a constant path: the eigenvector itself often sits on one period.
-            step = inverse(form / jnp.trace(form) + 1e-9 * periods)
-            path = step.sum(1)
+            path = inverse(form / jnp.trace(form) + 1e-9 * periods).sum(1)
             coordinates.append(path[1:] / path[:-1] if self.ratios else _coordinates(path))
         return jnp.concatenate(coordinates)
+
+
+def _cell_by_variable(cells: Array, variables: Array, rows: np.ndarray) -> Array:
+    table = cells @ variables.reshape(-1, variables.shape[-1]).T
+    return table.reshape(len(cells), *variables.shape[:2])[np.arange(len(cells)), :, rows]

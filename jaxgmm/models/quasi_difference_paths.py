@@ -21,20 +21,15 @@ from .quasi_difference_moments import QuasiDifferenced, weighted_mean
 
 
 def _psi(problem: QuasiDifferenced, theta: Array) -> Array:
-    """Products of c and s give the path with no division, so a ψ near zero does no harm."""
-    _, now, before = problem.split(theta)
-    dates = np.array(problem.sample.layout.dates)
-    path = jnp.zeros(len(problem.source[seen("y")]))
-    for stretch in problem.sample.layout.stretches():
-        passed = np.tri(len(stretch) + 1, len(stretch), -1, bool)
-        values = jnp.where(passed, before[stretch][None, :], now[stretch][None, :]).prod(1)
-        values = values * jnp.sign(values.sum()) / jnp.sqrt(jnp.mean(values**2))
-        path = path.at[np.append(dates[stretch[0]] - 1, dates[stretch])].set(values)
-    return path
+    """Scaled, in each stretch, to a root mean square of one and a positive sum."""
+    psi = problem.psi(theta)
+    for periods in problem.sample.layout.path_periods():
+        psi = psi.at[periods].set(psi[periods] * jnp.sign(psi[periods].sum()) * len(periods) ** 0.5)
+    return psi
 
 
 def _level_residuals(problem: QuasiDifferenced, theta: Array) -> Array:
-    return problem.source["y"][0] - jnp.tensordot(problem.split(theta)[0], problem.source["x"], 1)
+    return problem.source["y"][0] - jnp.tensordot(theta[: len(problem.source["x"])], problem.source["x"], 1)
 
 
 def _time_effects(problem: QuasiDifferenced, theta: Array) -> Array:
