@@ -2,6 +2,7 @@
 
 from .core.covariance import HAC, Cluster, Robust, Unadjusted
 from .core.errors import (
+    CheckpointError,
     DataError,
     EstimationError,
     JaxGMMError,
@@ -23,8 +24,10 @@ from .models.quasi_difference import QuasiDifference
 from .models.selection.model import SelectionCorrected
 from .models.singletons import SingletonFE
 from .models.within import FixedEffects
+from .report.compare import compare
 from .report.results import Results
 from .simulation import designs
+from .simulation.checkpoint import load_study
 from .simulation.monte_carlo import monte_carlo
 from .simulation.study import Studies, Study
 
@@ -34,6 +37,7 @@ __all__ = [
     "GMM",
     "HAC",
     "IV",
+    "CheckpointError",
     "Cluster",
     "DataError",
     "DynamicPanel",
@@ -60,6 +64,8 @@ __all__ = [
     "Studies",
     "Study",
     "Unadjusted",
+    "compare",
     "designs",
+    "load_study",
     "monte_carlo",
 ]

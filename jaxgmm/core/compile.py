@@ -48,8 +48,9 @@ def host_program(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.jit(function, compiler_options=supported(**options))
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        size = sum(np.size(leaf) for leaf in jax.tree.leaves(arguments))
+    def call(*arguments: Any, runs: int = 1) -> Any:
+        """`runs` is how many fits of this size the program is about to do."""
+        size = runs * sum(np.size(leaf) for leaf in jax.tree.leaves(arguments))
         with jax.enable_x64(True):
             return jax.tree.map(np.asarray, compiled(size < _SMALL)(*arguments))
 

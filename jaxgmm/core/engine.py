@@ -55,33 +55,40 @@ def linear_j(total: Array, jacobian: Array, covariance: Array, keep: Array) -> A
     return jnp.sum((residual - orthonormal @ (orthonormal.T @ residual)) ** 2)
 
 
-def influence(build: Build, sample: Sample, settings: Settings) -> tuple[Sample, Path]:
-    """The derivative of each reported value with respect to the number of copies of each observation.
+def influence(estimate: Callable[[Sample], tuple[Array, Any]], sample: Sample) -> tuple[Sample, Any]:
+    """The derivative of each estimated value with respect to the number of copies of each observation.
 
-    It is the value "influence" of the returned sample, as (values, observations).
+    It is the value "influence" of the returned sample, as (values, observations). Whatever else
+    `estimate` returns is passed on.
     """
 
-    def values(frequencies: list[Array]) -> tuple[Array, Path]:
+    def values(frequencies: list[Array]) -> tuple[Array, Any]:
         links = zip(sample.links(), frequencies, strict=True)
-        problem = build(Sample.chain([link._replace(frequency=frequency) for link, frequency in links]))
-        path = follow(problem, settings.method, settings.covariance, settings.solver)
-        return problem.report(path.last.theta), path
+        return estimate(Sample.chain([link._replace(frequency=frequency) for link, frequency in links]))
 
     frequencies = [
         jnp.ones(link.present.shape) if link.frequency is None else link.frequency for link in sample.links()
     ]
-    point, pull, path = jax.vjp(values, frequencies, has_aux=True)
+    point, pull, extra = jax.vjp(values, frequencies, has_aux=True)
     # One value at a time: a batch of backward passes would multiply the memory of a fit.
     (derivatives,) = jax.lax.map(pull, jnp.eye(len(point)))
     links = zip(sample.links(), derivatives, strict=True)
     parts = [
         link._replace(values={"influence": jnp.moveaxis(derivative, 0, -2)}) for link, derivative in links
     ]
-    return Sample.chain(parts), path
+    return Sample.chain(parts), extra
 
 
 def _jackknife_covariance(build: Build, sample: Sample, settings: Settings) -> tuple[Array, Path]:
-    derivatives, path = influence(build, sample, settings)
+    """The infinitesimal jackknife, which for GMM is the variance of Hansen and Lee (2021) and of Hwang,
+    Kang and Lee (2022)."""
+
+    def estimate(sample: Sample) -> tuple[Array, Path]:
+        problem = build(sample)
+        path = follow(problem, settings.method, settings.covariance, settings.solver)
+        return problem.report(path.last.theta), path
+
+    derivatives, path = influence(estimate, sample)
 
     def outer(part: Sample) -> Array:
         scores = (

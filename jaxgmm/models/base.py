@@ -1,7 +1,7 @@
 """What every estimator shares: its options, and the roads from data to the engine and back."""
 
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
 import jax
@@ -22,19 +22,10 @@ from ..core.steps import METHODS, Path
 from ..data.blocks import arrange
 from ..data.panel import Panel
 from ..data.reader import Reader, Record
+from ..inference import weak
+from ..inference.fitted import Fitted, Labels
 from ..report.results import Results
-from .verdict import Labels, check_counts, describe
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """A finished fit with its model and data, for inference that goes back to them."""
-
-    model: "Model"
-    sample: Sample
-    record: Record
-    fit: engine.Fit
-    labels: Labels
+from .verdict import check_counts, describe
 
 
 class Model(Node):
@@ -129,6 +120,16 @@ class Model(Node):
         """The parameters as a user's function of them expects them."""
         return dict(zip(labels.params, values, strict=True))
 
+    def _predict(self, results: Any, data: Any) -> Any:
+        raise SpecificationError(
+            f"{type(self).__name__} has no regression function to predict with. Use results.params."
+        )
+
+    def _residuals(self, results: Any) -> Any:
+        raise SpecificationError(
+            "This model has no residuals. A GMM model has them when it is given instruments=."
+        )
+
     def _small_sample(self, sample: Sample, fit: engine.Fit) -> tuple[Any, Any] | None:
         """A factor on the covariance, and degrees of freedom for t and F statistics."""
         return None
@@ -168,12 +169,28 @@ class Model(Node):
         check_counts(self._labels(sample))
         return _estimate_program((self._bound(sample), sample))
 
+    def weak_statistics(self, data: Any, values: Mapping[str, Any]) -> weak.WeakStatistics:
+        """S and K at these values of some parameters, as a pure function like `estimate`."""
+        require_float64()
+        sample = self._sample(data, None)
+        tested = np.array(weak.positions_of(list(values), self._labels(sample)))
+        return _weak_program(
+            self._bound(sample),
+            sample,
+            None,
+            tested,
+            jnp.array([value for _, value in values.items()], float),
+        )
+
     def fit(self, data: Any, weights: str | None = None) -> Results:
         """Estimate from a frame or a dict of arrays. `weights` names a column of sampling weights."""
         return self._fit(*self._prepare(data, weights))
 
-    def _run(self, sample: Sample) -> tuple[engine.Fit, Path]:
-        fit, path = engine.run(self._problem, sample, self._settings)
+    def _run(
+        self, sample: Sample, alter: Callable[[Problem], Problem] | None = None
+    ) -> tuple[engine.Fit, Path]:
+        build = self._problem if alter is None else lambda sample: alter(self._problem(sample))
+        fit, path = engine.run(build, sample, self._settings)
         small = self._small_sample(sample, fit)
         return fit if small is None else fit._replace(cov=small[0] * fit.cov, df_resid=small[1]), path
 
@@ -220,13 +237,15 @@ class Model(Node):
         with jax.enable_x64(True):
             labels = self._labels(sample, record)
             self._check(sample, record, labels)
-            fit, diagnostics = self._solve(self._arranged(sample, labels), sample, record)
-        results = self._results(Fitted(self, sample, record, fit, labels))
+            bound = self._bound(sample)
+            fit, diagnostics = bound._solve(self._arranged(sample, labels), sample, record)
+        results = self._results(Fitted(self, sample, record, fit, labels, bound))
         self._report(results, diagnostics)
         return results
 
     def _solve(self, arranged: Sample, sample: Sample, record: Record) -> Any:
-        return _fit_program(self._bound(sample), arranged)
+        """Called on the bound model."""
+        return _fit_program(self, arranged)
 
     def _results(self, fitted: Fitted) -> Any:
         return self._results_type(
@@ -238,6 +257,9 @@ class Model(Node):
 @isolate_failures
 def _estimate_program(arguments: tuple[Model, Sample]) -> Estimate:
     return arguments[0]._estimate(arguments[1])
+
+
+_weak_program = jax.jit(weak.statistics)
 
 
 @host_program

@@ -20,6 +20,7 @@ from ..data.instruments import Group, Instrument, Lags, plan
 from ..data.lag_terms import term_texts
 from ..data.reader import Record, without_rounding
 from ..data.transforms import difference
+from ..inference.fitted import Labels
 from ..inference.hypothesis import HypothesisTest
 from ..report.tables import Block
 from . import dynamic_panel_tests as tests
@@ -27,7 +28,7 @@ from .classical_tests import add_model_test, add_sargan, sargan, small_sample_fa
 from .dynamic_panel_moments import DynamicMoments, Layout, System, dummy_array
 from .panel_instruments import Blocks
 from .panel_model import DynamicResults, PanelModel, add_sources, grid_mean, warn_if_many_instruments
-from .verdict import Labels, check_counts
+from .verdict import check_counts
 
 
 class DynamicPanelResults(DynamicResults):
@@ -219,6 +220,14 @@ class DynamicPanel(PanelModel):
         return small_sample_factor(
             sample.sum(count), len(fit.theta), None if homoskedastic else sample.count_clusters()
         )
+
+    def _time_effects(self, results: DynamicPanelResults) -> pd.Series | None:
+        if not self.time_effects:
+            return None
+        sample, periods = results._fitted.sample, results._fitted.record.periods
+        effects = np.where(sample[seen("y")].any(1), 0.0, np.nan)
+        effects[list(sample.layout.dummies)] = results.nuisance["estimate"]
+        return pd.Series(effects, pd.Index(periods, name=self.time))
 
     def _subsets(self, layout: Layout, periods: int) -> dict[str, np.ndarray]:
         subsets = tests.instrument_subsets(layout, layout.groups, periods)

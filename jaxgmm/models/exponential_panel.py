@@ -17,9 +17,9 @@ from ..data.instruments import Instrument, Lags, as_lags, lag_columns, plan
 from ..data.panel import shift
 from ..data.reader import Record
 from ..data.transforms import consecutive, difference
+from ..inference.fitted import Labels
 from .panel_instruments import Blocks, PanelMoments, numbered_series
 from .panel_model import GridLayout, PanelModel, add_sources, grid_mean, warn_if_many_instruments
-from .verdict import Labels
 
 
 class ExponentialMoments(PanelMoments):
@@ -148,6 +148,13 @@ class ExponentialPanel(PanelModel):
         return Labels(
             title, layout.outcome, layout.regressors, names, chose_instruments=self.instruments is None
         )
+
+    def _mean(self, index: np.ndarray) -> np.ndarray:
+        return np.exp(index)
+
+    def _error(self, y: np.ndarray, index: np.ndarray) -> np.ndarray:
+        """The multiplicative residual y / exp(x'β), which holds the entity's effect."""
+        return y * np.exp(-index)
 
     def _check(self, sample: Sample, record: Record, labels: Labels) -> None:
         warn_if_many_instruments(record, len(labels.moments))

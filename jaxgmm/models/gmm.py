@@ -9,6 +9,7 @@ import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
@@ -21,15 +22,16 @@ from ..core.problem import Instrumented, Problem
 from ..core.sample import Sample
 from ..core.tracing import Traced
 from ..data.formula import INTERCEPT, Terms
+from ..data.new_data import on_index
 from ..data.reader import Reader, Record
 from ..data.rows import array_sample, array_source, row_sample
 from ..data.table import no_such_column, number_type, require_finite
+from ..inference.fitted import Labels
 from .base import Model
 from .centring import centring_map, with_constant
 from .classical_tests import add_sargan, sargan
 from .moment_function import Row, inspect_moments, signature_of, trace_moments
 from .parameters import as_floats, parameter_names
-from .verdict import Labels
 
 
 @dataclass(frozen=True)
@@ -251,9 +253,8 @@ class GMM(Model):
         return Labels("GMM", None, names, moments, order=order)
 
     def _require_finite_start(self, arranged: Sample, sample: Sample, record: Record) -> None:
-        bound = self._bound(sample)
-        if _count_broken(bound, arranged):
-            broken = _broken_rows(bound, sample)
+        if _count_broken(self, arranged):
+            broken = _broken_rows(self, sample)
             raise EstimationError(
                 f"moments(params, row) or its derivative is not finite at the start, in {broken.sum():,} rows "
                 f"({listing(record.index[record.rows[broken]], 3)}) of columns {listing(sample.layout.used)}. Look for "
@@ -264,12 +265,31 @@ class GMM(Model):
         self._require_finite_start(arranged, sample, record)
         return super()._solve(arranged, sample, record)
 
+    def _residuals(self, results: Any) -> Any:
+        if self.instruments is None:
+            return super()._residuals(results)
+        fitted = results._fitted
+        rows, names = (
+            _returned(fitted.estimator, fitted.sample, fitted.fit.theta),
+            fitted.sample.layout.returned,
+        )
+        columns = [
+            on_index(row, fitted.record.rows, fitted.record.index, name.replace("moment", "residual"))
+            for row, name in zip(rows, names, strict=True)
+        ]
+        return columns[0].rename("residual") if len(columns) == 1 else pd.concat(columns, axis=1)
+
     def _diagnostics(self, fit: Any, path: Any) -> Any:
         return sargan(path) if self.instruments is not None and self.method == "one-step" else None
 
     def _report(self, results: Any, diagnostics: Any) -> None:
         if diagnostics is not None:
             add_sargan(results, diagnostics)
+
+
+@host_program
+def _returned(model: GMM, sample: Sample, theta: Array) -> Array:
+    return _UserMoments(sample, model.moments, model.start, None).returned(theta, sample)  # type: ignore[arg-type]
 
 
 def _is_broken(model: GMM, part: Sample) -> Array:

@@ -21,13 +21,13 @@ from ..data.evaluate import Columns
 from ..data.formula import INTERCEPT, Terms, split_iv_formula
 from ..data.reader import Reader, Record, without_rounding
 from ..data.rows import array_sample, array_source, row_sample
+from ..inference.fitted import Labels
 from ..inference.hypothesis import HypothesisTest, wald_statistic
 from ..report.results import Results
-from .base import Model
 from .centring import centring_map, linear_index, uncentred, with_constant
 from .classical_tests import add_model_test, add_sargan, sargan, small_sample_factor
 from .exponential_panel import require_nonnegative
-from .verdict import Labels
+from .regression import Regression
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class IVResults(Results):
     first_stage: pd.DataFrame
 
 
-class _InstrumentedRegression(Model):
+class _InstrumentedRegression(Regression):
     _results_type = IVResults
 
     formula: str
@@ -232,6 +232,12 @@ class ExponentialIV(_InstrumentedRegression):
         sample = super()._read(reader)
         require_nonnegative(sample.layout.outcome, sample["y"])
         return sample
+
+    def _mean(self, index: np.ndarray) -> np.ndarray:
+        return np.exp(index)
+
+    def _error(self, y: np.ndarray, index: np.ndarray) -> np.ndarray:
+        return y - np.exp(index) if self.error == "additive" else y * np.exp(-index) - 1
 
     def _problem(self, sample: Sample) -> _Regression:
         return _regression(sample, self._constant, self.error)

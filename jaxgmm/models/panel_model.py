@@ -18,7 +18,7 @@ from ..data.lag_terms import unlagged
 from ..data.reader import Reader, Record
 from ..data.time import Step
 from ..report.results import Results
-from .base import Model
+from .regression import Regression
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class GridLayout:
         return tuple(column.label(record.periods if record else []) for column in self.columns)
 
 
-class PanelModel(Model):
+class PanelModel(Regression):
     """A model of a panel with a time dimension. `time_step` overrides the inferred length of a period."""
 
     _is_panel = True

@@ -20,14 +20,15 @@ from ..data.lag_terms import term_texts, unlagged
 from ..data.panel import shift
 from ..data.reader import Record, without_rounding
 from ..data.transforms import consecutive
+from ..inference.fitted import Labels
 from ..inference.hypothesis import HypothesisTest, wald_statistic
+from ..report import plots
 from ..report.results import coefficient_table
 from ..report.tables import Block
 from .panel_instruments import numbered_series
 from .panel_model import DynamicResults, PanelModel, add_sources, warn_if_many_instruments
 from .quasi_difference_moments import Layout, QuasiDifferenced
 from .quasi_difference_paths import diagnostics
-from .verdict import Labels
 
 _LONGEST_PANEL_TRIED = 30
 
@@ -37,6 +38,9 @@ class QuasiDifferenceResults(DynamicResults):
     psi: pd.DataFrame
     # δ_t, when the entity effects are taken to average zero.
     time_effects: pd.DataFrame
+
+    def plot_psi(self, ax: Any = None) -> Any:
+        return plots.psi_path(self.psi, ax)
 
     def _extra_blocks(self) -> list[Block]:
         tables = {
@@ -161,6 +165,9 @@ class QuasiDifference(PanelModel):
     def _check(self, sample: Sample, record: Record, labels: Labels) -> None:
         warn_if_many_instruments(record, len(labels.moments))
         super()._check(sample, record, labels)
+
+    def _time_effects(self, results: QuasiDifferenceResults) -> pd.Series:
+        return results.time_effects["estimate"]
 
     def _diagnostics(self, fit: engine.Fit, path: Path) -> Any:
         return diagnostics(fit, path, self._settings)

@@ -15,13 +15,12 @@ from ..core.problem import Problem
 from ..core.sample import Sample
 from ..core.steps import Path
 from ..data.reader import Record
+from ..inference.fitted import Fitted, Labels
 from ..inference.hypothesis import HypothesisTest, wald_statistic
 from ..report.results import Results
 from ..report.tables import Block
-from .base import Fitted
 from .centring import centring_map, uncentred, with_constant
 from .classical_tests import small_sample_factor
-from .verdict import Labels
 from .within import FixedEffects, Within
 
 

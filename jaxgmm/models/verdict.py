@@ -1,6 +1,5 @@
 """Putting an estimation into words: refusals before it, and errors, warnings and labels after it."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,31 +11,9 @@ from ..core.errors import DataError, EstimationError, SpecificationError, listin
 from ..core.steps import Status
 from ..data.instruments import require_moment_count
 from ..data.reader import Record
+from ..inference.fitted import Labels
 from ..inference.hypothesis import HypothesisTest
 from ..report.results import coefficient_table
-
-
-@dataclass(frozen=True)
-class Labels:
-    """Names for what the engine returns, in the engine's order."""
-
-    title: str
-    outcome: str | None
-    params: tuple[str, ...]
-    moments: tuple[str, ...]
-    nuisance: tuple[str, ...] = ()
-    # The order in which to show the parameters.
-    order: tuple[int, ...] | None = None
-    # Redundancy among instruments that the model chose is noted, but is nothing to warn the user of.
-    chose_instruments: bool = False
-
-    @property
-    def theta(self) -> tuple[str, ...]:
-        return self.params + self.nuisance
-
-    @property
-    def shown(self) -> list[int]:
-        return list(self.order or range(len(self.params)))
 
 
 def check_counts(

@@ -17,9 +17,9 @@ from ..data.panel import Panel
 from ..data.reader import Reader, Record, without_rounding
 from ..data.rows import panel_source, row_sample, traced_codes
 from ..data.time import Step
-from .base import Model
+from ..inference.fitted import Labels
 from .centring import linear_index, uncentred, with_constant
-from .verdict import Labels
+from .regression import Regression
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Within(Instrumented):
         return uncentred(theta, self.x_centre, self.y_centre)
 
 
-class FixedEffects(Model):
+class FixedEffects(Regression):
     """The within estimator, clustered by entity. `time` is needed only for `lag()`."""
 
     _is_panel = True

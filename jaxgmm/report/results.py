@@ -1,6 +1,6 @@
 """Labelled results of one fit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,9 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..core.errors import require_level
+from ..core.errors import SpecificationError, listing, require_level
+from ..inference import local, weak
+from ..inference.bootstrap import Bootstrap, bootstrap
 from ..inference.delta import linearised
+from ..inference.fitted import Fitted
 from ..inference.hypothesis import HypothesisTest, linear_restrictions, wald_statistic
+from . import plots
 from .tables import Block, Report
 
 
@@ -18,6 +22,15 @@ def critical_value(level: float, df_resid: int | None = None) -> float:
     require_level(level)
     tail = (1 + level) / 2
     return float(special.ndtri(tail) if df_resid is None else special.stdtrit(df_resid, tail))
+
+
+def chosen_names(names: str | Sequence[str] | None, known: pd.Index) -> list[str]:
+    chosen = list(known) if names is None else [names] if isinstance(names, str) else list(names)
+    if unknown := [name for name in chosen if name not in known]:
+        raise SpecificationError(
+            f"There is no parameter {listing(unknown)}. Use some of {listing(known, 8)}."
+        )
+    return chosen
 
 
 def coefficient_table(
@@ -58,7 +71,7 @@ class Results:
     notes: list[str]
     _title: str
     _facts: dict[str, object]
-    _fitted: Any
+    _fitted: Fitted
     n_entities: int | None = None
     tests: dict[str, HypothesisTest] = field(default_factory=dict)
     baseline: "Results | None" = None
@@ -118,6 +131,92 @@ class Results:
         if self.df_resid is None:
             return HypothesisTest.chi2("Wald test", null, stat, len(gap))
         return HypothesisTest.f("Wald test", null, stat / len(gap), len(gap), self.df_resid)
+
+    @property
+    def moment_names(self) -> list[str]:
+        return list(self._fitted.labels.moments)
+
+    def c_test(self, moments: str | int | Sequence[str | int]) -> HypothesisTest:
+        """Test some moments, by name or position, given the others: the fall in J when they are left out."""
+        return local.c_test(self._fitted, moments)
+
+    def influence(self) -> pd.DataFrame:
+        """Each cluster's (or row's) influence: about the estimate with it, less the estimate without it."""
+        return local.influence(self._fitted)
+
+    def sensitivity(self, standardized: bool = False) -> pd.DataFrame:
+        """The change in each estimate for a unit rise in each moment's mean (Andrews, Gentzkow and Shapiro 2017).
+
+        With `standardized`, both are in standard errors.
+        """
+        return local.sensitivity(self._fitted, standardized)
+
+    def weak_test(self, values: Mapping[str, float], test: str = "S") -> HypothesisTest:
+        """Test parameter values by Stock and Wright's "S" or Kleibergen's "K", which survive weak identification."""
+        return weak.weak_test(self._fitted, values, test)
+
+    def confidence_set(
+        self, names: str | Sequence[str], grid: Any = None, test: str = "S", level: float = 0.95
+    ) -> weak.ConfidenceSet:
+        """Invert `weak_test` over a grid; for several names, `grid` has one list of values for each."""
+        return weak.confidence_set(self._fitted, names, grid, test, level)
+
+    def bootstrap(self, reps: int = 999, seed: int = 0) -> Bootstrap:
+        """Resample clusters (or rows) and refit, with the moments recentred at the estimate."""
+        return bootstrap(self._fitted, reps, seed)
+
+    def predict(self, data: Any) -> Any:
+        """The regression function on a frame's index, without entity effects. NaN where a value is missing."""
+        return self.model._predict(self, data)
+
+    @property
+    def resids(self) -> Any:
+        """Residuals on the fitted frame's index, NaN on unused rows. In a panel they include the entity's effect."""
+        return self.model._residuals(self)
+
+    def _chosen(self, names: str | Sequence[str] | None) -> list[str]:
+        return chosen_names(names, self.params.index)
+
+    def plot(self, names: str | Sequence[str] | None = None, level: float = 0.95, ax: Any = None) -> Any:
+        """Coefficients with their intervals."""
+        return plots.coefficients(self._table(level).loc[self._chosen(names)], level, ax)
+
+    # The plug-in protocol of maketables.
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return self._table().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+
+    def __maketables_stat__(self, key: str) -> object:
+        stats = {
+            "N": self.nobs,
+            "n_groups": self.n_entities,
+            "n_moments": self.n_moments,
+            "se_type": self._facts["Covariance"],
+        }
+        for name, test in ({"j": self.j_stat} | self.tests).items():
+            stats |= {} if test.reason else {name: test.stat, f"{name}_p": test.pval}
+        return stats.get(key)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._fitted.labels.outcome or "GMM"
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, object]:
+        clusters = self._fitted.record.clusters
+        return {
+            "vcov_type": self._facts["Covariance"],
+            "clustervar": None if clusters is None else clusters.name,
+        }
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N"] if self.j_stat.reason else ["N", "j", "j_p"]
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return {"j": "J", "j_p": "J p-value", "n_groups": "Entities", "n_moments": "Moments"}
 
     def _extra_blocks(self) -> list[Block]:
         """Tables that a model adds to the summary."""

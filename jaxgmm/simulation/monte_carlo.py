@@ -1,18 +1,23 @@
 """`monte_carlo`: many replications of one or several models on the same simulated samples."""
 
+import functools
+import os
 from collections.abc import Callable, Mapping
-from contextlib import closing
+from contextlib import ExitStack, closing
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from jax import Array
 
 from ..core.errors import SpecificationError, listing, require_count, warn
+from ..inference.fitted import Labels
 from ..models.base import Model
 from ..models.parameters import flatten_named
-from ..models.verdict import Labels
+from . import identity
 from .batch import Batch
-from .dispatch import run_here
+from .checkpoint import Checkpoint
+from .dispatch import run_here, run_on
 from .study import Studies, Study
 
 
@@ -27,13 +32,32 @@ def _true_values(design: Any, truth: Any, labels: list[Labels]) -> dict[str, flo
         and len(values) == len(labels[0].params)
         and values.keys().isdisjoint(known)
     ):
-        return dict(zip([labels[0].params[i] for i in labels[0].shown], values.values(), strict=True))
+        return dict(zip(labels[0].shown_params, values.values(), strict=True))
     unknown = [name for name in values if name not in known]
     if unknown:
         raise SpecificationError(
             f"truth names {listing(unknown)}, which no model estimates. Use {listing(known, 8)}."
         )
     return values
+
+
+def _check_arguments(
+    design: Any, models: dict[str, Any], reps: int, seed: int, chunk_size: int | None, memory: float
+) -> None:
+    if not callable(design):
+        raise SpecificationError(
+            f"design is a {type(design).__name__}. Pass one of jg.designs, or a function draw(key)."
+        )
+    if not models or not all(isinstance(each, Model) for each in models.values()):
+        raise SpecificationError(
+            "model is not an estimator. Pass one, such as jg.GMM(...), or a dict of them."
+        )
+    require_count("reps", reps)
+    require_count("seed", seed, 0)
+    if chunk_size is not None:
+        require_count("chunk_size", chunk_size)
+    if not (isinstance(memory, Real) and memory > 0):
+        raise SpecificationError(f"memory={memory!r} is not allowed. Use a number of bytes, such as 2e9.")
 
 
 def monte_carlo(
@@ -45,46 +69,70 @@ def monte_carlo(
     truth: Any = None,
     chunk_size: int | None = None,
     memory: float = 2**30,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Any:
     """Fit `model` to `reps` samples from `design`, a built-in design or a pure function `draw(key)`.
 
     Returns a `Study`, or `Studies` for a dict of models. Replication r depends on `seed` and r alone.
-    `chunk_size` replications run at a time; by default as many as suit the device and fit in `memory` bytes.
+    `chunk_size` replications run at a time; by default as many as suit the device and fit in `memory`
+    bytes. `executor` is a Dask client to run them on. `checkpoint` is a folder that keeps finished
+    replications, from which the same call resumes.
     """
+    several = isinstance(model, Mapping)
     models = dict(model) if isinstance(model, Mapping) else {"": model}
-    if not callable(design):
-        raise SpecificationError(
-            f"design is a {type(design).__name__}. Pass one of jg.designs, or a function draw(key)."
-        )
-    if not models or not all(isinstance(each, Model) for each in models.values()):
-        raise SpecificationError(
-            f"model={model!r} is not an estimator. Pass one, such as jg.GMM(...), or a dict of them."
-        )
-    require_count("reps", reps)
-    require_count("seed", seed, 0)
-    if chunk_size is not None:
-        require_count("chunk_size", chunk_size)
-    batch = Batch(design, list(models.values()), chunk_size, memory)
+    _check_arguments(design, models, reps, seed, chunk_size, memory)
+    arguments = (design, list(models.values()), chunk_size, memory)
+    batch = Batch(*arguments)
     true_values = _true_values(design, truth, batch.labels)
     rows = [np.empty((reps, 2 * len(labels.params) + 3)) for labels in batch.labels]
+    done = np.zeros(reps, bool)
+
+    def keep(replications: np.ndarray, parts: list[np.ndarray]) -> None:
+        wanted = replications < reps
+        done[replications[wanted]] = True
+        for target, part in zip(rows, parts, strict=True):
+            target[replications[wanted]] = part[wanted]
 
     from tqdm.auto import tqdm  # Only studies need it.
 
-    bar = tqdm(total=reps, unit="rep", delay=3, leave=False, disable=not progress)
-    with bar, closing(run_here(batch, seed, np.arange(reps))) as finished:
-        for replications, parts in finished:
-            for target, part in zip(rows, parts, strict=True):
-                target[replications] = part
-            bar.update(len(replications))
+    with ExitStack() as stack:
+        store = None
+        if checkpoint is not None:
+            manifest = identity.describe(batch, list(models), several, seed, true_values)
+            store = Checkpoint(
+                checkpoint,
+                manifest,
+                functools.partial(identity.require_same_description, checkpoint, given=manifest),
+            )
+            for number, part in enumerate(store.parts()):
+                if number == 0:
+                    identity.require_same_results(checkpoint, batch, seed, *part)
+                keep(*part)
+            stack.callback(store.flush)
+        todo = np.flatnonzero(~done)
+        finished = (
+            run_here(batch, seed, todo)
+            if executor is None
+            else run_on(executor, arguments, batch.chunk_size, seed, todo)
+        )
+        bar = stack.enter_context(
+            tqdm(total=reps, initial=reps - len(todo), unit="rep", delay=3, leave=False, disable=not progress)
+        )
+        for part in stack.enter_context(closing(finished)):
+            if store is not None:
+                store.add(part)
+            keep(*part)
+            bar.update(len(part[0]))
 
     studies = Studies()
-    for name, each, labels in zip(models, rows, batch.labels, strict=True):
-        study = studies[name] = Study(each, labels.params, labels.shown, true_values)
+    for name, own, labels in zip(models, rows, batch.labels, strict=True):
+        study = studies[name] = Study(range(reps), own, labels.params, labels.shown, true_values)
         causes = study.status[~study.converged].astype(str).value_counts().to_dict()
         if causes:
             warn(
-                f"{sum(causes.values()):,} of {reps:,} replications{f' of {name!r}' * bool(name)} failed: {causes}. "
+                f"{sum(causes.values()):,} of {reps:,} replications{f' of {name!r}' * several} failed: {causes}. "
                 "The summary counts them and describes the others; see study.status."
             )
-    return studies if isinstance(model, Mapping) else studies[""]
+    return studies if several else studies[""]

@@ -1,22 +1,29 @@
 """The results of a Monte Carlo study."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from ..core.steps import Status
-from ..report.results import critical_value
+from ..report import plots
+from ..report.results import chosen_names, critical_value
 
 
 class Study:
     """One row for each replication. A failed replication keeps its row, with NaN and its `status`."""
 
     def __init__(
-        self, rows: np.ndarray, names: Sequence[str], shown: Sequence[int], truth: Mapping[str, float]
+        self,
+        replications: Any,
+        rows: np.ndarray,
+        names: Sequence[str],
+        shown: Sequence[int],
+        truth: Mapping[str, float],
     ) -> None:
-        count, index = len(names), pd.RangeIndex(len(rows), name="replication")
+        count, index = len(names), pd.Index(replications, name="replication")
         self.params = pd.DataFrame(rows[:, :count], index, list(names)).iloc[:, list(shown)]
         self.std_errors = pd.DataFrame(rows[:, count : 2 * count], index, list(names)).iloc[:, list(shown)]
         self.j = pd.Series(rows[:, -3], index, name="j")
@@ -69,6 +76,10 @@ class Study:
                 "failed": int((~self.converged).sum()),
             }
         )
+
+    def plot(self, names: str | Sequence[str] | None = None, ax: Any = None) -> Any:
+        """Each parameter's distribution against its true value."""
+        return plots.distributions(self.params[chosen_names(names, self.params.columns)], self.truth, ax)
 
     def __repr__(self) -> str:
         return f"Study of {len(self.params):,} replications\n{self.summary().T.to_string(float_format='{:.4g}'.format)}"

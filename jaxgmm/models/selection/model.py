@@ -1,7 +1,7 @@
 """The estimator's options, and its two-bandwidth bias correction."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, replace
 from typing import Any, Self
 
@@ -26,12 +26,13 @@ from ...core.steps import Path, Status
 from ...data.blocks import pad, shared_size
 from ...data.formula import Terms, split_formula
 from ...data.grid import seen
+from ...data.new_data import on_index, regressors_on
 from ...data.panel import Panel
 from ...data.reader import Record
 from ...data.time import Step
-from ..base import Fitted, Model
+from ...inference.fitted import Fitted, Labels
+from ..base import Model
 from ..exponential_panel import ExponentialPanel
-from ..verdict import Labels
 from . import stages
 from .arrange import from_frames, from_panels
 from .kernels import KERNELS
@@ -171,9 +172,15 @@ class SelectionCorrected(Model):
     def _problem(self, sample: Sample) -> Problem:
         return stages.build(self, sample)
 
-    def _run(self, sample: Sample) -> tuple[engine.Fit, Path]:
+    def _run(
+        self, sample: Sample, alter: Callable[[Problem], Problem] | None = None
+    ) -> tuple[engine.Fit, Path]:
         if not self.bias_correction or self.kernel is None:
-            return super()._run(sample)
+            return super()._run(sample, alter)
+        if alter is not None:
+            raise SpecificationError(
+                "The bootstrap cannot recentre two bandwidths at once. Use kernel='fourth-order' instead of bias_correction."
+            )
         # Bierens (1987): the two estimates' leading biases are in the ratio rho.
         ratio = 2.0 if self.bias_correction is True else self.bias_correction
         rho = ratio ** -KERNELS[self.kernel].order
@@ -209,6 +216,64 @@ class SelectionCorrected(Model):
         )
         outcomes = ", ".join(equation.outcome for equation in coefficients.equations)
         return Labels(title, outcomes, coefficients.names, moments, chose_instruments=True)
+
+    def _mean(self, results: SelectionResults, number: int, x: np.ndarray, season: np.ndarray) -> np.ndarray:
+        """exp(x'β) for (term, ...) regressors and each one's season number."""
+        coefficients = results._fitted.sample.layout.coefficients
+        levels = np.moveaxis((coefficients.to_levels()[number] @ results.params.to_numpy())[season], -1, 0)
+        constant = int(coefficients.equations[number].intercept)
+        return np.exp(constant * levels[0] + (levels[constant:] * x).sum(0))
+
+    def _predict(self, results: SelectionResults, data: Any) -> Any:
+        coefficients, columns = results._fitted.sample.layout.coefficients, []
+        for number, ((_, terms), equation) in enumerate(
+            zip(self._equations, coefficients.equations, strict=True)
+        ):
+            recipe, keys = (
+                results._fitted.record.recipes[f"x {number}"],
+                (self.entity, self.time, self.time_step, self.season),
+            )
+            x, reader = regressors_on(data, terms, recipe, equation.terms[equation.intercept :], keys)
+            season = (
+                np.zeros(x.shape[1], int)
+                if self.season is None
+                else pd.Index(coefficients.seasons).get_indexer(reader.table.series(self.season))
+            )
+            if (
+                self.season is not None
+                and (unseen := (season < 0) & ~reader.table.missing(self.season)).any()
+            ):
+                raise DataError(
+                    f"{self.season!r} has values that the fit did not see: {listing(reader.table.series(self.season)[unseen].unique())}. Drop those rows."
+                )
+            columns.append(
+                pd.Series(
+                    np.where(season < 0, np.nan, self._mean(results, number, x, season)),
+                    reader.table.index,
+                    name=equation.outcome,
+                )
+            )
+        return columns[0] if len(columns) == 1 else pd.concat(columns, axis=1)
+
+    def _residuals(self, results: SelectionResults) -> Any:
+        sample, record, columns = results._fitted.sample, results._fitted.record, []
+        for number, equation in enumerate(sample.layout.coefficients.equations):
+            key = f"outcome {number}"
+            mean = self._mean(
+                results,
+                number,
+                sample[f"regressors {number}"],
+                np.arange(sample[key].shape[1])[None, :, None],
+            )
+            columns.append(
+                on_index(
+                    sample[key] - mean,
+                    np.where(sample[seen(key)], record.rows, -1),
+                    record.index,
+                    equation.outcome,
+                )
+            )
+        return columns[0].rename("residual") if len(columns) == 1 else pd.concat(columns, axis=1)
 
     def _diagnostics(self, fit: engine.Fit, path: Path) -> Any:
         return path.spread.problem.findings  # type: ignore[attr-defined]

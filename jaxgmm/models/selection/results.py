@@ -10,7 +10,8 @@ import pandas as pd
 from ...core.compile import host_program
 from ...core.errors import SpecificationError, warn
 from ...core.steps import Status
-from ...report.results import Results, coefficient_table
+from ...report import plots
+from ...report.results import Results, coefficient_table, critical_value
 from ...report.tables import Block
 
 
@@ -66,9 +67,7 @@ class SelectionResults(Results):
             raise SpecificationError(
                 f"bandwidths={bandwidths!r} is not allowed. Use a list of positive numbers."
             )
-        values, errors, status = _over_bandwidths(
-            self.model._bound(self._fitted.sample), self._fitted.sample, grid
-        )
+        values, errors, status = _over_bandwidths(self._fitted.estimator, self._fitted.sample, grid)
         failed = {f"{h:.3g}": Status(code).name for h, code in zip(grid, status, strict=True) if code}
         if failed:
             warn(f"The fit failed at some bandwidths, which are NaN: {failed}. Use wider ones.")
@@ -77,6 +76,20 @@ class SelectionResults(Results):
         return pd.concat(
             {name: pd.DataFrame(table, index, self.params.index) for name, table in tables.items()}, axis=1
         )
+
+    def plot_bandwidth_path(
+        self, bandwidths: Sequence[float] | None = None, names: Sequence[str] | None = None, ax: Any = None
+    ) -> Any:
+        """One panel for each of `names`, by default the first six parameters."""
+        baseline, pairs = self._require_correction()
+        uncorrected = baseline.params[self._chosen(names)[:6] if names is None else self._chosen(names)]
+        return plots.bandwidth_path(
+            self.bandwidth_path(bandwidths), critical_value(0.95), uncorrected, pairs["bandwidth"].mean(), ax
+        )
+
+    def plot_tau(self, ax: Any = None) -> Any:
+        """The density of τ at each lag, as in the paper's Figure 1."""
+        return plots.tau_densities(self.tau or {}, self._require_correction()[1]["bandwidth"], ax)
 
     def _extra_blocks(self) -> list[Block]:
         if self.pairs is None:

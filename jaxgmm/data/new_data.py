@@ -1,0 +1,35 @@
+"""Evaluating a fitted formula on a frame, for predictions and residuals."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.covariance import Robust
+from .evaluate import Recipe
+from .formula import Terms
+from .reader import Reader
+
+
+def regressors_on(
+    data: Any, terms: Terms, recipe: Recipe | None, names: tuple[str, ...], keys: tuple[Any, ...] | None
+) -> tuple[np.ndarray, Reader]:
+    """(column, row) values, NaN on rows that lack any. `keys` are entity, time, step and season, for `lag()`."""
+    reader = Reader(data, Robust(), None)
+    if keys is not None and any(variable.lag for variable in terms.variables(reader.table.names)):
+        entity, time, step, season = keys
+        reader.index_panel(entity, time, step, [terms], season)
+    rows = reader.source.available(terms)
+    values = np.full((len(names), len(rows)), np.nan)
+    if rows.any():
+        columns = reader.source.columns(terms, rows, copy.copy(recipe))
+        values[:, rows] = columns.values[[columns.names.index(name) for name in names]]
+    return values, reader
+
+
+def on_index(values: np.ndarray, rows: np.ndarray, index: pd.Index, name: str) -> pd.Series:
+    """Put each value on the frame's row that `rows` gives (-1 for none), and NaN on the others."""
+    placed = np.full(len(index), np.nan)
+    placed[rows[rows >= 0]] = values[rows >= 0]
+    return pd.Series(placed, index, name=name)

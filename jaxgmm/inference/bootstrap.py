@@ -1,0 +1,127 @@
+"""The cluster bootstrap with recentred moments (Hall and Horowitz 1996)."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from ..core.altered import Altered
+from ..core.compile import host_program
+from ..core.covariance import HAC
+from ..core.errors import SpecificationError, require_choice, require_count, require_level, warn
+from ..core.linalg import diagonal
+from ..core.problem import Problem
+from ..core.sample import Sample
+from ..core.steps import Status
+from .fitted import Estimator, Fitted
+
+_CHUNK_VALUES = 2**21
+
+
+@dataclass(frozen=True, repr=False)
+class Bootstrap:
+    """One row for each draw; a draw that failed is NaN, and `failed` counts them."""
+
+    params: pd.DataFrame
+    tstats: pd.DataFrame
+    j: pd.Series
+    # The share of draws whose J is at least the fit's.
+    j_pvalue: float
+    _estimate: pd.Series
+    _std_error: pd.Series
+
+    @property
+    def failed(self) -> int:
+        return int(self.params.isna().any(axis=1).sum())
+
+    @property
+    def std_errors(self) -> pd.Series:
+        return self.params.std().rename("std_error")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        return self.params.cov()
+
+    def conf_int(self, level: float = 0.95, method: str = "symmetric-t") -> pd.DataFrame:
+        """The default studentises each draw, which is what makes the bootstrap more accurate than the normal."""
+        require_level(level)
+        require_choice("method", method, ("symmetric-t", "percentile"))
+        if method == "percentile":
+            return pd.DataFrame(
+                {
+                    "lower": self.params.quantile((1 - level) / 2),
+                    "upper": self.params.quantile((1 + level) / 2),
+                }
+            )
+        margin = self.tstats.abs().quantile(level) * self._std_error
+        return pd.DataFrame({"lower": self._estimate - margin, "upper": self._estimate + margin})
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        table = pd.DataFrame({"estimate": self._estimate, "std_error": self.std_errors})
+        return table.join(self.conf_int(level)).assign(failed=self.failed)
+
+    def __repr__(self) -> str:
+        return f"Bootstrap of {len(self.params):,} draws\n{self.summary()}"
+
+
+@host_program
+def _mean_moments(model: Estimator, sample: Sample, theta: Array) -> Array:
+    problem = model._problem(sample)
+    return problem.total(theta) / problem.sample.total_mass()
+
+
+@host_program
+def _refit(model: Estimator, sample: Sample, theta: Array, offset: Array, frequencies: Array) -> Array:
+    def recentred(problem: Problem) -> Problem:
+        return Altered.of(problem, theta, jnp.eye(len(theta)), offset)
+
+    def one(frequency: Array) -> Array:
+        fit = model._run(sample._replace(frequency=frequency), recentred)[0]
+        row = jnp.concatenate([fit.values, jnp.sqrt(diagonal(fit.cov)), fit.j[None]])
+        return jnp.where(fit.status == Status.OK, row, jnp.nan)
+
+    return jax.vmap(one)(frequencies)
+
+
+def bootstrap(fitted: Fitted, reps: int, seed: int) -> Bootstrap:
+    require_count("reps", reps, 2)
+    require_count("seed", seed, 0)
+    model, sample, fit, labels = fitted.estimator, fitted.sample, fitted.fit, fitted.labels
+    if isinstance(model._settings.covariance, HAC):
+        raise SpecificationError(
+            "Resampling rows would break their serial dependence. Fit with jg.Cluster on blocks of periods."
+        )
+    codes = np.asarray(getattr(sample.clusters, "codes", np.arange(len(sample.present))))
+    clusters, random = codes.max() + 1, np.random.default_rng(seed)
+    size = sum(np.size(leaf) for leaf in jax.tree.leaves(sample)) + len(codes) * len(labels.moments)
+    chunk, offset, rows = (
+        int(np.clip(_CHUNK_VALUES // size, 1, 64)),
+        _mean_moments(model, sample, fit.theta),
+        [],
+    )
+    for _ in range(0, reps, chunk):
+        # Resampling a cluster is giving it a frequency, so every draw has the same shape.
+        counts = np.stack(
+            [np.bincount(random.integers(clusters, size=clusters), minlength=clusters) for _ in range(chunk)]
+        )
+        rows.append(
+            _refit(model, sample, fit.theta, offset, 1.0 * counts[:, codes], runs=-(-reps // chunk) * chunk)
+        )
+    values, errors, j = np.split(np.concatenate(rows)[:reps], [len(fit.values), 2 * len(fit.values)], axis=1)
+    shown, names, j = labels.shown, labels.shown_params, j[:, 0]
+    result = Bootstrap(
+        pd.DataFrame(values[:, shown], columns=names),
+        pd.DataFrame(((values - fit.values) / errors)[:, shown], columns=names),
+        pd.Series(j, name="j"),
+        (1 + (j >= fit.j).sum()) / (1 + np.isfinite(j).sum()) if fit.j_df > 0 else np.nan,
+        pd.Series(fit.values[shown], names),
+        pd.Series(np.sqrt(np.diag(fit.cov))[shown], names),
+    )
+    if result.failed:
+        warn(
+            f"{result.failed:,} of {reps:,} bootstrap draws failed, and are NaN. A rare category or few clusters can do this."
+        )
+    return result

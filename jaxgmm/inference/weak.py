@@ -1,0 +1,205 @@
+"""Tests that keep their size under weak identification: Stock and Wright's S and Kleibergen's K."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy import special
+
+from ..core import minimise
+from ..core.altered import Altered
+from ..core.compile import host_program
+from ..core.covariance import Spread
+from ..core.errors import SpecificationError, listing, require_choice, require_level, warn
+from ..core.lapack import inverse
+from ..core.linalg import Weight, independent, orthogonalise
+from ..core.node import Node
+from ..core.problem import reduced, value_and_jacobian
+from ..core.sample import Sample
+from ..core.steps import Status, follow
+from .fitted import Estimator, Fitted, Labels
+from .hypothesis import HypothesisTest
+
+TESTS = {"S": "Stock-Wright S", "K": "Kleibergen K"}
+# Where, in standard errors from the estimate, a set is probed for tails beyond its grid.
+_PROBES = 10.0 ** np.arange(1, 7)
+
+
+class WeakStatistics(Node):
+    """S and K with their degrees of freedom; NaN if the other parameters could not be estimated."""
+
+    s: Array
+    s_df: Array
+    k: Array
+    k_df: Array
+
+
+def positions_of(names: Any, labels: Labels) -> tuple[int, ...]:
+    unknown = [name for name in names if name not in labels.params]
+    if unknown or not names:
+        raise SpecificationError(
+            f"There is no parameter {listing(unknown)}. Name some of {listing(labels.params, 8)}."
+        )
+    return tuple(labels.params.index(name) for name in names)
+
+
+def statistics(
+    model: Estimator, sample: Sample, start: Array | None, tested: Array, values: Array
+) -> WeakStatistics:
+    """At `values` of the parameters numbered `tested`. CUE estimates the others, which must be well identified."""
+    problem, settings = model._problem(sample), model._settings
+    start = problem.starts()[0] if start is None else start
+    # Reported parameters are affine in theta, and each stands in the place of its own element.
+    reported, slope = value_and_jacobian(problem.report, start)
+    chosen = jnp.eye(len(start))[tested]
+    others = jnp.eye(len(start))[jnp.argsort(chosen.sum(0))[: len(start) - len(tested)]]
+    solve = chosen.T @ inverse(slope[tested] @ chosen.T)
+    theta, sound = start + solve @ (values - reported[tested]), problem.earlier_status() == Status.OK
+    if len(others):
+        null = Altered.of(problem, theta, others.T - solve @ slope[tested] @ others.T)
+        path = follow(null, "cue", settings.covariance, settings.solver)
+        theta, sound = null.full(path.last.theta), path.status == Status.OK
+    moments, spread, gram = reduced(problem), Spread.at(problem, settings.covariance, theta), problem.gram()
+    covariance = spread.matrix(theta)
+    keep = independent(covariance, True if gram is None else independent(gram))
+    weight = Weight.inverting(covariance, keep)
+    residual = weight.whiten(moments.total(theta))
+    orthonormal, _ = orthogonalise(
+        weight.whiten(minimise.decorrelated_jacobian(theta, moments, spread, weight))
+    )
+    blank = jnp.where(
+        sound & (keep.sum() >= len(theta)) & (keep.sum() < problem.sample.count_clusters()), 0.0, jnp.nan
+    )
+    score = orthonormal.T @ residual
+    return WeakStatistics(
+        residual @ residual + blank, keep.sum() - len(others), score @ score + blank, jnp.asarray(len(tested))
+    )
+
+
+@host_program
+def _over_grid(model: Estimator, sample: Sample, start: Array, tested: Array, grid: Array) -> WeakStatistics:
+    batch = int(np.clip(2**24 // sum(leaf.size for leaf in jax.tree.leaves(sample)), 1, len(grid)))
+    return jax.lax.map(
+        lambda values: statistics(model, sample, start, tested, values), grid, batch_size=batch
+    )
+
+
+def _stat_and_df(
+    fitted: Fitted, names: Sequence[str], grid: np.ndarray, test: str
+) -> tuple[np.ndarray, np.ndarray]:
+    require_choice("test", test, TESTS)
+    found = _over_grid(
+        fitted.estimator,
+        fitted.sample,
+        fitted.fit.theta,
+        np.array(positions_of(names, fitted.labels)),
+        grid,
+        runs=len(grid),
+    )
+    return (found.s, found.s_df) if test == "S" else (found.k, found.k_df)
+
+
+def weak_test(fitted: Fitted, values: Mapping[str, float], test: str) -> HypothesisTest:
+    (stat,), (df,) = _stat_and_df(
+        fitted, list(values), np.array([[value for _, value in values.items()]], float), test
+    )
+    null = ", ".join(f"{name} = {value:g}" for name, value in values.items())
+    if np.isnan(stat):
+        return HypothesisTest(
+            TESTS[test],
+            null,
+            reason="the other parameters, or the weight, could not be estimated at these values",
+        )
+    return HypothesisTest.chi2(TESTS[test], null, stat, df)
+
+
+@dataclass(frozen=True, repr=False)
+class ConfidenceSet:
+    """The values that a test does not reject. `intervals` is for a set of one parameter."""
+
+    test: str
+    level: float
+    pvalues: pd.Series
+    intervals: list[tuple[float, float]]
+    empty: bool
+    unbounded: bool
+
+    def __repr__(self) -> str:
+        if self.empty:
+            shape = "empty: every value tried is rejected, so the moments may not hold"
+        else:
+            shape = " or ".join(f"[{low:.6g}, {high:.6g}]" for low, high in self.intervals)
+            shape = (
+                shape or f"{(self.pvalues >= 1 - self.level).sum():,} of {len(self.pvalues):,} grid points"
+            )
+        warning = " (unbounded: the data cannot rule out extreme values)" * self.unbounded
+        return f"{self.level:.0%} {TESTS[self.test]} set for {', '.join(self.pvalues.index.names)}: {shape}{warning}"
+
+
+def confidence_set(
+    fitted: Fitted, names: str | Sequence[str], grid: Any, test: str, level: float
+) -> ConfidenceSet:
+    require_level(level)
+    axes = [grid] if isinstance(names, str) else [None] * len(names) if grid is None else list(grid)
+    names = [names] if isinstance(names, str) else list(names)
+    places = list(positions_of(names, fitted.labels))
+    if len(axes) != len(names):
+        raise SpecificationError(f"grid needs one list of values for each of {listing(names)}.")
+    centres, errors = fitted.fit.values[places], np.sqrt(np.diag(fitted.fit.cov))[places]
+    steps = np.sinh(np.linspace(-1, 1, 201 if len(names) == 1 else 21) * np.arcsinh(8))
+    probes = (
+        np.concatenate([-_PROBES, [0], _PROBES])
+        if len(names) == 1
+        else np.array([-_PROBES[-1], 0, _PROBES[-1]])
+    )
+    axes = [
+        np.unique(
+            np.append(
+                centre + error * steps if axis is None else np.asarray(axis, float), centre + error * probes
+            )
+        )
+        for axis, centre, error in zip(axes, centres, errors, strict=True)
+    ]
+    index = pd.MultiIndex.from_product(axes, names=names)
+    points = index.to_frame().to_numpy()
+
+    def pvalues_at(points: np.ndarray) -> np.ndarray:
+        stat, df = _stat_and_df(fitted, names, points, test)
+        return special.chdtrc(df, stat)
+
+    pvalues = pvalues_at(points)
+    # Far out, a nonlinear model may overflow. There a failure is no evidence that the set goes on.
+    unknown = np.isnan(pvalues) & (np.abs(points - centres) < _PROBES[0] * errors).all(1)
+    if unknown.any():
+        warn(
+            f"The test failed at {unknown.sum()} grid points, such as {listing(points[unknown], 3)}. The set keeps them."
+        )
+    inside = (pvalues >= 1 - level) | unknown
+    known = points[~np.isnan(pvalues) | unknown]
+    at_edge = ((points == known.min(0)) | (points == known.max(0))).any(1)
+    intervals = _intervals(points[:, 0], inside, at_edge, pvalues_at, 1 - level) if len(names) == 1 else []
+    series = pd.Series(pvalues, index.get_level_values(0) if len(names) == 1 else index, name="p-value")
+    return ConfidenceSet(test, level, series, intervals, not inside.any(), bool((inside & at_edge).any()))
+
+
+def _intervals(
+    grid: np.ndarray, inside: np.ndarray, at_edge: np.ndarray, pvalues_at: Any, size: float
+) -> list[tuple[float, float]]:
+    """Each end is found on a second grid, of the same shape, across the gap that it lies in."""
+    changes = np.flatnonzero(np.diff(inside, prepend=False, append=False))
+    ends = []
+    for change, is_upper in zip(changes, np.arange(len(changes)) % 2, strict=True):
+        within, beyond = (change - 1, change) if is_upper else (change, change - 1)
+        if at_edge[within]:
+            ends.append(np.inf if is_upper else -np.inf)
+            continue
+        finer = np.linspace(grid[within], grid[beyond], len(grid))
+        pvalues = np.nan_to_num(pvalues_at(finer[:, None]))
+        last = np.clip(np.flatnonzero(np.append(True, pvalues[1:] >= size))[-1], 0, len(grid) - 2)
+        ends.append(float(np.interp(size, pvalues[[last + 1, last]], finer[[last + 1, last]])))
+    return list(zip(ends[::2], ends[1::2], strict=True))

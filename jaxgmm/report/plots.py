@@ -1,0 +1,116 @@
+"""Plots. Each draws on the axes given, or on a new figure, and returns what it drew on."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import SpecificationError
+
+_MAIN, _OTHER = "C0", "C3"
+
+
+def _text(label: object) -> str:
+    """Users' names are never mathtext."""
+    return str(label).replace("$", r"\$")
+
+
+def _panels(ax: Any, count: int = 1, size: tuple[float, float] = (6.0, 3.8)) -> list[Any]:
+    if ax is not None:
+        if np.size(ax) != count:
+            raise SpecificationError(
+                f"This plot has {count} panels. Pass that many axes, or name fewer parameters."
+            )
+        return list(np.ravel(ax))
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib. Install it, or install jaxgmm with its 'plot' extra."
+        ) from error
+    columns = min(count, 3)
+    rows = -(-count // columns)
+    size = size if count == 1 else (3.8 * columns, 3.0 * rows)
+    axes = pyplot.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")[1].ravel()
+    for spare in axes[count:]:
+        spare.remove()
+    for each in axes[:count]:
+        each.spines[["top", "right"]].set_visible(False)
+    return list(axes[:count])
+
+
+def _margins(table: pd.DataFrame) -> np.ndarray:
+    return np.array([table["estimate"] - table["lower"], table["upper"] - table["estimate"]])
+
+
+def coefficients(table: pd.DataFrame, level: float, ax: Any) -> Any:
+    (ax,) = _panels(ax, size=(6.0, 1.2 + 0.35 * len(table)))
+    places = np.arange(len(table))
+    ax.axvline(0, color="grey", linewidth=0.8)
+    ax.errorbar(table["estimate"], places, xerr=_margins(table), fmt="o", color=_MAIN, capsize=3)
+    ax.set_yticks(places, map(_text, table.index))
+    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"Estimate and {level:.0%} interval")
+    return ax
+
+
+def distributions(draws: pd.DataFrame, truth: pd.Series, ax: Any) -> Any:
+    axes = _panels(ax, draws.shape[1])
+    for panel, (name, values) in zip(axes, draws.items(), strict=True):
+        finite = values.dropna()
+        lower, upper = finite.quantile([0.25, 0.75])
+        shown = finite[finite.between(lower - 4 * (upper - lower), upper + 4 * (upper - lower))]
+        panel.hist(shown, bins=40, color=_MAIN, alpha=0.7)
+        if np.isfinite(truth[name]):
+            panel.axvline(truth[name], color=_OTHER, label="truth")
+            panel.legend(frameon=False, loc="upper right")
+        left_out = {"failed": len(values) - len(finite), "off the axis": len(finite) - len(shown)}
+        panel.set(
+            title=_text(name),
+            ylabel="Replications",
+            xlabel=", ".join(f"{n:,} {why}" for why, n in left_out.items() if n),
+        )
+    return axes[0] if len(axes) == 1 else axes
+
+
+def psi_path(table: pd.DataFrame, ax: Any) -> Any:
+    (ax,) = _panels(ax)
+    places = np.arange(len(table))
+    ax.axhline(1, color="grey", linestyle="--", linewidth=0.8, label="constant")
+    ax.errorbar(places, table["estimate"], yerr=_margins(table), fmt="o-", color=_MAIN, capsize=3)
+    ticks = places[:: -(-len(places) // 10)]
+    labels = [_text(label).removesuffix(" 00:00:00") for label in table.index[ticks]]
+    ax.set_xticks(ticks, labels, rotation=30 * (max(map(len, labels)) > 5))
+    ax.set(xlabel=_text(table.index.name), ylabel=r"$\psi_t$ and 95% interval")
+    ax.legend(frameon=False)
+    return ax
+
+
+def bandwidth_path(
+    path: pd.DataFrame, critical: float, uncorrected: pd.Series, chosen: float, ax: Any
+) -> Any:
+    axes = _panels(ax, len(uncorrected))
+    for panel, (name, baseline) in zip(axes, uncorrected.items(), strict=True):
+        values, margin = path["estimate"][name], critical * path["std_error"][name]
+        panel.fill_between(path.index, values - margin, values + margin, color=_MAIN, alpha=0.2, linewidth=0)
+        panel.plot(values, color=_MAIN, label="corrected, 95% band")
+        panel.axhline(baseline, color=_OTHER, linestyle="--", label="uncorrected")
+        panel.axvline(chosen, color="grey", linewidth=0.8, label="this fit")
+        panel.set(title=_text(name), xlabel="Bandwidth")
+    axes[0].legend(frameon=False)
+    return axes[0] if len(axes) == 1 else axes
+
+
+def tau_densities(tau: Mapping[int, np.ndarray], bandwidths: pd.Series, ax: Any) -> Any:
+    (ax,) = _panels(ax)
+    grid = np.linspace(-1, 1, 401)
+    for lag, values in tau.items():
+        width = bandwidths[lag]
+        density = [
+            np.exp(-(((values - point) / width) ** 2) / 2).mean() / (width * np.sqrt(2 * np.pi))
+            for point in grid
+        ]
+        ax.plot(grid, density, label=f"lag {lag}")
+    ax.set(xlabel=r"$\tau$", ylabel="Density")
+    ax.legend(frameon=False)
+    return ax
