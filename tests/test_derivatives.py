@@ -27,7 +27,9 @@ def arrays(seed=0):
     return {name: column.to_numpy() for name, column in counts(seed).items()}
 
 
-@pytest.mark.parametrize(("method", "se"), [*((method, "windmeijer") for method in METHODS), ("two-step", "misspecification")])
+@pytest.mark.parametrize(
+    ("method", "se"), [*((method, "windmeijer") for method in METHODS), ("two-step", "misspecification")]
+)
 def test_data_weights_and_closed_over_values(method, se):
     data, noise = arrays(), np.random.default_rng(0).normal(size=(3, 400))
 
@@ -35,7 +37,9 @@ def test_data_weights_and_closed_over_values(method, se):
         def residual(params, row):
             return row["y"] - jnp.exp(params["a"] + params["b"] * row["x"] + moves[0] * row["z1"] ** 2 / 10)
 
-        model = jg.GMM(residual, COUNT_START, "z1 + z2 + I(z1**2)", method=method, se=se, covariance=jg.Cluster("g"))
+        model = jg.GMM(
+            residual, COUNT_START, "z1 + z2 + I(z1**2)", method=method, se=se, covariance=jg.Cluster("g")
+        )
         moved = data | {"y": data["y"] + moves[1] * noise[0], "z1": data["z1"] + moves[2] * noise[1]}
         return outputs(model.estimate(moved, weights=data["w"] + moves[3] * noise[2]))
 
@@ -80,7 +84,10 @@ def built_in(name):
     return model, model.prepare(frame)
 
 
-@pytest.mark.parametrize("name", ["iv", "exponential iv", "singletons", "quasi-difference", "dynamic", "exponential panel", "selection"])
+@pytest.mark.parametrize(
+    "name",
+    ["iv", "exponential iv", "singletons", "quasi-difference", "dynamic", "exponential panel", "selection"],
+)
 def test_built_in_models(name):
     model, sample = built_in(name)
     random = np.random.default_rng(0)
@@ -88,7 +95,9 @@ def test_built_in_models(name):
     weights = random.uniform(0.5, 1.5, sample.present.shape)
 
     def function(move):
-        moved = jax.tree.map(lambda leaf, by: leaf * (1 + move * by / 20) if leaf.dtype == float else leaf, sample, noise)
+        moved = jax.tree.map(
+            lambda leaf, by: leaf * (1 + move * by / 20) if leaf.dtype == float else leaf, sample, noise
+        )
         return outputs(model.estimate(moved, weights=1 + move * weights))
 
     compiled = jax.jit(function)
@@ -115,7 +124,9 @@ def test_a_failed_replication_leaves_the_gradient_of_the_others(differentiate):
     batch["x"][1, 0] = np.nan
 
     def total(shift, batch):
-        model = jg.GMM(lambda params, row: count_residual(params, row) + shift * row["x"] ** 2, COUNT_START, "z1 + z2")
+        model = jg.GMM(
+            lambda params, row: count_residual(params, row) + shift * row["x"] ** 2, COUNT_START, "z1 + z2"
+        )
         estimates = jax.vmap(model.estimate)(batch)
         return jnp.where(estimates.converged, estimates.params["b"] ** 2 + estimates.j, 0).sum()
 
@@ -123,7 +134,10 @@ def test_a_failed_replication_leaves_the_gradient_of_the_others(differentiate):
     close(differentiate(total)(0.0, batch), central(jax.jit(lambda shift: total(shift, good)), STEP), 1e-6)
 
 
-@pytest.mark.parametrize(("solver", "method"), [(optax.lbfgs(), "two-step"), (optax.adam(0.05), "two-step"), (optax.lbfgs(), "cue")])
+@pytest.mark.parametrize(
+    ("solver", "method"),
+    [(optax.lbfgs(), "two-step"), (optax.adam(0.05), "two-step"), (optax.lbfgs(), "cue")],
+)
 def test_optax_solvers_reach_the_same_estimate(solver, method):
     expected = jg.GMM(count_residual, COUNT_START, "z1 + z2", method=method).fit(counts())
     results = jg.GMM(count_residual, COUNT_START, "z1 + z2", method=method, solver=solver).fit(counts())

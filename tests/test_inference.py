@@ -13,7 +13,11 @@ FORMULA = "y ~ [x ~ z1 + z2 + z3]"
 
 def matrices(frame):
     ones = np.ones(len(frame))
-    return frame.y.to_numpy(), np.column_stack([ones, frame.x]), np.column_stack([ones, frame.z1, frame.z2, frame.z3])
+    return (
+        frame.y.to_numpy(),
+        np.column_stack([ones, frame.x]),
+        np.column_stack([ones, frame.z1, frame.z2, frame.z3]),
+    )
 
 
 def test_misspecification_errors_match_the_formula_of_hwang_kang_and_lee():
@@ -33,7 +37,14 @@ def test_misspecification_errors_match_the_formula_of_hwang_kang_and_lee():
 @pytest.mark.parametrize("method", ["two-step", "cue"])
 def test_influence_is_close_to_leaving_a_cluster_out(method):
     frame = counts(n=4_000).assign(g=lambda frame: "c" + (frame.index % 500).astype(str))
-    model = jg.GMM(count_residual, {"b": 0, "a": 0}, "z1 + z2", covariance=jg.Cluster("g"), method=method, se="misspecification")
+    model = jg.GMM(
+        count_residual,
+        {"b": 0, "a": 0},
+        "z1 + z2",
+        covariance=jg.Cluster("g"),
+        method=method,
+        se="misspecification",
+    )
     results = model.fit(frame)
     influence = results.influence()
     close(influence.T @ influence, results.cov)
@@ -51,7 +62,12 @@ def test_sensitivity_is_the_response_to_shifting_a_moment():
     assert (list(table.index), list(table.columns)) == (["Intercept", "x"], ["Intercept", "z1", "z2", "z3"])
     close(table, expected, 1e-7, 1e-12)
     spread = np.linalg.norm(z * results.resids.to_numpy()[:, None], axis=0) / len(y)
-    close(results.sensitivity(standardized=True), expected * spread / results.std_errors.to_numpy()[:, None], 1e-7, 1e-12)
+    close(
+        results.sensitivity(standardized=True),
+        expected * spread / results.std_errors.to_numpy()[:, None],
+        1e-7,
+        1e-12,
+    )
 
 
 def test_delta_method_and_nonlinear_wald_test():
@@ -59,8 +75,12 @@ def test_delta_method_and_nonlinear_wald_test():
     b, a = results.params
     gradient = np.array([-a / b**2, 1 / b])
     error = np.sqrt(gradient @ results.cov @ gradient)
-    table = results.delta_method(lambda params: {"ratio": params["a"] / params["b"], "level": jnp.exp(params["a"])})
-    close(table[["estimate", "std_error"]], [[a / b, error], [np.exp(a), np.exp(a) * results.std_errors["a"]]])
+    table = results.delta_method(
+        lambda params: {"ratio": params["a"] / params["b"], "level": jnp.exp(params["a"])}
+    )
+    close(
+        table[["estimate", "std_error"]], [[a / b, error], [np.exp(a), np.exp(a) * results.std_errors["a"]]]
+    )
     close(results.wald_test(lambda params: params["a"] / params["b"] - 1).stat, ((a / b - 1) / error) ** 2)
 
 
@@ -95,7 +115,11 @@ def test_s_and_k_match_their_definitions():
     score = jacobian.T @ weight @ total
     results = jg.IV(FORMULA).fit(frame)
     s_test, k_test = (results.weak_test({"x": 2.0}, test) for test in "SK")
-    close([s_test.stat, k_test.stat], [s(theta), score @ np.linalg.solve(jacobian.T @ weight @ jacobian, score)], 1e-6)
+    close(
+        [s_test.stat, k_test.stat],
+        [s(theta), score @ np.linalg.solve(jacobian.T @ weight @ jacobian, score)],
+        1e-6,
+    )
     assert (s_test.df, k_test.df) == (3, 1)
     close(results.weak_test({"x": 2.0, "Intercept": 1.0}).stat, s([1.0, 2.0]))
 
@@ -110,7 +134,12 @@ def test_s_and_k_keep_their_size_where_wald_does_not():
     model = jg.IV(FORMULA)
     samples = jax.vmap(weak_sample)(jax.random.split(jax.random.key(0), 2_000))
     found = jax.vmap(lambda sample: model.weak_statistics(sample, {"x": 1.0}))(samples)
-    close([np.mean(found.s > stats.chi2.isf(0.05, 3)), np.mean(found.k > stats.chi2.isf(0.05, 1))], 0.05, 0, 0.015)
+    close(
+        [np.mean(found.s > stats.chi2.isf(0.05, 3)), np.mean(found.k > stats.chi2.isf(0.05, 1))],
+        0.05,
+        0,
+        0.015,
+    )
     assert jg.monte_carlo(weak_sample, model, 2_000, truth={"x": 1}).summary().loc["x", "coverage"] < 0.7
 
 
@@ -138,7 +167,9 @@ def test_bootstrap_of_a_clustered_mean():
 
 
 def test_bootstrap_recentres_false_moments():
-    results = jg.GMM(count_residual, COUNT_START, "z1 + z2").fit(counts().assign(y=lambda frame: frame.y + frame.z2))
+    results = jg.GMM(count_residual, COUNT_START, "z1 + z2").fit(
+        counts().assign(y=lambda frame: frame.y + frame.z2)
+    )
     draws = results.bootstrap(500, seed=1)
     assert results.j_stat.stat > 30
     close(draws.j.mean(), 1, 0, 4 * np.sqrt(2 / 500))

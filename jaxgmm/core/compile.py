@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 # Below this many input values, unoptimised machine code finishes before optimised code is ready.
-_SMALL = 200_000
+_SMALL = 2_000_000
 
 
 @functools.cache
@@ -18,22 +18,29 @@ def supported(**options: Any) -> dict[str, Any]:
         return {}
     probe = jax.jit(lambda: None).lower()
 
-    def known(name: str) -> bool:
+    def known(subset: dict[str, Any]) -> bool:
         try:
-            probe.compile({name: options[name]})
+            probe.compile(subset)
         except jax.errors.JaxRuntimeError:
             return False
         return True
 
-    return {name: value for name, value in options.items() if known(name)}
+    return (
+        options
+        if known(options)
+        else {name: value for name, value in options.items() if known({name: value})}
+    )
 
 
 def batch_options() -> dict[str, Any]:
-    """For many small samples at once: plain fused loops beat library calls and tree reductions."""
+    """For many small samples at once: plain fused loops beat library calls and tree reductions.
+
+    Barriers are kept until after fusion, where `linalg.inner` needs them.
+    """
     return supported(
         xla_cpu_prefer_vector_width=512,
         xla_cpu_experimental_ynn_fusion_type="",
-        xla_disable_hlo_passes="tree_reduction_rewriter",
+        xla_disable_hlo_passes="tree_reduction_rewriter,cse_barrier_expander",
     )
 
 
@@ -44,7 +51,12 @@ def host_program(function: Callable[..., Any]) -> Callable[..., Any]:
     def compiled(small: bool) -> Callable[..., Any]:
         options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
         if small:
-            options["xla_backend_optimization_level"] = 0
+            options |= {
+                "xla_backend_optimization_level": 0,
+                "xla_llvm_disable_expensive_passes": True,
+                "xla_cpu_parallel_codegen_split_count": 2,
+                "xla_disable_hlo_passes": "tree_reduction_rewriter",
+            }
         return jax.jit(function, compiler_options=supported(**options))
 
     @functools.wraps(function)

@@ -77,6 +77,8 @@ class Spread(Node):
     def matrix(self, theta: Array) -> Array:
         if isinstance(self.kind, Unadjusted):
             return self.problem.unadjusted(theta, theta, self.kind.center)
+        if (known := self._from_products(theta, theta)) is not None:
+            return known
         mean = self._mean(theta)
         return self.problem.sample.sum(lambda part: self.outer(self._scores(theta, part, mean)))
 
@@ -87,6 +89,8 @@ class Spread(Node):
         """
         if isinstance(self.kind, Unadjusted):
             return self.problem.unadjusted_times(left, right, self.kind.center, vector)
+        if (known := self._from_products(left, right)) is not None:
+            return known @ vector
         problem, left_mean, right_mean = self.problem, self._mean(left), self._mean(right)
 
         def of_part(part: Sample) -> Array:
@@ -108,6 +112,13 @@ class Spread(Node):
     def outer(self, scores: Array) -> Array:
         """The variance of a sum of cluster scores, given as (variables, clusters)."""
         return inner(self._smooth(scores), scores)
+
+    def _from_products(self, left: Array, right: Array) -> Array | None:
+        return (
+            None
+            if self.kind.center or isinstance(self.kind, HAC)
+            else self.problem.score_products(left, right)
+        )
 
     def _smooth(self, scores: Array) -> Array:
         if isinstance(self.kind, HAC) and self.lags is not None:

@@ -17,7 +17,7 @@ _REDUNDANT_VARIANCE = 1e-12
 _UNIDENTIFIED_LENGTH = 1e-10
 # Keeps a factor invertible without changing any direction that rounding has not already lost.
 _DAMPING_FLOOR = 1e-15
-_FUSED_PRODUCTS = 64
+_FUSED_PRODUCTS = 200
 _FUSED_ROWS = 4
 
 
@@ -69,11 +69,12 @@ def largest_first(gram: Array, among: Array, rank: Array) -> Array:
 def inner(left: Array, right: Array) -> Array:
     """Sums of products over the last axis: `left @ right.T`, for vectors or matrices.
 
-    Few products are written as a reduction, which XLA fuses with whatever makes its inputs. The
-    barrier stops it from fusing with its readers too, which would undo the vectorisation.
+    Few products are written as a reduction. The barriers keep XLA from fusing it with its neighbours,
+    which would undo its vectorisation.
     """
     if left.size * right.size > _FUSED_PRODUCTS * left.shape[-1] ** 2:
         return left @ right.T
+    left, right = jax.lax.optimization_barrier(left), jax.lax.optimization_barrier(right)
     products = jnp.atleast_2d(left)[:, None, :] * jnp.atleast_2d(right)[None, :, :]
     return jax.lax.optimization_barrier(products.sum(-1)).reshape(left.shape[:-1] + right.shape[:-1])
 

@@ -43,6 +43,10 @@ class Problem(Node):
         """The sample's moments. Override it where cross-products are enough."""
         return self.sample.sum(lambda part: self.weighted(theta, part, part.mass))
 
+    def score_products(self, left: Array, right: Array) -> Array | None:
+        """The uncentred, clustered covariance of the moments, where cross-products give it."""
+        return None
+
     def gram(self) -> Array | None:
         """The inverse of the first-step weight, such as Z'Z."""
         return None

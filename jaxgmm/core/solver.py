@@ -28,7 +28,7 @@ class GaussNewton:
     """
 
     max_iterations: int = 500
-    tolerance: float = 1e-9
+    tolerance: float = 1e-8
 
     def __post_init__(self) -> None:
         require_count("max_iterations", self.max_iterations)

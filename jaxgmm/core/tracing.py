@@ -67,6 +67,27 @@ class Traced(Node):
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(arguments))
         return self.program.structure.unflatten(outputs)
 
+    def keeping_draws(self, key: jax.Array) -> Any:
+        """Call a function of a key, storing its random numbers. XLA would remake them in each reader."""
+        jaxpr = self.program.jaxpr
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*self.constants, key], strict=True))
+
+        def read(atoms: Any) -> list[Any]:
+            return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+        for equation in jaxpr.eqns:
+            inputs = list(dict.fromkeys(atom for atom in equation.invars if not isinstance(atom, Literal)))
+            single = jaxpr.replace(constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation])
+            outputs = jax.core.eval_jaxpr(single, [], *read(inputs))
+            if any(map(_is_key, inputs)) and not any(map(_is_key, equation.outvars)):
+                outputs = jax.lax.optimization_barrier(outputs)
+            values.update(zip(equation.outvars, outputs, strict=True))
+        return self.program.structure.unflatten(read(jaxpr.outvars))
+
+
+def _is_key(variable: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(variable.aval, "dtype", bool), jax.dtypes.prng_key)
+
 
 _traces: "weakref.WeakKeyDictionary[Any, dict[Hashable, Traced]]" = weakref.WeakKeyDictionary()
 

@@ -12,7 +12,7 @@ from jax.scipy.linalg import block_diag
 from ..core import engine
 from ..core.errors import DataError
 from ..core.problem import Problem
-from ..core.sample import Sample
+from ..core.sample import Cells, Sample
 from ..core.steps import Path
 from ..data.reader import Record
 from ..inference.fitted import Fitted, Labels
@@ -21,7 +21,8 @@ from ..report.results import Results
 from ..report.tables import Block
 from .centring import centring_map, uncentred, with_constant
 from .classical_tests import small_sample_factor
-from .within import FixedEffects, Within
+from .within import FixedEffects, Within, deviations
+from .within_products import sums_and_squares
 
 
 def _is_singleton(part: Sample) -> Array:
@@ -50,6 +51,60 @@ class _Singletons(Within):
     def moment_map(self) -> Array:
         levels = centring_map(self.x_centre, len(self.x_centre))
         return block_diag(jnp.eye(len(levels)), levels, levels)
+
+
+class _FromProducts(_Singletons):
+    """The same moments for simulations with few regressors, where passes over the rows are the whole cost.
+
+    `sums` is (block, instrument, variable), the variables being (y, 1, x).
+    """
+
+    sums: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, sample: Sample) -> "_FromProducts":
+        rows, count = _Singletons.of(sample), len(sample.layout.regressors)
+        levels = [(), *((f"x{j}",) for j in range(count))]
+        instruments = [
+            (),
+            *((f"within{j}",) for j in range(count)),
+            *levels,
+            *(("single", *z) for z in levels),
+        ]
+        monomials = [z + variable for z in instruments for variable in [("y",), *levels]]
+
+        def of_part(part: Sample) -> tuple[Array, Array]:
+            alone = part["units"].periods == 1
+            factors = {"y": part["y"] - rows.y_centre, "single": 1 if alone else _is_singleton(part)}
+            for j in range(count):
+                factors |= {
+                    f"x{j}": part["x"][j] - rows.x_centre[j],
+                    f"within{j}": 0 if alone else deviations(part)[j],
+                }
+            return sums_and_squares(part, factors, monomials)
+
+        sums, squares = sample.sum(of_part)
+        return cls(sample, rows.x_centre, rows.y_centre, sums.reshape(3, count + 1, -1), squares)
+
+    def _residual_coefficients(self, theta: Array) -> Array:
+        """(moment, variable)."""
+        fixed, pooled = (jnp.append(1.0, -half) for half in jnp.split(theta, 2))
+        return jnp.repeat(jnp.stack([fixed, pooled, pooled]), self.sums.shape[1], axis=0)
+
+    def total(self, theta: Array) -> Array:
+        coefficients = self._residual_coefficients(theta)
+        return (self.sums.reshape(coefficients.shape) * coefficients).sum(1)
+
+    def score_products(self, left: Array, right: Array) -> Array:
+        first, second = self._residual_coefficients(left), self._residual_coefficients(right)
+        squares = self.squares.reshape(first.shape + second.shape)
+        return ((squares * second[None, None]).sum(3) * first[:, :, None]).sum(1)
+
+    def gram(self) -> Array:
+        # Deviations are orthogonal to the constant, and their products with x equal their own squares.
+        within = self.sums[0, :, 1:]
+        return block_diag(within[:1, :1], within[1:, 1:], *self.sums[1:, :, 1:])
 
 
 class _Interacted(Within):
@@ -128,7 +183,8 @@ class SingletonFE(FixedEffects):
             )
 
     def _problem(self, sample: Sample) -> Problem:
-        return _Singletons.of(sample)
+        simulated = isinstance(sample["units"], Cells) and len(sample.layout.regressors) <= 2
+        return (_FromProducts if simulated else _Singletons).of(sample)
 
     def _labels(self, sample: Sample, record: Record | None = None) -> Labels:
         within = super()._labels(sample)

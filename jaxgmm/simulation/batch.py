@@ -14,7 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from ..core.compile import batch_options
 from ..core.errors import SpecificationError
-from ..core.tracing import trace
+from ..core.tracing import Traced, trace
 from ..models.base import Model
 from ..models.verdict import check_counts
 from .designs.base import Design
@@ -22,7 +22,7 @@ from .draws import replication_key
 from .threads import one_blas_thread
 
 # On a CPU a chunk should stay in cache, which is far below any memory budget.
-_CPU_CHUNK_BYTES = 2**24
+_CPU_CHUNK_BYTES = 2**26
 _MAX_CPU_CHUNK = 256
 # About how many arrays of the largest size are alive at once.
 _LIVE_ARRAYS = 8
@@ -30,7 +30,8 @@ _LIVE_ARRAYS = 8
 
 @jax.jit
 def _draw(draw: Any, seed: Array, replication: Array) -> Any:
-    return draw(replication_key(seed, replication))
+    key = replication_key(seed, replication)
+    return draw.keeping_draws(key) if isinstance(draw, Traced) else draw(key)
 
 
 @jax.jit

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -44,14 +45,31 @@ def tau(residuals: Array, defined: Array, lag: int, delay: int) -> Array:
     return jnp.where(defined, now - before, 0.0) / jnp.where(defined, now + before, 1.0)
 
 
+def _quartiles(values: Array, count: Array) -> Array:
+    """Of the `count` values within [−1, 1]. Bisection is many times faster than XLA's sort on a CPU."""
+    position = jnp.array([0.25, 0.75]) * (count - 1)
+    rank, fixed = jnp.floor(position) + 1, jax.lax.stop_gradient(values)
+
+    def at_most(bounds: Array) -> Array:
+        return jnp.where(fixed[None, :] <= bounds[:, None], 1.0, 0.0).sum(1)
+
+    def halve(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        bounds, step = carry
+        return jnp.where(at_most(bounds - step) >= rank, bounds - step, bounds), step / 2
+
+    bounds, _ = jax.lax.fori_loop(0, 44, halve, (jnp.ones(2), jnp.ones(())))
+    within = fixed[None, :] <= bounds[:, None]
+    low, high = (
+        jnp.where(within, values[None, :], -2.0).max(1),
+        jnp.where(within, 2.0, values[None, :]).min(1),
+    )
+    return low + jnp.where(at_most(bounds) > rank, 0.0, position + 1 - rank) * (high - low)
+
+
 def silverman(values: Array, used: Array) -> Array:
     """0.9 min(σ, IQR / 1.34) n^(−1/5), as R's bw.nrd0."""
     values, used = values.ravel(), used.ravel()
     count = used.sum()
     sd = jnp.sqrt(jnp.where(used, (values - values @ used / count) ** 2, 0.0).sum() / (count - 1))
-    position = jnp.array([0.25, 0.75]) * (count - 1)
-    below = jnp.floor(position)
-    ordered = jnp.sort(jnp.where(used, values, 2.0), stable=False)  # τ never exceeds one.
-    low, high = ordered[below.astype(int)], ordered[below.astype(int) + 1]
-    spread = jnp.diff(low + (position - below) * (high - low))[0] / 1.34
+    spread = jnp.diff(_quartiles(jnp.where(used, values, 2.0), count))[0] / 1.34
     return 0.9 * jnp.where((spread > 0) & (spread < sd), spread, sd) * count**-0.2

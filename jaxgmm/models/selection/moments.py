@@ -105,6 +105,8 @@ class Differences(Problem):
     coefficients: Coefficients = static()
     lags: tuple[int, ...] = static()
     pooled: bool = static()
+    # For pooled moments, each outcome's (season, lag and term, cell) multipliers of the residual in levels.
+    on_levels: list[Array] | None = None
 
     def means(self, theta: Array) -> list[Array]:
         maps = self.coefficients.to_levels()
@@ -124,7 +126,17 @@ class Differences(Problem):
                     for lag, variance in zip(self.lags, variances[-1], strict=True)
                 ]
             )
-        return self._replace(instruments=instruments, variances=variances, start=theta)
+        on_levels = list(map(self._on_levels, instruments, self.weights)) if self.pooled else None
+        return self._replace(instruments=instruments, variances=variances, start=theta, on_levels=on_levels)
+
+    def _on_levels(self, instruments: list[Array], weights: list[Array]) -> Array:
+        """Summation by parts moves the differencing out of the solver's loop."""
+        parts = []
+        for lag, z, weight in zip(self.lags, instruments, weights, strict=True):
+            z = z * (weight * self.sample.mass[None, None, : z.shape[-1]])[:, None]
+            padded = jnp.pad(z, ((0, 0), (0, 0), (lag, lag), (0, 0)))
+            parts.append(-change(padded, lag).reshape(*z.shape[:2], -1))
+        return jnp.concatenate(parts, axis=1)
 
     def _blocks(self, theta: Array) -> list[tuple[Array, Array]]:
         """The instruments, and the weighted residuals that they multiply."""
@@ -145,7 +157,7 @@ class Differences(Problem):
             else jnp.swapaxes(values, 1, 2).reshape(-1, terms, entities)
         )
 
-    def _own_sum(self, theta: Array, weights: Array) -> Array:
+    def own_sum(self, theta: Array, weights: Array) -> Array:
         sums = []
         for z, residuals in self._blocks(theta):
             residuals = residuals[:, None] * weights[None, None, None, : z.shape[-1]]
@@ -157,10 +169,16 @@ class Differences(Problem):
 
     def total(self, theta: Array) -> Array:
         # The first stage's errors sum to zero.
-        return self._own_sum(theta, self.sample.mass)
+        if self.on_levels is None:
+            return self.own_sum(theta, self.sample.mass)
+        sums = []
+        for outcome, mean, multipliers in zip(self.outcomes, self.means(theta), self.on_levels, strict=True):
+            by_season = jax.vmap(inner)(multipliers, (outcome.y - mean).reshape(len(mean), -1))
+            sums.append(jnp.swapaxes(by_season.reshape(len(mean), len(self.lags), -1), 0, 1).ravel())
+        return jnp.concatenate(sums)
 
     def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
-        own = self._own_sum(theta, weights)
+        own = self.own_sum(theta, weights)
         if self.first_stage_slope is None:
             return own
         return own + self.first_stage_slope @ (self.first_stage_influence @ weights)

@@ -126,7 +126,10 @@ def build(model: "SelectionCorrected", sample: Sample, widen: Array | float = 1.
     if model.kernel is None:
         return problem
     _, slope = value_and_jacobian(
-        lambda theta: problem._replace(weights=weights_from(kernels_at(theta))).total(preliminary), fit.theta
+        lambda theta: problem._replace(weights=weights_from(kernels_at(theta))).own_sum(
+            preliminary, problem.sample.mass
+        ),
+        fit.theta,
     )
     influence = -path.last.bread @ first.contributions(fit.theta, first.sample)
     return problem._replace(first_stage_slope=slope, first_stage_influence=influence)

@@ -1,0 +1,1 @@
+"""jaxgmm beside its peers: `make benchmark`, or `make benchmark ONLY="singletons selection"`."""
