@@ -13,12 +13,8 @@ from .timing import Row, alternate, r_has, require_same, run_r, seconds
 def run():
     if not r_has("plm"):
         return []
-    frame = jg.designs.TimeVaryingEffects(units=20_000, periods=10, psi_variation=0).frame()[
-        ["id", "year", "y", "x"]
-    ]
-    model = jg.DynamicPanel(
-        "y ~ lag(y) + x", "id", "year", instruments=[jg.Lags("y", 2), "x"], time_effects=True
-    )
+    frame = jg.designs.TimeVaryingEffects(units=20_000, periods=10, psi_variation=0).frame()[["id", "year", "y", "x"]]
+    model = jg.DynamicPanel("y ~ lag(y) + x", "id", "year", instruments=[jg.Lags("y", 2), "x"], time_effects=True)
     cold, results = seconds(model.fit, frame), model.fit(frame)
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(path := Path(folder) / "panel.csv", index=False)

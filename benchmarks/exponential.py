@@ -77,6 +77,4 @@ def run():
             scipy_fit(process(random.standard_normal(UNITS), random.standard_normal((UNITS, 3, PERIODS)), np))
 
     peers = {"SciPy least_squares loop": lambda: seconds(loop) / 300}
-    return compare_study(
-        "Own exponential model, 500 x 6", draw, jg.GMM(moments, np.zeros(2)), 2_000, check, peers
-    )
+    return compare_study("Own exponential model, 500 x 6", draw, jg.GMM(moments, np.zeros(2)), 2_000, check, peers)

@@ -14,9 +14,7 @@ EQUATION = np.array([t for t in range(8) for _ in range(2 * t + 3)])
 
 
 def scipy_fit(panel, starts):
-    y, x, z = (
-        panel.columns[name].T - panel.columns[name].T.mean(-1, keepdims=True) for name in ("y", "x", "z")
-    )
+    y, x, z = (panel.columns[name].T - panel.columns[name].T.mean(-1, keepdims=True) for name in ("y", "x", "z"))
     levels = np.stack([y[1:], y[:-1], x[:-1], np.tile(z, (9, 1))], axis=1)
     variables = np.concatenate([levels[1:], levels[:-1]], axis=1)
     blocks = [np.vstack([y[: t + 1], x[: t + 1], z]) for t in range(8)]
@@ -29,12 +27,8 @@ def scipy_fit(panel, starts):
         now, before, residual = psi[:-1] / length, psi[1:] / length, np.append(1, -theta[:3])
         loadings = np.hstack([np.outer(now, residual), -np.outer(before, residual)])
         neighbours = np.diag(-now[:-1] * before[1:], 1)
-        factor = cholesky(
-            gram * (np.eye(8) + neighbours + neighbours.T)[EQUATION][:, EQUATION], True, True, False
-        )
-        whitened = solve_triangular(
-            factor, (cross * loadings[EQUATION]).sum(1), lower=True, check_finite=False
-        )
+        factor = cholesky(gram * (np.eye(8) + neighbours + neighbours.T)[EQUATION][:, EQUATION], True, True, False)
+        whitened = solve_triangular(factor, (cross * loadings[EQUATION]).sum(1), lower=True, check_finite=False)
         return whitened @ whitened / np.einsum("rv,rvw,rw->", loadings, products, loadings)
 
     return min(

@@ -63,9 +63,7 @@ def papers_size():
 
 def in_new_process(call):
     program = f"from benchmarks.scale import *; print(*{call})"
-    return [
-        float(word) for word in subprocess.check_output([sys.executable, "-c", program], text=True).split()
-    ]
+    return [float(word) for word in subprocess.check_output([sys.executable, "-c", program], text=True).split()]
 
 
 def run():

@@ -17,9 +17,7 @@ def draw():
     x = (random.standard_normal((2, 1, FIRMS)) + random.standard_normal((2, YEARS, FIRMS))) / 2
     mean, error = np.exp(0.6 * x[0] + 0.3 * x[1]), random.lognormal(-0.08, 0.4, (YEARS, FIRMS))
     annual = random.lognormal(-0.045, 0.3, FIRMS) * mean * error
-    sales = (
-        random.lognormal(-0.02, 0.2, FIRMS) * mean + error - 1 + 0.2 * random.standard_normal((YEARS, FIRMS))
-    )
+    sales = random.lognormal(-0.02, 0.2, FIRMS) * mean + error - 1 + 0.2 * random.standard_normal((YEARS, FIRMS))
     return annual, sales, x, annual > np.exp(-0.125)
 
 
@@ -40,9 +38,7 @@ def scipy_fit(annual, sales, x, selected):
         period, firm = np.nonzero(selected[lag:] & selected[:-lag])
         now, before = row[period + lag, firm], row[period, firm]
         tau = (errors[now] - errors[before]) / (errors[now] + errors[before])
-        width = (
-            0.9 * min(tau.std(ddof=1), np.subtract(*np.quantile(tau, [0.75, 0.25])) / 1.34) * len(tau) ** -0.2
-        )
+        width = 0.9 * min(tau.std(ddof=1), np.subtract(*np.quantile(tau, [0.75, 0.25])) / 1.34) * len(tau) ** -0.2
         kernel = np.exp(-((tau / width) ** 2) / 2)
         slope = kernel * tau / width**2 * (1 - tau**2) / 2 * (terms[1:, now] - terms[1:, before])
         pairs.append((now, before, firm, kernel, slope))
@@ -72,18 +68,14 @@ def scipy_fit(annual, sales, x, selected):
         )
 
     guess = 0.9 * np.maximum(y, 0) + 0.1 * np.maximum(y, 0).mean()
-    start = np.linalg.solve(
-        (terms * guess) @ terms.T, terms @ (guess * np.log(guess) + np.maximum(y, 0) - guess)
-    )
+    start = np.linalg.solve((terms * guess) @ terms.T, terms @ (guess * np.log(guess) + np.maximum(y, 0) - guess))
     preliminary = solve(*instruments_at(start, 1, 0), start).x
     mean, products = np.exp(preliminary @ terms), 0
     for now, before, _, kernel, _ in pairs:
         size, gap = mean[now] + mean[before], mean[now] - mean[before]
         columns = np.stack([1 / size, (gap / size) ** 2, ((y[now] - y[before] - gap) / size) ** 2])
         products = products + (columns[:2] * kernel) @ columns.T
-    eta = np.clip(
-        np.linalg.solve(products[:, :2], products[:, 2])[1], 0, 0.99 * products[0, 2] / products[0, 1]
-    )
+    eta = np.clip(np.linalg.solve(products[:, :2], products[:, 2])[1], 0, 0.99 * products[0, 2] / products[0, 1])
     blocks, root = instruments_at(preliminary, (products[0, 2] - products[0, 1] * eta) / products[0, 0], eta)
     first = solve(blocks, root, preliminary).x
 
@@ -113,7 +105,5 @@ def run():
         ]
         require_same(study.params[:3], [scipy_fit(*sample)[0] for sample in drawn], 1e-4)
 
-    peers = {
-        "SciPy least_squares loop": lambda: seconds(lambda: [scipy_fit(*draw()) for _ in range(30)]) / 30
-    }
+    peers = {"SciPy least_squares loop": lambda: seconds(lambda: [scipy_fit(*draw()) for _ in range(30)]) / 30}
     return compare_study("Selection, both stages, 4,000 firms", design, model, 200, check, peers)

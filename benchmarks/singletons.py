@@ -36,9 +36,9 @@ def numpy_batch(x, y, lone_x, lone_y):
     def sums(x, y):
         x, y = x.reshape(reps, -1), y.reshape(reps, -1)
         total = x.sum(1)
-        return np.array(
-            [[np.full(reps, x.shape[1]), total, y.sum(1)], [total, dot(x, x), dot(x, y)]]
-        ).transpose(2, 0, 1)
+        return np.array([[np.full(reps, x.shape[1]), total, y.sum(1)], [total, dot(x, x), dot(x, y)]]).transpose(
+            2, 0, 1
+        )
 
     lone = sums(lone_x, lone_y)
     pooled = lone + sums(x, y)
@@ -92,9 +92,7 @@ def statsmodels_fit(x, y, lone_x, lone_y):
     model.arrays = x, y, within, lone_x, lone_y
     pooled, lone = (np.column_stack([np.ones(len(v)), v]) for v in (np.append(x, lone_x), lone_x))
     gram = block_diag(len(pooled), (within**2).sum(), pooled.T @ pooled, lone.T @ lone) / (UNITS + SINGLETONS)
-    fit = model.fit(
-        np.zeros(4), maxiter=2, inv_weights=gram, wargs={"centered": False}, optim_args={"disp": False}
-    )
+    fit = model.fit(np.zeros(4), maxiter=2, inv_weights=gram, wargs={"centered": False}, optim_args={"disp": False})
     return fit.params[:2], fit.bse[:2]
 
 
@@ -111,15 +109,11 @@ def run():
         require_same(study.params[:5], [statsmodels_fit(*sample)[0] for sample in drawn], 1e-3)
         if with_r:
             with tempfile.TemporaryDirectory() as folder:
-                np.savetxt(
-                    path := Path(folder) / "sample.txt", np.concatenate([array.ravel() for array in drawn[0]])
-                )
+                np.savetxt(path := Path(folder) / "sample.txt", np.concatenate([array.ravel() for array in drawn[0]]))
                 require_same(study.params[:1], run_r(script, path)[None], 1e-3)
 
     peers = {
-        "NumPy by hand, no s.e.": lambda: (
-            seconds(lambda: [numpy_batch(*draw(25)) for _ in range(REPS // 25)]) / REPS
-        ),
+        "NumPy by hand, no s.e.": lambda: seconds(lambda: [numpy_batch(*draw(25)) for _ in range(REPS // 25)]) / REPS,
         "statsmodels loop": lambda: (
             seconds(lambda: [statsmodels_fit(*(a[0] for a in draw(1))) for _ in range(60)]) / 60
         ),

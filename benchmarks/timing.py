@@ -54,9 +54,7 @@ def r_has(package):
 
 def run_r(script, *arguments):
     """The numbers that an R script prints."""
-    done = subprocess.run(
-        ["Rscript", str(script), *map(str, arguments)], capture_output=True, text=True, check=True
-    )
+    done = subprocess.run(["Rscript", str(script), *map(str, arguments)], capture_output=True, text=True, check=True)
     return np.array(done.stdout.split(), float)
 
 

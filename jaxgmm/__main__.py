@@ -23,9 +23,7 @@ def _keep_compiled_programs() -> None:
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m jaxgmm")
     commands = parser.add_subparsers(dest="command", required=True)
-    replicate = commands.add_parser(
-        "replicate", help="print a paper's simulation tables beside its own figures"
-    )
+    replicate = commands.add_parser("replicate", help="print a paper's simulation tables beside its own figures")
     replicate.add_argument("name", choices=PAPERS)
     replicate.add_argument("--reps", type=int, help="replications for each design (default: the full study)")
     replicate.add_argument("--seed", type=int, default=0)

@@ -12,6 +12,8 @@ jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 
+os.environ["MPLBACKEND"] = "agg"
+
 settings.register_profile(
     "quick",
     max_examples=12,

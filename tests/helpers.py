@@ -22,9 +22,7 @@ def reference(case):
 
 
 def close(actual, expected, rtol=1e-7, atol=0.0):
-    np.testing.assert_allclose(
-        np.asarray(actual, float), np.asarray(expected, float), rtol, atol, equal_nan=False
-    )
+    np.testing.assert_allclose(np.asarray(actual, float), np.asarray(expected, float), rtol, atol, equal_nan=False)
 
 
 def same_fit(actual, expected, rtol=1e-7):
@@ -53,9 +51,7 @@ def compilations():
 def slope(function, point, step=1e-5):
     """A Jacobian by central differences."""
     point = np.asarray(point, float)
-    columns = [
-        (function(point + move) - function(point - move)) / (2 * step) for move in step * np.eye(len(point))
-    ]
+    columns = [(function(point + move) - function(point - move)) / (2 * step) for move in step * np.eye(len(point))]
     return np.stack(columns, axis=-1)
 
 
@@ -65,9 +61,7 @@ def counts(seed=0, n=400):
     z1, z2, shock = random.standard_normal((3, n))
     x = 0.6 * z1 + 0.4 * z2 + 0.5 * shock
     y = random.poisson(np.exp(0.5 + 0.4 * x)) + 0.4 * shock
-    return pd.DataFrame(
-        {"y": y, "x": x, "z1": z1, "z2": z2, "g": np.arange(n) % 50, "w": random.uniform(0.5, 2, n)}
-    )
+    return pd.DataFrame({"y": y, "x": x, "z1": z1, "z2": z2, "g": np.arange(n) % 50, "w": random.uniform(0.5, 2, n)})
 
 
 def count_residual(params, row):

@@ -37,9 +37,7 @@ def test_data_weights_and_closed_over_values(method, se):
         def residual(params, row):
             return row["y"] - jnp.exp(params["a"] + params["b"] * row["x"] + moves[0] * row["z1"] ** 2 / 10)
 
-        model = jg.GMM(
-            residual, COUNT_START, "z1 + z2 + I(z1**2)", method=method, se=se, covariance=jg.Cluster("g")
-        )
+        model = jg.GMM(residual, COUNT_START, "z1 + z2 + I(z1**2)", method=method, se=se, covariance=jg.Cluster("g"))
         moved = data | {"y": data["y"] + moves[1] * noise[0], "z1": data["z1"] + moves[2] * noise[1]}
         return outputs(model.estimate(moved, weights=data["w"] + moves[3] * noise[2]))
 
@@ -124,9 +122,7 @@ def test_a_failed_replication_leaves_the_gradient_of_the_others(differentiate):
     batch["x"][1, 0] = np.nan
 
     def total(shift, batch):
-        model = jg.GMM(
-            lambda params, row: count_residual(params, row) + shift * row["x"] ** 2, COUNT_START, "z1 + z2"
-        )
+        model = jg.GMM(lambda params, row: count_residual(params, row) + shift * row["x"] ** 2, COUNT_START, "z1 + z2")
         estimates = jax.vmap(model.estimate)(batch)
         return jnp.where(estimates.converged, estimates.params["b"] ** 2 + estimates.j, 0).sum()
 

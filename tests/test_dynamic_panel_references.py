@@ -87,9 +87,7 @@ def test_difference_in_hansen(run, instruments, system, groups):
         close(results.tests[name].stat, stats[name], 0, 0.005)
     for group, expected in zip(groups, stats["diff_in_hansen"], strict=True):
         columns = ["excluding", "excluding_df", "difference", "difference_df"]
-        close(
-            results.difference_in_hansen.loc[group, columns], [expected[name] for name in columns], 0, 0.005
-        )
+        close(results.difference_in_hansen.loc[group, columns], [expected[name] for name in columns], 0, 0.005)
 
 
 MANUAL = (
@@ -118,9 +116,7 @@ def test_xtabond_manual(run, options):
     assert results.n_instruments == stats["n_instruments"]
     # Without vce(robust), xtabond divides the error variance in its tests by n − k, and xtabond2 by n.
     ratio = (611 - 16) / 611 if run == "ex1_onestep" else 1
-    close(
-        [results.tests[name].stat * ratio**0.5 for name in ("ar1", "ar2")], [stats["ar1"], stats["ar2"]], 2e-5
-    )
+    close([results.tests[name].stat * ratio**0.5 for name in ("ar1", "ar2")], [stats["ar1"], stats["ar2"]], 2e-5)
     if "sargan" in stats:
         close(results.tests["sargan"].stat * ratio, stats["sargan"], 1e-6)
     if "wald_chi2" in stats:
@@ -129,8 +125,7 @@ def test_xtabond_manual(run, options):
 
 SHORT = "log(emp) ~ lag(log(emp)) + lag(log(emp), 2) + log(wage) + lag(log(wage)) + log(capital) + log(output) + lag(log(output))"
 LONG = (
-    SHORT.replace("log(capital)", "log(capital) + lag(log(capital)) + lag(log(capital), 2)")
-    + " + lag(log(output), 2)"
+    SHORT.replace("log(capital)", "log(capital) + lag(log(capital)) + lag(log(capital), 2)") + " + lag(log(output), 2)"
 )
 
 

@@ -44,9 +44,7 @@ class ByHand:
         return sums.T @ sums
 
     def solve(self, weight):
-        return optimize.root(
-            lambda t: self.jacobian(t).T @ weight @ self.rows(t).sum(0), [0.5, 0.4], tol=1e-14
-        ).x
+        return optimize.root(lambda t: self.jacobian(t).T @ weight @ self.rows(t).sum(0), [0.5, 0.4], tol=1e-14).x
 
     def second(self, first):
         return self.solve(np.linalg.inv(self.covariance(first)))
@@ -69,9 +67,7 @@ def test_nonlinear_two_step_with_weights_and_clusters(se):
     corrected += derivative @ hand.sandwich(first, hand.first_weight) @ derivative.T
     expected = {"sandwich": hand.sandwich(second, weight), "efficient": plain, "windmeijer": corrected}[se]
 
-    results = jg.GMM(count_residual, COUNT_START, "z1 + z2", covariance=jg.Cluster("g"), se=se).fit(
-        frame, weights="w"
-    )
+    results = jg.GMM(count_residual, COUNT_START, "z1 + z2", covariance=jg.Cluster("g"), se=se).fit(frame, weights="w")
     close(results.params, second, 1e-9)
     close(results.cov, expected, 1e-7)
     total = hand.rows(second).sum(0)
@@ -104,9 +100,7 @@ def test_units_do_not_matter(x_power, z_power, seed):
     frame = counts(seed)
     model = jg.GMM(count_residual, COUNT_START, "z1 + z2", se="windmeijer")
     plain = model.fit(frame)
-    scaled = model.fit(
-        frame.assign(x=frame.x * 10.0**x_power, z1=frame.z1 * 10.0**z_power + 10.0 ** (z_power + 5))
-    )
+    scaled = model.fit(frame.assign(x=frame.x * 10.0**x_power, z1=frame.z1 * 10.0**z_power + 10.0 ** (z_power + 5)))
     close(scaled.params * [1, 10.0**x_power], plain.params)
     close(scaled.tstats, plain.tstats, 1e-6)
     close(scaled.j_stat.stat, plain.j_stat.stat, 1e-6)
@@ -156,9 +150,7 @@ def test_only_linear_moments_are_solved_without_iterations(residual, linear):
     frame = series()
     results = jg.GMM(residual, {"a": 0, "b": 0}, "z1").fit(frame)
     assert (results.iterations == 0) == linear
-    residuals = jax.vmap(residual, (None, 0))(
-        dict(results.params), {name: frame[name].to_numpy() for name in frame}
-    )
+    residuals = jax.vmap(residual, (None, 0))(dict(results.params), {name: frame[name].to_numpy() for name in frame})
     close([residuals.mean(), (residuals * frame.z1.to_numpy()).mean()], 0, atol=1e-10)
 
 

@@ -7,9 +7,7 @@ from helpers import COUNT_START, close, count_moments, counts, line_residual, re
 import jaxgmm as jg
 
 
-@pytest.mark.parametrize(
-    ("run", "method"), [("onestep", "one-step"), ("twostep", "two-step"), ("igmm", "iterated")]
-)
+@pytest.mark.parametrize(("run", "method"), [("onestep", "one-step"), ("twostep", "two-step"), ("igmm", "iterated")])
 def test_griliches_matches_stata(run, method):
     frame, runs = reference("gmm_griliches")
     logged = runs[run]
@@ -34,9 +32,7 @@ def test_docvisits_matches_stata():
     logged = runs["twostep"]
 
     def residual(params, row):
-        return row["docvis"] - jnp.exp(
-            params["b0"] + sum(params[name] * row[name] for name in logged["names"][:-1])
-        )
+        return row["docvis"] - jnp.exp(params["b0"] + sum(params[name] * row[name] for name in logged["names"][:-1]))
 
     instruments = "private + chronic + female + age + black + hispanic"
     results = jg.GMM(residual, dict.fromkeys(logged["names"], 0), instruments).fit(frame)
@@ -45,9 +41,7 @@ def test_docvisits_matches_stata():
     close(results.j_stat.stat, logged["stats"]["J"], 1e-4)
 
 
-@pytest.mark.parametrize(
-    ("run", "method", "rtol"), [("3sls", "two-step", 1e-6), ("3sls ireg3", "iterated", 1e-5)]
-)
+@pytest.mark.parametrize(("run", "method", "rtol"), [("3sls", "two-step", 1e-6), ("3sls ireg3", "iterated", 1e-5)])
 def test_three_stage_least_squares_matches_stata(run, method, rtol):
     frame, runs = reference("reg3_simulated")
     logged = runs[run]
@@ -108,12 +102,8 @@ def test_automatic_lags_match_r(kernel, lags):
 @pytest.mark.parametrize(("center", "j"), [(True, 0.0707491704208), (False, 0.070736659021)])
 def test_cue_matches_r(center, j):
     # gmm(g, type="cue", vcov="iid", centeredVcov=)
-    results = jg.GMM(count_moments, COUNT_START, method="cue", covariance=jg.Robust(center=center)).fit(
-        counts()
-    )
-    close(
-        [*results.params, *results.std_errors], [0.596280763, 0.335358626, 0.0369752442, 0.0534099895], 1e-6
-    )
+    results = jg.GMM(count_moments, COUNT_START, method="cue", covariance=jg.Robust(center=center)).fit(counts())
+    close([*results.params, *results.std_errors], [0.596280763, 0.335358626, 0.0369752442, 0.0534099895], 1e-6)
     close(results.j_stat.stat, j)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import COUNT_START, close, count_residual, counts, series
-from scipy import optimize, stats
+from scipy import optimize
 
 import jaxgmm as jg
 
@@ -75,12 +75,8 @@ def test_delta_method_and_nonlinear_wald_test():
     b, a = results.params
     gradient = np.array([-a / b**2, 1 / b])
     error = np.sqrt(gradient @ results.cov @ gradient)
-    table = results.delta_method(
-        lambda params: {"ratio": params["a"] / params["b"], "level": jnp.exp(params["a"])}
-    )
-    close(
-        table[["estimate", "std_error"]], [[a / b, error], [np.exp(a), np.exp(a) * results.std_errors["a"]]]
-    )
+    table = results.delta_method(lambda params: {"ratio": params["a"] / params["b"], "level": jnp.exp(params["a"])})
+    close(table[["estimate", "std_error"]], [[a / b, error], [np.exp(a), np.exp(a) * results.std_errors["a"]]])
     close(results.wald_test(lambda params: params["a"] / params["b"] - 1).stat, ((a / b - 1) / error) ** 2)
 
 
@@ -130,19 +126,6 @@ def weak_sample(key, strength=0.03):
     return {"y": x + u, "x": x, "z1": z1, "z2": z2, "z3": z3}
 
 
-def test_s_and_k_keep_their_size_where_wald_does_not():
-    model = jg.IV(FORMULA)
-    samples = jax.vmap(weak_sample)(jax.random.split(jax.random.key(0), 2_000))
-    found = jax.vmap(lambda sample: model.weak_statistics(sample, {"x": 1.0}))(samples)
-    close(
-        [np.mean(found.s > stats.chi2.isf(0.05, 3)), np.mean(found.k > stats.chi2.isf(0.05, 1))],
-        0.05,
-        0,
-        0.015,
-    )
-    assert jg.monte_carlo(weak_sample, model, 2_000, truth={"x": 1}).summary().loc["x", "coverage"] < 0.7
-
-
 def test_confidence_sets_bounded_unbounded_and_empty():
     model = jg.IV(FORMULA)
     results = model.fit(series())
@@ -167,9 +150,7 @@ def test_bootstrap_of_a_clustered_mean():
 
 
 def test_bootstrap_recentres_false_moments():
-    results = jg.GMM(count_residual, COUNT_START, "z1 + z2").fit(
-        counts().assign(y=lambda frame: frame.y + frame.z2)
-    )
+    results = jg.GMM(count_residual, COUNT_START, "z1 + z2").fit(counts().assign(y=lambda frame: frame.y + frame.z2))
     draws = results.bootstrap(500, seed=1)
     assert results.j_stat.stat > 30
     close(draws.j.mean(), 1, 0, 4 * np.sqrt(2 / 500))

@@ -38,9 +38,7 @@ def test_ivregress_gmm(run, options):
 def test_ivreg2_with_hac():
     frame, runs = reference("ivreg2_hac")
     logged = runs["bartlett3"]
-    results = jg.IV("y ~ w + [x ~ z1 + z2]", covariance=jg.HAC(2), se="efficient").fit(
-        frame.astype("float32")
-    )
+    results = jg.IV("y ~ w + [x ~ z1 + z2]", covariance=jg.HAC(2), se="efficient").fit(frame.astype("float32"))
     names = stata_names(logged)
     close(results.params[names], logged["coef"], 1e-6)
     close(results.cov.loc[names, names], logged["cov"], 1e-6)
@@ -94,9 +92,7 @@ def test_first_stage_and_small_sample_match_statsmodels(covariance, options):
 @pytest.mark.parametrize("formula", ["visits ~ age + income + gender", "visits ~ 0 + age + income"])
 def test_no_bracket_is_pseudo_likelihood(error, family, formula):
     frame = data("AER", "DoctorVisits").assign(visits=lambda frame: frame.visits + 0.1)
-    expected = sm.GLM(*model_matrix(formula, frame), family(sm.families.links.Log())).fit(
-        cov_type="HC0", tol=1e-14
-    )
+    expected = sm.GLM(*model_matrix(formula, frame), family(sm.families.links.Log())).fit(cov_type="HC0", tol=1e-14)
     results = jg.ExponentialIV(formula, error).fit(frame)
     close(results.params, expected.params, 1e-6)
     close(results.std_errors, expected.bse, 1e-6)

@@ -57,9 +57,7 @@ def test_failures_are_counted_and_announced():
     with pytest.warns(jg.JaxGMMWarning, match="of 200 replications failed.*NOT_FINITE"):
         study = jg.monte_carlo(sometimes_broken, MEAN, reps=200, truth={"mean": 3})
     assert len(study.params) == 200
-    assert (
-        0 < study.summary()["failed"].item() == study.params["mean"].isna().sum() == (~study.converged).sum()
-    )
+    assert 0 < study.summary()["failed"].item() == study.params["mean"].isna().sum() == (~study.converged).sum()
 
 
 def test_several_models_see_the_same_samples():

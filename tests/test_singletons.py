@@ -13,9 +13,7 @@ import jaxgmm as jg
 
 def unbalanced(seed=0, units=150):
     random = np.random.default_rng(seed)
-    frame = pd.MultiIndex.from_product([range(units), range(2000, 2004)], names=["id", "year"]).to_frame(
-        index=False
-    )
+    frame = pd.MultiIndex.from_product([range(units), range(2000, 2004)], names=["id", "year"]).to_frame(index=False)
     effect = random.normal(size=units)[frame.id]
     frame = frame.assign(x=effect + random.normal(size=len(frame)), v=random.uniform(1, 2, len(frame)))
     frame["y"] = frame.x + np.log(frame.v) + effect + random.normal(size=len(frame))
@@ -35,9 +33,7 @@ def by_hand(formula, frame, weights=None, cluster="id"):
     zy = np.vstack([(weights * z).T @ y for z in blocks])[:, 0]
 
     def covariance(theta):
-        rows = np.hstack(
-            [weights * z * (y - w @ theta[:, None]) for z, w in zip(blocks, regressors, strict=True)]
-        )
+        rows = np.hstack([weights * z * (y - w @ theta[:, None]) for z, w in zip(blocks, regressors, strict=True)])
         sums = pd.DataFrame(rows).groupby(frame[cluster]).sum().to_numpy()
         return sums.T @ sums
 
@@ -49,12 +45,7 @@ def by_hand(formula, frame, weights=None, cluster="id"):
     second = bread(covariance(first)) @ zy
     plain = np.linalg.inv(zx.T @ np.linalg.solve(covariance(first), zx))
     move = slope(lambda theta: bread(covariance(theta)) @ zy, first)
-    cov = (
-        plain
-        + move @ plain
-        + plain @ move.T
-        + move @ first_bread @ covariance(first) @ first_bread.T @ move.T
-    )
+    cov = plain + move @ plain + plain @ move.T + move @ first_bread @ covariance(first) @ first_bread.T @ move.T
     total = zy - zx @ second
     return second, np.sqrt(np.diag(cov)), total @ np.linalg.solve(covariance(first), total)
 
@@ -142,9 +133,7 @@ def test_memory_follows_the_rows():
 def test_order_units_and_origin_do_not_matter(seed, scale, origin):
     frame, model = unbalanced(seed), jg.SingletonFE("y ~ x + v", entity="id")
     plain = model.fit(frame)
-    moved = model.fit(
-        frame.assign(x=(frame.x + origin) * scale, y=frame.y - origin).sample(frac=1, random_state=seed)
-    )
+    moved = model.fit(frame.assign(x=(frame.x + origin) * scale, y=frame.y - origin).sample(frac=1, random_state=seed))
     close(moved.params[1:] * [scale, 1], plain.params[1:], 1e-6)
     close(moved.tstats[1:], plain.tstats[1:], 1e-6)
     close(

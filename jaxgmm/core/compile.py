@@ -25,11 +25,7 @@ def supported(**options: Any) -> dict[str, Any]:
             return False
         return True
 
-    return (
-        options
-        if known(options)
-        else {name: value for name, value in options.items() if known({name: value})}
-    )
+    return options if known(options) else {name: value for name, value in options.items() if known({name: value})}
 
 
 def batch_options() -> dict[str, Any]:
@@ -38,6 +34,7 @@ def batch_options() -> dict[str, Any]:
     Barriers are kept until after fusion, where `linalg.inner` needs them.
     """
     return supported(
+        xla_cpu_multi_thread_eigen=False,
         xla_cpu_prefer_vector_width=512,
         xla_cpu_experimental_ynn_fusion_type="",
         xla_disable_hlo_passes="tree_reduction_rewriter,cse_barrier_expander",

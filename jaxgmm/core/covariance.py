@@ -114,11 +114,7 @@ class Spread(Node):
         return inner(self._smooth(scores), scores)
 
     def _from_products(self, left: Array, right: Array) -> Array | None:
-        return (
-            None
-            if self.kind.center or isinstance(self.kind, HAC)
-            else self.problem.score_products(left, right)
-        )
+        return None if self.kind.center or isinstance(self.kind, HAC) else self.problem.score_products(left, right)
 
     def _smooth(self, scores: Array) -> Array:
         if isinstance(self.kind, HAC) and self.lags is not None:

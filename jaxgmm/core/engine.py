@@ -73,9 +73,7 @@ def influence(estimate: Callable[[Sample], tuple[Array, Any]], sample: Sample) -
     # One value at a time: a batch of backward passes would multiply the memory of a fit.
     (derivatives,) = jax.lax.map(pull, jnp.eye(len(point)))
     links = zip(sample.links(), derivatives, strict=True)
-    parts = [
-        link._replace(values={"influence": jnp.moveaxis(derivative, 0, -2)}) for link, derivative in links
-    ]
+    parts = [link._replace(values={"influence": jnp.moveaxis(derivative, 0, -2)}) for link, derivative in links]
     return Sample.chain(parts), extra
 
 
@@ -91,11 +89,7 @@ def _jackknife_covariance(build: Build, sample: Sample, settings: Settings) -> t
     derivatives, path = influence(estimate, sample)
 
     def outer(part: Sample) -> Array:
-        scores = (
-            part["influence"]
-            if part.frequency is None
-            else part["influence"] * jnp.sqrt(part.frequency)[None]
-        )
+        scores = part["influence"] if part.frequency is None else part["influence"] * jnp.sqrt(part.frequency)[None]
         return path.spread.outer(part.clusters.sum(scores))
 
     return derivatives.sum(outer), path

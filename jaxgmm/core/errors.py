@@ -66,6 +66,4 @@ def require_count(argument: str, value: object, least: int = 1) -> None:
 
 def require_level(level: float) -> None:
     if not 0 < level < 1:
-        raise SpecificationError(
-            f"level={level!r} is not allowed. Use a share between 0 and 1, such as 0.95."
-        )
+        raise SpecificationError(f"level={level!r} is not allowed. Use a share between 0 and 1, such as 0.95.")

@@ -39,9 +39,7 @@ class Estimate(Node):
         blank = jnp.where(fit.status == Status.OK, 0.0, jnp.nan)
         values, cov = fit.values + blank, fit.cov[:count, :count] + blank
         errors = jnp.sqrt(diagonal(cov))
-        return cls(
-            unravel(values[:count]), unravel(errors), cov, fit.j + blank, fit.j_df, fit.status, values[count:]
-        )
+        return cls(unravel(values[:count]), unravel(errors), cov, fit.j + blank, fit.j_df, fit.status, values[count:])
 
 
 def require_float64() -> None:

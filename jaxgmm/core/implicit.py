@@ -17,6 +17,7 @@ Condition = Callable[[Array, Any], Array]
 
 def _perturbed_only(function: Callable[[Any], Any], primals: Any, tangents: Any) -> tuple[Any, Any, Any]:
     """`function` of just the leaves that have a tangent, with those leaves and their tangents."""
+    structure: Any
     leaves, structure = jax.tree.flatten(primals)
     directions = structure.flatten_up_to(tangents)
     moving = [index for index, tangent in enumerate(directions) if not isinstance(tangent, SymbolicZero)]
@@ -30,9 +31,7 @@ def _perturbed_only(function: Callable[[Any], Any], primals: Any, tangents: Any)
 
 def local_slope(condition: Condition, theta: Array, basis: Array, arguments: Any) -> Array:
     """The condition's Jacobian in the coordinates of `basis`, where it is well conditioned."""
-    return jax.jacfwd(lambda step: basis.T @ condition(theta + basis @ step, arguments))(
-        jnp.zeros_like(theta)
-    )
+    return jax.jacfwd(lambda step: basis.T @ condition(theta + basis @ step, arguments))(jnp.zeros_like(theta))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -62,9 +61,7 @@ def isolate_failures(estimate: Callable[[Any], Any]) -> Callable[[Any], Any]:
         result, push = jax.linearize(function, moving)
 
         def gate(tangent: Array) -> Array:
-            return (
-                tangent if tangent.dtype == jax.dtypes.float0 else jnp.where(result.status == 0, tangent, 0)
-            )
+            return tangent if tangent.dtype == jax.dtypes.float0 else jnp.where(result.status == 0, tangent, 0)
 
         # Reverse mode ends at the inner gate and forward mode at the outer one.
         return result, jax.tree.map(gate, push(jax.tree.map(gate, directions)))

@@ -24,9 +24,7 @@ _FUSED_ROWS = 4
 def diagonal(matrix: Any) -> Any:
     """A strided slice, which compiles far faster than `jnp.diagonal`."""
     flat, stride = matrix.ravel(), len(matrix) + 1
-    return (
-        flat[::stride] if isinstance(flat, np.ndarray) else jax.lax.slice(flat, (0,), flat.shape, (stride,))
-    )
+    return flat[::stride] if isinstance(flat, np.ndarray) else jax.lax.slice(flat, (0,), flat.shape, (stride,))
 
 
 def _unit_diagonal(matrix: Any, keep: Any) -> tuple[Any, Any]:
@@ -66,13 +64,14 @@ def largest_first(gram: Array, among: Array, rank: Array) -> Array:
     return jax.lax.fori_loop(0, rank, pick, (jnp.zeros_like(gram), diagonal(gram), jnp.zeros_like(among)))[2]
 
 
-def inner(left: Array, right: Array) -> Array:
+def inner(left: Array, right: Array, fused: bool = False) -> Array:
     """Sums of products over the last axis: `left @ right.T`, for vectors or matrices.
 
-    Few products are written as a reduction. The barriers keep XLA from fusing it with its neighbours,
+    Few products, or any if `fused`, are written as a reduction. The barriers keep XLA from fusing it with its
+    neighbours,
     which would undo its vectorisation.
     """
-    if left.size * right.size > _FUSED_PRODUCTS * left.shape[-1] ** 2:
+    if not fused and left.size * right.size > _FUSED_PRODUCTS * left.shape[-1] ** 2:
         return left @ right.T
     left, right = jax.lax.optimization_barrier(left), jax.lax.optimization_barrier(right)
     products = jnp.atleast_2d(left)[:, None, :] * jnp.atleast_2d(right)[None, :, :]

@@ -58,9 +58,7 @@ def solve(moments: Moments, weight: Weight, starts: Array, solver: Any, leaps: i
         movable = orthonormal.T @ residual
         objective = jnp.sum((residual - orthonormal @ movable) ** 2)
         return Solution(-basis @ movable, basis, objective, jnp.zeros((), int))
-    return _search(
-        whitened, lambda theta: _objective(theta, moments, weight), starts, solver, moments.runaway, leaps
-    )
+    return _search(whitened, lambda theta: _objective(theta, moments, weight), starts, solver, moments.runaway, leaps)
 
 
 def _objective(theta: Array, moments: Moments, weight: Weight) -> Array:
@@ -96,22 +94,16 @@ def cue_condition(theta: Array, arguments: tuple[Moments, Spread, Weight]) -> Ar
     """Half the gradient of the continuously updated objective."""
     moments, spread, _ = arguments
     multiplier = _multiplier(theta, *arguments)
-    return jax.grad(lambda left: multiplier @ (moments.total(left) - spread.times(left, theta, multiplier)))(
-        theta
-    )
+    return jax.grad(lambda left: multiplier @ (moments.total(left) - spread.times(left, theta, multiplier)))(theta)
 
 
 def decorrelated_jacobian(theta: Array, moments: Moments, spread: Spread, weight: Weight) -> Array:
     """Kleibergen's D: the Jacobian less its projection on the moments."""
     multiplier = weight.times(moments.total(theta))
-    return value_and_jacobian(
-        lambda left: moments.total(left) - spread.times(left, theta, multiplier), theta
-    )[1]
+    return value_and_jacobian(lambda left: moments.total(left) - spread.times(left, theta, multiplier), theta)[1]
 
 
-def _at_own_weight(
-    condition: Any, solution: Solution, moments: Moments, spread: Spread, keep: Array
-) -> Solution:
+def _at_own_weight(condition: Any, solution: Solution, moments: Moments, spread: Spread, keep: Array) -> Solution:
     weight = stop_gradient(Weight.inverting(spread.matrix(solution.theta), keep))
     theta = implicit_root(condition, solution.theta, solution.basis, (moments, spread, weight))
     return solution._replace(theta=theta)
@@ -130,15 +122,11 @@ def iterate(moments: Moments, spread: Spread, keep: Array, start: Solution, solv
         return new._replace(iterations=old.iterations + new.iterations), count + 1, moving
 
     carry = (start, jnp.zeros((), int), jnp.asarray(True))
-    solution, _, _ = jax.lax.while_loop(
-        lambda carry: carry[2] & (carry[1] < _MAX_WEIGHT_UPDATES), update, carry
-    )
+    solution, _, _ = jax.lax.while_loop(lambda carry: carry[2] & (carry[1] < _MAX_WEIGHT_UPDATES), update, carry)
     return _at_own_weight(_iterated_condition, solution, moments, spread, keep)
 
 
-def continuously_update(
-    moments: Moments, spread: Spread, keep: Array, starts: Array, solver: Any
-) -> Solution:
+def continuously_update(moments: Moments, spread: Spread, keep: Array, starts: Array, solver: Any) -> Solution:
     fixed_moments, fixed_spread, starts = stop_gradient((moments, spread, starts))
 
     def weight_at(theta: Array) -> Weight:

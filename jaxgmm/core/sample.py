@@ -10,6 +10,8 @@ from jax import Array
 from .node import Node, static
 
 Tree = TypeVar("Tree")
+# NumPy arrays on the host, and JAX arrays inside a program.
+Values = Any
 
 
 class Groups(Node):
@@ -27,7 +29,7 @@ class Groups(Node):
 class Codes(Groups):
     """Groups given by a code below the number of observations. Unused codes are empty groups."""
 
-    codes: Array
+    codes: Values
 
     def sum(self, values: Array) -> Array:
         return jnp.zeros_like(values).at[..., self.codes].add(values, mode="promise_in_bounds")
@@ -57,8 +59,8 @@ class Sample(Node):
     """
 
     values: dict[str, Any]
-    present: Array
-    weights: Array | None = None
+    present: Values
+    weights: Values | None = None
     clusters: Groups = Groups()
     # Copies of each observation. Unlike a sampling weight, it enters the moment covariance linearly.
     frequency: Array | None = None

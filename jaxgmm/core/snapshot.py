@@ -84,11 +84,7 @@ def _parts(value: Any, names: set[str]) -> Iterator[Any]:
                 yield from (
                     member
                     for name, member in members
-                    if (
-                        name in names
-                        if isinstance(owner, ModuleType)
-                        else name[:2] != "__" or name == "__call__"
-                    )
+                    if (name in names if isinstance(owner, ModuleType) else name[:2] != "__" or name == "__call__")
                 )
     elif isinstance(value, Mapping):
         yield from (part for item in value.items() for part in item)

@@ -78,9 +78,7 @@ def _secant_curvature(state: _State, residual: Array, jacobian: Array) -> Array:
 
 
 def _plan_step(state: _State, tolerance: float) -> _State:
-    damping = jnp.where(
-        state.caution > _UNDAMPED_CAUTION, 10.0 ** (jnp.minimum(state.caution, 9) / 2 - 4.5), 0
-    )
+    damping = jnp.where(state.caution > _UNDAMPED_CAUTION, 10.0 ** (jnp.minimum(state.caution, 9) / 2 - 4.5), 0)
     orthonormal, basis = orthogonalise(state.jacobian, damping)
     movable = orthonormal.T @ state.residual
     root = inverse_cholesky(jnp.eye(len(movable)) + basis.T @ state.curvature @ basis)
@@ -144,9 +142,7 @@ def gauss_newton(
     # The first pass through the loop evaluates the start, so the moments are compiled once.
     residual, jacobian = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearise, start))
     square, zero = jnp.zeros((len(start), len(start))), jnp.zeros((), int)
-    state = _State(
-        start, residual, jacobian, square, 0 * start, square, jacobian, zero, zero + leaps, zero, zero > 0
-    )
+    state = _State(start, residual, jacobian, square, 0 * start, square, jacobian, zero, zero + leaps, zero, zero > 0)
     state = jax.lax.while_loop(unfinished, iterate, state)
     last = jnp.where(state.done & jnp.isfinite(state.step).all(), state.step, 0.0)
     return Solution(state.theta + last, state.basis, state.residual @ state.residual, state.iterations)
@@ -165,9 +161,7 @@ def descend(optimiser: Any, objective: Callable[[Array], Array], start: Array) -
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         theta, memory, best, lowest, count, _ = carry
         value, gradient = jax.value_and_grad(relative)(theta)
-        update, memory = optimiser.update(
-            gradient, memory, theta, value=value, grad=gradient, value_fn=relative
-        )
+        update, memory = optimiser.update(gradient, memory, theta, value=value, grad=gradient, value_fn=relative)
         best, lowest = jnp.where(value < lowest, theta, best), jnp.fmin(value, lowest)
         # A warm-up schedule starts with steps of zero, so early stillness is not the end.
         moving = (count < 10) | (jnp.abs(update) > 1e-10 * jnp.abs(theta)).any()

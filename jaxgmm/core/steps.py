@@ -125,21 +125,12 @@ def _first_step(
         solution = minimise.solve(moments, weight_on(keep), starts, solver, _LEAPS)
         found = independent(Spread.at(fixed, kind, solution.theta).matrix(solution.theta))
         rank = found.sum()
-        again = (
-            (count == 0)
-            & (rank < size)
-            & (rank >= starts.shape[1])
-            & (rank < fixed.sample.count_clusters() - 1)
-        )
+        again = (count == 0) & (rank < size) & (rank >= starts.shape[1]) & (rank < fixed.sample.count_clusters() - 1)
         return solution, jnp.where(again, found, keep), count + 1, again
 
     parameters = starts.shape[1]
-    blank = Solution(
-        jnp.zeros(parameters), jnp.zeros((parameters, parameters)), jnp.zeros(()), jnp.zeros((), int)
-    )
-    solution, distinct, _, _ = jax.lax.while_loop(
-        lambda carry: carry[3], attempt, (blank, everything, 0, True)
-    )
+    blank = Solution(jnp.zeros(parameters), jnp.zeros((parameters, parameters)), jnp.zeros(()), jnp.zeros((), int))
+    solution, distinct, _, _ = jax.lax.while_loop(lambda carry: carry[3], attempt, (blank, everything, 0, True))
     return solution, weight_on(distinct), distinct
 
 
@@ -150,10 +141,7 @@ def _evaporated(problem: Problem, step: Step, variances: Array) -> Array:
     )
     flat = (jnp.abs(jacobian * theta[None, :]) < 1e-7 * jnp.sqrt(variances)[:, None]).all(0)
     # A parameter that is merely close to zero looks the same, until it is set to zero.
-    return (
-        flat
-        & (jnp.abs(problem.total(jnp.where(flat, 0.0, theta)) - total) > 1e-3 * jnp.sqrt(variances)).any()
-    )
+    return flat & (jnp.abs(problem.total(jnp.where(flat, 0.0, theta)) - total) > 1e-3 * jnp.sqrt(variances)).any()
 
 
 def follow(problem: Problem, method: str, kind: Covariance, solver: Any) -> Path:
@@ -179,9 +167,7 @@ def follow(problem: Problem, method: str, kind: Covariance, solver: Any) -> Path
     settled = jnp.asarray(True) if closed_form or searches_by_cue else first.settled(first.sandwich)
     weighting = first.covariance
     used = problem.weightable(weighting, distinct)
-    too_few_clusters = (used.sum() < distinct.sum()) & (
-        used.sum() >= problem.sample.count_clusters() - kind.center
-    )
+    too_few_clusters = (used.sum() < distinct.sum()) & (used.sum() >= problem.sample.count_clusters() - kind.center)
 
     if method != "one-step":
         weight = Weight.inverting(weighting, used)
@@ -208,9 +194,7 @@ def follow(problem: Problem, method: str, kind: Covariance, solver: Any) -> Path
                 last.efficient, minimise.decorrelated_jacobian(last.theta, moments, spread, weight)
             )
         else:
-            last_settled = (
-                jnp.asarray(True) if closed_form and method == "two-step" else last.settled(last.efficient)
-            )
+            last_settled = jnp.asarray(True) if closed_form and method == "two-step" else last.settled(last.efficient)
         # Only the two-step estimate is defined by the first step; for the others it is a start.
         settled = last_settled & (settled | (method != "two-step"))
 
@@ -233,6 +217,4 @@ def follow(problem: Problem, method: str, kind: Covariance, solver: Any) -> Path
         Status.OK,
     )
     status = jnp.where(problem.earlier_status() != 0, problem.earlier_status(), status)
-    return Path(
-        moments, spread, first, last, weighting, used, distinct, too_few_clusters, lost, iterations, status
-    )
+    return Path(moments, spread, first, last, weighting, used, distinct, too_few_clusters, lost, iterations, status)

@@ -45,9 +45,7 @@ class Program:
     def portable_digest(self) -> str:
         """A digest that another process with the same release of JAX would also find."""
         text = re.sub(r"0x[0-9a-f]+", "", str(self.jaxpr))
-        return hashlib.sha256(
-            text.encode() + b"".join(map(snapshot, _inner_constants(self.jaxpr)))
-        ).hexdigest()
+        return hashlib.sha256(text.encode() + b"".join(map(snapshot, _inner_constants(self.jaxpr)))).hexdigest()
 
     def inputs_used(self) -> list[bool]:
         return _inputs_used(self.jaxpr, [True] * len(self.jaxpr.outvars))
@@ -92,9 +90,7 @@ def _is_key(variable: Any) -> bool:
 _traces: "weakref.WeakKeyDictionary[Any, dict[Hashable, Traced]]" = weakref.WeakKeyDictionary()
 
 
-def trace(
-    function: Callable[..., Any], signature: Hashable, call: Callable[..., Any], *examples: Any
-) -> Traced:
+def trace(function: Callable[..., Any], signature: Hashable, call: Callable[..., Any], *examples: Any) -> Traced:
     """Trace `call`, a thin wrapper of the user's `function`, unless nothing that it reads has changed."""
     try:
         known = _traces.setdefault(function, {})
@@ -133,18 +129,14 @@ def _inlined(equation: Any) -> Any:
 
 def _inputs_used(jaxpr: Any, outputs: list[bool]) -> list[bool]:
     def marked(atoms: Any, marks: Any) -> set[Any]:
-        return {
-            atom for atom, mark in zip(atoms, marks, strict=True) if mark and not isinstance(atom, Literal)
-        }
+        return {atom for atom, mark in zip(atoms, marks, strict=True) if mark and not isinstance(atom, Literal)}
 
     live = marked(jaxpr.outvars, outputs)
     for equation in reversed(jaxpr.eqns):
         needed = [variable in live for variable in equation.outvars]
         if any(needed):
             body = _inlined(equation)
-            live |= marked(
-                equation.invars, _inputs_used(body, needed) if body else [True] * len(equation.invars)
-            )
+            live |= marked(equation.invars, _inputs_used(body, needed) if body else [True] * len(equation.invars))
     return [variable in live for variable in jaxpr.invars]
 
 

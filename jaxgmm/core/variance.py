@@ -21,9 +21,7 @@ def _weight_derivative(path: Path, weighted_at: Array) -> Array:
     push = last.orthonormal.T @ last.weight.whiten(change)
     if not isinstance(path.moments, Affine):
         zeros = jnp.zeros_like(last.theta)
-        curvature = jax.hessian(lambda step: multiplier @ path.moments.total(last.theta + last.basis @ step))(
-            zeros
-        )
+        curvature = jax.hessian(lambda step: multiplier @ path.moments.total(last.theta + last.basis @ step))(zeros)
         push = inverse(jnp.eye(len(zeros)) + curvature) @ push
     return last.basis @ push
 
@@ -38,12 +36,7 @@ def _iterated(path: Path) -> Array:
     """The limit of Windmeijer's correction as the steps go on."""
     last = path.last
     # In the coordinates of the basis, the derivative is free of the parameters' units.
-    local = (
-        last.orthonormal.T
-        @ last.weight.whiten(last.jacobian)
-        @ _weight_derivative(path, last.theta)
-        @ last.basis
-    )
+    local = last.orthonormal.T @ last.weight.whiten(last.jacobian) @ _weight_derivative(path, last.theta) @ last.basis
     root = last.basis @ inverse(jnp.eye(len(local)) - local)
     return root @ root.T
 

@@ -17,7 +17,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from ..core.errors import DataError, SpecificationError, listing
-from .formula import FUNCTIONS, INTERCEPT, Expression, Terms, Variable
+from .formula import FUNCTIONS, Expression, Terms, Variable
 from .panel import PanelIndex, shift
 from .table import Table, no_such_column, require_finite
 
@@ -30,6 +30,7 @@ class Recipe:
 
     state: dict[str, Any] = field(default_factory=dict)
     levels: dict[str, list[Any]] = field(default_factory=dict)
+    numeric: set[str] = field(default_factory=set)
     spec: ModelSpec | None = None
 
 
@@ -49,9 +50,7 @@ def _needs_panel(variable: Variable) -> SpecificationError:
     )
 
 
-def _multiply(
-    products: list[list[Expression]], values: Mapping[str, Any], ndim: int
-) -> tuple[list[Any], list[str]]:
+def _multiply(products: list[list[Expression]], values: Mapping[str, Any], ndim: int) -> tuple[list[Any], list[str]]:
     """One column for each term, or several where a factor is a vector in each observation."""
     columns, names = [], []
     for product in products:
@@ -91,9 +90,7 @@ class FrameSource:
 
     def lacks_only_history(self, *sides: Terms) -> np.ndarray:
         """The rows with no missing value whose lags reach a period in which the entity has no row."""
-        lagged = [
-            variable for terms in sides for variable in terms.variables(self.table.names) if variable.lag
-        ]
+        lagged = [variable for terms in sides for variable in terms.variables(self.table.names) if variable.lag]
         absent = np.logical_or.reduce([self._rows_of(variable) < 0 for variable in lagged])
         return self.available(*sides, lags=False) & absent
 
@@ -102,14 +99,10 @@ class FrameSource:
         rows = rows if variable.lag == 0 else self._rows_of(variable)[rows]
         if table.is_numeric(name) and not variable.categorical:
             numbers = table.numbers(name)[rows]
-            boolean = (
-                not bare and not table.trailing_shape(name) and pd.api.types.is_bool_dtype(table.series(name))
-            )
+            boolean = not bare and not table.trailing_shape(name) and pd.api.types.is_bool_dtype(table.series(name))
             return _Flag(numbers) if boolean else numbers
         if bare and table.is_date(name):
-            raise DataError(
-                f"Column {name!r} holds dates. Write C({name}) for dummies, or convert it to a number."
-            )
+            raise DataError(f"Column {name!r} holds dates. Write C({name}) for dummies, or convert it to a number.")
         if bare:
             table.reject_numbers_as_text(name)
         codes, levels = table.codes(name)
@@ -121,9 +114,7 @@ class FrameSource:
         return categories.astype(levels.dtype)
 
     def _factor(self, factor: Expression, rows: np.ndarray, recipe: Recipe) -> Any:
-        inputs = {
-            alias: self._read(variable, rows, factor.bare) for alias, variable in factor.aliases.items()
-        }
+        inputs = {alias: self._read(variable, rows, factor.bare) for alias, variable in factor.aliases.items()}
         if factor.bare:
             return inputs[factor.code]
         scope = TRANSFORMS | {name: getattr(np, name) for name in FUNCTIONS} | inputs
@@ -145,6 +136,12 @@ class FrameSource:
         products = terms.products(self.table.names)
         factors = {factor.label: factor for product in products for factor in product}
         values = {label: self._factor(factor, rows, recipe) for label, factor in factors.items()}
+        for label in values:
+            if label in recipe.levels and _is_plain(values[label]):
+                values[label] = pd.Series(values[label]).astype("category")
+            elif label in recipe.numeric and not _is_plain(values[label]):
+                raise DataError(f"{label!r} held numbers in the fit, and here holds categories. Convert it to numbers.")
+        recipe.numeric |= {label for label, value in values.items() if _is_plain(value)}
         if all(_is_plain(value) for value in values.values()):
             numbers = {label: np.asarray(value, float) for label, value in values.items()}
             values.clear()
@@ -166,9 +163,7 @@ class FrameSource:
                 self.table.numbers(factor.aliases[factor.code].name)
         columns = self.columns(terms, rows)
         if columns.names != (":".join(factor.label for factor in terms.products(self.table.names)[0]),):
-            raise DataError(
-                f"The outcome {terms.text!r} must be one column of numbers, not categories. Convert it."
-            )
+            raise DataError(f"The outcome {terms.text!r} must be one column of numbers, not categories. Convert it.")
         return columns
 
 
@@ -205,9 +200,7 @@ def _encode(
             levels = list(pd.unique(pd.Series(getattr(value, "__wrapped__", value))))
             unseen = set(levels) - set(recipe.levels.setdefault(label, levels))
             if unseen:
-                raise DataError(
-                    f"{label!r} has levels that the fit did not see: {listing(unseen)}. Drop those rows."
-                )
+                raise DataError(f"{label!r} has levels that the fit did not see: {listing(unseen)}. Drop those rows.")
             widths[label] = len(levels)
     for product in products:
         width = np.prod([widths.get(factor.label, 1) for factor in product], dtype=float)
@@ -216,15 +209,12 @@ def _encode(
                 f"{':'.join(factor.label for factor in product)!r} would make {width:,.0f} dummies, over the limit of "
                 f"{MAX_COLUMNS:,}. Group its levels, or convert it to numbers if it is not a category."
             )
-    lookups = [
-        Term([Factor(factor.label, eval_method="lookup") for factor in product]) for product in products
-    ]
+    lookups = [Term([Factor(factor.label, eval_method="lookup") for factor in product]) for product in products]
     constant = [Term([Factor("1", eval_method="literal")])] * terms.intercept
     spec = recipe.spec or ModelSpec(SimpleFormula(constant + lookups), output="numpy", na_action="ignore")
     matrix = spec.get_model_matrix(pd.DataFrame(index=range(count)), context=values)
     recipe.spec = matrix.model_spec
     names = list(matrix.model_spec.column_names)[terms.intercept :]
-    assert INTERCEPT not in names
     return np.ascontiguousarray(np.asarray(matrix, float).T[int(terms.intercept) :]), names
 
 
@@ -263,9 +253,7 @@ class ArraySource:
         """Shapes are fixed before values are known, so a category must list its levels."""
         factor = product[0]
         call = ast.parse(factor.code, mode="eval").body
-        if len(product) > 1 or not (
-            intercept and isinstance(call, ast.Call) and ast.unparse(call.func) == "C"
-        ):
+        if len(product) > 1 or not (intercept and isinstance(call, ast.Call) and ast.unparse(call.func) == "C"):
             return None
         if [keyword.arg for keyword in call.keywords] != ["levels"] or len(call.args) != 1:
             return None

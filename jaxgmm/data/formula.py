@@ -52,15 +52,19 @@ class _Resolver(ast.NodeTransformer):
         variable = Variable(name, self.lag, self.categorical)
         # Stateful transforms are remembered by their text, so an alias must identify its variable.
         return ast.Name(
-            self.variables.setdefault(variable, f"_v{name.encode().hex()}_{self.lag % 10**6}"), ast.Load()
+            self.variables.setdefault(variable, f"_v{name.encode().hex()}_{self.lag % 10**6}_{self.categorical:d}"),
+            ast.Load(),
         )
 
+    def generic_visit(self, node: ast.AST) -> ast.AST:
+        # Inside C(x > 0), x is still a number.
+        outer, self.categorical = self.categorical, False
+        node = super().generic_visit(node)
+        self.categorical = outer
+        return node
+
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        if (
-            node.id not in self.columns
-            and node.id in (*TRANSFORMS, *FUNCTIONS)
-            and node.id not in ("C", "I", "Q")
-        ):
+        if node.id not in self.columns and node.id in (*TRANSFORMS, *FUNCTIONS) and node.id not in ("C", "I", "Q"):
             return node
         return self.alias(self.quoted.get(node.id, node.id))
 
@@ -78,6 +82,11 @@ class _Resolver(ast.NodeTransformer):
             inner = self.visit(node.args[0])
             self.lag -= periods
             return inner
+        if self.lag and getattr(TRANSFORMS.get(function or ""), "__is_stateful_transform__", False) and function != "C":
+            raise SpecificationError(
+                f"In {self.label!r}, {function}() would be fitted to the lagged rows alone. Compute it as a "
+                "column first."
+            )
         outer, self.categorical = self.categorical, function == "C"
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
@@ -89,30 +98,26 @@ class _Resolver(ast.NodeTransformer):
     def _periods(self, node: ast.Call) -> int:
         given = [*node.args[1:], *(keyword.value for keyword in node.keywords if keyword.arg == "p")]
         text = ast.unparse(given[0]) if given else "1"
-        if (
-            len(node.args) + len(node.keywords) != 1 + len(given)
-            or given[1:]
-            or not re.fullmatch(r"-?\d+", text)
-        ):
-            raise SpecificationError(
-                f"Cannot read {self.label!r}. Write lag(v) or lag(v, 2), one term for each lag."
-            )
+        if len(node.args) + len(node.keywords) != 1 + len(given) or given[1:] or not re.fullmatch(r"-?\d+", text):
+            raise SpecificationError(f"Cannot read {self.label!r}. Write lag(v) or lag(v, 2), one term for each lag.")
         return int(text)
 
 
-def _resolve(factor: Factor, columns: Collection[Any]) -> Expression:
-    if factor.eval_method is Factor.EvalMethod.LOOKUP:
-        return Expression(factor.expr, "_v", {"_v": Variable(factor.expr)})
+def resolve(label: str, columns: Collection[Any], is_column: bool = False) -> Expression:
+    if label == INTERCEPT:
+        raise SpecificationError(f"{INTERCEPT!r} is the constant's name. Remove that term, or rename the column.")
+    if is_column or label in columns:
+        return Expression(label, "_v", {"_v": Variable(label)})
     quoted: dict[str, str] = {}
 
     def unquote(match: re.Match[str]) -> str:
         quoted[alias := f"_q{len(quoted)}"] = match[1]
         return alias
 
-    tree = ast.parse(re.sub(r"`([^`]*)`", unquote, factor.expr), mode="eval")
-    resolver = _Resolver(factor.expr, columns, quoted)
+    tree = ast.parse(re.sub(r"`([^`]*)`", unquote, label), mode="eval")
+    resolver = _Resolver(label, columns, quoted)
     code = ast.unparse(resolver.visit(tree))
-    return Expression(factor.expr, code, {alias: variable for variable, alias in resolver.variables.items()})
+    return Expression(label, code, {alias: variable for variable, alias in resolver.variables.items()})
 
 
 @functools.lru_cache(maxsize=256)
@@ -151,15 +156,14 @@ class Terms:
     def products(self, columns: Collection[Any]) -> list[list[Expression]]:
         """The factors of each term."""
         return [
-            [_resolve(factor, columns) for factor in term.factors] for term in self.formula if term.degree
+            [resolve(factor.expr, columns, factor.eval_method is Factor.EvalMethod.LOOKUP) for factor in term.factors]
+            for term in self.formula
+            if term.degree
         ]
 
     def variables(self, columns: Collection[Any]) -> list[Variable]:
         found = [
-            variable
-            for product in self.products(columns)
-            for factor in product
-            for variable in factor.aliases.values()
+            variable for product in self.products(columns) for factor in product for variable in factor.aliases.values()
         ]
         return list(dict.fromkeys(found))
 
@@ -171,13 +175,9 @@ def split_formula(formula: str) -> tuple[Terms, Terms]:
         raise SpecificationError(f"Cannot read the formula {formula!r}. Write it as 'y ~ x1 + x2'.")
     outcome = Terms(parts[0].strip())
     if sum(term.degree > 0 for term in outcome.formula) != 1:
-        raise SpecificationError(
-            f"{formula!r} needs exactly one outcome. Wrap arithmetic in I(), as in I(a - b)."
-        )
+        raise SpecificationError(f"{formula!r} needs exactly one outcome. Wrap arithmetic in I(), as in I(a - b).")
     if len(split_outside_brackets(parts[1], "[")) > 1:
-        raise SpecificationError(
-            f"This model takes no [endogenous ~ instruments] bracket. Remove it from {formula!r}."
-        )
+        raise SpecificationError(f"This model takes no [endogenous ~ instruments] bracket. Remove it from {formula!r}.")
     return outcome, Terms(parts[1].strip())
 
 
@@ -191,11 +191,20 @@ def split_iv_formula(formula: str) -> tuple[Terms, Terms, Terms]:
     sides = split_outside_brackets(inside, "~")
     joined = before.rstrip()[-1:] in "+~" and len(rest) == 1 and rest[0].strip()[:1] in "+-"
     if len(after) > 1 or len(sides) != 2 or not joined:
-        raise SpecificationError(
-            f"Cannot read {formula!r}. Write one bracket, as in 'y ~ x + [w1 + w2 ~ z1 + z2]'."
-        )
+        raise SpecificationError(f"Cannot read {formula!r}. Write one bracket, as in 'y ~ x + [w1 + w2 ~ z1 + z2]'.")
     outcome, regressors = split_formula(f"{before}({sides[0]}){rest[0]}")
-    return outcome, regressors, split_formula(f"{before}({sides[1]}){rest[0]}")[1]
+    instruments = split_formula(f"{before}({sides[1]}){rest[0]}")[1]
+    if twice := [term for term in Terms(sides[0]).formula if term.degree and term in list(instruments.formula)]:
+        raise SpecificationError(
+            f"In {formula!r}, {str(twice[0])!r} would be its own instrument. List it only on the left of the bracket."
+        )
+    if not regressors.intercept and re.search(r"(^|\+)\s*1\s*(\+|$)", sides[1]):
+        raise SpecificationError(
+            f"In {formula!r}, a constant is an instrument only if it is a regressor. Use a column of ones."
+        )
+    if not regressors.intercept:
+        instruments = Terms(f"{instruments.text} - 1")
+    return outcome, regressors, instruments
 
 
 def split_outside_brackets(text: str, separator: str) -> list[str]:

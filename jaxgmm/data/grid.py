@@ -103,9 +103,7 @@ class FrameGrid(Grid):
     def add(self, key: str, terms: Terms) -> None:
         rows = self.reader.source.available(terms) & self.kept[self.index.unit]
         if not rows.any():
-            raise DataError(
-                f"The instrument {terms.text!r} is missing in every row. Remove it, or use a shorter lag."
-            )
+            raise DataError(f"The instrument {terms.text!r} is missing in every row. Remove it, or use a shorter lag.")
         self._place(key, self.reader.source.columns(terms, rows), rows)
 
     def is_time_invariant(self, terms: Terms) -> bool:
@@ -149,14 +147,10 @@ class FrameGrid(Grid):
 
 
 class PanelGrid(Grid):
-    def __init__(
-        self, panel: Panel, entity: str, covariance: Covariance, equation: tuple[Terms, Terms]
-    ) -> None:
+    def __init__(self, panel: Panel, entity: str, covariance: Covariance, equation: tuple[Terms, Terms]) -> None:
         self.source, self.panel, self.entity, self.covariance = panel_source(panel), panel, entity, covariance
         if len(panel.shape) != 2:
-            raise DataError(
-                f"This model takes (unit, period) arrays, and the Panel's shape is {panel.shape}."
-            )
+            raise DataError(f"This model takes (unit, period) arrays, and the Panel's shape is {panel.shape}.")
         self.columns, self.regressors = self.source.arrays, equation[1]
         self.span = panel.shape[1]
         self.values, self.sketch, self.names = {}, {}, {}
@@ -176,21 +170,15 @@ class PanelGrid(Grid):
         self._add(key, terms, [terms])
 
     def is_time_invariant(self, terms: Terms) -> bool:
-        return all(
-            np.ndim(self.panel.columns[variable.name]) == 1 for variable in terms.variables(self.columns)
-        )
+        return all(np.ndim(self.panel.columns[variable.name]) == 1 for variable in terms.variables(self.columns))
 
     def time_invariant_regressors(self) -> tuple[bool, ...]:
         terms = [Terms(text) for text in term_texts(self.regressors, self.columns)]
-        return tuple(
-            self.is_time_invariant(term) for term in terms for _ in self.source.columns(term, True).names
-        )
+        return tuple(self.is_time_invariant(term) for term in terms for _ in self.source.columns(term, True).names)
 
     def sample(self, equations: Any, layout: Hashable, entities: Any = None) -> Sample:
         clusters = Groups()
         if isinstance(self.covariance, Cluster) and self.covariance.column != self.entity:
             labels = self.source.read(Variable(self.covariance.column))
             clusters = traced_codes(jnp.where(self.source.mask, labels, -jnp.inf).max(0))
-        return Sample(
-            self.values, equations.any(0) if entities is None else entities, None, clusters, layout=layout
-        )
+        return Sample(self.values, equations.any(0) if entities is None else entities, None, clusters, layout=layout)

@@ -42,13 +42,12 @@ class Lags:
         limits = [self.first] + [self.last] * (self.last is not None)
         if not all(hasattr(limit, "__index__") for limit in limits) or limits != sorted(limits):  # type: ignore[type-var]
             raise SpecificationError(
-                f"Lags({self.variable!r}, {self.first!r}, {self.last!r}) is not allowed. Use whole numbers with first <= last."
+                f"Lags({self.variable!r}, {self.first!r}, {self.last!r}) is not allowed. Use whole numbers "
+                "with first <= last."
             )
 
     def __str__(self) -> str:
-        options = ", collapse=True" * self.collapse + f", equation={self.equation!r}" * (
-            self.equation != "both"
-        )
+        options = ", collapse=True" * self.collapse + f", equation={self.equation!r}" * (self.equation != "both")
         return f"Lags({self.variable!r}, {self.first}, {self.last}{options})"
 
 
@@ -72,9 +71,7 @@ Group = Lags | Instrument
 
 def as_groups(instruments: Any) -> tuple[Group, ...]:
     items = [instruments] if isinstance(instruments, str | Lags | Instrument) else instruments
-    if not isinstance(items, Sequence) or not all(
-        isinstance(item, str | Lags | Instrument) for item in items
-    ):
+    if not isinstance(items, Sequence) or not all(isinstance(item, str | Lags | Instrument) for item in items):
         raise SpecificationError(
             f"instruments={instruments!r} is not allowed. Use a list such as [jg.Lags('y', 2), 'x']."
         )
@@ -115,9 +112,7 @@ def lag_columns(
     last = periods if lags.last is None else min(lags.last, periods)
     for lag in range(max(lags.first, -periods), last + 1):
         dated = range(max(lag, 0), periods + min(lag, 0))
-        cells = tuple(
-            Cell(offset + period, series, period - lag) for period in dated if exists[period, period - lag]
-        )
+        cells = tuple(Cell(offset + period, series, period - lag) for period in dated if exists[period, period - lag])
         label = f"lag({name}, {lag})" if lag else name
         if lags.collapse and cells:
             yield Column(label, group, cells)
@@ -137,7 +132,5 @@ def plan(columns: Iterable[Column]) -> tuple[Column, ...]:
 def as_lags(group: Group) -> Lags:
     """For models with one equation, where an ordinary instrument is the variable at its own date."""
     if group.equation == "levels":
-        raise SpecificationError(
-            f"{group} is for a levels equation, and this model has none. Remove equation=."
-        )
+        raise SpecificationError(f"{group} is for a levels equation, and this model has none. Remove equation=.")
     return group if isinstance(group, Lags) else Lags(group.variable, 0, 0, collapse=True)

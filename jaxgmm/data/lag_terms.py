@@ -1,28 +1,49 @@
 """Reading a regressor as a lag of something, for default instruments and long-run effects."""
 
+import ast
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
-from .formula import Terms, split_outside_brackets
+from .formula import FUNCTIONS, Expression, Terms, resolve, split_outside_brackets
 
 
-def unlagged(label: str) -> tuple[str, int]:
-    """("log(x)", 2) for "lag(log(x), 2)". Anything else is itself at lag zero."""
-    inside, *after = split_outside_brackets(label.removeprefix("lag("), ")")
-    if not label.startswith("lag(") or after != [""]:
-        return label, 0
-    inner, *periods = split_outside_brackets(inside, ",")
-    base, deeper = unlagged(inner.strip())
-    return base, deeper + (int(re.sub(r"[^-\d]", "", periods[0])) if periods else 1)
+def _text(factor: Expression, earlier: int) -> str:
+    """A factor in a standard spelling that can be parsed again, with its lags shortened by `earlier`."""
+    tree = ast.parse(re.sub(rf"\bnp\.({'|'.join(FUNCTIONS)})\(", r"\1(", factor.code), mode="eval").body
+    if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "I":
+        tree = tree.args[0]
+
+    def variable(match: re.Match[str]) -> str:
+        found = factor.aliases[match[0]]
+        name = found.name if found.name.isidentifier() else f"`{found.name}`"
+        return name if found.lag == earlier else f"lag({name}, {found.lag - earlier})"
+
+    text = re.sub(r"\b_v\w*", variable, ast.unparse(tree))
+    return text if isinstance(tree, ast.Name | ast.Call) else f"I({text})"
+
+
+def unlagged(product: Sequence[Expression]) -> str:
+    """The series that a term is a lag of: "log(x)" for both lag(log(x), 2) and np.log(lag(x))."""
+    common = min((variable.lag for factor in product for variable in factor.aliases.values()), default=0)
+    return ":".join(_text(factor, common) for factor in product)
+
+
+def series_of(name: str, columns: Collection[Any]) -> tuple[str, set[str]]:
+    """For a coefficient's name: the series that it is a lag of, and the columns that it reads."""
+    factors, levels = [], ""
+    for part in [name] if name in columns else split_outside_brackets(name, ":"):
+        label, *level = [part] if part in columns else split_outside_brackets(part, "[")
+        factors.append(resolve(label, columns))
+        levels += "".join(f"[{each}" for each in level)
+    return unlagged(factors) + levels, {variable.name for factor in factors for variable in factor.aliases.values()}
 
 
 def term_texts(terms: Terms, columns: Collection[Any]) -> list[str]:
     """Each term as text that can be parsed again."""
+    return [":".join(_text(factor, 0) for factor in product) for product in terms.products(columns)]
 
-    def text(label: str) -> str:
-        if label in columns:
-            return label if label.isidentifier() else f"`{label}`"
-        return label if re.match(r"[\w.]+\(", label) and label.endswith(")") else f"{{{label}}}"
 
-    return [":".join(text(factor.label) for factor in product) for product in terms.products(columns)]
+def reads_any(terms: Terms, others: Terms, columns: Collection[Any]) -> bool:
+    names = {variable.name for variable in others.variables(columns)}
+    return any(variable.name in names for variable in terms.variables(columns))

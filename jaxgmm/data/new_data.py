@@ -23,7 +23,7 @@ def regressors_on(
     rows = reader.source.available(terms)
     values = np.full((len(names), len(rows)), np.nan)
     if rows.any():
-        columns = reader.source.columns(terms, rows, copy.copy(recipe))
+        columns = reader.source.columns(terms, rows, copy.deepcopy(recipe))
         values[:, rows] = columns.values[[columns.names.index(name) for name in names]]
     return values, reader
 

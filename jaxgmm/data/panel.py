@@ -11,7 +11,7 @@ import pandas as pd
 from ..core.errors import DataError, listing
 from ..core.node import Node
 from .table import Table
-from .time import Step, period_numbers
+from .time import Clock, Step, period_numbers
 
 MAX_CELLS = 200_000_000
 
@@ -38,18 +38,14 @@ class Panel(Node):
             shapes["mask"] = jnp.shape(self.mask)
         shape = max(shapes.values(), key=len, default=())
         if len(shape) < 2 or any(not other or other != shape[: len(other)] for other in shapes.values()):
-            raise DataError(
-                f"A Panel's columns and mask must be (unit, period) or (unit,) arrays. They are {shapes}."
-            )
+            raise DataError(f"A Panel's columns and mask must be (unit, period) or (unit,) arrays. They are {shapes}.")
         return shape
 
     def full(self, array: Any) -> Any:
         """A column or mask at the panel's whole shape."""
         shape = self.shape
         xp = np if isinstance(array, np.ndarray | bool) else jnp
-        return xp.broadcast_to(
-            xp.reshape(array, np.shape(array) + (1,) * (len(shape) - np.ndim(array))), shape
-        )
+        return xp.broadcast_to(xp.reshape(array, np.shape(array) + (1,) * (len(shape) - np.ndim(array))), shape)
 
     def frame(self, entity: str = "id", time: str = "year", season: str = "quarter") -> pd.DataFrame:
         """The observed cells in long form, with units, periods and seasons numbered from 1."""
@@ -70,7 +66,7 @@ class PanelIndex:
     units: pd.Index
     periods: list[object]
     seasons: list[object]
-    step: str
+    clock: Clock
 
     @classmethod
     def read(
@@ -85,7 +81,7 @@ class PanelIndex:
     ) -> "PanelIndex":
         """`keyed` marks the rows whose entity and time are not missing."""
         unit, units = table.codes(entity)
-        period, periods, described = period_numbers(table, time, step, keyed, other_times)
+        period, periods, clock = period_numbers(table, time, step, keyed, other_times)
         position, shape, seasons = [period, unit], [len(periods), len(units)], []
         if season is not None:
             codes, labels = table.codes(season)
@@ -108,7 +104,7 @@ class PanelIndex:
                 f"{len(repeated):,} rows repeat another row's ({', '.join(names)}), such as {listing(examples)}. "
                 "Drop the duplicates or aggregate them."
             )
-        return cls(unit, period, rows, units, periods, seasons, described)
+        return cls(unit, period, rows, units, periods, seasons, clock)
 
     def lagged_rows(self, lag: int) -> np.ndarray:
         """For each row, the row of the same entity `lag` periods earlier, or -1."""

@@ -14,7 +14,7 @@ from .evaluate import MAX_COLUMNS, Columns, FrameSource, Recipe
 from .formula import Terms
 from .panel import PanelIndex
 from .table import Table, require_finite
-from .time import Step
+from .time import Clock, Step
 
 
 @dataclass
@@ -22,18 +22,26 @@ class Record:
     """What preparing a frame showed, beyond the arrays."""
 
     index: pd.Index
+    columns: list[Any]
     nobs: int = 0
     dropped: int = 0
     entities: int | None = None
     # The frame's row behind each observation (or grid cell), -1 where there is none.
     rows: Any = None
     clusters: pd.Index | None = None
+    # Those that inform the moments, where the others take part only in a first stage.
+    informative_clusters: pd.Index | None = None
     periods: list[object] = field(default_factory=list)
+    clock: Clock | None = None
     seasons: list[object] = field(default_factory=list)
     recipes: dict[str, Recipe | None] = field(default_factory=dict)
     facts: dict[str, object] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     first_stage: "Record | None" = None
+
+    @property
+    def counted_clusters(self) -> pd.Index | None:
+        return self.clusters if self.informative_clusters is None else self.informative_clusters
 
     def warn(self, message: str) -> None:
         self.notes.append(message)
@@ -45,12 +53,10 @@ class Reader:
 
     def __init__(self, data: Any, covariance: Covariance, weights: str | None) -> None:
         if weights is not None and not isinstance(weights, str):
-            raise SpecificationError(
-                "weights= takes the name of a column. Add the weights to the data and name it."
-            )
+            raise SpecificationError("weights= takes the name of a column. Add the weights to the data and name it.")
         self.table = Table(data)
         self.source = FrameSource(self.table)
-        self.record = Record(self.table.index)
+        self.record = Record(self.table.index, self.table.names)
         self.covariance, self.weights = covariance, weights
         # The times of another frame, whose periods must be numbered as this one's are.
         self.other_times: pd.Index | None = None
@@ -69,9 +75,7 @@ class Reader:
             rows &= ~missing
         return rows
 
-    def usable(
-        self, complete: np.ndarray, names: Sequence[str], keys: Sequence[str | None] = ()
-    ) -> np.ndarray:
+    def usable(self, complete: np.ndarray, names: Sequence[str], keys: Sequence[str | None] = ()) -> np.ndarray:
         """The complete rows that also have their ids, cluster and a positive weight."""
         covariance = self.covariance
         key = (
@@ -88,9 +92,7 @@ class Reader:
             require_finite(self.weights, weights[rows], lambda: self.table.index[rows])
             if (weights[rows] < 0).any():
                 negative = listing(weights[rows & (weights < 0)], 3)
-                raise DataError(
-                    f"The weights in {self.weights!r} include {negative}. Use weights of zero or more."
-                )
+                raise DataError(f"The weights in {self.weights!r} include {negative}. Use weights of zero or more.")
             if zeros := int((weights[rows] == 0).sum()):
                 self.record.notes.append(f"{zeros:,} of the dropped rows have a weight of zero.")
             rows &= weights > 0
@@ -126,7 +128,7 @@ class Reader:
         index = PanelIndex.read(self.table, entity, time, step, keyed, season, self.other_times)
         self.source = FrameSource(self.table, index)
         self.record.periods, self.record.seasons = index.periods, index.seasons
-        self.record.facts["Time step"] = index.step
+        self.record.clock, self.record.facts["Time step"] = index.clock, index.clock.describe()
         return index
 
     def codes(self, name: str, rows: np.ndarray) -> tuple[np.ndarray, pd.Index]:

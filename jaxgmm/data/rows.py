@@ -33,14 +33,15 @@ def _in_time_order(reader: Reader, sample: Sample, rows: np.ndarray, covariance:
     record = reader.record
     periods = record.rows
     if covariance.time is not None:
-        numbers, _, record.facts["Time step"] = period_numbers(reader.table, covariance.time, None, rows)
-        periods = numbers[rows]
+        numbers, _, clock = period_numbers(reader.table, covariance.time, None, rows)
+        periods, record.facts["Time step"] = numbers[rows], clock.describe()
     source = np.full(np.ptp(periods) + 1, -1)
     source[periods - periods.min()] = np.arange(len(periods))
     if (source >= 0).sum() < len(periods):
         times = reader.table.series(str(covariance.time))[rows]
         raise DataError(
-            f"HAC needs one row for each period, and {covariance.time!r} repeats {listing(times[times.duplicated()], 3)}. "
+            f"HAC needs one row for each period, and {covariance.time!r} repeats "
+            f"{listing(times[times.duplicated()], 3)}. "
             "Drop the duplicates, or use Cluster for a panel."
         )
     record.rows = np.where(source >= 0, record.rows[source], -1)
@@ -55,9 +56,7 @@ def array_source(arrays: Any) -> ArraySource:
             f"This model takes a dict of arrays, or the result of its prepare(), and got a {type(arrays).__name__}. "
             "For a frame, call estimate(model.prepare(frame))."
         )
-    return ArraySource(
-        arrays, np.ones(common_length({name: np.shape(arrays[name]) for name in arrays}), bool)
-    )
+    return ArraySource(arrays, np.ones(common_length({name: np.shape(arrays[name]) for name in arrays}), bool))
 
 
 def panel_source(panel: Any) -> ArraySource:
@@ -73,24 +72,18 @@ def panel_source(panel: Any) -> ArraySource:
         return namespace(full).moveaxis(full, 0, -1)
 
     mask = units_last(True if panel.mask is None else panel.mask) != 0
-    return ArraySource(
-        {name: units_last(column) for name, column in panel.columns.items()}, mask, periods=True
-    )
+    return ArraySource({name: units_last(column) for name, column in panel.columns.items()}, mask, periods=True)
 
 
 def traced_codes(labels: Any) -> Codes:
     return Codes(jnp.unique(labels, return_inverse=True, size=len(labels))[1].ravel())
 
 
-def array_sample(
-    source: ArraySource, covariance: Covariance, values: dict[str, Any], layout: Hashable
-) -> Sample:
+def array_sample(source: ArraySource, covariance: Covariance, values: dict[str, Any], layout: Hashable) -> Sample:
     """The counterpart of `row_sample` for traced arrays, in which no row is dropped."""
     clusters = Groups()
     if isinstance(covariance, Cluster):
         clusters = traced_codes(source.read(Variable(covariance.column)))
     if isinstance(covariance, HAC) and covariance.time is not None:
-        raise DataError(
-            "HAC(time=) needs a frame. With arrays, put the rows in time order and leave time= out."
-        )
+        raise DataError("HAC(time=) needs a frame. With arrays, put the rows in time order and leave time= out.")
     return Sample(values, source.mask, None, clusters, layout=layout)

@@ -56,9 +56,7 @@ class Table:
 
     def trailing_shape(self, name: str) -> tuple[int, ...]:
         """The shape of one row's value: only a dict can hold more than a scalar."""
-        return (
-            np.shape(self._data[name])[1:] if isinstance(self._data, Mapping) and name in self._data else ()
-        )
+        return np.shape(self._data[name])[1:] if isinstance(self._data, Mapping) and name in self._data else ()
 
     def series(self, name: str) -> pd.Series:
         if name not in self._series:
@@ -69,24 +67,16 @@ class Table:
         if name not in self.names:
             raise no_such_column(name, self.names)
         if self.names.count(name) > 1:
-            raise DataError(
-                f"The data have {self.names.count(name)} columns named {name!r}. Rename all but one."
-            )
+            raise DataError(f"The data have {self.names.count(name)} columns named {name!r}. Rename all but one.")
         if isinstance(self._data, pd.DataFrame):
-            return (
-                self._data[name]
-                if name in self._data.columns
-                else pd.Series(self.index.get_level_values(name))
-            )
+            return self._data[name] if name in self._data.columns else pd.Series(self.index.get_level_values(name))
         column = self._data[name]
         if isinstance(self._data, Mapping):
             return column if isinstance(column, pd.Series) else pd.Series(np.asarray(column))
         if column.dtype.is_numeric() or column.dtype == narwhals.Boolean:
             if column.dtype.is_integer() and column.null_count():
                 return pd.Series(column.to_list(), dtype="Int64")  # Long ids would not survive a float.
-            exact = column.dtype.is_integer() or (
-                column.dtype == narwhals.Boolean and not column.null_count()
-            )
+            exact = column.dtype.is_integer() or (column.dtype == narwhals.Boolean and not column.null_count())
             return pd.Series((column if exact else column.cast(narwhals.Float64)).to_numpy())
         if column.dtype == narwhals.Enum:
             return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories))
@@ -108,9 +98,7 @@ class Table:
                 continue
             column = self._data[name] if self.trailing_shape(name) else self.series(name)
             if self.is_numeric(name):
-                types[name] = number_type(
-                    np.asarray(column).dtype if self.trailing_shape(name) else column.dtype
-                )
+                types[name] = number_type(np.asarray(column).dtype if self.trailing_shape(name) else column.dtype)
             elif column.dtype == "category" and pd.api.types.is_numeric_dtype(column.cat.categories):
                 types[name] = number_type(column.cat.categories.dtype)
         return types
@@ -153,15 +141,9 @@ class Table:
         if not any(isinstance(value, str) for value in values):
             return
         marks = [value for value in values if isinstance(value, str) and _MISSING_AS_TEXT.fullmatch(value)]
-        numbers = [
-            value for value in values if isinstance(value, Number) or _NUMBER_AS_TEXT.fullmatch(str(value))
-        ]
+        numbers = [value for value in values if isinstance(value, Number) or _NUMBER_AS_TEXT.fullmatch(str(value))]
         if numbers and 2 * len(numbers) >= len(values) - len(marks):
-            odd = [
-                value
-                for value in values
-                if isinstance(value, str) and pd.isna(pd.to_numeric(value, "coerce"))
-            ]
+            odd = [value for value in values if isinstance(value, str) and pd.isna(pd.to_numeric(value, "coerce"))]
             raise DataError(
                 f"Column {name!r} holds numbers stored as text, such as {listing(odd or values, 3)}. Read the file "
                 "with decimal=, thousands= or na_values= (read_stata: convert_categoricals=False), or use "
@@ -174,9 +156,7 @@ class Table:
         if not pd.api.types.is_numeric_dtype(column):
             column = column.mask(self.missing(name))
         codes, values = pd.factorize(column, sort=True)
-        values = (
-            pd.Index(np.asarray(values), name=name) if column.dtype == "category" else values.rename(name)
-        )
+        values = pd.Index(np.asarray(values), name=name) if column.dtype == "category" else values.rename(name)
         if pd.api.types.is_float_dtype(values):
             require_finite(name, values.to_numpy(float))
         elif not pd.api.types.is_numeric_dtype(values):
@@ -196,9 +176,7 @@ def number_type(dtype: Any) -> np.dtype:
 def common_length(shapes: Mapping[str, tuple[int, ...]]) -> int:
     lengths = {name: shape[0] if shape else "a scalar" for name, shape in shapes.items()}
     if len(set(lengths.values())) != 1 or "a scalar" in lengths.values():
-        raise DataError(
-            f"Every array needs the same number of rows on its first axis, and they have {lengths}."
-        )
+        raise DataError(f"Every array needs the same number of rows on its first axis, and they have {lengths}.")
     return int(next(iter(lengths.values())))
 
 
@@ -206,9 +184,7 @@ def require_finite(name: str, values: np.ndarray, rows: Any = None) -> None:
     """`values` has observations last; `rows` gives their labels when called."""
     bad = ~np.isfinite(values)
     if bad.any():
-        where = (
-            "" if rows is None else f" in rows {listing(rows()[bad.reshape(-1, bad.shape[-1]).any(0)], 3)}"
-        )
+        where = "" if rows is None else f" in rows {listing(rows()[bad.reshape(-1, bad.shape[-1]).any(0)], 3)}"
         raise DataError(
             f"{name!r} is not finite{where}: {listing(values[bad], 3)}. The log of zero or of a negative number "
             "does this. Correct those values, or set them to NaN to drop their rows."

@@ -15,26 +15,35 @@ MAX_PERIODS = 1_000_000
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
 _SECONDS = {"week": 604_800, "day": 86_400, "hour": 3_600, "second": 1}
 
-Step = float | str | None
-
 
 @dataclass(frozen=True)
 class Clock:
-    """Times on a number line: `ticks` counts `unit`s, and one period is `step` ticks."""
+    """A number line for times. Ticks count `unit`s, in multiples of `grain`; a period is `step` ticks."""
 
-    ticks: np.ndarray
     unit: str
+    grain: int
+    origin: int
     step: int
 
     def describe(self) -> str:
         for name, size in {"month": _MONTHS, "second": _SECONDS}.get(self.unit, {}).items():
             if self.step % size == 0:
                 return f"{self.step // size} {name}{'s' * (self.step > size)}"
-        return (
-            f"{self.step / int(self.unit):g}"
-            if self.unit.isdigit()
-            else f"{self.step} period(s) of {self.unit}"
-        )
+        return f"{self.step / int(self.unit):g}" if self.unit.isdigit() else f"{self.step} period(s) of {self.unit}"
+
+    def periods(self, name: str, values: pd.Index) -> np.ndarray:
+        """The number of each time's period, counted from the origin."""
+        ticks = _ticks(_typed(name, values), self.unit, self.grain)
+        if ticks is None or ((ticks - self.origin) % self.step).any():
+            raise DataError(
+                f"The times in {name!r} ({listing(values)}) are not whole steps of {self.describe()} apart, or from "
+                "those of the fit. Correct them, or set time_step to suit them."
+            )
+        return (ticks - self.origin) // self.step
+
+
+# What users give as time_step, or the clock of an earlier fit.
+Step = float | str | Clock | None
 
 
 def _parse_text(name: str, values: pd.Index) -> pd.Index:
@@ -51,82 +60,85 @@ def _parse_text(name: str, values: pd.Index) -> pd.Index:
     )
 
 
-def _date_ticks(dates: pd.DatetimeIndex, by_month: bool | None) -> tuple[np.ndarray, str]:
-    dates = dates.tz_localize(None)
-    months = np.asarray(dates.year * 12 + dates.month, np.int64)
-    if by_month is None:
-        # The first or last business day of a month wanders by a few days.
-        day, days_left = np.asarray(dates.day), np.asarray(dates.days_in_month - dates.day)
-        by_month = len(set(months)) == len(months) and min(np.ptp(day), np.ptp(days_left)) <= 4
-    if by_month:
-        return months, "month"
-    return dates.to_numpy().astype("datetime64[s]").astype(np.int64), "second"
+def _typed(name: str, values: pd.Index) -> pd.Index:
+    kind = pd.api.types.infer_dtype(values)
+    if kind == "period":
+        return pd.PeriodIndex(values)
+    if not kind.startswith("date") and not all(isinstance(value, Real) for value in values):
+        values = _parse_text(name, values)
+    is_date = kind.startswith("date") or isinstance(values, pd.DatetimeIndex)
+    return pd.DatetimeIndex(values).tz_localize(None) if is_date else values
 
 
-def _number_ticks(name: str, numbers: np.ndarray) -> tuple[np.ndarray, str]:
-    if (numbers == np.round(numbers)).all():
-        return numbers.astype(np.int64), "1"
-    # Fractions such as 2001.25 or 2001.0833 are taken at their nearest simple value.
-    fractions = [Fraction(float(number)).limit_denominator(52) for number in numbers]
+def _ticks(values: pd.Index, unit: str, grain: int) -> np.ndarray | None:
+    """None if the values are not of the unit's kind."""
+    if isinstance(values, pd.PeriodIndex):
+        return values.asi8 if values.freqstr == unit else None
+    if not isinstance(values, pd.DatetimeIndex):
+        scaled = np.asarray(values, float) * int(unit) if unit.isdigit() else np.array([np.nan])
+        return np.round(scaled).astype(np.int64) if (np.abs(scaled - np.round(scaled)) < 0.02).all() else None
+    if unit == "month":
+        return np.asarray(values.year * 12 + values.month - 1, np.int64) // grain * grain
+    return values.to_numpy().astype("datetime64[s]").astype(np.int64) if unit == "second" else None
+
+
+def _is_monthly(dates: pd.DatetimeIndex) -> bool:
+    # The first or last business day of a month wanders by a few days.
+    day, days_left = np.asarray(dates.day), np.asarray(dates.days_in_month - dates.day)
+    return len(set(dates.year * 12 + dates.month)) == len(dates) and min(np.ptp(day), np.ptp(days_left)) <= 4
+
+
+def _denominator(name: str, numbers: np.ndarray) -> int:
+    """Fractions such as 2001.25 or 2001.0833 are taken at their nearest simple value."""
+    parts = np.unique(numbers % 1)
+    fractions = [Fraction(float(part)).limit_denominator(52) for part in parts]
     scale = lcm(*(fraction.denominator for fraction in fractions))
-    if scale > 1_000 or np.abs(numbers - np.array(fractions, float)).max() > 1e-3:
-        raise DataError(
-            f"The times in {name!r} are not evenly spaced: {listing(numbers)}. Number the periods."
-        )
-    return np.array([int(fraction * scale) for fraction in fractions]), str(scale)
+    if scale > 1_000 or np.abs(parts - np.array(fractions, float)).max() > min(1e-3, 0.02 / scale):
+        raise DataError(f"The times in {name!r} are not evenly spaced: {listing(numbers)}. Number the periods.")
+    return scale
 
 
 def read_clock(name: str, values: pd.Index, step: Step) -> Clock:
-    """Place the distinct times on a line. With no `step`, it is the largest that fits them all."""
-    kind = pd.api.types.infer_dtype(values)
-    if kind.startswith("date"):
-        values = pd.DatetimeIndex(values)
-    elif kind == "period":
-        values = pd.PeriodIndex(values)
-    elif not all(isinstance(value, Real) for value in values):
-        values = _parse_text(name, values)
+    """With no `step`, it is the largest that fits all the distinct times."""
+    if isinstance(step, Clock):
+        return step
+    values, grain, size = _typed(name, values), 1, 0
     if isinstance(values, pd.DatetimeIndex):
         if step is not None and step not in _MONTHS | _SECONDS:
             raise SpecificationError(
                 f"{name!r} holds dates, so time_step={step!r} has no unit. Use one of {listing(_MONTHS | _SECONDS, 7)}."
             )
-        ticks, unit = _date_ticks(values, None if step is None else step in _MONTHS)
-        if step in ("year", "quarter"):
-            ticks = (ticks - 1) // _MONTHS[str(step)] * _MONTHS[str(step)]
-        size: float | None = (_MONTHS | _SECONDS).get(str(step))
+        unit = "month" if step in _MONTHS or (step is None and _is_monthly(values)) else "second"
+        grain, size = _MONTHS.get(str(step), 1), (_MONTHS | _SECONDS).get(str(step), 0)
+    elif step is not None and not (isinstance(step, Real) and step > 0):
+        raise SpecificationError(f"time_step={step!r} does not suit {name!r}. Use a positive number.")
+    elif isinstance(values, pd.PeriodIndex):
+        unit, size = values.freqstr, round(float(step or 0))
     else:
-        if step is not None and not (isinstance(step, Real) and step > 0):
-            raise SpecificationError(f"time_step={step!r} does not suit {name!r}. Use a positive number.")
-        if isinstance(values, pd.PeriodIndex):
-            ticks, unit, size = values.asi8, values.freqstr, None if step is None else float(step)
-        else:
-            ticks, unit = _number_ticks(name, np.asarray([*values, *([] if step is None else [step])], float))
-            ticks, size = (ticks, None) if step is None else (ticks[:-1], ticks[-1])
-    common = gcd(*(ticks - ticks.min()).tolist())
-    if size is not None and (size != int(size) or common % int(size)):
-        raise DataError(
-            f"The times in {name!r} ({listing(values)}) are not whole steps of time_step={step!r} apart. "
-            "Correct them, or leave time_step out."
-        )
-    return Clock(ticks, unit, int(size or common or 1))
+        unit = str(_denominator(name, np.array([*values, float(step or 0)])))
+        size = round(float(step or 0) * int(unit))
+    ticks = _ticks(values, unit, grain)
+    assert ticks is not None
+    return Clock(unit, grain, int(ticks.min()), size or gcd(*(ticks - ticks.min()).tolist()) or 1)
 
 
 def period_numbers(
     table: Table, name: str, step: Step, rows: np.ndarray, others: pd.Index | None = None
-) -> tuple[np.ndarray, list[object], str]:
-    """The period of each of `rows` (-1 elsewhere), each period's label, and the step in words."""
+) -> tuple[np.ndarray, list[object], Clock]:
+    """The period of each of `rows` (-1 elsewhere), each period's label, and the clock."""
     codes, values = table.codes(name)
     seen = np.flatnonzero(np.bincount(codes[rows], minlength=len(values)))
     times = values[seen] if others is None else values[seen].append(others).unique()
     clock = read_clock(name, times, step)
-    numbers = (clock.ticks - clock.ticks.min()) // clock.step
+    numbers = clock.periods(name, times)
+    numbers -= numbers.min()
     span = int(numbers.max()) + 1
     sparse = (
         f"The {len(times)} times in {name!r} ({listing(times, 4)}) span {span:,} periods of {clock.describe()}, "
         "so most periods have no data. Look for a mistyped time or a code such as 200112; convert the column "
         "to periods, or set time_step."
     )
-    if span > MAX_PERIODS or span > 20 * len(times):
+    if span > (MAX_PERIODS if step else min(MAX_PERIODS, 20 * len(times))):
         raise DataError(sparse)
     if span > 2 * len(times) and step is None:
         warn(sparse)
@@ -135,4 +147,4 @@ def period_numbers(
         labels[number] = int(value) if isinstance(value, float) and value.is_integer() else value
     lookup = np.full(len(values) + 1, -1)
     lookup[seen] = numbers[: len(seen)]
-    return np.where(rows, lookup[codes], -1), labels, clock.describe()
+    return np.where(rows, lookup[codes], -1), labels, clock

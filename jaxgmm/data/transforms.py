@@ -29,7 +29,5 @@ def orthogonal_deviations(values: Any, present: Any, complete: Any) -> tuple[Any
 
     count = later(1.0 * complete)
     exists = present & (count > 0)
-    deviations = without_rounding(
-        values - later(values * complete[None]) / xp.maximum(count, 1)[None], values
-    )
+    deviations = without_rounding(values - later(values * complete[None]) / xp.maximum(count, 1)[None], values)
     return shift(deviations * (xp.sqrt(count / (count + 1)) * exists)[None], 1, -2), shift(exists, 1)

@@ -107,9 +107,7 @@ def bootstrap(fitted: Fitted, reps: int, seed: int) -> Bootstrap:
         counts = np.stack(
             [np.bincount(random.integers(clusters, size=clusters), minlength=clusters) for _ in range(chunk)]
         )
-        rows.append(
-            _refit(model, sample, fit.theta, offset, 1.0 * counts[:, codes], runs=-(-reps // chunk) * chunk)
-        )
+        rows.append(_refit(model, sample, fit.theta, offset, 1.0 * counts[:, codes], runs=-(-reps // chunk) * chunk))
     values, errors, j = np.split(np.concatenate(rows)[:reps], [len(fit.values), 2 * len(fit.values)], axis=1)
     shown, names, j = labels.shown, labels.shown_params, j[:, 0]
     result = Bootstrap(
@@ -122,6 +120,7 @@ def bootstrap(fitted: Fitted, reps: int, seed: int) -> Bootstrap:
     )
     if result.failed:
         warn(
-            f"{result.failed:,} of {reps:,} bootstrap draws failed, and are NaN. A rare category or few clusters can do this."
+            f"{result.failed:,} of {reps:,} bootstrap draws failed, and are NaN. A rare category or few "
+            "clusters can do this."
         )
     return result

@@ -10,9 +10,7 @@ import numpy as np
 from ..core.errors import SpecificationError
 
 
-def linearised(
-    function: Callable[[jax.Array], Any], values: np.ndarray
-) -> tuple[list[str], np.ndarray, np.ndarray]:
+def linearised(function: Callable[[jax.Array], Any], values: np.ndarray) -> tuple[list[str], np.ndarray, np.ndarray]:
     """The names, values and Jacobian of a function that returns a number, a vector or a dict of them."""
     names: list[str] = []
 
@@ -20,9 +18,7 @@ def linearised(
         returned = function(point)
         parts = returned if isinstance(returned, Mapping) else {"value": returned}
         arrays = {str(name): jnp.asarray(part, float) for name, part in parts.items()}
-        names[:] = [
-            name + f"[{i}]" * bool(array.ndim) for name, array in arrays.items() for i in range(array.size)
-        ]
+        names[:] = [name + f"[{i}]" * bool(array.ndim) for name, array in arrays.items() for i in range(array.size)]
         return (jnp.concatenate([array.ravel() for array in arrays.values()]),) * 2
 
     try:

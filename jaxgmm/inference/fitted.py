@@ -64,9 +64,7 @@ class Fitted:
     @property
     def estimator(self) -> Estimator:
         if self.fit.status != Status.OK:
-            raise EstimationError(
-                "This fit did not converge, so nothing can be inferred from it. See results.notes."
-            )
+            raise EstimationError("This fit did not converge, so nothing can be inferred from it. See results.notes.")
         if self.bound is None:
             return self.model._bound(self.sample)
         return self.bound
@@ -81,6 +79,4 @@ class Fitted:
             return values.T[record.rows >= 0], record.index[record.rows[record.rows >= 0]]
         if codes is None:
             return values.T, record.clusters
-        return np.stack(
-            [np.bincount(codes, row, len(record.clusters)) for row in values], axis=1
-        ), record.clusters
+        return np.stack([np.bincount(codes, row, len(record.clusters)) for row in values], axis=1), record.clusters

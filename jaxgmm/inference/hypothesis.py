@@ -33,9 +33,7 @@ class HypothesisTest:
             return cls(name, null, reason="there are no overidentifying restrictions")
         if not np.isfinite(stat):
             return cls(name, null, df=int(df), reason="the covariance of what it tests is singular")
-        return cls(
-            name, null, float(stat), int(df), float(special.chdtrc(int(df), max(stat, 0))), f"chi2({df})"
-        )
+        return cls(name, null, float(stat), int(df), float(special.chdtrc(int(df), max(stat, 0))), f"chi2({df})")
 
     @classmethod
     def f(cls, name: str, null: str, stat: Any, df: Any, df_denom: int) -> "HypothesisTest":
@@ -71,18 +69,14 @@ def _is_positive(cov: np.ndarray) -> bool:
     return bool((scale > 0).all() and np.linalg.eigvalsh(cov / np.outer(scale, scale)).min() > 0)
 
 
-def linear_restrictions(
-    restrictions: str | Sequence[str], names: Sequence[str]
-) -> tuple[np.ndarray, np.ndarray]:
+def linear_restrictions(restrictions: str | Sequence[str], names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """R and q of R @ params = q, from text such as "a + b = 1, c = 0"."""
     text = restrictions if isinstance(restrictions, str) else ", ".join(restrictions)
     # Names such as C(g)[T.b] or lag(n, 2) are not tokens, so each is swapped for one.
     aliases = {name: f"_p{position}" for position, name in enumerate(names)}
     pattern = "|".join(re.escape(name) for name in sorted(names, key=len, reverse=True))
     plain = re.sub(rf"(?<![\w.])`?({pattern})`?(?![\w.(\[])", lambda match: aliases[match[1]], text)
-    plain = re.sub(
-        r"(?<![\w.])\d+\.?\d*[eE][-+]?\d+", lambda match: np.format_float_positional(float(match[0])), plain
-    )
+    plain = re.sub(r"(?<![\w.])\d+\.?\d*[eE][-+]?\d+", lambda match: np.format_float_positional(float(match[0])), plain)
     try:
         constraints = LinearConstraints.from_spec(plain, variable_names=list(aliases.values()))
     except (FormulaicError, KeyError, RuntimeError, ValueError, TypeError, AttributeError) as error:

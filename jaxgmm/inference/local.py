@@ -39,9 +39,7 @@ def _sensitivity(model: Estimator, sample: Sample) -> tuple[Array, Array]:
     # The map adds multiples of constants to other moments, so its inverse subtracts them.
     to_user = 2 * jnp.eye(len(to_engine)) - to_engine
     slope, mass = value_and_jacobian(problem.report, last.theta)[1], problem.sample.total_mass()
-    return -slope @ last.bread @ to_engine * mass, jnp.sqrt(
-        diagonal(to_user @ last.covariance @ to_user.T)
-    ) / mass
+    return -slope @ last.bread @ to_engine * mass, jnp.sqrt(diagonal(to_user @ last.covariance @ to_user.T)) / mass
 
 
 def sensitivity(fitted: Fitted, standardized: bool) -> pd.DataFrame:
@@ -82,7 +80,8 @@ def c_test(fitted: Fitted, moments: str | int | Sequence[str | int]) -> Hypothes
     for moment in [moments] if isinstance(moments, str | int) else moments:
         if moment not in (*names, *range(len(names))):
             raise SpecificationError(
-                f"There is no moment {moment!r}. Use positions, or names from results.moment_names: {listing(names, 8)}."
+                f"There is no moment {moment!r}. Use positions, or names from results.moment_names: "
+                f"{listing(names, 8)}."
             )
         suspect |= np.array(names) == moment if isinstance(moment, str) else np.arange(len(names)) == moment
     name, null = "C test", f"{listing(np.array(names, object)[suspect])} hold, given the rest"

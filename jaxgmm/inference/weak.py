@@ -42,15 +42,11 @@ class WeakStatistics(Node):
 def positions_of(names: Any, labels: Labels) -> tuple[int, ...]:
     unknown = [name for name in names if name not in labels.params]
     if unknown or not names:
-        raise SpecificationError(
-            f"There is no parameter {listing(unknown)}. Name some of {listing(labels.params, 8)}."
-        )
+        raise SpecificationError(f"There is no parameter {listing(unknown)}. Name some of {listing(labels.params, 8)}.")
     return tuple(labels.params.index(name) for name in names)
 
 
-def statistics(
-    model: Estimator, sample: Sample, start: Array | None, tested: Array, values: Array
-) -> WeakStatistics:
+def statistics(model: Estimator, sample: Sample, start: Array | None, tested: Array, values: Array) -> WeakStatistics:
     """At `values` of the parameters numbered `tested`. CUE estimates the others, which must be well identified."""
     problem, settings = model._problem(sample), model._settings
     start = problem.starts()[0] if start is None else start
@@ -69,12 +65,8 @@ def statistics(
     keep = independent(covariance, True if gram is None else independent(gram))
     weight = Weight.inverting(covariance, keep)
     residual = weight.whiten(moments.total(theta))
-    orthonormal, _ = orthogonalise(
-        weight.whiten(minimise.decorrelated_jacobian(theta, moments, spread, weight))
-    )
-    blank = jnp.where(
-        sound & (keep.sum() >= len(theta)) & (keep.sum() < problem.sample.count_clusters()), 0.0, jnp.nan
-    )
+    orthonormal, _ = orthogonalise(weight.whiten(minimise.decorrelated_jacobian(theta, moments, spread, weight)))
+    blank = jnp.where(sound & (keep.sum() >= len(theta)) & (keep.sum() < problem.sample.count_clusters()), 0.0, jnp.nan)
     score = orthonormal.T @ residual
     return WeakStatistics(
         residual @ residual + blank, keep.sum() - len(others), score @ score + blank, jnp.asarray(len(tested))
@@ -84,14 +76,10 @@ def statistics(
 @host_program
 def _over_grid(model: Estimator, sample: Sample, start: Array, tested: Array, grid: Array) -> WeakStatistics:
     batch = int(np.clip(2**24 // sum(leaf.size for leaf in jax.tree.leaves(sample)), 1, len(grid)))
-    return jax.lax.map(
-        lambda values: statistics(model, sample, start, tested, values), grid, batch_size=batch
-    )
+    return jax.lax.map(lambda values: statistics(model, sample, start, tested, values), grid, batch_size=batch)
 
 
-def _stat_and_df(
-    fitted: Fitted, names: Sequence[str], grid: np.ndarray, test: str
-) -> tuple[np.ndarray, np.ndarray]:
+def _stat_and_df(fitted: Fitted, names: Sequence[str], grid: np.ndarray, test: str) -> tuple[np.ndarray, np.ndarray]:
     require_choice("test", test, TESTS)
     found = _over_grid(
         fitted.estimator,
@@ -105,9 +93,7 @@ def _stat_and_df(
 
 
 def weak_test(fitted: Fitted, values: Mapping[str, float], test: str) -> HypothesisTest:
-    (stat,), (df,) = _stat_and_df(
-        fitted, list(values), np.array([[value for _, value in values.items()]], float), test
-    )
+    (stat,), (df,) = _stat_and_df(fitted, list(values), np.array([[value for _, value in values.items()]], float), test)
     null = ", ".join(f"{name} = {value:g}" for name, value in values.items())
     if np.isnan(stat):
         return HypothesisTest(
@@ -134,16 +120,12 @@ class ConfidenceSet:
             shape = "empty: every value tried is rejected, so the moments may not hold"
         else:
             shape = " or ".join(f"[{low:.6g}, {high:.6g}]" for low, high in self.intervals)
-            shape = (
-                shape or f"{(self.pvalues >= 1 - self.level).sum():,} of {len(self.pvalues):,} grid points"
-            )
+            shape = shape or f"{(self.pvalues >= 1 - self.level).sum():,} of {len(self.pvalues):,} grid points"
         warning = " (unbounded: the data cannot rule out extreme values)" * self.unbounded
         return f"{self.level:.0%} {TESTS[self.test]} set for {', '.join(self.pvalues.index.names)}: {shape}{warning}"
 
 
-def confidence_set(
-    fitted: Fitted, names: str | Sequence[str], grid: Any, test: str, level: float
-) -> ConfidenceSet:
+def confidence_set(fitted: Fitted, names: str | Sequence[str], grid: Any, test: str, level: float) -> ConfidenceSet:
     require_level(level)
     axes = [grid] if isinstance(names, str) else [None] * len(names) if grid is None else list(grid)
     names = [names] if isinstance(names, str) else list(names)
@@ -152,16 +134,10 @@ def confidence_set(
         raise SpecificationError(f"grid needs one list of values for each of {listing(names)}.")
     centres, errors = fitted.fit.values[places], np.sqrt(np.diag(fitted.fit.cov))[places]
     steps = np.sinh(np.linspace(-1, 1, 201 if len(names) == 1 else 21) * np.arcsinh(8))
-    probes = (
-        np.concatenate([-_PROBES, [0], _PROBES])
-        if len(names) == 1
-        else np.array([-_PROBES[-1], 0, _PROBES[-1]])
-    )
+    probes = np.concatenate([-_PROBES, [0], _PROBES]) if len(names) == 1 else np.array([-_PROBES[-1], 0, _PROBES[-1]])
     axes = [
         np.unique(
-            np.append(
-                centre + error * steps if axis is None else np.asarray(axis, float), centre + error * probes
-            )
+            np.append(centre + error * steps if axis is None else np.asarray(axis, float), centre + error * probes)
         )
         for axis, centre, error in zip(axes, centres, errors, strict=True)
     ]
@@ -177,7 +153,8 @@ def confidence_set(
     unknown = np.isnan(pvalues) & (np.abs(points - centres) < _PROBES[0] * errors).all(1)
     if unknown.any():
         warn(
-            f"The test failed at {unknown.sum()} grid points, such as {listing(points[unknown], 3)}. The set keeps them."
+            f"The test failed at {unknown.sum()} grid points, such as {listing(points[unknown], 3)}. The set "
+            "keeps them."
         )
     inside = (pvalues >= 1 - level) | unknown
     known = points[~np.isnan(pvalues) | unknown]

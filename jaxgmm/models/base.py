@@ -51,9 +51,7 @@ class Model(Node):
                 f"covariance={self.covariance!r} is not known. Use jg.Robust(), jg.Cluster('column'), jg.HAC() "
                 "or jg.Unadjusted()."
             )
-        if not (
-            self.solver is None or isinstance(self.solver, GaussNewton) or hasattr(self.solver, "update")
-        ):
+        if not (self.solver is None or isinstance(self.solver, GaussNewton) or hasattr(self.solver, "update")):
             raise SpecificationError(
                 f"solver={self.solver!r} is not known. Use jg.GaussNewton() or an optimiser such as optax.lbfgs()."
             )
@@ -79,13 +77,7 @@ class Model(Node):
     def _grouping(self) -> object:
         """The part of the covariance option that shapes a prepared sample."""
         kind = self.covariance
-        return (
-            kind.column
-            if isinstance(kind, Cluster)
-            else ("HAC", kind.time)
-            if isinstance(kind, HAC)
-            else None
-        )
+        return kind.column if isinstance(kind, Cluster) else ("HAC", kind.time) if isinstance(kind, HAC) else None
 
     # What a model supplies.
 
@@ -126,9 +118,7 @@ class Model(Node):
         )
 
     def _residuals(self, results: Any) -> Any:
-        raise SpecificationError(
-            "This model has no residuals. A GMM model has them when it is given instruments=."
-        )
+        raise SpecificationError("This model has no residuals. A GMM model has them when it is given instruments=.")
 
     def _small_sample(self, sample: Sample, fit: engine.Fit) -> tuple[Any, Any] | None:
         """A factor on the covariance, and degrees of freedom for t and F statistics."""
@@ -186,9 +176,7 @@ class Model(Node):
         """Estimate from a frame or a dict of arrays. `weights` names a column of sampling weights."""
         return self._fit(*self._prepare(data, weights))
 
-    def _run(
-        self, sample: Sample, alter: Callable[[Problem], Problem] | None = None
-    ) -> tuple[engine.Fit, Path]:
+    def _run(self, sample: Sample, alter: Callable[[Problem], Problem] | None = None) -> tuple[engine.Fit, Path]:
         build = self._problem if alter is None else lambda sample: alter(self._problem(sample))
         fit, path = engine.run(build, sample, self._settings)
         small = self._small_sample(sample, fit)
@@ -248,9 +236,7 @@ class Model(Node):
         return _fit_program(self, arranged)
 
     def _results(self, fitted: Fitted) -> Any:
-        return self._results_type(
-            **describe(fitted.fit, fitted.labels, fitted.record, self._settings), _fitted=fitted
-        )
+        return self._results_type(**describe(fitted.fit, fitted.labels, fitted.record, self._settings), _fitted=fitted)
 
 
 @jax.jit

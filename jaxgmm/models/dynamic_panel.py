@@ -10,14 +10,14 @@ from jax.lax import stop_gradient
 
 from ..core import engine
 from ..core.covariance import Unadjusted
-from ..core.errors import SpecificationError, require_choice
+from ..core.errors import SpecificationError, listing, require_choice
 from ..core.linalg import independent
 from ..core.sample import Sample
 from ..core.steps import Path
 from ..data.formula import INTERCEPT, Terms, split_formula
 from ..data.grid import Grid, seen
 from ..data.instruments import Group, Instrument, Lags, plan
-from ..data.lag_terms import term_texts
+from ..data.lag_terms import reads_any, term_texts
 from ..data.reader import Record, without_rounding
 from ..data.transforms import difference
 from ..inference.fitted import Labels
@@ -64,9 +64,7 @@ class DynamicPanel(PanelModel):
         require_choice("transform", self.transform, ("difference", "orthogonal"))
         for group in self.instruments or ():
             if group.equation == "levels" and not self.system:
-                raise SpecificationError(
-                    f"{group} is for the levels equation. Pass system=True, or remove it."
-                )
+                raise SpecificationError(f"{group} is for the levels equation. Pass system=True, or remove it.")
 
     @property
     def _sides(self) -> tuple[Terms, Terms]:
@@ -78,12 +76,8 @@ class DynamicPanel(PanelModel):
 
     def _default_instruments(self, grid: Grid) -> tuple[Group, ...]:
         outcome, regressors = self._sides
-        own = {variable.name for variable in outcome.variables(grid.columns)}
-        exogenous = [
-            text
-            for text in term_texts(regressors, grid.columns)
-            if own.isdisjoint(v.name for v in Terms(text).variables(grid.columns))
-        ]
+        texts = term_texts(regressors, grid.columns)
+        exogenous = [text for text in texts if not reads_any(Terms(text), outcome, grid.columns)]
         return (
             Lags(term_texts(outcome, grid.columns)[0], 2),
             *([Instrument(" + ".join(exogenous))] if exogenous else []),
@@ -109,10 +103,7 @@ class DynamicPanel(PanelModel):
             stacked = system.stacked(sketch, array)[0]
             if system.constant:
                 levels, exists = stacked[:, periods:], equations[periods:]
-                levels[:] = (
-                    without_rounding(levels - levels.sum((1, 2), keepdims=True) / exists.sum(), levels)
-                    * exists
-                )
+                levels[:] = without_rounding(levels - levels.sum((1, 2), keepdims=True) / exists.sum(), levels) * exists
             return stacked[:, equations]
 
         dummies: tuple[int, ...] = ()
@@ -146,36 +137,21 @@ class DynamicPanel(PanelModel):
     def _problem(self, sample: Sample) -> DynamicMoments:
         layout = sample.layout
         system = self._system(layout.groups, layout.sources)
-        ordinary = [
-            key
-            for group, key in zip(system.groups, system.keys, strict=True)
-            if isinstance(group, Instrument)
-        ]
+        ordinary = [key for group, key in zip(system.groups, system.keys, strict=True) if isinstance(group, Instrument)]
         centres = (
-            {key: stop_gradient(grid_mean(sample, key)) for key in ("y", "x", *ordinary)}
-            if system.constant
-            else None
+            {key: stop_gradient(grid_mean(sample, key)) for key in ("y", "x", *ordinary)} if system.constant else None
         )
 
         def arrange(part: Sample) -> Sample:
             present = part[seen("y")]
             dummies = dummy_array(layout.dummies, jnp.asarray(present))
-            y, x = (
-                part[key] if centres is None else part[key] - centres[key][:, None, None]
-                for key in ("y", "x")
-            )
+            y, x = (part[key] if centres is None else part[key] - centres[key][:, None, None] for key in ("y", "x"))
             variables = jnp.concatenate([y, jnp.ones((int(system.constant), *present.shape)), x, dummies])
             stacked, equations = system.stacked(part, variables)
-            series = jnp.concatenate(
-                [array for pair in system.series(part, dummies, centres) for array in pair]
-            )
-            differences = (
-                difference(variables, present)[0] if system.orthogonal else stacked[:, : len(present)]
-            )
+            series = jnp.concatenate([array for pair in system.series(part, dummies, centres) for array in pair])
+            differences = difference(variables, present)[0] if system.orthogonal else stacked[:, : len(present)]
             values = {"y": stacked[0], "x": stacked[1:], "equations": equations, "differences": differences}
-            return part._replace(
-                values=values | {"instruments": Blocks.of(series, equations, layout.columns)}
-            )
+            return part._replace(values=values | {"instruments": Blocks.of(series, equations, layout.columns)})
 
         if centres is None:
             return DynamicMoments(sample.map(arrange), None, jnp.zeros(()), None, system)
@@ -192,8 +168,7 @@ class DynamicPanel(PanelModel):
         layout, system = sample.layout, self._system((), ())
         dummies = tuple(f"{self.time}[T.{record.periods[t] if record else t + 1}]" for t in layout.dummies)
         title = (
-            f"{'System' if self.system else 'Difference'} GMM"
-            + ", forward orthogonal deviations" * system.orthogonal
+            f"{'System' if self.system else 'Difference'} GMM" + ", forward orthogonal deviations" * system.orthogonal
         )
         return Labels(
             title,
@@ -221,13 +196,13 @@ class DynamicPanel(PanelModel):
             sample.sum(count), len(fit.theta), None if homoskedastic else sample.count_clusters()
         )
 
-    def _time_effects(self, results: DynamicPanelResults) -> pd.Series | None:
+    def _time_effects(self, results: DynamicPanelResults) -> np.ndarray | None:
         if not self.time_effects:
             return None
-        sample, periods = results._fitted.sample, results._fitted.record.periods
+        sample = results._fitted.sample
         effects = np.where(sample[seen("y")].any(1), 0.0, np.nan)
         effects[list(sample.layout.dummies)] = results.nuisance["estimate"]
-        return pd.Series(effects, pd.Index(periods, name=self.time))
+        return effects
 
     def _subsets(self, layout: Layout, periods: int) -> dict[str, np.ndarray]:
         subsets = tests.instrument_subsets(layout, layout.groups, periods)
@@ -267,3 +242,11 @@ class DynamicPanel(PanelModel):
         columns = ["excluding", "excluding_df", "difference", "difference_df", "p-value"]
         results.difference_in_hansen = pd.DataFrame.from_dict(rows, "index", columns=columns)
         add_model_test(results)
+        if self.time_effects:
+            bases = [
+                fitted.record.periods[t]
+                for t in np.flatnonzero(fitted.sample[seen("y")].any(1))
+                if t not in layout.dummies
+            ]
+            gaps = " They cannot be compared across a gap in the data, nor can predictions." * (len(bases) > 1)
+            results.notes.append(f"Time effects are zero in {listing(bases) or 'no period'}.{gaps}")

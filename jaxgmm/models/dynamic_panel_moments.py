@@ -72,9 +72,7 @@ class System:
     def equations(self, values: Any) -> Any:
         return self.stacked(values, values["y"])[1]
 
-    def series(
-        self, values: Any, dummies: Any, centres: dict[str, Any] | None = None
-    ) -> list[tuple[Any, Any]]:
+    def series(self, values: Any, dummies: Any, centres: dict[str, Any] | None = None) -> list[tuple[Any, Any]]:
         """What each group, and last the dummies and the constant, offers to the transformed and levels equations."""
         xp, pairs = namespace(values["y"]), []
         for group, key in zip(self.groups, self.keys, strict=True):
@@ -117,10 +115,8 @@ def _for_levels(lags: Lags) -> Lags:
     """Beside the transformed equation's instruments, only one lag of the difference adds anything."""
     if lags.equation == "levels":
         return lags
-    if lags.first > 0:
-        lag = lags.first - 1
-    else:
-        lag = 0 if lags.last is None or lags.last > 0 else lags.last - 1
+    straddles = lags.first <= 0 and (lags.last is None or lags.last > 0)
+    lag = 0 if straddles else (lags.first if lags.first > 0 else lags.last or 0) - 1
     return replace(lags, first=lag, last=lag)
 
 
@@ -133,9 +129,7 @@ def dummy_array(periods: tuple[int, ...], like: Any) -> Any:
 def error_loadings(periods: int, span: int, orthogonal: bool) -> np.ndarray:
     """The (equation, period) matrix that transforms the errors of an entity seen in every period."""
     identity, present = np.eye(periods)[None], np.arange(periods)[:, None] < np.full((1, periods), span)
-    return (
-        orthogonal_deviations(identity, present, present) if orthogonal else difference(identity, present)
-    )[0][0]
+    return (orthogonal_deviations(identity, present, present) if orthogonal else difference(identity, present))[0][0]
 
 
 class DynamicMoments(PanelMoments):
@@ -176,9 +170,7 @@ class DynamicMoments(PanelMoments):
 
         def sums(part: Sample) -> tuple[Array, Array]:
             products = (self.residuals(left, part) * self.residuals(right, part))[: self.periods]
-            return inner(products.sum(0), part.mass), inner(
-                1.0 * part["equations"][: self.periods].sum(0), part.copies
-            )
+            return inner(products.sum(0), part.mass), inner(1.0 * part["equations"][: self.periods].sum(0), part.copies)
 
         squares, count = self.sample.sum(sums)
         return squares / count / (1 if self.system.orthogonal else 2)

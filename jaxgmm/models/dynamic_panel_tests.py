@@ -36,12 +36,8 @@ def serial_correlation(path: Path, settings: engine.Settings) -> tuple[Array, Ar
         if not homoskedastic:
             scores = problem.contributions(theta, part)
             return products.sum(1), (products**2).sum(1), inner(products * mass[None, :], scores), slope
-        in_levels = jnp.einsum(
-            "ts,otn->osn", differences, lagged * part["equations"][None, : problem.periods]
-        )
-        transformed = np.pad(
-            problem.loadings()[: problem.periods], ((0, len(part["y"]) - problem.periods), (0, 0))
-        )
+        in_levels = jnp.einsum("ts,otn->osn", differences, lagged * part["equations"][None, : problem.periods])
+        transformed = np.pad(problem.loadings()[: problem.periods], ((0, len(part["y"]) - problem.periods), (0, 0)))
         with_moments = jax.vmap(part["instruments"].summed)(
             jnp.einsum("rs,osn->orn", transformed, in_levels) * mass[None, None, :]
         )
@@ -49,9 +45,7 @@ def serial_correlation(path: Path, settings: engine.Settings) -> tuple[Array, Ar
 
     covariances, own, with_moments, slope = problem.sample.sum(sums)
     scale = problem.error_variance(theta, theta) if homoskedastic else 1.0
-    through_estimate = (
-        slope @ engine.theta_variance(path, settings) + 2 * scale * with_moments @ path.last.bread.T
-    )
+    through_estimate = slope @ engine.theta_variance(path, settings) + 2 * scale * with_moments @ path.last.bread.T
     return covariances, scale * own + (through_estimate * slope).sum(1)
 
 
@@ -72,12 +66,8 @@ def instrument_subsets(layout: Layout, groups: tuple[Group, ...], periods: int) 
     """The sets of instruments that get a difference-in-Hansen test, as masks."""
     number = np.array([column.group for column in layout.columns])
     subsets = {str(group): number == position for position, group in enumerate(groups)}
-    of_kind = {
-        kind: [i for i, group in enumerate(groups) if isinstance(group, kind)] for kind in (Lags, Instrument)
-    }
-    in_levels = np.array(
-        [any(cell.equation >= periods for cell in column.cells) for column in layout.columns]
-    )
+    of_kind = {kind: [i for i, group in enumerate(groups) if isinstance(group, kind)] for kind in (Lags, Instrument)}
+    in_levels = np.array([any(cell.equation >= periods for cell in column.cells) for column in layout.columns])
     if (for_levels := np.isin(number, of_kind[Lags]) & in_levels).any():
         subsets["GMM instruments for levels"] = for_levels
     if len(of_kind[Instrument]) > 1:

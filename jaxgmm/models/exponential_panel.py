@@ -14,6 +14,7 @@ from ..core.node import static
 from ..core.sample import Sample
 from ..data.grid import Grid, seen
 from ..data.instruments import Instrument, Lags, as_lags, lag_columns, plan
+from ..data.lag_terms import reads_any
 from ..data.panel import shift
 from ..data.reader import Record
 from ..data.transforms import consecutive, difference
@@ -60,9 +61,7 @@ def require_nonnegative(
             f"exponential model with a multiplicative error cannot give. {remedy}"
         )
     if not values.any():
-        raise DataError(
-            f"{name!r} is zero in every row used, so there is nothing to explain. Check the column."
-        )
+        raise DataError(f"{name!r} is zero in every row used, so there is nothing to explain. Check the column.")
 
 
 class ExponentialPanel(PanelModel):
@@ -86,9 +85,7 @@ class ExponentialPanel(PanelModel):
 
     def _series(self, values: Any, keys: tuple[str, ...]) -> list[Any]:
         differenced = (
-            [True]
-            if self.instruments is None
-            else [isinstance(group, Instrument) for group in self.instruments]
+            [True] if self.instruments is None else [isinstance(group, Instrument) for group in self.instruments]
         )
         return [
             difference(values[key], values[seen(key)])[0] if flag else values[key]
@@ -102,6 +99,12 @@ class ExponentialPanel(PanelModel):
         grid.drop_collinear(
             changes[:, equations], f"constant within every {self.entity!r}, or collinear with earlier terms"
         )
+        if self.instruments is None and reads_any(self._sides[1], self._sides[0], grid.columns):
+            raise SpecificationError(
+                f"In {self.formula!r} a regressor depends on the outcome, so it is not strictly exogenous, as the "
+                "default instruments assume. Remove it, or use ExponentialPanel with instruments=[jg.Lags(...)]."
+            )
+        keys: tuple[str, ...]
         if self.instruments is None:
             groups, keys = [Lags("x", 0, 0)], ("x",)
             names = [tuple(f"change in {name}" for name in grid.names["x"])]
@@ -145,9 +148,7 @@ class ExponentialPanel(PanelModel):
     def _labels(self, sample: Sample, record: Record | None = None) -> Labels:
         layout, title = sample.layout, f"Exponential panel, {self.transform.capitalize()} transformation"
         names = layout.moment_names(record)
-        return Labels(
-            title, layout.outcome, layout.regressors, names, chose_instruments=self.instruments is None
-        )
+        return Labels(title, layout.outcome, layout.regressors, names, chose_instruments=self.instruments is None)
 
     def _mean(self, index: np.ndarray) -> np.ndarray:
         return np.exp(index)

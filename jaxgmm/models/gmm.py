@@ -85,9 +85,7 @@ class _UserResiduals(Instrumented, _UserMoments):
 
     def moment_map(self) -> Array:
         names = self.sample.layout.instruments
-        return block_diag(
-            *(centring_map(centre, len(own)) for centre, own in zip(self.centres, names, strict=True))
-        )
+        return block_diag(*(centring_map(centre, len(own)) for centre, own in zip(self.centres, names, strict=True)))
 
 
 class GMM(Model):
@@ -108,9 +106,7 @@ class GMM(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not callable(self.moments):
-            raise SpecificationError(
-                f"moments={self.moments!r} is not a function. Pass moments(params, row)."
-            )
+            raise SpecificationError(f"moments={self.moments!r} is not a function. Pass moments(params, row).")
         object.__setattr__(self, "start", as_floats(self.start))
         if isinstance(self.instruments, list):
             object.__setattr__(self, "instruments", tuple(self.instruments))
@@ -130,16 +126,14 @@ class GMM(Model):
 
     @property
     def _sides(self) -> list[Terms]:
-        texts = self.instruments if isinstance(self.instruments, tuple) else [self.instruments]
+        texts: Any = self.instruments if isinstance(self.instruments, tuple) else [self.instruments]
         return [] if self.instruments is None else [Terms(text) for text in texts]
 
     @property
     def _reading(self) -> tuple[Any, ...]:
         return ("GMM", self.instruments, self._grouping)
 
-    def _absent(
-        self, names: Sequence[Any], numbers: Callable[[str], Any] | None = None
-    ) -> Callable[[str], Exception]:
+    def _absent(self, names: Sequence[Any], numbers: Callable[[str], Any] | None = None) -> Callable[[str], Exception]:
         def error(name: str) -> Exception:
             if numbers is not None and name in names:
                 numbers(name)
@@ -152,7 +146,8 @@ class GMM(Model):
     def _layout(self, row: Row, used: Row, returned: tuple[str, ...], instruments: list[Any]) -> _Layout:
         if instruments and len(instruments) != len(returned):
             raise SpecificationError(
-                f"moments(params, row) returned the wrong shape: {len(returned)} values for {len(instruments)} set(s) of "
+                f"moments(params, row) returned the wrong shape: {len(returned)} values for "
+                f"{len(instruments)} set(s) of "
                 "instruments. With instruments=, return one residual for each set, and do not multiply by instruments."
             )
         names = tuple(columns.names for columns in instruments)
@@ -161,8 +156,7 @@ class GMM(Model):
     def _read(self, reader: Reader) -> Sample:
         table, sides = reader.table, self._sides
         columns = {
-            name: jax.ShapeDtypeStruct(table.trailing_shape(name), kind)
-            for name, kind in table.number_types().items()
+            name: jax.ShapeDtypeStruct(table.trailing_shape(name), kind) for name, kind in table.number_types().items()
         }
         row, used, returned = inspect_moments(
             self.moments, self.start, columns, self._absent(table.names, table.numbers)
@@ -170,9 +164,7 @@ class GMM(Model):
         complete = reader.source.available(*sides)
         for name in used:
             complete &= ~table.missing(name)
-        rows = reader.usable(
-            complete, [*used, *(v.name for terms in sides for v in terms.variables(table.names))]
-        )
+        rows = reader.usable(complete, [*used, *(v.name for terms in sides for v in terms.variables(table.names))])
         values = {}
         for name, column in used.items():
             values[name] = np.moveaxis(table.numbers(name)[rows], 0, -1).astype(column.dtype, copy=False)
@@ -187,33 +179,28 @@ class GMM(Model):
         layout = self._traced_for
         if layout is None:
             columns = {
-                name: jax.ShapeDtypeStruct(np.shape(x)[1:], number_type(jnp.result_type(x)))
-                for name, x in data.items()
+                name: jax.ShapeDtypeStruct(np.shape(x)[1:], number_type(jnp.result_type(x))) for name, x in data.items()
             }
             layout = self._layout(
                 *inspect_moments(self.moments, self.start, columns, self._absent(list(data))), instruments
             )
         values = {
-            name: jnp.moveaxis(jnp.asarray(data[name], dict(layout.row)[name].dtype), 0, -1)
-            for name in layout.used
+            name: jnp.moveaxis(jnp.asarray(data[name], dict(layout.row)[name].dtype), 0, -1) for name in layout.used
         }
         values |= {f"instruments {e}": columns.values for e, columns in enumerate(instruments)}
         return array_sample(source, self._settings.covariance, values, layout)
 
     def _bound(self, sample: Sample) -> Self:
         layout = sample.layout
-        function = trace_moments(
-            self.moments, self.start, dict(layout.row), self._absent(list(dict(layout.row)))
-        )
+        function = trace_moments(self.moments, self.start, dict(layout.row), self._absent(list(dict(layout.row))))
         used, returned = signature_of(function, self.start, dict(layout.row))
         if not set(used) <= set(layout.used) or returned != layout.returned:
-            raise DataError(
-                "These data were prepared for another moment function. Call this model's prepare()."
-            )
+            raise DataError("These data were prepared for another moment function. Call this model's prepare().")
         count = len(self._labels(sample).moments)
         if self.initial_weight is not None and np.shape(self.initial_weight) != (count, count):
             raise SpecificationError(
-                f"initial_weight has shape {np.shape(self.initial_weight)}. With {count} moments it must be {(count, count)}."
+                f"initial_weight has shape {np.shape(self.initial_weight)}. With {count} moments it must be "
+                f"{(count, count)}."
             )
         return self._replace(moments=function, _traced_for=layout)
 
@@ -228,8 +215,7 @@ class GMM(Model):
         if self.instruments is None:
             return _UserMoments(sample, self.moments, self.start, self.initial_weight)
         centres = [
-            sample.centre(f"instruments {e}") if terms.intercept else None
-            for e, terms in enumerate(self._sides)
+            sample.centre(f"instruments {e}") if terms.intercept else None for e, terms in enumerate(self._sides)
         ]
         if self.initial_weight is not None:
             # The user's weight is for the instruments as they are.
@@ -240,14 +226,10 @@ class GMM(Model):
         layout = sample.layout
         moments = layout.returned
         if self.instruments is not None:
-            prefixes = [
-                f"{name.replace('moment', 'residual')}: " if len(moments) > 1 else "" for name in moments
-            ]
+            prefixes = [f"{name.replace('moment', 'residual')}: " if len(moments) > 1 else "" for name in moments]
             sets = zip(prefixes, self._sides, layout.instruments, strict=True)
             moments = tuple(
-                prefix + name
-                for prefix, terms, names in sets
-                for name in (INTERCEPT,) * terms.intercept + names
+                prefix + name for prefix, terms, names in sets for name in (INTERCEPT,) * terms.intercept + names
             )
         names, order = parameter_names(self.start)
         return Labels("GMM", None, names, moments, order=order)
@@ -327,6 +309,4 @@ def _checked_weight(weight: Any) -> np.ndarray:
         symmetric = np.allclose(unit, unit.T, atol=1e-6) and not matrix[~used].any()
         if used.any() and symmetric and np.linalg.eigvalsh(unit).min() > 0:
             return (matrix + matrix.T) / 2
-    raise SpecificationError(
-        "initial_weight must be a symmetric, positive definite matrix with a row for each moment."
-    )
+    raise SpecificationError("initial_weight must be a symmetric, positive definite matrix with a row for each moment.")

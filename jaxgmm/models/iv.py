@@ -19,6 +19,7 @@ from ..core.sample import Sample
 from ..core.steps import Path
 from ..data.evaluate import Columns
 from ..data.formula import INTERCEPT, Terms, split_iv_formula
+from ..data.lag_terms import reads_any, term_texts
 from ..data.reader import Reader, Record, without_rounding
 from ..data.rows import array_sample, array_source, row_sample
 from ..inference.fitted import Labels
@@ -103,31 +104,37 @@ class _InstrumentedRegression(Regression):
         return ("regression", self.formula, self._grouping)
 
     def _arrays(self, y: Columns, x: Columns, z: Columns) -> tuple[dict[str, Any], Layout]:
-        return {"y": y.values[0], "x": x.values, "z": z.values}, Layout(
-            self._reading, y.names[0], x.names, z.names
-        )
+        return {"y": y.values[0], "x": x.values, "z": z.values}, Layout(self._reading, y.names[0], x.names, z.names)
 
     def _read(self, reader: Reader) -> Sample:
         def independent(columns: Columns, reason: str) -> Columns:
             centre = self._constant * columns.values.mean(1, keepdims=True)
-            return reader.drop_collinear(
-                columns, without_rounding(columns.values - centre, columns.values), reason
-            )
+            return reader.drop_collinear(columns, without_rounding(columns.values - centre, columns.values), reason)
 
         outcome, regressors, instruments = self._sides
         rows = reader.usable_for(self._sides)
         y, every = reader.source.outcome(outcome, rows), reader.source.columns(regressors, rows)
         x = z = independent(every, "constant, or collinear with earlier terms")
         if instruments != regressors:
+            self._warn_of_endogenous_parts(reader)
             # Exogenous regressors go first, so that an instrument is dropped before they are.
             z = reader.source.columns(instruments, rows)
             order = [z.names.index(name) for name in x.names if name in z.names]
             order += [position for position, name in enumerate(z.names) if name not in every.names]
-            z = independent(
-                Columns(z.values[order], tuple(z.names[i] for i in order)), "redundant as instruments"
-            )
+            z = independent(Columns(z.values[order], tuple(z.names[i] for i in order)), "redundant as instruments")
         reader.record.recipes["x"] = x.recipe
         return row_sample(reader, rows, *self._arrays(y, x, z))
+
+    def _warn_of_endogenous_parts(self, reader: Reader) -> None:
+        columns = reader.table.names
+        regressors, instruments = (term_texts(terms, columns) for terms in self._sides[1:])
+        endogenous = [Terms(text) for text in regressors if text not in instruments]
+        suspects = [terms for terms in endogenous if len(terms.variables(columns)) == 1]
+        for text in instruments:
+            if text in regressors and any(reads_any(Terms(text), terms, columns) for terms in suspects):
+                reader.record.warn(
+                    f"{text!r} is made from an endogenous variable, yet counts as exogenous. Move it into the bracket."
+                )
 
     def _from_arrays(self, data: Any) -> Sample:
         source = array_source(data)
@@ -136,18 +143,14 @@ class _InstrumentedRegression(Regression):
 
     def _labels(self, sample: Sample, record: Record | None = None) -> Labels:
         layout, constant = sample.layout, (INTERCEPT,) * self._constant
-        return Labels(
-            self._title(layout), layout.outcome, constant + layout.regressors, constant + layout.instruments
-        )
+        return Labels(self._title(layout), layout.outcome, constant + layout.regressors, constant + layout.instruments)
 
     def _title(self, layout: Layout) -> str:
         raise NotImplementedError
 
     def _diagnostics(self, fit: engine.Fit, path: Path) -> Any:
         sample, layout = path.spread.problem.sample, path.spread.problem.sample.layout
-        endogenous = [
-            position for position, name in enumerate(layout.regressors) if name not in layout.instruments
-        ]
+        endogenous = [position for position, name in enumerate(layout.regressors) if name not in layout.instruments]
         settings = engine.Settings("one-step", replace(self._settings.covariance, center=False))
 
         def first_stage(position: Array) -> tuple[Array, ...]:
@@ -167,9 +170,7 @@ class _InstrumentedRegression(Regression):
             results._fitted.record,
         )
         endogenous = [name for name in layout.regressors if name not in layout.instruments]
-        excluded = np.array(
-            [False] * self._constant + [name not in layout.regressors for name in layout.instruments]
-        )
+        excluded = np.array([False] * self._constant + [name not in layout.regressors for name in layout.instruments])
         block, count, rows = np.ix_(excluded, excluded), int(excluded.sum()), {}
         clusters = None if record.clusters is None else len(record.clusters)
         factor, df_resid = small_sample_factor(record.nobs, len(excluded), clusters)
@@ -183,7 +184,8 @@ class _InstrumentedRegression(Regression):
             rows[name] = (test.stat, count, df_resid, test.pval, explained / (explained + squares))
             if test.stat < 10:
                 results.notes.append(
-                    f"The instruments for {name!r} are weak (F = {test.stat:.1f}). Use results.confidence_set({name!r})."
+                    f"The instruments for {name!r} are weak (F = {test.stat:.1f}). Use "
+                    f"results.confidence_set({name!r})."
                 )
         results.first_stage = pd.DataFrame.from_dict(
             rows, "index", columns=["F", "df", "df_denom", "p-value", "partial_r2"]

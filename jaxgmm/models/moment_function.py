@@ -32,9 +32,7 @@ def _named_vector(returned: Any) -> dict[tuple[str, ...], list[jax.Array]]:
     names: list[str] = []
     for name, array in arrays.items():
         for position in range(array.size):
-            names.append(
-                f"moment {len(names)}" if isinstance(name, int) else name + f"[{position}]" * array.ndim
-            )
+            names.append(f"moment {len(names)}" if isinstance(name, int) else name + f"[{position}]" * array.ndim)
     return {tuple(names): [array.ravel() for array in arrays.values()]}
 
 
@@ -47,13 +45,15 @@ def _explain(error: Exception, absent: Callable[[str], Exception]) -> Exception:
         )
     if isinstance(error, jax.errors.TracerBoolConversionError):
         return SpecificationError(
-            "moments(params, row) branches in Python on a traced value (if, and, or, max). Use jnp.where or jnp.maximum."
+            "moments(params, row) branches in Python on a traced value (if, and, or, max). Use jnp.where or "
+            "jnp.maximum."
         )
-    if isinstance(
-        error, jax.errors.ConcretizationTypeError | jax.errors.TracerIntegerConversionError
-    ) or isinstance(error.__cause__, jax.errors.JAXTypeError):
+    if isinstance(error, jax.errors.ConcretizationTypeError | jax.errors.TracerIntegerConversionError) or isinstance(
+        error.__cause__, jax.errors.JAXTypeError
+    ):
         return SpecificationError(
-            "moments(params, row) turns a traced value into a Python number, as float(), math and NumPy do. Use jax.numpy."
+            "moments(params, row) turns a traced value into a Python number, as float(), math and NumPy do. "
+            "Use jax.numpy."
         )
     return SpecificationError(
         f"moments(params, row) raised {type(error).__name__}: {error}. `params` has the structure of `start`, and "
@@ -61,9 +61,7 @@ def _explain(error: Exception, absent: Callable[[str], Exception]) -> Exception:
     )
 
 
-def trace_moments(
-    moments: Callable[..., Any], start: Any, row: Row, absent: Callable[[str], Exception]
-) -> Traced:
+def trace_moments(moments: Callable[..., Any], start: Any, row: Row, absent: Callable[[str], Exception]) -> Traced:
     """`absent` gives the error for a name that the function looked up and did not find."""
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.float64), start)
     signature = (jax.tree.structure(shapes), tuple(jax.tree.leaves(shapes)), tuple(sorted(row.items())))

@@ -32,9 +32,7 @@ class Blocks(Node):
             for cell in column.cells:
                 place = number, cell.equation
                 source[place], period[place], filled[place] = cell.series, cell.period, True
-        rows, sources, periods = (
-            np.array([column.cells[0] for column in columns[len(pooled) :]], int).reshape(-1, 3).T
-        )
+        rows, sources, periods = np.array([column.cells[0] for column in columns[len(pooled) :]], int).reshape(-1, 3).T
         return cls(
             jnp.where((filled > 0)[:, :, None] & equations[None], series[source, period], 0.0),
             jnp.where(equations[rows], series[sources, periods], 0.0),
@@ -59,9 +57,7 @@ class Blocks(Node):
 
     def gram(self, between: np.ndarray, mass: Array) -> Array:
         """The sum over entities of Z_i'HZ_i, where H is `between`."""
-        dated = (
-            inner(self.dated * mass[None, :], self.dated) * jnp.asarray(between)[self._rows][:, self._rows]
-        )
+        dated = inner(self.dated * mass[None, :], self.dated) * jnp.asarray(between)[self._rows][:, self._rows]
         if not len(self.pooled):
             return dated
         pooled = jax.vmap(self.summed)(jnp.einsum("rs,lsn->lrn", between, self.pooled) * mass[None, None, :])
@@ -89,13 +85,9 @@ class PanelMoments(Problem):
         return self.sample.sum(lambda part: part["instruments"].gram(self.between_equations(), part.mass))
 
 
-def numbered_series(
-    names: Sequence[Sequence[str]], arrays: Sequence[Any]
-) -> Iterator[tuple[int, int, str, Any]]:
+def numbered_series(names: Sequence[Sequence[str]], arrays: Sequence[Any]) -> Iterator[tuple[int, int, str, Any]]:
     """For groups of series: each one's number among all, its group's number, its name and its values."""
     flat = (
-        (group, *each)
-        for group, pair in enumerate(zip(names, arrays, strict=True))
-        for each in zip(*pair, strict=True)
+        (group, *each) for group, pair in enumerate(zip(names, arrays, strict=True)) for each in zip(*pair, strict=True)
     )
     return ((number, *each) for number, each in enumerate(flat))

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ..core.errors import DataError
+from ..core.errors import DataError, SpecificationError
 from ..core.linalg import inner
 from ..core.sample import Sample
 from ..data.formula import INTERCEPT, Terms, split_formula
 from ..data.grid import FrameGrid, Grid, PanelGrid, seen
 from ..data.instruments import Column, Group, as_groups
-from ..data.lag_terms import unlagged
+from ..data.lag_terms import series_of
 from ..data.reader import Reader, Record
 from ..data.time import Step
 from ..report.results import Results
@@ -109,19 +109,28 @@ def warn_if_many_instruments(record: Record, count: int) -> None:
 
 class DynamicResults(Results):
     @functools.cached_property
-    def long_run(self) -> pd.DataFrame:
-        """Each variable's coefficients, summed over its lags, over one minus those on the outcome's lags."""
-        lags: dict[str, list[str]] = {}
+    def _long_run(self) -> pd.DataFrame | None:
+        columns, lags = self._fitted.record.columns, dict[str, list[str]]()
+        outcome, outcome_columns = series_of(str(self._fitted.labels.outcome), columns)
         for name in self.params.index.drop(INTERCEPT, errors="ignore"):
-            lags.setdefault(unlagged(name)[0].strip("`"), []).append(name)
-        own = lags.pop(self._fitted.labels.outcome, [])
-        if not lags:
-            return self._table().iloc[:0]
+            series, reads = series_of(name, columns)
+            if series != outcome and reads >= outcome_columns:
+                return None
+            lags.setdefault(series, []).append(name)
+        own = lags.pop(outcome, [])
 
         def effects(params: dict[str, Any]) -> dict[str, Any]:
-            return {
-                base: sum(params[n] for n in names) / (1 - sum(params[n] for n in own))
-                for base, names in lags.items()
-            }
+            remainder = 1 - sum(params[name] for name in own)
+            return {series: sum(params[name] for name in names) / remainder for series, names in lags.items()}
 
-        return self.delta_method(effects)
+        return self.delta_method(effects) if lags else self._table().iloc[:0]
+
+    @property
+    def long_run(self) -> pd.DataFrame:
+        """Each variable's coefficients, summed over its lags, over one minus those on the outcome's lags."""
+        if self._long_run is None:
+            raise SpecificationError(
+                "The outcome enters this model other than through its own lags, so there is no one formula for a "
+                "long-run effect. Write yours for results.delta_method."
+            )
+        return self._long_run

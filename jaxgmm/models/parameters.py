@@ -19,9 +19,7 @@ def as_floats(start: Any) -> Any:
         if isinstance(leaf, jax.core.Tracer):
             return leaf.astype(float)
         if np.asarray(leaf).dtype.kind not in "biuf" or not np.isfinite(leaf).all():
-            raise SpecificationError(
-                f"start holds {leaf!r}. Use finite numbers, arrays, or dicts and lists of them."
-            )
+            raise SpecificationError(f"start holds {leaf!r}. Use finite numbers, arrays, or dicts and lists of them.")
         return np.array(leaf, float)
 
     return jax.tree.map(convert, start)

@@ -44,12 +44,14 @@ class QuasiDifferenceResults(DynamicResults):
 
     def _extra_blocks(self) -> list[Block]:
         tables = {
-            "Long-run effects": self.long_run,
+            "Long-run effects": self._long_run,
             "Path of psi": self.psi,
             "Time effects": self.time_effects,
         }
         return [
-            Block.of(table[["estimate", "std_error"]], title) for title, table in tables.items() if len(table)
+            Block.of(table[["estimate", "std_error"]], title)
+            for title, table in tables.items()
+            if table is not None and len(table)
         ]
 
 
@@ -82,13 +84,10 @@ class QuasiDifference(PanelModel):
     def _papers_instruments(self, grid: Grid) -> tuple[Group, ...]:
         """Every time-varying variable dated t − 2 and earlier, and the time-invariant ones, period by period."""
         groups = []
-        for text in (text for side in self._sides for text in term_texts(side, grid.columns)):
-            base = unlagged(text)[0]
-            base = base if base == text or len(Terms(base).products(grid.columns)) == 1 else f"I({base})"
-            own_lag = min((variable.lag for variable in Terms(base).variables(grid.columns)), default=0)
-            groups.append(
-                Lags(base, 0, 0) if grid.is_time_invariant(Terms(text)) else Lags(base, max(2 - own_lag, 0))
-            )
+        for side in self._sides:
+            for product, text in zip(side.products(grid.columns), term_texts(side, grid.columns), strict=True):
+                limits = (0, 0) if grid.is_time_invariant(Terms(text)) else (2, None)
+                groups.append(Lags(unlagged(product), *limits))
         return tuple(dict.fromkeys(groups))
 
     def _from_grid(self, grid: Grid) -> Sample:
@@ -96,9 +95,7 @@ class QuasiDifference(PanelModel):
         x, counts = grid.sketch["x"], np.maximum(present.sum(1), 1)
         variation = without_rounding(x - x.sum(2, keepdims=True) / counts[:, None], x)[:, present]
         grid.drop_collinear(variation, "absorbed by the time effects, or collinear with earlier terms")
-        groups = tuple(
-            map(as_lags, self._papers_instruments(grid) if self.instruments is None else self.instruments)
-        )
+        groups = tuple(map(as_lags, self._papers_instruments(grid) if self.instruments is None else self.instruments))
         keys = add_sources(grid, groups)
         equations = consecutive(present)
         columns = plan(_columns(groups, keys, grid.names, grid.sketch, equations))
@@ -135,7 +132,9 @@ class QuasiDifference(PanelModel):
         needed = next(filter(is_enough, range(2, _LONGEST_PANEL_TRIED)), None)
         remedy = "No number of periods would do with these instruments: add some, or do not collapse them."
         if needed is not None:
-            remedy = f"It needs entities observed in at least {needed} consecutive periods; add periods, or use fewer lags."
+            remedy = (
+                f"It needs entities observed in at least {needed} consecutive periods; add periods, or use fewer lags."
+            )
         raise SpecificationError(
             f"The model is not identified: {len(grid.sketch[seen('y')])} periods of {self.time!r} give {len(dates)} "
             f"equation(s) and {moments} moments, for {listing(names)} and one ratio for each equation. {remedy}"
@@ -166,8 +165,8 @@ class QuasiDifference(PanelModel):
         warn_if_many_instruments(record, len(labels.moments))
         super()._check(sample, record, labels)
 
-    def _time_effects(self, results: QuasiDifferenceResults) -> pd.Series:
-        return results.time_effects["estimate"]
+    def _time_effects(self, results: QuasiDifferenceResults) -> np.ndarray:
+        return results.time_effects["estimate"].reindex(results._fitted.record.periods).to_numpy()
 
     def _diagnostics(self, fit: engine.Fit, path: Path) -> Any:
         return diagnostics(fit, path, self._settings)
@@ -185,15 +184,13 @@ class QuasiDifference(PanelModel):
                 coefficient_table(pd.Series(values[dates] + blank, index), cov[np.ix_(dates, dates)] + blank),
             )
         if len(dates) > len(layout.dates) + 1:
-            results.notes.append(
-                "Periods with no data break the path of psi; each stretch is scaled separately."
-            )
+            results.notes.append("Periods with no data break the path of psi; each stretch is scaled separately.")
         stat = wald_statistic(*found["constant_psi"])
         test = results.tests["constant_psi"] = HypothesisTest.chi2(
             "Constant psi", "psi does not vary", stat, len(layout.dates)
         )
         if "hansen" in found:
-            stat = found["hansen"] + blank if record.entities > results.n_moments else np.nan
+            stat = found["hansen"] + blank if (record.entities or 0) > results.n_moments else np.nan
             results.tests["hansen"] = HypothesisTest.chi2(
                 "Hansen J (robust)", "all moments hold", stat, results.j_stat.df
             )
@@ -212,7 +209,5 @@ def _columns(
     sketch: Mapping[str, Any],
     equations: np.ndarray,
 ) -> Iterator[Column]:
-    for position, number, name, values in numbered_series(
-        [names[key] for key in keys], [sketch[key] for key in keys]
-    ):
+    for position, number, name, values in numbered_series([names[key] for key in keys], [sketch[key] for key in keys]):
         yield from lag_columns(groups[number], name, number, position, values, equations)

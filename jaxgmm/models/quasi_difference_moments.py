@@ -16,7 +16,7 @@ from jax import Array
 from scipy.linalg import helmert
 
 from ..core.lapack import inverse
-from ..core.linalg import Weight, diagonal, independent
+from ..core.linalg import Weight, diagonal, independent, inner
 from ..core.node import static
 from ..core.problem import Problem
 from ..core.sample import Sample
@@ -40,9 +40,7 @@ class Layout(GridLayout):
 
     def path_periods(self) -> list[np.ndarray]:
         """The periods of each stretch of ψ."""
-        return [
-            np.arange(self.dates[stretch[0]] - 1, self.dates[stretch[-1]] + 1) for stretch in self.stretches()
-        ]
+        return [np.arange(self.dates[stretch[0]] - 1, self.dates[stretch[-1]] + 1) for stretch in self.stretches()]
 
     def cells(self) -> np.ndarray:
         """Four rows: each cell's column, its equation's place in `dates`, its series and its period."""
@@ -70,9 +68,7 @@ def _on_sphere(coordinates: Array) -> Array:
 
 def _coordinates(path: Array) -> Array:
     level = path.sum() * len(path) ** -0.5
-    return (
-        jnp.where(level < 0, -1, 1) * (helmert(len(path)) @ path) / (jnp.linalg.norm(path) + jnp.abs(level))
-    )
+    return jnp.where(level < 0, -1, 1) * (helmert(len(path)) @ path) / (jnp.linalg.norm(path) + jnp.abs(level))
 
 
 class QuasiDifferenced(Problem):
@@ -97,9 +93,7 @@ class QuasiDifferenced(Problem):
         equations = present[dates] & present[dates - 1]
         variables = _demeaned(jnp.concatenate([levels[:, dates], levels[:, dates - 1]]), equations, mass)
         sources = jnp.concatenate([sample[key] for key in layout.sources])
-        known = jnp.concatenate(
-            [jnp.broadcast_to(sample[seen(key)], sample[key].shape) for key in layout.sources]
-        )
+        known = jnp.concatenate([jnp.broadcast_to(sample[seen(key)], sample[key].shape) for key in layout.sources])
         cells = _demeaned(sources[series, periods], known[series, periods] & equations[rows], mass)
         scores = cells * sample.root_mass[None, :]
         return cls(
@@ -124,11 +118,7 @@ class QuasiDifferenced(Problem):
     def _pooled(self, by_cell: Array) -> Array:
         """From cells to instruments, along the first axis."""
         columns = self.sample.layout.cells()[0]
-        return (
-            by_cell
-            if columns[-1] + 1 == len(columns)
-            else jax.ops.segment_sum(by_cell, columns, columns[-1] + 1)
-        )
+        return by_cell if columns[-1] + 1 == len(columns) else jax.ops.segment_sum(by_cell, columns, columns[-1] + 1)
 
     def residual_coefficients(self, theta: Array) -> Array:
         """(1, −β)."""
@@ -137,14 +127,12 @@ class QuasiDifferenced(Problem):
     def psi(self, theta: Array) -> Array:
         """ψ in every period, of unit length in each stretch and zero outside them."""
         layout, periods = self.sample.layout, len(self.source[seen("y")])
-        rest, psi = theta[len(layout.regressors) :], 0.0
+        rest, psi = theta[len(layout.regressors) :], jnp.zeros(periods)
         for stretch, dates in zip(layout.stretches(), layout.path_periods(), strict=True):
             own = rest[stretch[0] : stretch[-1] + 1]
             path = jnp.cumprod(jnp.append(1.0, own)) if self.ratios else _on_sphere(own)
-            psi += jnp.pad(
-                path / jnp.linalg.norm(path) if self.ratios else path, (dates[0], periods - 1 - dates[-1])
-            )
-        return jnp.asarray(psi)
+            psi += jnp.pad(path / jnp.linalg.norm(path) if self.ratios else path, (dates[0], periods - 1 - dates[-1]))
+        return psi
 
     def _scales(self, theta: Array) -> tuple[Array, Array]:
         """c and s."""
@@ -171,15 +159,10 @@ class QuasiDifferenced(Problem):
         return self._pooled(part["cells"] * residuals[self._rows])
 
     def _moments(self, theta: Array, cell_by_variable: Array) -> Array:
-        spread = (self._in_equation[:, :, None] * cell_by_variable[:, None, :]).reshape(
-            len(cell_by_variable), -1
-        )
-        return self._pooled(spread @ self._loadings(theta).ravel())
+        return self._pooled((cell_by_variable * self._loadings(theta)[self._rows]).sum(1))
 
     def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
-        return self._moments(
-            theta, _cell_by_variable(part["cells"] * weights[None, :], part["variables"], self._rows)
-        )
+        return self._moments(theta, _cell_by_variable(part["cells"] * weights[None, :], part["variables"], self._rows))
 
     def total(self, theta: Array) -> Array:
         return self._moments(theta, self.cell_by_variable)
@@ -203,7 +186,8 @@ class QuasiDifferenced(Problem):
 
     def unadjusted_times(self, left: Array, right: Array, center: bool, vector: Array) -> Array:
         spread = self._in_equation
-        by_equation = (spread.T * vector[self.sample.layout.cells()[0]][None, :]) @ self.cell_by_cell
+        spread_vector = spread.T * vector[self.sample.layout.cells()[0]][None, :]
+        by_equation = inner(spread_vector, self.cell_by_cell, fused=True)
         return self._pooled((by_equation * (self._between_equations(left, right).T @ spread.T)).sum(0))
 
     @property

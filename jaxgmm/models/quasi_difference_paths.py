@@ -42,8 +42,7 @@ def _time_effects(problem: QuasiDifferenced, theta: Array) -> Array:
     )
     means = weighted_mean(residuals, present, sample.mass)
     gaps = (
-        weighted_mean(differencing @ residuals, present[dates] & present[dates - 1], sample.mass)
-        - differencing @ means
+        weighted_mean(differencing @ residuals, present[dates] & present[dates - 1], sample.mass) - differencing @ means
     )
     return means + differencing.T @ inverse(differencing @ differencing.T) @ gaps
 
@@ -90,7 +89,7 @@ def diagnostics(fit: engine.Fit, path: Path, settings: engine.Settings) -> dict[
     cov = engine.theta_variance(path, settings)
     found: dict[str, Any] = {"constant_psi": _constant_psi(problem, fit.distinct)}
     for name, function, own in [
-        ("psi", _psi, 0.0),
+        ("psi", _psi, jnp.zeros(())),
         ("time_effects", _time_effects, _variance_of_means(problem, theta)),
     ]:
         values, slope = value_and_jacobian(lambda point, function=function: function(problem, point), theta)
@@ -98,7 +97,5 @@ def diagnostics(fit: engine.Fit, path: Path, settings: engine.Settings) -> dict[
     if isinstance(settings.covariance, Unadjusted):
         robust = Spread(problem, None, Robust()).matrix(theta)
         jacobian = decorrelated_jacobian(theta, problem, path.spread, path.last.weight)
-        found["hansen"] = engine.linear_j(
-            path.last.total, jacobian, robust, independent(robust, fit.distinct)
-        )
+        found["hansen"] = engine.linear_j(path.last.total, jacobian, robust, independent(robust, fit.distinct))
     return found

@@ -19,19 +19,14 @@ class Regression(Model):
         """The outcome, the regressors, and any instruments."""
         raise NotImplementedError
 
-    @property
-    def _panel_keys(self) -> tuple[Any, ...] | None:
-        time = getattr(self, "time", None)
-        return time and (getattr(self, "entity", None), time, getattr(self, "time_step", None), None)
-
     def _mean(self, index: np.ndarray) -> np.ndarray:
         return index
 
     def _error(self, y: np.ndarray, index: np.ndarray) -> np.ndarray:
         return y - self._mean(index)
 
-    def _time_effects(self, results: Any) -> pd.Series | None:
-        """By period label."""
+    def _time_effects(self, results: Any) -> np.ndarray | None:
+        """One for each period, NaN where there is none."""
         return None
 
     def _index(self, results: Results, x: np.ndarray) -> np.ndarray:
@@ -40,19 +35,18 @@ class Regression(Model):
 
     def _predict(self, results: Results, data: Any) -> pd.Series:
         fitted, effects = results._fitted, self._time_effects(results)
-        names = fitted.sample.layout.regressors
-        x, reader = regressors_on(data, self._sides[1], fitted.record.recipes["x"], names, self._panel_keys)
+        record, time = fitted.record, str(getattr(self, "time", None))
+        keys = None if record.clock is None else (getattr(self, "entity", None), time, record.clock, None)
+        x, reader = regressors_on(data, self._sides[1], record.recipes["x"], fitted.sample.layout.regressors, keys)
         index = self._index(results, x)
-        if effects is not None:
-            codes, times = reader.table.codes(str(effects.index.name))
-            index += np.append(effects.reindex(times), np.nan)[codes]
+        if effects is not None and record.clock is not None:
+            codes, times = reader.table.codes(time)
+            index += np.append(pd.Series(effects).reindex(record.clock.periods(time, times)), np.nan)[codes]
         return pd.Series(self._mean(index), reader.table.index, name=fitted.labels.outcome)
 
     def _residuals(self, results: Results) -> pd.Series:
         sample, record, effects = results._fitted.sample, results._fitted.record, self._time_effects(results)
         index = self._index(results, sample["x"])
         if effects is not None:
-            index += effects.reindex(record.periods).to_numpy()[:, None]
-        return on_index(
-            self._error(sample["y"].reshape(index.shape), index), record.rows, record.index, "residual"
-        )
+            index += effects[:, None]
+        return on_index(self._error(sample["y"].reshape(index.shape), index), record.rows, record.index, "residual")

@@ -211,25 +211,20 @@ class SingletonFE(FixedEffects):
         assert isinstance(problem, _Singletons)
         estimable = jnp.split(fit.distinct, 3)[2]
         interacted = _Interacted(problem.sample, problem.x_centre, problem.y_centre, estimable)
-        return tuple(
-            engine.run(build, problem.sample, settings)[0] for build in (Within.of, lambda _: interacted)
-        )
+        return tuple(engine.run(build, problem.sample, settings)[0] for build in (Within.of, lambda _: interacted))
 
     def _report(self, results: SingletonResults, diagnostics: Any) -> None:
+        fitted: Any
         fitted, (within, interacted) = results._fitted, diagnostics
         record, baseline = fitted.record, self._baseline
         labels = baseline._labels(fitted.sample)
-        results.baseline = baseline._results(
-            Fitted(baseline, fitted.sample, replace(record, notes=[]), within, labels)
-        )
+        results.baseline = baseline._results(Fitted(baseline, fitted.sample, replace(record, notes=[]), within, labels))
 
         # The small-sample factors are those of Stata's regress with vce(cluster).
         tested = np.split(fitted.fit.distinct, 3)[2]
         count, clusters = int(tested.sum()), len(record.clusters)
         factor, df_resid = small_sample_factor(record.nobs, len(tested) + count, clusters)
-        stat = (
-            wald_statistic(interacted.values[tested], factor * interacted.cov[np.ix_(tested, tested)]) / count
-        )
+        stat = wald_statistic(interacted.values[tested], factor * interacted.cov[np.ix_(tested, tested)]) / count
         test = HypothesisTest.f("Homogeneity F", "OLS is the same among singletons", stat, count, df_resid)
         results.tests["homogeneity"] = test
         rejecting = [name for name, each in (("J", results.j_stat), ("F", test)) if each.pval < 0.05]

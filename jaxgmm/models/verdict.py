@@ -33,15 +33,16 @@ def check_counts(
     require_moment_count(moments)
     if record is None or settings is None:
         return
-    count = record.nobs if record.clusters is None else len(record.clusters)
+    count = record.nobs if record.counted_clusters is None else len(record.counted_clusters)
     what = (
         "rows"
-        if record.clusters is None
-        else f"clusters in {record.clusters.name!r} ({listing(record.clusters, 3)})"
+        if record.counted_clusters is None
+        else f"clusters in {record.counted_clusters.name!r} ({listing(record.counted_clusters, 3)})"
     )
     if count < 2:
         raise DataError(
-            f"There is only one cluster or row: {count} {what}. Standard errors need many; use a finer grouping or more data."
+            f"There is only one cluster or row: {count} {what}. Standard errors need many; use a finer "
+            "grouping or more data."
         )
     if count < moments and not isinstance(settings.covariance, Unadjusted):
         few = f"There are {count} {what} for {moments} moments, so the moments' covariance is singular"
@@ -86,8 +87,8 @@ def _covariance_words(fit: Fit, record: Record, settings: Settings) -> str:
         words = f"HAC, {kind.kernel} kernel, {float(fit.lags):g} lags"  # type: ignore[arg-type]
     elif isinstance(kind, Unadjusted):
         words = "unadjusted"
-    elif record.clusters is not None:
-        words = f"clustered by {kind.column if isinstance(kind, Cluster) else record.clusters.name} ({len(record.clusters):,} clusters)"
+    elif record.counted_clusters is not None:
+        words = f"clustered by {kind.column if isinstance(kind, Cluster) else record.counted_clusters.name} ({len(record.counted_clusters):,} clusters)"
     else:
         words = "robust"
     return words + ", centred" * kind.center
@@ -113,14 +114,11 @@ def describe(fit: Fit, labels: Labels, record: Record, settings: Settings) -> di
     blank = np.nan if fit.status == Status.RUNAWAY else 0.0
     values = pd.Series(fit.values + blank, list(names), name="estimate")
     cov = pd.DataFrame(fit.cov + blank, list(names), list(names))
-    se = {"windmeijer": "Newey-Windmeijer" if settings.method == "cue" else "Windmeijer"}.get(
-        settings.se, settings.se
-    )
+    se = {"windmeijer": "Newey-Windmeijer" if settings.method == "cue" else "Windmeijer"}.get(settings.se, settings.se)
     weighted = settings.method != "one-step" and len(moments) > len(labels.theta)
     facts = {
         "Outcome": labels.outcome,
-        "Observations": f"{record.nobs:,}"
-        + f" ({record.dropped:,} rows dropped as incomplete)" * (record.dropped > 0),
+        "Observations": f"{record.nobs:,}" + f" ({record.dropped:,} rows dropped as incomplete)" * (record.dropped > 0),
         "Entities": record.entities and f"{record.entities:,}",
         **record.facts,
         "Moments": f"{fit.distinct.sum():,} for {len(labels.theta):,} parameters",

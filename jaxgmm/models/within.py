@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..core.covariance import Cluster, Unadjusted
-from ..core.errors import DataError, SpecificationError, listing
+from ..core.errors import DataError, SpecificationError
 from ..core.problem import Instrumented, Problem
 from ..core.sample import Cells, Codes, Sample
 from ..data.formula import INTERCEPT, Terms, Variable, split_formula
@@ -83,7 +83,8 @@ class FixedEffects(Regression):
         split_formula(self.formula)
         if isinstance(self.covariance, Unadjusted):
             raise SpecificationError(
-                "jg.Unadjusted() does not suit this model, whose residual holds the entity's effect. Leave covariance out."
+                "jg.Unadjusted() does not suit this model, whose residual holds the entity's effect. Leave "
+                "covariance out."
             )
 
     @property
@@ -124,8 +125,9 @@ class FixedEffects(Regression):
     def _check_sizes(self, sizes: np.ndarray, record: Record) -> None:
         if sizes.max() == 1:
             raise DataError(
-                f"Every {self.entity!r} has one complete row ({listing(record.clusters, 3)}): there are only singletons, "
-                "and nothing varies within an entity. Check that entity= names the right column, or use jg.IV for a cross-section."
+                f"Every {self.entity!r} has one complete row: there are only singletons, "
+                "and nothing varies within an entity. Check that entity= names the right column, or use "
+                "jg.IV for a cross-section."
             )
 
     def _from_arrays(self, data: Any) -> Sample:
@@ -145,9 +147,7 @@ class FixedEffects(Regression):
         if isinstance(self.covariance, Cluster) and self.covariance.column != self.entity:
             clusters = traced_codes(source.read(Variable(self.covariance.column)).ravel())
         values = {"y": y.values.ravel(), "x": x.values.reshape(len(x.names), present.size), "units": units}
-        return Sample(
-            values, present.ravel(), None, clusters, layout=Layout(self._reading, y.names[0], x.names)
-        )
+        return Sample(values, present.ravel(), None, clusters, layout=Layout(self._reading, y.names[0], x.names))
 
     def _weighted(self, sample: Sample, weights: jax.Array) -> Sample:
         units = sample["units"]
@@ -160,6 +160,4 @@ class FixedEffects(Regression):
 
     def _labels(self, sample: Sample, record: Record | None = None) -> Labels:
         names = (INTERCEPT, *sample.layout.regressors)
-        return Labels(
-            "Fixed effects", sample.layout.outcome, names, tuple(f"within: {name}" for name in names)
-        )
+        return Labels("Fixed effects", sample.layout.outcome, names, tuple(f"within: {name}" for name in names))

@@ -20,9 +20,7 @@ from ..core.sample import Sample
 Monomial = tuple[str, ...]
 
 
-def sums_and_squares(
-    part: Sample, factors: Mapping[str, Any], monomials: Sequence[Monomial]
-) -> tuple[Array, Array]:
+def sums_and_squares(part: Sample, factors: Mapping[str, Any], monomials: Sequence[Monomial]) -> tuple[Array, Array]:
     """Each monomial's weighted sum, and the sums of products of its cluster totals.
 
     A factor is an array, or the whole number 0 or 1 where that is known before the data are.
@@ -34,7 +32,7 @@ def sums_and_squares(
     ]
     distinct = list(dict.fromkeys(names for names in reduced if names is not None))
     place = np.array([len(distinct) if names is None else distinct.index(names) for names in reduced])
-    rows = [functools.reduce(jnp.multiply, map(factors.get, names), part.root_mass) for names in distinct]
+    rows = [functools.reduce(jnp.multiply, [factors[name] for name in names], part.root_mass) for names in distinct]
     scores = jax.lax.optimization_barrier(jnp.stack([part.clusters.sum(row) for row in rows]))
     if part.frequency is None:
         sums = scores.sum(1)

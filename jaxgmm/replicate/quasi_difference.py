@@ -1,6 +1,7 @@
 """Tables 1 and 2 of Min, "Panel data models with unobservable individual effects and time-invariant regressors"."""
 
 import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -60,9 +61,7 @@ def _sample_statistics(design: TimeVaryingEffects, seed: Array, replications: Ar
 
 
 def _table_1(reps: int, seed: int) -> list[Block]:
-    means, sds, correlations = _sample_statistics(
-        TimeVaryingEffects(units=200), np.int64(seed), np.arange(reps)
-    )
+    means, sds, correlations = _sample_statistics(TimeVaryingEffects(units=200), np.int64(seed), np.arange(reps))
     ours = np.stack([means.mean(0), sds.mean(0), means.min(0), means.max(0)], axis=1)
     rows = [
         [name, *(f"{value:.3f}" for pair in zip(own, paper, strict=True) for value in pair)]
@@ -96,9 +95,7 @@ def _figures(studies: Studies, title: str, paper: dict[str, tuple[float, float]]
     for name, symbol in SYMBOLS.items():
         label = f"{symbol} = {summary['truth'].xs(name, level=1).iloc[0]:g}"
         if paper is not None:
-            rows.append(
-                [f"{label}: printed in the paper", *(f"{value:.3f}" for value in paper[name]), *[""] * 5]
-            )
+            rows.append([f"{label}: printed in the paper", *(f"{value:.3f}" for value in paper[name]), *[""] * 5])
         for model in studies:
             found = summary.loc[(model, name)]
             rows.append(
@@ -115,7 +112,7 @@ def report(reps: int, seed: int) -> Report:
     default = {"default": QuasiDifference(FORMULA, "id", "year")}
     both = {"its procedure, here": QuasiDifference(FORMULA, "id", "year", procedure="paper")} | default
     robust = default | {"covariance=Robust()": QuasiDifference(FORMULA, "id", "year", covariance=Robust())}
-    cases = [
+    cases: list[tuple[str, TimeVaryingEffects, Any, Any]] = [
         (f"Table 2: M = {units}", TimeVaryingEffects(units), both, paper) for units, paper in TABLE_2.items()
     ]
     cases.append(

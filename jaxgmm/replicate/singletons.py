@@ -100,19 +100,13 @@ def report(reps: int, seed: int, rows: Sequence[Row] = TABLE_1) -> Report:
     lines = [
         [
             *(";".join(f"{value:g}" for value in np.ravel(setting)) for setting in row[:7]),
-            *(
-                format(table.loc[position, name], spec)
-                for name, spec in formats.items()
-                for table in (ours, paper)
-            ),
+            *(format(table.loc[position, name], spec) for name, spec in formats.items() for table in (ours, paper)),
             f"{ours.loc[position, 'coverage']:.3f}",
             f"{ours.loc[position, 'failed']:.0f}",
         ]
         for position, row in enumerate(rows)
     ]
-    figures = [
-        cell for name in ("FE mean", "FE sd", "GMM mean", "GMM sd", "gain %") for cell in (name, "paper")
-    ]
+    figures = [cell for name in ("FE mean", "FE sd", "GMM mean", "GMM sd", "gain %") for cell in (name, "paper")]
     header = ["T", "share", "delta1", "delta2", "delta3", "var_a", "var_e", *figures, "coverage", "failed"]
     means, sds = ["fe_mean", "gmm_mean"], ["fe_sd", "gmm_sd"]
     gaps = (

@@ -27,7 +27,7 @@ def compare(
 ) -> Comparison:
     """Put fits side by side. A dict's keys name the columns; a star marks each level that a p-value is under."""
     require_count("digits", digits, 0)
-    pairs = (
+    pairs: list[tuple[Any, Results]] = (
         list(fits.items())
         if isinstance(fits, Mapping)
         else [(None, fit) for fit in (fits if isinstance(fits, Sequence) else [fits])]
@@ -35,9 +35,7 @@ def compare(
     pairs += [(None, fit) for fit in more]
     results = [fit for _, fit in pairs]
     if not results or not all(isinstance(fit, Results) for fit in results):
-        raise SpecificationError(
-            "compare takes the results of fit(), singly, in a list, or in a dict by name."
-        )
+        raise SpecificationError("compare takes the results of fit(), singly, in a list, or in a dict by name.")
     header = ["", *(f"({place})" if name is None else str(name) for place, (name, _) in enumerate(pairs, 1))]
     tables, rows = [fit._table() for fit in results], []
     for term in dict.fromkeys(term for table in tables for term in table.index):
@@ -48,8 +46,7 @@ def compare(
                 *(
                     ""
                     if row is None
-                    else number(row["estimate"], digits)
-                    + "*" * sum(row["p-value"] < level for level in stars)
+                    else number(row["estimate"], digits) + "*" * sum(row["p-value"] < level for level in stars)
                     for row in found
                 ),
             ]
@@ -64,9 +61,7 @@ def compare(
         "J p-value": ["" if fit.j_stat.reason else f"{fit.j_stat.pval:.3f}" for fit in results],
         "Converged": ["" if fit.converged else "NO" for fit in results],
     }
-    legend = ", ".join(
-        f"{'*' * count} p < {level:g}" for count, level in enumerate(sorted(stars, reverse=True), 1)
-    )
+    legend = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(sorted(stars, reverse=True), 1))
     block = Block(
         [*rows, *([name, *cells] for name, cells in footer.items() if any(cells))],
         header,

@@ -19,16 +19,12 @@ def _text(label: object) -> str:
 def _panels(ax: Any, count: int = 1, size: tuple[float, float] = (6.0, 3.8)) -> list[Any]:
     if ax is not None:
         if np.size(ax) != count:
-            raise SpecificationError(
-                f"This plot has {count} panels. Pass that many axes, or name fewer parameters."
-            )
+            raise SpecificationError(f"This plot has {count} panels. Pass that many axes, or name fewer parameters.")
         return list(np.ravel(ax))
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError(
-            "Plots need matplotlib. Install it, or install jaxgmm with its 'plot' extra."
-        ) from error
+        raise ImportError("Plots need matplotlib. Install it, or install jaxgmm with its 'plot' extra.") from error
     columns = min(count, 3)
     rows = -(-count // columns)
     size = size if count == 1 else (3.8 * columns, 3.0 * rows)
@@ -86,9 +82,7 @@ def psi_path(table: pd.DataFrame, ax: Any) -> Any:
     return ax
 
 
-def bandwidth_path(
-    path: pd.DataFrame, critical: float, uncorrected: pd.Series, chosen: float, ax: Any
-) -> Any:
+def bandwidth_path(path: pd.DataFrame, critical: float, uncorrected: pd.Series, chosen: float, ax: Any) -> Any:
     axes = _panels(ax, len(uncorrected))
     for panel, (name, baseline) in zip(axes, uncorrected.items(), strict=True):
         values, margin = path["estimate"][name], critical * path["std_error"][name]
@@ -107,8 +101,7 @@ def tau_densities(tau: Mapping[int, np.ndarray], bandwidths: pd.Series, ax: Any)
     for lag, values in tau.items():
         width = bandwidths[lag]
         density = [
-            np.exp(-(((values - point) / width) ** 2) / 2).mean() / (width * np.sqrt(2 * np.pi))
-            for point in grid
+            np.exp(-(((values - point) / width) ** 2) / 2).mean() / (width * np.sqrt(2 * np.pi)) for point in grid
         ]
         ax.plot(grid, density, label=f"lag {lag}")
     ax.set(xlabel=r"$\tau$", ylabel="Density")

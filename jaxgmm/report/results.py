@@ -27,15 +27,11 @@ def critical_value(level: float, df_resid: int | None = None) -> float:
 def chosen_names(names: str | Sequence[str] | None, known: pd.Index) -> list[str]:
     chosen = list(known) if names is None else [names] if isinstance(names, str) else list(names)
     if unknown := [name for name in chosen if name not in known]:
-        raise SpecificationError(
-            f"There is no parameter {listing(unknown)}. Use some of {listing(known, 8)}."
-        )
+        raise SpecificationError(f"There is no parameter {listing(unknown)}. Use some of {listing(known, 8)}.")
     return chosen
 
 
-def coefficient_table(
-    values: pd.Series, cov: Any, df_resid: int | None = None, level: float = 0.95
-) -> pd.DataFrame:
+def coefficient_table(values: pd.Series, cov: Any, df_resid: int | None = None, level: float = 0.95) -> pd.DataFrame:
     with np.errstate(invalid="ignore", divide="ignore"):
         errors = np.sqrt(np.diag(cov))
         ratio = values / errors
@@ -103,9 +99,7 @@ class Results:
     def _linearised(self, function: Callable[[Any], Any]) -> tuple[list[str], np.ndarray, np.ndarray]:
         labels = self._fitted.labels
         unshown = np.argsort(labels.shown)
-        return linearised(
-            lambda values: function(self.model._named(values[unshown], labels)), self.params.to_numpy()
-        )
+        return linearised(lambda values: function(self.model._named(values[unshown], labels)), self.params.to_numpy())
 
     def delta_method(self, function: Callable[[Any], Any], level: float = 0.95) -> pd.DataFrame:
         """Estimates and standard errors for a JAX function of the parameters.
@@ -114,9 +108,7 @@ class Results:
         number, a vector or a dict.
         """
         names, values, slope = self._linearised(function)
-        return coefficient_table(
-            pd.Series(values, names), slope @ self.cov.to_numpy() @ slope.T, self.df_resid, level
-        )
+        return coefficient_table(pd.Series(values, names), slope @ self.cov.to_numpy() @ slope.T, self.df_resid, level)
 
     def wald_test(self, restrictions: str | Sequence[str] | Callable[[Any], Any]) -> HypothesisTest:
         """Test linear restrictions such as "a + b = 1, c = 0", or that a function of the parameters is zero."""

@@ -57,9 +57,7 @@ class Block:
         table = [*([self.header] if self.header else []), *self.rows]
         widths = [max(len(cell) for cell in column) for column in zip(*table, strict=True)]
         align = str.rjust if self.header else str.ljust
-        lines = [
-            "  ".join([row[0].ljust(widths[0]), *map(align, row[1:], widths[1:])]).rstrip() for row in table
-        ]
+        lines = ["  ".join([row[0].ljust(widths[0]), *map(align, row[1:], widths[1:])]).rstrip() for row in table]
         if self.header:
             rule = "-" * (sum(widths) + 2 * len(widths) - 2)
             if self.footer_from is not None:
@@ -76,9 +74,7 @@ class Block:
             )
             return ('<tr style="border-top:1px solid">' if rule else "<tr>") + "".join(cells) + "</tr>"
 
-        caption = (
-            f'<caption style="text-align:left">{html.escape(self.title)}</caption>' if self.title else ""
-        )
+        caption = f'<caption style="text-align:left">{html.escape(self.title)}</caption>' if self.title else ""
         head = f"<thead>{line(self.header, 'th')}</thead>" if self.header else ""
         body = "\n".join(line(row, "td", index == self.footer_from) for index, row in enumerate(self.rows))
         return f"<table>{caption}{head}<tbody>\n{body}\n</tbody></table>"
@@ -92,9 +88,7 @@ class Block:
             lines.insert(self.footer_from, r"\hline")
         head = [line(self.header), r"\hline"] if self.header else []
         columns = "l" + ("r" if self.header else "l") * (len(self.rows[0]) - 1)
-        title = (
-            [rf"\multicolumn{{{len(columns)}}}{{l}}{{{escape_latex(self.title)}}} \\"] if self.title else []
-        )
+        title = [rf"\multicolumn{{{len(columns)}}}{{l}}{{{escape_latex(self.title)}}} \\"] if self.title else []
         return "\n".join(
             [
                 rf"\begin{{tabular}}{{{columns}}}",
@@ -119,9 +113,7 @@ class Report(str):
     notes: Sequence[str]
 
     def __new__(cls, blocks: Sequence[Block], notes: Sequence[str] = ()) -> "Report":
-        paragraphs = [
-            textwrap.fill(note, _WIDTH, break_on_hyphens=False, break_long_words=False) for note in notes
-        ]
+        paragraphs = [textwrap.fill(note, _WIDTH, break_on_hyphens=False, break_long_words=False) for note in notes]
         report = super().__new__(cls, "\n\n".join([*(block.text() for block in blocks), *paragraphs]))
         report.blocks, report.notes = blocks, notes
         return report
@@ -133,9 +125,7 @@ class Report(str):
         return str(self)
 
     def to_html(self) -> str:
-        return "\n".join(
-            [*(block.html() for block in self.blocks), *(f"<p>{html.escape(n)}</p>" for n in self.notes)]
-        )
+        return "\n".join([*(block.html() for block in self.blocks), *(f"<p>{html.escape(n)}</p>" for n in self.notes)])
 
     def to_latex(self) -> str:
         return "\n\n".join([*(block.latex() for block in self.blocks), *map(escape_latex, self.notes)])

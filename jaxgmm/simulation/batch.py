@@ -38,9 +38,9 @@ def _draw(draw: Any, seed: Array, replication: Array) -> Any:
 def _fit(model: Model, drawn: Any) -> Array:
     """One row of a study: parameters, standard errors, J, its degrees of freedom and the status."""
     estimate = model._estimate(model._from_arrays(drawn))
-    return ravel_pytree(
-        [estimate.params, estimate.std_errors, estimate.j, 1.0 * estimate.j_df, 1.0 * estimate.status]
-    )[0]
+    return ravel_pytree([estimate.params, estimate.std_errors, estimate.j, 1.0 * estimate.j_df, 1.0 * estimate.status])[
+        0
+    ]
 
 
 @functools.cache
@@ -56,11 +56,7 @@ def _over_chunk(function: Callable[..., Any], shared: int, devices: tuple[Any, .
 
 
 def _largest_array(jaxpr: Any) -> int:
-    own = [
-        math.prod(getattr(variable.aval, "shape", ()))
-        for equation in jaxpr.eqns
-        for variable in equation.outvars
-    ]
+    own = [math.prod(getattr(variable.aval, "shape", ())) for equation in jaxpr.eqns for variable in equation.outvars]
     nested = [_largest_array(inner) for equation in jaxpr.eqns for inner in jaxprs_in_params(equation.params)]
     return max([1, *own, *nested])
 
@@ -105,9 +101,7 @@ class Batch:
         for start in range(0, len(replications), self.chunk_size):
             drawn = self.sample(seed, replications[start : start + self.chunk_size])
             with jax.enable_x64(True), one_blas_thread():
-                chunks.append(
-                    [np.asarray(_over_chunk(_fit, 1, self.devices)(model, drawn)) for model in self.models]
-                )
+                chunks.append([np.asarray(_over_chunk(_fit, 1, self.devices)(model, drawn)) for model in self.models])
         return [np.concatenate(rows)[: len(replications)] for rows in zip(*chunks, strict=True)]
 
 
@@ -117,5 +111,6 @@ def _traced_draw(design: Callable[[Array], Any]) -> Any:
     except TypeError as error:
         raise SpecificationError(
             "draw(key) must be a pure JAX function that returns a dict of arrays or a jg.Panel. Use jax.random and "
-            f"jax.numpy, with no NumPy, pandas or Python branch on a drawn value. It raised: {str(error).splitlines()[0]}"
+            "jax.numpy, with no NumPy, pandas or Python branch on a drawn value. It raised: "
+            f"{str(error).splitlines()[0]}"
         ) from error

@@ -104,9 +104,7 @@ def load_study(checkpoint: str | os.PathLike[str]) -> Study | Studies:
     manifest = _read_manifest(Path(checkpoint))
     parts = list(_read_parts(Path(checkpoint), len(manifest["models"])))
     if not parts:
-        raise CheckpointError(
-            f"{str(checkpoint)!r} holds no finished replications yet. Run monte_carlo with it first."
-        )
+        raise CheckpointError(f"{str(checkpoint)!r} holds no finished replications yet. Run monte_carlo with it first.")
     replications, first = np.unique(np.concatenate([part[0] for part in parts]), return_index=True)
     studies = Studies()
     for number, model in enumerate(manifest["models"]):

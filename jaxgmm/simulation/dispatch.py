@@ -30,9 +30,7 @@ def _completed(
     running: dict[Future[list[np.ndarray]], np.ndarray] = {}
     try:
         while True:
-            running |= {
-                executor.submit(work, task): task for task in itertools.islice(tasks, window - len(running))
-            }
+            running |= {executor.submit(work, task): task for task in itertools.islice(tasks, window - len(running))}
             if not running:
                 return
             for future in wait(running, return_when=FIRST_COMPLETED).done:
@@ -47,9 +45,7 @@ def run_here(batch: Batch, seed: int, todo: np.ndarray) -> Generator[Finished, N
     threads = max(2, cores() // len(batch.devices)) if batch.on_cpu else 1
     chunks = max(1, min(8, len(todo) // (16 * threads * batch.chunk_size)))
     with ThreadPoolExecutor(threads) as pool:
-        yield from _completed(
-            pool, functools.partial(batch.run, seed), todo, chunks * batch.chunk_size, 2 * threads
-        )
+        yield from _completed(pool, functools.partial(batch.run, seed), todo, chunks * batch.chunk_size, 2 * threads)
 
 
 @functools.lru_cache(maxsize=4)

@@ -19,9 +19,7 @@ _PROBED = 8
 def _plain(value: Any) -> Any:
     """A JSON value that equals another's if the settings do."""
     if isinstance(value, Traced):
-        digest = hashlib.sha256(
-            value.program.portable_digest().encode() + snapshot(value.constants)
-        ).hexdigest()
+        digest = hashlib.sha256(value.program.portable_digest().encode() + snapshot(value.constants)).hexdigest()
         # A program's text differs between releases of JAX, and so does this key. Rerunning then decides.
         return {f"function, as traced by JAX {jax.__version__}": digest}
     if dataclasses.is_dataclass(value):
@@ -42,16 +40,13 @@ def _plain(value: Any) -> Any:
     )
 
 
-def describe(
-    batch: Batch, names: list[str], several: bool, seed: int, truth: dict[str, float]
-) -> dict[str, Any]:
+def describe(batch: Batch, names: list[str], several: bool, seed: int, truth: dict[str, float]) -> dict[str, Any]:
     drawn = jax.tree.leaves(batch.sample(seed, np.arange(1)))
     return {
         "seed": int(seed),
         "design": _plain(batch.draw),
         "first_sample": [
-            float(np.abs(np.nan_to_num(np.asarray(leaf, float)[0], posinf=0, neginf=0)).sum())
-            for leaf in drawn
+            float(np.abs(np.nan_to_num(np.asarray(leaf, float)[0], posinf=0, neginf=0)).sum()) for leaf in drawn
         ],
         "several": several,
         "models": [
@@ -70,9 +65,7 @@ def describe(
 def _difference(stored: Any, given: Any, where: str) -> str | None:
     """The first setting that differs. One that only a later release has is left to the rerun."""
     if isinstance(stored, dict) and isinstance(given, dict):
-        found = (
-            _difference(stored[name], given[name], f"{where}.{name}") for name in stored if name in given
-        )
+        found = (_difference(stored[name], given[name], f"{where}.{name}") for name in stored if name in given)
         return next(filter(None, found), None)
     if stored == given:
         return None
@@ -91,7 +84,7 @@ def _refusal(folder: object, what: str, detail: str) -> CheckpointError:
 
 def require_same_description(folder: object, stored: dict[str, Any], given: dict[str, Any]) -> None:
     names = [[model["name"] for model in manifest["models"]] for manifest in (stored, given)]
-    comparisons = [
+    comparisons: list[tuple[str, Any, Any]] = [
         ("seed", stored["seed"], given["seed"]),
         ("design", stored["design"], given["design"]),
         ("model", *({"names": own} for own in names)),
@@ -116,6 +109,4 @@ def require_same_results(
         # On other hardware a search can end differently now and then, but not in most replications.
         same = np.isclose(stored[:_PROBED], again, rtol=1e-6, atol=1e-12, equal_nan=True).all(1)
         if same.mean() < 0.75:
-            raise _refusal(
-                folder, "model", f"replication {replications[np.argmin(same)]} now gives other estimates"
-            )
+            raise _refusal(folder, "model", f"replication {replications[np.argmin(same)]} now gives other estimates")

@@ -27,17 +27,11 @@ def _true_values(design: Any, truth: Any, labels: list[Labels]) -> dict[str, flo
     named = flatten_named(dict(truth) if hasattr(truth, "items") else truth)
     values = {name: float(np.asarray(leaf)[index]) for name, (leaf, index) in named.items()}
     known = [name for each in labels for name in each.params]
-    if (
-        not hasattr(truth, "items")
-        and len(values) == len(labels[0].params)
-        and values.keys().isdisjoint(known)
-    ):
+    if not hasattr(truth, "items") and len(values) == len(labels[0].params) and values.keys().isdisjoint(known):
         return dict(zip(labels[0].shown_params, values.values(), strict=True))
     unknown = [name for name in values if name not in known]
     if unknown:
-        raise SpecificationError(
-            f"truth names {listing(unknown)}, which no model estimates. Use {listing(known, 8)}."
-        )
+        raise SpecificationError(f"truth names {listing(unknown)}, which no model estimates. Use {listing(known, 8)}.")
     return values
 
 
@@ -49,9 +43,7 @@ def _check_arguments(
             f"design is a {type(design).__name__}. Pass one of jg.designs, or a function draw(key)."
         )
     if not models or not all(isinstance(each, Model) for each in models.values()):
-        raise SpecificationError(
-            "model is not an estimator. Pass one, such as jg.GMM(...), or a dict of them."
-        )
+        raise SpecificationError("model is not an estimator. Pass one, such as jg.GMM(...), or a dict of them.")
     require_count("reps", reps)
     require_count("seed", seed, 0)
     if chunk_size is not None:

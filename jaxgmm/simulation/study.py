@@ -33,15 +33,11 @@ class Study:
             pd.Categorical.from_codes(codes, [status.name for status in Status]), index, name="status"
         )
         self.converged = pd.Series(codes == Status.OK, index, name="converged")
-        self.truth = pd.Series(
-            [truth.get(name, np.nan) for name in self.params], self.params.columns, float, "truth"
-        )
+        self.truth = pd.Series([truth.get(name, np.nan) for name in self.params], self.params.columns, float, "truth")
 
     @property
     def j_pvalues(self) -> pd.Series:
-        return pd.Series(
-            special.chdtrc(self.j_df.where(self.j_df > 0), self.j), self.j.index, name="j_pvalue"
-        )
+        return pd.Series(special.chdtrc(self.j_df.where(self.j_df > 0), self.j), self.j.index, name="j_pvalue")
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each parameter, over the replications that converged; `failed` counts the rest.
@@ -104,6 +100,4 @@ class Studies(dict[str, Study]):
         return self._side_by_side("converged")
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        return pd.concat(
-            {name: study.summary(level) for name, study in self.items()}, names=["model", "parameter"]
-        )
+        return pd.concat({name: study.summary(level) for name, study in self.items()}, names=["model", "parameter"])

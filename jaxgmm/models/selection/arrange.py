@@ -51,12 +51,8 @@ def _coefficients(model: "SelectionCorrected", equations: list[Equation], season
 
 
 def from_panels(model: "SelectionCorrected", data: Any) -> Sample:
-    if not (
-        isinstance(data, tuple | list) and len(data) == 2 and all(isinstance(panel, Panel) for panel in data)
-    ):
-        raise DataError(
-            "This model takes a pair of jg.Panel, (selected, annual), or the result of its prepare()."
-        )
+    if not (isinstance(data, tuple | list) and len(data) == 2 and all(isinstance(panel, Panel) for panel in data)):
+        raise DataError("This model takes a pair of jg.Panel, (selected, annual), or the result of its prepare().")
     selected, annual = data
     if selected.shape[:2] != annual.shape or len(selected.shape) != 2 + (model.season is not None):
         raise DataError(
@@ -85,21 +81,17 @@ def from_panels(model: "SelectionCorrected", data: Any) -> Sample:
     return sample._replace(values=sample.values | values)
 
 
-def from_frames(
-    model: "SelectionCorrected", selected: Any, annual: Any, weights: str | None
-) -> tuple[Sample, Record]:
+def from_frames(model: "SelectionCorrected", selected: Any, annual: Any, weights: str | None) -> tuple[Sample, Record]:
     first = model._first_stage
     population, survey = Reader(annual, first._settings.covariance, None), Reader(selected, Robust(), weights)
-    population.other_times, survey.other_times = (
-        reader.table.codes(model.time)[1] for reader in (survey, population)
-    )
+    population.other_times, survey.other_times = (reader.table.codes(model.time)[1] for reader in (survey, population))
     grid = FrameGrid(population, model.entity, model.time, model.time_step, first._sides)
     annual_layout = first._layout(grid)
     sample = grid.sample(consecutive(grid.values[seen("y")]), None, grid.values[seen("y")].any(0))
 
     record, sides = survey.record, [side for equation in model._equations for side in equation]
     index = survey.index_panel(model.entity, model.time, model.time_step, sides, model.season)
-    if index.periods != grid.index.periods:
+    if index.clock != grid.index.clock:
         raise DataError(
             f"The two frames' values of {model.time!r} do not line up. Drop the rows with no {model.entity!r}."
         )
@@ -113,7 +105,8 @@ def from_frames(
         lost = listing(index.units[np.unique(index.unit[unmatched])], 3)
         if unmatched.sum() == usable.sum():
             raise DataError(
-                f"No {model.entity!r} of the selected sample ({lost}) is in the annual data. Give both frames the same ids, of the same type."
+                f"No {model.entity!r} of the selected sample ({lost}) is in the annual data. Give both frames "
+                "the same ids, of the same type."
             )
         record.warn(
             f"Dropped {unmatched.sum():,} rows whose {model.entity!r} ({lost}) has no annual data. Add it to use them."
@@ -151,9 +144,12 @@ def from_frames(
         own = survey.per_entity(weights, survey.table.numbers(weights)[usable], units, index.units[kept])
         sample = sample._replace(weights=np.concatenate([own, np.ones(len(order) - len(own))]))
     record.entities, record.rows, record.first_stage = int(kept.sum()), cells, population.record
+    assert population.record.clusters is not None
     record.clusters = population.record.clusters
-    if record.clusters is not None and record.clusters.name == model.entity:
+    if record.clusters.name == model.entity:
         record.clusters = pd.Index(record.clusters[order])
+    codes = getattr(sample.clusters, "codes", np.arange(len(order)))
+    record.informative_clusters = record.clusters[np.unique(codes[: record.entities])]
     record.notes += population.record.notes
     layout = Layout(
         model._reading,
@@ -168,16 +164,16 @@ def from_frames(
 def _count_pairs(model: "SelectionCorrected", sample: Sample, record: Record, outcomes: int) -> None:
     unknown = zeros = 0
     for lag in model.lags:
-        both = np.logical_or.reduce(
-            [pairs(sample[seen(f"outcome {number}")], lag) for number in range(outcomes)]
-        ).any(1)
+        both = np.logical_or.reduce([pairs(sample[seen(f"outcome {number}")], lag) for number in range(outcomes)]).any(
+            1
+        )
         known, defined = (
-            mask[:, : both.shape[1]]
-            for mask in comparable(sample["y"][0], sample[seen("y")], lag, model.selection_lag)
+            mask[:, : both.shape[1]] for mask in comparable(sample["y"][0], sample[seen("y")], lag, model.selection_lag)
         )
         if not (both & defined).any():
             raise DataError(
-                f"No {model.entity!r} is selected, and in the annual data, in two periods {lag} apart. Remove {lag} from "
+                f"No {model.entity!r} is selected, and in the annual data, in two periods {lag} apart. Remove "
+                f"{lag} from "
                 f"lags=, and check that {model.time!r} means the same in both frames."
             )
         unknown, zeros = unknown + (both & ~known).sum(), zeros + (both & known & ~defined).sum()

@@ -1,5 +1,6 @@
 """The coefficients of each outcome and season, as a reference season and differences from it."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,7 +41,7 @@ class Coefficients:
         # A category's name shares all its dummies.
         return any(
             name in self.shared
-            for stem in (term, term.split("[")[0])
+            for stem in (term, re.sub(r"\[[^]]*\]", "", term))
             for name in (stem, f"{equation.outcome}: {stem}")
         )
 
@@ -48,9 +49,7 @@ class Coefficients:
         """The season and the term of each of an equation's parameters."""
         terms = list(enumerate(equation.terms))
         others = [season for season in range(len(self.seasons)) if season != self.reference]
-        differences = [
-            (season, j) for season in others for j, term in terms if not self.is_shared(equation, term)
-        ]
+        differences = [(season, j) for season in others for j, term in terms if not self.is_shared(equation, term)]
         return [(self.reference, j) for j, _ in terms] + differences
 
     @property

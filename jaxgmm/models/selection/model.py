@@ -92,9 +92,7 @@ class SelectionCorrected(Model):
         require_choice("instruments", self.instruments, ("pooled", "per-period"))
         require_count("selection_lag", self.selection_lag, 0)
         if self.season is None and (self.shared or self.reference is not None):
-            raise SpecificationError(
-                "shared= and reference= are about seasons. Pass season= too, or leave them out."
-            )
+            raise SpecificationError("shared= and reference= are about seasons. Pass season= too, or leave them out.")
         if not isinstance(self.bias_correction, bool) and not self.bias_correction > 1:
             raise SpecificationError(
                 f"bias_correction={self.bias_correction!r} is not allowed. Use True, or a ratio above 1."
@@ -105,7 +103,8 @@ class SelectionCorrected(Model):
             bandwidth = np.array(self.bandwidth, float)
             if bandwidth.shape not in [(), (len(self.lags),)] or not (bandwidth > 0).all():
                 raise SpecificationError(
-                    f"bandwidth={self.bandwidth!r} is not allowed. Use 'silverman', a positive number, or one for each lag."
+                    f"bandwidth={self.bandwidth!r} is not allowed. Use 'silverman', a positive number, or one "
+                    "for each lag."
                 )
             object.__setattr__(self, "bandwidth", bandwidth)
 
@@ -155,9 +154,7 @@ class SelectionCorrected(Model):
         return self._replace(bandwidth=None) if isinstance(self.bandwidth, str) else self
 
     def _arranged(self, sample: Sample, labels: Labels) -> Sample:
-        survey = {
-            key: value for key, value in sample.values.items() if key.startswith(("outcome", "regressors"))
-        }
+        survey = {key: value for key, value in sample.values.items() if key.startswith(("outcome", "regressors"))}
         selected, entities = sample["outcome 0"].shape[-1], len(sample.present)
         size = shared_size(selected)
         padded = pad(
@@ -172,14 +169,13 @@ class SelectionCorrected(Model):
     def _problem(self, sample: Sample) -> Problem:
         return stages.build(self, sample)
 
-    def _run(
-        self, sample: Sample, alter: Callable[[Problem], Problem] | None = None
-    ) -> tuple[engine.Fit, Path]:
+    def _run(self, sample: Sample, alter: Callable[[Problem], Problem] | None = None) -> tuple[engine.Fit, Path]:
         if not self.bias_correction or self.kernel is None:
             return super()._run(sample, alter)
         if alter is not None:
             raise SpecificationError(
-                "The bootstrap cannot recentre two bandwidths at once. Use kernel='fourth-order' instead of bias_correction."
+                "The bootstrap cannot recentre two bandwidths at once. Use kernel='fourth-order' instead of "
+                "bias_correction."
             )
         # Bierens (1987): the two estimates' leading biases are in the ratio rho.
         ratio = 2.0 if self.bias_correction is True else self.bias_correction
@@ -206,9 +202,7 @@ class SelectionCorrected(Model):
             for equation in coefficients.equations
             for lag in self.lags
             for season in coefficients.seasons
-            for when in (
-                [""] if self.instruments == "pooled" else [f" in {period}" for period in periods[lag:]]
-            )
+            for when in ([""] if self.instruments == "pooled" else [f" in {period}" for period in periods[lag:]])
             for term in equation.terms
         )
         title = "Exponential regression, " + (
@@ -226,12 +220,10 @@ class SelectionCorrected(Model):
 
     def _predict(self, results: SelectionResults, data: Any) -> Any:
         coefficients, columns = results._fitted.sample.layout.coefficients, []
-        for number, ((_, terms), equation) in enumerate(
-            zip(self._equations, coefficients.equations, strict=True)
-        ):
+        for number, ((_, terms), equation) in enumerate(zip(self._equations, coefficients.equations, strict=True)):
             recipe, keys = (
                 results._fitted.record.recipes[f"x {number}"],
-                (self.entity, self.time, self.time_step, self.season),
+                (self.entity, self.time, results._fitted.record.clock, self.season),
             )
             x, reader = regressors_on(data, terms, recipe, equation.terms[equation.intercept :], keys)
             season = (
@@ -239,12 +231,10 @@ class SelectionCorrected(Model):
                 if self.season is None
                 else pd.Index(coefficients.seasons).get_indexer(reader.table.series(self.season))
             )
-            if (
-                self.season is not None
-                and (unseen := (season < 0) & ~reader.table.missing(self.season)).any()
-            ):
+            if self.season is not None and (unseen := (season < 0) & ~reader.table.missing(self.season)).any():
                 raise DataError(
-                    f"{self.season!r} has values that the fit did not see: {listing(reader.table.series(self.season)[unseen].unique())}. Drop those rows."
+                    f"{self.season!r} has values that the fit did not see: "
+                    f"{listing(reader.table.series(self.season)[unseen].unique())}. Drop those rows."
                 )
             columns.append(
                 pd.Series(
@@ -299,8 +289,10 @@ class SelectionCorrected(Model):
             )
         if fit.status == Status.TOO_FEW_OBSERVATIONS:
             raise DataError(
-                f"The bandwidth ({listing(findings['bandwidths'].round(12))}) leaves too few pairs: {findings['fewest']:.1f} effective "
-                f"ones for some lag and season, where {stages.MIN_EFFECTIVE_PAIRS} are needed. Use a wider bandwidth or shorter lags."
+                f"The bandwidth ({listing(findings['bandwidths'].round(12))}) leaves too few pairs: "
+                f"{findings['fewest']:.1f} effective "
+                f"ones for some lag and season, where {stages.MIN_EFFECTIVE_PAIRS} are needed. Use a wider "
+                "bandwidth or shorter lags."
             )
         return fit, findings | {"first_stage": results}
 
@@ -312,8 +304,7 @@ class SelectionCorrected(Model):
             return
         results.first_stage = findings["first_stage"]
         results.tau = {
-            lag: tau[used]
-            for lag, tau, used in zip(self.lags, findings["tau"], findings["used"], strict=True)
+            lag: tau[used] for lag, tau, used in zip(self.lags, findings["tau"], findings["used"], strict=True)
         }
         table = {
             "bandwidth": findings["bandwidths"],

@@ -33,9 +33,9 @@ class Outcome(Node):
         if equation.intercept:
             x = jnp.concatenate([1.0 * present[:, None], x], axis=1)
         mask = present[:, None]
-        centre = jax.lax.stop_gradient(
-            jnp.where(mask, x, 0.0).sum((0, 2, 3)) / present.sum()
-        ) * coefficients.centrable(equation)
+        centre = jax.lax.stop_gradient(jnp.where(mask, x, 0.0).sum((0, 2, 3)) / present.sum()) * coefficients.centrable(
+            equation
+        )
         y = jnp.where(present, jnp.moveaxis(sample[key], 1, 0), 0.0)
         return cls(y, jnp.where(mask, x - centre[None, :, None, None], 0.0), present, centre)
 
@@ -49,18 +49,15 @@ def change(values: Array, lag: int) -> Array:
 
 def rough_start(outcomes: list[Outcome], coefficients: Coefficients) -> Array:
     """One step of Poisson regression in levels, from means halfway between y and its average."""
-    normal, right = 0.0, 0.0
+    count = len(coefficients.names)
+    normal, right = jnp.zeros((count, count)), jnp.zeros(count)
     for outcome, levels in zip(outcomes, coefficients.to_levels(), strict=True):
         y = jnp.maximum(outcome.y, 0.0)
         average = y.sum() / outcome.present.sum()
         mean = 0.9 * y + 0.1 * average
         weighted = outcome.x * (mean / average)[:, None]
-        normal += jnp.einsum(
-            "qjk,qja,qkb->ab", jnp.einsum("qjtn,qktn->qjk", weighted, outcome.x), levels, levels
-        )
-        right += jnp.einsum(
-            "qj,qja->a", (weighted * (jnp.log(mean) + y / mean - 1)[:, None]).sum((2, 3)), levels
-        )
+        normal += jnp.einsum("qjk,qja,qkb->ab", jnp.einsum("qjtn,qktn->qjk", weighted, outcome.x), levels, levels)
+        right += jnp.einsum("qj,qja->a", (weighted * (jnp.log(mean) + y / mean - 1)[:, None]).sum((2, 3)), levels)
     scale = jnp.sqrt(jnp.where(diagonal(normal) > 0, diagonal(normal), 1.0))
     return inverse(normal / jnp.outer(scale, scale) + 1e-10 * jnp.eye(len(scale))) @ (right / scale) / scale
 
@@ -71,14 +68,12 @@ def variance_terms(outcome: Outcome, mean: Array, weights: list[Array], lags: tu
     The paper has φ = 1, which would make the estimates depend on the outcome's units.
     """
     unit = jnp.where(outcome.present, mean, 0.0).sum() / outcome.present.sum()
-    products = 0.0
+    products = jnp.zeros((2, 3))
     for lag, weight in zip(lags, weights, strict=True):
         size = mean[:, lag:] + mean[:, :-lag]
-        columns = jnp.stack(
-            [unit / size, (change(mean, lag) / size) ** 2, (change(outcome.y - mean, lag) / size) ** 2]
-        )
+        columns = jnp.stack([unit / size, (change(mean, lag) / size) ** 2, (change(outcome.y - mean, lag) / size) ** 2])
         products += inner((columns[:2] * jnp.abs(weight)[None]).reshape(2, -1), columns.reshape(3, -1))
-    (a, b, p), (_, c, q) = products  # type: ignore[misc]
+    (a, b, p), (_, c, q) = products
     # Keep the variance positive: η² may explain none of it, but not all of it.
     eta = jnp.clip((a * q - b * p) / (a * c - b * b), 0.0, 0.99 * p / b)
     return jnp.stack([unit * (p - b * eta) / a, eta])
@@ -98,8 +93,8 @@ class Differences(Problem):
     weights: list[list[Array]]
     start: Array
     status: Array
-    first_stage_slope: Array | None
-    first_stage_influence: Array | None
+    # The moments' slope in the first stage's parameters, and each entity's influence on those.
+    first_stage: tuple[Array, Array] | None
     # What the results show of the earlier stages.
     findings: dict[str, Any]
     coefficients: Coefficients = static()
@@ -179,9 +174,7 @@ class Differences(Problem):
 
     def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
         own = self.own_sum(theta, weights)
-        if self.first_stage_slope is None:
-            return own
-        return own + self.first_stage_slope @ (self.first_stage_influence @ weights)
+        return own if self.first_stage is None else own + self.first_stage[0] @ (self.first_stage[1] @ weights)
 
     def contributions(self, theta: Array, part: Sample) -> Array:
         products = [z * residuals[:, None] for z, residuals in self._blocks(theta)]
@@ -189,11 +182,7 @@ class Differences(Problem):
             [(p.sum(2) if self.pooled else jnp.swapaxes(p, 1, 2)).reshape(-1, p.shape[-1]) for p in products]
         )
         own = jnp.pad(own, ((0, 0), (0, len(part.present) - own.shape[1])))
-        return (
-            own
-            if self.first_stage_slope is None
-            else own + self.first_stage_slope @ self.first_stage_influence
-        )
+        return own if self.first_stage is None else own + self.first_stage[0] @ self.first_stage[1]
 
     def gram(self) -> Array:
         blocks = []
@@ -203,9 +192,7 @@ class Differences(Problem):
             scale = (variance * weight**2 * self.sample.mass[None, None, : z.shape[-1]])[:, None]
             products = jax.vmap(inner)(self._grouped(z * scale), self._grouped(z))
             size = len(products) * z.shape[1]
-            blocks.append(
-                (products[:, :, None, :] * np.eye(len(products))[:, None, :, None]).reshape(size, size)
-            )
+            blocks.append((products[:, :, None, :] * np.eye(len(products))[:, None, :, None]).reshape(size, size))
         return block_diag(*blocks)
 
     def report(self, theta: Array) -> Array:

@@ -64,9 +64,7 @@ class SelectionResults(Results):
         own = self._require_correction()[1]["bandwidth"].mean()
         grid = own * 2 ** np.linspace(-1, 2, 10) if bandwidths is None else np.asarray(bandwidths, float)
         if grid.ndim != 1 or not grid.size or not (grid > 0).all():
-            raise SpecificationError(
-                f"bandwidths={bandwidths!r} is not allowed. Use a list of positive numbers."
-            )
+            raise SpecificationError(f"bandwidths={bandwidths!r} is not allowed. Use a list of positive numbers.")
         values, errors, status = _over_bandwidths(self._fitted.estimator, self._fitted.sample, grid)
         failed = {f"{h:.3g}": Status(code).name for h, code in zip(grid, status, strict=True) if code}
         if failed:

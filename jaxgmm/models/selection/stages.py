@@ -44,9 +44,7 @@ def build(model: "SelectionCorrected", sample: Sample, widen: Array | float = 1.
     status = jnp.asarray(int(Status.OK))
 
     def weights_from(kernels: list[Any]) -> list[list[Array]]:
-        return [
-            [both * sampling * kernel for both, kernel in zip(own, kernels, strict=True)] for own in available
-        ]
+        return [[both * sampling * kernel for both, kernel in zip(own, kernels, strict=True)] for own in available]
 
     if model.kernel is None:
         weights = weights_from([1.0] * len(lags))
@@ -62,9 +60,7 @@ def build(model: "SelectionCorrected", sample: Sample, widen: Array | float = 1.
             return [tau(residuals, known, lag, delay) for known, lag in zip(defined, lags, strict=True)]
 
         taus = ratios(fit.theta)
-        used = [
-            known & jnp.concatenate([own[j] for own in available]).any(0) for j, known in enumerate(defined)
-        ]
+        used = [known & jnp.concatenate([own[j] for own in available]).any(0) for j, known in enumerate(defined)]
         chosen = jnp.stack(list(map(silverman, taus, used))) if model.bandwidth is None else model.bandwidth
         bandwidths = widen * chosen * jnp.ones(len(lags))
 
@@ -77,7 +73,11 @@ def build(model: "SelectionCorrected", sample: Sample, widen: Array | float = 1.
 
         kernels = kernels_at(fit.theta)
         weights = weights_from(kernels)
-        fewest = jnp.stack([_effective(weight, (1, 2)).min() for own in weights for weight in own]).min()
+        blocks = zip(jax.tree.leaves(weights), jax.tree.leaves(available), strict=True)
+        # A season with no pairs at all is not the bandwidth's doing.
+        fewest = jnp.stack(
+            [jnp.where(both.any((1, 2)), _effective(weight, (1, 2)), jnp.inf) for weight, both in blocks]
+        ).min()
         status = jnp.where(
             fit.status != Status.OK,
             fit.status,
@@ -98,17 +98,16 @@ def build(model: "SelectionCorrected", sample: Sample, widen: Array | float = 1.
     problem = Differences(
         sample._replace(values={}, weights=None),
         outcomes,
-        [],
-        [],
-        weights,
-        start,
-        status,
-        None,
-        None,
-        {},
-        coefficients,
-        lags,
-        True,
+        instruments=[],
+        variances=[],
+        weights=weights,
+        start=start,
+        status=status,
+        first_stage=None,
+        findings={},
+        coefficients=coefficients,
+        lags=lags,
+        pooled=True,
     )
     problem = problem.at(start, [jnp.array([1.0, 0.0])] * len(outcomes))
     gram = problem.gram()
@@ -116,13 +115,8 @@ def build(model: "SelectionCorrected", sample: Sample, widen: Array | float = 1.
     found = minimise.solve(problem, weight, problem.starts(), GaussNewton())
     preliminary = minimise.differentiable(found, problem, weight).theta
 
-    terms = [
-        variance_terms(*each, lags)
-        for each in zip(outcomes, problem.means(preliminary), weights, strict=True)
-    ]
-    problem = problem._replace(pooled=pooled, findings=findings | {"variance": jnp.stack(terms)}).at(
-        preliminary, terms
-    )
+    terms = [variance_terms(*each, lags) for each in zip(outcomes, problem.means(preliminary), weights, strict=True)]
+    problem = problem._replace(pooled=pooled, findings=findings | {"variance": jnp.stack(terms)}).at(preliminary, terms)
     if model.kernel is None:
         return problem
     _, slope = value_and_jacobian(
@@ -132,4 +126,4 @@ def build(model: "SelectionCorrected", sample: Sample, widen: Array | float = 1.
         fit.theta,
     )
     influence = -path.last.bread @ first.contributions(fit.theta, first.sample)
-    return problem._replace(first_stage_slope=slope, first_stage_influence=influence)
+    return problem._replace(first_stage=(slope, influence))

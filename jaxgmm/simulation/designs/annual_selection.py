@@ -70,8 +70,7 @@ class AnnualSelection(Design):
                 for name in [f"{outcome}: {term}", *[term] * (outcome == "sales")]:
                     values[name] = last
                     values |= {
-                        season_name(name, "quarter", q): step * (self.seasons - q)
-                        for q in range(1, self.seasons)
+                        season_name(name, "quarter", q): step * (self.seasons - q) for q in range(1, self.seasons)
                     }
         return values
 
@@ -95,14 +94,10 @@ class AnnualSelection(Design):
         effect = self.selection_effect * (jnp.roll(error, self.selection_lag, 0) - 1)[None]
         draws = zip(normal_pair(keys[4], (1, 1, self.firms)), normal_pair(keys[5], full), strict=True)
         for (outcome, terms), (firm, noise) in zip(self._coefficients.items(), draws, strict=False):
-            index = sum(
-                (last + step * before_last) * columns.get(term, 1.0) for term, (last, step) in terms.items()
-            )
+            index = sum((last + step * before_last) * columns.get(term, 1.0) for term, (last, step) in terms.items())
             columns[outcome] = _lognormal(firm, 0.2) * jnp.exp(index) + effect + 0.2 * noise
         above = (
-            jnp.roll(annual > np.exp(-(0.3**2 + 0.4**2) / 2), self.selection_lag, 0)
-            .at[: self.selection_lag]
-            .set(False)
+            jnp.roll(annual > np.exp(-(0.3**2 + 0.4**2) / 2), self.selection_lag, 0).at[: self.selection_lag].set(False)
         )
         return Panel(
             {name: values[0].T if self.seasons == 1 else values.T for name, values in columns.items()},

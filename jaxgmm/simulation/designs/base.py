@@ -45,9 +45,7 @@ class Design(Node):
             ):
                 bound = f" of {least:g} or more" * bool(np.isfinite(least))
                 each = f", or one for each of the {periods} periods" * (periods is not None)
-                raise SpecificationError(
-                    f"{name}={value!r} is not allowed. Use a finite number{bound}{each}."
-                )
+                raise SpecificationError(f"{name}={value!r} is not allowed. Use a finite number{bound}{each}.")
             object.__setattr__(self, name, np.broadcast_to(array, shapes[-1]).astype(float)[()])
 
 

@@ -52,9 +52,7 @@ class Singletons(Design):
     def __call__(self, key: Array) -> tuple[Panel, Panel]:
         """The repeated entities, and the singletons as a panel of one period."""
         periods, units, singletons = self.periods, self.units, self._singletons
-        delta1, delta2, delta3 = (
-            jnp.broadcast_to(d, (periods,)) for d in (self.delta1, self.delta2, self.delta3)
-        )
+        delta1, delta2, delta3 = (jnp.broadcast_to(d, (periods,)) for d in (self.delta1, self.delta2, self.delta3))
         first, second = normal_pair(key, ((periods + 1) * units + singletons,))
         alpha, w, x_shock = jnp.split(first, [units, (periods + 1) * units])
         gamma, e, y_shock = jnp.split(second, [units, (periods + 1) * units])

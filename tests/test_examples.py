@@ -1,0 +1,55 @@
+"""Each example, at a small size."""
+
+import pandas as pd
+import pytest
+from helpers import close
+
+from examples import (
+    arellano_bond_and_quasi_difference,
+    bandwidth_gradient,
+    demo,
+    learned_instruments,
+    new_estimator,
+    robust_inference,
+    simulated_moments,
+)
+
+
+def test_demo(capsys):
+    demo.main(reps=200)
+    printed = capsys.readouterr().out
+    assert "Beside fixed effects" in printed and "Table 1" in printed
+
+
+@pytest.mark.filterwarnings("ignore:.*replications.* failed")
+def test_arellano_bond_fails_only_when_psi_varies():
+    summaries = arellano_bond_and_quasi_difference.main(reps=30, units=10_000, periods=6)
+    rejections = {name: summary["j_rejection"].groupby("model").first() for name, summary in summaries.items()}
+    assert rejections["varying"]["Arellano-Bond"] > 0.8
+    assert max(*rejections["constant"], rejections["varying"]["quasi-difference"]) < 0.25
+
+
+def test_learned_instruments_come_near_the_bound():
+    ratios = learned_instruments.main(rows=20_000, steps=200)
+    assert ratios["learned"] < 1.1 and ratios["z itself"] > 2
+
+
+def test_simulated_moments_recover_the_truth():
+    results = simulated_moments.main(workers=1_000)
+    assert (abs(results.params - pd.Series(simulated_moments.TRUTH)) < 4 * results.std_errors).all()
+
+
+def test_bandwidth_gradient_matches_a_finite_difference():
+    below, at, above = bandwidth_gradient.main(reps=3, firms=500, bandwidths=(0.09999, 0.1, 0.10001)).values()
+    close(at[1], (above[0] - below[0]) / 2e-5, 1e-5)
+
+
+def test_new_estimator_covers():
+    close(new_estimator.main(reps=1_000).loc["coverage", "slope"], 0.95, 0, 0.025)
+
+
+def test_robust_inference_holds_where_the_usual_kind_fails():
+    coverage, rejections = robust_inference.main(reps=2_000, methods=["two-step"])
+    assert coverage["two-step", "sandwich"] < 0.93 <= coverage["two-step", "misspecification"] <= 0.97
+    close([rejections["S"], rejections["K"]], 0.05, 0, 0.015)
+    assert rejections["Wald"] > 0.3

@@ -1,0 +1,101 @@
+import numpy as np
+import pytest
+from helpers import close, same_fit, slope
+from scipy.optimize import minimize
+
+import jaxgmm as jg
+from examples import municipalities
+
+FORMULA = "y ~ lag(y) + lag(x) + z"
+MODEL = jg.QuasiDifference(FORMULA, entity="id", time="year")
+PAPER = jg.QuasiDifference(FORMULA, entity="id", time="year", procedure="paper")
+Design = jg.designs.TimeVaryingEffects
+
+
+def test_large_sample_recovers_coefficients_psi_and_time_effects():
+    frame = Design(units=20_000).frame(3)
+    results = MODEL.fit(frame)
+    assert (abs(results.params - [0.5, 0.3, 0.3]) < 4 * results.std_errors).all()
+    close(PAPER.fit(frame).params, [0.5, 0.3, 0.3], 0, 0.03)
+    psi = (frame.effect / frame.f).groupby(frame.year).mean()[1:]
+    assert (abs(results.psi.estimate - psi / np.sqrt((psi**2).mean())) < 4 * results.psi.std_error).all()
+    close(results.nuisance.estimate, results.psi.estimate.to_numpy()[1:] / results.psi.estimate.to_numpy()[:-1])
+    close(results.resids.groupby(frame.year).mean().dropna(), 0, atol=1e-10)
+    close(results.long_run.estimate, results.params[1:] / (1 - results.params.iloc[0]))
+    assert results.tests["constant_psi"].pval < 0.001
+    assert (results.n_moments, results.j_stat.df) == (80, 69)
+
+
+@pytest.mark.filterwarnings("ignore:.*replications failed")
+def test_default_meets_its_figures_on_the_papers_design():
+    summary = jg.monte_carlo(Design(), MODEL, 150).summary()
+    assert (abs(summary["median"] - summary["truth"]) < 0.015).all()
+    assert (summary["median_abs_error"] < [0.025, 0.02, 0.04]).all()
+    assert (summary["coverage"] >= 0.88).all()
+    assert (summary["failed"] <= 3).all()
+
+
+def test_scipy_confirms_the_minimum_on_the_municipalities():
+    results, frame = municipalities.main(), municipalities.load()
+    y, r, g = (
+        frame.pivot(index="year", columns="municipality", values=name).to_numpy()
+        for name in ("spending", "revenue", "grants")
+    )
+    y, r, g = (values - values.mean(1, keepdims=True) for values in (y, r, g))
+    blocks = [np.vstack([y[: t + 1], r[: t + 1], g[: t + 1]]) for t in range(7)]
+    equation, z = np.repeat(range(7), [len(block) for block in blocks]), np.vstack(blocks)
+
+    def objective(theta):
+        u = y[1:] - theta[0] * y[:-1] - theta[1] * r[:-1] - theta[2] * g[:-1]
+        differencing = np.cos(theta[3:, None]) * np.eye(7, 8, 1) - np.sin(theta[3:, None]) * np.eye(7, 8)
+        e = differencing @ u
+        total = (z * e[equation]).sum(1)
+        return total @ np.linalg.solve(
+            (e**2).mean() * (z @ z.T) * (differencing @ differencing.T)[np.ix_(equation, equation)], total
+        )
+
+    ours = np.append(results.params, np.arctan(results.nuisance.estimate))
+    close(objective(ours), results.j_stat.stat)
+    close(slope(objective, ours), 0, atol=1e-3)
+    random = np.random.default_rng(0)
+    best = min(
+        (minimize(objective, np.append(random.uniform(-0.5, 0.5, 3), random.uniform(0, 1.5, 7))) for _ in range(8)),
+        key=lambda found: found.fun,
+    )
+    close(best.fun, results.j_stat.stat, 1e-6)
+    close(best.x[:3], results.params, 0, 1e-3)
+
+
+def test_holes_an_absent_year_row_order_and_units():
+    frame = Design(units=8_000, periods=12).frame(1).sample(frac=0.9, random_state=0).query("year != 7")
+    model = jg.QuasiDifference("y ~ lag(y) + lag(y, 2) + lag(x / 10) + z", entity="id", time="year")
+    results = model.fit(frame)
+    assert (abs(results.params - [0.5, 0, 3, 0.3]) < 4 * results.std_errors).all()
+    assert "break the path" in results.summary()
+    same_fit(model.fit(frame.sort_values("year").assign(y=frame.y + frame.year**2, x=frame.x + 1e6)), results, 1e-5)
+
+
+def test_constant_psi_is_said_to_leave_gamma_unidentified():
+    with pytest.warns(jg.JaxGMMWarning, match="'z' is not identified") as caught:
+        results = MODEL.fit(Design(units=20_000, psi_variation=0).frame(0))
+    assert str(caught[-1].message) in " ".join(results.summary().split())
+
+
+def test_too_few_periods_says_how_many_are_needed():
+    with pytest.raises(jg.SpecificationError, match="at least 4 consecutive periods"):
+        MODEL.fit(Design(periods=3).frame())
+    with pytest.raises(jg.SpecificationError, match="at least 5 consecutive periods"):
+        jg.QuasiDifference(FORMULA + " + lag(y, 2)", "id", "year").fit(Design(periods=3).frame())
+
+
+def test_lags_set_the_instruments():
+    frame = Design(periods=6).frame()
+    instruments = [jg.Lags("y", 2, 3), jg.Lags("x", 2, None, collapse=True), jg.Lags("z", 0, 0)]
+    model = jg.QuasiDifference(FORMULA, "id", "year", instruments=instruments)
+    assert len(model.prepare(frame).layout.columns) == (1 + 2 + 2 + 2) + 4 + 4
+
+
+def test_warns_when_instruments_outnumber_entities():
+    with pytest.warns(jg.JaxGMMWarning) as caught:
+        MODEL.fit(Design(units=60).frame())
+    assert "80 instruments outnumber the 60 entities" in str(caught[0].message)
