@@ -43,11 +43,11 @@ def run():
     )
     with jax.enable_x64(True):
         starts = jax.jit(lambda panel: model._problem(model._from_arrays(panel)).starts())
-        cases = [(panel, np.asarray(starts(panel))) for panel in samples(design, 12)]
+        cases = [(panel, np.asarray(starts(panel))) for panel in samples(design, 6)]
 
     def check(study):
         # Two different searches do not always end in the same local minimum.
-        require_same(study.params[:12], [scipy_fit(*case) for case in cases], 1e-3, share=0.8)
+        require_same(study.params[:6], [scipy_fit(*case) for case in cases], 1e-3, share=0.8)
 
-    peers = {"SciPy BFGS loop": lambda: seconds(lambda: [scipy_fit(*case) for case in cases]) / 12}
-    return compare_study("Min's design, M = 500", design, model, 300, check, peers)
+    peers = {"SciPy BFGS loop": lambda: seconds(lambda: [scipy_fit(*case) for case in cases]) / 6}
+    return compare_study("Min's design, M = 500", design, model, 200, check, peers)

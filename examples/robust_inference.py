@@ -12,8 +12,8 @@ jax.config.update("jax_enable_x64", True)
 FORMULA = "y ~ [x ~ z1 + z2 + z3]"
 
 
-def draw(key, strength, violation, endogeneity):
-    z1, z2, z3, u, v = jax.random.normal(key, (5, 1_000))
+def draw(key, rows, strength, violation, endogeneity):
+    z1, z2, z3, u, v = jax.random.normal(key, (5, rows))
     x = strength * (z1 + z2 + z3) + endogeneity * u + (1 - endogeneity**2) ** 0.5 * v
     # The two violations offset each other, so by symmetry every method still aims at a slope of one.
     return {"y": x + violation * (z1 - z2) + u, "x": x, "z1": z1, "z2": z2, "z3": z3}
@@ -25,7 +25,7 @@ def misspecified_coverage(reps, methods):
         for method in methods
         for se in ("sandwich", "misspecification")
     }
-    design = functools.partial(draw, strength=0.3, violation=0.4, endogeneity=0.5)
+    design = functools.partial(draw, rows=5_000, strength=0.3, violation=0.4, endogeneity=0.5)
     studies = jg.monte_carlo(design, models, reps, truth={"x": 1})
     return {name: study.summary().loc["x", "coverage"] for name, study in studies.items()}
 
@@ -34,7 +34,7 @@ def weak_rejections(reps):
     model = jg.IV(FORMULA)
 
     def one(key):
-        sample = draw(key, strength=0.02, violation=0, endogeneity=0.95)
+        sample = draw(key, rows=1_000, strength=0.02, violation=0, endogeneity=0.95)
         estimate, weak = model.estimate(sample), model.weak_statistics(sample, {"x": 1.0})
         return {"Wald": ((estimate.params[1] - 1) / estimate.std_errors[1]) ** 2, "S": weak.s, "K": weak.k}
 

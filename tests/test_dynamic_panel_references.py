@@ -123,7 +123,8 @@ def test_xtabond_manual(run, options):
         close(results.tests["model"].stat, stats["wald_chi2"], 0, 0.005)
 
 
-SHORT = "log(emp) ~ lag(log(emp)) + lag(log(emp), 2) + log(wage) + lag(log(wage)) + log(capital) + log(output) + lag(log(output))"
+SHORT = "log(emp) ~ lag(log(emp)) + lag(log(emp), 2) + log(wage) + lag(log(wage)) + log(capital)"
+SHORT += " + log(output) + lag(log(output))"
 LONG = (
     SHORT.replace("log(capital)", "log(capital) + lag(log(capital)) + lag(log(capital), 2)") + " + lag(log(output), 2)"
 )
@@ -148,6 +149,11 @@ def test_plm(run, formula, options):
     assert (results.nobs, results.j_stat.df) == (logged["n"], stats["sargan_df"])
     if options != ONE:
         close(results.j_stat.stat, stats["sargan"], 1e-6)
+    else:
+        # After one step, plm evaluates the two-step objective at the one-step estimate without minimising it.
+        problem = results.model._problem(results.model.prepare(frame))
+        scores = np.asarray(problem.contributions(results._fitted.fit.theta, problem.sample))
+        close(scores.sum(1) @ np.linalg.solve(scores @ scores.T, scores.sum(1)), stats["sargan"], 1e-6)
 
 
 def test_windmeijers_table_on_the_packaged_data():

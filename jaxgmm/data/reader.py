@@ -109,7 +109,13 @@ class Reader:
 
     def usable_for(self, sides: Sequence[Terms], keys: Sequence[str | None] = ()) -> np.ndarray:
         names = [variable.name for terms in sides for variable in terms.variables(self.table.names)]
-        return self.usable(self.source.available(*sides), names, keys)
+        complete = self.source.available(*sides)
+        if not complete.any() and self.source.available(*sides, lags=False).any():
+            raise DataError(
+                f"No rows are left: no entity has the consecutive periods, of step {self.record.facts['Time step']}, "
+                "that the lags need. Use shorter lags, or check time_step."
+            )
+        return self.usable(complete, names, keys)
 
     def index_panel(
         self, entity: str, time: str, step: Step, sides: Sequence[Terms], season: str | None = None

@@ -223,8 +223,22 @@ class QuasiDifferenced(Problem):
         mixed = jnp.where(invariant[:, None], products[1:], differenced[1:] + 1e-9 * products[1:])
         levels, differences = jax.vmap(solve)(jnp.stack([products[1:], mixed]))
         middle = (levels + differences) / 2
-        candidates = jnp.stack([levels, differences, middle, middle * ~invariant, levels / 2])
-        return jax.vmap(lambda beta: jnp.concatenate([beta, self._best_path(beta, projected)]))(candidates)
+        candidates = jnp.stack([levels, differences, middle * ~invariant, levels / 2])
+        starts = jax.vmap(lambda beta: jnp.concatenate([beta, self._best_path(beta, projected)]))(candidates)
+        return jnp.concatenate([starts, jnp.concatenate([levels, self._peaked_path(levels)])[None]])
+
+    def _chart(self, path: Array) -> Array:
+        return path[1:] / path[:-1] if self.ratios else _coordinates(path)
+
+    def _peaked_path(self, beta: Array) -> Array:
+        """Coordinates of a ψ that loads on the period of largest residuals, which the other starts seldom reach."""
+        residual, size = self.residual_coefficients(beta), len(beta) + 1
+        products = self.variable_by_variable.reshape(-1, 2, size, 2, size)
+        variances = jnp.einsum("v,ravaw,w->ra", residual, products, residual) / self.counts[:, None]
+        paths = [
+            jnp.append(variances[stretch[0], 1], variances[stretch, 0]) for stretch in self.sample.layout.stretches()
+        ]
+        return jnp.concatenate([self._chart(jnp.where(path == path.max(), 3.0, 1.0)) for path in paths])
 
     def _best_path(self, beta: Array, projected: Array) -> Array:
         """Coordinates near the ψ whose quasi-differences the instruments predict least."""
@@ -235,8 +249,7 @@ class QuasiDifferenced(Problem):
             loadings = np.stack([periods[:-1], -periods[1:]], axis=1)
             form = jnp.einsum("rat,rab,rbs->ts", loadings, pairs[stretch], loadings)
             # One inverse iteration from a constant path: the eigenvector itself often sits on one period.
-            path = inverse(form / jnp.trace(form) + 1e-9 * periods).sum(1)
-            coordinates.append(path[1:] / path[:-1] if self.ratios else _coordinates(path))
+            coordinates.append(self._chart(inverse(form / jnp.trace(form) + 1e-9 * periods).sum(1)))
         return jnp.concatenate(coordinates)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.covariance import HAC, Cluster, Unadjusted
+from ..core.covariance import HAC, Unadjusted
 from ..core.engine import Fit, Settings
 from ..core.errors import DataError, EstimationError, SpecificationError, listing
 from ..core.steps import Status
@@ -88,7 +88,7 @@ def _covariance_words(fit: Fit, record: Record, settings: Settings) -> str:
     elif isinstance(kind, Unadjusted):
         words = "unadjusted"
     elif record.counted_clusters is not None:
-        words = f"clustered by {kind.column if isinstance(kind, Cluster) else record.counted_clusters.name} ({len(record.counted_clusters):,} clusters)"
+        words = f"clustered by {record.counted_clusters.name} ({len(record.counted_clusters):,} clusters)"
     else:
         words = "robust"
     return words + ", centred" * kind.center

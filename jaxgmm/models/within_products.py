@@ -34,8 +34,5 @@ def sums_and_squares(part: Sample, factors: Mapping[str, Any], monomials: Sequen
     place = np.array([len(distinct) if names is None else distinct.index(names) for names in reduced])
     rows = [functools.reduce(jnp.multiply, [factors[name] for name in names], part.root_mass) for names in distinct]
     scores = jax.lax.optimization_barrier(jnp.stack([part.clusters.sum(row) for row in rows]))
-    if part.frequency is None:
-        sums = scores.sum(1)
-    else:
-        sums = inner(jnp.stack(rows), jnp.sqrt(part.frequency))
+    sums = scores.sum(1) if part.frequency is None else inner(jnp.stack(rows), jnp.sqrt(part.frequency))
     return jnp.pad(sums, (0, 1))[place], jnp.pad(inner(scores, scores), (0, 1))[place][:, place]

@@ -1,6 +1,7 @@
 """Several fits in one table."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 

@@ -87,7 +87,7 @@ def require_same_description(folder: object, stored: dict[str, Any], given: dict
     comparisons: list[tuple[str, Any, Any]] = [
         ("seed", stored["seed"], given["seed"]),
         ("design", stored["design"], given["design"]),
-        ("model", *({"names": own} for own in names)),
+        ("model", {"names": names[0]}, {"names": names[1]}),
     ]
     for old, new in zip(stored["models"], given["models"], strict=False):
         comparisons += [
