@@ -148,7 +148,7 @@ def test_studies_lower_for_cuda_with_no_host_callback(design, model):
 
 
 def test_the_chunk_follows_the_memory_budget():
-    sizes = [Batch(DESIGN, [MODEL], None, memory).chunk_size for memory in (1, 2**22, 2**23)]
+    sizes = [Batch(DESIGN, [MODEL], None, memory).chunk_size for memory in (1, 2**23, 2**24)]
     assert sizes[0] == 1 and sizes[2] == 2 * sizes[1]
 
 

@@ -17,7 +17,7 @@ _REDUNDANT_VARIANCE = 1e-12
 _UNIDENTIFIED_LENGTH = 1e-10
 # Keeps a factor invertible without changing any direction that rounding has not already lost.
 _DAMPING_FLOOR = 1e-15
-_FUSED_PRODUCTS = 200
+_FUSED_PRODUCTS = 64
 _FUSED_ROWS = 4
 
 

@@ -37,7 +37,7 @@ class Problem(Node):
 
     def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
         """A weighted sum of the contributions. Override it where they need not be formed."""
-        return inner(self.contributions(theta, part), weights)
+        return self.contributions(theta, part) @ weights
 
     def total(self, theta: Array) -> Array:
         """The sample's moments. Override it where cross-products are enough."""

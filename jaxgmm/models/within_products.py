@@ -35,4 +35,4 @@ def sums_and_squares(part: Sample, factors: Mapping[str, Any], monomials: Sequen
     rows = [functools.reduce(jnp.multiply, [factors[name] for name in names], part.root_mass) for names in distinct]
     scores = jax.lax.optimization_barrier(jnp.stack([part.clusters.sum(row) for row in rows]))
     sums = scores.sum(1) if part.frequency is None else inner(jnp.stack(rows), jnp.sqrt(part.frequency))
-    return jnp.pad(sums, (0, 1))[place], jnp.pad(inner(scores, scores), (0, 1))[place][:, place]
+    return jnp.pad(sums, (0, 1))[place], jnp.pad(inner(scores, scores, fused=True), (0, 1))[place][:, place]

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -19,13 +19,16 @@ from ..models.base import Model
 from ..models.verdict import check_counts
 from .designs.base import Design
 from .draws import replication_key
-from .threads import one_blas_thread
+from .threads import cpu_threads, one_blas_thread
 
 # On a CPU a chunk should stay in cache, which is far below any memory budget.
 _CPU_CHUNK_BYTES = 2**26
+# A chunk iterates until its slowest replication has converged, so it should then be smaller.
+_ITERATIVE_CPU_CHUNK_BYTES = 2**23
 _MAX_CPU_CHUNK = 256
 # About how many arrays of the largest size are alive at once.
 _LIVE_ARRAYS = 8
+_FUSED_AWAY = ("mul", "add_any", "broadcast_in_dim")
 
 
 @jax.jit
@@ -55,10 +58,26 @@ def _over_chunk(function: Callable[..., Any], shared: int, devices: tuple[Any, .
     return jax.jit(batched, compiler_options=batch_options())
 
 
-def _largest_array(jaxpr: Any) -> int:
-    own = [math.prod(getattr(variable.aval, "shape", ())) for equation in jaxpr.eqns for variable in equation.outvars]
-    nested = [_largest_array(inner) for equation in jaxpr.eqns for inner in jaxprs_in_params(equation.params)]
-    return max([1, *own, *nested])
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def _default_chunk(drawing: Any, fits: list[Any], memory: float, on_cpu: bool) -> int:
+    """How many replications one device should take at a time."""
+    fitting = [equation for jaxpr in fits for equation in _equations(jaxpr)]
+    stored = [equation for equation in (*_equations(drawing), *fitting) if equation.primitive.name not in _FUSED_AWAY]
+    largest = max(
+        math.prod(getattr(variable.aval, "shape", ())) for equation in stored for variable in equation.outvars
+    )
+    each = 8 * _LIVE_ARRAYS * largest
+    if on_cpu:
+        iterates = any(equation.primitive.name == "while" for equation in fitting)
+        cache = _ITERATIVE_CPU_CHUNK_BYTES if iterates else _CPU_CHUNK_BYTES
+        memory = min(cache, memory / cpu_threads(), each * _MAX_CPU_CHUNK)
+    return 2 ** int(math.log2(max(memory / each, 1)))
 
 
 class Batch:
@@ -79,10 +98,8 @@ class Batch:
                 check_counts(labels)
             self.models = [model._bound(sample) for model, sample in zip(models, samples, strict=True)]
             if chunk_size is None:
-                programs = [drawing, *(_fit.trace(model, drawn) for model in self.models)]
-                each = 8 * _LIVE_ARRAYS * max(_largest_array(program.jaxpr.jaxpr) for program in programs)
-                fitting = min(_CPU_CHUNK_BYTES, memory, each * _MAX_CPU_CHUNK) if self.on_cpu else memory
-                chunk_size = len(self.devices) * 2 ** int(math.log2(max(fitting / each, 1)))
+                fits = [_fit.trace(model, drawn).jaxpr.jaxpr for model in self.models]
+                chunk_size = len(self.devices) * _default_chunk(drawing.jaxpr.jaxpr, fits, memory, self.on_cpu)
         self.chunk_size = -(-chunk_size // len(self.devices)) * len(self.devices)
 
     @property

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.errors import SpecificationError
 from .batch import Batch
-from .threads import cores
+from .threads import cpu_threads
 
 Finished = tuple[np.ndarray, list[np.ndarray]]
 
@@ -41,8 +41,7 @@ def _completed(
 
 
 def run_here(batch: Batch, seed: int, todo: np.ndarray) -> Generator[Finished, None, None]:
-    """XLA runs a small program on one core, so one thread for each core keeps them all busy."""
-    threads = max(2, cores() // len(batch.devices)) if batch.on_cpu else 1
+    threads = cpu_threads(len(batch.devices)) if batch.on_cpu else 1
     chunks = max(1, min(8, len(todo) // (16 * threads * batch.chunk_size)))
     with ThreadPoolExecutor(threads) as pool:
         yield from _completed(pool, functools.partial(batch.run, seed), todo, chunks * batch.chunk_size, 2 * threads)

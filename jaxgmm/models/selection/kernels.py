@@ -57,7 +57,7 @@ def _quartiles(values: Array, count: Array) -> Array:
         bounds, step = carry
         return jnp.where(at_most(bounds - step) >= rank, bounds - step, bounds), step / 2
 
-    bounds, _ = jax.lax.fori_loop(0, 44, halve, (jnp.ones(2), jnp.ones(())))
+    bounds, _ = jax.lax.fori_loop(0, 36, halve, (jnp.ones(2), jnp.ones(())))
     within = fixed[None, :] <= bounds[:, None]
     low, high = (
         jnp.where(within, values[None, :], -2.0).max(1),
