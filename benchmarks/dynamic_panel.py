@@ -24,7 +24,7 @@ def run():
             require_same(np.append(results.params, results.std_errors), figures, 1e-6)
             return elapsed
 
-        ours, theirs = alternate([lambda: seconds(model.fit, frame), pgmm], rounds=2)
+        ours, theirs = alternate([lambda: seconds(model.fit, frame), pgmm], rounds=1)
     ratio = f"{theirs / ours:.0f}x ({theirs / cold:.1f}x cold)"
     return [
         Row(

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ def residual(params, row):
 
 
 def one_fit(kind, rows):
-    """Seconds once compiled, peak bytes, and the bytes of the columns."""
+    """Seconds less those spent compiling, peak bytes, and the bytes of the columns."""
     random = np.random.default_rng(0)
     frame = pd.DataFrame(random.standard_normal((5, rows)).T, columns=REGRESSORS, copy=False)
     if kind == "singletons":
@@ -37,8 +38,11 @@ def one_fit(kind, rows):
     else:
         frame["y"] = 1.0 * random.poisson(np.exp(0.3 * frame.x0))
         model = jg.GMM(residual, np.zeros(3), " + ".join(REGRESSORS))
-    model.fit(frame)
-    return seconds(model.fit, frame), peak(), frame.memory_usage().sum()
+    compiling = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, duration, **labels: compiling.append(duration * ("_fit_program" in str(labels)))
+    )
+    return seconds(model.fit, frame) - sum(compiling), peak(), frame.memory_usage().sum()
 
 
 def many_replications(reps):

@@ -9,6 +9,13 @@ import numpy as np
 
 # Below this many input values, unoptimised machine code finishes before optimised code is ready.
 _SMALL = 2_000_000
+_QUICK_TO_COMPILE = {
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
 
 
 @functools.cache
@@ -46,15 +53,7 @@ def host_program(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.cache
     def compiled(small: bool) -> Callable[..., Any]:
-        options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-        if small:
-            options |= {
-                "xla_backend_optimization_level": 0,
-                "xla_llvm_disable_expensive_passes": True,
-                "xla_cpu_parallel_codegen_split_count": 2,
-                "xla_disable_hlo_passes": "tree_reduction_rewriter",
-            }
-        return jax.jit(function, compiler_options=supported(**options))
+        return jax.jit(function, compiler_options=supported(**_QUICK_TO_COMPILE) if small else None)
 
     @functools.wraps(function)
     def call(*arguments: Any, runs: int = 1) -> Any:

@@ -2,7 +2,8 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
+from itertools import islice
 from pathlib import Path
 from types import FrameType
 
@@ -47,9 +48,9 @@ def warn(message: str) -> None:
 
 def listing(values: Iterable[object], limit: int = 5) -> str:
     """The first few values, quoted for a message."""
-    items = [repr(str(value)) if isinstance(value, str) else str(value) for value in values]
-    more = f" and {len(items) - limit} more" if len(items) > limit else ""
-    return ", ".join(items[:limit]) + more
+    values = values if isinstance(values, Sized) else list(values)
+    items = [repr(str(value)) if isinstance(value, str) else str(value) for value in islice(values, limit)]
+    return ", ".join(items) + (f" and {len(values) - limit:,} more" if len(values) > limit else "")
 
 
 def require_choice(argument: str, value: object, choices: Iterable[object]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.sample import Codes, Sample
 
-_BLOCK_VALUES = 2**21
+_BLOCK_VALUES = 2**19
 _sizes_in_use: set[int] = set()
 
 
@@ -18,8 +18,14 @@ def shared_size(count: int) -> int:
     if fitting:
         return min(fitting)
     size = 8 * math.ceil(2 ** (math.ceil(4 * math.log2(1.05 * count + 8)) / 4) / 8)
+    size += 8 * (size % 256 == 0)
     _sizes_in_use.add(size)
     return size
+
+
+def _block_size(power: int) -> int:
+    """Just over a power of two, at which an observation's values would all compete for one cache set."""
+    return 2**power + 8
 
 
 def _is_codes(node: Any) -> bool:
@@ -34,7 +40,7 @@ def pad(tree: Any, size: int) -> Any:
 def arrange(sample: Sample, width: int, divisible: bool = True) -> Sample:
     """The sample as `fit` runs it. `width` is about how many values an observation takes in a pass."""
     count = len(sample.present)
-    block = max(2**10, 2 ** int(math.log2(_BLOCK_VALUES / width)))
+    block = _block_size(max(10, int(math.log2(_BLOCK_VALUES / width))))
     if divisible and count > 4 * block:
         return _in_blocks(sample, block)
     padded = pad(sample, shared_size(count))
@@ -49,7 +55,7 @@ def _in_blocks(sample: Sample, block: int) -> Sample:
         codes = np.asarray(sample.clusters.codes)
         order = np.argsort(codes, kind="stable")
         ends = np.cumsum(np.bincount(codes))
-        block = max(block, 2 ** math.ceil(math.log2(np.diff(ends, prepend=0).max())))
+        block = max(block, _block_size(math.ceil(math.log2(np.diff(ends, prepend=0).max()))))
         starts = [0]
         while starts[-1] + block < count:
             starts.append(int(ends[np.searchsorted(ends, starts[-1] + block, "right") - 1]))
