@@ -13,7 +13,7 @@ import jaxgmm as jg
 from jaxgmm.simulation.batch import Batch
 from jaxgmm.simulation.dispatch import run_here
 
-ROUNDS = 5
+ROUNDS = 3
 
 
 class Row(NamedTuple):

@@ -18,6 +18,7 @@ _UNIDENTIFIED_LENGTH = 1e-10
 # Keeps a factor invertible without changing any direction that rounding has not already lost.
 _DAMPING_FLOOR = 1e-15
 _FUSED_PRODUCTS = 64
+_FUSED_LENGTH = 2**15
 _FUSED_ROWS = 4
 
 
@@ -67,11 +68,12 @@ def largest_first(gram: Array, among: Array, rank: Array) -> Array:
 def inner(left: Array, right: Array, fused: bool = False) -> Array:
     """Sums of products over the last axis: `left @ right.T`, for vectors or matrices.
 
-    Few products, or any if `fused`, are written as a reduction. The barriers keep XLA from fusing it with its
+    Few, short products, or any if `fused`, are written as a reduction. The barriers keep XLA from fusing it with its
     neighbours,
     which would undo its vectorisation.
     """
-    if not fused and left.size * right.size > _FUSED_PRODUCTS * left.shape[-1] ** 2:
+    length = left.shape[-1]
+    if not fused and (length > _FUSED_LENGTH or left.size * right.size > _FUSED_PRODUCTS * length**2):
         return left @ right.T
     left, right = jax.lax.optimization_barrier(left), jax.lax.optimization_barrier(right)
     products = jnp.atleast_2d(left)[:, None, :] * jnp.atleast_2d(right)[None, :, :]
