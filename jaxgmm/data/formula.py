@@ -181,6 +181,12 @@ def split_formula(formula: str) -> tuple[Terms, Terms]:
     return outcome, Terms(parts[1].strip())
 
 
+def split_panel_formula(formula: str) -> tuple[Terms, Terms]:
+    """Entity effects have a mean, so there is a constant, and categories lose a level, whatever the formula says."""
+    outcome, regressors = split_formula(formula)
+    return outcome, regressors if regressors.intercept else Terms(f"{regressors.text} + 1")
+
+
 def split_iv_formula(formula: str) -> tuple[Terms, Terms, Terms]:
     """The outcome, regressors and instruments of "y ~ x + [w ~ z1 + z2]"."""
     before, *after = split_outside_brackets(formula, "[") if isinstance(formula, str) else [formula]

@@ -11,7 +11,7 @@ from jax import Array
 from ..core.errors import DataError, SpecificationError
 from ..core.linalg import inner
 from ..core.sample import Sample
-from ..data.formula import INTERCEPT, Terms, split_formula
+from ..data.formula import INTERCEPT, Terms, split_panel_formula
 from ..data.grid import FrameGrid, Grid, PanelGrid, seen
 from ..data.instruments import Column, Group, as_groups
 from ..data.lag_terms import series_of
@@ -48,15 +48,13 @@ class PanelModel(Regression):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        split_formula(self.formula)
+        split_panel_formula(self.formula)
         if self.instruments is not None:
             object.__setattr__(self, "instruments", as_groups(self.instruments))
 
     @property
     def _sides(self) -> tuple[Terms, Terms]:
-        outcome, regressors = split_formula(self.formula)
-        # Entity effects absorb a constant, so categories always lose their first level.
-        return outcome, regressors if regressors.intercept else Terms(f"{regressors.text} + 1")
+        return split_panel_formula(self.formula)
 
     @property
     def _reading(self) -> tuple[Any, ...]:

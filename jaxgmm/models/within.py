@@ -12,7 +12,7 @@ from ..core.covariance import Cluster, Unadjusted
 from ..core.errors import DataError, SpecificationError
 from ..core.problem import Instrumented, Problem
 from ..core.sample import Cells, Codes, Sample
-from ..data.formula import INTERCEPT, Terms, Variable, split_formula
+from ..data.formula import INTERCEPT, Terms, Variable, split_panel_formula
 from ..data.panel import Panel
 from ..data.reader import Reader, Record, without_rounding
 from ..data.rows import panel_source, row_sample, traced_codes
@@ -80,7 +80,7 @@ class FixedEffects(Regression):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        split_formula(self.formula)
+        split_panel_formula(self.formula)
         if isinstance(self.covariance, Unadjusted):
             raise SpecificationError(
                 "jg.Unadjusted() does not suit this model, whose residual holds the entity's effect. Leave "
@@ -89,9 +89,7 @@ class FixedEffects(Regression):
 
     @property
     def _sides(self) -> tuple[Terms, Terms]:
-        outcome, regressors = split_formula(self.formula)
-        # The entity effects have a mean, so there is a constant whatever the formula says.
-        return outcome, regressors if regressors.intercept else Terms(f"{regressors.text} + 1")
+        return split_panel_formula(self.formula)
 
     @property
     def _reading(self) -> tuple[Any, ...]:

@@ -91,7 +91,7 @@ def bandwidth_path(path: pd.DataFrame, critical: float, uncorrected: pd.Series, 
         panel.axhline(baseline, color=_OTHER, linestyle="--", label="uncorrected")
         panel.axvline(chosen, color="grey", linewidth=0.8, label="this fit")
         panel.set(title=_text(name), xlabel="Bandwidth")
-    axes[0].legend(frameon=False)
+    axes[0].legend(frameon=False, loc="center right")
     return axes[0] if len(axes) == 1 else axes
 
 
