@@ -62,7 +62,7 @@ def test_nlswork_matches_an_independent_implementation(nlswork):
 
 @pytest.mark.parametrize(
     ("formula", "weights", "cluster"),
-    [("y ~ x", None, "id"), ("y ~ x", "w", "region"), ("y ~ x * np.log(v) + C(year)", "w", "id")],
+    [("y ~ x", None, "id"), ("y ~ x", "w", "region"), ("y ~ x * np.log(v) * C(year)", "w", "id")],
 )
 def test_matches_the_paper_by_hand(formula, weights, cluster):
     frame = unbalanced(units=400)

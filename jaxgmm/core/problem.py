@@ -13,6 +13,8 @@ from .linalg import independent, inner
 from .node import Node
 from .sample import Sample
 
+_ALL_AT_ONCE, _AT_A_TIME = 24, 4
+
 
 class Problem(Node):
     """Moments on a sample, as functions of a flat parameter vector `theta`.
@@ -145,8 +147,14 @@ Moments = Problem | Affine
 
 
 def value_and_jacobian(function: Any, theta: Array) -> tuple[Array, Array]:
-    jacobian, value = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(theta)
-    return value, jacobian
+    count = len(theta)
+    if count <= _ALL_AT_ONCE:
+        jacobian, value = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(theta)
+        return value, jacobian
+    # Each direction carries its own copy of every intermediate array, so many go a few at a time.
+    value, push = jax.linearize(function, theta)
+    directions = jnp.eye(count + -count % _AT_A_TIME, count)
+    return value, jax.lax.map(push, directions, batch_size=_AT_A_TIME)[:count].T
 
 
 def linearise(moments: Moments, theta: Array) -> tuple[Array, Array]:

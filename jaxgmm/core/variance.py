@@ -9,7 +9,7 @@ from .implicit import local_slope
 from .lapack import inverse
 from .linalg import orthogonalise
 from .minimise import cue_condition, decorrelated_jacobian
-from .problem import Affine
+from .problem import Affine, value_and_jacobian
 from .steps import Path
 
 
@@ -17,11 +17,12 @@ def _weight_derivative(path: Path, weighted_at: Array) -> Array:
     """How the last step's estimate moves with the estimate that its weight was made from."""
     last = path.last
     multiplier = last.weight.times(last.total)
-    change = jax.jacfwd(lambda theta: path.spread.times(theta, theta, multiplier))(weighted_at)
+    _, change = value_and_jacobian(lambda theta: path.spread.times(theta, theta, multiplier), weighted_at)
     push = last.orthonormal.T @ last.weight.whiten(change)
     if not isinstance(path.moments, Affine):
         zeros = jnp.zeros_like(last.theta)
-        curvature = jax.hessian(lambda step: multiplier @ path.moments.total(last.theta + last.basis @ step))(zeros)
+        gradient = jax.grad(lambda step: multiplier @ path.moments.total(last.theta + last.basis @ step))
+        _, curvature = value_and_jacobian(gradient, zeros)
         push = inverse(jnp.eye(len(zeros)) + curvature) @ push
     return last.basis @ push
 
