@@ -42,7 +42,7 @@ def weak_rejections(reps):
     return {name: float(np.mean(stats[name] > chi2.isf(0.05, df))) for name, df in {"Wald": 1, "S": 3, "K": 1}.items()}
 
 
-def main(reps=5_000, methods=("one-step", "two-step", "iterated")):
+def main(reps=2_000, methods=("two-step",)):
     coverage, rejections = misspecified_coverage(reps, methods), weak_rejections(reps)
     print(
         "Coverage of 95% intervals under false moments:",
