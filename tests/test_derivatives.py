@@ -27,6 +27,7 @@ def arrays(seed=0):
     return {name: column.to_numpy() for name, column in counts(seed).items()}
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize(
     ("method", "se"), [*((method, "windmeijer") for method in METHODS), ("two-step", "misspecification")]
 )
@@ -47,6 +48,7 @@ def test_data_weights_and_closed_over_values(method, se):
     close(jax.jit(jax.jacrev(function))(np.zeros(4)), expected, 1e-5, 1e-9)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("method", METHODS)
 def test_second_derivatives(method):
     data = arrays(1)
@@ -82,6 +84,7 @@ def built_in(name):
     return model, model.prepare(frame)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize(
     "name",
     ["iv", "exponential iv", "singletons", "quasi-difference", "dynamic", "exponential panel", "selection"],
@@ -104,6 +107,7 @@ def test_built_in_models(name):
     close(jax.jit(jax.grad(lambda move: mixture @ function(move)))(0.0), mixture @ expected, 1e-5)
 
 
+@pytest.mark.x64
 def test_masked_cells_put_no_nan_in_a_gradient():
     panel = jg.designs.TimeVaryingEffects(units=200, periods=5)(jax.random.key(0))
     mask = np.random.default_rng(0).random((200, 5)) < 0.85
@@ -116,6 +120,7 @@ def test_masked_cells_put_no_nan_in_a_gradient():
         assert cells[mask].any()
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize("differentiate", [jax.grad, jax.jacfwd])
 def test_a_failed_replication_leaves_the_gradient_of_the_others(differentiate):
     batch = jax.tree.map(lambda *columns: np.stack(columns), *map(arrays, range(3)))

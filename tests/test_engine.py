@@ -132,6 +132,7 @@ def test_starts_where_a_parameter_has_no_effect():
     close(model.fit(counts()).params, [np.exp(plain["a"]), plain["b"]])
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize(
     ("residual", "linear"),
     [
@@ -154,6 +155,7 @@ def test_only_linear_moments_are_solved_without_iterations(residual, linear):
     close([residuals.mean(), (residuals * frame.z1.to_numpy()).mean()], 0, atol=1e-10)
 
 
+@pytest.mark.x64
 def test_pytree_parameters_keep_their_structure_and_written_order():
     frame = counts()
     data = {"y": frame.y.to_numpy(), "x": frame[["z1", "z2"]].to_numpy()}
@@ -215,6 +217,7 @@ def test_unidentified_parameters_are_named(link, index, named):
         model.fit(counts())
 
 
+@pytest.mark.x64
 def test_no_finite_solution_is_not_called_converged():
     frame = counts().assign(d=lambda frame: 1.0 * (frame.g == 0))
     frame["y"] = np.where(frame.d, 0, frame.y.abs())
@@ -228,6 +231,7 @@ def test_running_out_of_iterations_warns():
         assert not model.fit(counts()).converged
 
 
+@pytest.mark.x64
 def test_one_bad_sample_is_a_status_and_spares_its_batch():
     model = jg.GMM(count_residual, COUNT_START, "z1 + z2")
     batch = {name: np.stack([counts(seed)[name] for seed in range(3)]) for name in ("y", "x", "z1", "z2")}
@@ -273,6 +277,7 @@ def test_wald_test_and_intervals():
         results.wald_test("c = 0")
 
 
+@pytest.mark.x64
 def test_fit_needs_no_global_setting_and_estimate_says_which():
     model = jg.GMM(count_residual, COUNT_START, "z1 + z2")
     expected = model.fit(counts())

@@ -29,6 +29,7 @@ def test_arellano_bond_fails_only_when_psi_varies():
     assert max(*rejections["constant"], rejections["varying"]["quasi-difference"]) < 0.25
 
 
+@pytest.mark.x64
 def test_learned_instruments_come_near_the_bound():
     ratios = learned_instruments.main(rows=20_000, steps=200)
     assert ratios["learned"] < 1.1 and ratios["z itself"] > 2
@@ -39,6 +40,7 @@ def test_simulated_moments_recover_the_truth():
     assert (abs(results.params - pd.Series(simulated_moments.TRUTH)) < 4 * results.std_errors).all()
 
 
+@pytest.mark.x64
 def test_bandwidth_gradient_matches_a_finite_difference():
     below, at, above = bandwidth_gradient.main(reps=3, firms=500, bandwidths=(0.09999, 0.1, 0.10001)).values()
     close(at[1], (above[0] - below[0]) / 2e-5, 1e-5)
@@ -48,6 +50,7 @@ def test_new_estimator_covers():
     close(new_estimator.main(reps=1_000).loc["coverage", "slope"], 0.95, 0, 0.025)
 
 
+@pytest.mark.x64
 def test_robust_inference_holds_where_the_usual_kind_fails():
     coverage, rejections = robust_inference.main(reps=2_000, methods=["two-step"])
     assert coverage["two-step", "sandwich"] < 0.93 <= coverage["two-step", "misspecification"] <= 0.97

@@ -126,6 +126,7 @@ def weak_sample(key, strength=0.03):
     return {"y": x + u, "x": x, "z1": z1, "z2": z2, "z3": z3}
 
 
+@pytest.mark.x64
 def test_confidence_sets_bounded_unbounded_and_empty():
     model = jg.IV(FORMULA)
     results = model.fit(series())

@@ -104,6 +104,7 @@ def test_multiplicative_error_equals_its_moments_written_out():
     same_fit(jg.ExponentialIV("y ~ [x ~ z1 + z2]", error="multiplicative").fit(frame), by_hand.fit(frame))
 
 
+@pytest.mark.x64
 def test_a_dummy_that_predicts_zeros_gives_no_estimate():
     frame = counts().assign(d=lambda frame: 1.0 * (frame.g == 0))
     frame["y"] = np.where(frame.d, 0, frame.y.abs())

@@ -17,6 +17,7 @@ def normal_sample(key):
     return {"v": 3 + 2 * jax.random.normal(key, (100,))}
 
 
+@pytest.mark.x64
 def test_normal_draws_are_normal_and_independent():
     first, second = map(np.asarray, jax.jit(normal_pair, static_argnums=1)(jax.random.key(0), (400_000,)))
     for draws in (first, second, (first + second) / 2**0.5):
@@ -67,6 +68,7 @@ def test_several_models_see_the_same_samples():
     assert list(studies.summary().index) == [("plain", "mean"), ("doubled", "mean")]
 
 
+@pytest.mark.x64
 def test_a_users_panel_with_a_mask_matches_its_frame():
     def draw(key):
         x, noise, seen = jax.random.normal(key, (3, 200, 4))

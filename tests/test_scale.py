@@ -131,6 +131,7 @@ def test_format_1_opens_and_resumes(tmp_path):
     same_replications(jg.monte_carlo(DESIGN, MODEL, 20, checkpoint=tmp_path), old)
 
 
+@pytest.mark.x64
 @pytest.mark.parametrize(
     ("design", "model"),
     [
@@ -152,6 +153,7 @@ def test_the_chunk_follows_the_memory_budget():
     assert sizes[0] == 1 and sizes[2] == 2 * sizes[1]
 
 
+@pytest.mark.x64
 def test_large_batches_of_factorisations_are_sliced_and_right():
     roots = np.random.default_rng(0).normal(size=(5, 7, 40, 60))
     matrices = roots @ roots.swapaxes(-1, -2)

@@ -61,6 +61,7 @@ def test_exponential_panel_with_feedback_needs_lagged_instruments():
         jg.ExponentialPanel("y ~ log1p(lag(y)) + x", "id", "year").fit(frame)
 
 
+@pytest.mark.x64
 def test_both_stages_match_a_scipy_implementation():
     selected, annual = jg.designs.AnnualSelection()(jax.random.key(5))
     columns = {name: np.asarray(values).T for name, values in (selected.columns | annual.columns).items()}
@@ -94,6 +95,7 @@ def test_units_and_row_order_do_not_matter(frames, results):
     )
 
 
+@pytest.mark.x64
 def test_bandwidth_path_bias_correction_and_plots(frames, results):
     path = results.bandwidth_path([0.05, 0.1])["estimate"]
     model = jg.SelectionCorrected(*ARGUMENTS, bandwidth=0.05, bias_correction=True)
@@ -119,6 +121,7 @@ def test_seasons_outcomes_date_regressors_and_last_years_selection():
     close(found.predict(selected) + found.resids, selected[["sales", "costs"]], 1e-9, 1e-12)
 
 
+@pytest.mark.x64
 def test_kernels_have_their_stated_order():
     grid = np.linspace(-12, 12, 200_001)
     for name, second_moment in {"gaussian": 1, "epanechnikov": 1, "fourth-order": 0}.items():
