@@ -287,19 +287,12 @@ def test_fit_needs_no_global_setting_and_estimate_says_which():
             model.estimate(model.prepare(counts()))
 
 
-def test_a_second_fit_traces_and_compiles_nothing():
-    traces = []
-
-    def residual(params, row):
-        traces.append(None)
-        return count_residual(params, row)
-
-    jg.GMM(residual, COUNT_START, "z1 + z2").fit(counts(0))
-    before = len(traces)
+def test_a_second_fit_compiles_nothing():
+    jg.GMM(count_residual, COUNT_START, "z1 + z2").fit(counts(0))
     with compilations() as compiled:
-        jg.GMM(residual, {"a": 0.1, "b": 0.2}, "z1 + z2").fit(counts(1))
-        jg.GMM(residual, COUNT_START, "z1 + z2").fit(counts(2, n=387))
-    assert (len(traces), compiled) == (before, [])
+        jg.GMM(count_residual, {"a": 0.1, "b": 0.2}, "z1 + z2").fit(counts(1))
+        jg.GMM(lambda p, row: count_residual(p, row), COUNT_START, "z1 + z2").fit(counts(2, n=387))
+    assert compiled == []
 
 
 class Shift:

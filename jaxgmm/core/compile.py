@@ -1,12 +1,17 @@
-"""Compiler settings, for single fits (where compiling costs more than running) and for batches."""
+"""Compiler settings, for single fits (where compiling costs more than running) and for batches,
+and the one store of compiled programs."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+Built = TypeVar("Built")
+
+# Each holds some 12 MB and 150 memory maps, and Linux allows a process 65,530 maps.
+_PROGRAMS_KEPT = 48
 # Below this many input values, unoptimised machine code finishes before optimised code is ready.
 _SMALL = 2_000_000
 _QUICK_TO_COMPILE = {
@@ -48,18 +53,38 @@ def batch_options() -> dict[str, Any]:
     )
 
 
+def kept(build: Callable[..., Built], arguments: Any, *settings: Hashable) -> Built:
+    """`build(*settings)`, made once for arguments of this structure and shape, and released when long unused.
+
+    A single `jax.jit` would hold on to every program that it ever compiled.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    return _kept(build, settings, structure, tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves))
+
+
+@functools.lru_cache(maxsize=_PROGRAMS_KEPT)
+def _kept(build: Callable[..., Any], settings: tuple[Hashable, ...], *signature: Hashable) -> Any:
+    return build(*settings)
+
+
+def own_jit(function: Callable[..., Any], quick: bool = False) -> Any:
+    """JAX's caches are keyed by the function, so a new wrapper has its own, which go when it does."""
+    return jax.jit(lambda *given: function(*given), compiler_options=supported(**_QUICK_TO_COMPILE) if quick else None)
+
+
+def pure_program(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function` for calls that may be under `jit`, `vmap` or `grad`."""
+    return lambda *arguments: kept(own_jit, arguments, function)(*arguments)
+
+
 def host_program(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` for calls from plain Python: float64 inside, NumPy arrays out."""
-
-    @functools.cache
-    def compiled(small: bool) -> Callable[..., Any]:
-        return jax.jit(function, compiler_options=supported(**_QUICK_TO_COMPILE) if small else None)
 
     @functools.wraps(function)
     def call(*arguments: Any, runs: int = 1) -> Any:
         """`runs` is how many fits of this size the program is about to do."""
         size = runs * sum(np.size(leaf) for leaf in jax.tree.leaves(arguments))
         with jax.enable_x64(True):
-            return jax.tree.map(np.asarray, compiled(size < _SMALL)(*arguments))
+            return jax.tree.map(np.asarray, kept(own_jit, arguments, function, size < _SMALL)(*arguments))
 
     return call

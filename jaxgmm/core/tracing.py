@@ -1,62 +1,47 @@
-"""Users' functions as programs: traced once, compared by content, and open to inspection.
+"""Users' functions, traced afresh at each use.
 
-`jax.jit` alone would keep using the first value of a variable that a function closes over. Here such
-values become arguments, or part of the program's identity, so a changed one is never missed.
+`jax.jit` alone would keep the first value of a variable that a function closes over. Here every use runs the
+Python again, the numbers that it read become arguments, and only the program's content is used to save compiling.
 """
 
 import hashlib
-import re
-import weakref
-from collections.abc import Callable, Hashable, Iterator
+import pickle
+import random
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from itertools import count
+from types import FrameType
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
 from .node import Node, static
-from .snapshot import snapshot
+from .program import Program, alone, array_bytes, is_key, without_numbers
 
-_KEEPS_DEGREE = frozenset(
-    "add add_any sub neg reshape squeeze broadcast_in_dim concatenate stack unstack slice transpose "  # noqa: SIM905
-    "reduce_sum cumsum rev pad copy copy_p split tile".split()
-)
-# The arguments in which each of these is linear; the others must be constant.
-_LINEAR_IN = {"div": (0,), "gather": (0,), "dynamic_slice": (0,), "scatter-add": (0, 2), "scatter": (0, 2)}
-_TRACES_KEPT = 16
+_context, _traces = jax.make_user_context(), count()
+_LIBRARIES = ("jax.", "numpy.", "scipy.", "pandas.")
 
 
-class Program:
-    """A jaxpr that equals any other with the same content."""
+def afresh() -> AbstractContextManager[None]:
+    """Inside it, JAX remembers no earlier trace of a jitted helper or a loop's body."""
+    return _context(next(_traces))
 
-    def __init__(self, jaxpr: Any, structure: Any) -> None:
-        self.jaxpr, self.structure = jaxpr, structure
-        digest = hashlib.sha256(f"{jaxpr}{structure}".encode())
-        for constant in _inner_constants(jaxpr):
-            digest.update(snapshot(constant))
-        self._digest = digest.digest()
 
-    def __hash__(self) -> int:
-        return hash(self._digest)
+@dataclass(frozen=True)
+class Imprint:
+    """What can be pickled of a traced function: its program's digest, and the numbers that it read."""
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._digest == other._digest
-
-    def portable_digest(self) -> str:
-        """A digest that another process with the same release of JAX would also find."""
-        text = re.sub(r"0x[0-9a-f]+", "", str(self.jaxpr))
-        return hashlib.sha256(text.encode() + b"".join(map(snapshot, _inner_constants(self.jaxpr)))).hexdigest()
-
-    def inputs_used(self) -> list[bool]:
-        return _inputs_used(self.jaxpr, [True] * len(self.jaxpr.outvars))
-
-    def is_affine_in(self, inputs: list[bool]) -> bool:
-        """Whether the outputs are provably affine in the marked inputs."""
-        return max(_degrees(self.jaxpr, [int(marked) for marked in inputs]), default=0) <= 1
+    digest: str
+    constants: tuple[Any, ...]
+    jax_version: str
 
 
 class Traced(Node):
-    """A function of arrays of fixed shapes, with the arrays that it closed over as leaves."""
+    """A function of arrays of fixed shapes, with the numbers that it closed over as leaves."""
 
     constants: list[Any]
     program: Program = static()
@@ -74,93 +59,57 @@ class Traced(Node):
             return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
 
         for equation in jaxpr.eqns:
-            inputs = list(dict.fromkeys(atom for atom in equation.invars if not isinstance(atom, Literal)))
-            single = jaxpr.replace(constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation])
-            outputs = jax.core.eval_jaxpr(single, [], *read(inputs))
-            if any(map(_is_key, inputs)) and not any(map(_is_key, equation.outvars)):
+            single = alone(jaxpr, equation)
+            outputs = jax.core.eval_jaxpr(single, [], *read(single.invars))
+            if any(map(is_key, single.invars)) and not any(map(is_key, equation.outvars)):
                 outputs = jax.lax.optimization_barrier(outputs)
             values.update(zip(equation.outvars, outputs, strict=True))
         return self.program.structure.unflatten(read(jaxpr.outvars))
 
+    def digest(self) -> str:
+        """Of the program and its numbers."""
+        return hashlib.sha256(self.program.digest.encode() + b"".join(map(array_bytes, self.constants))).hexdigest()
 
-def _is_key(variable: Any) -> bool:
-    return jax.dtypes.issubdtype(getattr(variable.aval, "dtype", bool), jax.dtypes.prng_key)
+    def imprint(self) -> Imprint:
+        # A JAX array would be cut to 32 bits when it is unpickled in the default mode.
+        variables = zip(self.program.jaxpr.constvars, self.constants, strict=True)
+        constants = tuple(value if is_key(variable) else np.asarray(value) for variable, value in variables)
+        return Imprint(self.program.digest, constants, jax.__version__)
+
+    def as_imprinted(self, imprint: Imprint) -> "Traced | None":
+        """This function with the imprint's numbers, or None if they differ in more than numbers."""
+        return self._replace(constants=list(imprint.constants)) if imprint.digest == self.program.digest else None
 
 
-_traces: "weakref.WeakKeyDictionary[Any, dict[Hashable, Traced]]" = weakref.WeakKeyDictionary()
+def trace(function: Callable[..., Any], *examples: Any) -> Traced:
+    with jax.enable_x64(True), afresh():
+        closed, shapes = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
+        jaxpr, constants = without_numbers(closed)
+        return Traced(constants, Program(jaxpr, jax.tree.structure(shapes)))
 
 
-def trace(function: Callable[..., Any], signature: Hashable, call: Callable[..., Any], *examples: Any) -> Traced:
-    """Trace `call`, a thin wrapper of the user's `function`, unless nothing that it reads has changed."""
+def outside_randomness(traced: Traced, again: Callable[[], Traced]) -> str | None:
+    """Trace again, and watch for random numbers that do not come from JAX.
+
+    They are "fresh" if they change from call to call, and "seeded" if the function makes its own generator.
+    """
+    seeded = False
+
+    def watch(frame: FrameType, event: str, _: object) -> None:
+        nonlocal seeded
+        if event == "call" and not frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
+            names = frame.f_code.co_names
+            seeded |= "default_rng" in names or "RandomState" in names or ("random" in names and "seed" in names)
+
+    def generators() -> bytes:
+        return pickle.dumps((np.random.get_state(), random.getstate()))
+
+    before, watching = generators(), sys.getprofile() is None
+    if watching:
+        sys.setprofile(watch)
     try:
-        known = _traces.setdefault(function, {})
-    except TypeError:
-        known = {}
-    before = (signature, snapshot(function))
-    if before in known:
-        return known[before]
-    closed, shapes = jax.make_jaxpr(lambda *arguments: call(*arguments), return_shape=True)(*examples)
-    traced = Traced(list(closed.consts), Program(closed.jaxpr, jax.tree.structure(shapes)))
-    if not any(isinstance(constant, jax.core.Tracer) for constant in traced.constants):
-        if len(known) >= _TRACES_KEPT:
-            known.clear()
-        # Tracing may itself change what the function reads, such as a count of its calls.
-        known[before] = known[signature, snapshot(function)] = traced
-    return traced
-
-
-def _inner_constants(jaxpr: Any) -> Iterator[Any]:
-    """The values that a jaxpr's text leaves out or abbreviates."""
-    for equation in jaxpr.eqns:
-        yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
-        for parameter in equation.params.values():
-            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
-                yield from getattr(inner, "consts", ())
-        for inner in jaxprs_in_params(equation.params):
-            yield from _inner_constants(inner)
-
-
-def _inlined(equation: Any) -> Any:
-    """The body of a nested `jit`, or None for any other operation."""
-    if equation.primitive.name not in ("jit", "pjit"):
-        return None
-    return equation.params["jaxpr"].jaxpr
-
-
-def _inputs_used(jaxpr: Any, outputs: list[bool]) -> list[bool]:
-    def marked(atoms: Any, marks: Any) -> set[Any]:
-        return {atom for atom, mark in zip(atoms, marks, strict=True) if mark and not isinstance(atom, Literal)}
-
-    live = marked(jaxpr.outvars, outputs)
-    for equation in reversed(jaxpr.eqns):
-        needed = [variable in live for variable in equation.outvars]
-        if any(needed):
-            body = _inlined(equation)
-            live |= marked(equation.invars, _inputs_used(body, needed) if body else [True] * len(equation.invars))
-    return [variable in live for variable in jaxpr.invars]
-
-
-def _degrees(jaxpr: Any, inputs: list[int]) -> list[int]:
-    """Each output's polynomial degree in the inputs, where 2 stands for anything beyond affine."""
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-
-    def degree_of(atom: Any) -> int:
-        return 0 if isinstance(atom, Literal) else known.get(atom, 0)
-
-    for equation in jaxpr.eqns:
-        degrees, body = [degree_of(atom) for atom in equation.invars], _inlined(equation)
-        results = _degrees(body, degrees) if body else [_degree(equation, degrees)] * len(equation.outvars)
-        known.update(zip(equation.outvars, results, strict=True))
-    return [degree_of(atom) for atom in jaxpr.outvars]
-
-
-def _degree(equation: Any, degrees: list[int]) -> int:
-    name, highest = equation.primitive.name, max(degrees, default=0)
-    if highest == 0 or name in _KEEPS_DEGREE:
-        return highest
-    if name in ("mul", "dot_general"):
-        return min(sum(degrees), 2)
-    if name == "convert_element_type":
-        return highest if equation.params["new_dtype"] == np.float64 else 2
-    linear_in = range(1, len(degrees)) if name == "select_n" else _LINEAR_IN.get(name, ())
-    return 2 if any(degree for index, degree in enumerate(degrees) if index not in linear_in) else highest
+        second = again()
+    finally:
+        if watching:
+            sys.setprofile(None)
+    return "fresh" if second.digest() != traced.digest() or generators() != before else "seeded" if seeded else None

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core import engine
-from ..core.compile import host_program
+from ..core.compile import host_program, pure_program
 from ..core.covariance import HAC, Cluster, Covariance, Robust, Unadjusted
 from ..core.errors import DataError, SpecificationError, require_choice
 from ..core.estimate import Estimate, require_float64
@@ -239,13 +239,13 @@ class Model(Node):
         return self._results_type(**describe(fitted.fit, fitted.labels, fitted.record, self._settings), _fitted=fitted)
 
 
-@jax.jit
+@pure_program
 @isolate_failures
 def _estimate_program(arguments: tuple[Model, Sample]) -> Estimate:
     return arguments[0]._estimate(arguments[1])
 
 
-_weak_program = jax.jit(weak.statistics)
+_weak_program = pure_program(weak.statistics)
 
 
 @host_program

@@ -17,6 +17,7 @@ from jax.scipy.linalg import block_diag
 from ..core.compile import host_program
 from ..core.covariance import Unadjusted
 from ..core.errors import DataError, EstimationError, SpecificationError, listing
+from ..core.inspection import is_affine
 from ..core.node import traced
 from ..core.problem import Instrumented, Problem
 from ..core.sample import Sample
@@ -51,8 +52,7 @@ class _UserMoments(Problem):
 
     @property
     def linear(self) -> bool:
-        program, count = self.function.program, len(jax.tree.leaves(self.start))
-        return program.is_affine_in([position < count for position in range(len(program.jaxpr.invars))])
+        return is_affine(self.function.program.jaxpr, len(jax.tree.leaves(self.start)))
 
     def starts(self) -> Array:
         return ravel_pytree(self.start)[0][None]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.errors import JaxGMMError, SpecificationError
+from ..core.inspection import inputs_used
 from ..core.tracing import Traced, trace
 
 Row = dict[str, jax.ShapeDtypeStruct]
@@ -64,9 +65,8 @@ def _explain(error: Exception, absent: Callable[[str], Exception]) -> Exception:
 def trace_moments(moments: Callable[..., Any], start: Any, row: Row, absent: Callable[[str], Exception]) -> Traced:
     """`absent` gives the error for a name that the function looked up and did not find."""
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.float64), start)
-    signature = (jax.tree.structure(shapes), tuple(jax.tree.leaves(shapes)), tuple(sorted(row.items())))
     try:
-        return trace(moments, signature, lambda params, row: _named_vector(moments(params, row)), shapes, row)
+        return trace(lambda params, row: _named_vector(moments(params, row)), shapes, row)
     except JaxGMMError:
         raise
     except Exception as error:
@@ -75,7 +75,7 @@ def trace_moments(moments: Callable[..., Any], start: Any, row: Row, absent: Cal
 
 def signature_of(traced: Traced, start: Any, row: Row) -> tuple[Row, tuple[str, ...]]:
     """The columns that the moments depend on, and the moments' names."""
-    used = traced.program.inputs_used()[len(jax.tree.leaves(start)) :]
+    used = inputs_used(traced.program.jaxpr)[len(jax.tree.leaves(start)) :]
     (names,) = traced.program.structure.node_data()[1]
     return {name: row[name] for name, needed in zip(sorted(row), used, strict=True) if needed}, names
 

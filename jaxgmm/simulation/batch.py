@@ -1,20 +1,20 @@
 """A study as compiled programs: replications under `vmap`, a chunk at a time, on every local device."""
 
-import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxprs_in_params
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, PartitionSpec
 
-from ..core.compile import batch_options
-from ..core.errors import SpecificationError
-from ..core.tracing import Traced, trace
+from ..core.compile import batch_options, kept, own_jit
+from ..core.errors import SpecificationError, warn
+from ..core.inspection import inputs_used
+from ..core.program import equations
+from ..core.tracing import Traced, outside_randomness, trace
 from ..models.base import Model
 from ..models.verdict import check_counts
 from .designs.base import Design
@@ -31,13 +31,11 @@ _LIVE_ARRAYS = 8
 _FUSED_AWAY = ("mul", "add_any", "broadcast_in_dim")
 
 
-@jax.jit
 def _draw(draw: Any, seed: Array, replication: Array) -> Any:
     key = replication_key(seed, replication)
     return draw.keeping_draws(key) if isinstance(draw, Traced) else draw(key)
 
 
-@jax.jit
 def _fit(model: Model, drawn: Any) -> Array:
     """One row of a study: parameters, standard errors, J, its degrees of freedom and the status."""
     estimate = model._estimate(model._from_arrays(drawn))
@@ -46,29 +44,25 @@ def _fit(model: Model, drawn: Any) -> Array:
     ]
 
 
-@functools.cache
-def _over_chunk(function: Callable[..., Any], shared: int, devices: tuple[Any, ...]) -> Any:
-    """Batch a function over its last argument. Each device takes a slice and never waits for another."""
-    batched = jax.vmap(function, (None,) * shared + (0,))
+def _programs(function: Callable[..., Any], shared: int, devices: tuple[Any, ...]) -> tuple[Any, Any]:
+    """A function for one replication, and batched over its last argument.
+
+    Each device takes a slice and never waits for another.
+    """
+    single = own_jit(function)
+    batched = jax.vmap(single, (None,) * shared + (0,))
     if len(devices) > 1:
         split = PartitionSpec("replications")
         mesh = Mesh(np.array(devices), ("replications",))
         in_specs = (PartitionSpec(),) * shared + (split,)
         batched = jax.shard_map(batched, mesh=mesh, in_specs=in_specs, out_specs=split, check_vma=False)
-    return jax.jit(batched, compiler_options=batch_options())
-
-
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+    return single, jax.jit(batched, compiler_options=batch_options())
 
 
 def _default_chunk(drawing: Any, fits: list[Any], memory: float, on_cpu: bool) -> int:
     """How many replications one device should take at a time."""
-    fitting = [equation for jaxpr in fits for equation in _equations(jaxpr)]
-    stored = [equation for equation in (*_equations(drawing), *fitting) if equation.primitive.name not in _FUSED_AWAY]
+    fitting = [equation for jaxpr in fits for equation in equations(jaxpr)]
+    stored = [equation for equation in (*equations(drawing), *fitting) if equation.primitive.name not in _FUSED_AWAY]
     largest = max(
         math.prod(getattr(variable.aval, "shape", ())) for equation in stored for variable in equation.outvars
     )
@@ -90,15 +84,19 @@ class Batch:
         self.devices = tuple(jax.local_devices())
         with jax.enable_x64(True):
             self.draw = design if isinstance(design, Design) else _traced_draw(design)
-            drawing = _draw.trace(self.draw, np.int64(0), np.uint32(0))
+            single, self._draw_chunk = kept(_programs, self.draw, _draw, 2, self.devices)
+            drawing = single.trace(self.draw, np.int64(0), np.uint32(0))
             drawn = drawing.out_info
             samples = [jax.eval_shape(model._from_arrays, drawn) for model in models]
             self.labels = [model._labels(sample) for model, sample in zip(models, samples, strict=True)]
             for labels in self.labels:
                 check_counts(labels)
             self.models = [model._bound(sample) for model, sample in zip(models, samples, strict=True)]
+            programs = [kept(_programs, (model, drawn), _fit, 1, self.devices) for model in self.models]
+            self._fit_chunks = [batched for _, batched in programs]
             if chunk_size is None:
-                fits = [_fit.trace(model, drawn).jaxpr.jaxpr for model in self.models]
+                singles = zip(programs, self.models, strict=True)
+                fits = [single.trace(model, drawn).jaxpr.jaxpr for (single, _), model in singles]
                 chunk_size = len(self.devices) * _default_chunk(drawing.jaxpr.jaxpr, fits, memory, self.on_cpu)
         self.chunk_size = -(-chunk_size // len(self.devices)) * len(self.devices)
 
@@ -110,7 +108,7 @@ class Batch:
         """The samples of at most one chunk, padded to a whole one so that no other size compiles."""
         padded = np.resize(replications, self.chunk_size).astype(np.uint32)
         with jax.enable_x64(True):
-            return _over_chunk(_draw, 2, self.devices)(self.draw, np.int64(seed), padded)
+            return self._draw_chunk(self.draw, np.int64(seed), padded)
 
     def run(self, seed: int, replications: np.ndarray) -> list[np.ndarray]:
         """Each model's rows for these replications."""
@@ -118,16 +116,35 @@ class Batch:
         for start in range(0, len(replications), self.chunk_size):
             drawn = self.sample(seed, replications[start : start + self.chunk_size])
             with jax.enable_x64(True), one_blas_thread():
-                chunks.append([np.asarray(_over_chunk(_fit, 1, self.devices)(model, drawn)) for model in self.models])
+                fits = zip(self._fit_chunks, self.models, strict=True)
+                chunks.append([np.asarray(fit(model, drawn)) for fit, model in fits])
         return [np.concatenate(rows)[: len(replications)] for rows in zip(*chunks, strict=True)]
 
 
 def _traced_draw(design: Callable[[Array], Any]) -> Any:
+    key = jax.eval_shape(replication_key, 0, 0)
     try:
-        return trace(design, "draw", design, jax.eval_shape(replication_key, 0, 0))
+        traced = trace(design, key)
     except TypeError as error:
         raise SpecificationError(
             "draw(key) must be a pure JAX function that returns a dict of arrays or a jg.Panel. Use jax.random and "
             "jax.numpy, with no NumPy, pandas or Python branch on a drawn value. It raised: "
             f"{str(error).splitlines()[0]}"
         ) from error
+    randomness = outside_randomness(traced, lambda: trace(design, key))
+    if randomness == "fresh":
+        raise SpecificationError(
+            "draw(key) uses NumPy's or Python's random numbers, or something else that changes from call to call. It "
+            "runs once, so every replication would get the same ones. Draw with jax.random from key; make values that "
+            "should stay fixed outside the function."
+        )
+    if not any(inputs_used(traced.program.jaxpr)):
+        raise SpecificationError(
+            "draw(key) does not use key, so every replication would be the same sample. Draw with jax.random from key."
+        )
+    if randomness == "seeded":
+        warn(
+            "draw(key) seeds a NumPy generator, so every replication gets the same numbers from it. Draw with "
+            "jax.random from key; if they are meant to stay fixed, make them outside the function."
+        )
+    return traced

@@ -1,7 +1,6 @@
 """Telling whether a checkpoint belongs to a study: by its description, and by running some of it again."""
 
 import dataclasses
-import hashlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +8,6 @@ import jax
 import numpy as np
 
 from ..core.errors import CheckpointError
-from ..core.snapshot import snapshot
 from ..core.tracing import Traced
 from .batch import Batch
 
@@ -19,9 +17,8 @@ _PROBED = 8
 def _plain(value: Any) -> Any:
     """A JSON value that equals another's if the settings do."""
     if isinstance(value, Traced):
-        digest = hashlib.sha256(value.program.portable_digest().encode() + snapshot(value.constants)).hexdigest()
         # A program's text differs between releases of JAX, and so does this key. Rerunning then decides.
-        return {f"function, as traced by JAX {jax.__version__}": digest}
+        return {f"function and its numbers, under JAX {jax.__version__}": value.digest()}
     if dataclasses.is_dataclass(value):
         names = [field.name for field in dataclasses.fields(value) if not field.name.startswith("_")]
         return {"type": type(value).__name__} | {name: _plain(getattr(value, name)) for name in names}

@@ -1,0 +1,134 @@
+"""A jaxpr with its numbers taken out, so that functions which differ only in those share compiled code."""
+
+import hashlib
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+
+# The engine differentiates moments twice.
+_RULE_DEPTH = 2
+# XLA turns these constant powers into a product and a root, many times faster than a general power.
+_CHEAP_POWERS = (2.0, 0.5)
+
+
+class Program:
+    """A jaxpr that equals any other with the same content, derivative rules included."""
+
+    def __init__(self, jaxpr: Jaxpr, structure: Any) -> None:
+        self.jaxpr, self.structure = jaxpr, structure
+        digest = hashlib.sha256(str(structure).encode())
+        for part in _content(jaxpr, _RULE_DEPTH):
+            digest.update(part)
+        # Another process with the same release of JAX finds the same digest.
+        self.digest = digest.hexdigest()
+        self._identity = (self.digest, object() if any(map(_hides_python, equations(jaxpr))) else None)
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._identity == other._identity
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Every equation, those in loops and calls too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def is_key(variable: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(variable.aval, "dtype", bool), jax.dtypes.prng_key)
+
+
+def array_bytes(array: Any) -> bytes:
+    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    array = np.asarray(array)
+    return f"{array.dtype}{array.shape}".encode() + array.tobytes()
+
+
+def alone(jaxpr: Jaxpr, equation: JaxprEqn) -> Jaxpr:
+    """One equation as a function of its distinct variables."""
+    inputs = list(dict.fromkeys(atom for atom in equation.invars if not isinstance(atom, Literal)))
+    return jaxpr.replace(constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation])
+
+
+def without_numbers(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
+    """A jaxpr with no nested `jit`, whose arrays and floats are all constants, and private copies of those."""
+    constants: dict[Var, Any] = {}
+    flat: list[JaxprEqn] = []
+
+    def constant(value: Any, aval: Any) -> Var:
+        # JAX keeps a view of a NumPy array, which its owner may go on to edit.
+        constants[variable := Var(aval)] = value if isinstance(value, jax.Array) else np.array(value, aval.dtype)
+        return variable
+
+    def inline(body: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
+        jaxpr = body.jaxpr
+        known = {own: constant(value, own.aval) for own, value in zip(jaxpr.constvars, body.consts, strict=True)}
+        known.update(zip(jaxpr.invars, arguments, strict=True))
+
+        def read(atom: Any, stays: Sequence[float] = ()) -> Any:
+            if not isinstance(atom, Literal):
+                return known[atom]
+            moves = jnp.issubdtype(atom.aval.dtype, jnp.inexact) and atom.val not in stays  # type: ignore[attr-defined]
+            return constant(atom.val, atom.aval) if moves else atom
+
+        for equation in jaxpr.eqns:
+            inputs = [read(atom, _CHEAP_POWERS * (equation.primitive.name == "pow")) for atom in equation.invars]
+            # A call that takes a key stays whole, to mark where the random numbers come out.
+            if equation.primitive.name == "jit" and not any(map(is_key, inputs)):
+                outputs = inline(equation.params["jaxpr"], inputs)
+            else:
+                outputs = [Var(variable.aval) for variable in equation.outvars]
+                flat.append(equation.replace(invars=inputs, outvars=outputs))
+            known.update(zip(equation.outvars, outputs, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    outputs = inline(closed, closed.jaxpr.invars)
+    return closed.jaxpr.replace(constvars=list(constants), outvars=outputs, eqns=flat), list(constants.values())
+
+
+def _hides_python(equation: JaxprEqn) -> bool:
+    """Whether it holds a function that no digest can see into."""
+    name = equation.primitive.name
+    return "callback" in name or (name.startswith("custom_") and name not in ("custom_jvp_call", "custom_linear_solve"))
+
+
+def _content(jaxpr: Jaxpr, depth: int) -> Iterator[bytes]:
+    """The text, then the values and the derivative rules that the text leaves out."""
+    yield re.sub(r"0x[0-9a-f]+", "", str(jaxpr)).encode()
+    for equation in equations(jaxpr):
+        yield from (array_bytes(atom.val) for atom in equation.invars if isinstance(atom, Literal))
+        for parameter in equation.params.values():
+            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
+                yield from map(array_bytes, getattr(inner, "consts", ()))
+        if depth and equation.primitive.name == "custom_jvp_call" and (rule := _rule(jaxpr, equation)):
+            yield from map(array_bytes, rule.consts)
+            yield from _content(rule.jaxpr, depth - 1)
+
+
+def _rule(jaxpr: Jaxpr, equation: JaxprEqn) -> ClosedJaxpr | None:
+    """Trace a custom derivative now. JAX would wait until it is used, when what it reads may have changed."""
+    inputs = [Var(atom.aval) for atom in equation.invars]
+    call, closed_over = alone(jaxpr, equation.replace(invars=inputs)), equation.params.get("num_consts", 0)
+
+    def pushed(*values: Any) -> Any:
+        fixed, moving = values[:closed_over], values[closed_over:]
+        tangents = tuple(
+            -value if jnp.issubdtype(value.dtype, jnp.inexact) else np.zeros(value.shape, jax.dtypes.float0)
+            for value in moving
+        )
+        return jax.jvp(lambda *moving: jax.core.eval_jaxpr(call, [], *fixed, *moving), moving, tangents)
+
+    try:
+        return jax.make_jaxpr(pushed)(*(variable.aval for variable in inputs))
+    except Exception:  # A rule that fails here fails again, and is reported, if a fit needs it.
+        return None
