@@ -1,4 +1,4 @@
-"""Devices, clusters, checkpoints and large samples."""
+"""Devices, checkpoints and large samples."""
 
 import json
 import os
@@ -6,14 +6,12 @@ import re
 import signal
 import subprocess
 import sys
-import threading
 import time
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 from helpers import COUNT_START, close, count_residual, counts, same_fit
 
 import jaxgmm as jg
@@ -48,27 +46,6 @@ def test_several_devices(expected, tmp_path):
         [sys.executable, "-c", program, tmp_path], env=os.environ | {"XLA_FLAGS": flags}, check=True, timeout=300
     )
     same_replications(jg.load_study(tmp_path), expected)
-
-
-def test_dask_survives_a_killed_worker(expected, tmp_path):
-    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, env={"XLA_FLAGS": QUICK_COMPILING}, **options)
-    with cluster, Client(cluster) as client:
-        victim, finished_at_kill = next(iter(client.run(os.getpid).values())), []
-
-        def kill_midway():
-            deadline = time.monotonic() + 200
-            while not list(tmp_path.glob("part-*")) and time.monotonic() < deadline:
-                time.sleep(0.01)
-            os.kill(victim, signal.SIGKILL)
-            finished_at_kill.append(len(jg.load_study(tmp_path).params))
-
-        killer = threading.Thread(target=kill_midway)
-        killer.start()
-        study = jg.monte_carlo(DESIGN, MODEL, REPS, executor=client, checkpoint=tmp_path, chunk_size=2)
-        killer.join()
-    assert 0 < finished_at_kill[0] < REPS
-    same_replications(study, expected)
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])

@@ -1,6 +1,6 @@
 """A study as compiled programs: replications under `vmap`, a chunk at a time, on every local device."""
 
-import math
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,22 +13,13 @@ from jax.sharding import Mesh, PartitionSpec
 from ..core.compile import batch_options, kept, own_jit
 from ..core.errors import SpecificationError, warn
 from ..core.inspection import inputs_used
-from ..core.program import equations
-from ..core.tracing import Traced, outside_randomness, trace
+from ..core.tracing import Imprint, Traced, outside_randomness, trace
 from ..models.base import Model
 from ..models.verdict import check_counts
+from .capacity import chunk_and_threads
 from .designs.base import Design
-from .draws import replication_key
-from .threads import cpu_threads, one_blas_thread
-
-# On a CPU a chunk should stay in cache, which is far below any memory budget.
-_CPU_CHUNK_BYTES = 2**26
-# A chunk iterates until its slowest replication has converged, so it should then be smaller.
-_ITERATIVE_CPU_CHUNK_BYTES = 2**23
-_MAX_CPU_CHUNK = 256
-# About how many arrays of the largest size are alive at once.
-_LIVE_ARRAYS = 8
-_FUSED_AWAY = ("mul", "add_any", "broadcast_in_dim")
+from .draws import replication_key, standard_draws
+from .threads import one_blas_thread
 
 
 def _draw(draw: Any, seed: Array, replication: Array) -> Any:
@@ -59,31 +50,47 @@ def _programs(function: Callable[..., Any], shared: int, devices: tuple[Any, ...
     return single, jax.jit(batched, compiler_options=batch_options())
 
 
-def _default_chunk(drawing: Any, fits: list[Any], memory: float, on_cpu: bool) -> int:
-    """How many replications one device should take at a time."""
-    fitting = [equation for jaxpr in fits for equation in equations(jaxpr)]
-    stored = [equation for equation in (*equations(drawing), *fitting) if equation.primitive.name not in _FUSED_AWAY]
-    largest = max(
-        math.prod(getattr(variable.aval, "shape", ())) for equation in stored for variable in equation.outvars
-    )
-    each = 8 * _LIVE_ARRAYS * largest
-    if on_cpu:
-        iterates = any(equation.primitive.name == "while" for equation in fitting)
-        cache = _ITERATIVE_CPU_CHUNK_BYTES if iterates else _CPU_CHUNK_BYTES
-        memory = min(cache, memory / cpu_threads(), each * _MAX_CPU_CHUNK)
-    return 2 ** int(math.log2(max(memory / each, 1)))
+def _is_traced(node: object) -> bool:
+    return isinstance(node, Traced)
+
+
+def _as_imprinted(parts: Any, imprints: list[Imprint]) -> Any:
+    """A draw and models whose functions hold another process's numbers."""
+    remaining = iter(imprints)
+
+    def replaced(node: Any) -> Any:
+        if not _is_traced(node):
+            return node
+        imprint = next(remaining)
+        if (function := node.as_imprinted(imprint)) is None:
+            raise SpecificationError(
+                "On a worker, draw(key) or a moment function is another function than it is here. Its module differs, "
+                "or a shape, a branch or a value inside a loop or jitted helper was changed in this process alone. "
+                "Define the function in the main script, or give the workers the same modules, settings and JAX "
+                f"(theirs is {jax.__version__}, this is {imprint.jax_version})."
+            )
+        return function
+
+    return jax.tree.map(replaced, parts, is_leaf=_is_traced)
 
 
 class Batch:
     """A design and its models, ready to run. Drawing and fitting are separate programs, because XLA
-    would otherwise repeat the draws in each of their readers."""
+    would otherwise repeat the draws in each of their readers. A worker passes the client's `imprints`."""
 
     def __init__(
-        self, design: Callable[[Array], Any], models: Sequence[Model], chunk_size: int | None, memory: float
+        self,
+        design: Callable[[Array], Any],
+        models: Sequence[Model],
+        chunk_size: int | None,
+        memory: float,
+        imprints: tuple[list[Imprint], list[Imprint]] | None = None,
     ) -> None:
-        self.devices = tuple(jax.local_devices())
-        with jax.enable_x64(True):
+        self.arguments, self.devices = (design, models, chunk_size, memory), tuple(jax.local_devices())
+        with standard_draws():
             self.draw = design if isinstance(design, Design) else _traced_draw(design)
+            if imprints:
+                self.draw = _as_imprinted(self.draw, imprints[0])
             single, self._draw_chunk = kept(_programs, self.draw, _draw, 2, self.devices)
             drawing = single.trace(self.draw, np.int64(0), np.uint32(0))
             drawn = drawing.out_info
@@ -92,32 +99,37 @@ class Batch:
             for labels in self.labels:
                 check_counts(labels)
             self.models = [model._bound(sample) for model, sample in zip(models, samples, strict=True)]
+            if imprints:
+                self.models = _as_imprinted(self.models, imprints[1])
             programs = [kept(_programs, (model, drawn), _fit, 1, self.devices) for model in self.models]
             self._fit_chunks = [batched for _, batched in programs]
-            if chunk_size is None:
-                singles = zip(programs, self.models, strict=True)
-                fits = [single.trace(model, drawn).jaxpr.jaxpr for (single, _), model in singles]
-                chunk_size = len(self.devices) * _default_chunk(drawing.jaxpr.jaxpr, fits, memory, self.on_cpu)
-        self.chunk_size = -(-chunk_size // len(self.devices)) * len(self.devices)
+            singles = zip(programs, self.models, strict=True)
+            fits = [single.trace(model, drawn).jaxpr.jaxpr for (single, _), model in singles]
+        self.chunk_size, self.threads = chunk_and_threads(drawing.jaxpr.jaxpr, fits, chunk_size, memory, self.devices)
+        # An executor may have more threads than the memory allows.
+        self._turns = threading.Semaphore(self.threads)
 
-    @property
-    def on_cpu(self) -> bool:
-        return self.devices[0].platform == "cpu"
+    def imprints(self) -> tuple[list[Imprint], ...]:
+        """Of the user's functions in the draw, and in the models."""
+        nodes = (jax.tree.leaves(parts, _is_traced) for parts in (self.draw, self.models))
+        return tuple([node.imprint() for node in own if _is_traced(node)] for own in nodes)
 
     def sample(self, seed: int, replications: np.ndarray) -> Any:
         """The samples of at most one chunk, padded to a whole one so that no other size compiles."""
         padded = np.resize(replications, self.chunk_size).astype(np.uint32)
-        with jax.enable_x64(True):
+        with standard_draws():
             return self._draw_chunk(self.draw, np.int64(seed), padded)
+
+    def _run_chunk(self, seed: int, replications: np.ndarray) -> list[np.ndarray]:
+        drawn = self.sample(seed, replications)
+        with standard_draws(), one_blas_thread():
+            return [np.asarray(fit(model, drawn)) for fit, model in zip(self._fit_chunks, self.models, strict=True)]
 
     def run(self, seed: int, replications: np.ndarray) -> list[np.ndarray]:
         """Each model's rows for these replications."""
-        chunks = []
-        for start in range(0, len(replications), self.chunk_size):
-            drawn = self.sample(seed, replications[start : start + self.chunk_size])
-            with jax.enable_x64(True), one_blas_thread():
-                fits = zip(self._fit_chunks, self.models, strict=True)
-                chunks.append([np.asarray(fit(model, drawn)) for fit, model in fits])
+        starts = range(0, len(replications), self.chunk_size)
+        with self._turns:
+            chunks = [self._run_chunk(seed, replications[start : start + self.chunk_size]) for start in starts]
         return [np.concatenate(rows)[: len(replications)] for rows in zip(*chunks, strict=True)]
 
 

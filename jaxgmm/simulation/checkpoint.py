@@ -2,44 +2,42 @@
 
 import json
 import os
-import tempfile
 import time
 import uuid
-import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
-from ..core.errors import CheckpointError
-from .study import Studies, Study
+from ..core.errors import CheckpointError, warn
+from .folder import explaining, is_unused, located, place_if_first, read_claimed, write_whole
+from .study import Studies, Study, row_width
 
 FORMAT = 1
 _SECONDS_BETWEEN_WRITES = 2.0
 _MANIFEST = "manifest.json"
-_UNFINISHED = ".unfinished"
+_FIELDS = {"seed", "design", "first_sample", "several", "models", "truth"}
 
 Part = tuple[np.ndarray, list[np.ndarray]]
 
 
-def _write_atomically(path: Path, write: Callable[[IO[bytes]], object]) -> None:
-    with tempfile.NamedTemporaryFile(dir=path.parent, suffix=_UNFINISHED, delete=False) as file:
-        write(file)
-        file.flush()
-        os.fsync(file.fileno())
-    os.chmod(file.name, path.parent.stat().st_mode & 0o666)
-    os.replace(file.name, path)
+def _write_manifest(folder: Path, manifest: dict[str, Any], place: Callable[[str, Path], None] | None = None) -> None:
+    write_whole(folder / _MANIFEST, lambda file: file.write(json.dumps(manifest, indent=1).encode()), place)
 
 
 def _read_manifest(folder: Path) -> dict[str, Any]:
-    try:
-        manifest = json.loads((folder / _MANIFEST).read_text(encoding="utf-8"))
-        version = manifest["format"]
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise CheckpointError(
-            f"{str(folder)!r} has no readable {_MANIFEST}, so it is not a checkpoint. Name a new or empty folder."
-        ) from error
+    with explaining(folder, "read"):
+        try:
+            manifest = json.loads(read_claimed(folder / _MANIFEST))
+            version = manifest["format"]
+            if version == FORMAT and not manifest.keys() >= _FIELDS:
+                raise KeyError(_FIELDS - manifest.keys())
+        except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
+            raise CheckpointError(
+                f"{str(folder)!r} has no readable {_MANIFEST}, so it is not a checkpoint. Name a folder that "
+                "monte_carlo wrote, or a new or empty one for a new study."
+            ) from error
     if version != FORMAT:
         raise CheckpointError(
             f"{str(folder)!r} is in checkpoint format {version}, and this release reads {FORMAT}. Upgrade jaxgmm."
@@ -47,39 +45,51 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
-def _read_parts(folder: Path, models: int) -> Iterator[Part]:
-    for path in sorted(folder.glob("part-*.npz")):
+def _read_part(path: Path, widths: list[int]) -> Part:
+    with path.open("rb") as file:
         try:
-            with np.load(path, allow_pickle=False) as arrays:
-                part = arrays["replications"], [arrays[f"model_{number}"] for number in range(models)]
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            with np.load(file, allow_pickle=False) as arrays:
+                replications, rows = arrays["replications"], [arrays[f"model_{i}"] for i in range(len(widths))]
+            if [own.shape for own in rows] != [(len(replications), width) for width in widths]:
+                raise ValueError("The arrays have other shapes than the manifest gives.")
+        except Exception as error:  # A damaged archive raises errors of many kinds.
             raise CheckpointError(
                 f"{str(path)!r} is damaged. Delete that file, and its replications will be run again."
             ) from error
-        yield part
+    return replications, rows
+
+
+def _read_parts(folder: Path, manifest: dict[str, Any]) -> Iterator[Part]:
+    widths = [row_width(model["params"]) for model in manifest["models"]]
+    with explaining(folder, "read"):
+        for path in sorted(folder.iterdir()):
+            if path.match("part-*.npz"):
+                yield _read_part(path, widths)
 
 
 class Checkpoint:
     """A folder that is open for adding to. `refuse` raises if the stored manifest is of another study."""
 
-    def __init__(
-        self,
-        folder: str | os.PathLike[str],
-        manifest: dict[str, Any],
-        refuse: Callable[[dict[str, Any]], None],
-    ) -> None:
-        self.folder, self._waiting, self._written = Path(folder), list[Part](), -np.inf
-        if self.folder.is_file():
-            raise CheckpointError(f"checkpoint={str(folder)!r} is a file. Name a folder.")
-        self.folder.mkdir(parents=True, exist_ok=True)
-        if all(path.suffix == _UNFINISHED for path in self.folder.iterdir()):
-            text = json.dumps({"format": FORMAT} | manifest, indent=1)
-            _write_atomically(self.folder / _MANIFEST, lambda file: file.write(text.encode()))
-        self.manifest = _read_manifest(self.folder)
+    def __init__(self, folder: Path, manifest: dict[str, Any], refuse: Callable[[dict[str, Any]], None]) -> None:
+        self.folder, self._refuse, self._waiting, self._written = folder, refuse, list[Part](), -np.inf
+        with explaining(folder, "opened"):
+            folder.mkdir(parents=True, exist_ok=True)
+            if is_unused(folder):
+                _write_manifest(folder, {"format": FORMAT} | manifest, place_if_first)
+        self.manifest = _read_manifest(folder)
         refuse(self.manifest)
 
+    def correct_truth(self, truth: dict[str, float]) -> None:
+        # As text, because NaN does not equal itself.
+        if json.dumps(truth, sort_keys=True) == json.dumps(self.manifest["truth"], sort_keys=True):
+            return
+        try:
+            _write_manifest(self.folder, self.manifest | {"truth": truth})
+        except CheckpointError as error:
+            warn(f"The new truth is used but not saved, so load_study will give the old one. {error}")
+
     def parts(self) -> Iterator[Part]:
-        return _read_parts(self.folder, len(self.manifest["models"]))
+        return _read_parts(self.folder, self.manifest)
 
     def add(self, part: Part) -> None:
         self._waiting.append(part)
@@ -95,14 +105,17 @@ class Checkpoint:
         }
         arrays["replications"] = np.concatenate(replications)
         name = f"part-{arrays['replications'].min():010d}-{uuid.uuid4().hex[:8]}.npz"
-        _write_atomically(self.folder / name, lambda file: np.savez(file, **arrays))
+        # The folder may have been emptied, and taken by another study, since this one began.
+        self._refuse(_read_manifest(self.folder))
+        write_whole(self.folder / name, lambda file: np.savez(file, **arrays))
         self._waiting, self._written = [], time.monotonic()
 
 
 def load_study(checkpoint: str | os.PathLike[str]) -> Study | Studies:
     """The replications in a checkpoint folder, finished or not, without its design or models."""
-    manifest = _read_manifest(Path(checkpoint))
-    parts = list(_read_parts(Path(checkpoint), len(manifest["models"])))
+    folder = located(checkpoint)
+    manifest = _read_manifest(folder)
+    parts = list(_read_parts(folder, manifest))
     if not parts:
         raise CheckpointError(f"{str(checkpoint)!r} holds no finished replications yet. Run monte_carlo with it first.")
     replications, first = np.unique(np.concatenate([part[0] for part in parts]), return_index=True)

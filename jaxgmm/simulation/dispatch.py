@@ -2,70 +2,165 @@
 
 import functools
 import itertools
+import math
+import time
+import warnings
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
-from ..core.errors import SpecificationError
+from ..core.errors import JaxGMMError, JaxGMMWarning, SpecificationError, warn
 from .batch import Batch
-from .threads import cpu_threads
+from .parcel import opened, pack
+from .threads import cores
 
 Finished = tuple[np.ndarray, list[np.ndarray]]
+# None is the answer of a worker that has not been sent the study.
+Answer = list[np.ndarray] | None
 
 _REMOTE_TASKS = 1_024
+_BYTES_UNDER_WAY = 2**26
+_SECONDS_BETWEEN_LOOKS = 1.0
+# Dask replaces a lost worker sooner than this.
+_SECONDS_WITHOUT_WORKERS = 8.0
 
 
 def _completed(
-    executor: Executor,
-    work: Callable[[np.ndarray], list[np.ndarray]],
+    submit: Callable[[np.ndarray], Future[Any]],
     todo: np.ndarray,
     size: int,
     window: int,
-) -> Iterator[Finished]:
+    resubmit: Callable[[np.ndarray], Future[Answer]] | None = None,
+    while_waiting: Callable[[], None] | None = None,
+) -> Generator[Finished, None, None]:
     """Run tasks of `size` replications with at most `window` under way, so that memory stays flat."""
     tasks = (todo[start : start + size] for start in range(0, len(todo), size))
-    running: dict[Future[list[np.ndarray]], np.ndarray] = {}
+    running: dict[Future[Any], np.ndarray] = {}
     try:
         while True:
-            running |= {executor.submit(work, task): task for task in itertools.islice(tasks, window - len(running))}
+            for task in itertools.islice(tasks, window - len(running)):
+                running[submit(task)] = task
             if not running:
                 return
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                yield running.pop(future), future.result()
+            done = wait(running, _SECONDS_BETWEEN_LOOKS, FIRST_COMPLETED).done
+            for future in done:
+                task, rows = running.pop(future), future.result()
+                if rows is None and resubmit:
+                    running[resubmit(task)] = task
+                else:
+                    yield task, rows
+            if while_waiting and not done:
+                while_waiting()
     finally:
         for future in running:
             future.cancel()
 
 
+def _on_threads(pool: Executor, batch: Batch, seed: int, todo: np.ndarray) -> Iterator[Finished]:
+    chunks = max(1, min(8, len(todo) // (16 * batch.threads * batch.chunk_size)))
+    submit = functools.partial(pool.submit, functools.partial(batch.run, seed))
+    return _completed(submit, todo, chunks * batch.chunk_size, 2 * batch.threads)
+
+
 def run_here(batch: Batch, seed: int, todo: np.ndarray) -> Generator[Finished, None, None]:
-    threads = cpu_threads(len(batch.devices)) if batch.on_cpu else 1
-    chunks = max(1, min(8, len(todo) // (16 * threads * batch.chunk_size)))
-    with ThreadPoolExecutor(threads) as pool:
-        yield from _completed(pool, functools.partial(batch.run, seed), todo, chunks * batch.chunk_size, 2 * threads)
+    with ThreadPoolExecutor(batch.threads) as pool:
+        yield from _on_threads(pool, batch, seed, todo)
 
 
-@functools.lru_cache(maxsize=4)
-def _unpacked(payload: bytes) -> Batch:
-    return Batch(*cloudpickle.loads(payload))
+def _run_packed(name: str, parcel: bytes | None, seed: int, replications: np.ndarray) -> Answer:
+    """Every release has a function of this name here, so a worker with another one fails the task and lives."""
+    batch = opened(name, parcel)
+    return None if batch is None else batch.run(seed, replications)
 
 
-def _run_packed(payload: bytes, seed: int, replications: np.ndarray) -> list[np.ndarray]:
-    return _unpacked(payload).run(seed, replications)
+def _task_size(batch: Batch, todo: np.ndarray) -> int:
+    return batch.chunk_size * -(-len(todo) // (_REMOTE_TASKS * batch.chunk_size))
 
 
-def run_on(
-    executor: Any, arguments: tuple[Any, ...], chunk_size: int, seed: int, todo: np.ndarray
-) -> Generator[Finished, None, None]:
-    """Each worker builds its own `Batch` from `arguments`, once, to suit its own devices."""
+def _on_pool(pool: Executor, batch: Batch, seed: int, todo: np.ndarray) -> Generator[Finished, None, None]:
+    """A task carries only the study's name, and is sent again with the study if its worker lacks that."""
+    name, parcel = pack(batch, seed, todo)
+    workers = getattr(pool, "_max_workers", None)
+    window = 2 * workers if workers else min(_REMOTE_TASKS, max(2 * cores(), _BYTES_UNDER_WAY // len(parcel)))
+
+    def submit(task: np.ndarray, sent: bytes | None = None) -> Future[Answer]:
+        return pool.submit(_run_packed, name, sent, seed, task)
+
+    return _completed(submit, todo, _task_size(batch, todo), window, functools.partial(submit, sent=parcel))
+
+
+class _Vacancy:
+    """Warns once each time that a Dask cluster is found without workers."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._due = client, -math.inf
+
+    def end(self) -> None:
+        self._due = time.monotonic() + _SECONDS_WITHOUT_WORKERS
+
+    def look(self) -> None:
+        if self._client.nthreads():
+            self.end()
+        elif time.monotonic() >= self._due:
+            self._due = math.inf
+            warn(
+                "The Dask cluster has no workers, so the study is waiting for one. Unless some are queued or the "
+                "cluster is adaptive, add them with cluster.scale(n), or interrupt and leave executor out."
+            )
+
+
+def _on_dask(pool: Any, batch: Batch, seed: int, todo: np.ndarray) -> Generator[Finished, None, None]:
+    vacancy = _Vacancy(pool._client)
+    vacancy.look()
+    name, parcel = pack(batch, seed, todo)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        # The scheduler keeps a task, and can run it again. Scattered data would be lost with their worker.
+        held = pool._client.submit(bytes, parcel, key=f"study-{name}")
+    submit = functools.partial(pool.submit, _run_packed, name, held, seed)
+    parts = _completed(submit, todo, _task_size(batch, todo), _REMOTE_TASKS, while_waiting=vacancy.look)
+    try:
+        for part in parts:
+            vacancy.end()
+            yield part
+    finally:
+        parts.close()
+        held.cancel()  # With it goes any task that Ctrl-C caught as it was submitted.
+
+
+def checked_executor(executor: Any) -> Executor:
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
     if not isinstance(executor, Executor):
         raise SpecificationError(
             f"executor={executor!r} is not known. Use a dask.distributed.Client or a concurrent.futures.Executor."
         )
-    size = chunk_size * -(-len(todo) // (_REMOTE_TASKS * chunk_size))
-    work = functools.partial(_run_packed, cloudpickle.dumps(arguments), seed)
-    yield from _completed(executor, work, todo, max(size, 1), _REMOTE_TASKS)
+    context = getattr(executor, "_mp_context", None)
+    if context is not None and context.get_start_method() == "fork":
+        raise SpecificationError(
+            "executor starts its workers by fork, and JAX hangs in a forked process. Use "
+            "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
+        )
+    return executor
+
+
+def run_on(executor: Executor, batch: Batch, seed: int, todo: np.ndarray) -> Generator[Finished, None, None]:
+    """Each worker in another process builds its own `Batch`, once, to suit its own devices."""
+    if not len(todo):
+        return
+    # A subclass may run its tasks elsewhere.
+    if type(executor) is ThreadPoolExecutor:
+        yield from _on_threads(executor, batch, seed, todo)
+        return
+    on_dask = hasattr(getattr(executor, "_client", None), "nthreads")
+    try:
+        yield from (_on_dask if on_dask else _on_pool)(executor, batch, seed, todo)
+    except (JaxGMMError, JaxGMMWarning):
+        raise
+    except Exception as error:
+        raise JaxGMMError(
+            f"The executor could not run the study: {error!r}. Check that it is open, and that its workers have "
+            "enough memory, the same release of jaxgmm, and the modules that define the design and the models."
+        ) from error

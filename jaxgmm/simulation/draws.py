@@ -1,20 +1,51 @@
 """Random keys and normal draws."""
 
 import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax._src import config  # Only some of its flags have a public context manager.
+
+from ..core.errors import SpecificationError, require_count
+
+MOST_REPLICATIONS = 2**32
+# The flags that change what a key draws, at JAX's defaults.
+_GENERATOR = {
+    "threefry_partitionable": True,
+    "default_prng_impl": "threefry2x32",
+    "random_seed_offset": 0,
+    "use_high_dynamic_range_gumbel": False,
+}
 
 # Taylor series, cut where the next term is below rounding on the ranges used.
 _ATANH = [2 / (2 * power + 1) for power in range(10)]
 _SINE = [(-1) ** power / math.factorial(2 * power + 1) for power in range(11)]
 
 
+@contextmanager
+def standard_draws() -> Iterator[None]:
+    """64-bit mode and JAX's default generator, whatever flags the caller has set."""
+    with jax.enable_x64(True), ExitStack() as stack:
+        for flag, value in _GENERATOR.items():
+            if hasattr(config, flag):
+                stack.enter_context(getattr(config, flag)(value))
+        yield
+
+
+def require_seed(seed: int) -> None:
+    require_count("seed", seed, 0)
+    if int(seed) >= 2**63:
+        raise SpecificationError(f"seed={seed} is too large for a key. Use one below 2**63, such as seed % 2**63.")
+
+
 def replication_key(seed: Array | int, replication: Array | int) -> Array:
     """Replication r depends on the seed and r alone."""
-    return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), replication)
+    with standard_draws():
+        return jax.random.fold_in(jax.random.key(seed), replication)
 
 
 def _series(coefficients: list[float], square: Array) -> Array:

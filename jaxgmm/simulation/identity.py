@@ -11,7 +11,7 @@ from ..core.errors import CheckpointError
 from ..core.tracing import Traced
 from .batch import Batch
 
-_PROBED = 8
+PROBED = 8
 
 
 def _plain(value: Any) -> Any:
@@ -37,14 +37,21 @@ def _plain(value: Any) -> Any:
     )
 
 
-def describe(batch: Batch, names: list[str], several: bool, seed: int, truth: dict[str, float]) -> dict[str, Any]:
+def first_sample(batch: Batch, seed: int) -> list[float]:
+    """The sum of the sizes of each array's finite values."""
     drawn = jax.tree.leaves(batch.sample(seed, np.arange(1)))
+    return [float(np.abs(np.nan_to_num(np.asarray(leaf)[0].astype(float), posinf=0, neginf=0)).sum()) for leaf in drawn]
+
+
+def same_rows(rows: np.ndarray, again: np.ndarray, tolerance: float) -> np.ndarray:
+    return np.isclose(rows, again, rtol=tolerance, atol=tolerance**2, equal_nan=True).all(1)
+
+
+def describe(batch: Batch, names: list[str], several: bool, seed: int, truth: dict[str, float]) -> dict[str, Any]:
     return {
         "seed": int(seed),
         "design": _plain(batch.draw),
-        "first_sample": [
-            float(np.abs(np.nan_to_num(np.asarray(leaf, float)[0], posinf=0, neginf=0)).sum()) for leaf in drawn
-        ],
+        "first_sample": first_sample(batch, seed),
         "several": several,
         "models": [
             {
@@ -102,8 +109,8 @@ def require_same_description(folder: object, stored: dict[str, Any], given: dict
 def require_same_results(
     folder: object, batch: Batch, seed: int, replications: np.ndarray, rows: list[np.ndarray]
 ) -> None:
-    for stored, again in zip(rows, batch.run(seed, replications[:_PROBED]), strict=True):
+    for stored, again in zip(rows, batch.run(seed, replications[:PROBED]), strict=True):
         # On other hardware a search can end differently now and then, but not in most replications.
-        same = np.isclose(stored[:_PROBED], again, rtol=1e-6, atol=1e-12, equal_nan=True).all(1)
+        same = same_rows(stored[:PROBED], again, 1e-6)
         if same.mean() < 0.75:
             raise _refusal(folder, "model", f"replication {replications[np.argmin(same)]} now gives other estimates")

@@ -2,8 +2,9 @@
 
 import functools
 import os
+import sys
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from numbers import Real
 from typing import Any
 
@@ -16,9 +17,13 @@ from ..models.base import Model
 from ..models.parameters import flatten_named
 from . import identity
 from .batch import Batch
+from .capacity import empty_rows
 from .checkpoint import Checkpoint
-from .dispatch import run_here, run_on
-from .study import Studies, Study
+from .designs.base import Design
+from .dispatch import checked_executor, run_here, run_on
+from .draws import MOST_REPLICATIONS, require_seed
+from .folder import located
+from .study import Studies, Study, row_width
 
 
 def _true_values(design: Any, truth: Any, labels: list[Labels]) -> dict[str, float]:
@@ -45,11 +50,23 @@ def _check_arguments(
     if not models or not all(isinstance(each, Model) for each in models.values()):
         raise SpecificationError("model is not an estimator. Pass one, such as jg.GMM(...), or a dict of them.")
     require_count("reps", reps)
-    require_count("seed", seed, 0)
+    if reps > MOST_REPLICATIONS:
+        raise SpecificationError(
+            f"reps={reps:,} is more than the 2**32 that one seed has. Run several studies with different seeds."
+        )
+    require_seed(seed)
     if chunk_size is not None:
         require_count("chunk_size", chunk_size)
     if not (isinstance(memory, Real) and memory > 0):
         raise SpecificationError(f"memory={memory!r} is not allowed. Use a number of bytes, such as 2e9.")
+
+
+def _is_watched() -> bool:
+    """Whether a progress bar would go to a terminal or a notebook, and not into a log."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    with suppress(AttributeError, ValueError):  # The stream may be absent or closed.
+        return hasattr(shell, "kernel") or sys.stderr.isatty()
+    return False
 
 
 def monte_carlo(
@@ -68,17 +85,18 @@ def monte_carlo(
     """Fit `model` to `reps` samples from `design`, a built-in design or a pure function `draw(key)`.
 
     Returns a `Study`, or `Studies` for a dict of models. Replication r depends on `seed` and r alone.
-    `chunk_size` replications run at a time; by default as many as suit the device and fit in `memory`
-    bytes. `executor` is a Dask client to run them on. `checkpoint` is a folder that keeps finished
-    replications, from which the same call resumes.
+    A thread runs `chunk_size` replications at a time, by default as many as suit the device, and all threads
+    together stay within `memory` bytes. `executor` is a Dask client or a `concurrent.futures` pool to run them
+    on. `checkpoint` is a folder that keeps finished replications, from which the same call resumes.
     """
     several = isinstance(model, Mapping)
     models = dict(model) if isinstance(model, Mapping) else {"": model}
     _check_arguments(design, models, reps, seed, chunk_size, memory)
-    arguments = (design, list(models.values()), chunk_size, memory)
-    batch = Batch(*arguments)
+    executor = None if executor is None else checked_executor(executor)
+    folder = None if checkpoint is None else located(checkpoint)
+    batch = Batch(design, list(models.values()), chunk_size, memory)
     true_values = _true_values(design, truth, batch.labels)
-    rows = [np.empty((reps, 2 * len(labels.params) + 3)) for labels in batch.labels]
+    rows = empty_rows(reps, [row_width(labels.params) for labels in batch.labels])
     done = np.zeros(reps, bool)
 
     def keep(replications: np.ndarray, parts: list[np.ndarray]) -> None:
@@ -91,10 +109,10 @@ def monte_carlo(
 
     with ExitStack() as stack:
         store = None
-        if checkpoint is not None:
+        if folder is not None:
             manifest = identity.describe(batch, list(models), several, seed, true_values)
             store = Checkpoint(
-                checkpoint,
+                folder,
                 manifest,
                 functools.partial(identity.require_same_description, checkpoint, given=manifest),
             )
@@ -102,15 +120,16 @@ def monte_carlo(
                 if number == 0:
                     identity.require_same_results(checkpoint, batch, seed, *part)
                 keep(*part)
+            # A built-in design is the stored one, so its own truth is no correction.
+            if truth is None and (isinstance(design, Design) or not true_values):
+                true_values = store.manifest["truth"]
+            store.correct_truth(true_values)
             stack.callback(store.flush)
         todo = np.flatnonzero(~done)
-        finished = (
-            run_here(batch, seed, todo)
-            if executor is None
-            else run_on(executor, arguments, batch.chunk_size, seed, todo)
-        )
+        finished = run_here(batch, seed, todo) if executor is None else run_on(executor, batch, seed, todo)
+        hidden = not (progress and _is_watched())
         bar = stack.enter_context(
-            tqdm(total=reps, initial=reps - len(todo), unit="rep", delay=3, leave=False, disable=not progress)
+            tqdm(total=reps, initial=reps - len(todo), unit="rep", delay=3, leave=False, disable=hidden)
         )
         for part in stack.enter_context(closing(finished)):
             if store is not None:

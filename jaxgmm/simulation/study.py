@@ -12,6 +12,11 @@ from ..report import plots
 from ..report.results import chosen_names, critical_value
 
 
+def row_width(params: Sequence[str]) -> int:
+    """A row holds the parameters, their standard errors, J, its degrees of freedom and the status."""
+    return 2 * len(params) + 3
+
+
 class Study:
     """One row for each replication. A failed replication keeps its row, with NaN and its `status`."""
 

@@ -74,7 +74,7 @@ class AnnualSelection(Design):
                     }
         return values
 
-    def __call__(self, key: Array) -> tuple[Panel, Panel]:
+    def _sample(self, key: Array) -> tuple[Panel, Panel]:
         keys, shape = jax.random.split(key, 7), (self.years, self.firms)
         (firm_l, firm_m), (firm_k, alpha) = normal_pair(keys[0], (2, self.firms))
         (year_l, year_k), (year_m, shock) = normal_pair(keys[1], shape), normal_pair(keys[2], shape)

@@ -7,15 +7,24 @@ import numpy as np
 from jax import Array
 
 from ...core.compile import host_program
-from ...core.errors import SpecificationError, require_count
+from ...core.errors import PrecisionError, SpecificationError
 from ...core.node import Node
-from ..draws import replication_key
+from ..draws import MOST_REPLICATIONS, replication_key, require_seed, standard_draws
 
 
 class Design(Node):
     """A `draw(key)` that knows its true values. Only its sizes are compiled in."""
 
     def __call__(self, key: Array) -> Any:
+        if not jax.enable_x64.value:
+            raise PrecisionError(
+                "A design draws in 64 bits, and JAX is in 32-bit mode. Call it under `with jax.enable_x64(True):`, "
+                "or use design.frame(seed, replication)."
+            )
+        with standard_draws():
+            return self._sample(key)
+
+    def _sample(self, key: Array) -> Any:
         raise NotImplementedError
 
     @property
@@ -27,7 +36,14 @@ class Design(Node):
 
     def frame(self, seed: int = 0, replication: int = 0) -> Any:
         """One sample as a DataFrame: the very one that `monte_carlo` draws for this seed and replication."""
-        require_count("seed", seed, 0)
+        require_seed(seed)
+        if (
+            not (np.asarray(replication).dtype.kind in "biuf" and 0 <= replication < MOST_REPLICATIONS)
+            or replication % 1
+        ):
+            raise SpecificationError(
+                f"replication={replication!r} is not allowed. Use a whole number from 0 to 2**32 - 1."
+            )
         return self._frames(_draw(self, np.int64(seed), np.uint32(replication)))
 
     def _set_numbers(self, *names: str, periods: int | None = None, least: float = -np.inf) -> None:

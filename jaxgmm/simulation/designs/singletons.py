@@ -49,7 +49,7 @@ class Singletons(Design):
     def truth(self) -> dict[str, float]:
         return {"Intercept": 0.0, "x": 1.0}
 
-    def __call__(self, key: Array) -> tuple[Panel, Panel]:
+    def _sample(self, key: Array) -> tuple[Panel, Panel]:
         """The repeated entities, and the singletons as a panel of one period."""
         periods, units, singletons = self.periods, self.units, self._singletons
         delta1, delta2, delta3 = (jnp.broadcast_to(d, (periods,)) for d in (self.delta1, self.delta2, self.delta3))

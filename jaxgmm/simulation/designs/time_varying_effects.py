@@ -49,7 +49,7 @@ class TimeVaryingEffects(Design):
         lagged = {"lag(y)": self.alpha, "lag(y, 1)": self.alpha, "lag(x)": self.beta, "lag(x, 1)": self.beta}
         return lagged | {"z": self.gamma}
 
-    def __call__(self, key: Array) -> Panel:
+    def _sample(self, key: Array) -> Panel:
         length, keys = self.burn_in + self.periods, jax.random.split(key, 3)
         uniforms = jax.random.uniform(keys[0], (2, self.units + length))
         (f, extra), (psi_shock, variance_shock) = jnp.split(uniforms, [self.units], axis=1)

@@ -1,0 +1,81 @@
+"""How much of a study fits in memory: the chunk, the threads that run chunks, and the results."""
+
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Jaxpr
+
+from ..core.errors import SpecificationError
+from ..core.program import equations
+from .threads import cpu_threads
+
+# On a CPU a chunk should stay in cache, which is far below any memory budget.
+_CPU_CHUNK_BYTES = 2**26
+# A chunk iterates until its slowest replication has converged, so it should then be smaller.
+_ITERATIVE_CPU_CHUNK_BYTES = 2**23
+_MAX_CPU_CHUNK = 256
+# About how many arrays of the largest size are alive at once.
+_LIVE_ARRAYS = 8
+_FUSED_AWAY = ("mul", "add_any", "broadcast_in_dim")
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def machine_memory() -> float:
+    """The bytes that this machine, or container, has. Infinite where the system does not say."""
+    limits = [math.inf]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in _CONTAINER_LIMITS:
+        with suppress(ValueError, OSError):
+            limits.append(int(Path(path).read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def empty_rows(reps: int, widths: list[int]) -> list[np.ndarray]:
+    """Room for each model's results."""
+    # A `Study` copies the rows, and the replications still to run are listed.
+    needed = int(reps) * 8 * (2 * sum(widths) + 2)
+    if needed <= machine_memory():
+        with suppress(MemoryError):
+            np.empty(needed, np.uint8)  # Untouched, this costs nothing and finds any limit on the process.
+            return [np.empty((reps, width)) for width in widths]
+    raise SpecificationError(
+        f"reps={reps:,} needs {needed / 1e9:,.1f} GB for its results, which is more memory than this process can have. "
+        "Use fewer, or run several studies with different seeds."
+    )
+
+
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def chunk_and_threads(
+    drawing: Jaxpr, fits: list[Jaxpr], chunk_size: int | None, memory: float, devices: tuple[Any, ...]
+) -> tuple[int, int]:
+    """How many replications make a chunk, over all devices, and how many chunks may run at once."""
+    fitting = [equation for jaxpr in fits for equation in equations(jaxpr)]
+    stored = [equation for equation in (*equations(drawing), *fitting) if equation.primitive.name not in _FUSED_AWAY]
+    largest = max(_size(variable) for equation in stored for variable in equation.outvars)
+    each = 8 * max(_LIVE_ARRAYS * largest, 2 * sum(map(_size, drawing.outvars)))
+    count = len(devices)
+    asked = None if chunk_size is None else -(-int(chunk_size) // count)
+
+    def fitting_in(budget: float) -> int:
+        return 2 ** int(math.log2(max(budget / each, 1)))
+
+    if devices[0].platform != "cpu":
+        limit = (devices[0].memory_stats() or {}).get("bytes_limit", 2**34)
+        return count * (asked or fitting_in(min(memory, limit))), 1
+    # These devices share the machine's memory.
+    memory, threads = min(memory, machine_memory(), 2**62) / count, cpu_threads(count)
+    if asked is None:
+        iterates = any(equation.primitive.name == "while" for equation in fitting)
+        cache = _ITERATIVE_CPU_CHUNK_BYTES if iterates else _CPU_CHUNK_BYTES
+        chunk = fitting_in(min(cache, memory / threads, each * _MAX_CPU_CHUNK))
+    else:
+        chunk = asked if asked * each <= memory else fitting_in(memory)
+    return count * chunk, max(1, min(threads, int(memory // (chunk * each))))
