@@ -105,7 +105,9 @@ def test_the_step_is_reported_and_can_be_set():
 
 def test_a_year_absent_for_everyone_is_a_hole():
     absent = CLEAN.year == 2003
-    same_fit(MODELS["dynamic"].fit(CLEAN[~absent]), MODELS["dynamic"].fit(CLEAN.assign(y=CLEAN.y.mask(absent))))
+    with pytest.warns(jg.JaxGMMWarning, match="No row falls in 1 of the 6 periods"):
+        results = MODELS["dynamic"].fit(CLEAN[~absent])
+    same_fit(results, MODELS["dynamic"].fit(CLEAN.assign(y=CLEAN.y.mask(absent))))
 
 
 @given(st.integers(0, 10**6), st.sampled_from([1e-9, 1.0, 1e9]), st.sampled_from([0.0, 1e6]), st.integers(1, 5))

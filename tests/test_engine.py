@@ -258,11 +258,10 @@ def test_hac_keeps_the_gap_that_a_dropped_row_leaves():
     frame.loc[[10, 11, 50], "y"] = np.nan
     errors = (frame.y - frame.y.mean()).fillna(0).to_numpy()
     variance = (errors @ errors + errors[1:] @ errors[:-1]) / 297**2
-    for covariance, data in [
-        (jg.HAC(1), frame),
-        (jg.HAC(1, time="t"), frame.dropna().sample(frac=1, random_state=0)),
-    ]:
-        close(jg.GMM(lambda p, row: row["y"] - p, 0.0, covariance=covariance).fit(data).cov, variance)
+    close(jg.GMM(lambda p, row: row["y"] - p, 0.0, covariance=jg.HAC(1)).fit(frame).cov, variance)
+    dated = jg.GMM(lambda p, row: row["y"] - p, 0.0, covariance=jg.HAC(1, time="t"))
+    with pytest.warns(jg.JaxGMMWarning, match="No row falls in 3 of the 300 periods"):
+        close(dated.fit(frame.dropna().sample(frac=1, random_state=0)).cov, variance)
 
 
 def test_wald_test_and_intervals():

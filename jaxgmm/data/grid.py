@@ -1,6 +1,6 @@
 """Samples whose observations are entities, with every variable on a (period, entity) grid."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,16 +11,22 @@ from ..core.errors import DataError
 from ..core.sample import Codes, Groups, Sample
 from .evaluate import ArraySource, Columns
 from .formula import Terms, Variable
+from .gaps import Masks, report_gaps
 from .lag_terms import term_texts
 from .panel import Panel
 from .reader import Reader
 from .rows import panel_source, traced_codes
 from .time import Step
+from .transforms import consecutive
 
 
 def seen(key: str) -> str:
     """The name of the mask that goes with a grid's values."""
     return f"{key} seen"
+
+
+def _differences(masks: Masks) -> Masks:
+    return {"equations": consecutive(masks[seen("y")])}
 
 
 class Grid:
@@ -50,6 +56,9 @@ class Grid:
 
     def drop_collinear(self, variation: np.ndarray, reason: str) -> None:
         """Drop the regressors that add nothing in `variation`, which is made from `sketch`."""
+
+    def report_gaps(self, equations: Callable[[Masks], Masks] = _differences) -> None:
+        """Say what the periods that nobody has cost. `equations` takes the masks that go with the values."""
 
     def sample(self, equations: Any, layout: Hashable, entities: Any = None) -> Sample:
         """`equations` marks the cells that count as observations. By default their entities are the ones kept."""
@@ -91,7 +100,7 @@ class FrameGrid(Grid):
         self.kept = np.bincount(index.unit[self.rows], minlength=len(index.units)) > 0
         self.cells = index.rows[:, self.kept]
         self.span = int(np.flatnonzero((self.cells >= 0).any(1))[-1]) + 1
-        self.values, self.names = {}, {}
+        self.values, self.names, self.sides = {}, {}, {seen("y"): list(equation)}
         self.sketch = self.values
         self._place("y", reader.source.outcome(equation[0], self.rows), self.rows)
         self._place("x", reader.source.columns(equation[1], self.rows), self.rows)
@@ -105,6 +114,10 @@ class FrameGrid(Grid):
         if not rows.any():
             raise DataError(f"The instrument {terms.text!r} is missing in every row. Remove it, or use a shorter lag.")
         self._place(key, self.reader.source.columns(terms, rows), rows)
+        self.sides[seen(key)] = [terms]
+
+    def report_gaps(self, equations: Callable[[Masks], Masks] = _differences) -> None:
+        report_gaps(self.reader, self.sides, equations)
 
     def is_time_invariant(self, terms: Terms) -> bool:
         values = self.reader.source.columns(terms, self.rows).values

@@ -1,7 +1,7 @@
 """Panels: the index of a frame's rows by entity and time, and the value that simulations return."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..core.errors import DataError, listing
 from ..core.node import Node
+from .columns import as_array, from_entry
 from .table import Table
 from .time import Clock, Step, period_numbers
 
@@ -29,6 +30,8 @@ class Panel(Node):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "columns", dict(self.columns))
+        if np.ma.isMaskedArray(self.mask):
+            object.__setattr__(self, "mask", self.mask.filled(False))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -43,6 +46,8 @@ class Panel(Node):
 
     def full(self, array: Any) -> Any:
         """A column or mask at the panel's whole shape."""
+        if np.ma.isMaskedArray(array):
+            return np.ma.array(self.full(np.asarray(array)), mask=self.full(np.ma.getmaskarray(array)))
         shape = self.shape
         xp = np if isinstance(array, np.ndarray | bool) else jnp
         return xp.broadcast_to(xp.reshape(array, np.shape(array) + (1,) * (len(shape) - np.ndim(array))), shape)
@@ -52,7 +57,7 @@ class Panel(Node):
         cells = np.nonzero(self.full(True if self.mask is None else np.asarray(self.mask)))
         keys = {name: position + 1 for name, position in zip((entity, time, season), cells, strict=False)}
         return pd.DataFrame(
-            keys | {name: self.full(np.asarray(column))[cells] for name, column in self.columns.items()}
+            keys | {name: from_entry(self.full(as_array(column))[cells]) for name, column in self.columns.items()}
         )
 
 
@@ -67,6 +72,8 @@ class PanelIndex:
     periods: list[object]
     seasons: list[object]
     clock: Clock
+    # Whether anybody has each period.
+    held: np.ndarray
 
     @classmethod
     def read(
@@ -77,11 +84,11 @@ class PanelIndex:
         step: Step,
         keyed: np.ndarray,
         season: str | None,
-        other_times: pd.Index | None,
+        other: Table | None,
     ) -> "PanelIndex":
         """`keyed` marks the rows whose entity and time are not missing."""
         unit, units = table.codes(entity)
-        period, periods, clock = period_numbers(table, time, step, keyed, other_times)
+        period, periods, clock, held = period_numbers(table, time, step, keyed, other)
         position, shape, seasons = [period, unit], [len(periods), len(units)], []
         if season is not None:
             codes, labels = table.codes(season)
@@ -104,7 +111,13 @@ class PanelIndex:
                 f"{len(repeated):,} rows repeat another row's ({', '.join(names)}), such as {listing(examples)}. "
                 "Drop the duplicates or aggregate them."
             )
-        return cls(unit, period, rows, units, periods, seasons, clock)
+        return cls(unit, period, rows, units, periods, seasons, clock, held)
+
+    def only(self, kept: np.ndarray) -> "PanelIndex":
+        """The index in which the periods of this mask are consecutive, and there are no others."""
+        numbers = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
+        periods = [label for label, keep in zip(self.periods, kept, strict=True) if keep]
+        return replace(self, period=numbers[self.period], rows=self.rows[kept], periods=periods, held=self.held[kept])
 
     def lagged_rows(self, lag: int) -> np.ndarray:
         """For each row, the row of the same entity `lag` periods earlier, or -1."""

@@ -14,7 +14,7 @@ from .evaluate import MAX_COLUMNS, Columns, FrameSource, Recipe
 from .formula import Terms
 from .panel import PanelIndex
 from .table import Table, require_finite
-from .time import Clock, Step
+from .time import OFFER_OBSERVED, Clock, Step
 
 
 @dataclass
@@ -58,8 +58,14 @@ class Reader:
         self.source = FrameSource(self.table)
         self.record = Record(self.table.index, self.table.names)
         self.covariance, self.weights = covariance, weights
-        # The times of another frame, whose periods must be numbered as this one's are.
-        self.other_times: pd.Index | None = None
+        # Another frame, whose periods must be numbered as this one's are.
+        self.other: Table | None = None
+        # What `index_panel` was given, and made.
+        self.time: str | None = None
+        self.step: Step = None
+        self.index: PanelIndex | None = None
+        # The rows that `usable` would keep if they were complete.
+        self.eligible = np.ones(len(self.table), bool)
 
     def keyed(self, keys: Sequence[str | None], matters: np.ndarray) -> np.ndarray:
         """The rows that have all these ids and times. Losing a row that `matters` gets a warning."""
@@ -85,9 +91,12 @@ class Reader:
             if isinstance(covariance, HAC)
             else None
         )
-        rows = complete & self.keyed([*keys, key], complete)
+        self.eligible = self.keyed([*keys, key], complete)
+        rows = complete & self.eligible
         if self.weights is not None:
+            self.table.series(self.weights)  # It refuses several weights in a row.
             weights = self.table.numbers(self.weights)
+            self.eligible &= weights > 0
             rows &= ~np.isnan(weights)
             require_finite(self.weights, weights[rows], lambda: self.table.index[rows])
             if (weights[rows] < 0).any():
@@ -114,6 +123,8 @@ class Reader:
             raise DataError(
                 f"No rows are left: no entity has the consecutive periods, of step {self.record.facts['Time step']}, "
                 "that the lags need. Use shorter lags, or check time_step."
+                + f" {OFFER_OBSERVED}"
+                * (self.index is not None and not self.index.held.all())
             )
         return self.usable(complete, names, keys)
 
@@ -131,7 +142,8 @@ class Reader:
         keyed = self.keyed([entity, time, season], has_data)
         if not keyed.any():
             raise DataError(f"No rows are left: none has both {entity!r} and {time!r}. Check those columns.")
-        index = PanelIndex.read(self.table, entity, time, step, keyed, season, self.other_times)
+        index = PanelIndex.read(self.table, entity, time, step, keyed, season, self.other)
+        self.time, self.step, self.index = time, step, index
         self.source = FrameSource(self.table, index)
         self.record.periods, self.record.seasons = index.periods, index.seasons
         self.record.clock, self.record.facts["Time step"] = index.clock, index.clock.describe()

@@ -2,7 +2,8 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from numbers import Number
 from typing import Any
 
@@ -11,6 +12,9 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import DataError, listing
+from .columns import from_narwhals, require_scalars
+from .entries import Entries
+from .spelling import is_blank, require_one_spelling
 
 _NUMBER_AS_TEXT = re.compile(r"[\s$€£(]*[-+−]?[\s$€£]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[\s%$€£)]*")
 _MISSING_AS_TEXT = re.compile(r"\s*(\.[a-z]?|\.\.+|-+|–|\?|n/?a|n\.a\.|nan|null|#.*)?\s*", re.IGNORECASE)
@@ -27,27 +31,43 @@ def no_such_column(name: object, names: Iterable[object]) -> DataError:
     )
 
 
+@contextmanager
+def _reading(name: str) -> Iterator[None]:
+    """Each library has its own errors for a column that it cannot convert."""
+    try:
+        yield
+    except (DataError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        raise DataError(f"Column {name!r} cannot be read ({error}). Convert it to real numbers or text.") from error
+
+
 class Table:
     """A pandas, polars or Arrow frame, or a dict of arrays. Named index levels count as columns."""
 
     def __init__(self, data: Any) -> None:
         self._data: Any = data
         self._series: dict[str, pd.Series] = {}
+        self._matrices: dict[str, np.ndarray] = {}
         if isinstance(data, pd.DataFrame):
-            self.index = data.index
-            levels = [name for name in data.index.names if name is not None and name not in data.columns]
-            self.names = [*data.columns, *levels]
+            self.index, self.names = data.index, list(data.columns)
         elif isinstance(data, Mapping):
-            self.names = list(data)
-            self.index = pd.RangeIndex(common_length({name: np.shape(data[name]) for name in data}))
+            self._data = Entries(data)
+            self.index, self.names = self._data.index, list(data)
         else:
+            arrow_names = getattr(data, "column_names", None)
+            if isinstance(arrow_names, list) and len(set(arrow_names)) < len(arrow_names):
+                data = data.select([arrow_names.index(name) for name in dict.fromkeys(arrow_names)])
             self._data = narwhals.from_native(data, eager_only=True, pass_through=True)
             if not isinstance(self._data, narwhals.DataFrame):
                 raise DataError(
                     f"The data are a {type(data).__name__}. Pass a pandas, polars or Arrow frame "
                     "(collect a lazy one first), or a dict of arrays."
                 )
-            self.names, self.index = list(self._data.columns), pd.RangeIndex(len(self._data))
+            self.index, self.names = pd.RangeIndex(len(self._data)), list(arrow_names or self._data.columns)
+        self.names = [name for name in self.names if name is not pd.NA]
+        self._levels = [name for name in self.index.names if name is not None and name not in self.names]
+        self.names += self._levels
         if len(self) == 0:
             raise DataError("The data have no rows. Check the filter or the file that they came from.")
 
@@ -56,31 +76,37 @@ class Table:
 
     def trailing_shape(self, name: str) -> tuple[int, ...]:
         """The shape of one row's value: only a dict can hold more than a scalar."""
-        return np.shape(self._data[name])[1:] if isinstance(self._data, Mapping) and name in self._data else ()
+        return self._data.shapes.get(name, ())[1:] if isinstance(self._data, Entries) else ()
 
     def series(self, name: str) -> pd.Series:
         if name not in self._series:
-            self._series[name] = self._read(name).reset_index(drop=True)
+            with _reading(name):
+                column = self._read(name).reset_index(drop=True)
+            require_scalars(name, column)
+            self._series[name] = column.astype("float32") if column.dtype == "float16" else column
         return self._series[name]
+
+    def _matrix(self, name: str) -> np.ndarray:
+        if name not in self._matrices:
+            with _reading(name):
+                self._matrices[name] = self._data.matrix(name)
+        return self._matrices[name]
 
     def _read(self, name: str) -> pd.Series:
         if name not in self.names:
             raise no_such_column(name, self.names)
         if self.names.count(name) > 1:
             raise DataError(f"The data have {self.names.count(name)} columns named {name!r}. Rename all but one.")
-        if isinstance(self._data, pd.DataFrame):
-            return self._data[name] if name in self._data.columns else pd.Series(self.index.get_level_values(name))
-        column = self._data[name]
-        if isinstance(self._data, Mapping):
-            return column if isinstance(column, pd.Series) else pd.Series(np.asarray(column))
-        if column.dtype.is_numeric() or column.dtype == narwhals.Boolean:
-            if column.dtype.is_integer() and column.null_count():
-                return pd.Series(column.to_list(), dtype="Int64")  # Long ids would not survive a float.
-            exact = column.dtype.is_integer() or (column.dtype == narwhals.Boolean and not column.null_count())
-            return pd.Series((column if exact else column.cast(narwhals.Float64)).to_numpy())
-        if column.dtype == narwhals.Enum:
-            return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories))
-        return pd.Series(column.to_list())
+        if name in self._levels:
+            return pd.Series(self.index.get_level_values(name))
+        if isinstance(self._data, Entries):
+            return self._data.series(name)
+        return self._data[name] if isinstance(self._data, pd.DataFrame) else from_narwhals(self._data[name])
+
+    def order(self, name: str) -> pd.Index | None:
+        """An ordered categorical's categories."""
+        dtype = self.series(name).dtype
+        return dtype.categories if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered else None
 
     def is_numeric(self, name: str) -> bool:
         if self.trailing_shape(name):
@@ -88,34 +114,35 @@ class Table:
         column = self.series(name)
         if column.dtype == object:
             return all(isinstance(value, Number | np.bool_) for value in column.dropna().unique())
-        return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column)
+        return pd.api.types.is_numeric_dtype(column)
 
     def number_types(self) -> dict[str, np.dtype]:
         """Every column that `numbers` can read, with the widest type of its kind."""
         types = {}
-        for name in self.names:
-            if not isinstance(name, str) or self.names.count(name) > 1:
-                continue
-            column = self._data[name] if self.trailing_shape(name) else self.series(name)
-            if self.is_numeric(name):
-                types[name] = number_type(np.asarray(column).dtype if self.trailing_shape(name) else column.dtype)
-            elif column.dtype == "category" and pd.api.types.is_numeric_dtype(column.cat.categories):
-                types[name] = number_type(column.cat.categories.dtype)
+        for name in (name for name in self.names if isinstance(name, str)):
+            with suppress(DataError):
+                dtype = (self._matrix(name) if self.trailing_shape(name) else self.series(name)).dtype
+                if self.is_numeric(name):
+                    types[name] = number_type(dtype)
+                elif isinstance(dtype, pd.CategoricalDtype) and dtype.categories.dtype.kind in "biuf":
+                    types[name] = number_type(dtype.categories.dtype)
         return types
 
     def is_date(self, name: str) -> bool:
         return pd.api.types.infer_dtype(self.series(name)).startswith(("date", "period", "time"))
 
     def missing(self, name: str) -> np.ndarray:
+        if isinstance(self._data, Entries):
+            self._data.warn_if_order_is_unclear(name)
         if self.is_numeric(name):
             return np.isnan(self._floats(name)).reshape(len(self), -1).any(1)
         codes, values = pd.factorize(self.series(name))
-        blank = [isinstance(value, str) and not value.strip() for value in values]
+        blank = [is_blank(value) for value in values.tolist()]
         return np.array([*blank, True])[codes]
 
     def _floats(self, name: str) -> np.ndarray:
         if self.trailing_shape(name):
-            return np.asarray(self._data[name], float)
+            return np.asarray(self._matrix(name), float)
         column = self.series(name)
         if column.dtype == object:
             column = column.where(column.notna(), np.nan)
@@ -159,25 +186,12 @@ class Table:
         values = pd.Index(np.asarray(values), name=name) if column.dtype == "category" else values.rename(name)
         if pd.api.types.is_float_dtype(values):
             require_finite(name, values.to_numpy(float))
-        elif not pd.api.types.is_numeric_dtype(values):
-            twins = values[values.astype(str).str.strip().duplicated(keep=False)]
-            if len(twins):
-                raise DataError(
-                    f"Column {name!r} spells one value in several ways: {list(twins[:4])}. "
-                    "Make them agree, for instance with .astype(str).str.strip()."
-                )
+        require_one_spelling(f"Column {name!r}", values)
         return codes, values
 
 
 def number_type(dtype: Any) -> np.dtype:
     return np.dtype({"b": bool, "i": np.int64, "u": np.int64}.get(dtype.kind, np.float64))
-
-
-def common_length(shapes: Mapping[str, tuple[int, ...]]) -> int:
-    lengths = {name: shape[0] if shape else "a scalar" for name, shape in shapes.items()}
-    if len(set(lengths.values())) != 1 or "a scalar" in lengths.values():
-        raise DataError(f"Every array needs the same number of rows on its first axis, and they have {lengths}.")
-    return int(next(iter(lengths.values())))
 
 
 def require_finite(name: str, values: np.ndarray, rows: Any = None) -> None:

@@ -20,8 +20,10 @@ from ..core.sample import Sample
 from ..core.solver import GaussNewton
 from ..core.steps import METHODS, Path
 from ..data.blocks import arrange
+from ..data.entries import has_tracers
 from ..data.panel import Panel
 from ..data.reader import Reader, Record
+from ..data.rows import array_weights
 from ..inference import weak
 from ..inference.fitted import Fitted, Labels
 from ..report.results import Results
@@ -144,7 +146,7 @@ class Model(Node):
 
     def prepare(self, data: Any, weights: str | None = None) -> Sample:
         """Check a frame and turn it into the arrays that `estimate` takes."""
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
+        if has_tracers(data):
             return self._sample(data, weights)
         return self._prepare(data, weights)[0]
 
@@ -193,13 +195,7 @@ class Model(Node):
             return self._read(reader), reader.record
 
     def _sample(self, data: Any, weights: Any) -> Sample:
-        if isinstance(weights, str):
-            arrays = data.columns if isinstance(data, Panel) else data
-            if not isinstance(arrays, Mapping) or weights not in arrays:
-                raise DataError(
-                    f"The arrays have no {weights!r}. For a frame, use prepare(frame, weights={weights!r})."
-                )
-            weights = arrays[weights]
+        weights = array_weights(data, weights)
         if isinstance(data, Sample):
             if data.layout.reading != self._reading:
                 raise DataError(

@@ -97,6 +97,7 @@ class DynamicPanel(PanelModel):
         system, sketch = self._system(groups, tuple(add_sources(grid, groups))), grid.sketch
         equations, present = system.equations(sketch), sketch[seen("y")]
         periods = len(present)
+        grid.report_gaps(system.equations_by_kind)
         self._require_equations(equations[:periods], 2)
 
         def variation(array: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from ..core.sample import Sample
 from ..data.formula import INTERCEPT
 from ..data.grid import seen
 from ..data.instruments import Cell, Column, Group, Instrument, Lags, lag_columns
-from ..data.panel import namespace
+from ..data.panel import namespace, shift
 from ..data.transforms import difference, orthogonal_deviations
 from .centring import uncentred
 from .panel_instruments import PanelMoments
@@ -71,6 +71,13 @@ class System:
 
     def equations(self, values: Any) -> Any:
         return self.stacked(values, values["y"])[1]
+
+    def equations_by_kind(self, masks: Any) -> dict[str, Any]:
+        """Each at the period of its own row, though orthogonal deviations are stored one late."""
+        exists = shift(self.transformed(masks, 1.0 * masks[seen("y")][None])[1], -int(self.orthogonal))
+        if not self.levels:
+            return {"equations": exists}
+        return {"transformed equations": exists, "equations in levels": self._present(masks, "levels")}
 
     def series(self, values: Any, dummies: Any, centres: dict[str, Any] | None = None) -> list[tuple[Any, Any]]:
         """What each group, and last the dummies and the constant, offers to the transformed and levels equations."""

@@ -95,6 +95,7 @@ class ExponentialPanel(PanelModel):
     def _layout(self, grid: Grid) -> GridLayout:
         require_nonnegative(grid.names["y"][0], grid.sketch["y"])
         changes, equations = difference(grid.sketch["x"], grid.sketch[seen("x")])
+        grid.report_gaps()
         self._require_equations(equations, 2)
         grid.drop_collinear(
             changes[:, equations], f"constant within every {self.entity!r}, or collinear with earlier terms"

@@ -22,6 +22,7 @@ from ..core.node import traced
 from ..core.problem import Instrumented, Problem
 from ..core.sample import Sample
 from ..core.tracing import Traced
+from ..data.entries import Arrays
 from ..data.formula import INTERCEPT, Terms
 from ..data.new_data import on_index
 from ..data.reader import Reader, Record
@@ -174,15 +175,17 @@ class GMM(Model):
         return row_sample(reader, rows, values, self._layout(row, used, returned, instruments))
 
     def _from_arrays(self, data: Any) -> Sample:
-        source = array_source(data)
+        source, data = array_source(data), Arrays(data)
         instruments = [source.columns(terms, True) for terms in self._sides]
         layout = self._traced_for
         if layout is None:
             columns = {
-                name: jax.ShapeDtypeStruct(np.shape(x)[1:], number_type(jnp.result_type(x))) for name, x in data.items()
+                name: jax.ShapeDtypeStruct(np.shape(x)[1:], number_type(jnp.result_type(x)))
+                for name, x in data.readable().items()
             }
             layout = self._layout(
-                *inspect_moments(self.moments, self.start, columns, self._absent(list(data))), instruments
+                *inspect_moments(self.moments, self.start, columns, self._absent(list(data), data.__getitem__)),
+                instruments,
             )
         values = {
             name: jnp.moveaxis(jnp.asarray(data[name], dict(layout.row)[name].dtype), 0, -1) for name in layout.used

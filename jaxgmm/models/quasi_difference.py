@@ -98,6 +98,7 @@ class QuasiDifference(PanelModel):
         groups = tuple(map(as_lags, self._papers_instruments(grid) if self.instruments is None else self.instruments))
         keys = add_sources(grid, groups)
         equations = consecutive(present)
+        grid.report_gaps()
         columns = plan(_columns(groups, keys, grid.names, grid.sketch, equations))
         require_moment_count(sum(len(column.cells) for column in columns))
         dates = tuple(np.flatnonzero(equations.any(1)).tolist())

@@ -13,6 +13,7 @@ from ..core.errors import DataError, SpecificationError
 from ..core.problem import Instrumented, Problem
 from ..core.sample import Cells, Codes, Sample
 from ..data.formula import INTERCEPT, Terms, Variable, split_panel_formula
+from ..data.gaps import report_gaps
 from ..data.panel import Panel
 from ..data.reader import Reader, Record, without_rounding
 from ..data.rows import panel_source, row_sample, traced_codes
@@ -100,6 +101,7 @@ class FixedEffects(Regression):
         if self.time is not None:
             reader.index_panel(self.entity, self.time, self.time_step, self._sides)
         rows = reader.usable_for(self._sides, keys)
+        report_gaps(reader, {"rows with lags": self._sides}, dict)
         units, labels = reader.codes(self.entity, rows)
         sizes = np.bincount(units)
         record.entities, record.clusters = len(labels), labels

@@ -1,6 +1,7 @@
 """The selected sample and the annual population as one sample of entities."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,10 +13,12 @@ from ...core.covariance import Robust
 from ...core.errors import DataError, SpecificationError, listing
 from ...core.sample import Sample
 from ...data.formula import INTERCEPT
+from ...data.gaps import Masks, report_gaps
 from ...data.grid import FrameGrid, PanelGrid, on_grid, seen
-from ...data.panel import Panel
+from ...data.panel import Panel, shift
 from ...data.reader import Reader, Record, without_rounding
 from ...data.rows import panel_source
+from ...data.spelling import require_one_spelling
 from ...data.transforms import consecutive
 from ..panel_model import GridLayout
 from .coefficients import Coefficients, Equation
@@ -84,14 +87,14 @@ def from_panels(model: "SelectionCorrected", data: Any) -> Sample:
 def from_frames(model: "SelectionCorrected", selected: Any, annual: Any, weights: str | None) -> tuple[Sample, Record]:
     first = model._first_stage
     population, survey = Reader(annual, first._settings.covariance, None), Reader(selected, Robust(), weights)
-    population.other_times, survey.other_times = (reader.table.codes(model.time)[1] for reader in (survey, population))
+    population.other, survey.other = survey.table, population.table
     grid = FrameGrid(population, model.entity, model.time, model.time_step, first._sides)
     annual_layout = first._layout(grid)
     sample = grid.sample(consecutive(grid.values[seen("y")]), None, grid.values[seen("y")].any(0))
 
     record, sides = survey.record, [side for equation in model._equations for side in equation]
     index = survey.index_panel(model.entity, model.time, model.time_step, sides, model.season)
-    if index.clock != grid.index.clock:
+    if replace(index.clock, zone=None) != replace(grid.index.clock, zone=None) or len(index.held) != len(grid.cells):
         raise DataError(
             f"The two frames' values of {model.time!r} do not line up. Drop the rows with no {model.entity!r}."
         )
@@ -99,6 +102,9 @@ def from_frames(model: "SelectionCorrected", selected: Any, annual: Any, weights
     usable = survey.usable(
         np.logical_or.reduce(complete), [v.name for side in sides for v in side.variables(survey.table.names)]
     )
+    if not any(map(pd.api.types.is_numeric_dtype, (index.units, grid.index.units))):
+        ids = index.units.append(grid.index.units).unique()
+        require_one_spelling(f"Between the two frames, column {model.entity!r}", ids)
     place = grid.index.units[grid.kept].get_indexer(index.units)
     unmatched = usable & (place[index.unit] < 0)
     if unmatched.any():
@@ -112,6 +118,8 @@ def from_frames(model: "SelectionCorrected", selected: Any, annual: Any, weights
             f"Dropped {unmatched.sum():,} rows whose {model.entity!r} ({lost}) has no annual data. Add it to use them."
         )
     usable &= ~unmatched
+    survey.eligible &= place[index.unit] >= 0
+    report_gaps(survey, {sides[0].text: sides for sides in model._equations}, partial(_paired, model.lags))
     record.nobs, record.dropped = int(usable.sum()), int((~usable).sum())
     kept = np.bincount(index.unit[usable], minlength=len(place)) > 0
     cells = index.rows.reshape(len(index.periods), -1, len(place))[..., kept]
@@ -159,6 +167,12 @@ def from_frames(model: "SelectionCorrected", selected: Any, annual: Any, weights
     )
     _count_pairs(model, sample, record, len(equations))
     return sample._replace(layout=layout), record
+
+
+def _paired(lags: tuple[int, ...], outcomes: Masks) -> Masks:
+    """(period, lag, entity): whether some outcome, in some season, is at both ends of the difference."""
+    seasons = np.concatenate([cells.reshape(len(cells), -1, cells.shape[-1]) for cells in outcomes.values()], 1)
+    return {"pairs of periods": np.stack([(seasons & shift(seasons, lag)).any(1) for lag in lags], 1)}
 
 
 def _count_pairs(model: "SelectionCorrected", sample: Sample, record: Record, outcomes: int) -> None:

@@ -1,0 +1,42 @@
+"""Text that looks the same and is not: other kinds of space, invisible marks, other Unicode normal forms."""
+
+import re
+import unicodedata
+
+import pandas as pd
+
+from ..core.errors import DataError
+
+# Zero-width spaces and joiners, the byte-order mark, the soft hyphen, and marks of writing direction.
+_INVISIBLE = re.compile("[\u00ad\u061c\u180e\u200b-\u200f\u202a-\u202e\u2060-\u2069\ufeff]")
+
+
+def tidy(text: str, invisible: str = "") -> str:
+    """One normal form and single spaces, with `invisible` in place of each mark that has no width."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", _INVISIBLE.sub(invisible, text))
+    return " ".join(text.split())
+
+
+def is_blank(value: object) -> bool:
+    return isinstance(value, str) and not (value.strip() if value.isascii() else tidy(value))
+
+
+def require_one_spelling(subject: str, values: pd.Index) -> None:
+    """`values` are distinct. 7 and "7" are spellings of one value too."""
+    if pd.api.types.infer_dtype(values) not in ("string", "mixed", "mixed-integer"):
+        return
+    texts = [str(value) for value in values.tolist()]
+    joined = " ".join(texts)
+    # Most columns are tidy as they are, which one pass over all their text shows.
+    is_tidy = joined.isascii() and joined.isprintable() and "  " not in f" {joined} "
+    # A mark of no width may stand in for a space, or for nothing.
+    for keys in [texts] if is_tidy else ([tidy(text, invisible) for text in texts] for invisible in ("", " ")):
+        if len(set(keys)) < len(keys):
+            index = pd.Index(keys, dtype=object)
+            twins = values[index == index[index.duplicated()][0]]
+            raise DataError(
+                f"{subject} spells one value in several ways: {twins[:4].tolist()!a}. Make them agree, for instance "
+                r"with .astype(str).str.normalize('NFKC').str.replace('[\u200b\ufeff]', '', regex=True)"
+                ".str.split().str.join(' ')."
+            )
