@@ -57,7 +57,7 @@ def from_entry(entry: Any) -> pd.Series:
         return from_narwhals(column)
     array = as_array(entry)
     column = pd.Series(np.asarray(array, array.dtype.newbyteorder("=") if not array.dtype.isnative else None))
-    return blanked(column, np.ma.getmask(array))
+    return blanked(column, np.asarray(np.ma.getmask(array)))
 
 
 def matrix_of(entry: Any) -> np.ndarray:

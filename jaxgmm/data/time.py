@@ -205,7 +205,7 @@ def read_clock(name: str, values: pd.Index, step: Step) -> Clock:
     if are_dates(times) or isinstance(times, pd.TimedeltaIndex):
         clock = _date_clock(name, times, step)
         return replace(clock, step=clock.step or 1)
-    if step is not None and not (isinstance(step, Real) and 0 < step < np.inf):
+    if step is not None and not (isinstance(step, Real) and 0 < float(step) < np.inf):
         raise SpecificationError(f"time_step={step!r} does not suit {name!r}. Use a positive number, or 'observed'.")
     if isinstance(times, pd.PeriodIndex):
         unit, size = times.freqstr, float(step or 0)
