@@ -68,7 +68,7 @@ def test_scipy_confirms_the_minimum_on_the_municipalities():
 
 def test_holes_an_absent_year_row_order_and_units():
     frame = Design(units=8_000, periods=12).frame(1).sample(frac=0.9, random_state=0).query("year != 7")
-    model = jg.QuasiDifference("y ~ lag(y) + lag(y, 2) + lag(x / 10) + z", entity="id", time="year")
+    model = jg.QuasiDifference("y ~ lag(y) + lag(y, 2) + lag(x / 10) + z", entity="id", time="year", time_step=1)
     results = model.fit(frame)
     assert (abs(results.params - [0.5, 0, 3, 0.3]) < 4 * results.std_errors).all()
     assert "break the path" in results.summary()
