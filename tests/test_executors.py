@@ -51,6 +51,13 @@ def test_a_worker_takes_the_clients_numbers(setting):
     close(run(model=model, executor=Elsewhere(shifted_mean, setting, 5.0)).params, means())
 
 
+def test_a_64_bit_array_reaches_a_32_bit_worker_whole():
+    with jax.enable_x64(True):
+        level = jax.numpy.full(20, 0.1)
+    study = run(design=lambda key: {"y": level + jax.random.normal(key, (20,))}, executor=Elsewhere())
+    close(study.params, means() + 0.1, 0, 1e-13)
+
+
 @pytest.mark.parametrize(
     ("difference", "message"),
     [
