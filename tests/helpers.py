@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 REFERENCES = Path(__file__).resolve().parents[2] / "shared" / "references"
 
@@ -30,6 +31,20 @@ def same_fit(actual, expected, rtol=1e-7):
     close(actual.std_errors, expected.std_errors, rtol)
     if expected.j_stat.reason is None:
         close(actual.j_stat.stat, expected.j_stat.stat, rtol)
+
+
+def same_table(table, estimates, errors, rtol=1e-6):
+    """Every column of a table of coefficients."""
+    estimates, errors = np.asarray(estimates), np.asarray(errors)
+    close(table["std_error"], errors, rtol)
+    z, margin = estimates / errors, stats.norm.isf(0.025)
+    close(table[["estimate", "lower", "upper"]].T / errors, [z, z - margin, z + margin], rtol, rtol)
+    close(table[["z", "p-value"]].T, [z, 2 * stats.norm.sf(np.abs(z))], rtol, rtol)
+
+
+def same_chi2(test, stat, df, rtol=1e-6):
+    close([test.stat, test.df], [stat, df], rtol)
+    close(test.pval, stats.chi2.sf(stat, df), 0, 10 * rtol)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from helpers import close, same_fit, slope
+from helpers import close, same_chi2, same_fit, same_table, slope
+from quasi_difference_by_hand import ByHand
 from scipy.optimize import minimize
 
 import jaxgmm as jg
@@ -12,18 +13,46 @@ PAPER = jg.QuasiDifference(FORMULA, entity="id", time="year", procedure="paper")
 Design = jg.designs.TimeVaryingEffects
 
 
-def test_large_sample_recovers_coefficients_psi_and_time_effects():
-    frame = Design(units=20_000).frame(3)
+@pytest.fixture(scope="module")
+def frame():
+    return Design(units=20_000).frame(3)
+
+
+def same_numbers(results, hand):
+    """Everything that the results show."""
+    count, rtol = len(results.params), 1e-5
+    hand.fit(0.99 * results.params, 0.99 * results.nuisance.estimate)
+    close(results.params, hand.theta[:count], 0, 1e-7)
+    close(results.cov, hand.cov[:count, :count], rtol)
+    same_table(results.nuisance, *hand.delta(hand.ratios), rtol)
+    same_table(results.psi, *hand.delta(hand.psi), rtol)
+    same_table(results.time_effects, *hand.time_effects(), rtol)
+    same_table(results.long_run, *hand.delta(lambda t: t[count - 2 : count] / (1 - t[: count - 2].sum())), rtol)
+    assert list(results.psi.index) == list(results.time_effects.index) == list(hand.years)
+    same_chi2(results.j_stat, hand.j, len(hand.z) - len(hand.theta), rtol)
+    same_chi2(results.tests["hansen"], hand.hansen, len(hand.z) - len(hand.theta), rtol)
+    same_chi2(results.tests["constant_psi"], hand.constant_psi(), len(hand.dates), rtol)
+    assert (results.nobs, results.n_entities, results.n_moments) == (hand.present.sum(), len(hand.w), len(hand.z))
+
+
+def test_large_sample_recovers_coefficients_psi_and_time_effects(frame):
     results = MODEL.fit(frame)
     assert (abs(results.params - [0.5, 0.3, 0.3]) < 4 * results.std_errors).all()
-    close(PAPER.fit(frame).params, [0.5, 0.3, 0.3], 0, 0.03)
     psi = (frame.effect / frame.f).groupby(frame.year).mean()[1:]
     assert (abs(results.psi.estimate - psi / np.sqrt((psi**2).mean())) < 4 * results.psi.std_error).all()
-    close(results.nuisance.estimate, results.psi.estimate.to_numpy()[1:] / results.psi.estimate.to_numpy()[:-1])
     close(results.resids.groupby(frame.year).mean().dropna(), 0, atol=1e-10)
-    close(results.long_run.estimate, results.params[1:] / (1 - results.params.iloc[0]))
     assert results.tests["constant_psi"].pval < 0.001
     assert (results.n_moments, results.j_stat.df) == (80, 69)
+    same_numbers(results, ByHand(frame))
+    points, _, (bars,) = results.plot_psi().containers[0].lines
+    close(points.get_ydata(), results.psi.estimate)
+    close(np.array(bars.get_segments())[..., 1], results.psi[["lower", "upper"]])
+
+
+def test_the_papers_procedure(frame):
+    results = PAPER.fit(frame)
+    close(results.params, [0.5, 0.3, 0.3], 0, 0.03)
+    same_numbers(results, ByHand(frame, paper=True))
 
 
 @pytest.mark.filterwarnings("ignore:.*replications failed")
@@ -44,6 +73,7 @@ def test_scipy_confirms_the_minimum_on_the_municipalities():
     y, r, g = (values - values.mean(1, keepdims=True) for values in (y, r, g))
     blocks = [np.vstack([y[: t + 1], r[: t + 1], g[: t + 1]]) for t in range(7)]
     equation, z = np.repeat(range(7), [len(block) for block in blocks]), np.vstack(blocks)
+    gram = z @ z.T
 
     def objective(theta):
         u = y[1:] - theta[0] * y[:-1] - theta[1] * r[:-1] - theta[2] * g[:-1]
@@ -51,7 +81,7 @@ def test_scipy_confirms_the_minimum_on_the_municipalities():
         e = differencing @ u
         total = (z * e[equation]).sum(1)
         return total @ np.linalg.solve(
-            (e**2).mean() * (z @ z.T) * (differencing @ differencing.T)[np.ix_(equation, equation)], total
+            (e**2).mean() * gram * (differencing @ differencing.T)[np.ix_(equation, equation)], total
         )
 
     ours = np.append(results.params, np.arctan(results.nuisance.estimate))
@@ -66,13 +96,16 @@ def test_scipy_confirms_the_minimum_on_the_municipalities():
     close(best.x[:3], results.params, 0, 1e-3)
 
 
-def test_holes_an_absent_year_row_order_and_units():
+def test_holes_an_absent_year_weights_row_order_and_units():
     frame = Design(units=8_000, periods=12).frame(1).sample(frac=0.9, random_state=0).query("year != 7")
+    frame = frame.assign(w=np.random.default_rng(0).uniform(0.5, 2, 8_001)[frame.id])
     model = jg.QuasiDifference("y ~ lag(y) + lag(y, 2) + lag(x / 10) + z", entity="id", time="year", time_step=1)
-    results = model.fit(frame)
+    results = model.fit(frame, weights="w")
     assert (abs(results.params - [0.5, 0, 3, 0.3]) < 4 * results.std_errors).all()
     assert "break the path" in results.summary()
-    same_fit(model.fit(frame.sort_values("year").assign(y=frame.y + frame.year**2, x=frame.x + 1e6)), results, 1e-5)
+    same_numbers(results, ByHand(frame.assign(x=frame.x / 10), lags=2))
+    moved = frame.sort_values("year").assign(y=frame.y + frame.year**2, x=frame.x + 1e6)
+    same_fit(model.fit(moved, weights="w"), results, 1e-5)
 
 
 def test_constant_psi_is_said_to_leave_gamma_unidentified():
@@ -96,6 +129,6 @@ def test_lags_set_the_instruments():
 
 
 def test_warns_when_instruments_outnumber_entities():
-    with pytest.warns(jg.JaxGMMWarning) as caught:
+    # The suite turns warnings into errors, and this one comes before anything compiles.
+    with pytest.raises(jg.JaxGMMWarning, match="80 instruments outnumber the 60 entities"):
         MODEL.fit(Design(units=60).frame())
-    assert "80 instruments outnumber the 60 entities" in str(caught[0].message)

@@ -28,30 +28,33 @@ def _psi(problem: QuasiDifferenced, theta: Array) -> Array:
     return psi
 
 
-def _level_residuals(problem: QuasiDifferenced, theta: Array) -> Array:
-    return problem.source["y"][0] - jnp.tensordot(theta[: len(problem.source["x"])], problem.source["x"], 1)
+def _residuals_and_mix(problem: QuasiDifferenced, theta: Array) -> tuple[Array, Array, Array]:
+    """The residuals of each period and then of each equation, where they exist, and the map from their means to δ.
+
+    δ is the period means, moved as little as fits each equation's own entities.
+    """
+    sample, dates = problem.source, np.array(problem.sample.layout.dates)
+    present, differencing = jnp.asarray(sample[seen("y")]), problem.differencing(theta)
+    residuals = sample["y"][0] - jnp.tensordot(theta[: len(sample["x"])], sample["x"], 1)
+    move = differencing.T @ inverse(differencing @ differencing.T)
+    return (
+        jnp.concatenate([residuals, differencing @ residuals]),
+        jnp.concatenate([present, present[dates] & present[dates - 1]]),
+        jnp.hstack([jnp.eye(len(present)) - move @ differencing, move]),
+    )
 
 
 def _time_effects(problem: QuasiDifferenced, theta: Array) -> Array:
-    """Period means of the residual, moved as little as fits each equation's own entities."""
-    sample, dates = problem.source, np.array(problem.sample.layout.dates)
-    present, residuals, differencing = (
-        jnp.asarray(sample[seen("y")]),
-        _level_residuals(problem, theta),
-        problem.differencing(theta),
-    )
-    means = weighted_mean(residuals, present, sample.mass)
-    gaps = (
-        weighted_mean(differencing @ residuals, present[dates] & present[dates - 1], sample.mass) - differencing @ means
-    )
-    return means + differencing.T @ inverse(differencing @ differencing.T) @ gaps
+    residuals, present, mix = _residuals_and_mix(problem, theta)
+    return mix @ weighted_mean(residuals, present, problem.source.mass)
 
 
 def _variance_of_means(problem: QuasiDifferenced, theta: Array) -> Array:
-    sample, residuals = problem.source, _level_residuals(problem, theta)
-    weights = sample[seen("y")] * sample.mass[None, :]
-    deviations = residuals - weighted_mean(residuals, sample[seen("y")], sample.mass)[:, None]
-    scores = sample.clusters.sum(weights * deviations / jnp.maximum(weights.sum(1, keepdims=True), 1e-300))
+    """The variance that the time effects would have if `theta` were known."""
+    sample, (residuals, present, mix) = problem.source, _residuals_and_mix(problem, theta)
+    weights = present * sample.mass[None, :]
+    deviations = residuals - weighted_mean(residuals, present, sample.mass)[:, None]
+    scores = sample.clusters.sum(mix @ (weights * deviations / jnp.maximum(weights.sum(1, keepdims=True), 1e-300)))
     return scores @ scores.T
 
 

@@ -1,0 +1,164 @@
+"""Quasi-differencing in NumPy, from Min's paper, docs/quasi-difference.md and Newey and Windmeijer (2009)."""
+
+import numpy as np
+import pandas as pd
+from helpers import slope
+from scipy.linalg import block_diag, null_space
+from scipy.optimize import least_squares
+
+
+def lag(values, by):
+    return np.vstack([np.full((by, values.shape[1]), np.nan), values[: len(values) - by]])
+
+
+def less_mean(values, weights):
+    """Along the last axis, with zero for NaN."""
+    weights = np.isfinite(values) * weights
+    mean = np.nansum(values * weights, -1, keepdims=True) / weights.sum(-1, keepdims=True)
+    return np.nan_to_num(values - mean)
+
+
+class ByHand:
+    """y on `lags` of itself, lag(x) and z, with any weights in a column "w".
+
+    `theta` is the coefficients and then, for each equation, the ratio (if `paper`) or its arctangent.
+    """
+
+    def __init__(self, frame, lags=1, paper=False):
+        years = range(frame.year.min(), frame.year.max() + 1)
+        wide = frame.assign(w=frame.get("w", 1.0)).pivot(index="year", columns="id").reindex(years)
+        y, x, z = (wide[name].to_numpy() for name in "yxz")
+        levels = np.stack([y, *(lag(y, by + 1) for by in range(lags)), lag(x, 1), z])
+        complete = np.isfinite(levels).all(0)
+        equations = complete & np.vstack([0 * complete[0], complete[:-1]]).astype(bool)
+        self.dates, kept = np.flatnonzero(equations.any(1)), equations.any(0)
+        self.periods = np.union1d(self.dates - 1, self.dates)
+        self.years, self.paper, self.count = pd.Index(years)[self.periods], paper, len(levels) - 1
+        self.levels = np.where(complete, levels, np.nan)[:, self.periods][..., kept]
+        self.present, self.w = equations[self.dates][:, kept], wide["w"].max().to_numpy()[kept]
+        self.now, self.before = (1.0 * (self.periods == self.dates[:, None] - back) for back in (0, 1))
+
+        rows = [
+            (number, np.where(equations[t], values, np.nan)[kept])
+            for number, t in enumerate(self.dates)
+            for values in [*y[: t - 1], *x[: t - 1], z[t]]
+            if np.isfinite(values[equations[t]]).any()
+        ]
+        self.equation = np.array([number for number, _ in rows])
+        self.z = less_mean(np.array([values for _, values in rows]), self.w) * self.w
+        self.zz, self.counts = self.z @ self.z.T, self.present @ self.w
+        # Each equation's variables, at t and at t − 1, and their cross-products.
+        ends = np.concatenate([self.levels[:, pick.argmax(1)] for pick in (self.now, self.before)])
+        self.ends = less_mean(np.where(self.present, ends, np.nan), self.w)
+        self.zv = np.array([self.ends[:, t] @ z for t, z in zip(self.equation, self.z, strict=True)])
+        self.vv = np.einsum("vtn,wtn->tvw", self.ends * self.w, self.ends)
+
+    def scales(self, theta):
+        rest = theta[self.count :]
+        return (np.ones(len(rest)), rest) if self.paper else (np.cos(rest), np.sin(rest))
+
+    def differencing(self, theta):
+        c, s = self.scales(theta)
+        return c[:, None] * self.now - s[:, None] * self.before
+
+    def loadings(self, theta):
+        (c, s), residual = self.scales(theta), np.append(1, -theta[: self.count])
+        return np.hstack([np.outer(c, residual), -np.outer(s, residual)])
+
+    def total(self, theta):
+        return (self.zv * self.loadings(theta)[self.equation]).sum(1)
+
+    def robust(self, theta):
+        scores = self.z * np.einsum("tv,vtn->tn", self.loadings(theta), self.ends)[self.equation]
+        return scores @ scores.T
+
+    def homoskedastic(self, left, right):
+        """σ² Z'HZ, between the moments at two points."""
+        shape = self.differencing(left) @ self.differencing(right).T
+        squares = np.einsum("tv,tvw,tw->", self.loadings(left), self.vv, self.loadings(right))
+        return squares / (self.counts @ np.diag(shape)) * self.zz * shape[np.ix_(*[self.equation] * 2)]
+
+    def whitened(self, theta, covariance=None):
+        covariance = self.homoskedastic(theta, theta) if covariance is None else covariance
+        return np.linalg.solve(np.linalg.cholesky(covariance), self.total(theta))
+
+    def gradient(self, theta):
+        """Of half the CUE objective, by complex steps: differences of differences are too rough where ψ is near 0."""
+        points = theta + 1e-30j * np.eye(len(theta))
+        values = [self.total(at) @ np.linalg.solve(self.homoskedastic(at, at), self.total(at)) for at in points]
+        return np.imag(values) / 2e-30
+
+    def minimum(self, start, covariance=None, full=np.asarray):
+        """Of the CUE objective, or of the one with a fixed `covariance`."""
+        tolerances = dict.fromkeys(["xtol", "ftol", "gtol"], 1e-15)
+        return full(least_squares(lambda own: self.whitened(full(own), covariance), start, "3-point", **tolerances).x)
+
+    def decorrelated(self, theta, covariance):
+        """Kleibergen's Jacobian."""
+        multiplier = np.linalg.solve(covariance, self.total(theta))
+        return slope(lambda left: self.total(left) - self.homoskedastic(left, theta) @ multiplier, theta, 1e-6)
+
+    def two_steps(self, start, full=np.asarray):
+        first = self.minimum(start, self.zz * (self.equation[:, None] == self.equation), full)
+        covariance = self.homoskedastic(first, first)
+        return self.minimum(start, covariance, full), covariance
+
+    def fit(self, coefficients, ratios):
+        """The minimum nearest this start, with its variance and both J statistics."""
+        if self.paper:
+            theta, covariance = self.two_steps(np.append(coefficients, ratios))
+            jacobian = slope(self.total, theta)
+            weighted, middle = np.linalg.solve(covariance, jacobian), self.homoskedastic(theta, theta)
+            curvature = jacobian.T @ weighted
+        else:
+            theta = self.minimum(np.append(coefficients, np.arctan(ratios)))
+            covariance = self.homoskedastic(theta, theta)
+            weighted, middle = np.linalg.solve(covariance, self.decorrelated(theta, covariance)), self.robust(theta)
+            curvature = slope(self.gradient, theta, 1e-7)
+        bread = np.linalg.solve(curvature, weighted.T)
+        self.theta, self.cov, self.j = theta, bread @ middle @ bread.T, (self.whitened(theta, covariance) ** 2).sum()
+        root = np.linalg.inv(np.linalg.cholesky(self.robust(theta)))
+        self.hansen = np.linalg.lstsq(root @ self.decorrelated(theta, covariance), root @ self.total(theta))[1][0]
+        return self
+
+    def delta(self, function, variance=0):
+        """A function of `theta`, and its standard errors."""
+        jacobian = slope(function, self.theta, 1e-6)
+        return function(self.theta), np.sqrt(np.diag(jacobian @ self.cov @ jacobian.T) + variance)
+
+    def ratios(self, theta):
+        c, s = self.scales(theta)
+        return s / c
+
+    def psi(self, theta):
+        stretches = np.split(self.ratios(theta), np.flatnonzero(np.diff(self.dates) > 1) + 1)
+        paths = [np.cumprod([1, *ratios]) for ratios in stretches]
+        return np.concatenate([path * np.sign(path.sum()) / np.sqrt((path**2).mean()) for path in paths])
+
+    def _mean_residuals(self, theta):
+        """Time effects, and each entity's influence on them at this `theta`.
+
+        They meet each equation on its own entities, and agree with the period means in the direction of ψ.
+        """
+        differencing = self.differencing(theta)
+        along = null_space(differencing).T
+        residuals = np.tensordot(np.append(1, -theta[: self.count]), self.levels, 1)
+        values = np.vstack([np.where(self.present, differencing @ np.nan_to_num(residuals), np.nan), residuals])
+        shares = np.isfinite(values) * self.w / (np.isfinite(values) @ self.w)[:, None]
+        mix = np.linalg.solve(np.vstack([differencing, along]), block_diag(np.eye(len(differencing)), along))
+        return mix @ np.nansum(shares * values, 1), mix @ (shares * less_mean(values, self.w))
+
+    def time_effects(self):
+        influence = self._mean_residuals(self.theta)[1]
+        return self.delta(lambda theta: self._mean_residuals(theta)[0], (influence**2).sum(1))
+
+    def constant_psi(self):
+        """The robust score statistic at the first-differenced fit, from which z drops out."""
+        level = np.full(len(self.dates), 1 if self.paper else np.pi / 4)
+        theta, _ = self.two_steps(np.zeros(self.count - 1), lambda varying: np.concatenate([varying, [0], level]))
+        covariance = self.homoskedastic(theta, theta)
+        jacobian = np.delete(self.decorrelated(theta, covariance), self.count - 1, axis=1)
+        weighted = np.linalg.solve(covariance, jacobian)
+        bread = np.linalg.solve(jacobian.T @ weighted, weighted.T)[self.count - 1 :]
+        step = bread @ self.total(theta)
+        return step @ np.linalg.solve(bread @ self.robust(theta) @ bread.T, step)
