@@ -14,6 +14,7 @@ from ...core.node import Node, static
 from ...core.problem import Problem
 from ...core.sample import Sample
 from ...data.grid import seen
+from ..centring import centring_map
 from .coefficients import Coefficients
 
 
@@ -207,6 +208,14 @@ class Differences(Problem):
             values = values.at[places].add((seasons != reference) * absorbed[reference] - absorbed[seasons])
             position += len(own)
         return values
+
+    def moment_map(self) -> Array:
+        maps = []
+        for outcome, instruments in zip(self.outcomes, self.instruments, strict=True):
+            blocks = sum(len(self._grouped(z)) for z in instruments)
+            # With no constant, nothing is centred and the map is the identity.
+            maps.append(jnp.kron(jnp.eye(blocks), centring_map(outcome.centre[1:], len(outcome.centre) - 1)))
+        return block_diag(*maps)
 
     def earlier_status(self) -> Array:
         return self.status
