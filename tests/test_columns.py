@@ -185,7 +185,7 @@ def test_two_spellings_of_a_label_are_refused(twin):
         )
 
 
-@pytest.mark.parametrize("twin", ["a  b", " a b", "a b ", "a\tb"])
+@pytest.mark.parametrize("twin", ["a  b", " a b", "a b ", "a\tb", "\x1b[32ma b\x1b[0m"])
 def test_plain_spaces_are_caught_too(twin):
     with pytest.raises(jg.DataError, match="several ways"):
         LINE.prepare(BASE | {"x": ["a b", twin, "c"] * 8})

@@ -111,6 +111,14 @@ def test_uneven_codings_are_offered_observed_periods(coding):
     assert_consecutive(UNEVEN[coding], "observed")
 
 
+@pytest.mark.parametrize(
+    "times", [K * 1e20, np.array([pd.Period("2001"), pd.Period("2002Q1")]), ["2001-12", "2001-13"]]
+)
+def test_times_that_cannot_be_counted_are_refused(times):
+    with pytest.raises(jg.DataError, match="'t'"):
+        DYNAMIC.prepare(panel(times))
+
+
 def test_noise_does_not_make_a_period():
     frame, model = panel(2001.1 + K / 10), replace(DYNAMIC, time_step="observed")
     frame["t"] = np.select([frame.id < 10, frame.id < 20], [frame.t.astype("float32"), frame.t + 3e-13], frame.t)

@@ -7,19 +7,19 @@ import pandas as pd
 
 from ..core.errors import DataError
 
-# Zero-width spaces and joiners, the byte-order mark, the soft hyphen, and marks of writing direction.
-_INVISIBLE = re.compile("[\u00ad\u061c\u180e\u200b-\u200f\u202a-\u202e\u2060-\u2069\ufeff]")
+# Zero-width spaces and joiners, the byte-order mark, the soft hyphen, marks of direction, NUL and terminal colours.
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00\u00ad\u061c\u180e\u200b-\u200f\u202a-\u202e\u2060-\u2069\ufeff]")
 
 
 def tidy(text: str, invisible: str = "") -> str:
     """One normal form and single spaces, with `invisible` in place of each mark that has no width."""
-    if not text.isascii():
+    if not (text.isascii() and text.isprintable()):
         text = unicodedata.normalize("NFKC", _INVISIBLE.sub(invisible, text))
     return " ".join(text.split())
 
 
 def is_blank(value: object) -> bool:
-    return isinstance(value, str) and not (value.strip() if value.isascii() else tidy(value))
+    return isinstance(value, str) and not value[:1].isalnum() and not tidy(value)
 
 
 def require_one_spelling(subject: str, values: pd.Index) -> None:
@@ -37,6 +37,6 @@ def require_one_spelling(subject: str, values: pd.Index) -> None:
             twins = values[index == index[index.duplicated()][0]]
             raise DataError(
                 f"{subject} spells one value in several ways: {twins[:4].tolist()!a}. Make them agree, for instance "
-                r"with .astype(str).str.normalize('NFKC').str.replace('[\u200b\ufeff]', '', regex=True)"
+                r"with .astype(str).str.normalize('NFKC').str.replace('[\x00\u200b\ufeff]', '', regex=True)"
                 ".str.split().str.join(' ')."
             )

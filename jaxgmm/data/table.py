@@ -182,7 +182,8 @@ class Table:
         column = self.series(name)
         if not pd.api.types.is_numeric_dtype(column):
             column = column.mask(self.missing(name))
-        codes, values = pd.factorize(column, sort=True)
+        with _reading(name):
+            codes, values = pd.factorize(column, sort=True)
         values = pd.Index(np.asarray(values), name=name) if column.dtype == "category" else values.rename(name)
         if pd.api.types.is_float_dtype(values):
             require_finite(name, values.to_numpy(float))

@@ -144,6 +144,8 @@ def _observed_clock(name: str, values: pd.Index, orders: list[pd.Index]) -> Cloc
 
 def _denominator(name: str, numbers: np.ndarray) -> int:
     """Fractions such as 2001.25 or 2001.0833 are taken at their nearest simple value."""
+    if np.abs(numbers).max() >= 2**63:
+        raise DataError(f"The times in {name!r} are too large to count in steps: {listing(numbers)}. Rescale them.")
     parts = np.unique(numbers % 1)
     fractions = [Fraction(float(part)).limit_denominator(52) for part in parts]
     scale = lcm(*(fraction.denominator for fraction in fractions))

@@ -31,7 +31,7 @@ def as_times(values: pd.Index) -> pd.Index | None:
     """None if the values are labels, whose order they do not tell."""
     kind = pd.api.types.infer_dtype(values)
     if kind == "period":
-        return pd.PeriodIndex(values)
+        return pd.PeriodIndex(values) if len({value.freqstr for value in values}) == 1 else None
     if kind.startswith("timedelta"):
         return pd.TimedeltaIndex(values)
     if kind.startswith("date"):
@@ -45,9 +45,9 @@ def require_times(name: str, values: pd.Index) -> pd.Index:
     times = as_times(values)
     if times is None:
         raise DataError(
-            f"The time column {name!r} holds text, such as {listing(values, 3)}, whose order and spacing are not "
-            "certain. Convert it with pandas.to_numeric or pandas.to_datetime(..., format=...), or make it an "
-            "ordered categorical."
+            f"The time column {name!r} holds text or mixed types, such as {listing(values, 3)}, whose order and "
+            "spacing are not certain. Convert it with pandas.to_numeric or pandas.to_datetime(..., format=...), or "
+            "make it an ordered categorical."
         )
     return times
 
