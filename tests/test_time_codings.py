@@ -221,9 +221,9 @@ SELECTION = jg.SelectionCorrected("y ~ x", "y ~ z", "id", "t")
 
 def test_selection_counts_lost_pairs_and_equations():
     with pytest.warns(jg.JaxGMMWarning) as said:
-        SELECTION.prepare(panel(YYYYQ).query("id < 10"), panel(YYYYQ))
-    assert f"costs {2 * N} equations" in str(said[0].message)
-    assert f"costs {10 * (2 + 4)} pairs" in str(said[1].message)
+        SELECTION.prepare(panel(YYYYQ).query("id <= 10"), panel(YYYYQ).query("id != 10"))
+    assert f"costs {2 * (N - 1)} equations" in str(said[0].message)
+    assert f"costs {10 * (2 + 4)} pairs" in str(said[-1].message)
 
 
 @pytest.mark.parametrize("times", [YYYYQ, UNEVEN["trading days as text"], UNEVEN["ordered labels"]])

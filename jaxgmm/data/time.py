@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from datetime import tzinfo
 from fractions import Fraction
-from math import gcd, lcm
+from math import lcm
 from numbers import Real
 from typing import NamedTuple
 
@@ -113,7 +113,7 @@ class Clock:
         """With the first time as its origin, and the largest step that fits them all."""
         ticks = self.ticks(times)
         assert ticks is not None
-        return replace(self, origin=int(ticks.min()), step=gcd(*(ticks - ticks.min()).tolist()))
+        return replace(self, origin=int(ticks.min()), step=int(np.gcd.reduce(ticks - ticks.min())))
 
 
 # What users give as time_step, or the clock of an earlier fit.
