@@ -2,8 +2,9 @@
 
 import ast
 import functools
+import inspect
 import operator
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,12 +17,40 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from ..core.errors import DataError, SpecificationError, listing
+from ..core.errors import DataError, JaxGMMError, SpecificationError, listing, warn
+from .comparisons import count_truths, in_order, own_order, ranked_names
+from .feedback import Feedback
 from .formula import FUNCTIONS, Expression, Terms, Variable
 from .panel import PanelIndex, shift
+from .parser import MAX_COLUMNS, MAX_TERMS, reading, shortened, too_many_terms
+from .summaries import require_one_for_each_row, with_kept_summaries, with_masked_summaries
 from .table import Table, no_such_column, require_finite
 
-MAX_COLUMNS = 1_000
+
+def _bounded(transform: Callable[..., Any]) -> Callable[..., Any]:
+    """A spline or polynomial that refuses to make too many columns."""
+    names = list(inspect.signature(transform).parameters)
+
+    @functools.wraps(transform)
+    def checked(*arguments: Any, **options: Any) -> Any:
+        given = dict(zip(names, arguments, strict=False)) | options
+        sizes = [given.get(name) or 0 for name in ("df", "degree", "levels")]
+        if max(*sizes, np.size(given.get("knots", 0))) > MAX_COLUMNS:
+            raise SpecificationError(
+                f"A spline or polynomial of that size is over the limit of {MAX_COLUMNS:,} columns. Use a smaller one."
+            )
+        return transform(*arguments, **options)
+
+    return checked
+
+
+_SCOPE = (
+    TRANSFORMS
+    | {name: getattr(np, name) for name in FUNCTIONS}
+    | {name: _bounded(TRANSFORMS[name]) for name in ("bs", "cc", "cr", "cs", "poly", "hashed")}
+    # formulaic's is x ** 10.
+    | {"exp10": functools.partial(np.power, 10.0)}
+)
 
 
 @dataclass
@@ -32,6 +61,7 @@ class Recipe:
     levels: dict[str, list[Any]] = field(default_factory=dict)
     numeric: set[str] = field(default_factory=set)
     spec: ModelSpec | None = None
+    feedback: Feedback = Feedback()
 
 
 @dataclass(frozen=True)
@@ -66,10 +96,22 @@ def _multiply(products: list[list[Expression]], values: Mapping[str, Any], ndim:
     return columns, names
 
 
-class FrameSource:
+class _Source:
+    def __init__(self, warn: Callable[[str], None] = warn) -> None:
+        self._warn, self._said = warn, set[str]()
+
+    def _warn_of_traps(self, terms: Terms) -> None:
+        for trap in terms.traps:
+            if trap not in self._said:
+                self._said.add(trap)
+                self._warn(trap)
+
+
+class FrameSource(_Source):
     """Evaluates terms on chosen rows of a table."""
 
-    def __init__(self, table: Table, index: PanelIndex | None = None) -> None:
+    def __init__(self, table: Table, index: PanelIndex | None = None, warn: Callable[[str], None] = warn) -> None:
+        super().__init__(warn)
         self.table, self.index = table, index
 
     def _rows_of(self, variable: Variable) -> np.ndarray:
@@ -113,29 +155,54 @@ class FrameSource:
             return categories
         return categories.astype(levels.dtype)
 
-    def _factor(self, factor: Expression, rows: np.ndarray, recipe: Recipe) -> Any:
+    def _rank(self, tree: ast.AST, factor: Expression, inputs: dict[str, Any], recipe: Recipe, fitting: bool) -> bool:
+        """Give ordered categories their order wherever it counts, and say whether there were any."""
+        for node in [node for node in ranked_names(tree) if node.id in factor.aliases]:
+            name = factor.aliases[node.id].name
+            if fitting and not self.table.is_numeric(name) and (order := own_order(name, self.table.series(name))):
+                recipe.state[f"order of {name}"] = order
+            if order := recipe.state.get(f"order of {name}"):
+                inputs[f"{node.id}_ranked"] = in_order(name, pd.Series(inputs[node.id]), order)
+                node.id += "_ranked"
+        return len(inputs) > len(factor.aliases)
+
+    def factor(self, factor: Expression, rows: np.ndarray, recipe: Recipe, fitting: bool = False) -> Any:
         inputs = {alias: self._read(variable, rows, factor.bare) for alias, variable in factor.aliases.items()}
         if factor.bare:
             return inputs[factor.code]
-        scope = TRANSFORMS | {name: getattr(np, name) for name in FUNCTIONS} | inputs
+
+        def evaluate(node: ast.AST, names: Mapping[str, Any]) -> Any:
+            return stateful_eval(ast.unparse(node), {**_SCOPE, **names}, {}, recipe.state, ModelSpec(formula=[]))
+
+        tree = ast.parse(factor.code, mode="eval").body
+        count_truths(tree)
+        ranked = self._rank(tree, factor, inputs, recipe, fitting)
         try:
             with np.errstate(all="ignore"):
-                return stateful_eval(factor.code, scope, {}, recipe.state, ModelSpec(formula=[]))
+                value = evaluate(
+                    with_kept_summaries(factor.label, tree, inputs, evaluate, recipe.state, fitting), inputs
+                )
+        except JaxGMMError:
+            raise
         except Exception as error:
             for variable in factor.aliases.values():
-                if not variable.categorical and not isinstance(error, NameError):
+                if not (variable.categorical or ranked or isinstance(error, NameError)):
                     self.table.numbers(variable.name)
             raise SpecificationError(
-                f"Cannot evaluate {factor.label!r}: {error}. Formulas know NumPy as np, formulaic's transforms and "
-                "lag(); compute anything else as a column first."
+                f"Cannot evaluate {shortened(factor.label)!r}: {shortened(str(error), 200)}. Formulas know NumPy as "
+                "np, formulaic's transforms and lag(); compute anything else as a column first."
             ) from error
+        require_one_for_each_row(factor.label, value, int(rows.sum()))
+        return value
 
     def columns(self, terms: Terms, rows: np.ndarray, recipe: Recipe | None = None) -> Columns:
-        """`rows` is a mask, on all of which the terms must be available."""
+        """`rows` is a mask, on all of which the terms must be available. A `recipe` is that of an earlier fit."""
+        if fitting := recipe is None:
+            self._warn_of_traps(terms)
         recipe, count = recipe or Recipe(), int(rows.sum())
         products = terms.products(self.table.names)
         factors = {factor.label: factor for product in products for factor in product}
-        values = {label: self._factor(factor, rows, recipe) for label, factor in factors.items()}
+        values = {label: self.factor(factor, rows, recipe, fitting) for label, factor in factors.items()}
         for label in values:
             if label in recipe.levels and _is_plain(values[label]):
                 values[label] = pd.Series(values[label]).astype("category")
@@ -202,6 +269,10 @@ def _encode(
             if unseen:
                 raise DataError(f"{label!r} has levels that the fit did not see: {listing(unseen)}. Drop those rows.")
             widths[label] = len(levels)
+    spans = {
+        label: len(value) if isinstance(value, dict) else np.prod(np.shape(value)[1:])
+        for label, value in values.items()
+    }
     for product in products:
         width = np.prod([widths.get(factor.label, 1) for factor in product], dtype=float)
         if width > MAX_COLUMNS:
@@ -209,6 +280,9 @@ def _encode(
                 f"{':'.join(factor.label for factor in product)!r} would make {width:,.0f} dummies, over the limit of "
                 f"{MAX_COLUMNS:,}. Group its levels, or convert it to numbers if it is not a category."
             )
+    spans |= {label: max(width - 1, 1) for label, width in widths.items()}
+    if sum(np.prod([spans[factor.label] for factor in product], dtype=float) for product in products) > MAX_TERMS:
+        raise too_many_terms(terms.text)
     lookups = [Term([Factor(factor.label, eval_method="lookup") for factor in product]) for product in products]
     constant = [Term([Factor("1", eval_method="literal")])] * terms.intercept
     spec = recipe.spec or ModelSpec(SimpleFormula(constant + lookups), output="numpy", na_action="ignore")
@@ -218,10 +292,11 @@ def _encode(
     return np.ascontiguousarray(np.asarray(matrix, float).T[int(terms.intercept) :]), names
 
 
-class ArraySource:
+class ArraySource(_Source):
     """Evaluates terms on JAX arrays. With `periods`, the first axis is time and lags are allowed."""
 
     def __init__(self, arrays: Mapping[str, Any], mask: Any, periods: bool = False) -> None:
+        super().__init__()
         self.arrays, self.mask, self.periods = arrays, mask, periods
 
     def available(self, *sides: Terms) -> Any:
@@ -236,20 +311,25 @@ class ArraySource:
         values = jnp.asarray(self.arrays[variable.name], float)
         mask = self.mask.reshape(self.mask.shape + (1,) * (values.ndim - self.mask.ndim))
         # Whatever stands in an absent cell must reach neither a result nor a gradient.
-        return jnp.roll(jnp.where(mask, values, 1.0), variable.lag, 0)
+        return jnp.roll(jnp.where(mask, values, 1.0), variable.lag % len(values), 0)
 
-    def _factor(self, factor: Expression) -> Any:
+    def _factor(self, factor: Expression, among: Any) -> Any:
         scope = {name: getattr(jnp, name) for name in FUNCTIONS} | {"np": jnp, "I": lambda values: values}
         inputs = {alias: self.read(variable) for alias, variable in factor.aliases.items()}
         try:
-            return jnp.asarray(eval(factor.code, scope, inputs), float)
+            with reading(factor.label):
+                tree: ast.AST = ast.parse(factor.code, mode="eval").body
+                count_truths(tree)
+                if self.periods:
+                    tree = with_masked_summaries(factor.label, tree, inputs, among)
+                return jnp.asarray(eval(ast.unparse(tree), scope, inputs), float)
         except (NameError, AttributeError, TypeError, jax.errors.JAXTypeError) as error:
             raise SpecificationError(
-                f"{factor.label!r} cannot be computed inside a compiled program ({error}). There, formulas take "
-                "arithmetic, np functions, lag() and C(g, levels=[...]); return other terms as columns."
+                f"{shortened(factor.label)!r} cannot be computed inside a compiled program ({error}). There, formulas "
+                "take arithmetic, np functions, lag() and C(g, levels=[...]); return other terms as columns."
             ) from error
 
-    def _dummies(self, product: list[Expression], intercept: bool) -> tuple[list[Any], list[str]] | None:
+    def _dummies(self, product: list[Expression], intercept: bool, among: Any) -> tuple[list[Any], list[str]] | None:
         """Shapes are fixed before values are known, so a category must list its levels."""
         factor = product[0]
         call = ast.parse(factor.code, mode="eval").body
@@ -257,18 +337,20 @@ class ArraySource:
             return None
         if [keyword.arg for keyword in call.keywords] != ["levels"] or len(call.args) != 1:
             return None
-        values = self._factor(Expression(factor.label, ast.unparse(call.args[0]), factor.aliases))
+        values = self._factor(Expression(factor.label, ast.unparse(call.args[0]), factor.aliases), among)
         levels = list(eval(ast.unparse(call.keywords[0].value), {}))
         listed = jnp.where(jnp.isin(values, np.asarray(levels)), 0.0, jnp.nan)
         return [listed + (values == level) for level in levels[1:]], [
             f"{factor.label}[T.{level}]" for level in levels[1:]
         ]
 
-    def columns(self, terms: Terms, present: Any) -> Columns:
-        columns, names = [], []
+    def columns(self, terms: Terms, present: Any, among: Any = None) -> Columns:
+        """Summaries such as np.mean(x) are taken over the cells `among`, by default those `present`."""
+        self._warn_of_traps(terms)
+        columns, names, among = [], [], present if among is None else among
         for product in terms.products(self.arrays):
-            made = self._dummies(product, terms.intercept) or _multiply(
-                [product], {factor.label: self._factor(factor) for factor in product}, self.mask.ndim
+            made = self._dummies(product, terms.intercept, among) or _multiply(
+                [product], {factor.label: self._factor(factor, among) for factor in product}, self.mask.ndim
             )
             columns += [jnp.where(present, column, 0.0) for column in made[0]]
             names += made[1]

@@ -1,18 +1,18 @@
 """Formulas: parsed by formulaic, with `lag()` resolved into lagged variables."""
 
 import ast
-import functools
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
-from formulaic import Formula
-from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor
+from formulaic.parser.algos import tokenize
+from formulaic.parser.types import Factor, Token
 from formulaic.transforms import TRANSFORMS
 
 from ..core.errors import SpecificationError
+from .parser import MAX_COLUMNS, parse, reading, shortened, too_many_terms
+from .summaries import check_call
 
 INTERCEPT = "Intercept"
 FUNCTIONS = ("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sin", "cos", "arcsinh")
@@ -40,6 +40,14 @@ class Expression:
         return self.code in self.aliases
 
 
+def _has_number(operation: ast.BinOp) -> bool:
+    """Whether a side is a number or arithmetic, and so no truth value."""
+    return any(
+        isinstance(side, ast.Constant) or isinstance(getattr(side, "op", None), ast.Add | ast.Sub | ast.Div | ast.USub)
+        for side in (operation.left, operation.right)
+    )
+
+
 class _Resolver(ast.NodeTransformer):
     """Replace columns by aliases and push each lag down to the columns beneath it."""
 
@@ -57,6 +65,10 @@ class _Resolver(ast.NodeTransformer):
         )
 
     def generic_visit(self, node: ast.AST) -> ast.AST:
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor) and _has_number(node):
+            raise SpecificationError(
+                f"In {shortened(self.label)!r}, ^ would be Python's exclusive or. Write ** for a power."
+            )
         # Inside C(x > 0), x is still a number.
         outer, self.categorical = self.categorical, False
         node = super().generic_visit(node)
@@ -82,17 +94,14 @@ class _Resolver(ast.NodeTransformer):
             inner = self.visit(node.args[0])
             self.lag -= periods
             return inner
-        if self.lag and getattr(TRANSFORMS.get(function or ""), "__is_stateful_transform__", False) and function != "C":
-            raise SpecificationError(
-                f"In {self.label!r}, {function}() would be fitted to the lagged rows alone. Compute it as a "
-                "column first."
-            )
         outer, self.categorical = self.categorical, function == "C"
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         if function is None:
+            self.categorical = False
             node.func = self.visit(node.func)
         self.categorical = outer
+        check_call(self.label, node, lagged=bool(self.lag))
         return node
 
     def _periods(self, node: ast.Call) -> int:
@@ -114,24 +123,10 @@ def resolve(label: str, columns: Collection[Any], is_column: bool = False) -> Ex
         quoted[alias := f"_q{len(quoted)}"] = match[1]
         return alias
 
-    tree = ast.parse(re.sub(r"`([^`]*)`", unquote, label), mode="eval")
     resolver = _Resolver(label, columns, quoted)
-    code = ast.unparse(resolver.visit(tree))
+    with reading(label):
+        code = ast.unparse(resolver.visit(ast.parse(re.sub(r"`([^`]*)`", unquote, label), mode="eval")))
     return Expression(label, code, {alias: variable for variable, alias in resolver.variables.items()})
-
-
-@functools.lru_cache(maxsize=256)
-def _parse(text: str) -> Any:
-    try:
-        formula = Formula(text)
-    except (FormulaicError, SyntaxError) as error:
-        reason = str(error).splitlines()[0]
-        raise SpecificationError(
-            f"Cannot read the formula part {text!r}: {reason} Put names with spaces or symbols in `backticks`."
-        ) from error
-    if not hasattr(formula, "append"):
-        raise SpecificationError(f"Cannot read {text!r}. Write terms joined by +, with no ~ or |.")
-    return formula
 
 
 @dataclass(frozen=True)
@@ -143,11 +138,15 @@ class Terms:
     def __post_init__(self) -> None:
         if not isinstance(self.text, str):
             raise SpecificationError(f"Expected terms as text, such as 'z1 + z2', and got {self.text!r}.")
-        _parse(self.text)
+        parse(self.text)
 
     @property
     def formula(self) -> Any:
-        return _parse(self.text)
+        return parse(self.text).formula
+
+    @property
+    def traps(self) -> tuple[str, ...]:
+        return parse(self.text).traps
 
     @property
     def intercept(self) -> bool:
@@ -155,6 +154,7 @@ class Terms:
 
     def products(self, columns: Collection[Any]) -> list[list[Expression]]:
         """The factors of each term."""
+        columns = set(columns)
         return [
             [resolve(factor.expr, columns, factor.eval_method is Factor.EvalMethod.LOOKUP) for factor in term.factors]
             for term in self.formula
@@ -168,17 +168,33 @@ class Terms:
         return list(dict.fromkeys(found))
 
 
+def _outcome(text: str) -> Terms:
+    """On the left of ~, operators are arithmetic."""
+    with reading(text):
+        tokens = [token for token in tokenize(text) if token.kind is not Token.Kind.CONTEXT]
+    operators = {token.token for token in tokens if token.kind is Token.Kind.OPERATOR}
+    named = sum(token.kind in (Token.Kind.NAME, Token.Kind.PYTHON) for token in tokens)
+    if named == 0 or (named > 1 and operators <= {"+", ","}):
+        raise SpecificationError(f"{shortened(text)!r} must be exactly one outcome. For a sum, write I(a + b).")
+    outcome = Terms(text if operators <= {":"} else f"I({text})")
+    if outcome.traps:
+        raise SpecificationError(outcome.traps[0])
+    return outcome
+
+
 def split_formula(formula: str) -> tuple[Terms, Terms]:
     """The outcome and the regressors of "y ~ x1 + x2"."""
     parts = split_outside_brackets(formula, "~") if isinstance(formula, str) else []
     if len(parts) != 2 or not all(part.strip() for part in parts):
-        raise SpecificationError(f"Cannot read the formula {formula!r}. Write it as 'y ~ x1 + x2'.")
-    outcome = Terms(parts[0].strip())
-    if sum(term.degree > 0 for term in outcome.formula) != 1:
-        raise SpecificationError(f"{formula!r} needs exactly one outcome. Wrap arithmetic in I(), as in I(a - b).")
+        raise SpecificationError(f"Cannot read the formula {shortened(repr(formula))}. Write it as 'y ~ x1 + x2'.")
     if len(split_outside_brackets(parts[1], "[")) > 1:
-        raise SpecificationError(f"This model takes no [endogenous ~ instruments] bracket. Remove it from {formula!r}.")
-    return outcome, Terms(parts[1].strip())
+        raise SpecificationError(
+            f"This model takes no [endogenous ~ instruments] bracket. Remove it from {shortened(formula)!r}."
+        )
+    outcome, regressors = _outcome(parts[0].strip()), Terms(parts[1].strip())
+    if len(regressors.formula) - regressors.intercept > MAX_COLUMNS:
+        raise too_many_terms(regressors.text)
+    return outcome, regressors
 
 
 def split_panel_formula(formula: str) -> tuple[Terms, Terms]:
@@ -196,13 +212,16 @@ def split_iv_formula(formula: str) -> tuple[Terms, Terms, Terms]:
     inside, *rest = split_outside_brackets(after[0], "]")
     sides = split_outside_brackets(inside, "~")
     joined = before.rstrip()[-1:] in "+~" and len(rest) == 1 and rest[0].strip()[:1] in "+-"
-    if len(after) > 1 or len(sides) != 2 or not joined:
-        raise SpecificationError(f"Cannot read {formula!r}. Write one bracket, as in 'y ~ x + [w1 + w2 ~ z1 + z2]'.")
+    if len(split_outside_brackets("".join(rest), "[")) > 1 or len(after) > 1 or len(sides) != 2 or not joined:
+        raise SpecificationError(
+            f"Cannot read {shortened(formula)!r}. Write one bracket, as in 'y ~ x + [w1 + w2 ~ z1 + z2]'."
+        )
     outcome, regressors = split_formula(f"{before}({sides[0]}){rest[0]}")
     instruments = split_formula(f"{before}({sides[1]}){rest[0]}")[1]
     if twice := [term for term in Terms(sides[0]).formula if term.degree and term in list(instruments.formula)]:
         raise SpecificationError(
-            f"In {formula!r}, {str(twice[0])!r} would be its own instrument. List it only on the left of the bracket."
+            f"In {shortened(formula)!r}, {str(twice[0])!r} would be its own instrument. List it only on the left "
+            "of the bracket."
         )
     if not regressors.intercept and re.search(r"(^|\+)\s*1\s*(\+|$)", sides[1]):
         raise SpecificationError(

@@ -1,16 +1,19 @@
 """Samples whose observations are entities, with every variable on a (period, entity) grid."""
 
+import copy
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..core.covariance import Cluster, Covariance
 from ..core.errors import DataError
 from ..core.sample import Codes, Groups, Sample
-from .evaluate import ArraySource, Columns
-from .formula import Terms, Variable
+from .evaluate import ArraySource, Columns, Recipe
+from .feedback import Feedback, find_feedback, some_entities
+from .formula import Expression, Terms, Variable
 from .gaps import Masks, report_gaps
 from .lag_terms import term_texts
 from .panel import Panel
@@ -29,6 +32,12 @@ def _differences(masks: Masks) -> Masks:
     return {"equations": consecutive(masks[seen("y")])}
 
 
+def _parts(product: Sequence[Expression]) -> list[str]:
+    """A term's name, and then the columns that it reads."""
+    names = [variable.name for factor in product for variable in factor.aliases.values()]
+    return [":".join(factor.label for factor in product), *names]
+
+
 class Grid:
     """Collects a model's variables, from a frame or from a simulated panel.
 
@@ -43,6 +52,18 @@ class Grid:
     columns: Any
     # The number of periods up to the last one that has a row.
     span: int
+    # What the values show to be made from the outcome, beyond what the formula says.
+    feedback = Feedback()
+
+    def depends_on(self, outcome: Terms, product: Sequence[Expression]) -> bool:
+        """Whether a term is made from the outcome."""
+        made = self.feedback.made | {variable.name for variable in outcome.variables(self.columns)}
+        return not made.isdisjoint(_parts(product))
+
+    def _other_columns(self, equation: tuple[Terms, Terms]) -> tuple[list[str], list[str]]:
+        """The columns of the outcome, and those that only the regressors read."""
+        own, read = (dict.fromkeys(variable.name for variable in side.variables(self.columns)) for side in equation)
+        return list(own), [name for name in read if name not in own]
 
     def add(self, key: str, terms: Terms) -> None:
         """Add terms that are missing or present regardless of the equation's."""
@@ -104,6 +125,37 @@ class FrameGrid(Grid):
         self.sketch = self.values
         self._place("y", reader.source.outcome(equation[0], self.rows), self.rows)
         self._place("x", reader.source.columns(equation[1], self.rows), self.rows)
+        if recipe := reader.record.recipes["x"]:
+            self.feedback = recipe.feedback = self._find_feedback(equation)
+
+    def _find_feedback(self, equation: tuple[Terms, Terms]) -> Feedback:
+        table, source, some = self.reader.table, self.reader.source, some_entities(self.cells >= 0)
+        cells, (own, others) = self.cells[:, some], self._other_columns(equation)
+        if not len(some):
+            return Feedback()
+
+        def columns(names: list[str]) -> dict[str, np.ndarray]:
+            numeric = [name for name in names if table.is_numeric(name) and not table.trailing_shape(name)]
+            return {name: np.where(cells >= 0, table.numbers(name)[cells], np.nan) for name in numeric}
+
+        # A lag can come from a row that is not itself used.
+        rows = np.zeros(len(table), bool)
+        rows[cells[cells >= 0]] = True
+        rows &= source.available(equation[0])
+        recipe, y = copy.deepcopy(self.reader.record.recipes["y"]) or Recipe(), np.ones(rows.sum())
+        for factor in equation[0].products(self.columns)[0]:
+            y = y * np.asarray(source.factor(factor, rows, recipe), float)
+        (outcome,), present = on_grid(y[None], rows, cells)
+        x = np.where(self.values[seen("x")][:, some], self.values["x"][..., some], np.nan)
+        regressors, candidates, written = (
+            dict(zip(self.names["x"], x, strict=True)),
+            columns(others),
+            dict[str, np.ndarray](),
+        )
+        for name, *reads in map(_parts, equation[1].products(self.columns)):
+            if name in regressors:
+                (candidates if set(own).isdisjoint(reads) else written).setdefault(name, regressors[name])
+        return find_feedback(np.where(present, outcome, np.nan), list(columns(own).values()), candidates, written)
 
     def _place(self, key: str, columns: Columns, rows: np.ndarray) -> None:
         self.values[key], self.values[seen(key)] = on_grid(columns.values, rows, self.cells)
@@ -164,15 +216,27 @@ class PanelGrid(Grid):
         self.source, self.panel, self.entity, self.covariance = panel_source(panel), panel, entity, covariance
         if len(panel.shape) != 2:
             raise DataError(f"This model takes (unit, period) arrays, and the Panel's shape is {panel.shape}.")
-        self.columns, self.regressors = self.source.arrays, equation[1]
+        self.columns, self.equation = self.source.arrays, equation
         self.span = panel.shape[1]
         self.values, self.sketch, self.names = {}, {}, {}
         self._add("y", equation[0], equation)
         self._add("x", equation[1], equation)
 
+    def visible_feedback(self) -> Feedback:
+        """Nothing, if the values are traced. The model must be the same either way, so this is only for a warning."""
+        own, others = self._other_columns(self.equation)
+        if any(isinstance(array, jax.core.Tracer) for array in (self.source.mask, *self.columns.values())):
+            return Feedback()
+        mask = np.asarray(self.source.mask)
+        some = some_entities(mask)
+        arrays = {name: np.where(mask, self.columns[name], np.nan)[:, some] for name in (*own, *others)}
+        return find_feedback(arrays[own[0]], [], {name: arrays[name] for name in others if len(own) == 1}, {})
+
     def _add(self, key: str, terms: Terms, jointly: Sequence[Terms]) -> None:
         present = self.source.available(*jointly)
-        columns = self.source.columns(terms, present)
+        # As in a frame, an entity with no complete row has no part in a summary.
+        kept = self.source.available(*self.equation).any(0, keepdims=True)
+        columns = self.source.columns(terms, present, present & kept)
         self.values |= {key: columns.values, seen(key): jnp.asarray(present)}
         self.names[key] = columns.names
         always = ArraySource(self.columns, np.ones((len(present), 1), bool), periods=True).available(*jointly)
@@ -186,7 +250,7 @@ class PanelGrid(Grid):
         return all(np.ndim(self.panel.columns[variable.name]) == 1 for variable in terms.variables(self.columns))
 
     def time_invariant_regressors(self) -> tuple[bool, ...]:
-        terms = [Terms(text) for text in term_texts(self.regressors, self.columns)]
+        terms = [Terms(text) for text in term_texts(self.equation[1], self.columns)]
         return tuple(self.is_time_invariant(term) for term in terms for _ in self.source.columns(term, True).names)
 
     def sample(self, equations: Any, layout: Hashable, entities: Any = None) -> Sample:

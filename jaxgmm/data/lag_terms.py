@@ -5,13 +5,13 @@ import re
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from .formula import FUNCTIONS, Expression, Terms, resolve, split_outside_brackets
+from .formula import FUNCTIONS, Expression, Terms, Variable, resolve, split_outside_brackets
 
 
-def _text(factor: Expression, earlier: int) -> str:
+def standard_text(factor: Expression, earlier: int = 0) -> str:
     """A factor in a standard spelling that can be parsed again, with its lags shortened by `earlier`."""
     tree = ast.parse(re.sub(rf"\bnp\.({'|'.join(FUNCTIONS)})\(", r"\1(", factor.code), mode="eval").body
-    if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "I":
+    if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "I" and tree.args:
         tree = tree.args[0]
 
     def variable(match: re.Match[str]) -> str:
@@ -26,22 +26,22 @@ def _text(factor: Expression, earlier: int) -> str:
 def unlagged(product: Sequence[Expression]) -> str:
     """The series that a term is a lag of: "log(x)" for both lag(log(x), 2) and np.log(lag(x))."""
     common = min((variable.lag for factor in product for variable in factor.aliases.values()), default=0)
-    return ":".join(_text(factor, common) for factor in product)
+    return ":".join(standard_text(factor, common) for factor in product)
 
 
-def series_of(name: str, columns: Collection[Any]) -> tuple[str, set[str]]:
-    """For a coefficient's name: the series that it is a lag of, and the columns that it reads."""
+def series_of(name: str, columns: Collection[Any]) -> tuple[str, set[Variable]]:
+    """For a coefficient's name: the series that it is a lag of, and the variables that it reads."""
     factors, levels = [], ""
     for part in [name] if name in columns else split_outside_brackets(name, ":"):
         label, *level = [part] if part in columns else split_outside_brackets(part, "[")
         factors.append(resolve(label, columns))
         levels += "".join(f"[{each}" for each in level)
-    return unlagged(factors) + levels, {variable.name for factor in factors for variable in factor.aliases.values()}
+    return unlagged(factors) + levels, {variable for factor in factors for variable in factor.aliases.values()}
 
 
 def term_texts(terms: Terms, columns: Collection[Any]) -> list[str]:
     """Each term as text that can be parsed again."""
-    return [":".join(_text(factor, 0) for factor in product) for product in terms.products(columns)]
+    return [":".join(standard_text(factor) for factor in product) for product in terms.products(columns)]
 
 
 def reads_any(terms: Terms, others: Terms, columns: Collection[Any]) -> bool:

@@ -181,10 +181,23 @@ class Reader:
         if keep.all():
             return columns
         names = np.array(columns.names, object)
-        self.record.warn(
-            f"Dropped {listing(names[~keep], 20)}: {reason}. Remove them from the formula to silence this."
-        )
+        remedy = "Remove them from the formula to silence this."
+        if len(near := names[~keep][_only_nearly_collinear(variation, keep)]):
+            remedy = (
+                f"For {listing(near)} the cause is rounding: too little is left beside the other terms to compute "
+                "with. Centre the variables before taking powers or products, as in I((year - 2000)**3), or use poly()."
+            )
+        self.record.warn(f"Dropped {listing(names[~keep], 20)}: {reason}. {remedy}")
         return Columns(columns.values[keep], tuple(names[keep]), columns.recipe)
+
+
+def _only_nearly_collinear(variation: np.ndarray, keep: np.ndarray) -> np.ndarray:
+    """For each column that `keep` drops from the end of `variation`, whether the others leave some of it."""
+    some = variation[:, :: max(1, variation.shape[1] // 5_000) | 1]
+    some = some / np.maximum(np.linalg.norm(some, axis=1, keepdims=True), 1e-300)
+    kept = np.append(np.ones(len(some) - len(keep), bool), keep)
+    left = some[~kept].T - some[kept].T @ np.linalg.lstsq(some[kept].T, some[~kept].T)[0]
+    return np.linalg.norm(left, axis=0) > 1e-10
 
 
 def without_rounding(deviations: Any, levels: Any) -> Any:

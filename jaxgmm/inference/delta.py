@@ -30,3 +30,21 @@ def linearised(function: Callable[[jax.Array], Any], values: np.ndarray) -> tupl
             "with jax.numpy, and look parameters up by their names in results.params."
         ) from error
     return names, np.asarray(value), np.asarray(jacobian)
+
+
+def propagated(slope: np.ndarray, cov: np.ndarray) -> np.ndarray:
+    """slope @ cov @ slope.T, in which a parameter that plays no part spreads no NaN, and rounding is no variance."""
+    used = (slope != 0).any(0)
+    slope, cov = slope[:, used], cov[np.ix_(used, used)]
+    with np.errstate(all="ignore"):
+        result = slope @ cov @ slope.T
+        lost = abs(np.diag(result)) < np.finfo(float).eps * (abs(slope) @ abs(cov) * abs(slope)).sum(1)
+    result[lost, lost] = 0.0
+    return result
+
+
+def is_semidefinite(cov: np.ndarray) -> bool:
+    if not np.isfinite(cov).all():
+        return False
+    scale = np.sqrt(np.where(np.diag(cov) == 0, 1.0, abs(np.diag(cov))))
+    return bool(np.linalg.eigvalsh(cov / np.outer(scale, scale)).min() > -1e-12)

@@ -1,16 +1,11 @@
-"""Test results, and Wald tests of restrictions."""
+"""Test results, and the Wald statistic."""
 
-import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from formulaic.errors import FormulaicError
-from formulaic.utils.constraints import LinearConstraints
 from scipy import special
 
-from ..core.errors import SpecificationError, listing
 from ..core.linalg import independent
 
 
@@ -67,24 +62,3 @@ def wald_statistic(gap: np.ndarray, cov: np.ndarray) -> float:
 def _is_positive(cov: np.ndarray) -> bool:
     scale = np.sqrt(np.abs(np.diag(cov)))
     return bool((scale > 0).all() and np.linalg.eigvalsh(cov / np.outer(scale, scale)).min() > 0)
-
-
-def linear_restrictions(restrictions: str | Sequence[str], names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    """R and q of R @ params = q, from text such as "a + b = 1, c = 0"."""
-    text = restrictions if isinstance(restrictions, str) else ", ".join(restrictions)
-    # Names such as C(g)[T.b] or lag(n, 2) are not tokens, so each is swapped for one.
-    aliases = {name: f"_p{position}" for position, name in enumerate(names)}
-    pattern = "|".join(re.escape(name) for name in sorted(names, key=len, reverse=True))
-    plain = re.sub(rf"(?<![\w.])`?({pattern})`?(?![\w.(\[])", lambda match: aliases[match[1]], text)
-    plain = re.sub(r"(?<![\w.])\d+\.?\d*[eE][-+]?\d+", lambda match: np.format_float_positional(float(match[0])), plain)
-    try:
-        constraints = LinearConstraints.from_spec(plain, variable_names=list(aliases.values()))
-    except (FormulaicError, KeyError, RuntimeError, ValueError, TypeError, AttributeError) as error:
-        raise SpecificationError(
-            f"Cannot read the restriction {text!r}. Write linear equations in {listing(names, 8)}, separated by "
-            "commas, or pass a function of the parameters for a nonlinear one."
-        ) from error
-    matrix = np.asarray(constraints.constraint_matrix, float)
-    if np.linalg.matrix_rank(matrix) < len(matrix):
-        raise SpecificationError(f"The restrictions {text!r} repeat or contradict each other. Remove one.")
-    return matrix, np.asarray(constraints.constraint_values, float)

@@ -26,8 +26,9 @@ def add_sargan(results: Results, stat: Array) -> None:
 def add_model_test(results: Results) -> None:
     slopes = results.params.index.drop(INTERCEPT, errors="ignore")
     if len(slopes):
-        test = results.wald_test([f"{name} = 0" for name in slopes])
-        results.tests["model"] = replace(test, name="All slopes zero", null="all slopes are zero")
+        cov = results.cov.loc[slopes, slopes].to_numpy()
+        test = results._wald("all slopes are zero", results.params[slopes].to_numpy(), cov)
+        results.tests["model"] = replace(test, name="All slopes zero")
 
 
 def small_sample_factor(nobs: Any, parameters: int, clusters: Any = None) -> tuple[Any, Any]:

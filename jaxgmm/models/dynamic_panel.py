@@ -17,7 +17,7 @@ from ..core.steps import Path
 from ..data.formula import INTERCEPT, Terms, split_formula
 from ..data.grid import Grid, seen
 from ..data.instruments import Group, Instrument, Lags, plan
-from ..data.lag_terms import reads_any, term_texts
+from ..data.lag_terms import term_texts
 from ..data.reader import Record, without_rounding
 from ..data.transforms import difference
 from ..inference.fitted import Labels
@@ -76,8 +76,8 @@ class DynamicPanel(PanelModel):
 
     def _default_instruments(self, grid: Grid) -> tuple[Group, ...]:
         outcome, regressors = self._sides
-        texts = term_texts(regressors, grid.columns)
-        exogenous = [text for text in texts if not reads_any(Terms(text), outcome, grid.columns)]
+        terms = zip(term_texts(regressors, grid.columns), regressors.products(grid.columns), strict=True)
+        exogenous = [text for text, product in terms if not grid.depends_on(outcome, product)]
         return (
             Lags(term_texts(outcome, grid.columns)[0], 2),
             *([Instrument(" + ".join(exogenous))] if exogenous else []),

@@ -14,7 +14,6 @@ from ..core.node import static
 from ..core.sample import Sample
 from ..data.grid import Grid, seen
 from ..data.instruments import Instrument, Lags, as_lags, lag_columns, plan
-from ..data.lag_terms import reads_any
 from ..data.panel import shift
 from ..data.reader import Record
 from ..data.transforms import consecutive, difference
@@ -100,10 +99,13 @@ class ExponentialPanel(PanelModel):
         grid.drop_collinear(
             changes[:, equations], f"constant within every {self.entity!r}, or collinear with earlier terms"
         )
-        if self.instruments is None and reads_any(self._sides[1], self._sides[0], grid.columns):
+        outcome, regressors = self._sides
+        dependent = [product for product in regressors.products(grid.columns) if grid.depends_on(outcome, product)]
+        if self.instruments is None and dependent:
             raise SpecificationError(
-                f"In {self.formula!r} a regressor depends on the outcome, so it is not strictly exogenous, as the "
-                "default instruments assume. Remove it, or use ExponentialPanel with instruments=[jg.Lags(...)]."
+                f"The regressor {':'.join(factor.label for factor in dependent[0])!r} depends on the outcome, so it is "
+                "not strictly exogenous, as the default instruments assume. Remove it, or use ExponentialPanel with "
+                "instruments=[jg.Lags(...)]."
             )
         keys: tuple[str, ...]
         if self.instruments is None:

@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ..core.errors import DataError, SpecificationError
+from ..core.errors import DataError, SpecificationError, warn
 from ..core.linalg import inner
 from ..core.sample import Sample
-from ..data.formula import INTERCEPT, Terms, split_panel_formula
+from ..data.feedback import Feedback
+from ..data.formula import Terms, split_panel_formula
 from ..data.grid import FrameGrid, Grid, PanelGrid, seen
-from ..data.instruments import Column, Group, as_groups
-from ..data.lag_terms import series_of
+from ..data.instruments import Column, Group, Instrument, as_groups
 from ..data.reader import Reader, Record
 from ..data.time import Step
 from ..report.results import Results
+from .long_run import lags_by_series
 from .regression import Regression
 
 
@@ -72,10 +73,49 @@ class PanelModel(Regression):
 
     def _read(self, reader: Reader) -> Sample:
         others = [Terms(group.variable) for group in self.instruments or ()]
-        return self._from_grid(FrameGrid(reader, self.entity, self.time, self.time_step, self._sides, others))
+        grid = FrameGrid(reader, self.entity, self.time, self.time_step, self._sides, others)
+        sample = self._from_grid(grid)
+        if grid.feedback.made:
+            self._report_feedback(grid, reader.record)
+        return sample
+
+    def _report_feedback(self, grid: Grid, record: Record) -> None:
+        found, remedy = _feedback_words(grid.feedback), "Write it with lag() in the formula"
+        if self.instruments is None:
+            record.warn(f"{found}, so the default instruments do not take it as exogenous. {remedy} to silence this.")
+        elif misused := self._taken_as_exogenous(grid.feedback, grid):
+            record.warn(f"{found}, yet the instrument {misused[0]} takes it as exogenous. Use jg.Lags of the outcome.")
+        else:
+            record.notes.append(f"{found}.")
+
+    def _taken_as_exogenous(self, feedback: Feedback, grid: Grid) -> list[Group]:
+        return [
+            group
+            for group in self.instruments or ()
+            if isinstance(group, Instrument)
+            and any(
+                each.name in feedback.made and each.lag < 1 for each in Terms(group.variable).variables(grid.columns)
+            )
+        ]
 
     def _from_arrays(self, data: Any) -> Sample:
-        return self._from_grid(PanelGrid(data, self.entity, self._settings.covariance, self._sides))
+        grid = PanelGrid(data, self.entity, self._settings.covariance, self._sides)
+        feedback = grid.visible_feedback()
+        if feedback.made and (self.instruments is None or self._taken_as_exogenous(feedback, grid)):
+            warn(
+                f"{_feedback_words(feedback)}, which `estimate` does not allow for. Write it with lag() in the formula."
+            )
+        return self._from_grid(grid)
+
+
+def _feedback_words(feedback: Feedback) -> str:
+    words = [
+        f"{name!r} equals lag {feedback.lags[name]} of the outcome"
+        if name in feedback.lags
+        else f"{name!r} is an exact function of the outcome or its lags"
+        for name in sorted(feedback.made)
+    ]
+    return ", and ".join(words[:5])
 
 
 def add_sources(grid: Grid, groups: tuple[Group, ...]) -> list[str]:
@@ -108,20 +148,16 @@ def warn_if_many_instruments(record: Record, count: int) -> None:
 class DynamicResults(Results):
     @functools.cached_property
     def _long_run(self) -> pd.DataFrame | None:
-        columns, lags = self._fitted.record.columns, dict[str, list[str]]()
-        outcome, outcome_columns = series_of(str(self._fitted.labels.outcome), columns)
-        for name in self.params.index.drop(INTERCEPT, errors="ignore"):
-            series, reads = series_of(name, columns)
-            if series != outcome and reads >= outcome_columns:
-                return None
-            lags.setdefault(series, []).append(name)
-        own = lags.pop(outcome, [])
+        lags = lags_by_series(self._fitted)
+        if lags is None:
+            return None
+        own, others = lags
 
         def effects(params: dict[str, Any]) -> dict[str, Any]:
             remainder = 1 - sum(params[name] for name in own)
-            return {series: sum(params[name] for name in names) / remainder for series, names in lags.items()}
+            return {series: sum(params[name] for name in names) / remainder for series, names in others.items()}
 
-        return self.delta_method(effects) if lags else self._table().iloc[:0]
+        return self._delta_table(effects) if others else self._table().iloc[:0]
 
     @property
     def long_run(self) -> pd.DataFrame:
@@ -131,4 +167,4 @@ class DynamicResults(Results):
                 "The outcome enters this model other than through its own lags, so there is no one formula for a "
                 "long-run effect. Write yours for results.delta_method."
             )
-        return self._long_run
+        return self._checked(self._long_run)

@@ -5,10 +5,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.errors import EstimationError, listing
+from ..core.sample import Sample
 from ..data.formula import INTERCEPT, Terms
+from ..data.grid import seen
 from ..data.new_data import on_index, regressors_on
+from ..data.reader import Record
 from ..report.results import Results
 from .base import Model
+
+
+def _nearly_collinear(sample: Sample) -> list[str]:
+    """The regressors of which the others leave under 1e-4, so that their products lose half the digits."""
+    x = np.asarray(sample["x"])
+    x = x[:, np.asarray(sample[seen("x")])] if x.ndim > 2 else x
+    if len(x) < 2 or not x.std(1).all():
+        return []
+    variances, directions = np.linalg.eigh(np.corrcoef(x))
+    inflation = directions**2 @ (1 / np.maximum(variances, 1e-16))
+    return [name for name, factor in zip(sample.layout.regressors, inflation, strict=True) if factor > 1e8]
 
 
 class Regression(Model):
@@ -18,6 +33,17 @@ class Regression(Model):
     def _sides(self) -> tuple[Terms, ...]:
         """The outcome, the regressors, and any instruments."""
         raise NotImplementedError
+
+    def _fit(self, sample: Sample, record: Record) -> Any:
+        try:
+            return super()._fit(sample, record)
+        except EstimationError as error:
+            if not (near := _nearly_collinear(sample)):
+                raise
+            raise EstimationError(
+                f"The likely cause is rounding, as {listing(near)} are nearly collinear. Centre the variables before "
+                f"taking powers or products, as in I((year - 2000)**3), or use poly(). {error}"
+            ) from None
 
     def _mean(self, index: np.ndarray) -> np.ndarray:
         return index

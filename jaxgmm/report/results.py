@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..core.errors import SpecificationError, listing, require_level
+from ..core.errors import SpecificationError, listing, require_level, warn
 from ..inference import local, weak
 from ..inference.bootstrap import Bootstrap, bootstrap
-from ..inference.delta import linearised
+from ..inference.delta import is_semidefinite, linearised, propagated
 from ..inference.fitted import Fitted
-from ..inference.hypothesis import HypothesisTest, linear_restrictions, wald_statistic
+from ..inference.hypothesis import HypothesisTest, wald_statistic
+from ..inference.names import Names
+from ..inference.restrictions import linear_restrictions, targets
 from . import plots
 from .tables import Block, Report
 
@@ -107,19 +109,61 @@ class Results:
         The function takes a dict of them by name (for `GMM`, the structure of `start`), and returns a
         number, a vector or a dict.
         """
-        names, values, slope = self._linearised(function)
-        return coefficient_table(pd.Series(values, names), slope @ self.cov.to_numpy() @ slope.T, self.df_resid, level)
+        return self._checked(self._delta_table(function, level))
 
-    def wald_test(self, restrictions: str | Sequence[str] | Callable[[Any], Any]) -> HypothesisTest:
-        """Test linear restrictions such as "a + b = 1, c = 0", or that a function of the parameters is zero."""
+    def _delta_table(self, function: Callable[[Any], Any], level: float = 0.95) -> pd.DataFrame:
+        names, values, slope = self._linearised(function)
+        defined = np.isfinite(values) & np.isfinite(slope).all(1)
+        cov = propagated(np.where(defined[:, None], slope, 0.0), self.cov.to_numpy())
+        cov[~defined, ~defined] = np.nan
+        return coefficient_table(pd.Series(values, names), cov, self.df_resid, level)
+
+    def _checked(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Warn of the standard errors that the delta method could not give."""
+        errors = table["std_error"]
+        if len(flat := table.index[errors == 0]):
+            warn(
+                f"The standard error of {listing(flat)} is zero: the function is flat at the estimate, or the "
+                "covariance is singular. Do not report it; use a smooth function, or results.bootstrap()."
+            )
+        if len(undefined := table.index[~np.isfinite(errors)]):
+            cause = "the function or its slope is not finite at the estimate. Check its domain"
+            if not is_semidefinite(self.cov.to_numpy()):
+                cause = "the covariance is not finite or is indefinite. See results.notes, or try se='sandwich'"
+            warn(f"There is no standard error for {listing(undefined)}: {cause}.")
+        return table
+
+    def _with_nuisance(self) -> tuple[pd.Series, np.ndarray]:
+        """The estimates in `params` and then in `nuisance`, and their joint covariance."""
+        labels, count = self._fitted.labels, len(self.params)
+        order = [*labels.shown, *range(count, len(labels.theta))]
+        cov = np.asarray(self._fitted.fit.cov)[np.ix_(order, order)]
+        cov[:count, :count] = self.cov
+        cov[count:][self.nuisance["std_error"].isna()] = np.nan
+        return pd.concat([self.params, self.nuisance["estimate"]]), cov
+
+    def wald_test(self, restrictions: object, value: object = None) -> HypothesisTest:
+        """Test linear restrictions, or that a function of the parameters is zero.
+
+        Restrictions are text ("a + b = 1, c = d = 0"), a term whose coefficients are all zero ("C(g)",
+        "time_effects"), a list of those, a dict of values, or a matrix R for R @ params = `value`.
+        """
         if callable(restrictions):
             _, gap, slope = self._linearised(restrictions)
-            null = "the function is zero"
+            gap, cov = gap - targets(value, len(gap)), self.cov.to_numpy()
+            null = f"the function is {'zero' if value is None else value}"
         else:
-            slope, target = linear_restrictions(restrictions, list(self.params.index))
-            gap = slope @ self.params.to_numpy() - target
-            null = restrictions if isinstance(restrictions, str) else ", ".join(restrictions)
-        stat = wald_statistic(gap, slope @ self.cov.to_numpy() @ slope.T)
+            values, cov = self._with_nuisance()
+            time, nested = getattr(self.model, "time", None), self._fitted.labels.outcome is None
+            names = Names(list(values.index), len(self.params), time, nested)
+            slope, target, null = linear_restrictions(restrictions, value, names)
+            gap = np.where(slope != 0, slope * values.to_numpy(), 0.0).sum(1) - target
+        return self._wald(null, gap, propagated(slope, cov))
+
+    def _wald(self, null: str, gap: np.ndarray, cov: np.ndarray) -> HypothesisTest:
+        if not np.isfinite(gap).all():
+            return HypothesisTest("Wald test", null, df=len(gap), reason="what it tests is not finite at the estimate")
+        stat = wald_statistic(gap, cov)
         if self.df_resid is None:
             return HypothesisTest.chi2("Wald test", null, stat, len(gap))
         return HypothesisTest.f("Wald test", null, stat / len(gap), len(gap), self.df_resid)
