@@ -136,7 +136,17 @@ def test_a_dynamic_panels_time_effects_and_long_run_match_linearmodels():
     expected = expected.fit(cov_type="clustered", clusters=frame.id[changes.index])
     assert list(results.nuisance.index) == list(dummies)
     same_table(results.nuisance, expected.params[list(dummies)], expected.std_errors[list(dummies)])
+    with jax.enable_x64(True):
+        close(model.estimate(model.prepare(frame)).nuisance, expected.params[list(dummies)])
     names = ["lagged", "x"]
     alpha, beta = expected.params[names]
     gradient = np.array([beta / (1 - alpha) ** 2, 1 / (1 - alpha)])
     same_table(results.long_run, [beta / (1 - alpha)], [np.sqrt(gradient @ expected.cov.loc[names, names] @ gradient)])
+
+
+def test_the_p_values_of_differences_in_hansen():
+    frame = jg.designs.TimeVaryingEffects(300, 5, psi_variation=0).frame()
+    results = jg.DynamicPanel("y ~ lag(y)", "id", "year", instruments=[jg.Lags("y", 2), jg.Lags("x", 2)]).fit(frame)
+    table = results.difference_in_hansen
+    assert list(table.difference_df) == [6, 6]
+    close(table["p-value"], stats.chi2.sf(results.j_stat.stat - table.excluding, 6))

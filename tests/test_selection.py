@@ -163,10 +163,11 @@ def test_bias_correction_of_simulated_arrays(frames):
     close([*estimate.std_errors, estimate.j, estimate.j_df], [*np.linalg.norm(influence, axis=0), narrow.j, 3], 1e-6)
 
 
-def test_bias_correction_of_the_fourth_order_kernel(frames):
-    results = jg.SelectionCorrected(*ARGUMENTS, kernel="fourth-order", bias_correction=1.5).fit(*frames)
-    narrow, wide = (by_hand(frames, kernel="fourth-order", widen=widen) for widen in (1, 1.5))
-    rho = 1 / 1.5**4
+@pytest.mark.parametrize(("kernel", "order"), [("fourth-order", 4), ("epanechnikov", 2)])
+def test_bias_correction_follows_the_kernels_order(frames, kernel, order):
+    results = jg.SelectionCorrected(*ARGUMENTS, kernel=kernel, bias_correction=1.5).fit(*frames)
+    narrow, wide = (by_hand(frames, kernel=kernel, widen=widen) for widen in (1, 1.5))
+    rho = 1 / 1.5**order
     params, influence = bierens(narrow, wide, rho)
     # Each fit brings Windmeijer's addition to its own variance, and none to their covariance.
     added = [fit.cov - fit.influence.T @ fit.influence for fit in (narrow, wide)]
