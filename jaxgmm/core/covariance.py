@@ -1,5 +1,6 @@
 """Estimators of the covariance of the moments."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 
@@ -12,7 +13,7 @@ from .errors import SpecificationError, require_choice
 from .linalg import inner
 from .node import Node, static
 from .problem import Problem
-from .sample import Sample
+from .sample import Codes, Sample
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +33,13 @@ class Cluster(Covariance):
     """Any dependence among rows that share a value of `column`."""
 
     column: str
+
+    def __post_init__(self) -> None:
+        if isinstance(self.column, list | tuple | set) or hasattr(self.column, "shape"):
+            raise SpecificationError(
+                "jg.Cluster takes the name of one column. Clustering in several ways is not offered: cluster on the "
+                "coarser grouping, or on a column that combines them if they are nested."
+            )
 
 
 @dataclass(frozen=True)
@@ -58,12 +66,32 @@ class Unadjusted(Covariance):
     """Homoskedastic residuals, as in 2SLS and 3SLS."""
 
 
+class Exact(Node):
+    """The moments that are `held` exactly, and the small variances that stand in for their none. See exact.py."""
+
+    held: Array
+    floor: Array
+    # Takes out of the moments whatever variance the held ones have away from the estimate.
+    projection: Array | None
+
+    def applied(self, covariance: Array) -> Array:
+        if self.projection is not None:
+            covariance = self.projection @ covariance @ self.projection.T
+        return covariance + jnp.diag(self.floor)
+
+    def times(self, covariance_times: Callable[[Array], Array], vector: Array) -> Array:
+        if self.projection is None:
+            return covariance_times(vector) + self.floor * vector
+        return self.projection @ covariance_times(vector @ self.projection) + self.floor * vector
+
+
 class Spread(Node):
     """A covariance estimator applied to a problem, with any data-driven lag length settled."""
 
     problem: Problem
     lags: Array | None
     kind: Covariance = static()
+    exact: Exact | None = None
 
     @classmethod
     def at(cls, problem: Problem, kind: Covariance, theta: Array) -> "Spread":
@@ -75,6 +103,9 @@ class Spread(Node):
         return cls(problem, hac.automatic_lags(scores, problem.sample.present.sum(), kind.kernel), kind)
 
     def matrix(self, theta: Array) -> Array:
+        return self._matrix(theta) if self.exact is None else self.exact.applied(self._matrix(theta))
+
+    def _matrix(self, theta: Array) -> Array:
         if isinstance(self.kind, Unadjusted):
             return self.problem.unadjusted(theta, theta, self.kind.center)
         if (known := self._from_products(theta, theta)) is not None:
@@ -87,6 +118,11 @@ class Spread(Node):
 
         This is all that derivatives of the weight need, at a cost linear in the number of moments.
         """
+        if self.exact is None:
+            return self._times(left, right, vector)
+        return self.exact.times(lambda vector: self._times(left, right, vector), vector)
+
+    def _times(self, left: Array, right: Array, vector: Array) -> Array:
         if isinstance(self.kind, Unadjusted):
             return self.problem.unadjusted_times(left, right, self.kind.center, vector)
         if (known := self._from_products(left, right)) is not None:
@@ -105,9 +141,17 @@ class Spread(Node):
 
         return problem.sample.sum(of_part)
 
-    def scores(self, theta: Array) -> Array:
-        """Each cluster's moments, for a sample in one part."""
-        return self._scores(theta, self.problem.sample, self._mean(theta))
+    def scores(self, theta: Array, part: Sample | None = None) -> Array:
+        """Each cluster's moments, in one part of the sample or in a sample that has only one."""
+        return self._scores(theta, part or self.problem.sample, self._mean(theta))
+
+    def cancelled(self, theta: Array) -> Array | float:
+        """About the error in each moment's standard deviation from summing rows that cancel within clusters."""
+        part = self.problem.sample.first_part()
+        if not isinstance(part.clusters, Codes):
+            return 0.0
+        squares = jax.lax.stop_gradient(self.problem.contributions(theta, part) ** 2 @ part.root_mass**2)
+        return 1e-12 * jnp.sqrt(squares * jax.lax.stop_gradient(self.problem.sample.count() / part.copies.sum()))
 
     def outer(self, scores: Array) -> Array:
         """The variance of a sum of cluster scores, given as (variables, clusters)."""

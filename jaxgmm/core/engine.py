@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .covariance import Covariance, Robust
-from .linalg import Weight, orthogonalise
+from .jumps import jumps
+from .linalg import Weight, diagonal, orthogonalise
 from .node import Node
 from .problem import Problem, value_and_jacobian
 from .sample import Sample
@@ -45,6 +46,7 @@ class Fit(Node):
     iterations: Array
     lags: Array | None
     df_resid: Array | None = None
+    held: Array | None = None
 
 
 def linear_j(total: Array, jacobian: Array, covariance: Array, keep: Array) -> Array:
@@ -104,6 +106,20 @@ def theta_variance(path: Path, settings: Settings) -> Array:
     return last.efficient if settings.se == "efficient" else CORRECTED[settings.method](path)
 
 
+def with_variances_judged(fit: Fit, noise: Array | float = 0.0) -> Fit:
+    """A variance within `noise` of zero becomes zero. One that is negative makes them all NaN."""
+    variances, sound = diagonal(fit.cov), fit.status == Status.OK
+    zero, negative = sound & (jnp.abs(variances) <= noise), sound & (variances < -noise).any()
+    broken = sound & ~(jnp.isfinite(fit.values).all() & jnp.isfinite(fit.cov).all())
+    return fit._replace(
+        cov=jnp.where(negative, jnp.nan, jnp.where(zero[:, None] | zero[None, :], 0.0, fit.cov)),
+        j=jnp.where(zero.all() & (fit.j_df > 0), jnp.nan, fit.j),
+        status=jnp.select([broken, zero.any() | negative], [Status.NOT_FINITE, Status.NO_VARIANCE], fit.status).astype(
+            jnp.int32
+        ),
+    )
+
+
 def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Path]:
     """Estimate the problem that `build` makes of the sample. It never raises on values."""
     if settings.se == "misspecification":
@@ -125,8 +141,13 @@ def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Path]:
         j = linear_j(last.total, last.jacobian, path.weighting, path.used)
         unknown = (j_df < 0) | (path.too_few_clusters & (not problem.allows_few_clusters))
         j = jnp.where(unknown, jnp.nan, j)
-    broken = (path.status == Status.OK) & ~(jnp.isfinite(values).all() & jnp.isfinite(cov).all())
-    status = jnp.where(broken, Status.NOT_FINITE, path.status).astype(jnp.int32)
+    status = path.status
+    if problem.may_jump:
+        broken = (status == Status.OK) & jumps(problem, last.theta, jnp.sqrt(jnp.abs(diagonal(last.sandwich))))
+        status, cov = jnp.where(broken, Status.NOT_SMOOTH, status), jnp.where(broken, jnp.nan, cov)
+    # What rounding can leave of a variance of zero, by cancellation and in the moments themselves.
+    effects = jnp.abs(slope @ last.bread)
+    noise = 1e-14 * effects**2 @ diagonal(last.covariance) + (effects @ last.rounding + 1e-15 * jnp.abs(values)) ** 2
     fit = Fit(
         last.theta,
         values,
@@ -139,5 +160,6 @@ def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Path]:
         path.unidentified,
         path.iterations,
         path.spread.lags,
+        held=path.held,
     )
-    return fit, path
+    return with_variances_judged(fit, noise), path

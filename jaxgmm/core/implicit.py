@@ -61,7 +61,7 @@ def isolate_failures(estimate: Callable[[Any], Any]) -> Callable[[Any], Any]:
         result, push = jax.linearize(function, moving)
 
         def gate(tangent: Array) -> Array:
-            return tangent if tangent.dtype == jax.dtypes.float0 else jnp.where(result.status == 0, tangent, 0)
+            return tangent if tangent.dtype == jax.dtypes.float0 else jnp.where(result._differentiable, tangent, 0)
 
         # Reverse mode ends at the inner gate and forward mode at the outer one.
         return result, jax.tree.map(gate, push(jax.tree.map(gate, directions)))

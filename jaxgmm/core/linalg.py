@@ -37,19 +37,24 @@ def _unit_diagonal(matrix: Any, keep: Any) -> tuple[Any, Any]:
     return xp.where(keep[:, None] & keep[None, :], correlation, xp.eye(len(matrix))), scale
 
 
-def independent(gram: Any, among: Any = True) -> Any:
+def independent(gram: Any, among: Any = True, noise: Any = None) -> Any:
     """Which variables are not linear combinations of earlier ones. Takes NumPy or JAX arrays.
 
     With a ridge e, row j of the inverse Cholesky factor has squared length b / (p + e b), where p is
     the variance that earlier variables leave and b is the factor by which rounding in them is
     magnified. Comparing it with 1 / 2e therefore asks whether p stands above that rounding.
+    `noise` has further variances, one for each variable, that count as rounding.
     """
     on_host = isinstance(gram, np.ndarray)
     gram = gram if on_host else stop_gradient(gram)
     keep = among & (diagonal(gram) > 0)
-    ridged = _unit_diagonal(gram, keep)[0] + _REDUNDANT_VARIANCE * (np if on_host else jnp).eye(len(gram))
+    correlation, scale = _unit_diagonal(gram, keep)
+    ridge = np.full(len(gram), _REDUNDANT_VARIANCE)
+    if noise is not None:
+        ridge = ridge + keep * noise / scale**2
+    ridged = correlation + np.eye(len(gram)) * ridge[None, :]
     inverse = np.linalg.inv(np.linalg.cholesky(ridged)) if on_host else inverse_cholesky(ridged)
-    return keep & ((inverse**2).sum(1) < 0.5 / _REDUNDANT_VARIANCE)
+    return keep & (inverse**2 @ ridge < 0.5)
 
 
 def largest_first(gram: Array, among: Array, rank: Array) -> Array:

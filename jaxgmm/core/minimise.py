@@ -15,6 +15,12 @@ from .problem import Affine, Moments, linearise, value_and_jacobian
 from .solver import GaussNewton, Solution, descend, gauss_newton
 
 _MAX_WEIGHT_UPDATES = 1_000
+LEAPS = 25
+
+
+def leaps_for(spread: Spread) -> Array | int:
+    """A moment that is held exactly makes a narrow valley."""
+    return 0 if spread.exact is None else LEAPS * spread.exact.held.any()
 
 
 def _search(
@@ -23,7 +29,7 @@ def _search(
     starts: Array,
     solver: Any,
     runaway: Callable[[Array], Array],
-    leaps: int = 0,
+    leaps: Array | int = 0,
 ) -> Solution:
     """The lowest minimum found from the starts, preferring those that stay finite."""
 
@@ -44,7 +50,7 @@ def _search(
     return best._replace(iterations=found.iterations.sum())
 
 
-def solve(moments: Moments, weight: Weight, starts: Array, solver: Any, leaps: int = 0) -> Solution:
+def solve(moments: Moments, weight: Weight, starts: Array, solver: Any, leaps: Array | int = 0) -> Solution:
     """Minimise under a fixed weight. The result carries no derivative."""
     moments, weight, starts = stop_gradient((moments, weight, starts))
 
@@ -116,7 +122,7 @@ def iterate(moments: Moments, spread: Spread, keep: Array, start: Solution, solv
     def update(carry: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
         old, count, _ = carry
         weight = Weight.inverting(fixed_spread.matrix(old.theta), keep)
-        new = solve(fixed_moments, weight, old.theta[None], solver)
+        new = solve(fixed_moments, weight, old.theta[None], solver, leaps_for(spread))
         limit = 1e-10 * jnp.linalg.norm(new.basis, axis=1) + 1e-13 * jnp.abs(new.theta)
         moving = (jnp.abs(new.theta - old.theta) > limit).any()
         return new._replace(iterations=old.iterations + new.iterations), count + 1, moving
@@ -141,5 +147,5 @@ def continuously_update(moments: Moments, spread: Spread, keep: Array, starts: A
     def objective(theta: Array) -> Array:
         return _objective(theta, fixed_moments, weight_at(theta))
 
-    solution = _search(whitened, objective, starts, solver, fixed_spread.problem.runaway)
+    solution = _search(whitened, objective, starts, solver, fixed_spread.problem.runaway, leaps_for(spread))
     return _at_own_weight(cue_condition, solution, moments, spread, keep)

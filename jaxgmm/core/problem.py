@@ -37,6 +37,11 @@ class Problem(Node):
         """Whether the moments are affine in `theta`, so that a step has a closed form."""
         return False
 
+    @property
+    def may_jump(self) -> bool:
+        """Whether the moments might be discontinuous in `theta`, so that the engine should look."""
+        return False
+
     def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
         """A weighted sum of the contributions. Override it where they need not be formed."""
         return self.contributions(theta, part) @ weights

@@ -67,6 +67,8 @@ class Sample(Node):
     rest: "Sample | None" = None
     # The model's own hashable account of the values: names, lags, what exists in which period.
     layout: Any = static(default=None)
+    # Leave out the code for moments with no variance, and end with SINGULAR_WEIGHT if it may be needed.
+    hasty: bool = static(default=False)
 
     def __getitem__(self, name: str) -> Any:
         return self.values[name]

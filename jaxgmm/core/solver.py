@@ -98,7 +98,7 @@ def gauss_newton(
     start: Array,
     options: GaussNewton,
     runaway: Callable[[Array], Array],
-    leaps: int = 0,
+    leaps: Array | int = 0,
 ) -> Solution:
     """Minimise |r|², given theta -> (r, dr/dtheta). The caller judges convergence.
 

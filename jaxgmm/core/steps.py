@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from . import minimise
+from . import exact, minimise
 from .covariance import Covariance, Spread, Unadjusted
-from .linalg import Weight, diagonal, independent, orthogonalise, unidentified
+from .linalg import Weight, diagonal, independent, unidentified
 from .node import Node
-from .problem import Moments, Problem, linearise, reduced
+from .problem import Moments, Problem, reduced
 from .solver import GaussNewton, Solution
+from .step import Step
 
 METHODS = ("one-step", "two-step", "iterated", "cue")
-_LEAPS = 25
 
 
 class Status(IntEnum):
@@ -29,47 +29,9 @@ class Status(IntEnum):
     SINGULAR_WEIGHT = 4
     RUNAWAY = 5
     TOO_FEW_OBSERVATIONS = 6
-
-
-class Step(Node):
-    """An estimate, and the first-order picture of the problem around it."""
-
-    theta: Array
-    weight: Weight
-    total: Array
-    jacobian: Array
-    covariance: Array
-    orthonormal: Array
-    basis: Array
-
-    @classmethod
-    def at(cls, theta: Array, moments: Moments, weight: Weight, covariance: Array) -> "Step":
-        total, jacobian = linearise(moments, theta)
-        return cls(theta, weight, total, jacobian, covariance, *orthogonalise(weight.whiten(jacobian)))
-
-    @property
-    def bread(self) -> Array:
-        """(G'WG)⁻¹G'W: a change in the moments moves the estimate by minus this."""
-        return self.basis @ self.orthonormal.T @ self.weight.root
-
-    @property
-    def efficient(self) -> Array:
-        return self.basis @ self.basis.T
-
-    @property
-    def sandwich(self) -> Array:
-        return self.bread @ self.covariance @ self.bread.T
-
-    def settled(self, variance: Array, jacobian: Array | None = None) -> Array:
-        """Whether one more Gauss-Newton step would be negligible beside the standard errors."""
-        orthonormal, basis = self.orthonormal, self.basis
-        if jacobian is not None:
-            orthonormal, basis = orthogonalise(self.weight.whiten(jacobian))
-        step = basis @ (orthonormal.T @ self.weight.whiten(self.total))
-        small = jnp.abs(step) <= 1e-5 * jnp.sqrt(jnp.abs(diagonal(variance))) + 1e-10 * jnp.abs(self.theta)
-        rounding = 1e-13 * jnp.abs(self.jacobian) @ jnp.abs(self.theta)
-        exact_fit = (jnp.abs(self.total) + jnp.sqrt(diagonal(self.covariance)) <= rounding).all()
-        return small.all() | exact_fit
+    # In these two there are estimates, but some or all have no standard error.
+    NO_VARIANCE = 7
+    NOT_SMOOTH = 8
 
 
 class Path(Node):
@@ -83,6 +45,8 @@ class Path(Node):
     weighting: Array
     used: Array
     distinct: Array
+    # Those among `used` that have no variance.
+    held: Array
     too_few_clusters: Array
     unidentified: Array
     iterations: Array
@@ -114,7 +78,7 @@ def _first_step(
 
     if gram is not None:
         weight = weight_on(everything)
-        return minimise.solve(moments, weight, starts, solver, _LEAPS), weight, distinct
+        return minimise.solve(moments, weight, starts, solver, minimise.LEAPS), weight, distinct
 
     # Here redundancy shows only in the moments' covariance, so it is judged at a first solution,
     # which is then found again without the redundant moments.
@@ -122,8 +86,14 @@ def _first_step(
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         _, keep, count, _ = carry
-        solution = minimise.solve(moments, weight_on(keep), starts, solver, _LEAPS)
-        found = independent(Spread.at(fixed, kind, solution.theta).matrix(solution.theta))
+        solution = minimise.solve(moments, weight_on(keep), starts, solver, minimise.LEAPS)
+        covariance = Spread.at(fixed, kind, solution.theta).matrix(solution.theta)
+        if problem.sample.hasty:
+            found = independent(covariance)
+        else:
+            found = exact.not_implied(
+                Step.at(solution.theta, stop_gradient(moments), stop_gradient(weight_on(keep)), covariance)
+            )
         rank = found.sum()
         again = (count == 0) & (rank < size) & (rank >= starts.shape[1]) & (rank < fixed.sample.count_clusters() - 1)
         return solution, jnp.where(again, found, keep), count + 1, again
@@ -144,6 +114,25 @@ def _evaporated(problem: Problem, step: Step, variances: Array) -> Array:
     return flat & (jnp.abs(problem.total(jnp.where(flat, 0.0, theta)) - total) > 1e-3 * jnp.sqrt(variances)).any()
 
 
+def _usable_moments(spread: Spread, first: Step, distinct: Array, updated: bool) -> tuple[Spread, Array, Array, Array]:
+    """The covariance estimator with any exact moments settled, the moments that an efficient weight can use, those
+    that it holds exactly, and whether a hasty sample should be run again."""
+    problem, none = spread.problem, jnp.zeros_like(distinct)
+    if len(distinct) == len(first.theta) or isinstance(spread.kind, Unadjusted):
+        return spread, problem.weightable(first.covariance, distinct), none, none.any()
+    varying = distinct & exact.varying(first)
+    used = problem.weightable(first.covariance, varying)
+    crowd, lone = exact.without_lone_clusters(spread, first, varying) if updated else (first, 0)
+    # With no more clusters than moments, each cluster has moments to itself and that means nothing.
+    enough = used.sum() < problem.sample.count_clusters() - spread.kind.center
+    if problem.sample.hasty:
+        dropped = ~used & (distinct | (problem.gram() is None))
+        return spread, used, none, enough & (dropped.any() | (lone > 0))
+    found = exact.find(first, crowd, distinct & enough, updated)
+    used = problem.weightable(first.covariance, varying & ~found.held) | found.held
+    return spread._replace(exact=found), used, found.held, none.any()
+
+
 def follow(problem: Problem, method: str, kind: Covariance, solver: Any) -> Path:
     """Estimate, by one of `METHODS`."""
     starts = problem.starts()
@@ -162,21 +151,23 @@ def follow(problem: Problem, method: str, kind: Covariance, solver: Any) -> Path
         solution = minimise.differentiable(solution, moments, weight)
         theta, iterations = solution.theta, solution.iterations
     spread = Spread.at(problem, kind, theta)
-    first = last = Step.at(theta, moments, weight, spread.matrix(theta))
+    first = last = Step.at(theta, moments, weight, spread.matrix(theta))._replace(cancelled=spread.cancelled(theta))
     closed_form = not isinstance(moments, Problem)
     settled = jnp.asarray(True) if closed_form or searches_by_cue else first.settled(first.sandwich)
-    weighting = first.covariance
-    used = problem.weightable(weighting, distinct)
-    too_few_clusters = (used.sum() < distinct.sum()) & (used.sum() >= problem.sample.count_clusters() - kind.center)
+    spread, used, held, in_doubt = _usable_moments(spread, first, distinct, method in ("iterated", "cue"))
+    floor = None if spread.exact is None else spread.exact.floor
+    weighting = first.covariance if spread.exact is None else spread.exact.applied(first.covariance)
+    left_out = used.sum() < distinct.sum()
+    too_few_clusters = left_out & ((distinct & ~held).sum() > problem.sample.count_clusters() - kind.center)
 
     if method != "one-step":
         weight = Weight.inverting(weighting, used)
         if not searches_by_cue:
-            solution = minimise.solve(moments, weight, theta[None], solver)
+            solution = minimise.solve(moments, weight, theta[None], solver, minimise.leaps_for(spread))
             starts = solution.theta[None]
         elif not isinstance(kind, Unadjusted):
             # The homoskedastic objective is cheaper, and has fewer false minima, than a robust one.
-            simpler = spread._replace(kind=Unadjusted())
+            simpler = spread._replace(kind=Unadjusted(), exact=None)
             starts = minimise.continuously_update(moments, simpler, used, starts, solver).theta[None]
         if method == "two-step":
             solution = minimise.differentiable(solution, moments, weight)
@@ -188,7 +179,7 @@ def follow(problem: Problem, method: str, kind: Covariance, solver: Any) -> Path
         covariance = spread.matrix(solution.theta)
         if method != "two-step":
             weighting, weight = covariance, Weight.inverting(covariance, used)
-        last = Step.at(solution.theta, moments, weight, covariance)
+        last = Step.at(solution.theta, moments, weight, covariance)._replace(floor=floor, cancelled=first.cancelled)
         if method == "cue":
             last_settled = last.settled(
                 last.efficient, minimise.decorrelated_jacobian(last.theta, moments, spread, weight)
@@ -198,15 +189,16 @@ def follow(problem: Problem, method: str, kind: Covariance, solver: Any) -> Path
         # Only the two-step estimate is defined by the first step; for the others it is a start.
         settled = last_settled & (settled | (method != "two-step"))
 
-    lost = unidentified(last.jacobian, last.theta, diagonal(first.covariance), last.weight.keep)
+    variances = diagonal(first.covariance)
+    lost = unidentified(last.jacobian, last.theta, variances, last.weight.keep)
     if not closed_form:
-        lost |= _evaporated(problem, last, diagonal(first.covariance))
+        lost |= _evaporated(problem, last, variances)
     singular = (method != "one-step") & (
-        (too_few_clusters & (not problem.allows_few_clusters)) | (lost.any() & (used.sum() < distinct.sum()))
+        (too_few_clusters & (not problem.allows_few_clusters)) | (lost.any() & left_out)
     )
     finite = [jnp.isfinite(array).all() for array in (first.theta, first.jacobian, first.covariance)]
     status = jnp.select(
-        [~jnp.stack(finite).all(), singular, problem.runaway(last.theta), lost.any(), ~settled],
+        [~jnp.stack(finite).all(), singular | in_doubt, problem.runaway(last.theta), lost.any(), ~settled],
         [
             Status.NOT_FINITE,
             Status.SINGULAR_WEIGHT,
@@ -217,4 +209,6 @@ def follow(problem: Problem, method: str, kind: Covariance, solver: Any) -> Path
         Status.OK,
     )
     status = jnp.where(problem.earlier_status() != 0, problem.earlier_status(), status)
-    return Path(moments, spread, first, last, weighting, used, distinct, too_few_clusters, lost, iterations, status)
+    return Path(
+        moments, spread, first, last, weighting, used, distinct, held, too_few_clusters, lost, iterations, status
+    )

@@ -9,7 +9,7 @@ import pickle
 import random
 import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from itertools import count
 from types import FrameType
@@ -22,13 +22,30 @@ from jax.extend.core import Literal
 from .node import Node, static
 from .program import Program, alone, array_bytes, is_key, without_numbers
 
-_context, _traces = jax.make_user_context(), count()
+_context, _traces = jax.make_user_context(), count(1)
+_TRACES_BETWEEN_SWEEPS = 32
 _LIBRARIES = ("jax.", "numpy.", "scipy.", "pandas.")
+
+
+class _Occasion:
+    """A value of the context that equals no other."""
 
 
 def afresh() -> AbstractContextManager[None]:
     """Inside it, JAX remembers no earlier trace of a jitted helper or a loop's body."""
-    return _context(next(_traces))
+    if next(_traces) % _TRACES_BETWEEN_SWEEPS == 0:
+        _sweep()
+    return _context(_Occasion())
+
+
+def _sweep() -> None:
+    """JAX keeps every trace of a jitted function, `jnp.exp` included, for ever, and has no public way to drop some."""
+    with suppress(ImportError, AttributeError, TypeError, ValueError):
+        from jax._src.interpreters.partial_eval import trace_to_jaxpr
+
+        for function, context, *_ in trace_to_jaxpr.cache_keys():
+            if any(isinstance(value, _Occasion) for value in context):
+                trace_to_jaxpr.evict_weakref(function())
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ def _iterated(path: Path) -> Array:
     # In the coordinates of the basis, the derivative is free of the parameters' units.
     local = last.orthonormal.T @ last.weight.whiten(last.jacobian) @ _weight_derivative(path, last.theta) @ last.basis
     root = last.basis @ inverse(jnp.eye(len(local)) - local)
-    return root @ root.T
+    return last.squared(root, last.orthonormal)
 
 
 def _continuously_updated(path: Path) -> Array:
@@ -49,7 +49,7 @@ def _continuously_updated(path: Path) -> Array:
     orthonormal, basis = orthogonalise(weight.whiten(decorrelated_jacobian(theta, *arguments)))
     root = basis @ inverse(local_slope(cue_condition, theta, basis, arguments))
     if not isinstance(spread.kind, Unadjusted):
-        return root @ root.T
+        return path.last.squared(root, orthonormal)
     bread = root @ orthonormal.T @ weight.root
     return bread @ spread._replace(kind=Robust(center=spread.kind.center)).matrix(theta) @ bread.T
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.covariance import Cluster, Covariance
-from ..core.errors import DataError
+from ..core.errors import DataError, listing
 from ..core.sample import Codes, Groups, Sample
 from .evaluate import ArraySource, Columns, Recipe
 from .feedback import Feedback, find_feedback, some_entities
@@ -80,6 +80,10 @@ class Grid:
 
     def report_gaps(self, equations: Callable[[Masks], Masks] = _differences) -> None:
         """Say what the periods that nobody has cost. `equations` takes the masks that go with the values."""
+
+    def shared_periods(self, equations: np.ndarray) -> np.ndarray:
+        """As a column, the periods but those whose only equation a time effect would fit exactly."""
+        return np.ones((len(equations), 1), bool)
 
     def sample(self, equations: Any, layout: Hashable, entities: Any = None) -> Sample:
         """`equations` marks the cells that count as observations. By default their entities are the ones kept."""
@@ -170,6 +174,15 @@ class FrameGrid(Grid):
 
     def report_gaps(self, equations: Callable[[Masks], Masks] = _differences) -> None:
         report_gaps(self.reader, self.sides, equations)
+
+    def shared_periods(self, equations: np.ndarray) -> np.ndarray:
+        alone = equations.sum(1) == 1
+        if alone.any():
+            self.reader.record.warn(
+                f"Only one {self.entity!r} has an equation in {listing(np.array(self.index.periods, object)[alone])}, "
+                "and the time effect fits it exactly, so it was dropped. Remove those rows to silence this."
+            )
+        return ~alone[:, None]
 
     def is_time_invariant(self, terms: Terms) -> bool:
         values = self.reader.source.columns(terms, self.rows).values

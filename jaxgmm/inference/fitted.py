@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import jax
 import numpy as np
 
 from ..core import engine
@@ -26,6 +27,8 @@ class Labels:
     order: tuple[int, ...] | None = None
     # Redundancy among instruments that the model chose is noted, but is nothing to warn the user of.
     chose_instruments: bool = False
+    # A sentence, with its leading space, to add when the solver fails.
+    advice: str = ""
 
     @property
     def theta(self) -> tuple[str, ...]:
@@ -60,17 +63,20 @@ class Fitted:
     labels: Labels
     # The model as it was when fitted, whatever has since happened to the values that it closes over.
     bound: Any = None
+    # What a pickle keeps of `bound`, to restore those values.
+    imprint: Any = None
 
     @property
     def estimator(self) -> Estimator:
-        if self.fit.status != Status.OK:
+        if self.fit.status not in (Status.OK, Status.NO_VARIANCE):
             raise EstimationError("This fit did not converge, so nothing can be inferred from it. See results.notes.")
         if self.bound is None:
-            return self.model._bound(self.sample)
+            with jax.enable_x64(True):
+                object.__setattr__(self, "bound", self.model._bound(self.sample)._as_imprinted(self.imprint))
         return self.bound
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"bound": None}
+        return vars(self) | {"bound": None, "imprint": self.imprint if self.bound is None else self.bound._imprint()}
 
     def cluster_sums(self, values: np.ndarray) -> tuple[np.ndarray, Any]:
         """(cluster, variable) sums of (variable, observation) values, and the clusters' labels."""

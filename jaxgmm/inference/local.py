@@ -14,7 +14,7 @@ from ..core.errors import SpecificationError, listing
 from ..core.linalg import Weight, diagonal, unidentified
 from ..core.problem import value_and_jacobian
 from ..core.sample import Sample
-from ..core.steps import Step
+from ..core.step import Step
 from .fitted import Estimator, Fitted
 from .hypothesis import HypothesisTest
 
@@ -59,7 +59,9 @@ def _j_with_and_without(model: Estimator, sample: Sample, suspect: Array) -> tup
             weight = Weight.inverting(path.weighting, keep)
         else:
             weight = _weight_on_users_moments(path.weighting, to_engine, keep)
-        solution = minimise.solve(moments, weight, path.last.theta[None], model._settings.solver)
+        solution = minimise.solve(
+            moments, weight, path.last.theta[None], model._settings.solver, minimise.leaps_for(path.spread)
+        )
         step = Step.at(solution.theta, moments, weight, path.weighting)
         lost = unidentified(weight.whiten(step.jacobian), step.theta, jnp.ones(len(keep)), keep).any()
         return jnp.sum(weight.whiten(step.total) ** 2), ~lost & step.settled(step.efficient)

@@ -56,17 +56,22 @@ def statistics(model: Estimator, sample: Sample, start: Array | None, tested: Ar
     others = jnp.eye(len(start))[jnp.argsort(chosen.sum(0))[: len(start) - len(tested)]]
     solve = chosen.T @ inverse(slope[tested] @ chosen.T)
     theta, sound = start + solve @ (values - reported[tested]), problem.earlier_status() == Status.OK
+    held, exact = jnp.asarray(False), None
     if len(others):
         null = Altered.of(problem, theta, others.T - solve @ slope[tested] @ others.T)
         path = follow(null, "cue", settings.covariance, settings.solver)
         theta, sound = null.full(path.last.theta), path.status == Status.OK
+        held, exact = path.held, path.spread.exact
     moments, spread, gram = reduced(problem), Spread.at(problem, settings.covariance, theta), problem.gram()
+    spread = spread._replace(exact=exact)
     covariance = spread.matrix(theta)
-    keep = independent(covariance, True if gram is None else independent(gram))
+    keep = independent(covariance, ~held & (True if gram is None else independent(gram))) | held
     weight = Weight.inverting(covariance, keep)
     residual = weight.whiten(moments.total(theta))
     orthonormal, _ = orthogonalise(weight.whiten(minimise.decorrelated_jacobian(theta, moments, spread, weight)))
-    blank = jnp.where(sound & (keep.sum() >= len(theta)) & (keep.sum() < problem.sample.count_clusters()), 0.0, jnp.nan)
+    blank = jnp.where(
+        sound & (keep.sum() >= len(theta)) & ((keep & ~held).sum() < problem.sample.count_clusters()), 0.0, jnp.nan
+    )
     score = orthonormal.T @ residual
     return WeakStatistics(
         residual @ residual + blank, keep.sum() - len(others), score @ score + blank, jnp.asarray(len(tested))

@@ -18,7 +18,8 @@ from ..core.node import Node
 from ..core.problem import Problem
 from ..core.sample import Sample
 from ..core.solver import GaussNewton
-from ..core.steps import METHODS, Path
+from ..core.steps import METHODS, Path, Status
+from ..core.tracing import Imprint
 from ..data.blocks import arrange
 from ..data.entries import has_tracers
 from ..data.panel import Panel
@@ -104,6 +105,13 @@ class Model(Node):
 
     def _bound(self, sample: Sample) -> Self:
         """The model as an argument of a compiled program."""
+        return self
+
+    def _imprint(self) -> Imprint | None:
+        """Of a bound model, the values that it took from outside itself."""
+        return None
+
+    def _as_imprinted(self, imprint: Imprint | None) -> Self:
         return self
 
     def _template(self, sample: Sample) -> Any:
@@ -229,7 +237,8 @@ class Model(Node):
 
     def _solve(self, arranged: Sample, sample: Sample, record: Record) -> Any:
         """Called on the bound model."""
-        return _fit_program(self, arranged)
+        found = _fit_program(self, arranged._replace(hasty=True))
+        return _fit_program(self, arranged) if found[0].status == Status.SINGULAR_WEIGHT else found
 
     def _results(self, fitted: Fitted) -> Any:
         return self._results_type(**describe(fitted.fit, fitted.labels, fitted.record, self._settings), _fitted=fitted)

@@ -1,5 +1,6 @@
 """GMM on the user's own moment function."""
 
+import functools
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,14 +17,15 @@ from jax.scipy.linalg import block_diag
 
 from ..core.compile import host_program
 from ..core.covariance import Unadjusted
-from ..core.errors import DataError, EstimationError, SpecificationError, listing
-from ..core.inspection import is_affine
+from ..core.errors import DataError, EstimationError, SpecificationError, listing, warn
+from ..core.inspection import is_affine, may_jump, reduces_a_number
 from ..core.node import traced
 from ..core.problem import Instrumented, Problem
 from ..core.sample import Sample
-from ..core.tracing import Traced
+from ..core.tracing import Imprint, Traced, outside_randomness
 from ..data.entries import Arrays
 from ..data.formula import INTERCEPT, Terms
+from ..data.instruments import MAX_MOMENTS
 from ..data.new_data import on_index
 from ..data.reader import Reader, Record
 from ..data.rows import array_sample, array_source, row_sample
@@ -32,8 +34,9 @@ from ..inference.fitted import Labels
 from .base import Model
 from .centring import centring_map, with_constant
 from .classical_tests import add_sargan, sargan
-from .moment_function import Row, inspect_moments, signature_of, trace_moments
+from .moment_function import IMAGINARY, REAL, Row, inspect_moments, signature_of, trace_moments
 from .parameters import as_floats, parameter_names
+from .verdict import SMOOTH_IT
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,12 @@ class _Layout:
     used: tuple[str, ...]
     returned: tuple[str, ...]
     instruments: tuple[tuple[str, ...], ...]
+    may_jump: bool = False
+
+    @property
+    def sets(self) -> list[int]:
+        """Each residual's set of instruments. The two parts of a complex one share theirs."""
+        return [self.returned.index(name.replace(IMAGINARY, REAL)) for name in self.returned]
 
 
 class _UserMoments(Problem):
@@ -54,6 +63,10 @@ class _UserMoments(Problem):
     @property
     def linear(self) -> bool:
         return is_affine(self.function.program.jaxpr, len(jax.tree.leaves(self.start)))
+
+    @property
+    def may_jump(self) -> bool:
+        return may_jump(self.function.program.jaxpr, len(jax.tree.leaves(self.start)))
 
     def starts(self) -> Array:
         return ravel_pytree(self.start)[0][None]
@@ -82,11 +95,11 @@ class _UserResiduals(Instrumented, _UserMoments):
         return list(self.returned(theta, part))
 
     def instruments(self, part: Sample) -> list[Array]:
-        return [with_constant(part[f"instruments {e}"], centre) for e, centre in enumerate(self.centres)]
+        return [with_constant(part[f"instruments {e}"], self.centres[e]) for e in part.layout.sets]
 
     def moment_map(self) -> Array:
-        names = self.sample.layout.instruments
-        return block_diag(*(centring_map(centre, len(own)) for centre, own in zip(self.centres, names, strict=True)))
+        layout = self.sample.layout
+        return block_diag(*(centring_map(self.centres[e], len(layout.instruments[e])) for e in layout.sets))
 
 
 class GMM(Model):
@@ -109,6 +122,10 @@ class GMM(Model):
         if not callable(self.moments):
             raise SpecificationError(f"moments={self.moments!r} is not a function. Pass moments(params, row).")
         object.__setattr__(self, "start", as_floats(self.start))
+        if (count := sum(np.size(leaf) for leaf in jax.tree.leaves(self.start))) > MAX_MOMENTS:
+            raise SpecificationError(
+                f"start has {count:,} parameters, and a model has at most {MAX_MOMENTS:,} moments. Use fewer."
+            )
         if isinstance(self.instruments, list):
             object.__setattr__(self, "instruments", tuple(self.instruments))
         if self.initial_weight is not None and not isinstance(self.initial_weight, jax.core.Tracer):
@@ -144,24 +161,40 @@ class GMM(Model):
 
         return error
 
-    def _layout(self, row: Row, used: Row, returned: tuple[str, ...], instruments: list[Any]) -> _Layout:
-        if instruments and len(instruments) != len(returned):
+    def _layout(self, row: Row, function: Traced, instruments: list[Any]) -> _Layout:
+        used, returned = signature_of(function, self.start, row)
+        count = sum(not name.endswith(IMAGINARY) for name in returned)
+        if instruments and len(instruments) != count:
             raise SpecificationError(
-                f"moments(params, row) returned the wrong shape: {len(returned)} values for "
+                f"moments(params, row) returned the wrong shape: {count} values for "
                 f"{len(instruments)} set(s) of "
                 "instruments. With instruments=, return one residual for each set, and do not multiply by instruments."
             )
         names = tuple(columns.names for columns in instruments)
-        return _Layout(self._reading, tuple(sorted(row.items())), tuple(used), returned, names)
+        stepped = may_jump(function.program.jaxpr, len(jax.tree.leaves(self.start)))
+        return _Layout(self._reading, tuple(sorted(row.items())), tuple(used), returned, names, stepped)
+
+    def _warn_of_traps(self, function: Traced, row: Row, say: Callable[[str], None]) -> None:
+        if reduces_a_number(function.program.jaxpr, len(jax.tree.leaves(self.start))):
+            say(
+                "moments(params, row) takes the mean, sum or extreme of a single number. It sees one row, not a "
+                "column: compute a column's mean beforehand, or make it a parameter with a moment of its own."
+            )
+        again = functools.partial(trace_moments, self.moments, self.start, row, self._absent(list(row)))
+        if outside_randomness(function, again) == "fresh":
+            say(
+                "moments(params, row) uses NumPy's or Python's random numbers. It runs once, so every row gets the "
+                "same ones, and each fit others. Draw them beforehand, as a column of the data."
+            )
 
     def _read(self, reader: Reader) -> Sample:
         table, sides = reader.table, self._sides
         columns = {
             name: jax.ShapeDtypeStruct(table.trailing_shape(name), kind) for name, kind in table.number_types().items()
         }
-        row, used, returned = inspect_moments(
-            self.moments, self.start, columns, self._absent(table.names, table.numbers)
-        )
+        row, function = inspect_moments(self.moments, self.start, columns, self._absent(table.names, table.numbers))
+        used, _ = signature_of(function, self.start, row)
+        self._warn_of_traps(function, row, reader.record.warn)
         complete = reader.source.available(*sides)
         for name in used:
             complete &= ~table.missing(name)
@@ -172,7 +205,7 @@ class GMM(Model):
             require_finite(name, values[name], lambda: table.index[rows])
         instruments = [reader.source.columns(terms, rows) for terms in sides]
         values |= {f"instruments {e}": columns.values for e, columns in enumerate(instruments)}
-        return row_sample(reader, rows, values, self._layout(row, used, returned, instruments))
+        return row_sample(reader, rows, values, self._layout(row, function, instruments))
 
     def _from_arrays(self, data: Any) -> Sample:
         source, data = array_source(data), Arrays(data)
@@ -183,10 +216,12 @@ class GMM(Model):
                 name: jax.ShapeDtypeStruct(np.shape(x)[1:], number_type(jnp.result_type(x)))
                 for name, x in data.readable().items()
             }
-            layout = self._layout(
-                *inspect_moments(self.moments, self.start, columns, self._absent(list(data), data.__getitem__)),
-                instruments,
-            )
+            absent = self._absent(list(data), data.__getitem__)
+            row, function = inspect_moments(self.moments, self.start, columns, absent)
+            self._warn_of_traps(function, row, warn)
+            layout = self._layout(row, function, instruments)
+        if imaginary := [name for name in layout.used if jnp.iscomplexobj(data[name])]:
+            raise DataError(f"{listing(imaginary)} holds complex numbers. Pass its two parts as two arrays.")
         values = {
             name: jnp.moveaxis(jnp.asarray(data[name], dict(layout.row)[name].dtype), 0, -1) for name in layout.used
         }
@@ -206,6 +241,22 @@ class GMM(Model):
                 f"{(count, count)}."
             )
         return self._replace(moments=function, _traced_for=layout)
+
+    def _imprint(self) -> Imprint:
+        assert isinstance(self.moments, Traced)
+        return self.moments.imprint()
+
+    def _as_imprinted(self, imprint: Imprint | None) -> Self:
+        assert isinstance(self.moments, Traced)
+        function = self.moments if imprint is None else self.moments.as_imprinted(imprint)
+        if function is None and imprint is not None and imprint.jax_version == jax.__version__:
+            raise EstimationError(
+                "The moment function, or a value that it reads, has changed since these results were made. Restore "
+                "it, or fit again."
+            )
+        if function is None:
+            warn("These results were made under another JAX, so check that the moment function's values are unchanged.")
+        return self._replace(moments=function or self.moments)
 
     def _template(self, sample: Sample) -> Any:
         return self.start
@@ -230,12 +281,10 @@ class GMM(Model):
         moments = layout.returned
         if self.instruments is not None:
             prefixes = [f"{name.replace('moment', 'residual')}: " if len(moments) > 1 else "" for name in moments]
-            sets = zip(prefixes, self._sides, layout.instruments, strict=True)
-            moments = tuple(
-                prefix + name for prefix, terms, names in sets for name in (INTERCEPT,) * terms.intercept + names
-            )
+            sets = [(INTERCEPT,) * z.intercept + own for z, own in zip(self._sides, layout.instruments, strict=True)]
+            moments = tuple(prefix + name for prefix, e in zip(prefixes, layout.sets, strict=True) for name in sets[e])
         names, order = parameter_names(self.start)
-        return Labels("GMM", None, names, moments, order=order)
+        return Labels("GMM", None, names, moments, order=order, advice=f" {SMOOTH_IT}" * layout.may_jump)
 
     def _require_finite_start(self, arranged: Sample, sample: Sample, record: Record) -> None:
         if _count_broken(self, arranged):

@@ -97,15 +97,16 @@ class QuasiDifference(PanelModel):
         grid.drop_collinear(variation, "absorbed by the time effects, or collinear with earlier terms")
         groups = tuple(map(as_lags, self._papers_instruments(grid) if self.instruments is None else self.instruments))
         keys = add_sources(grid, groups)
-        equations = consecutive(present)
         grid.report_gaps()
+        shared = grid.shared_periods(consecutive(present))
+        equations = consecutive(present) & shared
         columns = plan(_columns(groups, keys, grid.names, grid.sketch, equations))
         require_moment_count(sum(len(column.cells) for column in columns))
         dates = tuple(np.flatnonzero(equations.any(1)).tolist())
         self._require_periods(grid, groups, keys, len(columns), dates)
         names, invariant = grid.names["x"], grid.time_invariant_regressors()
         layout = Layout(self._reading, grid.names["y"][0], names, tuple(keys), columns, dates, invariant)
-        return grid.sample(consecutive(grid.values[seen("y")]), layout)
+        return grid.sample(consecutive(grid.values[seen("y")]) & shared, layout)
 
     def _require_periods(
         self, grid: Grid, groups: tuple[Lags, ...], keys: list[str], moments: int, dates: tuple[int, ...]

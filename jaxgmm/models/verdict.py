@@ -15,6 +15,25 @@ from ..inference.fitted import Labels
 from ..inference.hypothesis import HypothesisTest
 from ..report.results import coefficient_table
 
+SMOOTH_IT = (
+    "Autodiff cannot see the jump where a parameter crosses a threshold. Smooth the indicator, for instance with "
+    "jax.nn.sigmoid((a - b) / bandwidth)."
+)
+_FAILURES = {Status.NO_VARIANCE: " (A VARIANCE IS MISSING)", Status.NOT_SMOOTH: " (NOT SMOOTH)", Status.OK: ""}
+_FEWER_MOMENTS = "Use fewer instruments, more clusters, or method='one-step'."
+
+
+def _clusters(record: Record) -> tuple[int, str]:
+    """How many independent units there are, and what to call them."""
+    clusters = record.counted_clusters
+    if clusters is None:
+        return record.nobs, "rows"
+    return len(clusters), f"clusters in {clusters.name!r} ({listing(clusters, 3)})"
+
+
+def _too_few(count: int, what: str, moments: int) -> str:
+    return f"There are {count} {what} for {moments} moments, so the moments' covariance is singular"
+
 
 def check_counts(
     labels: Labels,
@@ -33,22 +52,19 @@ def check_counts(
     require_moment_count(moments)
     if record is None or settings is None:
         return
-    count = record.nobs if record.counted_clusters is None else len(record.counted_clusters)
-    what = (
-        "rows"
-        if record.counted_clusters is None
-        else f"clusters in {record.counted_clusters.name!r} ({listing(record.counted_clusters, 3)})"
-    )
+    count, what = _clusters(record)
     if count < 2:
         raise DataError(
             f"There is only one cluster or row: {count} {what}. Standard errors need many; use a finer "
-            "grouping or more data."
+            "grouping or more data. For aggregate moments, pass the rows that they were computed from."
         )
     if count < moments and not isinstance(settings.covariance, Unadjusted):
-        few = f"There are {count} {what} for {moments} moments, so the moments' covariance is singular"
-        if settings.method != "one-step" and moments > parameters and not allow_few_clusters:
-            raise DataError(f"{few}. Use fewer instruments, more clusters, or method='one-step'.")
-        record.warn(f"{few}, and joint tests are unreliable. Use fewer moments or more clusters.")
+        few = _too_few(count, what, moments)
+        if settings.method == "one-step" or moments == parameters or allow_few_clusters:
+            record.warn(f"{few}, and joint tests are unreliable. Use fewer moments or more clusters.")
+        elif count <= moments - parameters or record.informative_clusters is not None:
+            # Short of that, dummies for single clusters may account for the excess.
+            raise DataError(f"{few}. {_FEWER_MOMENTS}")
 
 
 def _judge(fit: Fit, labels: Labels, record: Record) -> None:
@@ -63,11 +79,15 @@ def _judge(fit: Fit, labels: Labels, record: Record) -> None:
         raise EstimationError(
             f"The moments do not identify {lost}: some change in them leaves every moment as it is. Remove a "
             "collinear term or one that predicts the outcome perfectly, add an instrument, or try another start."
+            + labels.advice
         )
     if status is Status.SINGULAR_WEIGHT:
+        count, what = _clusters(record)
+        if count < len(labels.moments):
+            raise DataError(f"{_too_few(count, what, len(labels.moments))}. {_FEWER_MOMENTS}")
         raise EstimationError(
-            "The covariance of the moments is singular, so it gives no efficient weight. Too few clusters, a dummy "
-            "for one cluster or row, or a perfect fit does this. Use method='one-step', or fewer instruments."
+            "The covariance of the moments is singular, so it gives no efficient weight. Too few clusters, or moments "
+            f"that only a few of them inform, do this. {_FEWER_MOMENTS}"
         )
     if status is Status.RUNAWAY:
         record.warn(
@@ -78,6 +98,20 @@ def _judge(fit: Fit, labels: Labels, record: Record) -> None:
         record.warn(
             f"The solver did not converge in {fit.iterations} iterations, and the numbers shown are not estimates. "
             "Try other starting values or jg.GaussNewton(max_iterations=...), and check that a finite solution exists."
+            + labels.advice
+        )
+    if status is Status.NOT_SMOOTH:
+        record.warn(f"The moments jump as the parameters move, so there are no standard errors. {SMOOTH_IT}")
+    if status is Status.NO_VARIANCE and np.isnan(fit.cov).all():
+        record.warn(
+            "A corrected variance came out negative, so there are no standard errors. The sample is too small for "
+            "the correction: use fewer instruments, or se='sandwich'."
+        )
+    elif status is Status.NO_VARIANCE:
+        record.warn(
+            f"{listing(np.array(labels.theta, object)[np.diag(fit.cov) == 0], 8)} have no sampling variance in these "
+            "data, so no standard error. Check for a perfect fit, a term that rests on one row or cluster, or "
+            "aggregate moments that are the same in every row, and pass data that vary."
         )
 
 
@@ -110,6 +144,11 @@ def describe(fit: Fit, labels: Labels, record: Record, settings: Settings) -> di
             f"The covariance of the moments is singular, so the efficient weight and J leave out {listing(unused, 8)}. "
             "Use fewer instruments."
         )
+    if fit.held is not None and fit.held.any() and fit.status == Status.OK:
+        record.notes.append(
+            f"{fit.held.sum()} moment(s) rest on one row or cluster that a dummy fits, and are held exactly. The "
+            "standard error of such a dummy leaves out the noise of its own row or cluster, so do not test it."
+        )
     names, count, shown = np.array(labels.params + labels.nuisance, object), len(labels.params), labels.shown
     blank = np.nan if fit.status == Status.RUNAWAY else 0.0
     values = pd.Series(fit.values + blank, list(names), name="estimate")
@@ -122,7 +161,7 @@ def describe(fit: Fit, labels: Labels, record: Record, settings: Settings) -> di
         "Entities": record.entities and f"{record.entities:,}",
         **record.facts,
         "Moments": f"{fit.distinct.sum():,} for {len(labels.theta):,} parameters",
-        "Method": settings.method + " (NOT CONVERGED)" * bool(fit.status != Status.OK),
+        "Method": settings.method + _FAILURES.get(Status(int(fit.status)), " (NOT CONVERGED)"),
         "Covariance": _covariance_words(fit, record, settings),
         "Standard errors": se if weighted or settings.se == "misspecification" else "sandwich",
     }

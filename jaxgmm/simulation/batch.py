@@ -13,6 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from ..core.compile import batch_options, kept, own_jit
 from ..core.errors import SpecificationError, warn
 from ..core.inspection import inputs_used
+from ..core.steps import Status
 from ..core.tracing import Imprint, Traced, outside_randomness, trace
 from ..models.base import Model
 from ..models.verdict import check_counts
@@ -27,12 +28,14 @@ def _draw(draw: Any, seed: Array, replication: Array) -> Any:
     return draw.keeping_draws(key) if isinstance(draw, Traced) else draw(key)
 
 
-def _fit(model: Model, drawn: Any) -> Array:
+def _fit(model: Model, drawn: Any, hasty: bool = False) -> Array:
     """One row of a study: parameters, standard errors, J, its degrees of freedom and the status."""
-    estimate = model._estimate(model._from_arrays(drawn))
-    return ravel_pytree([estimate.params, estimate.std_errors, estimate.j, 1.0 * estimate.j_df, 1.0 * estimate.status])[
-        0
-    ]
+    found = model._estimate(model._from_arrays(drawn)._replace(hasty=hasty))
+    return ravel_pytree([found.params, found.std_errors, found.j, 1.0 * found.j_df, 1.0 * found.status])[0]
+
+
+def _hasty_fit(model: Model, drawn: Any) -> Array:
+    return _fit(model, drawn, True)
 
 
 def _programs(function: Callable[..., Any], shared: int, devices: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -101,7 +104,7 @@ class Batch:
             self.models = [model._bound(sample) for model, sample in zip(models, samples, strict=True)]
             if imprints:
                 self.models = _as_imprinted(self.models, imprints[1])
-            programs = [kept(_programs, (model, drawn), _fit, 1, self.devices) for model in self.models]
+            programs = [kept(_programs, (model, drawn), _hasty_fit, 1, self.devices) for model in self.models]
             self._fit_chunks = [batched for _, batched in programs]
             singles = zip(programs, self.models, strict=True)
             fits = [single.trace(model, drawn).jaxpr.jaxpr for (single, _), model in singles]
@@ -123,7 +126,14 @@ class Batch:
     def _run_chunk(self, seed: int, replications: np.ndarray) -> list[np.ndarray]:
         drawn = self.sample(seed, replications)
         with standard_draws(), one_blas_thread():
-            return [np.asarray(fit(model, drawn)) for fit, model in zip(self._fit_chunks, self.models, strict=True)]
+            return [self._rows(fit, model, drawn) for fit, model in zip(self._fit_chunks, self.models, strict=True)]
+
+    def _rows(self, hasty_fit: Any, model: Model, drawn: Any) -> np.ndarray:
+        rows = np.asarray(hasty_fit(model, drawn))
+        in_doubt = rows[:, -1:] == Status.SINGULAR_WEIGHT
+        if not in_doubt.any():
+            return rows
+        return np.where(in_doubt, kept(_programs, (model, drawn), _fit, 1, self.devices)[1](model, drawn), rows)
 
     def run(self, seed: int, replications: np.ndarray) -> list[np.ndarray]:
         """Each model's rows for these replications."""

@@ -190,9 +190,9 @@ class SelectionCorrected(Model):
         fit, path = jax.tree.map(lambda leaf: leaf[0], (fits, paths))
         cross = scores[0] @ scores[1].T
         cov = (fits.cov[0] + rho**2 * fits.cov[1] - rho * (cross + cross.T)) / (1 - rho) ** 2
-        return fit._replace(
-            values=(fits.values[0] - rho * fits.values[1]) / (1 - rho), cov=cov, status=fits.status.max()
-        ), path
+        values = (fits.values[0] - rho * fits.values[1]) / (1 - rho)
+        status = jnp.where(jnp.isin(fit.status, np.array([Status.OK, Status.NO_VARIANCE])), fits.status[1], fit.status)
+        return engine.with_variances_judged(fit._replace(values=values, cov=cov, status=status)), path
 
     def _labels(self, sample: Sample, record: Record | None = None) -> Labels:
         layout, coefficients = sample.layout, sample.layout.coefficients

@@ -1,0 +1,88 @@
+"""Moments with no variance, which an efficient weight holds exactly.
+
+A dummy for one row or cluster lets the estimate zero that cluster's moment, whose sample variance is then rounding
+noise. The efficient estimate is the limit as that variance vanishes. It is reached by giving the moment a small
+variance of its own, which rounding cannot swamp, and which is taken out of the standard errors again.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from .covariance import Exact, Robust, Spread
+from .linalg import Weight, diagonal, independent, inner, orthogonalise
+from .problem import value_and_jacobian
+from .sample import Sample
+from .step import Step
+
+# Leaving a moment out must cost this factor in the variance of what it measures, or no parameter is its own.
+_OWN_PARAMETER = 100.0
+
+
+def _noise(step: Step) -> Array:
+    """The variance that rounding and the solver's tolerance can leave in a moment that has none."""
+    return stop_gradient(1e-13 * step.jacobian**2 @ jnp.abs(diagonal(step.sandwich)) + (1e3 * step.rounding) ** 2)
+
+
+def varying(step: Step) -> Array:
+    return diagonal(step.covariance) > _noise(step)
+
+
+def _scales(step: Step) -> Array:
+    """For each parameter, a positive length no shorter than its standard error."""
+    scales = jnp.abs(step.bread) @ jnp.sqrt(jnp.abs(diagonal(step.covariance))) + 1e-6 * jnp.abs(step.theta)
+    return jnp.where(scales > 0, scales, 1.0)
+
+
+def not_implied(step: Step) -> Array:
+    """The moments that earlier ones do not imply, in their values or in their slopes."""
+    slopes = step.jacobian * _scales(step)[None, :]
+    return independent(step.covariance, varying(step)) | independent(step.covariance + slopes @ slopes.T)
+
+
+def without_lone_clusters(spread: Spread, step: Step, among: Array) -> tuple[Step, Array]:
+    """The step less the clusters that have some combination of the moments to themselves, and their count.
+
+    A weight that is updated drives such a moment's variance to zero, even if the first step left it some.
+    """
+    spread, step = stop_gradient((spread._replace(kind=Robust()), step))
+    problem, covariance = spread.problem, spread.matrix(step.theta)
+    weight = Weight.inverting(covariance, independent(covariance, among))
+
+    def of_part(part: Sample) -> tuple[Array, Array, Array]:
+        scores = spread.scores(step.theta, part)
+        lone = (weight.whiten(scores) ** 2).sum(0) > 1 - 1e-6
+        mass = part.mass * ~part.clusters.spread(lone)
+        _, jacobian = value_and_jacobian(lambda theta: problem.weighted(theta, part, mass), step.theta)
+        return inner(scores * ~lone[None, :], scores), jacobian, lone.sum()
+
+    covariance, jacobian, count = problem.sample.sum(of_part)
+    return step._replace(covariance=covariance, jacobian=jacobian), count
+
+
+def find(step: Step, crowd: Step, among: Array, project: bool) -> Exact:
+    """Of the moments `among`, those that have no variance in `crowd` and that some parameter has to itself.
+
+    The others with none are singular by accident, as when three clusters inform four moments. Holding those
+    exactly would pin the estimate where the first step left it.
+    """
+    step, crowd = stop_gradient((step, crowd))
+    ordinary = Weight.inverting(
+        crowd.covariance, independent(crowd.covariance, among & (diagonal(crowd.covariance) > _noise(step)))
+    )
+    # Row j is moment j less its regression on the ordinary moments.
+    unexplained = jnp.eye(len(among)) - ordinary.times(crowd.covariance).T
+    slopes, scales = unexplained @ step.jacobian, _scales(step)
+    candidates = among & ~ordinary.keep & (jnp.abs(slopes) @ scales > 1e-10 * jnp.abs(step.jacobian) @ scales)
+
+    # A vague prior stands in for the infinite variance of a parameter that the ordinary moments miss.
+    _, basis = orthogonalise(jnp.concatenate([ordinary.whiten(crowd.jacobian), jnp.diag(1e-4 / scales)]))
+    without = (slopes @ basis) @ (slopes @ basis).T
+    first = jnp.abs(((slopes @ step.sandwich) * slopes).sum(1))
+    held = independent(without, candidates, _OWN_PARAMETER * first)
+
+    # Far below the variance of what the moment measures, and far above the rounding in its covariance and its value.
+    floor = 1e-8 * slopes**2 @ jnp.abs(diagonal(step.sandwich)) + 1e-9 * diagonal(step.covariance)
+    floor += (1e-9 * jnp.abs(slopes) @ scales + 1e6 * step.rounding) ** 2
+    projection = jnp.eye(len(held)) - held[:, None] * unexplained if project else None
+    return Exact(held, jnp.where(held, floor, 0.0), projection)

@@ -1,0 +1,65 @@
+"""An estimate, and the first-order picture of the problem around it."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .linalg import Weight, diagonal, orthogonalise
+from .node import Node
+from .problem import Moments, linearise
+
+
+class Step(Node):
+    theta: Array
+    weight: Weight
+    total: Array
+    jacobian: Array
+    covariance: Array
+    orthonormal: Array
+    basis: Array
+    # The variances that `covariance` and `weight` lend to moments that have none. See exact.py.
+    floor: Array | None = None
+    # What rounding leaves of a moment whose rows cancel within each cluster.
+    cancelled: Array | float = 0.0
+
+    @classmethod
+    def at(cls, theta: Array, moments: Moments, weight: Weight, covariance: Array) -> "Step":
+        total, jacobian = linearise(moments, theta)
+        return cls(theta, weight, total, jacobian, covariance, *orthogonalise(weight.whiten(jacobian)))
+
+    @property
+    def bread(self) -> Array:
+        """(G'WG)⁻¹G'W: a change in the moments moves the estimate by minus this."""
+        return self.basis @ self.orthonormal.T @ self.weight.root
+
+    def without_floor(self, variance: Array, bread: Array) -> Array:
+        return variance if self.floor is None else variance - (bread * self.floor[None, :]) @ bread.T
+
+    def squared(self, root: Array, orthonormal: Array) -> Array:
+        """The variance of `root @ orthonormal.T` times the whitened moments, if the weight is efficient."""
+        return self.without_floor(root @ root.T, root @ orthonormal.T @ self.weight.root)
+
+    @property
+    def efficient(self) -> Array:
+        return self.squared(self.basis, self.orthonormal)
+
+    @property
+    def sandwich(self) -> Array:
+        return self.without_floor(self.bread @ self.covariance @ self.bread.T, self.bread)
+
+    @property
+    def rounding(self) -> Array:
+        """About the error with which each moment is computed."""
+        return 1e-15 * jnp.abs(self.jacobian) @ jnp.abs(self.theta) + self.cancelled
+
+    def settled(self, variance: Array, jacobian: Array | None = None) -> Array:
+        """Whether one more Gauss-Newton step would be negligible beside the standard errors."""
+        orthonormal, basis = self.orthonormal, self.basis
+        if jacobian is not None:
+            orthonormal, basis = orthogonalise(self.weight.whiten(jacobian))
+        step = basis @ (orthonormal.T @ self.weight.whiten(self.total))
+        small = jnp.abs(step) <= 1e-5 * jnp.sqrt(jnp.abs(diagonal(variance))) + 1e-10 * jnp.abs(self.theta)
+        deviations = jnp.sqrt(jnp.abs(diagonal(self.covariance)))
+        if len(self.total) == len(self.theta):
+            # Moments that fade away towards infinity pass for zero under any fixed weight.
+            small &= jnp.abs(self.total) <= 1e-3 * deviations + 1e6 * self.rounding
+        return small.all() | (jnp.abs(self.total) + deviations <= 100 * self.rounding).all()
