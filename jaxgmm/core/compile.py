@@ -2,10 +2,12 @@
 and the one store of compiled programs."""
 
 import functools
+import os
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
+import jaxlib
 import numpy as np
 
 Built = TypeVar("Built")
@@ -21,6 +23,16 @@ _QUICK_TO_COMPILE = {
     "xla_cpu_parallel_codegen_split_count": 2,
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
+# In jaxlib 0.10.2 and 0.11.0, sums handed to the YNNPACK library can come out wrong, with no error.
+_YNN_IS_FAULTY = jaxlib.__version__ in ("0.10.2", "0.11.0")
+_WITHOUT_YNN_SUMS = (
+    {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"} if _YNN_IS_FAULTY else {}
+)
+
+# A program that users compile themselves takes no options from here. XLA reads its flags once, when JAX first computes.
+for _name, _value in _WITHOUT_YNN_SUMS.items():
+    if _name not in os.environ.get("XLA_FLAGS", ""):
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --{_name}={_value}".strip()
 
 
 @functools.cache
@@ -67,9 +79,13 @@ def _kept(build: Callable[..., Any], settings: tuple[Hashable, ...], *signature:
     return build(*settings)
 
 
-def own_jit(function: Callable[..., Any], quick: bool = False) -> Any:
-    """JAX's caches are keyed by the function, so a new wrapper has its own, which go when it does."""
-    return jax.jit(lambda *given: function(*given), compiler_options=supported(**_QUICK_TO_COMPILE) if quick else None)
+def own_jit(function: Callable[..., Any], small: bool | None = None) -> Any:
+    """JAX's caches are keyed by the function, so a new wrapper has its own, which go when it does.
+
+    Only a program that is inside no other can have options, and `small` is given for those.
+    """
+    options = None if small is None else supported(**_WITHOUT_YNN_SUMS, **(_QUICK_TO_COMPILE if small else {}))
+    return jax.jit(lambda *given: function(*given), compiler_options=options)
 
 
 def pure_program(function: Callable[..., Any]) -> Callable[..., Any]:

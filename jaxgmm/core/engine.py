@@ -109,14 +109,12 @@ def theta_variance(path: Path, settings: Settings) -> Array:
 def with_variances_judged(fit: Fit, noise: Array | float = 0.0) -> Fit:
     """A variance within `noise` of zero becomes zero. One that is negative makes them all NaN."""
     variances, sound = diagonal(fit.cov), fit.status == Status.OK
-    zero, negative = sound & (jnp.abs(variances) <= noise), sound & (variances < -noise).any()
+    zero, negative = sound & (variances <= noise), sound & (variances < -1e3 * noise).any()
     broken = sound & ~(jnp.isfinite(fit.values).all() & jnp.isfinite(fit.cov).all())
     return fit._replace(
         cov=jnp.where(negative, jnp.nan, jnp.where(zero[:, None] | zero[None, :], 0.0, fit.cov)),
-        j=jnp.where(zero.all() & (fit.j_df > 0), jnp.nan, fit.j),
-        status=jnp.select([broken, zero.any() | negative], [Status.NOT_FINITE, Status.NO_VARIANCE], fit.status).astype(
-            jnp.int32
-        ),
+        j=jnp.where(zero.all() & ~negative & (fit.j_df > 0), jnp.nan, fit.j),
+        status=jnp.select([broken, zero.any()], [Status.NOT_FINITE, Status.NO_VARIANCE], fit.status).astype(jnp.int32),
     )
 
 
@@ -147,7 +145,8 @@ def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Path]:
         status, cov = jnp.where(broken, Status.NOT_SMOOTH, status), jnp.where(broken, jnp.nan, cov)
     # What rounding can leave of a variance of zero, by cancellation and in the moments themselves.
     effects = jnp.abs(slope @ last.bread)
-    noise = 1e-14 * effects**2 @ diagonal(last.covariance) + (effects @ last.rounding + 1e-15 * jnp.abs(values)) ** 2
+    noise = 1e-13 * (effects @ jnp.sqrt(jnp.abs(diagonal(last.covariance)))) ** 2
+    noise += (effects @ last.rounding + 1e-15 * jnp.abs(values)) ** 2
     fit = Fit(
         last.theta,
         values,

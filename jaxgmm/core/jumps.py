@@ -43,5 +43,5 @@ def jumps(problem: Problem, theta: Array, errors: Array) -> Array:
         return jax.tree.map(lambda low, high: jnp.where(lower > upper, low, high), *halves), jnp.maximum(lower, upper)
 
     left, right = ((ends[0][end], ends[1][end]) for end in (0, 1))
-    _, gaps = jax.lax.scan(halve, (jnp.zeros(()), left, right), 0.5 ** np.arange(1, _HALVINGS + 1))
+    _, gaps = jax.lax.scan(halve, (jnp.zeros(()), left, right), 0.5 ** jnp.arange(1, _HALVINGS + 1))
     return (gaps[-1] > 1e-2) & (gaps[-1] > gaps[-5] / 2)

@@ -117,7 +117,7 @@ def _content(jaxpr: Jaxpr, depth: int) -> Iterator[bytes]:
 
 def _rule(jaxpr: Jaxpr, equation: JaxprEqn) -> ClosedJaxpr | None:
     """Trace a custom derivative now. JAX would wait until it is used, when what it reads may have changed."""
-    inputs = [Var(atom.aval) for atom in equation.invars]
+    inputs: list[Any] = [Var(atom.aval) for atom in equation.invars]
     call, closed_over = alone(jaxpr, equation.replace(invars=inputs)), equation.params.get("num_consts", 0)
 
     def pushed(*values: Any) -> Any:

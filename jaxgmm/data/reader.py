@@ -55,8 +55,8 @@ class Reader:
         if weights is not None and not isinstance(weights, str):
             raise SpecificationError("weights= takes the name of a column. Add the weights to the data and name it.")
         self.table = Table(data)
-        self.source = FrameSource(self.table)
         self.record = Record(self.table.index, self.table.names)
+        self.source = FrameSource(self.table, warn=self.record.warn)
         self.covariance, self.weights = covariance, weights
         # Another frame, whose periods must be numbered as this one's are.
         self.other: Table | None = None
@@ -144,7 +144,7 @@ class Reader:
             raise DataError(f"No rows are left: none has both {entity!r} and {time!r}. Check those columns.")
         index = PanelIndex.read(self.table, entity, time, step, keyed, season, self.other)
         self.time, self.step, self.index = time, step, index
-        self.source = FrameSource(self.table, index)
+        self.source = FrameSource(self.table, index, self.record.warn)
         self.record.periods, self.record.seasons = index.periods, index.seasons
         self.record.clock, self.record.facts["Time step"] = index.clock, index.clock.describe()
         return index

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.errors import SpecificationError
+from ..core.tracing import afresh
 
 
 def linearised(function: Callable[[jax.Array], Any], values: np.ndarray) -> tuple[list[str], np.ndarray, np.ndarray]:
@@ -22,7 +23,7 @@ def linearised(function: Callable[[jax.Array], Any], values: np.ndarray) -> tupl
         return (jnp.concatenate([array.ravel() for array in arrays.values()]),) * 2
 
     try:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), afresh():
             jacobian, value = jax.jit(jax.jacfwd(flat, has_aux=True))(values)
     except (TypeError, KeyError, IndexError) as error:
         raise SpecificationError(

@@ -39,6 +39,10 @@ class WeakStatistics(Node):
     k_df: Array
 
 
+# The statistics, and all the parameters where they were computed.
+Profile = tuple[WeakStatistics, Array]
+
+
 def positions_of(names: Any, labels: Labels) -> tuple[int, ...]:
     unknown = [name for name in names if name not in labels.params]
     if unknown or not names:
@@ -48,6 +52,10 @@ def positions_of(names: Any, labels: Labels) -> tuple[int, ...]:
 
 def statistics(model: Estimator, sample: Sample, start: Array | None, tested: Array, values: Array) -> WeakStatistics:
     """At `values` of the parameters numbered `tested`. CUE estimates the others, which must be well identified."""
+    return _profile(model, sample, start, tested, values)[0]
+
+
+def _profile(model: Estimator, sample: Sample, start: Array | None, tested: Array, values: Array) -> Profile:
     problem, settings = model._problem(sample), model._settings
     start = problem.starts()[0] if start is None else start
     # Reported parameters are affine in theta, and each stands in the place of its own element.
@@ -73,20 +81,20 @@ def statistics(model: Estimator, sample: Sample, start: Array | None, tested: Ar
         sound & (keep.sum() >= len(theta)) & ((keep & ~held).sum() < problem.sample.count_clusters()), 0.0, jnp.nan
     )
     score = orthonormal.T @ residual
-    return WeakStatistics(
-        residual @ residual + blank, keep.sum() - len(others), score @ score + blank, jnp.asarray(len(tested))
-    )
+    s, k = residual @ residual + blank, score @ score + blank
+    return WeakStatistics(s, keep.sum() - len(others), k, jnp.asarray(len(tested))), problem.report(theta)
 
 
 @host_program
-def _over_grid(model: Estimator, sample: Sample, start: Array, tested: Array, grid: Array) -> WeakStatistics:
+def _over_grid(model: Estimator, sample: Sample, start: Array, tested: Array, grid: Array) -> Profile:
     batch = int(np.clip(2**24 // sum(leaf.size for leaf in jax.tree.leaves(sample)), 1, len(grid)))
-    return jax.lax.map(lambda values: statistics(model, sample, start, tested, values), grid, batch_size=batch)
+    return jax.lax.map(lambda values: _profile(model, sample, start, tested, values), grid, batch_size=batch)
 
 
-def _stat_and_df(fitted: Fitted, names: Sequence[str], grid: np.ndarray, test: str) -> tuple[np.ndarray, np.ndarray]:
+def _stat_and_df(fitted: Fitted, names: Sequence[str], grid: np.ndarray, test: str) -> tuple[np.ndarray, ...]:
+    """And the point at which each was computed."""
     require_choice("test", test, TESTS)
-    found = _over_grid(
+    found, points = _over_grid(
         fitted.estimator,
         fitted.sample,
         fitted.fit.theta,
@@ -94,11 +102,13 @@ def _stat_and_df(fitted: Fitted, names: Sequence[str], grid: np.ndarray, test: s
         grid,
         runs=len(grid),
     )
-    return (found.s, found.s_df) if test == "S" else (found.k, found.k_df)
+    return (found.s, found.s_df, points) if test == "S" else (found.k, found.k_df, points)
 
 
 def weak_test(fitted: Fitted, values: Mapping[str, float], test: str) -> HypothesisTest:
-    (stat,), (df,) = _stat_and_df(fitted, list(values), np.array([[value for _, value in values.items()]], float), test)
+    (stat,), (df,), _ = _stat_and_df(
+        fitted, list(values), np.array([[value for _, value in values.items()]], float), test
+    )
     null = ", ".join(f"{name} = {value:g}" for name, value in values.items())
     if np.isnan(stat):
         return HypothesisTest(
@@ -130,6 +140,23 @@ class ConfidenceSet:
         return f"{self.level:.0%} {TESTS[self.test]} set for {', '.join(self.pvalues.index.names)}: {shape}{warning}"
 
 
+def _steps(count: int) -> np.ndarray:
+    """Out to eight standard errors, closest together near the estimate."""
+    return np.sinh(np.linspace(-1, 1, count) * np.arcsinh(8))
+
+
+def _ridge(fitted: Fitted, names: Sequence[str], lines: np.ndarray, test: str, level: float) -> np.ndarray:
+    """The best and the outermost points of a joint set, along each name's line with the others estimated.
+
+    A set is often a ridge so thin that a rectangular grid misses it.
+    """
+    found = [_stat_and_df(fitted, [name], line[:, None], test) for name, line in zip(names, lines.T, strict=True)]
+    stat, df, points = map(np.concatenate, zip(*found, strict=True))
+    inside = special.chdtrc(df + len(names) - 1, stat) >= 1 - level
+    points = points[inside][:, list(positions_of(names, fitted.labels))]
+    return points[[stat[inside].argmin(), *points.argmin(0), *points.argmax(0)]] if inside.any() else points
+
+
 def confidence_set(fitted: Fitted, names: str | Sequence[str], grid: Any, test: str, level: float) -> ConfidenceSet:
     require_level(level)
     axes = [grid] if isinstance(names, str) else [None] * len(names) if grid is None else list(grid)
@@ -138,19 +165,22 @@ def confidence_set(fitted: Fitted, names: str | Sequence[str], grid: Any, test: 
     if len(axes) != len(names):
         raise SpecificationError(f"grid needs one list of values for each of {listing(names)}.")
     centres, errors = fitted.fit.values[places], np.sqrt(np.diag(fitted.fit.cov))[places]
-    steps = np.sinh(np.linspace(-1, 1, 201 if len(names) == 1 else 21) * np.arcsinh(8))
-    probes = np.concatenate([-_PROBES, [0], _PROBES]) if len(names) == 1 else np.array([-_PROBES[-1], 0, _PROBES[-1]])
-    axes = [
-        np.unique(
-            np.append(centre + error * steps if axis is None else np.asarray(axis, float), centre + error * probes)
+    probes = centres + errors * np.concatenate([-_PROBES, [0], _PROBES])[:, None]
+    if len(names) > 1:
+        lines = np.concatenate([probes, centres + errors * _steps(101)[:, None]])
+        probes = np.concatenate(
+            [probes[np.argsort(probes[:, 0])[:: len(_PROBES)]], _ridge(fitted, names, lines, test, level)]
         )
-        for axis, centre, error in zip(axes, centres, errors, strict=True)
+    steps = _steps(201 if len(names) == 1 else 21)
+    axes = [
+        np.unique(np.append(centre + error * steps if axis is None else np.asarray(axis, float), own))
+        for axis, centre, error, own in zip(axes, centres, errors, probes.T, strict=True)
     ]
     index = pd.MultiIndex.from_product(axes, names=names)
     points = index.to_frame().to_numpy()
 
     def pvalues_at(points: np.ndarray) -> np.ndarray:
-        stat, df = _stat_and_df(fitted, names, points, test)
+        stat, df, _ = _stat_and_df(fitted, names, points, test)
         return special.chdtrc(df, stat)
 
     pvalues = pvalues_at(points)

@@ -12,7 +12,7 @@ from jax import Array
 from ..core import engine
 from ..core.covariance import Cluster
 from ..core.errors import require_choice
-from ..core.linalg import inner
+from ..core.linalg import Weight, independent, inner
 from ..core.node import static
 from ..core.problem import Instrumented
 from ..core.sample import Sample
@@ -52,7 +52,15 @@ class _Regression(Instrumented):
         return self.error == "linear"
 
     def starts(self) -> Array:
-        return jnp.zeros((1, len(self.sample.first_part()["x"]) + (self.x_centre is not None)))
+        if self.linear or self.x_centre is not None:
+            return jnp.zeros((1, len(self.sample.first_part()["x"]) + (self.x_centre is not None)))
+        # As near to a constant mean as the regressors can come, which is where a model with a constant starts.
+        gram, sums = self.sample.sum(
+            lambda part: (inner(part["x"] * part.mass[None], part["x"]), part["x"] @ part.mass)
+        )
+        return jax.lax.stop_gradient(
+            Weight.inverting(gram, independent(gram)).times(sums) * jnp.log(self.sample.centre("y"))
+        )[None]
 
     def residuals(self, theta: Array, part: Sample) -> list[Array]:
         y, index = part["y"], self.level + linear_index(theta, part["x"], self.x_centre)

@@ -95,7 +95,8 @@ def _require_differentiable(program: Program, parameters: int) -> None:
     def pushed(constants: list[Any], params: list[Any], row: list[Any]) -> Any:
         return jax.jvp(lambda params: jax.core.eval_jaxpr(jaxpr, constants, *params, *row), (params,), (params,))
 
-    constants, inputs = ([variable.aval for variable in each] for each in (jaxpr.constvars, jaxpr.invars))
+    constants = [variable.aval for variable in jaxpr.constvars]
+    inputs: list[Any] = [variable.aval for variable in jaxpr.invars]
     rows = [jax.ShapeDtypeStruct((2, *aval.shape), aval.dtype) for aval in inputs[parameters:]]
     try:
         found = jax.make_jaxpr(jax.vmap(pushed, (None, None, 0), axis_size=2))(constants, inputs[:parameters], rows)

@@ -109,8 +109,8 @@ def _judge(fit: Fit, labels: Labels, record: Record) -> None:
         )
     elif status is Status.NO_VARIANCE:
         record.warn(
-            f"{listing(np.array(labels.theta, object)[np.diag(fit.cov) == 0], 8)} have no sampling variance in these "
-            "data, so no standard error. Check for a perfect fit, a term that rests on one row or cluster, or "
+            f"There is no sampling variance in {listing(np.array(labels.theta, object)[np.diag(fit.cov) == 0], 8)}, "
+            "so no standard error. Check for a perfect fit, a term that rests on one row or cluster, or "
             "aggregate moments that are the same in every row, and pass data that vary."
         )
 
@@ -176,7 +176,7 @@ def describe(fit: Fit, labels: Labels, record: Record, settings: Settings) -> di
         "converged": bool(fit.status == Status.OK),
         "iterations": int(fit.iterations),
         "j_stat": HypothesisTest.chi2(j_name, "all moments hold", fit.j + blank, fit.j_df),
-        "nuisance": coefficient_table(values.iloc[count:], cov.iloc[count:, count:]),
+        "nuisance": coefficient_table(values.iloc[count:], cov.mask(cov == 0).iloc[count:, count:]),
         "redundant_moments": redundant,
         "df_resid": None if fit.df_resid is None else int(fit.df_resid),
         "notes": record.notes,

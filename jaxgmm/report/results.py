@@ -81,7 +81,7 @@ class Results:
         return self._fitted.model
 
     def _table(self, level: float = 0.95) -> pd.DataFrame:
-        return coefficient_table(self.params, self.cov, self.df_resid, level)
+        return coefficient_table(self.params, self.cov.mask(self.cov == 0), self.df_resid, level)
 
     @property
     def std_errors(self) -> pd.Series:

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, PartitionSpec
 
 from ..core.compile import batch_options, kept, own_jit
-from ..core.errors import SpecificationError, warn
+from ..core.errors import JaxGMMError, SpecificationError, warn
 from ..core.inspection import inputs_used
 from ..core.steps import Status
 from ..core.tracing import Imprint, Traced, outside_randomness, trace
@@ -147,7 +147,9 @@ def _traced_draw(design: Callable[[Array], Any]) -> Any:
     key = jax.eval_shape(replication_key, 0, 0)
     try:
         traced = trace(design, key)
-    except TypeError as error:
+    except JaxGMMError:
+        raise
+    except (TypeError, ValueError) as error:
         raise SpecificationError(
             "draw(key) must be a pure JAX function that returns a dict of arrays or a jg.Panel. Use jax.random and "
             "jax.numpy, with no NumPy, pandas or Python branch on a drawn value. It raised: "
