@@ -139,6 +139,7 @@ LONG = (
         ("b_twostep_windmeijer", SHORT, {}),
     ],
 )
+@pytest.mark.x64
 def test_plm(run, formula, options):
     frame, runs = reference("plm_ab1991_windmeijer2005")
     logged, stats = runs[run], runs[run]["stats"]

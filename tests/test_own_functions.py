@@ -16,6 +16,7 @@ from scipy import optimize, stats
 
 import jaxgmm as jg
 from jaxgmm.core import compile as programs
+from jaxgmm.core.tracing import trace
 
 # The mean of y is zero, so E[y − m − k] = 0 gives m = −k.
 CENTRED = {"y": np.tile([-1.0, 1.0], 20)}
@@ -88,19 +89,23 @@ def test_derivative_rules_are_part_of_a_program():
         close(results.std_errors, 40**-0.5 / slope)
 
 
-def live(kind):
-    gc.collect()
-    return sum(type(each).__name__ == kind for each in gc.get_objects())
-
-
-def test_new_floats_compile_nothing_and_leave_no_traces_behind():
+def test_new_floats_compile_nothing():
     shifted(lambda: jnp.exp(0.5)).fit(CENTRED)
-    before = live("Jaxpr")
     with compilations() as compiled:
-        for k in np.linspace(0, 1, 200).tolist():
+        for k in (0.0, 1.0, 2.0, -0.3):
             close(shifted(lambda k=k: jnp.exp(k)).fit(CENTRED).params, -np.exp(k))
     assert compiled == []
-    assert live("Jaxpr") - before < 600
+
+
+def test_fresh_traces_do_not_pile_up():
+    def live_after_tracing():
+        for _ in range(128):
+            trace(lambda: [jnp.exp(np.zeros(size)) for size in range(20)])
+        gc.collect()
+        return sum(type(each).__name__ == "Jaxpr" for each in gc.get_objects())
+
+    full = live_after_tracing()  # JAX's bounded caches fill first.
+    assert live_after_tracing() - full < 500
 
 
 def test_unused_programs_are_released():
@@ -235,7 +240,7 @@ def test_a_joint_set_that_is_a_thin_ridge_is_found():
     found = model.fit(frame).confidence_set(["beta", "gamma"])
     assert not found.empty
 
-    beta, gamma = found.pvalues[abs(found.pvalues.index.get_level_values("gamma")) < 1e3].idxmax()
+    beta, gamma = found.pvalues[abs(found.pvalues.index.to_frame()).lt([10, 1e3]).all(axis=1)].idxmax()
     z = np.column_stack([np.ones(len(frame)), frame[["g1", "R1", "g2", "R2"]] - 1])
     moments = z * (beta * frame.g**-gamma * frame.R - 1).to_numpy()[:, None]
     centred, places = moments - moments.mean(0), np.arange(len(frame))

@@ -10,7 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from .covariance import Exact, Robust, Spread
-from .linalg import Weight, diagonal, independent, inner, orthogonalise
+from .linalg import Weight, column_lengths, diagonal, independent, inner, orthogonalise
 from .problem import value_and_jacobian
 from .sample import Sample
 from .step import Step
@@ -21,7 +21,11 @@ _OWN_PARAMETER = 100.0
 
 def _noise(step: Step) -> Array:
     """The variance that rounding and the solver's tolerance can leave in a moment that has none."""
-    return stop_gradient(1e-13 * step.jacobian**2 @ jnp.abs(diagonal(step.sandwich)) + (1e3 * step.rounding) ** 2)
+    step = stop_gradient(step)
+    noise = 1e-13 * step.jacobian**2 @ jnp.abs(diagonal(step.sandwich)) + (1e3 * step.rounding) ** 2
+    # Where parameters are not identified, the estimate and its variance are no measure of anything.
+    inflation = jnp.linalg.norm(step.basis, axis=1) * column_lengths(step.weight.whiten(step.jacobian))
+    return jnp.where(inflation.max() < 1e10, noise, 0.0)
 
 
 def varying(step: Step) -> Array:

@@ -48,6 +48,8 @@ def is_key(variable: Any) -> bool:
 
 
 def array_bytes(array: Any) -> bytes:
+    if isinstance(array, jax.core.Tracer):
+        return str(array.aval).encode()
     if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)
     array = np.asarray(array)

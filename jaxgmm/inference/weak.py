@@ -17,7 +17,7 @@ from ..core.compile import host_program
 from ..core.covariance import Spread
 from ..core.errors import SpecificationError, listing, require_choice, require_level, warn
 from ..core.lapack import inverse
-from ..core.linalg import Weight, independent, orthogonalise
+from ..core.linalg import Weight, diagonal, independent, orthogonalise
 from ..core.node import Node
 from ..core.problem import reduced, value_and_jacobian
 from ..core.sample import Sample
@@ -73,13 +73,17 @@ def _profile(model: Estimator, sample: Sample, start: Array | None, tested: Arra
     moments, spread, gram = reduced(problem), Spread.at(problem, settings.covariance, theta), problem.gram()
     spread = spread._replace(exact=exact)
     covariance = spread.matrix(theta)
-    keep = independent(covariance, ~held & (True if gram is None else independent(gram))) | held
+    distinct = True if gram is None else independent(gram)
+    keep = independent(covariance, ~held & distinct) | held
     weight = Weight.inverting(covariance, keep)
     residual = weight.whiten(moments.total(theta))
     orthonormal, _ = orthogonalise(weight.whiten(minimise.decorrelated_jacobian(theta, moments, spread, weight)))
     blank = jnp.where(
         sound & (keep.sum() >= len(theta)) & ((keep & ~held).sum() < problem.sample.count_clusters()), 0.0, jnp.nan
     )
+    # A moment that was left out for having no variance, and yet is not zero, rejects the values outright.
+    gaps = jnp.abs(moments.total(theta) - covariance @ (weight.root.T @ residual))
+    blank += jnp.where((distinct & ~keep & (gaps > 1e-2 * jnp.sqrt(jnp.abs(diagonal(covariance))))).any(), jnp.inf, 0.0)
     score = orthonormal.T @ residual
     s, k = residual @ residual + blank, score @ score + blank
     return WeakStatistics(s, keep.sum() - len(others), k, jnp.asarray(len(tested))), problem.report(theta)
@@ -110,6 +114,8 @@ def weak_test(fitted: Fitted, values: Mapping[str, float], test: str) -> Hypothe
         fitted, list(values), np.array([[value for _, value in values.items()]], float), test
     )
     null = ", ".join(f"{name} = {value:g}" for name, value in values.items())
+    if np.isinf(stat):
+        return HypothesisTest(TESTS[test], null, np.inf, int(df), 0.0, f"chi2({df})")
     if np.isnan(stat):
         return HypothesisTest(
             TESTS[test],

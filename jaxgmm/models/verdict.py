@@ -62,7 +62,7 @@ def check_counts(
         few = _too_few(count, what, moments)
         if settings.method == "one-step" or moments == parameters or allow_few_clusters:
             record.warn(f"{few}, and joint tests are unreliable. Use fewer moments or more clusters.")
-        elif count <= moments - parameters or record.informative_clusters is not None:
+        elif count <= moments - parameters + 1 or record.informative_clusters is not None:
             # Short of that, dummies for single clusters may account for the excess.
             raise DataError(f"{few}. {_FEWER_MOMENTS}")
 
@@ -104,8 +104,8 @@ def _judge(fit: Fit, labels: Labels, record: Record) -> None:
         record.warn(f"The moments jump as the parameters move, so there are no standard errors. {SMOOTH_IT}")
     if status is Status.NO_VARIANCE and np.isnan(fit.cov).all():
         record.warn(
-            "A corrected variance came out negative, so there are no standard errors. The sample is too small for "
-            "the correction: use fewer instruments, or se='sandwich'."
+            "A variance came out negative, so there are no standard errors. Use se='sandwich', no bias correction, or "
+            "fewer instruments."
         )
     elif status is Status.NO_VARIANCE:
         record.warn(
