@@ -5,7 +5,7 @@ import sys
 import jax
 
 from jaxgmm.report.tables import Block
-from jaxgmm.simulation.threads import cores
+from jaxgmm.runtime.threads import cores
 
 NAMES = [
     "singletons",

@@ -42,7 +42,7 @@ def run():
         jg.QuasiDifference("y ~ lag(y) + lag(x) + z", "id", "year"),
     )
     with jax.enable_x64(True):
-        starts = jax.jit(lambda panel: model._problem(model._from_arrays(panel)).starts())
+        starts = jax.jit(lambda panel: model.problem(model.prepare(panel)).starts())
         cases = [(panel, np.asarray(starts(panel))) for panel in samples(design, 6)]
 
     def check(study):

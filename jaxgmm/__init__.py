@@ -1,7 +1,12 @@
 """Differentiable Generalized Method of Moments on JAX."""
 
+from . import released
 from .core.covariance import HAC, Cluster, Robust, Unadjusted
-from .core.errors import (
+from .core.path import Status
+from .core.solver import GaussNewton
+from .data.instruments import Instrument, Lags
+from .data.panel import Panel
+from .errors import (
     CheckpointError,
     DataError,
     EstimationError,
@@ -10,26 +15,27 @@ from .core.errors import (
     PrecisionError,
     SpecificationError,
 )
-from .core.estimate import Estimate
-from .core.solver import GaussNewton
-from .core.steps import Status
-from .data.instruments import Instrument, Lags
-from .data.panel import Panel
+from .estimator import storage
+from .estimator.estimate import Estimate
 from .inference.hypothesis import HypothesisTest
-from .models.dynamic_panel import DynamicPanel
+from .models.dynamic_panel.model import DynamicPanel
 from .models.exponential_panel import ExponentialPanel
-from .models.gmm import GMM
+from .models.fixed_effects import FixedEffects
+from .models.gmm.model import GMM
 from .models.iv import IV, ExponentialIV
-from .models.quasi_difference import QuasiDifference
+from .models.quasi_difference.model import QuasiDifference
 from .models.selection.model import SelectionCorrected
 from .models.singletons import SingletonFE
-from .models.within import FixedEffects
 from .report.compare import compare
 from .report.results import Results
 from .simulation import designs
 from .simulation.checkpoint import load_study
 from .simulation.monte_carlo import monte_carlo
 from .simulation.study import Studies, Study
+
+released.install()
+# Pickles name it.
+_unpickle = storage.unpickle
 
 __version__ = "0.1.0"
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from .core.errors import JaxGMMError
+from .errors import JaxGMMError
 
 PAPERS = ("singletons", "quasi-difference", "selection")
 

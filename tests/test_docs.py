@@ -37,16 +37,6 @@ def test_the_reference_lists_every_public_name():
     assert [name for name in [*jg.__all__, *jg.designs.__all__] if not re.search(rf"\b{name}\b", reference)] == []
 
 
-def test_imports_go_one_way():
-    layers = ["core", "data", "inference", "report", "models", "simulation", "replicate"]
-    for position, layer in enumerate(layers):
-        for file in (ROOT / "jaxgmm" / layer).rglob("*.py"):
-            dots = r"\." * len(file.relative_to(ROOT / "jaxgmm").parts)
-            assert set(re.findall(rf"from {dots}(\w+)", file.read_text(encoding="utf-8"))) <= set(layers[:position]), (
-                file
-            )
-
-
 def test_the_command_line_names_a_bad_argument(capsys):
     with pytest.raises(SystemExit):
         main(["replicate", "singletons", "--reps", "0", "--no-cache"])

@@ -60,6 +60,9 @@ class Altered(Problem):
     def runaway(self, theta: Array) -> Array:
         return self.inner.runaway(self.full(theta))
 
+    def sample_sizes(self, clustered: bool, homoskedastic: bool) -> tuple[Array, Array | int, Array | None]:
+        return self.inner.sample_sizes(clustered, homoskedastic)
+
     def earlier_status(self) -> Array | int:
         return self.inner.earlier_status()
 

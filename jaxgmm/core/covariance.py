@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..errors import SpecificationError, require_choice
+from ..runtime.fusion import inner
+from ..runtime.node import Node, static
 from . import hac
-from .errors import SpecificationError, require_choice
-from .linalg import inner
-from .node import Node, static
 from .problem import Problem
 from .sample import Codes, Sample
 

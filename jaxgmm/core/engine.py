@@ -2,21 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .covariance import Covariance, Robust
+from ..runtime.fusion import diagonal
+from ..runtime.node import Node, Tree
+from .covariance import Cluster, Covariance, Robust, Unadjusted
 from .jumps import jumps
-from .linalg import Weight, diagonal, orthogonalise
-from .node import Node
+from .methods import METHODS, method_for
+from .path import Path, Status
 from .problem import Problem, value_and_jacobian
 from .sample import Sample
-from .solver import GaussNewton
-from .steps import Path, Status, follow
-from .variance import CORRECTED
+from .solver import GaussNewton, Solver
 
 STANDARD_ERRORS = ("sandwich", "efficient", "windmeijer", "misspecification")
 
@@ -28,7 +27,9 @@ class Settings:
     method: str = "two-step"
     covariance: Covariance = field(default_factory=Robust)
     se: str = "sandwich"
-    solver: Any = field(default_factory=GaussNewton)
+    solver: Solver = field(default_factory=GaussNewton)
+    # Stata's degrees-of-freedom factor on the variance, and t and F statistics.
+    small: bool = False
 
 
 class Fit(Node):
@@ -49,24 +50,23 @@ class Fit(Node):
     held: Array | None = None
 
 
-def linear_j(total: Array, jacobian: Array, covariance: Array, keep: Array) -> Array:
-    """The least efficient-GMM objective of the linearised moments, which is exact for linear ones."""
-    weight = Weight.inverting(covariance, keep)
-    residual = weight.whiten(total)
-    orthonormal, _ = orthogonalise(weight.whiten(jacobian))
-    return jnp.sum((residual - orthonormal @ (orthonormal.T @ residual)) ** 2)
+def follow(problem: Problem, settings: Settings) -> Path:
+    """The estimate, with no inference."""
+    problem = problem.compressed()
+    method = method_for(problem, settings.method)
+    return method.finish(method.begin(problem, settings.covariance, settings.solver), settings.solver)
 
 
-def influence(estimate: Callable[[Sample], tuple[Array, Any]], sample: Sample) -> tuple[Sample, Any]:
+def influence(estimate: Callable[[Sample], tuple[Array, Tree]], sample: Sample) -> tuple[Sample, Tree]:
     """The derivative of each estimated value with respect to the number of copies of each observation.
 
     It is the value "influence" of the returned sample, as (values, observations). Whatever else
     `estimate` returns is passed on.
     """
 
-    def values(frequencies: list[Array]) -> tuple[Array, Any]:
+    def values(frequencies: list[Array]) -> tuple[Array, Tree]:
         links = zip(sample.links(), frequencies, strict=True)
-        return estimate(Sample.chain([link._replace(frequency=frequency) for link, frequency in links]))
+        return estimate(Sample.chain([link.updated(frequency=frequency) for link, frequency in links]))
 
     frequencies = [
         jnp.ones(link.present.shape) if link.frequency is None else link.frequency for link in sample.links()
@@ -75,7 +75,7 @@ def influence(estimate: Callable[[Sample], tuple[Array, Any]], sample: Sample) -
     # One value at a time: a batch of backward passes would multiply the memory of a fit.
     (derivatives,) = jax.lax.map(pull, jnp.eye(len(point)))
     links = zip(sample.links(), derivatives, strict=True)
-    parts = [link._replace(values={"influence": jnp.moveaxis(derivative, 0, -2)}) for link, derivative in links]
+    parts = [link.updated(values={"influence": jnp.moveaxis(derivative, 0, -2)}) for link, derivative in links]
     return Sample.chain(parts), extra
 
 
@@ -84,9 +84,8 @@ def _jackknife_covariance(build: Build, sample: Sample, settings: Settings) -> t
     Kang and Lee (2022)."""
 
     def estimate(sample: Sample) -> tuple[Array, Path]:
-        problem = build(sample)
-        path = follow(problem, settings.method, settings.covariance, settings.solver)
-        return problem.report(path.last.theta), path
+        path = follow(build(sample), settings)
+        return path.problem.report(path.last.theta), path
 
     derivatives, path = influence(estimate, sample)
 
@@ -99,11 +98,10 @@ def _jackknife_covariance(build: Build, sample: Sample, settings: Settings) -> t
 
 def theta_variance(path: Path, settings: Settings) -> Array:
     """The variance of `theta` by a formula. The sandwich stands in for the jackknife, which has none."""
-    last = path.last
-    weighted = settings.method != "one-step" and len(last.total) > len(last.theta)
-    if not weighted or settings.se in ("sandwich", "misspecification"):
-        return last.sandwich
-    return last.efficient if settings.se == "efficient" else CORRECTED[settings.method](path)
+    method = METHODS[settings.method]
+    if not (method.efficient and path.overidentified) or settings.se in ("sandwich", "misspecification"):
+        return path.last.sandwich
+    return path.last.efficient if settings.se == "efficient" else method.corrected_variance(path)
 
 
 def with_variances_judged(fit: Fit, noise: Array | float = 0.0) -> Fit:
@@ -111,11 +109,19 @@ def with_variances_judged(fit: Fit, noise: Array | float = 0.0) -> Fit:
     variances, sound = diagonal(fit.cov), fit.status == Status.OK
     zero, negative = sound & (variances <= noise), sound & (variances < -1e3 * noise).any()
     broken = sound & ~(jnp.isfinite(fit.values).all() & jnp.isfinite(fit.cov).all())
-    return fit._replace(
+    return fit.updated(
         cov=jnp.where(negative, jnp.nan, jnp.where(zero[:, None] | zero[None, :], 0.0, fit.cov)),
         j=jnp.where(zero.all() & ~negative & (fit.j_df > 0), jnp.nan, fit.j),
         status=jnp.select([broken, zero.any()], [Status.NOT_FINITE, Status.NO_VARIANCE], fit.status).astype(jnp.int32),
     )
+
+
+def _with_small_sample_factor(fit: Fit, problem: Problem, kind: Covariance) -> Fit:
+    nobs, parameters, clusters = problem.sample_sizes(isinstance(kind, Cluster), isinstance(kind, Unadjusted))
+    spare = nobs - parameters + (nobs == parameters)
+    if clusters is None:
+        return fit.updated(cov=nobs / spare * fit.cov, df_resid=nobs - parameters)
+    return fit.updated(cov=(nobs - 1) / spare * clusters / (clusters - 1) * fit.cov, df_resid=clusters - 1)
 
 
 def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Path]:
@@ -123,23 +129,15 @@ def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Path]:
     if settings.se == "misspecification":
         cov, path = _jackknife_covariance(build, sample, settings)
     else:
-        path = follow(build(sample), settings.method, settings.covariance, settings.solver)
-    problem, last = path.spread.problem, path.last
+        path = follow(build(sample), settings)
+    problem, last, method = path.problem, path.last, METHODS[settings.method]
     values, slope = value_and_jacobian(problem.report, last.theta)
-    moment_count, parameters = last.jacobian.shape
     if settings.se != "misspecification":
         cov = slope @ theta_variance(path, settings) @ slope.T
 
-    j_df = (path.distinct if problem.allows_few_clusters else path.used).sum() - parameters
-    if moment_count == parameters:
-        j, j_df = jnp.zeros(()), jnp.zeros_like(j_df)
-    elif settings.method != "one-step":
-        j = jnp.sum(last.weight.whiten(last.total) ** 2)
-    else:
-        j = linear_j(last.total, last.jacobian, path.weighting, path.used)
-        unknown = (j_df < 0) | (path.too_few_clusters & (not problem.allows_few_clusters))
-        j = jnp.where(unknown, jnp.nan, j)
-    status = path.status
+    j_df = ((path.distinct if problem.allows_few_clusters else path.used).sum() - len(last.theta)) * path.overidentified
+    j = jnp.where(j_df < 0, jnp.nan, method.j(path)) if path.overidentified else jnp.zeros(())
+    status, lost = path.verdict(method.efficient and path.overidentified)
     if problem.may_jump:
         broken = (status == Status.OK) & jumps(problem, last.theta, jnp.sqrt(jnp.abs(diagonal(last.sandwich))))
         status, cov = jnp.where(broken, Status.NOT_SMOOTH, status), jnp.where(broken, jnp.nan, cov)
@@ -147,18 +145,6 @@ def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Path]:
     effects = jnp.abs(slope @ last.bread)
     noise = 1e-13 * (effects @ jnp.sqrt(jnp.abs(diagonal(last.covariance)))) ** 2
     noise += (effects @ last.rounding + 1e-15 * jnp.abs(values)) ** 2
-    fit = Fit(
-        last.theta,
-        values,
-        (cov + cov.T) / 2,
-        j,
-        j_df,
-        status,
-        path.distinct,
-        path.used,
-        path.unidentified,
-        path.iterations,
-        path.spread.lags,
-        held=path.held,
-    )
-    return with_variances_judged(fit, noise), path
+    found = (last.theta, values, (cov + cov.T) / 2, j, j_df, status, path.distinct, path.used, lost, path.iterations)
+    fit = with_variances_judged(Fit(*found, path.spread.lags, held=path.held), noise)
+    return _with_small_sample_factor(fit, problem, settings.covariance) if settings.small else fit, path

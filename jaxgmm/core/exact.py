@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from ..runtime.fusion import diagonal, inner
 from .covariance import Exact, Robust, Spread
-from .linalg import Weight, column_lengths, diagonal, independent, inner, orthogonalise
+from .linalg import Weight, column_lengths, independent, orthogonalise
 from .problem import value_and_jacobian
 from .sample import Sample
 from .step import Step
@@ -49,7 +50,7 @@ def without_lone_clusters(spread: Spread, step: Step, among: Array) -> tuple[Ste
 
     A weight that is updated drives such a moment's variance to zero, even if the first step left it some.
     """
-    spread, step = stop_gradient((spread._replace(kind=Robust()), step))
+    spread, step = stop_gradient((spread.updated(kind=Robust()), step))
     problem, covariance = spread.problem, spread.matrix(step.theta)
     weight = Weight.inverting(covariance, independent(covariance, among))
 
@@ -61,7 +62,7 @@ def without_lone_clusters(spread: Spread, step: Step, among: Array) -> tuple[Ste
         return inner(scores * ~lone[None, :], scores), jacobian, lone.sum()
 
     covariance, jacobian, count = problem.sample.sum(of_part)
-    return step._replace(covariance=covariance, jacobian=jacobian), count
+    return step.updated(covariance=covariance, jacobian=jacobian), count
 
 
 def find(step: Step, crowd: Step, among: Array, project: bool) -> Exact:

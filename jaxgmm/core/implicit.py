@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .lapack import inverse
+from ..runtime.lapack import inverse
+from ..runtime.node import Tree
 
 # condition(theta, arguments) is zero at the estimate and has the shape of theta.
 Condition = Callable[[Array, Any], Array]
@@ -52,8 +53,8 @@ def _implicit_root_jvp(condition: Condition, primals: Any, tangents: Any) -> tup
 implicit_root.defjvp(_implicit_root_jvp, symbolic_zeros=True)
 
 
-def isolate_failures(estimate: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Give a failed estimate zero derivatives, so that its NaNs stay out of a batch's gradient."""
+def zero_derivatives_unless(estimate: Callable[[Any], Tree], sound: Callable[[Tree], Array]) -> Callable[[Any], Tree]:
+    """The same function, with derivatives of zero, and never NaN, wherever its result is not `sound`."""
     isolated = jax.custom_jvp(estimate)
 
     def jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
@@ -61,7 +62,7 @@ def isolate_failures(estimate: Callable[[Any], Any]) -> Callable[[Any], Any]:
         result, push = jax.linearize(function, moving)
 
         def gate(tangent: Array) -> Array:
-            return tangent if tangent.dtype == jax.dtypes.float0 else jnp.where(result._differentiable, tangent, 0)
+            return tangent if tangent.dtype == jax.dtypes.float0 else jnp.where(sound(result), tangent, 0)
 
         # Reverse mode ends at the inner gate and forward mode at the outer one.
         return result, jax.tree.map(gate, push(jax.tree.map(gate, directions)))

@@ -1,6 +1,5 @@
 """Scale-free factorisations: weights, rank tests and least squares."""
 
-import functools
 from typing import Any
 
 import jax
@@ -9,23 +8,15 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from .lapack import inverse_cholesky, orthonormalise
-from .node import Node
+from ..runtime.fusion import diagonal
+from ..runtime.lapack import inverse_cholesky, orthonormalise
+from ..runtime.node import Node
 
 # A variable is redundant when the earlier ones leave under a millionth of its standard deviation.
 _REDUNDANT_VARIANCE = 1e-12
 _UNIDENTIFIED_LENGTH = 1e-10
 # Keeps a factor invertible without changing any direction that rounding has not already lost.
 _DAMPING_FLOOR = 1e-15
-_FUSED_PRODUCTS = 64
-_FUSED_LENGTH = 2**15
-_FUSED_ROWS = 4
-
-
-def diagonal(matrix: Any) -> Any:
-    """A strided slice, which compiles far faster than `jnp.diagonal`."""
-    flat, stride = matrix.ravel(), len(matrix) + 1
-    return flat[::stride] if isinstance(flat, np.ndarray) else jax.lax.slice(flat, (0,), flat.shape, (stride,))
 
 
 def _unit_diagonal(matrix: Any, keep: Any) -> tuple[Any, Any]:
@@ -68,28 +59,6 @@ def largest_first(gram: Array, among: Array, rank: Array) -> Array:
         return factor.at[step].set(row), left - row**2, chosen.at[best].set(True)
 
     return jax.lax.fori_loop(0, rank, pick, (jnp.zeros_like(gram), diagonal(gram), jnp.zeros_like(among)))[2]
-
-
-def inner(left: Array, right: Array, fused: bool = False) -> Array:
-    """Sums of products over the last axis: `left @ right.T`, for vectors or matrices.
-
-    Few, short products, or any if `fused`, are written as a reduction. The barriers keep XLA from fusing it with its
-    neighbours,
-    which would undo its vectorisation.
-    """
-    length = left.shape[-1]
-    if not fused and (length > _FUSED_LENGTH or left.size * right.size > _FUSED_PRODUCTS * length**2):
-        return left @ right.T
-    left, right = jax.lax.optimization_barrier(left), jax.lax.optimization_barrier(right)
-    products = jnp.atleast_2d(left)[:, None, :] * jnp.atleast_2d(right)[None, :, :]
-    return jax.lax.optimization_barrier(products.sum(-1)).reshape(left.shape[:-1] + right.shape[:-1])
-
-
-def mix(coefficients: Array, rows: Array) -> Array:
-    """`coefficients @ rows`, written out for a few rows so that it fuses too."""
-    if not 0 < len(rows) <= _FUSED_ROWS:
-        return coefficients @ rows
-    return functools.reduce(jnp.add, [coefficients[index] * rows[index] for index in range(len(rows))])
 
 
 class Weight(Node):
@@ -145,3 +114,11 @@ def unidentified(jacobian: Array, theta: Array, variances: Array, keep: Array) -
     scaled = jacobian * (keep / jnp.sqrt(jnp.where(variances > 0, variances, 1.0)))[:, None]
     _, basis = orthogonalise(scaled)
     return jnp.linalg.norm(basis, axis=1) * column_lengths(scaled) > 1 / _UNIDENTIFIED_LENGTH
+
+
+def linear_j(total: Array, jacobian: Array, covariance: Array, keep: Array) -> Array:
+    """The least efficient-GMM objective of the linearised moments, which is exact for linear ones."""
+    weight = Weight.inverting(covariance, keep)
+    residual = weight.whiten(total)
+    orthonormal, _ = orthogonalise(weight.whiten(jacobian))
+    return jnp.sum((residual - orthonormal @ (orthonormal.T @ residual)) ** 2)

@@ -1,7 +1,6 @@
 """The three minimisations of GMM: a fixed weight, an iterated one and a continuously updated one."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +8,10 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from .covariance import Spread
-from .implicit import implicit_root
+from .implicit import Condition, implicit_root
 from .linalg import Weight, orthogonalise
 from .problem import Affine, Moments, linearise, value_and_jacobian
-from .solver import GaussNewton, Solution, descend, gauss_newton
+from .solver import GaussNewton, Solution, Solver, descend, gauss_newton
 
 _MAX_WEIGHT_UPDATES = 1_000
 LEAPS = 25
@@ -27,7 +26,7 @@ def _search(
     whitened: Callable[[Array], tuple[Array, Array]],
     objective: Callable[[Array], Array],
     starts: Array,
-    solver: Any,
+    solver: Solver,
     runaway: Callable[[Array], Array],
     leaps: Array | int = 0,
 ) -> Solution:
@@ -47,10 +46,10 @@ def _search(
     lost = jax.vmap(runaway)(found.theta)
     rank = jnp.where(lost & ~lost.all(), jnp.inf, rank)
     best = jax.tree.map(lambda field: field[jnp.argmin(rank)], found)
-    return best._replace(iterations=found.iterations.sum())
+    return best.updated(iterations=found.iterations.sum())
 
 
-def solve(moments: Moments, weight: Weight, starts: Array, solver: Any, leaps: Array | int = 0) -> Solution:
+def solve(moments: Moments, weight: Weight, starts: Array, solver: Solver, leaps: Array | int = 0) -> Solution:
     """Minimise under a fixed weight. The result carries no derivative."""
     moments, weight, starts = stop_gradient((moments, weight, starts))
 
@@ -78,7 +77,7 @@ def _fixed_weight_condition(theta: Array, arguments: tuple[Moments, Weight]) -> 
 def differentiable(solution: Solution, moments: Moments, weight: Weight) -> Solution:
     """Attach to the result of `solve` its dependence on the moments and the weight."""
     theta = implicit_root(_fixed_weight_condition, solution.theta, solution.basis, (moments, weight))
-    return solution._replace(theta=theta)
+    return solution.updated(theta=theta)
 
 
 def _multiplier(theta: Array, moments: Moments, spread: Spread, weight: Weight) -> Array:
@@ -109,13 +108,13 @@ def decorrelated_jacobian(theta: Array, moments: Moments, spread: Spread, weight
     return value_and_jacobian(lambda left: moments.total(left) - spread.times(left, theta, multiplier), theta)[1]
 
 
-def _at_own_weight(condition: Any, solution: Solution, moments: Moments, spread: Spread, keep: Array) -> Solution:
+def _at_own_weight(condition: Condition, solution: Solution, moments: Moments, spread: Spread, keep: Array) -> Solution:
     weight = stop_gradient(Weight.inverting(spread.matrix(solution.theta), keep))
     theta = implicit_root(condition, solution.theta, solution.basis, (moments, spread, weight))
-    return solution._replace(theta=theta)
+    return solution.updated(theta=theta)
 
 
-def iterate(moments: Moments, spread: Spread, keep: Array, start: Solution, solver: Any) -> Solution:
+def iterate(moments: Moments, spread: Spread, keep: Array, start: Solution, solver: Solver) -> Solution:
     """Update the weight until the estimate that it gives is the one that it was made from."""
     fixed_moments, fixed_spread, start = stop_gradient((moments, spread, start))
 
@@ -125,14 +124,14 @@ def iterate(moments: Moments, spread: Spread, keep: Array, start: Solution, solv
         new = solve(fixed_moments, weight, old.theta[None], solver, leaps_for(spread))
         limit = 1e-10 * jnp.linalg.norm(new.basis, axis=1) + 1e-13 * jnp.abs(new.theta)
         moving = (jnp.abs(new.theta - old.theta) > limit).any()
-        return new._replace(iterations=old.iterations + new.iterations), count + 1, moving
+        return new.updated(iterations=old.iterations + new.iterations), count + 1, moving
 
     carry = (start, jnp.zeros((), int), jnp.asarray(True))
     solution, _, _ = jax.lax.while_loop(lambda carry: carry[2] & (carry[1] < _MAX_WEIGHT_UPDATES), update, carry)
     return _at_own_weight(_iterated_condition, solution, moments, spread, keep)
 
 
-def continuously_update(moments: Moments, spread: Spread, keep: Array, starts: Array, solver: Any) -> Solution:
+def continuously_update(moments: Moments, spread: Spread, keep: Array, starts: Array, solver: Solver) -> Solution:
     fixed_moments, fixed_spread, starts = stop_gradient((moments, spread, starts))
 
     def weight_at(theta: Array) -> Weight:

@@ -1,7 +1,7 @@
 """What a model hands to the engine: moments, a first-step weight and starting values."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from .linalg import independent, inner
-from .node import Node
+from ..runtime.fusion import inner
+from ..runtime.node import Node
+from .linalg import independent
 from .sample import Sample
 
 _ALL_AT_ONCE, _AT_A_TIME = 24, 4
@@ -25,7 +26,7 @@ class Problem(Node):
     sample: Sample
 
     def starts(self) -> Array:
-        """Starting values, one row for each search. CUE from several also needs `unadjusted`."""
+        """Starting values, one row for each search. CUE from several also needs `gram` and `unadjusted`."""
         raise NotImplementedError
 
     def contributions(self, theta: Array, part: Sample) -> Array:
@@ -49,6 +50,10 @@ class Problem(Node):
     def total(self, theta: Array) -> Array:
         """The sample's moments. Override it where cross-products are enough."""
         return self.sample.sum(lambda part: self.weighted(theta, part, part.mass))
+
+    def compressed(self) -> Self:
+        """The same problem in the form that is quickest to estimate."""
+        return self
 
     def score_products(self, left: Array, right: Array) -> Array | None:
         """The uncentred, clustered covariance of the moments, where cross-products give it."""
@@ -81,6 +86,10 @@ class Problem(Node):
         """Whether `theta` is on its way to a false solution at infinity."""
         return jnp.asarray(False)
 
+    def sample_sizes(self, clustered: bool, homoskedastic: bool) -> tuple[Array, Array | int, Array | None]:
+        """The observations, parameters and any clusters that a small-sample factor counts."""
+        return self.sample.count(), self.starts().shape[1], self.sample.count_clusters() if clustered else None
+
     def earlier_status(self) -> Array | int:
         """The status of any estimation that this problem was built from."""
         return 0
@@ -109,7 +118,7 @@ class Instrumented(Problem):
         """One (instruments, observations) array for each residual."""
         raise NotImplementedError
 
-    def _pairs(self, theta: Array, part: Sample) -> Any:
+    def _pairs(self, theta: Array, part: Sample) -> Iterable[tuple[Array, Array]]:
         return zip(self.instruments(part), self.residuals(theta, part), strict=True)
 
     def contributions(self, theta: Array, part: Sample) -> Array:
@@ -151,7 +160,7 @@ class Affine(Node):
 Moments = Problem | Affine
 
 
-def value_and_jacobian(function: Any, theta: Array) -> tuple[Array, Array]:
+def value_and_jacobian(function: Callable[[Array], Array], theta: Array) -> tuple[Array, Array]:
     count = len(theta)
     if count <= _ALL_AT_ONCE:
         jacobian, value = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(theta)

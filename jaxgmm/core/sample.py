@@ -1,15 +1,15 @@
 """Observations as the engine sees them: arrays with observations on the last axis."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from .node import Node, static
+from ..runtime.node import Node, Tree, static
 
-Tree = TypeVar("Tree")
 # NumPy arrays on the host, and JAX arrays inside a program.
 Values = Any
 
@@ -69,16 +69,20 @@ class Sample(Node):
     layout: Any = static(default=None)
     # Leave out the code for moments with no variance, and end with SINGULAR_WEIGHT if it may be needed.
     hasty: bool = static(default=False)
+    # Whether every pass over it goes through `sum` and `map`, so that it may be cut into blocks.
+    divisible: bool = static(default=True)
+    # The options that shaped it, to catch a sample that another model prepared.
+    reading: Hashable = static(default=None)
 
     def __getitem__(self, name: str) -> Any:
         return self.values[name]
 
-    def replace(self, **values: Any) -> "Sample":
+    def replace(self, **values: ArrayLike) -> "Sample":
         """The same sample with some of its `values` changed."""
         unknown = values.keys() - self.values.keys()
         if unknown:
             raise KeyError(f"The sample has no {sorted(unknown)}. Its values are {sorted(self.values)}.")
-        return self._replace(values=self.values | values)
+        return self.updated(values=self.values | values)
 
     @property
     def sampling(self) -> Array:
@@ -104,18 +108,18 @@ class Sample(Node):
         return self.present.ndim == 2
 
     def links(self) -> list["Sample"]:
-        return [self._replace(rest=None), *([] if self.rest is None else self.rest.links())]
+        return [self.updated(rest=None), *([] if self.rest is None else self.rest.links())]
 
     @staticmethod
     def chain(links: list["Sample"]) -> "Sample":
-        return links[0]._replace(rest=Sample.chain(links[1:]) if links[1:] else None)
+        return links[0].updated(rest=Sample.chain(links[1:]) if links[1:] else None)
 
     def first_part(self) -> "Sample":
-        head = self._replace(rest=None)
+        head = self.updated(rest=None)
         return jax.tree.map(lambda leaf: leaf[0], head) if self.blocked else head
 
     def sum(self, function: Callable[["Sample"], Tree]) -> Tree:
-        head = self._replace(rest=None)
+        head = self.updated(rest=None)
         if self.blocked:
             # Recomputing in the backward pass keeps memory at one block's worth.
             each = jax.checkpoint(function)
@@ -126,9 +130,9 @@ class Sample(Node):
         return total if self.rest is None else _add(total, self.rest.sum(function))
 
     def map(self, function: Callable[["Sample"], "Sample"]) -> "Sample":
-        head = self._replace(rest=None)
+        head = self.updated(rest=None)
         head = jax.vmap(function)(head) if self.blocked else function(head)
-        return head if self.rest is None else head._replace(rest=self.rest.map(function))
+        return head if self.rest is None else head.updated(rest=self.rest.map(function))
 
     def total_mass(self) -> Array:
         return self.sum(lambda part: part.mass.sum())

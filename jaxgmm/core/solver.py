@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .errors import SpecificationError, require_count
-from .lapack import inverse_cholesky
+from ..errors import SpecificationError, require_count
+from ..runtime.lapack import inverse_cholesky
+from ..runtime.node import Node
 from .linalg import column_lengths, orthogonalise
 
 # Each rejected step raises the caution by one, which quarters the next step and soon damps it too.
@@ -23,8 +24,9 @@ _OPTAX_STEPS = 2_000
 class GaussNewton:
     """The built-in solver.
 
-    It stops when the part of the weighted moments that the parameters can still move is under
-    `tolerance` times their length, which is the first-order condition free of all units.
+    max_iterations: The most evaluations of the moments in one minimisation.
+    tolerance: It stops when the part of the weighted moments that the parameters can still move is under
+        this share of their length, which is the first-order condition free of all units.
     """
 
     max_iterations: int = 500
@@ -36,7 +38,16 @@ class GaussNewton:
             raise SpecificationError(f"tolerance={self.tolerance!r} is not allowed. Use 1e-6 or less.")
 
 
-class Solution(NamedTuple):
+class Optimiser(Protocol):
+    """An optax optimiser."""
+
+    def update(self, *arguments: Any, **options: Any) -> Any: ...
+
+
+Solver = GaussNewton | Optimiser
+
+
+class Solution(Node):
     theta: Array
     # Columns are directions along which the objective's curvature is close to the identity.
     basis: Array
@@ -44,7 +55,7 @@ class Solution(NamedTuple):
     iterations: Array
 
 
-class _State(NamedTuple):
+class _State(Node):
     theta: Array
     residual: Array
     jacobian: Array
@@ -85,12 +96,12 @@ def _plan_step(state: _State, tolerance: float) -> _State:
     corrected = root.T @ (root @ movable)
     positive = jnp.isfinite(corrected).all()
     step = -basis @ jnp.where(positive, corrected, movable)
-    state = state._replace(curvature=jnp.where(positive, state.curvature, 0.0))
+    state = state.updated(curvature=jnp.where(positive, state.curvature, 0.0))
     slack = tolerance * jnp.abs(state.residual) + 1e-14 * jnp.abs(state.jacobian) @ jnp.abs(state.theta)
     stationary = (jnp.abs(movable) <= jnp.abs(orthonormal).T @ slack).all()
     negligible = (jnp.abs(step) <= tolerance * jnp.abs(state.theta) / 100).all()
     done = (state.caution <= _UNDAMPED_CAUTION) & (stationary | negligible)
-    return state._replace(step=step * 0.25**state.caution, basis=basis, orthonormal=orthonormal, done=done)
+    return state.updated(step=step * 0.25**state.caution, basis=basis, orthonormal=orthonormal, done=done)
 
 
 def gauss_newton(
@@ -121,7 +132,7 @@ def gauss_newton(
         lengths = column_lengths(state.jacobian)
         left = jnp.linalg.norm(lengths * (state.basis @ (state.orthonormal.T @ residual)))
         leap = (state.leaps > 0) & (state.caution == 0) & (left < jnp.linalg.norm(lengths * state.step) / 2)
-        moved = state._replace(
+        moved = state.updated(
             theta=theta,
             residual=residual,
             jacobian=jacobian,
@@ -129,15 +140,15 @@ def gauss_newton(
             caution=jnp.maximum(state.caution - 2, 0),
             leaps=state.leaps - ~downhill,
         )
-        stayed = state._replace(
+        stayed = state.updated(
             curvature=(state.caution < _UNDAMPED_CAUTION) * state.curvature, caution=state.caution + 1
         )
         # An early step towards infinity is more likely a bad step than the truth.
         lost = ~first & runaway(theta)
         accept = first | (finite & (downhill | leap) & ~(lost & (state.iterations < _PATIENCE)))
         state = jax.tree.map(lambda new, old: jnp.where(accept, new, old), moved, stayed)
-        state = _plan_step(state._replace(iterations=state.iterations + 1), options.tolerance)
-        return state._replace(done=state.done | (first & ~finite) | (accept & lost))
+        state = _plan_step(state.updated(iterations=state.iterations + 1), options.tolerance)
+        return state.updated(done=state.done | (first & ~finite) | (accept & lost))
 
     # The first pass through the loop evaluates the start, so the moments are compiled once.
     residual, jacobian = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearise, start))
@@ -148,11 +159,11 @@ def gauss_newton(
     return Solution(state.theta + last, state.basis, state.residual @ state.residual, state.iterations)
 
 
-def descend(optimiser: Any, objective: Callable[[Array], Array], start: Array) -> Array:
+def descend(given: Optimiser, objective: Callable[[Array], Array], start: Array) -> Array:
     """The best point that an optax optimiser reaches, on the objective relative to its starting value."""
     import optax  # Importing it takes as long as a small fit.
 
-    optimiser = optax.with_extra_args_support(optimiser)
+    optimiser = optax.with_extra_args_support(given)
     initial = objective(start)
 
     def relative(theta: Array) -> Array:

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .linalg import Weight, diagonal, orthogonalise
-from .node import Node
+from ..runtime.fusion import diagonal
+from ..runtime.node import Node
+from .linalg import Weight, orthogonalise
 from .problem import Moments, linearise
 
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ..core.sample import Codes, Sample
+from .grid import seen
 
 _BLOCK_VALUES = 2**19
 _sizes_in_use: set[int] = set()
@@ -32,20 +33,24 @@ def _is_codes(node: Any) -> bool:
     return isinstance(node, Codes)
 
 
-def pad(tree: Any, size: int) -> Any:
-    """Repeat the last observation of every array, which keeps the moments finite."""
-    return jax.tree.map(lambda leaf: np.take(leaf, np.arange(size), axis=-1, mode="clip"), tree)
+def _padded(sample: Sample) -> Sample:
+    """Repeat each array's last observation, which keeps the moments finite, and mark the copies as absent.
 
-
-def arrange(sample: Sample, width: int, divisible: bool = True) -> Sample:
-    """The sample as `fit` runs it. `width` is about how many values an observation takes in a pass."""
-    count = len(sample.present)
-    block = _block_size(max(10, int(math.log2(_BLOCK_VALUES / width))))
-    if divisible and count > 4 * block:
-        return _in_blocks(sample, block)
-    padded = pad(sample, shared_size(count))
-    padded.present[count:] = False
+    Some arrays may cover only the leading observations.
+    """
+    lengths = sorted({leaf.shape[-1] for leaf in jax.tree.leaves(sample)})
+    sizes = dict(zip(lengths, np.maximum.accumulate([shared_size(length) for length in lengths]), strict=True))
+    padded = jax.tree.map(lambda leaf: np.take(leaf, np.arange(sizes[leaf.shape[-1]]), -1, mode="clip"), sample)
+    padded.present[len(sample.present) :] = False
+    for key in filter(sample.values.__contains__, map(seen, sample.values)):
+        padded[key][..., sample[key].shape[-1] :] = False
     return padded
+
+
+def arrange(sample: Sample, width: int) -> Sample:
+    """The sample as `fit` runs it. `width` is about how many values an observation takes in a pass."""
+    block = _block_size(max(10, int(math.log2(_BLOCK_VALUES / width))))
+    return _in_blocks(sample, block) if sample.divisible and len(sample.present) > 4 * block else _padded(sample)
 
 
 def _in_blocks(sample: Sample, block: int) -> Sample:

@@ -7,7 +7,7 @@ import narwhals
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DataError
+from ..errors import DataError
 
 
 def blanked(column: pd.Series, missing: np.ndarray) -> pd.Series:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from ..core.errors import DataError, listing
+from ..errors import DataError, listing
 from .summaries import called
 
 _BY_ORDER = {"lt", "le", "gt", "ge", "between", "min", "max", "minimum", "maximum", "clip"}

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DataError, warn
+from ..errors import DataError, warn
 from .columns import as_array, blanked, from_entry, matrix_of
 
 

@@ -17,7 +17,7 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from ..core.errors import DataError, JaxGMMError, SpecificationError, listing, warn
+from ..errors import DataError, JaxGMMError, SpecificationError, listing, warn
 from .comparisons import count_truths, in_order, own_order, ranked_names
 from .feedback import Feedback
 from .formula import FUNCTIONS, Expression, Terms, Variable

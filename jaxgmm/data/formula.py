@@ -10,7 +10,7 @@ from formulaic.parser.algos import tokenize
 from formulaic.parser.types import Factor, Token
 from formulaic.transforms import TRANSFORMS
 
-from ..core.errors import SpecificationError
+from ..errors import SpecificationError
 from .parser import MAX_COLUMNS, parse, reading, shortened, too_many_terms
 from .summaries import check_call
 

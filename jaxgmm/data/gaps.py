@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from ..core.errors import listing
+from ..errors import listing
 from .evaluate import FrameSource
 from .formula import Terms
 from .panel import PanelIndex

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.covariance import Cluster, Covariance
-from ..core.errors import DataError, listing
 from ..core.sample import Codes, Groups, Sample
+from ..errors import DataError, listing
+from .arrays import panel_source, traced_codes
 from .evaluate import ArraySource, Columns, Recipe
 from .feedback import Feedback, find_feedback, some_entities
 from .formula import Expression, Terms, Variable
@@ -18,7 +19,6 @@ from .gaps import Masks, report_gaps
 from .lag_terms import term_texts
 from .panel import Panel
 from .reader import Reader
-from .rows import panel_source, traced_codes
 from .time import Step
 from .transforms import consecutive
 
@@ -54,6 +54,9 @@ class Grid:
     span: int
     # What the values show to be made from the outcome, beyond what the formula says.
     feedback = Feedback()
+
+    def visible_feedback(self) -> Feedback:
+        return self.feedback
 
     def depends_on(self, outcome: Terms, product: Sequence[Expression]) -> bool:
         """Whether a term is made from the outcome."""

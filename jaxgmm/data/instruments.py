@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.errors import SpecificationError, require_choice
+from ..errors import SpecificationError, require_choice
 from .formula import Terms
 
 EQUATIONS = ("both", "difference", "levels")

@@ -1,6 +1,7 @@
 """Evaluating a fitted formula on a frame, for predictions and residuals."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,11 @@ def regressors_on(
     return values, reader
 
 
-def on_index(values: np.ndarray, rows: np.ndarray, index: pd.Index, name: str) -> pd.Series:
-    """Put each value on the frame's row that `rows` gives (-1 for none), and NaN on the others."""
-    placed = np.full(len(index), np.nan)
-    placed[rows[rows >= 0]] = values[rows >= 0]
-    return pd.Series(placed, index, name=name)
+def residuals_on(index: pd.Index, named: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> pd.Series | pd.DataFrame:
+    """Each set of values comes with the frame's row for each (-1 for none). The other rows get NaN."""
+    placed = np.full((len(named), len(index)), np.nan)
+    for target, (values, rows) in zip(placed, named.values(), strict=True):
+        target[rows[rows >= 0]] = values[rows >= 0]
+    return (
+        pd.Series(placed[0], index, name="residual") if len(named) == 1 else pd.DataFrame(placed.T, index, list(named))
+    )

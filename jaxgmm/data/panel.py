@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DataError, listing
-from ..core.node import Node
+from ..errors import DataError, listing
+from ..runtime.node import Node
 from .columns import as_array, from_entry
 from .table import Table
 from .time import Clock, Step, period_numbers

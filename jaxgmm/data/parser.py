@@ -10,7 +10,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.types import Operator, OrderedSet
 
-from ..core.errors import SpecificationError, listing
+from ..errors import SpecificationError, listing
 
 MAX_COLUMNS = 1_000
 # Instruments may be more than regressors, and a formula may take terms away again.

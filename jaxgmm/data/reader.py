@@ -1,19 +1,20 @@
 """Choosing a frame's usable rows, and keeping account of everything that is left out."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..core.covariance import HAC, Cluster, Covariance
-from ..core.errors import DataError, SpecificationError, listing, warn
+from ..core.covariance import Cluster, Covariance
 from ..core.linalg import independent
-from .evaluate import MAX_COLUMNS, Columns, FrameSource, Recipe
+from ..errors import DataError, SpecificationError, listing, warn
+from .evaluate import Columns, FrameSource, Recipe
 from .formula import Terms
 from .panel import PanelIndex
-from .table import Table, require_finite
+from .parser import MAX_COLUMNS
+from .table import Snapshot, Table, require_finite
 from .time import OFFER_OBSERVED, Clock, Step
 
 
@@ -38,6 +39,8 @@ class Record:
     facts: dict[str, object] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     first_stage: "Record | None" = None
+    # Enough to read the data again: what was used of each frame, and the name of the weights.
+    inputs: tuple[list[Snapshot], str | None] | None = None
 
     @property
     def counted_clusters(self) -> pd.Index | None:
@@ -84,13 +87,7 @@ class Reader:
     def usable(self, complete: np.ndarray, names: Sequence[str], keys: Sequence[str | None] = ()) -> np.ndarray:
         """The complete rows that also have their ids, cluster and a positive weight."""
         covariance = self.covariance
-        key = (
-            covariance.column
-            if isinstance(covariance, Cluster)
-            else covariance.time
-            if isinstance(covariance, HAC)
-            else None
-        )
+        key = covariance.column if isinstance(covariance, Cluster) else getattr(covariance, "time", None)
         self.eligible = self.keyed([*keys, key], complete)
         rows = complete & self.eligible
         if self.weights is not None:
@@ -116,15 +113,19 @@ class Reader:
         self.record.dropped = len(rows) - self.record.nobs
         return rows
 
-    def usable_for(self, sides: Sequence[Terms], keys: Sequence[str | None] = ()) -> np.ndarray:
-        names = [variable.name for terms in sides for variable in terms.variables(self.table.names)]
+    def usable_for(
+        self, sides: Sequence[Terms], keys: Sequence[str | None] = (), columns: Collection[str] = ()
+    ) -> np.ndarray:
+        names = [*columns, *(variable.name for terms in sides for variable in terms.variables(self.table.names))]
         complete = self.source.available(*sides)
-        if not complete.any() and self.source.available(*sides, lags=False).any():
+        for name in columns:
+            complete &= ~self.table.missing(name)
+        if not complete.any() and self.index is not None and self.source.available(*sides, lags=False).any():
             raise DataError(
                 f"No rows are left: no entity has the consecutive periods, of step {self.record.facts['Time step']}, "
                 "that the lags need. Use shorter lags, or check time_step."
                 + f" {OFFER_OBSERVED}"
-                * (self.index is not None and not self.index.held.all())
+                * (not self.index.held.all())
             )
         return self.usable(complete, names, keys)
 

@@ -1,34 +1,126 @@
 """Samples whose observations are rows."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Collection, Hashable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
 from ..core.covariance import HAC, Cluster, Covariance
-from ..core.errors import DataError, listing
-from ..core.sample import Codes, Groups, Sample
-from .entries import Arrays, Entries, Lookup, without_mask
-from .evaluate import ArraySource
-from .formula import Variable
-from .panel import Panel, namespace
-from .reader import Reader
+from ..core.sample import Cells, Codes, Groups, Sample, Values
+from ..errors import DataError, listing
+from .arrays import array_source, panel_source, traced_codes
+from .evaluate import Columns
+from .formula import Terms, Variable
+from .gaps import report_gaps
+from .reader import Reader, without_rounding
+from .table import require_finite
 from .time import period_numbers
 
 _HAC_OFFER = "If each row is the period after the one before, sort the rows by time and leave time= out of HAC."
 
 
-def row_sample(reader: Reader, rows: np.ndarray, values: dict[str, Any], layout: Hashable) -> Sample:
-    """`values` hold the rows of the mask `rows`, on their last axis."""
-    record, covariance = reader.record, reader.covariance
-    record.rows = np.flatnonzero(rows)
-    sample = Sample(values, np.ones(record.nobs, bool), reader.weights_of(rows), layout=layout)
-    if isinstance(covariance, Cluster):
-        codes, record.clusters = reader.codes(covariance.column, rows)
-        return sample._replace(clusters=Codes(codes))
-    return _in_time_order(reader, sample, rows, covariance) if isinstance(covariance, HAC) else sample
+class Rows:
+    """Collects a model's variables, from a frame or from arrays, with rows on the last axis."""
+
+    # Each row's entity, if the rows were asked for by entity.
+    units = Groups()
+
+    def outcome(self, terms: Terms) -> Columns:
+        return self.columns(terms)
+
+    def columns(self, terms: Terms) -> Columns:
+        raise NotImplementedError
+
+    def regressors(self, columns: Columns, constant: bool = True) -> Columns:
+        """Less any that are collinear. `predict` will make the same ones."""
+        return columns
+
+    def independent(self, columns: Columns, constant: bool, reason: str) -> Columns:
+        """Less the columns that add nothing, where the values are known. A warning names them, with the reason."""
+        return columns
+
+    def numbers(self, name: str, dtype: np.dtype) -> Values:
+        """A column as it is."""
+        raise NotImplementedError
+
+    def sample(self, values: dict[str, Values], layout: Hashable) -> Sample:
+        raise NotImplementedError
+
+
+class FrameRows(Rows):
+    """The rows that have all of the terms and columns, and their keys."""
+
+    def __init__(self, reader: Reader, sides: Sequence[Terms], columns: Collection[str], entity: str | None) -> None:
+        self.reader, self.entity, record = reader, entity, reader.record
+        self.mask = reader.usable_for(sides, [entity], columns)
+        if entity is not None:
+            report_gaps(reader, {"rows with lags": sides}, dict)
+            self.codes, record.clusters = reader.codes(entity, self.mask)
+            self.units, record.entities = Codes(self.codes), len(record.clusters)
+
+    def outcome(self, terms: Terms) -> Columns:
+        return self.reader.source.outcome(terms, self.mask)
+
+    def columns(self, terms: Terms) -> Columns:
+        return self.reader.source.columns(terms, self.mask)
+
+    def regressors(self, columns: Columns, constant: bool = True) -> Columns:
+        self.reader.record.recipes["x"] = columns.recipe
+        fixed = "constant" if self.entity is None else f"constant within every {self.entity!r}"
+        return self.independent(columns, constant, f"{fixed}, or collinear with earlier terms")
+
+    def independent(self, columns: Columns, constant: bool, reason: str) -> Columns:
+        variation = np.empty_like(columns.values)
+        for target, column in zip(variation, columns.values, strict=True):
+            if self.entity is None:
+                means = constant * column.mean()
+            else:
+                means = (np.bincount(self.codes, column) / np.bincount(self.codes))[self.codes]
+            target[:] = without_rounding(column - means, column)
+        return self.reader.drop_collinear(columns, variation, reason)
+
+    def numbers(self, name: str, dtype: np.dtype) -> Values:
+        values = np.moveaxis(self.reader.table.numbers(name)[self.mask], 0, -1).astype(dtype, copy=False)
+        require_finite(name, values, lambda: self.reader.table.index[self.mask])
+        return values
+
+    def sample(self, values: dict[str, Values], layout: Hashable) -> Sample:
+        reader, record, covariance = self.reader, self.reader.record, self.reader.covariance
+        record.rows = np.flatnonzero(self.mask)
+        sample = Sample(values, np.ones(record.nobs, bool), reader.weights_of(self.mask), self.units, layout=layout)
+        if not isinstance(covariance, Cluster):
+            return _in_time_order(reader, sample, self.mask, covariance) if isinstance(covariance, HAC) else sample
+        entities, (codes, record.clusters) = record.clusters, reader.codes(covariance.column, self.mask)
+        if entities is not None:
+            reader.per_entity(covariance.column, codes, self.codes, entities)
+        return sample.updated(clusters=Codes(codes))
+
+
+class ArrayRows(Rows):
+    """A dict's rows, or with `entity` a Panel's cells. None is dropped: an absent one has no weight."""
+
+    def __init__(self, data: object, covariance: Covariance, sides: Sequence[Terms], entity: str | None) -> None:
+        self.source = array_source(data) if entity is None else panel_source(data)
+        self.present, self.covariance, self.entity = self.source.available(*sides), covariance, entity
+        if entity is not None:
+            self.units = Cells(len(self.present))
+
+    def columns(self, terms: Terms) -> Columns:
+        columns = self.source.columns(terms, self.entity is None or self.present)
+        return Columns(columns.values.reshape(len(columns.names), self.present.size), columns.names)
+
+    def numbers(self, name: str, dtype: np.dtype) -> Values:
+        if jnp.iscomplexobj(self.source.arrays[name]):
+            raise DataError(f"{name!r} holds complex numbers. Pass its two parts as two arrays.")
+        return jnp.moveaxis(jnp.asarray(self.source.arrays[name], dtype), 0, -1)
+
+    def sample(self, values: dict[str, Values], layout: Hashable) -> Sample:
+        covariance, clusters = self.covariance, self.units
+        if isinstance(covariance, Cluster) and covariance.column != self.entity:
+            clusters = traced_codes(self.source.read(Variable(covariance.column)).ravel())
+        if isinstance(covariance, HAC) and covariance.time is not None:
+            raise DataError("HAC(time=) needs a frame. With arrays, put the rows in time order and leave time= out.")
+        return Sample(values, self.present.ravel(), None, clusters, layout=layout)
 
 
 def _in_time_order(reader: Reader, sample: Sample, rows: np.ndarray, covariance: HAC) -> Sample:
@@ -59,67 +151,4 @@ def _in_time_order(reader: Reader, sample: Sample, rows: np.ndarray, covariance:
     record.rows = np.where(source >= 0, record.rows[source], -1)
     weights = None if sample.weights is None else sample.weights[source]
     values = {name: array[..., source] for name, array in sample.values.items()}
-    return sample._replace(values=values, present=source >= 0, weights=weights)
-
-
-def array_source(arrays: Any) -> ArraySource:
-    if not isinstance(arrays, Mapping):
-        raise DataError(
-            f"This model takes a dict of arrays, or the result of its prepare(), and got a {type(arrays).__name__}. "
-            "For a frame, call estimate(model.prepare(frame))."
-        )
-    arrays = Arrays(arrays)
-    return ArraySource(arrays, np.ones(len(arrays.entries.index), bool))
-
-
-def array_weights(data: Any, weights: Any) -> Any:
-    """The `weights` of `estimate`, which are an array or the name of one in the data."""
-    arrays = data.columns if isinstance(data, Panel) else data
-    if isinstance(weights, str):
-        if not isinstance(arrays, Mapping) or weights not in arrays:
-            raise DataError(f"The arrays have no {weights!r}. For a frame, use prepare(frame, weights={weights!r}).")
-        return without_mask(weights, arrays[weights]) if isinstance(data, Panel) else Arrays(arrays)[weights]
-    if isinstance(weights, pd.Series) and isinstance(data, Mapping):
-        weights = Entries(data).aligned("weights", weights)
-    return without_mask("weights", weights)
-
-
-class _PanelArrays(Lookup):
-    """A Panel's columns as (period, [season,] unit), each made when it is looked up."""
-
-    def __init__(self, panel: Panel) -> None:
-        super().__init__(panel.columns)
-        self.panel, self.mask = panel, panel.full(True if panel.mask is None else panel.mask) != 0
-
-    def __getitem__(self, name: str) -> Any:
-        observed = self.mask if isinstance(self.mask, np.ndarray) else True
-        return _units_last(without_mask(name, self.panel.full(self.data[name]), observed))
-
-
-def _units_last(array: Any) -> Any:
-    return namespace(array).moveaxis(array, 0, -1)
-
-
-def panel_source(panel: Any) -> ArraySource:
-    """A Panel's arrays as (period, [season,] unit)."""
-    if not isinstance(panel, Panel):
-        raise DataError(
-            f"This model takes a jg.Panel, or the result of its prepare(), and got a {type(panel).__name__}. "
-            "For a frame, call estimate(model.prepare(frame))."
-        )
-    arrays = _PanelArrays(panel)
-    return ArraySource(arrays, _units_last(arrays.mask), periods=True)
-
-
-def traced_codes(labels: Any) -> Codes:
-    return Codes(jnp.unique(labels, return_inverse=True, size=len(labels))[1].ravel())
-
-
-def array_sample(source: ArraySource, covariance: Covariance, values: dict[str, Any], layout: Hashable) -> Sample:
-    """The counterpart of `row_sample` for traced arrays, in which no row is dropped."""
-    clusters = Groups()
-    if isinstance(covariance, Cluster):
-        clusters = traced_codes(source.read(Variable(covariance.column)))
-    if isinstance(covariance, HAC) and covariance.time is not None:
-        raise DataError("HAC(time=) needs a frame. With arrays, put the rows in time order and leave time= out.")
-    return Sample(values, source.mask, None, clusters, layout=layout)
+    return sample.updated(values=values, present=source >= 0, weights=weights, divisible=False)

@@ -5,7 +5,7 @@ import unicodedata
 
 import pandas as pd
 
-from ..core.errors import DataError
+from ..errors import DataError
 
 # Zero-width spaces and joiners, the byte-order mark, the soft hyphen, marks of direction, NUL and terminal colours.
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00\u00ad\u061c\u180e\u200b-\u200f\u202a-\u202e\u2060-\u2069\ufeff]")

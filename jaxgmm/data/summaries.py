@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from ..core.errors import SpecificationError
+from ..errors import SpecificationError
 from .parser import shortened
 
 _MASKABLE = {"mean", "std", "var", "sum", "prod", "min", "max", "median", "quantile", "percentile"}

@@ -11,13 +11,17 @@ import narwhals
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DataError, listing
+from ..core.sample import Values
+from ..errors import DataError, listing
 from .columns import from_narwhals, require_scalars
 from .entries import Entries
 from .spelling import is_blank, require_one_spelling
 
 _NUMBER_AS_TEXT = re.compile(r"[\s$€£(]*[-+−]?[\s$€£]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[\s%$€£)]*")
 _MISSING_AS_TEXT = re.compile(r"\s*(\.[a-z]?|\.\.+|-+|–|\?|n/?a|n\.a\.|nan|null|#.*)?\s*", re.IGNORECASE)
+
+# A frame's index and columns.
+Snapshot = tuple[pd.Index, dict[str, Values]]
 
 
 def no_such_column(name: object, names: Iterable[object]) -> DataError:
@@ -49,6 +53,7 @@ class Table:
         self._data: Any = data
         self._series: dict[str, pd.Series] = {}
         self._matrices: dict[str, np.ndarray] = {}
+        self._used, self._types = set[str](), dict[str, np.dtype]()
         if isinstance(data, pd.DataFrame):
             self.index, self.names = data.index, list(data.columns)
         elif isinstance(data, Mapping):
@@ -118,7 +123,7 @@ class Table:
 
     def number_types(self) -> dict[str, np.dtype]:
         """Every column that `numbers` can read, with the widest type of its kind."""
-        types = {}
+        types = self._types
         for name in (name for name in self.names if isinstance(name, str)):
             with suppress(DataError):
                 dtype = (self._matrix(name) if self.trailing_shape(name) else self.series(name)).dtype
@@ -132,6 +137,7 @@ class Table:
         return pd.api.types.infer_dtype(self.series(name)).startswith(("date", "period", "time"))
 
     def missing(self, name: str) -> np.ndarray:
+        self._used.add(name)
         if isinstance(self._data, Entries):
             self._data.warn_if_order_is_unclear(name)
         if self.is_numeric(name):
@@ -150,6 +156,7 @@ class Table:
 
     def numbers(self, name: str) -> np.ndarray:
         """The column as float64 with NaN for missing. It may be the caller's own memory."""
+        self._used.add(name)
         if self.is_numeric(name):
             return self._floats(name)
         values = self.series(name).dropna().unique()
@@ -179,6 +186,7 @@ class Table:
 
     def codes(self, name: str) -> tuple[np.ndarray, pd.Index]:
         """Each row's position among the column's sorted values, -1 where missing, and those values."""
+        self._used.add(name)
         column = self.series(name)
         if not pd.api.types.is_numeric_dtype(column):
             column = column.mask(self.missing(name))
@@ -189,6 +197,23 @@ class Table:
             require_finite(name, values.to_numpy(float))
         require_one_spelling(f"Column {name!r}", values)
         return codes, values
+
+    def snapshot(self) -> Snapshot:
+        """Private copies of the columns that were used. Those that were only looked at keep their type and no rows."""
+        seen: dict[str, Values] = {**self._series, **self._matrices}
+        types = {name: np.zeros((0, *self.trailing_shape(name)), kind) for name, kind in self._types.items()}
+        used = {
+            name: seen[name].copy() if name in self._matrices else seen[name] for name in seen if name in self._used
+        }
+        return self.index, types | used
+
+
+def from_snapshot(index: pd.Index, columns: Mapping[str, Values]) -> dict[str, Values]:
+    full = {
+        name: each if len(each) else np.zeros((len(index), *each.shape[1:]), each.dtype)
+        for name, each in columns.items()
+    }
+    return {name: pd.Series(each).set_axis(index) if each.ndim == 1 else each for name, each in full.items()}
 
 
 def number_type(dtype: Any) -> np.dtype:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DataError, SpecificationError, listing
+from ..errors import DataError, SpecificationError, listing
 from .table import Table
 from .time_values import are_dates, as_times, in_utc, is_monthly, require_times, stata_weeks, wall_clock, without_noise
 

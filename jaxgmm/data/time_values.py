@@ -6,7 +6,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DataError, listing
+from ..errors import DataError, listing
 from .spelling import tidy
 
 _ISO_DATE = r"\d{4}-\d\d(-\d\d([ T][\d:.]+ ?(Z|[-+][\d:]+)?)?)?"

@@ -9,13 +9,13 @@ import pandas as pd
 from jax import Array
 
 from ..core.altered import Altered
-from ..core.compile import host_program
 from ..core.covariance import HAC
-from ..core.errors import SpecificationError, require_choice, require_count, require_level, warn
-from ..core.linalg import diagonal
+from ..core.path import Status
 from ..core.problem import Problem
 from ..core.sample import Sample
-from ..core.steps import Status
+from ..errors import SpecificationError, require_choice, require_count, require_level, warn
+from ..runtime.compile import host_program
+from ..runtime.fusion import diagonal
 from .fitted import Estimator, Fitted
 
 _CHUNK_VALUES = 2**21
@@ -69,7 +69,7 @@ class Bootstrap:
 
 @host_program
 def _mean_moments(model: Estimator, sample: Sample, theta: Array) -> Array:
-    problem = model._problem(sample)
+    problem = model.problem(sample)
     return problem.total(theta) / problem.sample.total_mass()
 
 
@@ -79,7 +79,7 @@ def _refit(model: Estimator, sample: Sample, theta: Array, offset: Array, freque
         return Altered.of(problem, theta, jnp.eye(len(theta)), offset)
 
     def one(frequency: Array) -> Array:
-        fit = model._run(sample._replace(frequency=frequency), recentred)[0]
+        fit = model.run(sample.updated(frequency=frequency), recentred)[0]
         row = jnp.concatenate([fit.values, jnp.sqrt(diagonal(fit.cov)), fit.j[None]])
         return jnp.where(fit.status == Status.OK, row, jnp.nan)
 
@@ -90,7 +90,7 @@ def bootstrap(fitted: Fitted, reps: int, seed: int) -> Bootstrap:
     require_count("reps", reps, 2)
     require_count("seed", seed, 0)
     model, sample, fit, labels = fitted.estimator, fitted.sample, fitted.fit, fitted.labels
-    if isinstance(model._settings.covariance, HAC):
+    if isinstance(model.settings.covariance, HAC):
         raise SpecificationError(
             "Resampling rows would break their serial dependence. Fit with jg.Cluster on blocks of periods."
         )

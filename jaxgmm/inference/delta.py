@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.errors import SpecificationError
-from ..core.tracing import afresh
+from ..errors import SpecificationError
+from ..runtime.tracing import afresh
 
 
 def linearised(function: Callable[[jax.Array], Any], values: np.ndarray) -> tuple[list[str], np.ndarray, np.ndarray]:

@@ -1,17 +1,20 @@
 """What inference needs of a model. The estimators import this package, never the other way round."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
-import jax
 import numpy as np
+import pandas as pd
 
 from ..core import engine
-from ..core.errors import EstimationError
+from ..core.path import Path, Status
 from ..core.problem import Problem
 from ..core.sample import Sample
-from ..core.steps import Path, Status
 from ..data.reader import Record
+from ..errors import EstimationError
+
+Alter = Callable[[Problem], Problem]
 
 
 @dataclass(frozen=True)
@@ -27,8 +30,8 @@ class Labels:
     order: tuple[int, ...] | None = None
     # Redundancy among instruments that the model chose is noted, but is nothing to warn the user of.
     chose_instruments: bool = False
-    # A sentence, with its leading space, to add when the solver fails.
-    advice: str = ""
+    # Further lines for the head of the summary.
+    facts: tuple[tuple[str, str], ...] = ()
 
     @property
     def theta(self) -> tuple[str, ...]:
@@ -45,40 +48,35 @@ class Labels:
 
 class Estimator(Protocol):
     @property
-    def _settings(self) -> engine.Settings: ...
+    def settings(self) -> engine.Settings: ...
 
-    def _problem(self, sample: Sample) -> Problem: ...
+    def problem(self, sample: Sample) -> Problem: ...
 
-    def _run(self, sample: Sample, alter: Any = None) -> tuple[engine.Fit, Path]: ...
+    def run(self, sample: Sample, alter: Alter | None = None) -> tuple[engine.Fit, Path]: ...
 
 
 @dataclass(frozen=True)
-class Fitted:
-    """A finished fit with its model and data, for inference that goes back to them."""
-
-    model: Any
+class Prepared:
     sample: Sample
     record: Record
+
+
+@dataclass(frozen=True)
+class Fitted(Prepared):
+    """A finished fit with its data, for inference that goes back to them."""
+
     fit: engine.Fit
     labels: Labels
     # The model as it was when fitted, whatever has since happened to the values that it closes over.
-    bound: Any = None
-    # What a pickle keeps of `bound`, to restore those values.
-    imprint: Any = None
+    bound: Estimator
 
     @property
     def estimator(self) -> Estimator:
         if self.fit.status not in (Status.OK, Status.NO_VARIANCE):
             raise EstimationError("This fit did not converge, so nothing can be inferred from it. See results.notes.")
-        if self.bound is None:
-            with jax.enable_x64(True):
-                object.__setattr__(self, "bound", self.model._bound(self.sample)._as_imprinted(self.imprint))
         return self.bound
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"bound": None, "imprint": self.imprint if self.bound is None else self.bound._imprint()}
-
-    def cluster_sums(self, values: np.ndarray) -> tuple[np.ndarray, Any]:
+    def cluster_sums(self, values: np.ndarray) -> tuple[np.ndarray, pd.Index]:
         """(cluster, variable) sums of (variable, observation) values, and the clusters' labels."""
         record, codes = self.record, getattr(self.sample.clusters, "codes", None)
         if record.clusters is None:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from ..core.linalg import independent
+from ..core.sample import Values
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,16 @@ class HypothesisTest:
     def normal(cls, name: str, null: str, stat: Any) -> "HypothesisTest":
         return cls(name, null, float(stat), 1, float(2 * special.ndtr(-abs(stat))), "z")
 
+    @classmethod
+    def wald(cls, name: str, null: str, gap: Values, cov: Values, df_resid: Values = None) -> "HypothesisTest":
+        """That `gap` is zero. With `df_resid` it is an F test."""
+        if not np.isfinite(gap).all():
+            return cls(name, null, df=len(gap), reason="what it tests is not finite at the estimate")
+        stat = wald_statistic(gap, cov)
+        if df_resid is None:
+            return cls.chi2(name, null, stat, len(gap))
+        return cls.f(name, null, stat / len(gap), len(gap), int(df_resid))
+
     def outcome(self) -> str:
         if self.reason is not None:
             return f"not available: {self.reason}"
@@ -50,7 +61,7 @@ class HypothesisTest:
         return f"{self.name} (H0: {self.null}): {self.outcome()}"
 
 
-def wald_statistic(gap: np.ndarray, cov: np.ndarray) -> float:
+def wald_statistic(gap: Values, cov: Values) -> float:
     """NaN if some combination of the gaps has no variance."""
     gap, cov = np.asarray(gap), np.asarray(cov)
     if not (np.isfinite(cov).all() and _is_positive(cov) and independent(cov).all()):

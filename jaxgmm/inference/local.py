@@ -9,19 +9,20 @@ import pandas as pd
 from jax import Array
 
 from ..core import engine, minimise
-from ..core.compile import host_program
-from ..core.errors import SpecificationError, listing
-from ..core.linalg import Weight, diagonal, unidentified
+from ..core.linalg import Weight, unidentified
 from ..core.problem import value_and_jacobian
 from ..core.sample import Sample
 from ..core.step import Step
+from ..errors import SpecificationError, listing
+from ..runtime.compile import host_program
+from ..runtime.fusion import diagonal
 from .fitted import Estimator, Fitted
 from .hypothesis import HypothesisTest
 
 
 @host_program
 def _influence(model: Estimator, sample: Sample) -> Array:
-    return engine.influence(lambda sample: (model._run(sample)[0].values, None), sample)[0]["influence"]
+    return engine.influence(lambda sample: (model.run(sample)[0].values, None), sample)[0]["influence"]
 
 
 def influence(fitted: Fitted) -> pd.DataFrame:
@@ -32,8 +33,8 @@ def influence(fitted: Fitted) -> pd.DataFrame:
 @host_program
 def _sensitivity(model: Estimator, sample: Sample) -> tuple[Array, Array]:
     """To the moments' means, and each mean's standard error."""
-    path = model._run(sample)[1]
-    problem, last = path.spread.problem, path.last
+    path = model.run(sample)[1]
+    problem, last = path.problem, path.last
     to_engine = problem.moment_map()
     to_engine = jnp.eye(len(last.total)) if to_engine is None else to_engine
     # The map adds multiples of constants to other moments, so its inverse subtracts them.
@@ -51,8 +52,8 @@ def sensitivity(fitted: Fitted, standardized: bool) -> pd.DataFrame:
 
 @host_program
 def _j_with_and_without(model: Estimator, sample: Sample, suspect: Array) -> tuple[Array, Array, Array]:
-    path = model._run(sample)[1]
-    to_engine, moments = path.spread.problem.moment_map(), path.moments
+    path = model.run(sample)[1]
+    to_engine, moments = path.problem.moment_map(), path.moments
 
     def least(keep: Array) -> tuple[Array, Array]:
         if to_engine is None:
@@ -60,7 +61,7 @@ def _j_with_and_without(model: Estimator, sample: Sample, suspect: Array) -> tup
         else:
             weight = _weight_on_users_moments(path.weighting, to_engine, keep)
         solution = minimise.solve(
-            moments, weight, path.last.theta[None], model._settings.solver, minimise.leaps_for(path.spread)
+            moments, weight, path.last.theta[None], model.settings.solver, minimise.leaps_for(path.spread)
         )
         step = Step.at(solution.theta, moments, weight, path.weighting)
         lost = unidentified(weight.whiten(step.jacobian), step.theta, jnp.ones(len(keep)), keep).any()

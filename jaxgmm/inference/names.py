@@ -4,10 +4,10 @@ import functools
 import re
 from collections.abc import Iterator, Sequence
 
-from ..core.errors import SpecificationError, listing
 from ..data.formula import resolve, split_outside_brackets
 from ..data.lag_terms import standard_text
 from ..data.parser import shortened
+from ..errors import SpecificationError, listing
 
 _END = re.compile(r"(?![\w.]|\s*[(\[:])")
 

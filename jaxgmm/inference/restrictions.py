@@ -7,8 +7,8 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from ..core.errors import SpecificationError, listing
 from ..data.parser import shortened
+from ..errors import SpecificationError, listing
 from .names import Names
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(?![\w.])")

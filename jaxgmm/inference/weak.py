@@ -1,7 +1,7 @@
 """Tests that keep their size under weak identification: Stock and Wright's S and Kleibergen's K."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -13,15 +13,17 @@ from scipy import special
 
 from ..core import minimise
 from ..core.altered import Altered
-from ..core.compile import host_program
 from ..core.covariance import Spread
-from ..core.errors import SpecificationError, listing, require_choice, require_level, warn
-from ..core.lapack import inverse
-from ..core.linalg import Weight, diagonal, independent, orthogonalise
-from ..core.node import Node
+from ..core.engine import follow
+from ..core.linalg import Weight, independent, orthogonalise
+from ..core.path import Status
 from ..core.problem import reduced, value_and_jacobian
 from ..core.sample import Sample
-from ..core.steps import Status, follow
+from ..errors import SpecificationError, listing, require_choice, require_level, warn
+from ..runtime.compile import host_program
+from ..runtime.fusion import diagonal
+from ..runtime.lapack import inverse
+from ..runtime.node import Node
 from .fitted import Estimator, Fitted, Labels
 from .hypothesis import HypothesisTest
 
@@ -56,7 +58,7 @@ def statistics(model: Estimator, sample: Sample, start: Array | None, tested: Ar
 
 
 def _profile(model: Estimator, sample: Sample, start: Array | None, tested: Array, values: Array) -> Profile:
-    problem, settings = model._problem(sample), model._settings
+    problem, settings = model.problem(sample), model.settings
     start = problem.starts()[0] if start is None else start
     # Reported parameters are affine in theta, and each stands in the place of its own element.
     reported, slope = value_and_jacobian(problem.report, start)
@@ -67,11 +69,11 @@ def _profile(model: Estimator, sample: Sample, start: Array | None, tested: Arra
     held, exact = jnp.asarray(False), None
     if len(others):
         null = Altered.of(problem, theta, others.T - solve @ slope[tested] @ others.T)
-        path = follow(null, "cue", settings.covariance, settings.solver)
-        theta, sound = null.full(path.last.theta), path.status == Status.OK
+        path = follow(null, replace(settings, method="cue"))
+        theta, sound = null.full(path.last.theta), path.verdict(path.overidentified)[0] == Status.OK
         held, exact = path.held, path.spread.exact
     moments, spread, gram = reduced(problem), Spread.at(problem, settings.covariance, theta), problem.gram()
-    spread = spread._replace(exact=exact)
+    spread = spread.updated(exact=exact)
     covariance = spread.matrix(theta)
     distinct = True if gram is None else independent(gram)
     keep = independent(covariance, ~held & distinct) | held

@@ -1,25 +1,25 @@
 """E[y | x, α] = α exp(x'β), with α removed by Wooldridge's or Chamberlain's transformation."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..core.covariance import Unadjusted
-from ..core.errors import DataError, SpecificationError, listing, require_choice
-from ..core.linalg import mix
-from ..core.node import static
-from ..core.sample import Sample
+from ..core.sample import Sample, Values
 from ..data.grid import Grid, seen
 from ..data.instruments import Instrument, Lags, as_lags, lag_columns, plan
 from ..data.panel import shift
-from ..data.reader import Record
 from ..data.transforms import consecutive, difference
+from ..errors import SpecificationError, require_choice
+from ..estimator.panel import GridLayout, PanelModel, add_sources, grid_mean
+from ..estimator.panel_instruments import Blocks, PanelMoments, numbered_series
+from ..estimator.regression import RegressionResults, require_nonnegative
 from ..inference.fitted import Labels
-from .panel_instruments import Blocks, PanelMoments, numbered_series
-from .panel_model import GridLayout, PanelModel, add_sources, grid_mean, warn_if_many_instruments
+from ..runtime.fusion import mix
+from ..runtime.node import static
 
 
 class ExponentialMoments(PanelMoments):
@@ -51,25 +51,27 @@ def _index(theta: Array, x: Array) -> Array:
     return mix(theta, x.reshape(len(x), -1)).reshape(x.shape[1:])
 
 
-def require_nonnegative(
-    name: str, values: np.ndarray, remedy: str = "Correct them, or set them to NaN to drop their rows."
-) -> None:
-    if (values < 0).any():
-        raise DataError(
-            f"{name!r} has {(values < 0).sum():,} negative values ({listing(values[values < 0], 3)}), which an "
-            f"exponential model with a multiplicative error cannot give. {remedy}"
-        )
-    if not values.any():
-        raise DataError(f"{name!r} is zero in every row used, so there is nothing to explain. Check the column.")
+class ExponentialPanelResults(RegressionResults):
+    def _mean(self, index: np.ndarray) -> np.ndarray:
+        return np.exp(index)
+
+    def _error(self, y: np.ndarray, index: np.ndarray) -> np.ndarray:
+        """The multiplicative residual y / exp(x'β), which holds the entity's effect."""
+        return y * np.exp(-index)
 
 
-class ExponentialPanel(PanelModel):
-    """An exponential model with a multiplicative entity effect, for counts and other non-negative outcomes.
+class ExponentialPanel(PanelModel[None]):
+    """E[y_it | x_i, α_i] = α_i exp(x_it'β), for counts and other non-negative outcomes.
 
-    The default instruments are the differenced regressors, period by period, and need strict exogeneity.
-    Use `jg.Lags(x, 1)` for a predetermined regressor, and `jg.Lags(x, 2)` with Wooldridge's transformation
-    for an endogenous one. A plain string is one instrument, in differences.
+    formula: Such as "y ~ x1 + x2".
+    instruments: By default the differenced regressors, period by period, which need strict exogeneity. Use
+        `Lags(x, 1)` for a predetermined regressor, and `Lags(x, 2)` with Wooldridge's transformation for an
+        endogenous one. A plain string is one instrument, in differences.
+    transform: How α is removed: "wooldridge" or "chamberlain".
     """
+
+    results_type = ExponentialPanelResults
+    shaped_by = ("formula", "instruments")
 
     _: KW_ONLY
     transform: str = "wooldridge"
@@ -82,7 +84,7 @@ class ExponentialPanel(PanelModel):
                 "jg.Unadjusted() does not suit this model, whose variance grows with α. Leave covariance out."
             )
 
-    def _series(self, values: Any, keys: tuple[str, ...]) -> list[Any]:
+    def _series(self, values: Sample | Mapping[str, Values], keys: tuple[str, ...]) -> list[Values]:
         differenced = (
             [True] if self.instruments is None else [isinstance(group, Instrument) for group in self.instruments]
         )
@@ -91,15 +93,15 @@ class ExponentialPanel(PanelModel):
             for key, flag in zip(keys, differenced, strict=True)
         ]
 
-    def _layout(self, grid: Grid) -> GridLayout:
+    def layout_of(self, grid: Grid) -> GridLayout:
         require_nonnegative(grid.names["y"][0], grid.sketch["y"])
         changes, equations = difference(grid.sketch["x"], grid.sketch[seen("x")])
         grid.report_gaps()
-        self._require_equations(equations, 2)
+        self._require_equations(equations)
         grid.drop_collinear(
             changes[:, equations], f"constant within every {self.entity!r}, or collinear with earlier terms"
         )
-        outcome, regressors = self._sides
+        outcome, regressors = self.sides
         dependent = [product for product in regressors.products(grid.columns) if grid.depends_on(outcome, product)]
         if self.instruments is None and dependent:
             raise SpecificationError(
@@ -120,13 +122,13 @@ class ExponentialPanel(PanelModel):
             for number, group, name, values in series
             for column in lag_columns(groups[group], name, group, number, values, equations)
         )
-        return GridLayout(self._reading, grid.names["y"][0], grid.names["x"], keys, columns)
+        return GridLayout(grid.names["y"][0], grid.names["x"], keys, columns)
 
-    def _from_grid(self, grid: Grid) -> Sample:
-        layout = self._layout(grid)
+    def read_grid(self, grid: Grid) -> Sample:
+        layout = self.layout_of(grid)
         return grid.sample(consecutive(grid.values[seen("y")]), layout)
 
-    def _problem(self, sample: Sample) -> ExponentialMoments:
+    def problem(self, sample: Sample) -> ExponentialMoments:
         centre = grid_mean(sample, "x")
 
         def arrange(part: Sample) -> Sample:
@@ -138,7 +140,7 @@ class ExponentialPanel(PanelModel):
             blocks = Blocks.of(
                 jnp.concatenate(self._series(part, layout.sources)), consecutive(present), layout.columns
             )
-            return part._replace(
+            return part.updated(
                 values={
                     "y": jnp.where(part["y"][0] < 0, jnp.nan, part["y"][0]),
                     "x": x,
@@ -148,18 +150,7 @@ class ExponentialPanel(PanelModel):
 
         return ExponentialMoments(sample.map(arrange), self.transform == "chamberlain")
 
-    def _labels(self, sample: Sample, record: Record | None = None) -> Labels:
+    def labels(self, sample: Sample, periods: Sequence[object]) -> Labels:
         layout, title = sample.layout, f"Exponential panel, {self.transform.capitalize()} transformation"
-        names = layout.moment_names(record)
+        names = layout.moment_names(periods)
         return Labels(title, layout.outcome, layout.regressors, names, chose_instruments=self.instruments is None)
-
-    def _mean(self, index: np.ndarray) -> np.ndarray:
-        return np.exp(index)
-
-    def _error(self, y: np.ndarray, index: np.ndarray) -> np.ndarray:
-        """The multiplicative residual y / exp(x'β), which holds the entity's effect."""
-        return y * np.exp(-index)
-
-    def _check(self, sample: Sample, record: Record, labels: Labels) -> None:
-        warn_if_many_instruments(record, len(labels.moments))
-        super()._check(sample, record, labels)

@@ -1,7 +1,9 @@
 """Linear and exponential regressions with instruments."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from operator import itemgetter
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,32 +12,29 @@ import pandas as pd
 from jax import Array
 
 from ..core import engine
-from ..core.covariance import Cluster
-from ..core.errors import require_choice
-from ..core.linalg import Weight, independent, inner
-from ..core.node import static
+from ..core.centring import centring_map, linear_index, uncentred, with_constant
+from ..core.linalg import Weight, independent
+from ..core.path import Path
 from ..core.problem import Instrumented
 from ..core.sample import Sample
-from ..core.steps import Path
 from ..data.evaluate import Columns
 from ..data.formula import INTERCEPT, Terms, split_iv_formula
 from ..data.lag_terms import reads_any, term_texts
-from ..data.reader import Reader, Record, without_rounding
-from ..data.rows import array_sample, array_source, row_sample
-from ..inference.fitted import Labels
+from ..data.reader import Record
+from ..data.source import Data
+from ..errors import require_choice
+from ..estimator import regression
+from ..estimator.regression import Regression, RegressionResults, require_nonnegative
+from ..inference.classical import sargan, sargan_test, slopes_test
+from ..inference.fitted import Fitted, Labels
 from ..inference.hypothesis import HypothesisTest, wald_statistic
-from ..report.results import Results
-from .centring import centring_map, linear_index, uncentred, with_constant
-from .classical_tests import add_model_test, add_sargan, sargan, small_sample_factor
-from .exponential_panel import require_nonnegative
-from .regression import Regression
+from ..report.results import Common
+from ..runtime.fusion import inner
+from ..runtime.node import static
 
 
 @dataclass(frozen=True)
-class Layout:
-    reading: tuple[Any, ...]
-    outcome: str
-    regressors: tuple[str, ...]
+class Layout(regression.Layout):
     instruments: tuple[str, ...]
 
 
@@ -85,128 +84,121 @@ def _regression(sample: Sample, constant: bool, error: str) -> _Regression:
     return _Regression(sample, sample.centre("x"), sample.centre("z"), level, error)
 
 
-class IVResults(Results):
-    # For each endogenous regressor, the F test of the excluded instruments and their partial R².
+class _FirstStage(NamedTuple):
+    fit: engine.Fit
+    inverse_gram: Array
+    squares: Array
+
+
+class _Found(NamedTuple):
+    # With a leading axis over the endogenous regressors.
+    first_stages: _FirstStage | None
+    sargan: Array | None
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class IVResults(RegressionResults):
+    """`first_stage` has, for each endogenous regressor, the F test of the excluded instruments and their partial R²."""
+
     first_stage: pd.DataFrame
 
 
-class _InstrumentedRegression(Regression):
-    _results_type = IVResults
+class ExponentialIVResults(IVResults):
+    def _mean(self, index: np.ndarray) -> np.ndarray:
+        return np.exp(index)
 
-    formula: str
+    def _error(self, y: np.ndarray, index: np.ndarray) -> np.ndarray:
+        return y - np.exp(index) if self.model.error == "additive" else y * np.exp(-index) - 1
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        split_iv_formula(self.formula)
+
+class _InstrumentedRegression(Regression[_Found]):
+    results_type: ClassVar[type[IVResults]] = IVResults
+    shaped_by = ("formula",)
 
     @property
-    def _sides(self) -> tuple[Terms, Terms, Terms]:
+    def sides(self) -> tuple[Terms, Terms, Terms]:
         return split_iv_formula(self.formula)
 
     @property
     def _constant(self) -> bool:
-        return self._sides[1].intercept
+        return self.sides[1].intercept
 
-    @property
-    def _reading(self) -> tuple[Any, ...]:
-        return ("regression", self.formula, self._grouping)
-
-    def _arrays(self, y: Columns, x: Columns, z: Columns) -> tuple[dict[str, Any], Layout]:
-        return {"y": y.values[0], "x": x.values, "z": z.values}, Layout(self._reading, y.names[0], x.names, z.names)
-
-    def _read(self, reader: Reader) -> Sample:
-        def independent(columns: Columns, reason: str) -> Columns:
-            centre = self._constant * columns.values.mean(1, keepdims=True)
-            return reader.drop_collinear(columns, without_rounding(columns.values - centre, columns.values), reason)
-
-        outcome, regressors, instruments = self._sides
-        rows = reader.usable_for(self._sides)
-        y, every = reader.source.outcome(outcome, rows), reader.source.columns(regressors, rows)
-        x = z = independent(every, "constant, or collinear with earlier terms")
+    def read(self, data: Data) -> Sample:
+        (outcome, regressors, instruments), rows = self.sides, data.rows(self.sides)
+        y, every = rows.outcome(outcome), rows.columns(regressors)
+        x = z = rows.regressors(every, self._constant)
         if instruments != regressors:
-            self._warn_of_endogenous_parts(reader)
+            if data.record is not None:
+                self._warn_of_endogenous_parts(data.record)
             # Exogenous regressors go first, so that an instrument is dropped before they are.
-            z = reader.source.columns(instruments, rows)
+            z = rows.columns(instruments)
             order = [z.names.index(name) for name in x.names if name in z.names]
             order += [position for position, name in enumerate(z.names) if name not in every.names]
-            z = independent(Columns(z.values[order], tuple(z.names[i] for i in order)), "redundant as instruments")
-        reader.record.recipes["x"] = x.recipe
-        return row_sample(reader, rows, *self._arrays(y, x, z))
+            if order != list(range(len(z.names))):
+                z = Columns(z.values[np.array(order, int)], tuple(z.names[position] for position in order))
+            z = rows.independent(z, self._constant, "redundant as instruments")
+        return rows.sample({"y": y.values[0], "x": x.values, "z": z.values}, Layout(y.names[0], x.names, z.names))
 
-    def _warn_of_endogenous_parts(self, reader: Reader) -> None:
-        columns = reader.table.names
-        regressors, instruments = (term_texts(terms, columns) for terms in self._sides[1:])
+    def _warn_of_endogenous_parts(self, record: Record) -> None:
+        columns = record.columns
+        regressors, instruments = (term_texts(terms, columns) for terms in self.sides[1:])
         endogenous = [Terms(text) for text in regressors if text not in instruments]
         suspects = [terms for terms in endogenous if len(terms.variables(columns)) == 1]
         for text in instruments:
             if text in regressors and any(reads_any(Terms(text), terms, columns) for terms in suspects):
-                reader.record.warn(
+                record.warn(
                     f"{text!r} is made from an endogenous variable, yet counts as exogenous. Move it into the bracket."
                 )
 
-    def _from_arrays(self, data: Any) -> Sample:
-        source = array_source(data)
-        arrays = self._arrays(*(source.columns(terms, True) for terms in self._sides))
-        return array_sample(source, self._settings.covariance, *arrays)
-
-    def _labels(self, sample: Sample, record: Record | None = None) -> Labels:
+    def labels(self, sample: Sample, periods: Sequence[object]) -> Labels:
         layout, constant = sample.layout, (INTERCEPT,) * self._constant
         return Labels(self._title(layout), layout.outcome, constant + layout.regressors, constant + layout.instruments)
 
     def _title(self, layout: Layout) -> str:
         raise NotImplementedError
 
-    def _diagnostics(self, fit: engine.Fit, path: Path) -> Any:
-        sample, layout = path.spread.problem.sample, path.spread.problem.sample.layout
+    def diagnose(self, fit: engine.Fit, path: Path) -> _Found:
+        sample, layout = path.problem.sample, path.problem.sample.layout
         endogenous = [position for position, name in enumerate(layout.regressors) if name not in layout.instruments]
-        settings = engine.Settings("one-step", replace(self._settings.covariance, center=False))
+        settings = engine.Settings("one-step", replace(self.settings.covariance, center=False), small=True)
 
-        def first_stage(position: Array) -> tuple[Array, ...]:
+        def first_stage(position: Array) -> _FirstStage:
             stage = sample.map(lambda part: part.replace(y=part["x"][position], x=part["z"]))
             problem = _regression(stage, self._constant, "linear")
             found, own = engine.run(lambda _: problem, stage, settings)
             squares = stage.sum(lambda part: inner(problem.residuals(found.theta, part)[0] ** 2, part.mass))
-            return found.values, found.cov, own.last.efficient, squares
+            return _FirstStage(found, own.last.efficient, squares)
 
-        stages = jax.lax.map(first_stage, np.array(endogenous)) if endogenous else None
-        return stages, sargan(path) if self.method == "one-step" else None
+        stages = jax.lax.map(first_stage, jnp.array(endogenous)) if endogenous else None
+        return _Found(stages, sargan(path) if self.method == "one-step" else None)
 
-    def _report(self, results: IVResults, diagnostics: Any) -> None:
-        (stages, sargan_stat), layout, record = (
-            diagnostics,
-            results._fitted.sample.layout,
-            results._fitted.record,
-        )
-        endogenous = [name for name in layout.regressors if name not in layout.instruments]
+    def report(self, common: Common, fitted: Fitted, found: _Found) -> IVResults:
+        layout, tests, rows = fitted.sample.layout, {}, {}
         excluded = np.array([False] * self._constant + [name not in layout.regressors for name in layout.instruments])
-        block, count, rows = np.ix_(excluded, excluded), int(excluded.sum()), {}
-        clusters = None if record.clusters is None else len(record.clusters)
-        factor, df_resid = small_sample_factor(record.nobs, len(excluded), clusters)
-        for name, values, cov, inverse_gram, squares in zip(endogenous, *(stages or ()), strict=True):
-            stat = wald_statistic(values[excluded], factor * cov[block]) / count
-            test = HypothesisTest.f(
-                f"First stage of {name}", "the excluded instruments have no effect", stat, count, df_resid
+        block, null = np.ix_(excluded, excluded), "the excluded instruments have no effect"
+        for number, name in enumerate(name for name in layout.regressors if name not in layout.instruments):
+            fit, inverse_gram, squares = jax.tree.map(itemgetter(number), found.first_stages)
+            test = HypothesisTest.wald(
+                f"First stage of {name}", null, fit.values[excluded], fit.cov[block], fit.df_resid
             )
-            explained = wald_statistic(values[excluded], inverse_gram[block])
-            results.tests[f"first_stage: {name}"] = test
-            rows[name] = (test.stat, count, df_resid, test.pval, explained / (explained + squares))
+            explained = wald_statistic(fit.values[excluded], inverse_gram[block])
+            tests[f"first_stage: {name}"] = test
+            rows[name] = (test.stat, test.df, int(fit.df_resid), test.pval, explained / (explained + squares))
             if test.stat < 10:
-                results.notes.append(
+                common["notes"].append(
                     f"The instruments for {name!r} are weak (F = {test.stat:.1f}). Use "
                     f"results.confidence_set({name!r})."
                 )
-        results.first_stage = pd.DataFrame.from_dict(
-            rows, "index", columns=["F", "df", "df_denom", "p-value", "partial_r2"]
-        )
-        if sargan_stat is not None and results.j_stat.df > 0:
-            add_sargan(results, sargan_stat)
-        add_model_test(results)
+        if found.sargan is not None and common["j_stat"].df > 0:
+            tests |= sargan_test(fitted.fit, found.sargan)
+        table = pd.DataFrame.from_dict(rows, "index", columns=["F", "df", "df_denom", "p-value", "partial_r2"])
+        return self.results_type(**common, tests=tests | slopes_test(fitted.fit, fitted.labels), first_stage=table)
 
 
 class IV(_InstrumentedRegression):
-    """Linear regression with instruments: "y ~ x + [w ~ z1 + z2]". `method="one-step"` is 2SLS.
+    """Linear regression with instruments. `method="one-step"` is 2SLS.
 
-    `small=True` is Stata's `small`: a degrees-of-freedom factor, and t and F statistics.
+    formula: Such as "y ~ x + [w ~ z1 + z2]", where w is endogenous. With no bracket it is OLS.
     """
 
     _: KW_ONLY
@@ -215,19 +207,18 @@ class IV(_InstrumentedRegression):
     def _title(self, layout: Layout) -> str:
         return "Linear regression" + " with instruments" * (layout.regressors != layout.instruments)
 
-    def _problem(self, sample: Sample) -> _Regression:
+    def problem(self, sample: Sample) -> _Regression:
         return _regression(sample, self._constant, "linear")
-
-    def _small_sample(self, sample: Sample, fit: engine.Fit) -> tuple[Any, Any] | None:
-        clusters = sample.count_clusters() if isinstance(self.covariance, Cluster) else None
-        return small_sample_factor(sample.count(), len(fit.theta), clusters) if self.small else None
 
 
 class ExponentialIV(_InstrumentedRegression):
-    """E[z (y − exp(x'β))] = 0, or with `error="multiplicative"`, E[z (y / exp(x'β) − 1)] = 0.
+    """Exponential regression with instruments z.
 
-    With no bracket in the formula, the first is Poisson pseudo-likelihood.
+    formula: Such as "y ~ x + [w ~ z1 + z2]". With no bracket it is Poisson or gamma pseudo-likelihood.
+    error: "additive" for E[z (y − exp(x'β))] = 0, or "multiplicative" for E[z (y / exp(x'β) − 1)] = 0.
     """
+
+    results_type = ExponentialIVResults
 
     error: str = "additive"
 
@@ -238,16 +229,11 @@ class ExponentialIV(_InstrumentedRegression):
     def _title(self, layout: Layout) -> str:
         return f"Exponential regression, {self.error} error"
 
-    def _read(self, reader: Reader) -> Sample:
-        sample = super()._read(reader)
-        require_nonnegative(sample.layout.outcome, sample["y"])
+    def read(self, data: Data) -> Sample:
+        sample = super().read(data)
+        if data.record is not None:
+            require_nonnegative(sample.layout.outcome, sample["y"])
         return sample
 
-    def _mean(self, index: np.ndarray) -> np.ndarray:
-        return np.exp(index)
-
-    def _error(self, y: np.ndarray, index: np.ndarray) -> np.ndarray:
-        return y - np.exp(index) if self.error == "additive" else y * np.exp(-index) - 1
-
-    def _problem(self, sample: Sample) -> _Regression:
+    def problem(self, sample: Sample) -> _Regression:
         return _regression(sample, self._constant, self.error)

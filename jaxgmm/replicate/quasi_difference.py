@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.compile import host_program
 from ..core.covariance import Robust
-from ..core.errors import JaxGMMWarning
-from ..models.quasi_difference import QuasiDifference
+from ..errors import JaxGMMWarning
+from ..models.quasi_difference.model import QuasiDifference
 from ..report.tables import Block, Report
-from ..simulation.designs import TimeVaryingEffects
+from ..runtime.compile import host_program
+from ..simulation.designs.time_varying_effects import TimeVaryingEffects
 from ..simulation.draws import replication_key
 from ..simulation.monte_carlo import monte_carlo
 from ..simulation.study import Studies

@@ -2,10 +2,10 @@
 
 import warnings
 
-from ..core.errors import JaxGMMWarning
+from ..errors import JaxGMMWarning
 from ..models.selection.model import SelectionCorrected
 from ..report.tables import Block, Report
-from ..simulation.designs import AnnualSelection
+from ..simulation.designs.annual_selection import AnnualSelection
 from ..simulation.monte_carlo import monte_carlo
 from .side_by_side import side_by_side
 

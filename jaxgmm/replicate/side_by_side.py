@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from tqdm.auto import tqdm
 
-from ..simulation.threads import cores
+from ..runtime.threads import cores
 
 Case = TypeVar("Case")
 Result = TypeVar("Result")

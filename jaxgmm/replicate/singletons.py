@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..models.fixed_effects import FixedEffects
 from ..models.singletons import SingletonFE
-from ..models.within import FixedEffects
 from ..report.tables import Block, Report
-from ..simulation.designs import Singletons
+from ..simulation.designs.singletons import Singletons
 from ..simulation.monte_carlo import monte_carlo
 from .side_by_side import side_by_side
 

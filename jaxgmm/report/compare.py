@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..core.errors import SpecificationError, require_count
+from ..errors import SpecificationError, require_count
 from .results import Results
 from .tables import Block, Report, number
 
@@ -38,7 +38,13 @@ def compare(
     if not results or not all(isinstance(fit, Results) for fit in results):
         raise SpecificationError("compare takes the results of fit(), singly, in a list, or in a dict by name.")
     header = ["", *(f"({place})" if name is None else str(name) for place, (name, _) in enumerate(pairs, 1))]
-    tables, rows = [fit._table() for fit in results], []
+    tables, rows = (
+        [
+            pd.DataFrame({"estimate": fit.params, "std_error": fit.std_errors, "p-value": fit.pvalues})
+            for fit in results
+        ],
+        [],
+    )
     for term in dict.fromkeys(term for table in tables for term in table.index):
         found = [table.loc[term] if term in table.index else None for table in tables]
         rows.append(
@@ -54,7 +60,7 @@ def compare(
         )
         rows.append(["", *("" if row is None else f"({number(row['std_error'], digits)})" for row in found)])
     footer = {
-        "Outcome": [fit._fitted.labels.outcome or "" for fit in results],
+        "Outcome": [fit.outcome or "" for fit in results],
         "Observations": [f"{fit.nobs:,}" for fit in results],
         "Entities": [f"{fit.n_entities:,}" if fit.n_entities else "" for fit in results],
         "Moments": [str(fit.n_moments) for fit in results],

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.errors import SpecificationError
+from ..errors import SpecificationError
 
 _MAIN, _OTHER = "C0", "C3"
 

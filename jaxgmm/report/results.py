@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol, TypedDict
 
 import numpy as np
 import pandas as pd
+from jax import Array
 from scipy import special
 
-from ..core.errors import SpecificationError, listing, require_level, warn
+from ..errors import SpecificationError, listing, require_level, warn
 from ..inference import local, weak
 from ..inference.bootstrap import Bootstrap, bootstrap
 from ..inference.delta import is_semidefinite, linearised, propagated
-from ..inference.fitted import Fitted
-from ..inference.hypothesis import HypothesisTest, wald_statistic
+from ..inference.fitted import Fitted, Prepared
+from ..inference.hypothesis import HypothesisTest
 from ..inference.names import Names
 from ..inference.restrictions import linear_restrictions, targets
 from . import plots
@@ -51,34 +52,89 @@ def coefficient_table(values: pd.Series, cov: Any, df_resid: int | None = None, 
     )
 
 
-@dataclass(repr=False, eq=False)
-class Results:
-    """Estimates and inference, labelled by the model's terms."""
+class Origin(Protocol):
+    """The model and the data behind some results. After a pickle, the data are read and fitted again when needed."""
+
+    @property
+    def model(self) -> Any: ...
+
+    @property
+    def prepared(self) -> Prepared: ...
+
+    @property
+    def fitted(self) -> Fitted: ...
+
+    def structured(self, names: Sequence[str], values: Array) -> object:
+        """The parameters as a user's function of them expects them."""
+
+    def pickled(self, results: "Results") -> tuple[object, ...]: ...
+
+
+class Common(TypedDict):
+    """The fields of `Results` that the engine fills in for every model."""
 
     params: pd.Series
     cov: pd.DataFrame
+    nuisance: pd.DataFrame
+    outcome: str | None
     nobs: int
-    # Rows of the frame that were left out for missing values or a weight of zero.
     n_dropped: int
+    n_entities: int | None
     n_moments: int
+    moment_names: list[str]
+    redundant_moments: list[str]
     converged: bool
     iterations: int
     j_stat: HypothesisTest
-    nuisance: pd.DataFrame
-    redundant_moments: list[str]
+    df_resid: int | None
     notes: list[str]
-    _title: str
-    _facts: dict[str, object]
-    _fitted: Fitted
-    n_entities: int | None = None
+    _head: dict[str, Any]
+    _origin: Origin
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Results:
+    """What `fit` returns: estimates and inference, labelled by the model's terms.
+
+    params, cov: The estimates and their covariance.
+    nuisance: A table of the parameters that are estimated beside them.
+    outcome: The name of the left side of the formula, if there is one.
+    nobs, n_dropped, n_entities: Observations used, rows left out as incomplete or of zero weight, and entities.
+    n_moments, moment_names, redundant_moments: The moments used, the names of all, and of those that others imply.
+    converged, iterations: Whether the status is `Status.OK`, and how often the solver evaluated the moments.
+    j_stat, tests: The test of all moments, and the model's own tests by name.
+    df_resid: Degrees of freedom for t and F statistics; None means normal and chi-squared.
+    notes: Each warning about the fit, and lesser remarks.
+    baseline: The results of the estimator that this one improves on, if there is one.
+    """
+
+    params: pd.Series
+    cov: pd.DataFrame
+    nuisance: pd.DataFrame
+    outcome: str | None
+    nobs: int
+    n_dropped: int
+    n_entities: int | None
+    n_moments: int
+    moment_names: list[str]
+    redundant_moments: list[str]
+    converged: bool
+    iterations: int
+    j_stat: HypothesisTest
+    df_resid: int | None
+    notes: list[str]
+    # The summary's "title" and "facts", the "clusters" column, and the "cov" of `params` and `nuisance` together.
+    _head: dict[str, Any]
+    _origin: Origin
     tests: dict[str, HypothesisTest] = field(default_factory=dict)
     baseline: "Results | None" = None
-    # Degrees of freedom for t and F statistics; None means normal and chi-squared.
-    df_resid: int | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._origin.pickled(self)
 
     @property
     def model(self) -> Any:
-        return self._fitted.model
+        return self._origin.model
 
     def _table(self, level: float = 0.95) -> pd.DataFrame:
         return coefficient_table(self.params, self.cov.mask(self.cov == 0), self.df_resid, level)
@@ -99,9 +155,8 @@ class Results:
         return self._table(level)[["lower", "upper"]]
 
     def _linearised(self, function: Callable[[Any], Any]) -> tuple[list[str], np.ndarray, np.ndarray]:
-        labels = self._fitted.labels
-        unshown = np.argsort(labels.shown)
-        return linearised(lambda values: function(self.model._named(values[unshown], labels)), self.params.to_numpy())
+        names = list(self.params.index)
+        return linearised(lambda values: function(self._origin.structured(names, values)), self.params.to_numpy())
 
     def delta_method(self, function: Callable[[Any], Any], level: float = 0.95) -> pd.DataFrame:
         """Estimates and standard errors for a JAX function of the parameters.
@@ -133,15 +188,6 @@ class Results:
             warn(f"There is no standard error for {listing(undefined)}: {cause}.")
         return table
 
-    def _with_nuisance(self) -> tuple[pd.Series, np.ndarray]:
-        """The estimates in `params` and then in `nuisance`, and their joint covariance."""
-        labels, count = self._fitted.labels, len(self.params)
-        order = [*labels.shown, *range(count, len(labels.theta))]
-        cov = np.asarray(self._fitted.fit.cov)[np.ix_(order, order)]
-        cov[:count, :count] = self.cov
-        cov[count:][self.nuisance["std_error"].isna()] = np.nan
-        return pd.concat([self.params, self.nuisance["estimate"]]), cov
-
     def wald_test(self, restrictions: object, value: object = None) -> HypothesisTest:
         """Test linear restrictions, or that a function of the parameters is zero.
 
@@ -153,62 +199,51 @@ class Results:
             gap, cov = gap - targets(value, len(gap)), self.cov.to_numpy()
             null = f"the function is {'zero' if value is None else value}"
         else:
-            values, cov = self._with_nuisance()
-            time, nested = getattr(self.model, "time", None), self._fitted.labels.outcome is None
-            names = Names(list(values.index), len(self.params), time, nested)
+            values, cov = pd.concat([self.params, self.nuisance["estimate"]]), self._head["cov"]
+            names = Names(list(values.index), len(self.params), getattr(self.model, "time", None), self.outcome is None)
             slope, target, null = linear_restrictions(restrictions, value, names)
             gap = np.where(slope != 0, slope * values.to_numpy(), 0.0).sum(1) - target
-        return self._wald(null, gap, propagated(slope, cov))
-
-    def _wald(self, null: str, gap: np.ndarray, cov: np.ndarray) -> HypothesisTest:
-        if not np.isfinite(gap).all():
-            return HypothesisTest("Wald test", null, df=len(gap), reason="what it tests is not finite at the estimate")
-        stat = wald_statistic(gap, cov)
-        if self.df_resid is None:
-            return HypothesisTest.chi2("Wald test", null, stat, len(gap))
-        return HypothesisTest.f("Wald test", null, stat / len(gap), len(gap), self.df_resid)
-
-    @property
-    def moment_names(self) -> list[str]:
-        return list(self._fitted.labels.moments)
+        return HypothesisTest.wald("Wald test", null, gap, propagated(slope, cov), self.df_resid)
 
     def c_test(self, moments: str | int | Sequence[str | int]) -> HypothesisTest:
         """Test some moments, by name or position, given the others: the fall in J when they are left out."""
-        return local.c_test(self._fitted, moments)
+        return local.c_test(self._origin.fitted, moments)
 
     def influence(self) -> pd.DataFrame:
         """Each cluster's (or row's) influence: about the estimate with it, less the estimate without it."""
-        return local.influence(self._fitted)
+        return local.influence(self._origin.fitted)
 
     def sensitivity(self, standardized: bool = False) -> pd.DataFrame:
         """The change in each estimate for a unit rise in each moment's mean (Andrews, Gentzkow and Shapiro 2017).
 
         With `standardized`, both are in standard errors.
         """
-        return local.sensitivity(self._fitted, standardized)
+        return local.sensitivity(self._origin.fitted, standardized)
 
     def weak_test(self, values: Mapping[str, float], test: str = "S") -> HypothesisTest:
         """Test parameter values by Stock and Wright's "S" or Kleibergen's "K", which survive weak identification."""
-        return weak.weak_test(self._fitted, values, test)
+        return weak.weak_test(self._origin.fitted, values, test)
 
     def confidence_set(
         self, names: str | Sequence[str], grid: Any = None, test: str = "S", level: float = 0.95
     ) -> weak.ConfidenceSet:
         """Invert `weak_test` over a grid; for several names, `grid` has one list of values for each."""
-        return weak.confidence_set(self._fitted, names, grid, test, level)
+        return weak.confidence_set(self._origin.fitted, names, grid, test, level)
 
     def bootstrap(self, reps: int = 999, seed: int = 0) -> Bootstrap:
         """Resample clusters (or rows) and refit, with the moments recentred at the estimate."""
-        return bootstrap(self._fitted, reps, seed)
+        return bootstrap(self._origin.fitted, reps, seed)
 
     def predict(self, data: Any) -> Any:
         """The regression function on a frame's index, without entity effects. NaN where a value is missing."""
-        return self.model._predict(self, data)
+        raise SpecificationError(
+            f"{type(self.model).__name__} has no regression function to predict with. Use results.params."
+        )
 
     @property
     def resids(self) -> Any:
         """Residuals on the fitted frame's index, NaN on unused rows. In a panel they include the entity's effect."""
-        return self.model._residuals(self)
+        raise SpecificationError("This model has no residuals. A GMM model has them when it is given instruments=.")
 
     def _chosen(self, names: str | Sequence[str] | None) -> list[str]:
         return chosen_names(names, self.params.index)
@@ -228,7 +263,7 @@ class Results:
             "N": self.nobs,
             "n_groups": self.n_entities,
             "n_moments": self.n_moments,
-            "se_type": self._facts["Covariance"],
+            "se_type": self._head["facts"]["Covariance"],
         }
         for name, test in ({"j": self.j_stat} | self.tests).items():
             stats |= {} if test.reason else {name: test.stat, f"{name}_p": test.pval}
@@ -236,15 +271,11 @@ class Results:
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._fitted.labels.outcome or "GMM"
+        return self.outcome or "GMM"
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, object]:
-        clusters = self._fitted.record.clusters
-        return {
-            "vcov_type": self._facts["Covariance"],
-            "clustervar": None if clusters is None else clusters.name,
-        }
+        return {"vcov_type": self._head["facts"]["Covariance"], "clustervar": self._head["clusters"]}
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
@@ -260,7 +291,7 @@ class Results:
 
     def summary(self) -> Report:
         """The fit as text, which a notebook shows as HTML."""
-        facts = Block([[name, str(value)] for name, value in self._facts.items()], title=self._title)
+        facts = Block([[name, str(value)] for name, value in self._head["facts"].items()], title=self._head["title"])
         tests = Block(
             [
                 [test.name, test.outcome()]

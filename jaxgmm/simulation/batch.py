@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,17 +11,19 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, PartitionSpec
 
-from ..core.compile import batch_options, kept, own_jit
-from ..core.errors import JaxGMMError, SpecificationError, warn
-from ..core.inspection import inputs_used
-from ..core.steps import Status
-from ..core.tracing import Imprint, Traced, outside_randomness, trace
-from ..models.base import Model
-from ..models.verdict import check_counts
+from ..core.path import Status
+from ..errors import JaxGMMError, SpecificationError, warn
+from ..estimator import road
+from ..estimator.model import Model
+from ..estimator.verdict import check_counts
+from ..runtime.compile import batch_options, kept, own_jit
+from ..runtime.inspection import inputs_used
+from ..runtime.node import Tree
+from ..runtime.threads import one_blas_thread
+from ..runtime.tracing import Imprint, Traced, as_imprinted, imprints_of, outside_randomness, trace
 from .capacity import chunk_and_threads
 from .designs.base import Design
 from .draws import replication_key, standard_draws
-from .threads import one_blas_thread
 
 
 def _draw(draw: Any, seed: Array, replication: Array) -> Any:
@@ -30,7 +33,7 @@ def _draw(draw: Any, seed: Array, replication: Array) -> Any:
 
 def _fit(model: Model, drawn: Any, hasty: bool = False) -> Array:
     """One row of a study: parameters, standard errors, J, its degrees of freedom and the status."""
-    found = model._estimate(model._from_arrays(drawn)._replace(hasty=hasty))
+    found = road.estimate(model, road.read_arrays(model, drawn).updated(hasty=hasty))
     return ravel_pytree([found.params, found.std_errors, found.j, 1.0 * found.j_df, 1.0 * found.status])[0]
 
 
@@ -53,28 +56,15 @@ def _programs(function: Callable[..., Any], shared: int, devices: tuple[Any, ...
     return single, jax.jit(batched, compiler_options=batch_options())
 
 
-def _is_traced(node: object) -> bool:
-    return isinstance(node, Traced)
-
-
-def _as_imprinted(parts: Any, imprints: list[Imprint]) -> Any:
-    """A draw and models whose functions hold another process's numbers."""
-    remaining = iter(imprints)
-
-    def replaced(node: Any) -> Any:
-        if not _is_traced(node):
-            return node
-        imprint = next(remaining)
-        if (function := node.as_imprinted(imprint)) is None:
-            raise SpecificationError(
-                "On a worker, draw(key) or a moment function is another function than it is here. Its module differs, "
-                "or a shape, a branch or a value inside a loop or jitted helper was changed in this process alone. "
-                "Define the function in the main script, or give the workers the same modules, settings and JAX "
-                f"(theirs is {jax.__version__}, this is {imprint.jax_version})."
-            )
-        return function
-
-    return jax.tree.map(replaced, parts, is_leaf=_is_traced)
+def _as_the_clients(parts: Tree, imprints: list[Imprint]) -> Tree:
+    if (imprinted := as_imprinted(parts, imprints)) is None:
+        raise SpecificationError(
+            "On a worker, draw(key) or a moment function is another function than it is here. Its module differs, "
+            "or a shape, a branch or a value inside a loop or jitted helper was changed in this process alone. "
+            "Define the function in the main script, or give the workers the same modules, settings and JAX "
+            f"(theirs is {jax.__version__})."
+        )
+    return imprinted
 
 
 class Batch:
@@ -93,17 +83,17 @@ class Batch:
         with standard_draws():
             self.draw = design if isinstance(design, Design) else _traced_draw(design)
             if imprints:
-                self.draw = _as_imprinted(self.draw, imprints[0])
+                self.draw = _as_the_clients(self.draw, imprints[0])
             single, self._draw_chunk = kept(_programs, self.draw, _draw, 2, self.devices)
             drawing = single.trace(self.draw, np.int64(0), np.uint32(0))
             drawn = drawing.out_info
-            samples = [jax.eval_shape(model._from_arrays, drawn) for model in models]
-            self.labels = [model._labels(sample) for model, sample in zip(models, samples, strict=True)]
+            samples = [jax.eval_shape(partial(road.read_arrays, model), drawn) for model in models]
+            self.labels = [model.labels(sample, ()) for model, sample in zip(models, samples, strict=True)]
             for labels in self.labels:
                 check_counts(labels)
-            self.models = [model._bound(sample) for model, sample in zip(models, samples, strict=True)]
+            self.models = [model.bind(sample) for model, sample in zip(models, samples, strict=True)]
             if imprints:
-                self.models = _as_imprinted(self.models, imprints[1])
+                self.models = _as_the_clients(self.models, imprints[1])
             programs = [kept(_programs, (model, drawn), _hasty_fit, 1, self.devices) for model in self.models]
             self._fit_chunks = [batched for _, batched in programs]
             singles = zip(programs, self.models, strict=True)
@@ -114,8 +104,7 @@ class Batch:
 
     def imprints(self) -> tuple[list[Imprint], ...]:
         """Of the user's functions in the draw, and in the models."""
-        nodes = (jax.tree.leaves(parts, _is_traced) for parts in (self.draw, self.models))
-        return tuple([node.imprint() for node in own if _is_traced(node)] for own in nodes)
+        return imprints_of(self.draw), imprints_of(self.models)
 
     def sample(self, seed: int, replications: np.ndarray) -> Any:
         """The samples of at most one chunk, padded to a whole one so that no other size compiles."""

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Jaxpr
 
-from ..core.errors import SpecificationError
-from ..core.program import equations
-from .threads import cpu_threads
+from ..errors import SpecificationError
+from ..runtime.program import equations
+from ..runtime.threads import cpu_threads
 
 # On a CPU a chunk should stay in cache, which is far below any memory budget.
 _CPU_CHUNK_BYTES = 2**26

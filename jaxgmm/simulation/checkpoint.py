@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import CheckpointError, warn
+from ..errors import CheckpointError, warn
 from .folder import explaining, is_unused, located, place_if_first, read_claimed, write_whole
 from .study import Studies, Study, row_width
 

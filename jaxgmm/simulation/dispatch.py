@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import JaxGMMError, JaxGMMWarning, SpecificationError, warn
+from ..errors import JaxGMMError, JaxGMMWarning, SpecificationError, warn
+from ..runtime.threads import cores
 from .batch import Batch
 from .parcel import opened, pack
-from .threads import cores
 
 Finished = tuple[np.ndarray, list[np.ndarray]]
 # None is the answer of a worker that has not been sent the study.

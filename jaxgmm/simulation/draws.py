@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax._src import config  # Only some of its flags have a public context manager.
 
-from ..core.errors import SpecificationError, require_count
+from ..errors import SpecificationError, require_count
 
 MOST_REPLICATIONS = 2**32
 # The flags that change what a key draws, at JAX's defaults.

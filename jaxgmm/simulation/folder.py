@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from ..core.errors import CheckpointError
+from ..errors import CheckpointError
 
 _UNFINISHED = ".unfinished"
 # What systems put in a folder unasked, besides hidden files.

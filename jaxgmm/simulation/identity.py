@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core.errors import CheckpointError
-from ..core.tracing import Traced
+from ..errors import CheckpointError
+from ..runtime.tracing import Traced
 from .batch import Batch
 
 PROBED = 8

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ..core.errors import SpecificationError, listing, require_count, warn
+from ..errors import SpecificationError, listing, require_count, warn
+from ..estimator.model import Model
+from ..estimator.parameters import flatten_named
 from ..inference.fitted import Labels
-from ..models.base import Model
-from ..models.parameters import flatten_named
 from . import identity
 from .batch import Batch
 from .capacity import empty_rows

@@ -12,7 +12,7 @@ import cloudpickle
 import jax
 import numpy as np
 
-from ..core.errors import SpecificationError
+from ..errors import SpecificationError
 from .batch import Batch
 from .identity import PROBED, first_sample, same_rows
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..core.steps import Status
+from ..core.path import Status
 from ..report import plots
 from ..report.results import chosen_names, critical_value
 

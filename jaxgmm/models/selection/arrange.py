@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,33 +10,31 @@ import numpy as np
 import pandas as pd
 
 from ...core.covariance import Robust
-from ...core.errors import DataError, SpecificationError, listing
 from ...core.sample import Sample
+from ...data.arrays import panel_source
 from ...data.formula import INTERCEPT
 from ...data.gaps import Masks, report_gaps
-from ...data.grid import FrameGrid, PanelGrid, on_grid, seen
+from ...data.grid import FrameGrid, on_grid, seen
 from ...data.panel import Panel, shift
-from ...data.reader import Reader, Record, without_rounding
-from ...data.rows import panel_source
+from ...data.reader import Record, without_rounding
+from ...data.source import ArrayData, Data, FrameData
 from ...data.spelling import require_one_spelling
 from ...data.transforms import consecutive
-from ..panel_model import GridLayout
+from ...errors import DataError, SpecificationError, listing
+from ...estimator.panel import GridLayout
 from .coefficients import Coefficients, Equation
 from .kernels import comparable, pairs
-
-if TYPE_CHECKING:
-    from .model import SelectionCorrected
+from .options import Options
 
 
 @dataclass(frozen=True)
 class Layout:
-    reading: tuple[Any, ...]
     annual: GridLayout
     coefficients: Coefficients
     periods: int
 
 
-def _coefficients(model: "SelectionCorrected", equations: list[Equation], seasons: list[Any]) -> Coefficients:
+def _coefficients(model: Options, equations: list[Equation], seasons: list[Any]) -> Coefficients:
     if model.reference is not None and model.reference not in seasons:
         raise SpecificationError(
             f"reference={model.reference!r} is not a value of {model.season!r}. Use one of {listing(seasons, 12)}."
@@ -53,21 +51,22 @@ def _coefficients(model: "SelectionCorrected", equations: list[Equation], season
     return coefficients
 
 
-def from_panels(model: "SelectionCorrected", data: Any) -> Sample:
-    if not (isinstance(data, tuple | list) and len(data) == 2 and all(isinstance(panel, Panel) for panel in data)):
+def from_panels(model: Options, parts: list[Data]) -> Sample:
+    panels = [cast(ArrayData, part).arrays for part in parts]
+    if len(panels) != 2 or not all(isinstance(panel, Panel) for panel in panels):
         raise DataError("This model takes a pair of jg.Panel, (selected, annual), or the result of its prepare().")
-    selected, annual = data
+    selected, annual = panels
     if selected.shape[:2] != annual.shape or len(selected.shape) != 2 + (model.season is not None):
         raise DataError(
             f"The Panels have shapes {selected.shape} and {annual.shape}. Give them the same units and periods, and "
             "the selected one a third axis if and only if the model has season=."
         )
-    first = model._first_stage
-    grid = PanelGrid(annual, model.entity, first._settings.covariance, first._sides)
-    annual_layout, source, equations = first._layout(grid), panel_source(selected), []
+    first = model.annual_model
+    grid = first.grid(parts[1])
+    annual_layout, source, equations = first.layout_of(grid), panel_source(selected), []
     periods, entities = grid.values[seen("y")].shape
     values = {}
-    for number, sides in enumerate(model._equations):
+    for number, sides in enumerate(model.equations):
         present = source.available(*sides)
         y, x = (source.columns(terms, present) for terms in sides)
         equations.append(Equation(y.names[0], (INTERCEPT,) * sides[1].intercept + x.names))
@@ -77,28 +76,27 @@ def from_panels(model: "SelectionCorrected", data: Any) -> Sample:
             jnp.reshape(present, shape),
         )
         values[f"regressors {number}"] = x.values.reshape(len(x.names), *shape)
-    layout = Layout(
-        model._reading, annual_layout, _coefficients(model, equations, list(range(1, shape[1] + 1))), periods
-    )
+    layout = Layout(annual_layout, _coefficients(model, equations, list(range(1, shape[1] + 1))), periods)
     sample = grid.sample(jnp.ones((1, entities), bool), layout)
-    return sample._replace(values=sample.values | values)
+    return sample.updated(values=sample.values | values)
 
 
-def from_frames(model: "SelectionCorrected", selected: Any, annual: Any, weights: str | None) -> tuple[Sample, Record]:
-    first = model._first_stage
-    population, survey = Reader(annual, first._settings.covariance, None), Reader(selected, Robust(), weights)
-    population.other, survey.other = survey.table, population.table
-    grid = FrameGrid(population, model.entity, model.time, model.time_step, first._sides)
-    annual_layout = first._layout(grid)
+def from_frames(model: Options, data: FrameData) -> Sample:
+    assert data.other is not None
+    first, population, survey = model.annual_model, data.other.reader, data.reader
+    # Clusters are read from the annual frame.
+    population.other, survey.other, survey.covariance = survey.table, population.table, Robust()
+    grid = cast(FrameGrid, first.grid(data.other))
+    annual_layout = first.layout_of(grid)
     sample = grid.sample(consecutive(grid.values[seen("y")]), None, grid.values[seen("y")].any(0))
 
-    record, sides = survey.record, [side for equation in model._equations for side in equation]
+    record, sides = survey.record, [side for equation in model.equations for side in equation]
     index = survey.index_panel(model.entity, model.time, model.time_step, sides, model.season)
     if replace(index.clock, zone=None) != replace(grid.index.clock, zone=None) or len(index.held) != len(grid.cells):
         raise DataError(
             f"The two frames' values of {model.time!r} do not line up. Drop the rows with no {model.entity!r}."
         )
-    complete = [survey.source.available(*equation) for equation in model._equations]
+    complete = [survey.source.available(*equation) for equation in model.equations]
     usable = survey.usable(
         np.logical_or.reduce(complete), [v.name for side in sides for v in side.variables(survey.table.names)]
     )
@@ -119,7 +117,7 @@ def from_frames(model: "SelectionCorrected", selected: Any, annual: Any, weights
         )
     usable &= ~unmatched
     survey.eligible &= place[index.unit] >= 0
-    report_gaps(survey, {sides[0].text: sides for sides in model._equations}, partial(_paired, model.lags))
+    report_gaps(survey, {sides[0].text: sides for sides in model.equations}, partial(_paired, model.lags))
     record.nobs, record.dropped = int(usable.sum()), int((~usable).sum())
     kept = np.bincount(index.unit[usable], minlength=len(place)) > 0
     cells = index.rows.reshape(len(index.periods), -1, len(place))[..., kept]
@@ -127,7 +125,7 @@ def from_frames(model: "SelectionCorrected", selected: Any, annual: Any, weights
     sample = jax.tree.map(lambda leaf: leaf[..., order], sample)
 
     equations = []
-    for number, ((left, right), rows) in enumerate(zip(model._equations, complete, strict=True)):
+    for number, ((left, right), rows) in enumerate(zip(model.equations, complete, strict=True)):
         rows &= usable
         y, x = survey.source.outcome(left, rows), survey.source.columns(right, rows)
         if not (y.values > 0).any():
@@ -147,10 +145,10 @@ def from_frames(model: "SelectionCorrected", selected: Any, annual: Any, weights
             on_grid(x.values, rows, cells)[0],
         )
 
-    if weights is not None:
+    if (weights := survey.weights) is not None:
         units = (np.cumsum(kept) - 1)[index.unit[usable]]
         own = survey.per_entity(weights, survey.table.numbers(weights)[usable], units, index.units[kept])
-        sample = sample._replace(weights=np.concatenate([own, np.ones(len(order) - len(own))]))
+        sample = sample.updated(weights=np.concatenate([own, np.ones(len(order) - len(own))]))
     record.entities, record.rows, record.first_stage = int(kept.sum()), cells, population.record
     assert population.record.clusters is not None
     record.clusters = population.record.clusters
@@ -160,13 +158,12 @@ def from_frames(model: "SelectionCorrected", selected: Any, annual: Any, weights
     record.informative_clusters = record.clusters[np.unique(codes[: record.entities])]
     record.notes += population.record.notes
     layout = Layout(
-        model._reading,
         annual_layout,
         _coefficients(model, equations, index.seasons or [1]),
         len(index.periods),
     )
     _count_pairs(model, sample, record, len(equations))
-    return sample._replace(layout=layout), record
+    return sample.updated(layout=layout)
 
 
 def _paired(lags: tuple[int, ...], outcomes: Masks) -> Masks:
@@ -175,7 +172,7 @@ def _paired(lags: tuple[int, ...], outcomes: Masks) -> Masks:
     return {"pairs of periods": np.stack([(seasons & shift(seasons, lag)).any(1) for lag in lags], 1)}
 
 
-def _count_pairs(model: "SelectionCorrected", sample: Sample, record: Record, outcomes: int) -> None:
+def _count_pairs(model: Options, sample: Sample, record: Record, outcomes: int) -> None:
     unknown = zeros = 0
     for lag in model.lags:
         both = np.logical_or.reduce([pairs(sample[seen(f"outcome {number}")], lag) for number in range(outcomes)]).any(

@@ -1,6 +1,6 @@
 """The second stage: moments (7) on Δᵖy − Δᵖexp(x'β), with the instruments (10)."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from ...core.lapack import inverse
-from ...core.linalg import diagonal, inner
-from ...core.node import Node, static
+from ...core import engine
+from ...core.centring import centring_map
 from ...core.problem import Problem
-from ...core.sample import Sample
+from ...core.sample import Sample, Values
 from ...data.grid import seen
-from ..centring import centring_map
+from ...runtime.fusion import diagonal, inner
+from ...runtime.lapack import inverse
+from ...runtime.node import Node, static
 from .coefficients import Coefficients
 
 
@@ -80,6 +81,24 @@ def variance_terms(outcome: Outcome, mean: Array, weights: list[Array], lags: tu
     return jnp.stack([unit * (p - b * eta) / a, eta])
 
 
+class Weighting(NamedTuple):
+    """The annual fit, and for each lag what the kernel made of it."""
+
+    annual: engine.Fit
+    tau: list[Values]
+    used: list[Array]
+    bandwidths: Array
+    effective: Array
+    # The least effective pairs of any lag and season.
+    fewest: Array
+
+
+class Findings(NamedTuple):
+    # φ and η² of each outcome.
+    variance: Array | None
+    weighting: Weighting | None
+
+
 class Differences(Problem):
     """Each entity's moments, ordered by outcome, lag, season, [period,] and term.
 
@@ -97,7 +116,7 @@ class Differences(Problem):
     # The moments' slope in the first stage's parameters, and each entity's influence on those.
     first_stage: tuple[Array, Array] | None
     # What the results show of the earlier stages.
-    findings: dict[str, Any]
+    findings: Findings
     coefficients: Coefficients = static()
     lags: tuple[int, ...] = static()
     pooled: bool = static()
@@ -123,7 +142,7 @@ class Differences(Problem):
                 ]
             )
         on_levels = list(map(self._on_levels, instruments, self.weights)) if self.pooled else None
-        return self._replace(instruments=instruments, variances=variances, start=theta, on_levels=on_levels)
+        return self.updated(instruments=instruments, variances=variances, start=theta, on_levels=on_levels)
 
     def _on_levels(self, instruments: list[Array], weights: list[Array]) -> Array:
         """Summation by parts moves the differencing out of the solver's loop."""

@@ -1,38 +1,72 @@
 """Results of the selection correction."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
-from ...core.compile import host_program
-from ...core.errors import SpecificationError, warn
-from ...core.steps import Status
+from ...core.path import Status
+from ...core.sample import Sample
+from ...data.grid import seen
+from ...data.table import Table
+from ...errors import DataError, SpecificationError, listing, warn
+from ...estimator import road
+from ...estimator.regression import Layout, Line, RegressionResults
 from ...report import plots
 from ...report.results import Results, coefficient_table, critical_value
 from ...report.tables import Block
+from ...runtime.compile import host_program
+from .options import Options
 
 
-class SelectionResults(Results):
-    # The annual fit, and for each lag its bandwidth, pairs and effective pairs. None if uncorrected.
+@dataclass(repr=False, eq=False, kw_only=True)
+class SelectionResults(RegressionResults):
+    """`variance_terms` has φ and η² of each outcome's instruments. The rest are None if the fit is uncorrected.
+
+    `first_stage` is the annual fit. For each lag, `pairs` has the bandwidth, pairs and effective pairs, and `tau` τ.
+    """
+
+    variance_terms: pd.DataFrame
     first_stage: Results | None = None
     pairs: pd.DataFrame | None = None
-    # τ of the pairs used, for each lag.
     tau: dict[int, np.ndarray] | None = None
-    # φ and η² of each outcome's instruments.
-    variance_terms: pd.DataFrame
+
+    def _mean(self, index: np.ndarray) -> np.ndarray:
+        return np.exp(index)
+
+    def _lines(self) -> list[Line]:
+        sample, record, lines = self._origin.prepared.sample, self._origin.prepared.record, []
+        coefficients = sample.layout.coefficients
+        seasons = np.arange(len(coefficients.seasons))[None, :, None]
+        for number, (equation, levels) in enumerate(zip(coefficients.equations, coefficients.to_levels(), strict=True)):
+            table = np.pad(levels @ self.params.to_numpy(), ((0, 0), (int(not equation.intercept), 0)))
+            layout, key = Layout(equation.outcome, equation.terms[equation.intercept :]), f"outcome {number}"
+            fitted = sample[key], sample[f"regressors {number}"], seasons, np.where(sample[seen(key)], record.rows, -1)
+            lines.append(Line(layout, self.model.equations[number][1], record.recipes[f"x {number}"], table, *fitted))
+        return lines
+
+    def _slots(self, table: Table) -> np.ndarray:
+        if (season := self.model.season) is None:
+            return np.zeros(1, int)
+        slots = pd.Index(self._origin.prepared.sample.layout.coefficients.seasons).get_indexer(table.series(season))
+        if (unseen := (slots < 0) & ~table.missing(season)).any():
+            values = listing(table.series(season)[unseen].unique())
+            raise DataError(f"{season!r} has values that the fit did not see: {values}. Drop those rows.")
+        return slots
 
     def _require_correction(self) -> tuple[Results, pd.DataFrame]:
         if self.baseline is None or self.pairs is None:
             raise SpecificationError("This is the uncorrected fit. Use the results of a model with a kernel.")
         return self.baseline, self.pairs
 
-    @property
+    @cached_property
     def levels(self) -> pd.DataFrame:
         """Each season's coefficients themselves, not their differences from the reference season."""
-        coefficients = self._fitted.sample.layout.coefficients
+        coefficients = self._origin.prepared.sample.layout.coefficients
         matrix = np.concatenate([levels.reshape(-1, len(self.params)) for levels in coefficients.to_levels()])
         keys = [
             (each.outcome, season, term)
@@ -65,7 +99,7 @@ class SelectionResults(Results):
         grid = own * 2 ** np.linspace(-1, 2, 10) if bandwidths is None else np.asarray(bandwidths, float)
         if grid.ndim != 1 or not grid.size or not (grid > 0).all():
             raise SpecificationError(f"bandwidths={bandwidths!r} is not allowed. Use a list of positive numbers.")
-        values, errors, status = _over_bandwidths(self._fitted.estimator, self._fitted.sample, grid)
+        values, errors, status = _over_bandwidths(self._origin.fitted.estimator, self._origin.fitted.sample, grid)
         failed = {f"{h:.3g}": Status(code).name for h, code in zip(grid, status, strict=True) if code}
         if failed:
             warn(f"The fit failed at some bandwidths, which are NaN: {failed}. Use wider ones.")
@@ -103,6 +137,6 @@ class SelectionResults(Results):
 
 
 @host_program
-def _over_bandwidths(model: Any, sample: Any, bandwidths: jax.Array) -> tuple[jax.Array, ...]:
-    estimates = jax.vmap(lambda bandwidth: model._replace(bandwidth=bandwidth)._estimate(sample))(bandwidths)
+def _over_bandwidths(model: Options, sample: Sample, bandwidths: jax.Array) -> tuple[jax.Array, ...]:
+    estimates = jax.vmap(lambda bandwidth: road.estimate(model.updated(bandwidth=bandwidth), sample))(bandwidths)
     return estimates.params, estimates.std_errors, estimates.status

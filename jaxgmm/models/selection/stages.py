@@ -1,38 +1,38 @@
 """From the annual fit to the problem that the engine solves last."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...core import engine, minimise
+from ...core import minimise
 from ...core.linalg import Weight, independent
+from ...core.path import Status
 from ...core.problem import value_and_jacobian
 from ...core.sample import Sample
 from ...core.solver import GaussNewton
-from ...core.steps import Status
 from ...data.grid import seen
+from ..exponential_panel import ExponentialMoments
 from .kernels import KERNELS, comparable, pairs, silverman, tau
-from .moments import Differences, Outcome, rough_start, variance_terms
-
-if TYPE_CHECKING:
-    from .model import SelectionCorrected
+from .moments import Differences, Findings, Outcome, Weighting, rough_start, variance_terms
+from .options import Options
 
 MIN_EFFECTIVE_PAIRS = 20
 
 
 def annual_sample(sample: Sample) -> Sample:
     values = {key: sample[key] for name in ("y", "x") for key in (name, seen(name))}
-    return sample._replace(values=values, weights=None, layout=sample.layout.annual)
+    return sample.updated(values=values, weights=None, layout=sample.layout.annual)
 
 
-def _effective(weights: Array, axis: Any) -> Array:
+def _effective(weights: Array, axis: tuple[int, ...] | None) -> Array:
     squares = (weights**2).sum(axis)
     return weights.sum(axis) ** 2 / jnp.where(squares > 0, squares, 1.0)
 
 
-def build(model: "SelectionCorrected", sample: Sample, widen: Array | float = 1.0) -> Differences:
+def build(model: Options, sample: Sample, widen: Array | float = 1.0) -> Differences:
     """`widen` multiplies the bandwidth."""
     coefficients, lags, delay = sample.layout.coefficients, model.lags, model.selection_lag
     outcomes = [Outcome.of(sample, number, coefficients) for number in range(len(coefficients.equations))]
@@ -40,23 +40,23 @@ def build(model: "SelectionCorrected", sample: Sample, widen: Array | float = 1.
     # Sampling weights belong to the survey, not to the annual population, so they go in the pairs' weights.
     sampling = sample.sampling[None, None, :selected]
     available = [[jax.vmap(pairs, (0, None))(outcome.present, lag) for lag in lags] for outcome in outcomes]
-    findings: dict[str, Any] = {}
+    weighting = None
     status = jnp.asarray(int(Status.OK))
 
-    def weights_from(kernels: list[Any]) -> list[list[Array]]:
+    def weights_from(kernels: Sequence[Array | float]) -> list[list[Array]]:
         return [[both * sampling * kernel for both, kernel in zip(own, kernels, strict=True)] for own in available]
 
     if model.kernel is None:
         weights = weights_from([1.0] * len(lags))
     else:
-        annual = model._first_stage
-        fit, path = engine.run(annual._problem, annual_sample(sample), annual._settings)
-        first = path.spread.problem
+        annual = model.annual_model
+        fit, path = annual.run(annual_sample(sample))
+        first = cast(ExponentialMoments, path.problem)
         of_selected = jax.tree.map(lambda leaf: leaf[..., :selected], first.sample)
         defined = [comparable(sample["y"][0], sample[seen("y")], lag, delay)[1][:, :selected] for lag in lags]
 
         def ratios(theta: Array) -> list[Array]:
-            residuals = first.multiplicative_residuals(theta, of_selected)  # type: ignore[attr-defined]
+            residuals = first.multiplicative_residuals(theta, of_selected)
             return [tau(residuals, known, lag, delay) for known, lag in zip(defined, lags, strict=True)]
 
         taus = ratios(fit.theta)
@@ -84,19 +84,12 @@ def build(model: "SelectionCorrected", sample: Sample, widen: Array | float = 1.
             jnp.where(fewest >= MIN_EFFECTIVE_PAIRS, Status.OK, Status.TOO_FEW_OBSERVATIONS),
         )
         effective = jnp.stack([_effective(kernel, None) for kernel in kernels])
-        findings = {
-            "annual": fit,
-            "tau": taus,
-            "used": used,
-            "bandwidths": bandwidths,
-            "effective": effective,
-            "fewest": fewest,
-        }
+        weighting = Weighting(fit, taus, used, bandwidths, effective, fewest)
 
     pooled = model.instruments == "pooled"
     start = rough_start(outcomes, coefficients)
     problem = Differences(
-        sample._replace(values={}, weights=None),
+        sample.updated(values={}, weights=None),
         outcomes,
         instruments=[],
         variances=[],
@@ -104,7 +97,7 @@ def build(model: "SelectionCorrected", sample: Sample, widen: Array | float = 1.
         start=start,
         status=status,
         first_stage=None,
-        findings={},
+        findings=Findings(None, None),
         coefficients=coefficients,
         lags=lags,
         pooled=True,
@@ -116,14 +109,14 @@ def build(model: "SelectionCorrected", sample: Sample, widen: Array | float = 1.
     preliminary = minimise.differentiable(found, problem, weight).theta
 
     terms = [variance_terms(*each, lags) for each in zip(outcomes, problem.means(preliminary), weights, strict=True)]
-    problem = problem._replace(pooled=pooled, findings=findings | {"variance": jnp.stack(terms)}).at(preliminary, terms)
+    problem = problem.updated(pooled=pooled, findings=Findings(jnp.stack(terms), weighting)).at(preliminary, terms)
     if model.kernel is None:
         return problem
     _, slope = value_and_jacobian(
-        lambda theta: problem._replace(weights=weights_from(kernels_at(theta))).own_sum(
+        lambda theta: problem.updated(weights=weights_from(kernels_at(theta))).own_sum(
             preliminary, problem.sample.mass
         ),
         fit.theta,
     )
     influence = -path.last.bread @ first.contributions(fit.theta, first.sample)
-    return problem._replace(first_stage=(slope, influence))
+    return problem.updated(first_stage=(slope, influence))

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from ...core.compile import host_program
-from ...core.errors import PrecisionError, SpecificationError
-from ...core.node import Node
+from ...errors import PrecisionError, SpecificationError
+from ...runtime.compile import host_program
+from ...runtime.node import Node
 from ..draws import MOST_REPLICATIONS, replication_key, require_seed, standard_draws
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ...core.errors import SpecificationError, require_count
-from ...core.node import static
 from ...data.panel import Panel
+from ...errors import SpecificationError, require_count
+from ...runtime.node import static
 from ..draws import normal_pair
 from .base import Design
 

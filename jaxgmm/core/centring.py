@@ -1,0 +1,31 @@
+"""Centring, which keeps sums accurate when a variable lies far from zero and changes no estimate."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..runtime.fusion import mix
+
+
+def with_constant(values: Array, centre: Array | None) -> Array:
+    """A row of ones and then the centred values; with no centre, there is no constant."""
+    if centre is None:
+        return values
+    if len(values) == 1:
+        return jnp.where(jnp.arange(2)[:, None] == 0, 1.0, values - centre[:, None])
+    return jnp.concatenate([jnp.ones((1, values.shape[1])), values - centre[:, None]])
+
+
+def centring_map(centre: Array | None, count: int) -> Array:
+    """The matrix that takes (1, values) to `with_constant(values, centre)`."""
+    return jnp.eye(count) if centre is None else jnp.eye(count + 1).at[1:, 0].set(-centre)
+
+
+def linear_index(coefficients: Array, values: Array, centre: Array | None) -> Array:
+    if centre is None:
+        return mix(coefficients, values)
+    return coefficients[0] + mix(coefficients[1:], values - centre[:, None])
+
+
+def uncentred(coefficients: Array, centre: Array | None, level: Array | float = 0.0) -> Array:
+    """Coefficients on the variables as they were; `level` is what was taken off the outcome."""
+    return coefficients if centre is None else coefficients.at[0].add(level - coefficients[1:] @ centre)

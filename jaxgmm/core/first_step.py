@@ -1,0 +1,104 @@
+"""The first step, from which every method goes on."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from ..runtime.fusion import diagonal
+from . import exact, minimise
+from .covariance import Covariance, Spread, Unadjusted
+from .linalg import Weight, independent
+from .path import Path
+from .problem import Moments, Problem, reduced
+from .solver import GaussNewton, Solution, Solver
+from .step import Step
+
+# A solution, the moments kept, the attempts made, and whether to make another.
+_Attempt = tuple[Solution, Array, Array, Array]
+
+
+def _unit_free_weight(problem: Problem, kind: Covariance, start: Array) -> Weight:
+    variances = stop_gradient(diagonal(Spread.at(problem, kind, start).matrix(start)))
+    variances = jnp.where(jnp.isfinite(variances) & (variances > 0), variances, 1.0)
+    return Weight.scaling(variances**-0.5)
+
+
+def _solve(problem: Problem, moments: Moments, kind: Covariance, solver: Solver) -> tuple[Solution, Weight, Array]:
+    """The first-step solution, its weight, and which moments are not redundant."""
+    size = moment_count(problem)
+    starts, gram, given = problem.starts(), problem.gram(), problem.initial_weight()
+    everything = jnp.ones(size, bool)
+    distinct = everything if gram is None else independent(gram)
+    if gram is not None and given is None:
+        weight = Weight.inverting(gram, distinct)
+        return minimise.solve(moments, weight, starts, solver), weight, distinct
+    if size == starts.shape[1]:
+        weight = _unit_free_weight(problem, kind, starts[0])
+        return minimise.solve(moments, weight, starts, solver), weight, distinct
+
+    def weight_on(keep: Array) -> Weight:
+        return Weight.scaling(1.0 * keep) if given is None else Weight.given(given, keep)
+
+    if gram is not None:
+        weight = weight_on(everything)
+        return minimise.solve(moments, weight, starts, solver, minimise.LEAPS), weight, distinct
+
+    # Here redundancy shows only in the moments' covariance, so it is judged at a first solution,
+    # which is then found again without the redundant moments.
+    fixed = stop_gradient(problem)
+
+    def attempt(carry: _Attempt) -> _Attempt:
+        _, keep, count, _ = carry
+        solution = minimise.solve(moments, weight_on(keep), starts, solver, minimise.LEAPS)
+        covariance = Spread.at(fixed, kind, solution.theta).matrix(solution.theta)
+        if problem.sample.hasty:
+            found = independent(covariance)
+        else:
+            found = exact.not_implied(Step.at(solution.theta, *stop_gradient((moments, weight_on(keep))), covariance))
+        rank = found.sum()
+        again = (count == 0) & (rank < size) & (rank >= starts.shape[1]) & (rank < fixed.sample.count_clusters() - 1)
+        return solution, jnp.where(again, found, keep), count + 1, again
+
+    parameters = starts.shape[1]
+    blank = Solution(jnp.zeros(parameters), jnp.zeros((parameters, parameters)), jnp.zeros(()), jnp.zeros((), int))
+    solution, distinct, _, _ = jax.lax.while_loop(
+        lambda carry: carry[3], attempt, (blank, everything, jnp.zeros((), int), jnp.asarray(True))
+    )
+    return solution, weight_on(distinct), distinct
+
+
+def moment_count(problem: Problem) -> int:
+    return jax.eval_shape(problem.total, problem.starts()[0]).shape[0]
+
+
+def first_step(problem: Problem, kind: Covariance, solver: Solver, updating: bool) -> Path:
+    """`updating` says that the weight will go on to be updated."""
+    moments = reduced(problem) if isinstance(solver, GaussNewton) else problem
+    solution, weight, distinct = _solve(problem, moments, kind, solver)
+    theta = minimise.differentiable(solution, moments, weight).theta
+    path = opened_at(theta, weight, distinct, moments, Spread.at(problem, kind, theta), updating)
+    settled = path.first.settled(path.first.sandwich) if isinstance(moments, Problem) else path.settled
+    return path.updated(settled=settled, iterations=solution.iterations)
+
+
+def opened_at(theta: Array, weight: Weight, distinct: Array, moments: Moments, spread: Spread, updating: bool) -> Path:
+    """A path that begins at `theta`, where it is settled which moments an efficient weight can use."""
+    problem, none, no = spread.problem, jnp.zeros_like(distinct), jnp.asarray(False)
+    first = Step.at(theta, moments, weight, spread.matrix(theta)).updated(cancelled=spread.cancelled(theta))
+    path = Path(moments, spread, first, first, first.covariance, distinct, none, none, no, ~no, jnp.zeros((), int))
+    if not path.overidentified or isinstance(spread.kind, Unadjusted):
+        return path.updated(used=problem.weightable(first.covariance, distinct))
+    varying = distinct & exact.varying(first)
+    used = problem.weightable(first.covariance, varying)
+    crowd, lone = exact.without_lone_clusters(spread, first, varying) if updating else (first, 0)
+    # With no more clusters than moments, each cluster has moments to itself and that means nothing.
+    enough = used.sum() < problem.sample.count_clusters() - spread.kind.center
+    if problem.sample.hasty:
+        dropped = ~used & (distinct | (problem.gram() is None))
+        return path.updated(used=used, in_doubt=enough & (dropped.any() | (lone > 0)))
+    found = exact.find(first, crowd, distinct & enough, updating)
+    used = problem.weightable(first.covariance, varying & ~found.held) | found.held
+    return path.updated(
+        spread=spread.updated(exact=found), weighting=found.applied(first.covariance), used=used, held=found.held
+    )

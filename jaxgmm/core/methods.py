@@ -1,0 +1,158 @@
+"""One-step, two-step, iterated and continuously updated GMM. To add a method, subclass `Method` and list it."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..runtime.lapack import inverse
+from . import minimise
+from .covariance import Covariance, Robust, Spread, Unadjusted
+from .first_step import first_step, moment_count, opened_at
+from .implicit import local_slope
+from .linalg import Weight, independent, linear_j, orthogonalise
+from .minimise import cue_condition, decorrelated_jacobian
+from .path import Path
+from .problem import Affine, Problem, reduced, value_and_jacobian
+from .solver import Solution, Solver
+
+
+class Method:
+    # Whether the estimate rests on the efficient weight, and whether that weight follows the estimate.
+    efficient = True
+    updating = False
+
+    def begin(self, problem: Problem, kind: Covariance, solver: Solver) -> Path:
+        return first_step(problem, kind, solver, self.updating)
+
+    def finish(self, path: Path, solver: Solver) -> Path:
+        """From the first step to the estimate, which must carry its derivatives and say if it has `settled`."""
+        raise NotImplementedError
+
+    def j(self, path: Path) -> Array:
+        return jnp.sum(path.last.weight.whiten(path.last.total) ** 2)
+
+    def corrected_variance(self, path: Path) -> Array:
+        """The variance of the estimate that allows for the estimated weight."""
+        raise NotImplementedError
+
+
+class OneStep(Method):
+    """Minimise under the model's own weight."""
+
+    efficient = False
+
+    def finish(self, path: Path, solver: Solver) -> Path:
+        return path
+
+    def j(self, path: Path) -> Array:
+        j = linear_j(path.last.total, path.last.jacobian, path.weighting, path.used)
+        return jnp.where(path.too_few_clusters, jnp.nan, j)
+
+
+class TwoStep(Method):
+    """Minimise again, under the inverse of the moments' covariance at the first step."""
+
+    def finish(self, path: Path, solver: Solver) -> Path:
+        weight, solution = _second_step(path, solver)
+        path = path.ending_at(minimise.differentiable(solution, path.moments, weight), weight)
+        if isinstance(path.moments, Affine):
+            return path
+        return path.updated(settled=path.settled & path.last.settled(path.last.efficient))
+
+    def corrected_variance(self, path: Path) -> Array:
+        """Windmeijer (2005)."""
+        derivative, plain = _weight_derivative(path, path.first.theta), path.last.efficient
+        return plain + derivative @ plain + plain @ derivative.T + derivative @ path.first.sandwich @ derivative.T
+
+
+class Iterated(Method):
+    """Repeat the second step until the estimate is the one that its weight was made from."""
+
+    updating = True
+
+    def finish(self, path: Path, solver: Solver) -> Path:
+        _, start = _second_step(path, solver)
+        path = path.ending_at(minimise.iterate(path.moments, path.spread, path.used, start, solver))
+        return path.updated(settled=path.last.settled(path.last.efficient))
+
+    def corrected_variance(self, path: Path) -> Array:
+        """The limit of Windmeijer's correction as the steps go on."""
+        last = path.last
+        # In the coordinates of the basis, the derivative is free of the parameters' units.
+        to_basis = last.orthonormal.T @ last.weight.whiten(last.jacobian)
+        local = to_basis @ _weight_derivative(path, last.theta) @ last.basis
+        return last.squared(last.basis @ inverse(jnp.eye(len(local)) - local), last.orthonormal)
+
+
+class ContinuouslyUpdated(Method):
+    """Minimise g(θ)'S(θ)⁻¹g(θ), from the two-step estimate."""
+
+    updating = True
+
+    def starts(self, path: Path, solver: Solver) -> Array:
+        return _second_step(path, solver)[1].theta[None]
+
+    def finish(self, path: Path, solver: Solver) -> Path:
+        moments, spread = path.moments, path.spread
+        path = path.ending_at(
+            minimise.continuously_update(moments, spread, path.used, self.starts(path, solver), solver)
+        )
+        jacobian = decorrelated_jacobian(path.last.theta, moments, spread, path.last.weight)
+        return path.updated(settled=path.last.settled(path.last.efficient, jacobian))
+
+    def corrected_variance(self, path: Path) -> Array:
+        """Newey and Windmeijer (2009). Under a homoskedastic weight the middle stays robust."""
+        theta, weight, spread = path.last.theta, path.last.weight, path.spread
+        arguments = (path.moments, spread, weight)
+        orthonormal, basis = orthogonalise(weight.whiten(decorrelated_jacobian(theta, *arguments)))
+        root = basis @ inverse(local_slope(cue_condition, theta, basis, arguments))
+        if not isinstance(spread.kind, Unadjusted):
+            return path.last.squared(root, orthonormal)
+        bread = root @ orthonormal.T @ weight.root
+        return bread @ spread.updated(kind=Robust(center=spread.kind.center)).matrix(theta) @ bread.T
+
+
+class _FromEachStart(ContinuouslyUpdated):
+    """Each of a model's starts leads the search itself. A first step would only add its own local minima."""
+
+    def begin(self, problem: Problem, kind: Covariance, solver: Solver) -> Path:
+        gram, theta = problem.gram(), problem.starts()[0]
+        assert gram is not None
+        distinct, spread = independent(gram), Spread.at(problem, kind, theta)
+        return opened_at(theta, Weight.inverting(gram, distinct), distinct, reduced(problem), spread, self.updating)
+
+    def starts(self, path: Path, solver: Solver) -> Array:
+        if isinstance(path.spread.kind, Unadjusted):
+            return path.problem.starts()
+        # The homoskedastic objective is cheaper, and has fewer false minima, than a robust one.
+        simpler = path.spread.updated(kind=Unadjusted(), exact=None)
+        return minimise.continuously_update(path.moments, simpler, path.used, path.problem.starts(), solver).theta[None]
+
+
+METHODS = {"one-step": OneStep(), "two-step": TwoStep(), "iterated": Iterated(), "cue": ContinuouslyUpdated()}
+
+
+def method_for(problem: Problem, name: str) -> Method:
+    searches, parameters = problem.starts().shape
+    if moment_count(problem) == parameters:
+        return OneStep()  # No weight matters, and the covariance may well be singular.
+    return _FromEachStart() if name == "cue" and searches > 1 else METHODS[name]
+
+
+def _second_step(path: Path, solver: Solver) -> tuple[Weight, Solution]:
+    weight = Weight.inverting(path.weighting, path.used)
+    return weight, minimise.solve(path.moments, weight, path.first.theta[None], solver, minimise.leaps_for(path.spread))
+
+
+def _weight_derivative(path: Path, weighted_at: Array) -> Array:
+    """How the last step's estimate moves with the estimate that its weight was made from."""
+    last = path.last
+    multiplier = last.weight.times(last.total)
+    _, change = value_and_jacobian(lambda theta: path.spread.times(theta, theta, multiplier), weighted_at)
+    push = last.orthonormal.T @ last.weight.whiten(change)
+    if not isinstance(path.moments, Affine):
+        zeros = jnp.zeros_like(last.theta)
+        gradient = jax.grad(lambda step: multiplier @ path.moments.total(last.theta + last.basis @ step))
+        _, curvature = value_and_jacobian(gradient, zeros)
+        push = inverse(jnp.eye(len(zeros)) + curvature) @ push
+    return last.basis @ push

@@ -1,0 +1,104 @@
+"""The record of one estimation, and the verdict on it."""
+
+from enum import IntEnum
+
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from ..runtime.fusion import diagonal
+from ..runtime.node import Node
+from .covariance import Spread
+from .linalg import Weight, unidentified
+from .problem import Moments, Problem
+from .solver import Solution
+from .step import Step
+
+
+class Status(IntEnum):
+    """How an estimation ended. Anything but `OK` is a failure."""
+
+    OK = 0
+    NOT_CONVERGED = 1
+    NOT_FINITE = 2
+    UNIDENTIFIED = 3
+    SINGULAR_WEIGHT = 4
+    RUNAWAY = 5
+    TOO_FEW_OBSERVATIONS = 6
+    # In these two there are estimates, but some or all have no standard error.
+    NO_VARIANCE = 7
+    NOT_SMOOTH = 8
+
+
+class Path(Node):
+    """The steps of one estimation. A method takes it with `last` at the first step, and moves that on."""
+
+    moments: Moments
+    spread: Spread
+    first: Step
+    last: Step
+    # The covariance behind the efficient weight.
+    weighting: Array
+    # Masks of the moments: those that are not redundant, that an efficient weight can use, and that it holds exactly.
+    distinct: Array
+    used: Array
+    held: Array
+    # Whether a hasty sample should be run again.
+    in_doubt: Array
+    settled: Array
+    iterations: Array
+
+    @property
+    def problem(self) -> Problem:
+        return self.spread.problem
+
+    @property
+    def overidentified(self) -> bool:
+        return len(self.last.total) > len(self.last.theta)
+
+    @property
+    def too_few_clusters(self) -> Array:
+        """Whether the moments outnumber the clusters, in a problem that cannot go on without some."""
+        room = self.problem.sample.count_clusters() - self.spread.kind.center
+        return self._left_out & ((self.distinct & ~self.held).sum() > room) & (not self.problem.allows_few_clusters)
+
+    @property
+    def _left_out(self) -> Array:
+        return self.used.sum() < self.distinct.sum()
+
+    def ending_at(self, solution: Solution, weight: Weight | None = None) -> "Path":
+        """With a new last step. Its weight is by default the one that the solution itself gives."""
+        covariance, floor = self.spread.matrix(solution.theta), self.spread.exact and self.spread.exact.floor
+        step = Step.at(solution.theta, self.moments, weight or Weight.inverting(covariance, self.used), covariance)
+        return self.updated(
+            last=step.updated(floor=floor, cancelled=self.first.cancelled),
+            weighting=self.weighting if weight else covariance,
+            iterations=self.iterations + solution.iterations,
+        )
+
+    def verdict(self, efficient: bool) -> tuple[Array, Array]:
+        """The status, and the parameters that are not identified. `efficient` says that the weight had to be."""
+        first, last, problem = self.first, self.last, self.problem
+        lost = unidentified(last.jacobian, last.theta, diagonal(first.covariance), last.weight.keep)
+        if isinstance(self.moments, Problem):
+            lost |= _evaporated(problem, last, diagonal(first.covariance))
+        finite = jnp.stack([jnp.isfinite(array).all() for array in (first.theta, first.jacobian, first.covariance)])
+        causes = {
+            Status.NOT_FINITE: ~finite.all(),
+            Status.SINGULAR_WEIGHT: self.in_doubt | efficient & (self.too_few_clusters | lost.any() & self._left_out),
+            Status.RUNAWAY: problem.runaway(last.theta),
+            Status.UNIDENTIFIED: lost.any(),
+            Status.NOT_CONVERGED: ~self.settled,
+        }
+        status = jnp.select(list(causes.values()), list(causes), Status.OK)
+        return jnp.where(problem.earlier_status() != 0, problem.earlier_status(), status), lost
+
+
+def _evaporated(problem: Problem, step: Step, variances: Array) -> Array:
+    """Parameters so far out that they no longer matter, like a dummy's that predicts zeros perfectly."""
+    problem, theta, total, jacobian, variances = stop_gradient(
+        (problem, step.theta, step.total, step.jacobian, variances)
+    )
+    flat = (jnp.abs(jacobian * theta[None, :]) < 1e-7 * jnp.sqrt(variances)[:, None]).all(0)
+    # A parameter that is merely close to zero looks the same, until it is set to zero.
+    return flat & (jnp.abs(problem.total(jnp.where(flat, 0.0, theta)) - total) > 1e-3 * jnp.sqrt(variances)).any()

@@ -1,0 +1,67 @@
+"""Simulated arrays and Panels as sources of columns."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from ..core.sample import Codes
+from ..errors import DataError
+from .entries import Arrays, Entries, Lookup, without_mask
+from .evaluate import ArraySource
+from .panel import Panel, namespace
+
+
+def array_source(arrays: Any) -> ArraySource:
+    if not isinstance(arrays, Mapping):
+        raise DataError(
+            f"This model takes a dict of arrays, or the result of its prepare(), and got a {type(arrays).__name__}. "
+            "For a frame, call estimate(model.prepare(frame))."
+        )
+    arrays = Arrays(arrays)
+    return ArraySource(arrays, np.ones(len(arrays.entries.index), bool))
+
+
+def array_weights(data: Any, weights: Any) -> Any:
+    """The `weights` of `estimate`, which are an array or the name of one in the data."""
+    arrays = data.columns if isinstance(data, Panel) else data
+    if isinstance(weights, str):
+        if not isinstance(arrays, Mapping) or weights not in arrays:
+            raise DataError(f"The arrays have no {weights!r}. For a frame, use prepare(frame, weights={weights!r}).")
+        return without_mask(weights, arrays[weights]) if isinstance(data, Panel) else Arrays(arrays)[weights]
+    if isinstance(weights, pd.Series) and isinstance(data, Mapping):
+        weights = Entries(data).aligned("weights", weights)
+    return without_mask("weights", weights)
+
+
+class _PanelArrays(Lookup):
+    """A Panel's columns as (period, [season,] unit), each made when it is looked up."""
+
+    def __init__(self, panel: Panel) -> None:
+        super().__init__(panel.columns)
+        self.panel, self.mask = panel, panel.full(True if panel.mask is None else panel.mask) != 0
+
+    def __getitem__(self, name: str) -> Any:
+        observed = self.mask if isinstance(self.mask, np.ndarray) else True
+        return _units_last(without_mask(name, self.panel.full(self.data[name]), observed))
+
+
+def _units_last(array: Any) -> Any:
+    return namespace(array).moveaxis(array, 0, -1)
+
+
+def panel_source(panel: Any) -> ArraySource:
+    """A Panel's arrays as (period, [season,] unit)."""
+    if not isinstance(panel, Panel):
+        raise DataError(
+            f"This model takes a jg.Panel, or the result of its prepare(), and got a {type(panel).__name__}. "
+            "For a frame, call estimate(model.prepare(frame))."
+        )
+    arrays = _PanelArrays(panel)
+    return ArraySource(arrays, _units_last(arrays.mask), periods=True)
+
+
+def traced_codes(labels: Any) -> Codes:
+    return Codes(jnp.unique(labels, return_inverse=True, size=len(labels))[1].ravel())

@@ -1,0 +1,120 @@
+"""What a model reads from: a frame, or simulated arrays, behind one interface."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.covariance import Covariance
+from ..errors import DataError, warn
+from .arrays import array_source
+from .entries import Arrays
+from .formula import Terms
+from .grid import FrameGrid, Grid, PanelGrid
+from .reader import Reader, Record
+from .rows import ArrayRows, FrameRows, Rows
+from .table import Snapshot, no_such_column, number_type
+from .time import Step
+
+Shapes = dict[str, jax.ShapeDtypeStruct]
+
+
+@dataclass(frozen=True)
+class Keys:
+    """The columns that index a panel. Without `time` there is no `lag()`."""
+
+    entity: str
+    time: str | None = None
+    step: Step = None
+
+
+class Data:
+    # Only a frame has one. Without it the values may be traced, so nothing may depend on them.
+    record: Record | None = None
+
+    def rows(self, sides: Sequence[Terms], columns: Collection[str] = (), keys: Keys | None = None) -> Rows:
+        """For a sample of rows, on which these terms and columns must be complete. `keys` makes it a panel."""
+        raise NotImplementedError
+
+    def grid(self, keys: Keys, equation: tuple[Terms, Terms], others: Sequence[Terms] = ()) -> Grid:
+        """For a sample of entities, with the equation's outcome and regressors laid out by period."""
+        raise NotImplementedError
+
+    def shapes(self) -> Shapes:
+        """The shape and type of one row's value, for each column of numbers."""
+        raise NotImplementedError
+
+    def absent(self, name: str) -> DataError:
+        """Why a name is not among `shapes`."""
+        raise NotImplementedError
+
+    def parts(self) -> list["Data"]:
+        """The Panels one by one, if there are several of different entities."""
+        return [self]
+
+    def warn(self, message: str) -> None:
+        (warn if self.record is None else self.record.warn)(message)
+
+
+class FrameData(Data):
+    """`other` is the second frame of a model that takes two."""
+
+    record: Record
+
+    def __init__(self, frame: object, covariance: Covariance, weights: str | None, other: "FrameData | None") -> None:
+        self.reader, self.other = Reader(frame, covariance, weights), other
+        self.record = self.reader.record
+
+    def rows(self, sides: Sequence[Terms], columns: Collection[str] = (), keys: Keys | None = None) -> Rows:
+        if keys is not None and keys.time is not None:
+            self.reader.index_panel(keys.entity, keys.time, keys.step, sides)
+        return FrameRows(self.reader, sides, columns, keys.entity if keys else None)
+
+    def grid(self, keys: Keys, equation: tuple[Terms, Terms], others: Sequence[Terms] = ()) -> FrameGrid:
+        return FrameGrid(self.reader, keys.entity, str(keys.time), keys.step, equation, others)
+
+    def shapes(self) -> Shapes:
+        table = self.reader.table
+        return {
+            name: jax.ShapeDtypeStruct(table.trailing_shape(name), kind) for name, kind in table.number_types().items()
+        }
+
+    def absent(self, name: str) -> DataError:
+        if name in self.reader.table.names:
+            self.reader.table.numbers(name)
+        return no_such_column(name, self.reader.table.names)
+
+    def keep_inputs(self) -> list[Snapshot]:
+        tables = [self.reader.table.snapshot(), *(self.other.keep_inputs() if self.other else [])]
+        self.record.inputs = (tables, self.reader.weights)
+        return tables
+
+
+class ArrayData(Data):
+    def __init__(self, arrays: Any, covariance: Covariance) -> None:
+        self.arrays, self.covariance = arrays, covariance
+
+    def parts(self) -> list[Data]:
+        several = isinstance(self.arrays, list | tuple) and self.arrays
+        return [ArrayData(each, self.covariance) for each in self.arrays] if several else [self]
+
+    def rows(self, sides: Sequence[Terms], columns: Collection[str] = (), keys: Keys | None = None) -> Rows:
+        return ArrayRows(self.arrays, self.covariance, sides, keys.entity if keys else None)
+
+    def grid(self, keys: Keys, equation: tuple[Terms, Terms], others: Sequence[Terms] = ()) -> Grid:
+        return PanelGrid(self.arrays, keys.entity, self.covariance, equation)
+
+    def shapes(self) -> Shapes:
+        array_source(self.arrays)
+        arrays = Arrays(self.arrays).readable()
+        return {
+            name: jax.ShapeDtypeStruct(np.shape(x)[1:], number_type(jnp.result_type(x))) for name, x in arrays.items()
+        }
+
+    def absent(self, name: str) -> DataError:
+        if name in self.arrays:
+            Arrays(self.arrays)[name]
+        return no_such_column(name, self.arrays)

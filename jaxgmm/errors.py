@@ -1,0 +1,70 @@
+"""The package's errors and warnings. Every message names its cause and a remedy."""
+
+import sys
+import warnings
+from collections.abc import Iterable, Sized
+from itertools import islice
+from pathlib import Path
+from types import FrameType
+
+
+class JaxGMMError(Exception):
+    """Base of every error that jaxgmm raises."""
+
+
+class SpecificationError(JaxGMMError, ValueError):
+    """The model, or an argument, cannot be used as written."""
+
+
+class DataError(JaxGMMError, ValueError):
+    """The data cannot be used as they are."""
+
+
+class EstimationError(JaxGMMError, ValueError):
+    """Estimation ran and gave no usable answer."""
+
+
+class PrecisionError(JaxGMMError, RuntimeError):
+    """JAX's 64-bit mode is needed and is off."""
+
+
+class CheckpointError(JaxGMMError, ValueError):
+    """A checkpoint folder is unreadable or belongs to another study."""
+
+
+class JaxGMMWarning(UserWarning):
+    """Something was dropped, or a result needs care."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first line outside the package, which is the user's."""
+    package = str(Path(__file__).parent / "_")[:-1]
+    frame: FrameType | None = sys._getframe()
+    depth = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, JaxGMMWarning, stacklevel=depth)
+
+
+def listing(values: Iterable[object], limit: int = 5) -> str:
+    """The first few values, quoted for a message."""
+    values = values if isinstance(values, Sized) else list(values)
+    items = [repr(str(value)) if isinstance(value, str) else str(value) for value in islice(values, limit)]
+    return ", ".join(items) + (f" and {len(values) - limit:,} more" if len(values) > limit else "")
+
+
+def require_choice(argument: str, value: object, choices: Iterable[object]) -> None:
+    choices = tuple(choices)
+    if value not in choices:
+        raise SpecificationError(f"{argument}={value!r} is not known. Use one of {listing(choices, 10)}.")
+
+
+def require_count(argument: str, value: object, least: int = 1) -> None:
+    whole = hasattr(value, "__index__") and not isinstance(value, bool)
+    if not whole or value < least:  # type: ignore[operator]
+        raise SpecificationError(f"{argument}={value!r} is not allowed. Use a whole number, {least} or more.")
+
+
+def require_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise SpecificationError(f"level={level!r} is not allowed. Use a share between 0 and 1, such as 0.95.")

@@ -1,0 +1,1 @@
+"""The contract that a model fulfils, and the one road from data to results."""

@@ -1,0 +1,111 @@
+"""What a model supplies. docs/architecture.md has a whole one."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY
+from typing import ClassVar, Generic, Self, TypeVar
+
+from ..core import engine
+from ..core.covariance import HAC, Covariance, Robust, Unadjusted
+from ..core.methods import METHODS
+from ..core.path import Path
+from ..core.problem import Problem
+from ..core.sample import Sample
+from ..core.solver import GaussNewton, Solver
+from ..data.reader import Record
+from ..data.source import Data
+from ..errors import SpecificationError, require_choice
+from ..inference.fitted import Alter, Fitted, Labels
+from ..report.results import Common, Results
+from ..runtime.node import Node
+from .verdict import check_counts
+
+Found = TypeVar("Found")
+
+
+class Contract(Node, Generic[Found]):
+    """A model's options and hooks, in the order that `fit` calls them. Only the first three hooks are required.
+
+    Fields named `entity`, `time`, `season` and `small` mean the same in every model.
+    """
+
+    _traced_by_default = False
+    results_type: ClassVar[type[Results]] = Results
+    # A panel model refuses HAC, and its two-step estimates default to Windmeijer's standard errors.
+    panel: ClassVar[bool] = False
+    # The fields that `read` depends on, by default all. Subclasses of a class that lists them share prepared samples.
+    shaped_by: ClassVar[tuple[str, ...]]
+
+    _: KW_ONLY
+    method: str = "two-step"
+    covariance: Covariance | None = None
+    se: str | None = None
+    solver: Solver | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("method", self.method, METHODS)
+        if self.se is not None:
+            require_choice("se", self.se, engine.STANDARD_ERRORS)
+        if self.covariance is not None and not isinstance(self.covariance, Covariance):
+            raise SpecificationError(
+                f"covariance={self.covariance!r} is not known. Use jg.Robust(), jg.Cluster('column'), jg.HAC() "
+                "or jg.Unadjusted()."
+            )
+        if not (self.solver is None or isinstance(self.solver, GaussNewton) or hasattr(self.solver, "update")):
+            raise SpecificationError(
+                f"solver={self.solver!r} is not known. Use jg.GaussNewton() or an optimiser such as optax.lbfgs()."
+            )
+        if self.panel and isinstance(self.covariance, HAC):
+            raise SpecificationError(
+                "HAC is for one time series. Leave covariance out: clustering by entity allows any serial dependence."
+            )
+        if (self.method, self.se) == ("one-step", "efficient") and not isinstance(self.settings.covariance, Unadjusted):
+            raise SpecificationError(
+                "se='efficient' assumes an efficient weight, which one-step GMM lacks. Use se='sandwich', or two steps."
+            )
+
+    @property
+    def settings(self) -> engine.Settings:
+        """The options with their defaults filled in."""
+        se = self.se or ("windmeijer" if self.panel and self.method == "two-step" else "sandwich")
+        small = getattr(self, "small", False)
+        return engine.Settings(self.method, self.covariance or Robust(), se, self.solver or GaussNewton(), small)
+
+    def read(self, data: Data) -> Sample:
+        """The arrays that the moments need. It runs on the host for a frame, and inside the program for arrays."""
+        raise NotImplementedError
+
+    def labels(self, sample: Sample, periods: Sequence[object]) -> Labels:
+        """Names for the parameters and moments, from the sample's layout alone. Arrays have no names for `periods`."""
+        raise NotImplementedError
+
+    def problem(self, sample: Sample) -> Problem:
+        """The moments. It runs inside the compiled program, so it must be pure JAX."""
+        raise NotImplementedError
+
+    def bind(self, sample: Sample) -> Self:
+        """The model as an argument of a compiled program, with any function in it traced."""
+        return self
+
+    def check(self, sample: Sample, record: Record, labels: Labels) -> None:
+        """In `fit`, on the bound model and before it is compiled: refuse what cannot work, and warn of what may not."""
+        check_counts(labels, record, self.settings)
+
+    def run(self, sample: Sample, alter: Alter | None = None) -> tuple[engine.Fit, Path]:
+        """Call the engine, on the problem as the bootstrap may `alter` it. Override it only to combine several runs."""
+        build = self.problem if alter is None else lambda sample: alter(self.problem(sample))
+        return engine.run(build, sample, self.settings)
+
+    def diagnose(self, fit: engine.Fit, path: Path) -> Found | None:
+        """Arrays for the model's own tests, computed in the program of `fit` and passed to the next two hooks."""
+        return None
+
+    def explain(self, fitted: Fitted, found: Found) -> None:
+        """After a failure, and before the general verdict: raise or warn of a cause that the model knows."""
+
+    def report(self, common: Common, fitted: Fitted, found: Found) -> Results:
+        """The results, whole: the common fields, and the model's own tests, tables and baseline."""
+        return self.results_type(**common)
+
+    def template(self) -> object:
+        """A pytree in the structure of the parameters, if they are not a plain vector."""
+        return None

@@ -1,0 +1,50 @@
+"""The pytree that `estimate` returns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from ..core.engine import Fit
+from ..core.implicit import zero_derivatives_unless
+from ..core.path import Status
+from ..runtime.fusion import diagonal
+from ..runtime.node import Node, Tree
+
+
+class Estimate(Node):
+    """One estimate. If `status` is not `Status.OK`, its numbers are NaN and its derivatives zero.
+
+    `NO_VARIANCE` and `NOT_SMOOTH` keep their `params`, and the first also its derivatives.
+
+    `cov` follows the order of `jax.flatten_util.ravel_pytree(params)`, which sorts a dict's keys.
+    """
+
+    params: Any
+    std_errors: Any
+    cov: Array
+    j: Array
+    j_df: Array
+    status: Array
+    nuisance: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.status == int(Status.OK)
+
+    @classmethod
+    def of(cls, fit: Fit, template: object) -> "Estimate":
+        """`template` has the structure of the parameters; later values are nuisance parameters."""
+        flat, unravel = ravel_pytree(template)
+        count = len(flat)
+        blank = jnp.where((fit.status == Status.OK) | (fit.status >= Status.NO_VARIANCE), 0.0, jnp.nan)
+        values, cov = fit.values + blank, fit.cov[:count, :count] + blank
+        errors = jnp.sqrt(jnp.where(diagonal(cov) > 0, diagonal(cov), jnp.nan))
+        return cls(unravel(values[:count]), unravel(errors), cov, fit.j + blank, fit.j_df, fit.status, values[count:])
+
+
+def isolate_failures(estimate: Callable[[Tree], Estimate]) -> Callable[[Tree], Estimate]:
+    """Give a failed estimate zero derivatives, so that its NaNs stay out of a batch's gradient."""
+    return zero_derivatives_unless(estimate, lambda found: found.converged | (found.status == int(Status.NO_VARIANCE)))

@@ -1,0 +1,102 @@
+"""The base of every estimator: the ways to use a model, on top of its contract."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.path import Status
+from ..core.sample import Sample
+from ..data.entries import has_tracers
+from ..inference import weak
+from ..inference.fitted import Fitted, Prepared
+from ..report.results import Results
+from ..runtime.compile import pure_program, require_float64
+from . import road, storage
+from .contract import Contract, Found
+from .estimate import Estimate, isolate_failures
+from .storage import Origin
+from .verdict import check_counts, describe
+
+_OPTIONS = """
+    method: "one-step", "two-step", "iterated" or "cue" (continuously updated).
+    covariance: That of the moments: `Robust()`, `Cluster(column)`, `HAC(lags)` or `Unadjusted()`. None is the
+        model's default. In a panel model, robust means clustered by entity.
+    se: "sandwich", "efficient", "windmeijer" (allows for the estimated weight) or "misspecification". None is
+        Windmeijer's for two-step panel models, and otherwise the sandwich.
+    solver: `GaussNewton(...)`, which None means, or an optax optimiser to run before it.
+"""
+_KEYS = {
+    "entity": "The column that names each row's firm, person or other unit.",
+    "time": "The column of numbers, dates or periods that dates each row, and gives `lag()` its meaning.",
+    "time_step": 'One period: a number, a unit such as "month", or "observed". None infers it from the times.',
+    "small": "Stata's `small`: a degrees-of-freedom factor on the variance, and t and F statistics.",
+}
+
+
+class Model(Contract[Found]):
+    """An estimator: an immutable description of a model, with no data in it."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        keys = "".join(
+            f"\n    {name}: {text}" for name, text in _KEYS.items() if name in inspect.signature(cls).parameters
+        )
+        cls.__doc__ = (cls.__doc__ or "").rstrip() + keys + _OPTIONS
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return storage.pickled(self)
+
+    def fit(self, data: Any, weights: str | None = None) -> Results:
+        """Estimate, with checks, tests and labels.
+
+        data: A pandas, polars or Arrow frame, a dict of arrays, or a `Panel`. It is never changed.
+        weights: The name of a column of sampling weights.
+        """
+        return fit_prepared(self, road.read_frames(self, [data], weights))
+
+    def prepare(self, data: Any, weights: str | None = None) -> Sample:
+        """Check `data` and turn it into the arrays that `estimate` takes. It and `weights` are as in `fit`."""
+        return (
+            road.read_arrays(self, data, weights)
+            if has_tracers(data)
+            else road.read_frames(self, [data], weights).sample
+        )
+
+    def estimate(self, data: Any, weights: Any = None) -> Estimate:
+        """Estimate as a pure function, under `jit`, `vmap` and `grad`. Failure is a status.
+
+        data: The result of `prepare`, or simulated arrays.
+        weights: One sampling weight for each observation, or the name of one of the arrays.
+        """
+        require_float64()
+        sample = road.read_arrays(self, data, weights)
+        check_counts(self.labels(sample, ()))
+        return _estimate_program((self.bind(sample), sample))
+
+    def weak_statistics(self, data: Any, values: Mapping[str, Any]) -> weak.WeakStatistics:
+        """S and K at `values`, a dict of some parameters, as a pure function of the same `data` as `estimate`."""
+        require_float64()
+        sample = road.read_arrays(self, data)
+        tested = np.array(weak.positions_of(list(values), self.labels(sample, ())))
+        return _weak_program(
+            self.bind(sample), sample, None, tested, jnp.array([each for _, each in values.items()], float)
+        )
+
+
+def fit_prepared(model: Contract, prepared: Prepared) -> Results:
+    with jax.enable_x64(True):
+        return results_of(model, *road.solve(model.bind(prepared.sample), prepared))
+
+
+def results_of(model: Contract[Found], fitted: Fitted, found: Found) -> Results:
+    if fitted.fit.status != Status.OK:
+        model.explain(fitted, found)
+    return model.report(describe(fitted, Origin.of(model, fitted)), fitted, found)
+
+
+_estimate_program = pure_program(isolate_failures(lambda arguments: road.estimate(*arguments)))
+_weak_program = pure_program(weak.statistics)

@@ -1,0 +1,129 @@
+"""What the models on a (period, entity) grid share."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from jax import Array
+
+from ..core.sample import Sample
+from ..data.feedback import Feedback
+from ..data.formula import Terms
+from ..data.grid import Grid, seen
+from ..data.instruments import Column, Group, Instrument, as_groups
+from ..data.reader import Record
+from ..data.source import Data, Keys
+from ..data.time import Step
+from ..errors import DataError
+from ..inference.fitted import Labels
+from ..runtime.fusion import inner
+from .contract import Found
+from .regression import Layout, Regression
+from .verdict import check_counts
+
+
+@dataclass(frozen=True)
+class GridLayout(Layout):
+    # The grid's keys that instruments are made from, in the order of `Cell.series`.
+    sources: tuple[str, ...]
+    columns: tuple[Column, ...]
+
+    def moment_names(self, periods: Sequence[object]) -> tuple[str, ...]:
+        return tuple(column.label(periods) for column in self.columns)
+
+
+class PanelModel(Regression[Found]):
+    """A model of a panel with a time dimension. It supplies `read_grid` in place of `read`."""
+
+    panel = True
+    # Whether to go on with some of the instruments when they outnumber the clusters.
+    allows_few_clusters: ClassVar[bool] = False
+
+    entity: str
+    time: str
+    _: KW_ONLY
+    instruments: Any = None
+    time_step: Step = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.instruments is not None:
+            object.__setattr__(self, "instruments", as_groups(self.instruments))
+
+    def read_grid(self, grid: Grid) -> Sample:
+        """The sample, from a grid that holds the outcome and the regressors."""
+        raise NotImplementedError
+
+    def grid(self, data: Data) -> Grid:
+        others = [Terms(group.variable) for group in self.instruments or ()]
+        return data.grid(Keys(self.entity, self.time, self.time_step), (self.sides[0], self.sides[1]), others)
+
+    def read(self, data: Data) -> Sample:
+        grid = self.grid(data)
+        sample, feedback = self.read_grid(grid), grid.visible_feedback()
+        if not feedback.made:
+            return sample
+        found, remedy = _feedback_words(feedback), "Write it with lag() in the formula"
+        misused = [
+            group
+            for group in self.instruments or ()
+            if isinstance(group, Instrument)
+            and any(
+                each.name in feedback.made and each.lag < 1 for each in Terms(group.variable).variables(grid.columns)
+            )
+        ]
+        if data.record is None:
+            if self.instruments is None or misused:
+                data.warn(f"{found}, which `estimate` does not allow for. {remedy}.")
+        elif self.instruments is None:
+            data.warn(f"{found}, so the default instruments do not take it as exogenous. {remedy} to silence this.")
+        elif misused:
+            data.warn(f"{found}, yet the instrument {misused[0]} takes it as exogenous. Use jg.Lags of the outcome.")
+        else:
+            data.record.notes.append(f"{found}.")
+        return sample
+
+    def check(self, sample: Sample, record: Record, labels: Labels) -> None:
+        if record.entities is not None and len(labels.moments) > record.entities:
+            record.warn(
+                f"{len(labels.moments):,} instruments outnumber the {record.entities:,} entities, which biases the "
+                "estimates and weakens J. Give jg.Lags a lag limit or collapse=True."
+            )
+        check_counts(labels, record, self.settings, self.allows_few_clusters)
+
+    def _require_equations(self, equations: np.ndarray) -> None:
+        if not equations.any():
+            raise DataError(
+                "No rows are left: the model needs entities with complete data in 2 consecutive periods of "
+                f"{self.time!r}, beyond those that lags use up, and none has them. Check time_step, or use fewer lags."
+            )
+
+
+def _feedback_words(feedback: Feedback) -> str:
+    words = [
+        f"{name!r} equals lag {feedback.lags[name]} of the outcome"
+        if name in feedback.lags
+        else f"{name!r} is an exact function of the outcome or its lags"
+        for name in sorted(feedback.made)
+    ]
+    return ", and ".join(words[:5])
+
+
+def add_sources(grid: Grid, groups: tuple[Group, ...]) -> list[str]:
+    """Put each group's variables on the grid, and return their keys."""
+    keys = [f"instrument {group.variable}" for group in groups]
+    for key, group in dict(zip(keys, groups, strict=True)).items():
+        grid.add(key, Terms(group.variable))
+    return keys
+
+
+def grid_mean(sample: Sample, key: str) -> Array:
+    """The weighted mean of each column of a grid's values, over the cells that have them."""
+
+    def sums(part: Sample) -> tuple[Array, Array]:
+        weights = (part[seen(key)] * part.sampling[None, :]).ravel()
+        return inner(part[key].reshape(-1, len(weights)), weights), weights.sum()
+
+    total, count = sample.sum(sums)
+    return total / count

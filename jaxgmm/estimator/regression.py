@@ -1,0 +1,144 @@
+"""What the models with a formula and a linear index share: predictions, residuals, and a common failure."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.path import Status
+from ..core.sample import Sample
+from ..data.evaluate import Recipe
+from ..data.formula import INTERCEPT, Terms, split_formula, split_panel_formula
+from ..data.grid import seen
+from ..data.new_data import regressors_on, residuals_on
+from ..data.table import Table
+from ..errors import DataError, EstimationError, listing
+from ..inference.fitted import Fitted
+from ..report.results import Results
+from .contract import Found
+from .model import Model
+
+
+@dataclass(frozen=True)
+class Layout:
+    outcome: str
+    regressors: tuple[str, ...]
+
+
+class Line(NamedTuple):
+    """One outcome's index. Its coefficients may differ by slot: a period, or a season."""
+
+    layout: Layout
+    terms: Terms
+    recipe: Recipe | None
+    # (slot, constant and regressors)
+    coefficients: np.ndarray
+    # The fitted sample, with each observation's slot and its row of the frame.
+    y: np.ndarray
+    x: np.ndarray
+    slots: np.ndarray
+    rows: np.ndarray
+
+    def index_at(self, x: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        own = np.moveaxis(self.coefficients[slots], -1, 0)
+        return np.where(slots < 0, np.nan, own[0] + (own[1:] * x).sum(0))
+
+
+class RegressionResults(Results):
+    def _mean(self, index: np.ndarray) -> np.ndarray:
+        return index
+
+    def _error(self, y: np.ndarray, index: np.ndarray) -> np.ndarray:
+        return y - self._mean(index)
+
+    def _period_effects(self) -> np.ndarray | None:
+        """One for each period, NaN where there is none."""
+        return None
+
+    def _lines(self) -> list[Line]:
+        sample, record, effects = self._origin.prepared.sample, self._origin.prepared.record, self._period_effects()
+        row = [self.params.get(INTERCEPT, 0.0), *self.params[list(sample.layout.regressors)]]
+        table = np.tile(row, (1 if effects is None else len(effects), 1))
+        table[:, 0] += 0.0 if effects is None else effects
+        x, slots = sample["x"], np.arange(len(table)).reshape(-1, *[1] * (sample["x"].ndim - 2))
+        y = sample["y"].reshape(x.shape[1:])
+        return [Line(sample.layout, self.model.sides[1], record.recipes["x"], table, y, x, slots, record.rows)]
+
+    def _slots(self, table: Table) -> np.ndarray:
+        """Each row's slot in new data, or -1."""
+        clock, effects = self._origin.prepared.record.clock, self._period_effects()
+        if clock is None or effects is None:
+            return np.zeros(1, int)
+        codes, times = table.codes(self.model.time)
+        periods = np.append(clock.periods(self.model.time, times), -1)[codes]
+        return np.where((periods >= 0) & (periods < len(effects)), periods, -1)
+
+    def predict(self, data: Any) -> Any:
+        clock, columns = self._origin.prepared.record.clock, []
+        model = self.model
+        keys = (
+            None
+            if not hasattr(model, "time") or clock is None
+            else (model.entity, model.time, clock, getattr(model, "season", None))
+        )
+        for line in self._lines():
+            x, reader = regressors_on(data, line.terms, line.recipe, line.layout.regressors, keys)
+            mean = self._mean(line.index_at(x, self._slots(reader.table)))
+            columns.append(pd.Series(mean, reader.table.index, name=line.layout.outcome))
+        return columns[0] if len(columns) == 1 else pd.concat(columns, axis=1)
+
+    @property
+    def resids(self) -> Any:
+        errors = {
+            line.layout.outcome: (self._error(line.y, line.index_at(line.x, line.slots)), line.rows)
+            for line in self._lines()
+        }
+        return residuals_on(self._origin.prepared.record.index, errors)
+
+
+def _nearly_collinear(sample: Sample) -> list[str]:
+    """The regressors of which the others leave under 1e-4, so that their products lose half the digits."""
+    x = np.asarray(sample["x"])
+    x = x[:, np.asarray(sample[seen("x")])] if x.ndim > 2 else x
+    if len(x) < 2 or not x.std(1).all():
+        return []
+    variances, directions = np.linalg.eigh(np.corrcoef(x))
+    inflation = directions**2 @ (1 / np.maximum(variances, 1e-16))
+    return [name for name, factor in zip(sample.layout.regressors, inflation, strict=True) if factor > 1e8]
+
+
+class Regression(Model[Found]):
+    """Its sample holds the outcome as "y" and the layout's `regressors` as "x"."""
+
+    results_type: ClassVar[type[Results]] = RegressionResults
+
+    formula: str
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.sides  # noqa: B018  A bad formula is refused at once.
+
+    @property
+    def sides(self) -> tuple[Terms, ...]:
+        """The outcome, the regressors, and any instruments."""
+        return split_panel_formula(self.formula) if self.panel else split_formula(self.formula)
+
+    def explain(self, fitted: Fitted, found: Found) -> None:
+        fatal = (Status.NOT_FINITE, Status.UNIDENTIFIED, Status.SINGULAR_WEIGHT)
+        if fitted.fit.status in fatal and (near := _nearly_collinear(fitted.sample)):
+            raise EstimationError(
+                f"The fit failed. The likely cause is rounding, as {listing(near)} are nearly collinear. Centre the "
+                "variables before taking powers or products, as in I((year - 2000)**3), or use poly()."
+            )
+
+
+def require_nonnegative(name: str, values: np.ndarray) -> None:
+    if (values < 0).any():
+        raise DataError(
+            f"{name!r} has {(values < 0).sum():,} negative values ({listing(values[values < 0], 3)}), which an "
+            "exponential model with a multiplicative error cannot give. Correct them, or set them to NaN to drop "
+            "their rows."
+        )
+    if not values.any():
+        raise DataError(f"{name!r} is zero in every row used, so there is nothing to explain. Check the column.")

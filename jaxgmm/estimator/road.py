@@ -1,0 +1,87 @@
+"""From data to a fit: the calls of a model's hooks, in order."""
+
+from collections.abc import Hashable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core import engine
+from ..core.covariance import HAC, Cluster
+from ..core.path import Status
+from ..core.sample import Cells, Sample
+from ..data.arrays import array_weights
+from ..data.blocks import arrange
+from ..data.panel import Panel
+from ..data.source import ArrayData, FrameData
+from ..errors import DataError
+from ..inference.fitted import Fitted, Prepared
+from ..runtime.compile import host_program
+from .contract import Contract, Found
+from .estimate import Estimate
+
+
+def _reading(model: Contract) -> Hashable:
+    """What shaped a sample: the kind of model, its fields, and how the covariance groups the observations."""
+    owner = next((each for each in type(model).__mro__ if "shaped_by" in vars(each)), type(model))
+    _, fields = jax.tree.flatten(model.updated(method=None, covariance=None, se=None, solver=None))
+    kind = model.covariance
+    grouping = kind.column if isinstance(kind, Cluster) else ("HAC", kind.time) if isinstance(kind, HAC) else None
+    shaping = tuple(getattr(model, name) for name in model.shaped_by) if hasattr(model, "shaped_by") else fields
+    return owner.__name__, shaping, grouping
+
+
+def read_frames(model: Contract, frames: Sequence[object], weights: str | None) -> Prepared:
+    """`weights` is a column of the first frame."""
+    keys = [
+        getattr(model, key, None) or name for key, name in (("entity", "id"), ("time", "year"), ("season", "quarter"))
+    ]
+    first, *rest = (frame.frame(*keys) if isinstance(frame, Panel) else frame for frame in frames)
+    covariance = model.settings.covariance
+    with jax.enable_x64(True):
+        data = FrameData(first, covariance, weights, FrameData(rest[0], covariance, None, None) if rest else None)
+        sample = model.read(data).updated(reading=_reading(model))
+    data.keep_inputs()
+    return Prepared(sample, data.record)
+
+
+def read_arrays(model: Contract, data: object, weights: object = None) -> Sample:
+    """From simulated, possibly traced, arrays, or from a prepared sample."""
+    weights = array_weights(data, weights)
+    if not isinstance(data, Sample):
+        sample = model.read(ArrayData(data, model.settings.covariance)).updated(reading=_reading(model))
+    elif (sample := data).reading != _reading(model):
+        raise DataError("These data were prepared by a model with other terms or options. Call this model's prepare().")
+    return sample if weights is None else _weighted(sample, jnp.asarray(weights, float))
+
+
+def _weighted(sample: Sample, weights: Array) -> Sample:
+    if isinstance(units := sample.values.get("units"), Cells):
+        weights = units.spread(weights) if weights.size * units.periods == sample.present.size else weights.T.ravel()
+    if weights.shape != sample.present.shape or sample.rest is not None:
+        raise DataError(f"weights has shape {weights.shape}. Pass one for each observation: {sample.present.shape}.")
+    return sample.updated(weights=jnp.where(weights < 0, jnp.nan, weights))
+
+
+def estimate(bound: Contract, sample: Sample) -> Estimate:
+    template = bound.template()
+    template = np.zeros(len(bound.labels(sample, ()).params)) if template is None else template
+    return Estimate.of(bound.run(sample)[0], template)
+
+
+@host_program
+def _fit_program(bound: Contract[Found], sample: Sample) -> tuple[engine.Fit, Found | None]:
+    fit, path = bound.run(sample)
+    return fit, bound.diagnose(fit, path)
+
+
+def solve(bound: Contract[Found], prepared: Prepared) -> tuple[Fitted, Found]:
+    sample, record = prepared.sample, prepared.record
+    labels = bound.labels(sample, record.periods)
+    bound.check(sample, record, labels)
+    arranged = arrange(sample, len(labels.moments) + 3 * len(labels.theta))
+    fit, found = _fit_program(bound, arranged.updated(hasty=True))
+    if fit.status == Status.SINGULAR_WEIGHT:
+        fit, found = _fit_program(bound, arranged)
+    return Fitted(sample, record, fit, labels, bound), found

@@ -1,0 +1,112 @@
+"""Pickles. They hold a version, public names, and plain data, so that the package's insides may change.
+
+Stored results keep the columns that the fit used, and read and fit them again if a method goes back to the data.
+"""
+
+import copyreg
+import dataclasses
+import inspect
+import pickle
+import sys
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import cloudpickle
+import jax
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from ..core.covariance import HAC, Cluster, Robust, Unadjusted
+from ..core.solver import GaussNewton
+from ..data.instruments import Instrument, Lags
+from ..data.table import from_snapshot
+from ..errors import DataError, EstimationError, JaxGMMWarning
+from ..inference.fitted import Fitted, Prepared
+from ..inference.hypothesis import HypothesisTest
+from ..report.results import Results
+from ..runtime.tracing import as_imprinted, imprints_of
+from . import road
+from .contract import Contract
+from .parameters import flatten_named
+
+VERSION = 1
+
+
+class Origin:
+    """`known` is the fit itself, in the process that made it."""
+
+    def __init__(self, model: Contract, stored: dict[str, Any], known: Fitted | None = None) -> None:
+        self.model, self._stored, self._known = model, stored, known
+
+    @classmethod
+    def of(cls, model: Contract, fitted: Fitted) -> "Origin":
+        stored = {"inputs": fitted.record.inputs, "imprints": imprints_of(fitted.bound), "values": fitted.fit.values}
+        return cls(model, stored, fitted)
+
+    @cached_property
+    def prepared(self) -> Prepared:
+        if self._known is not None:
+            return self._known
+        if self._stored["inputs"] is None:
+            raise EstimationError("These results were first stored by jaxgmm 0.1, and lack their data. Fit again.")
+        tables, weights = self._stored["inputs"]
+        with warnings.catch_warnings(action="ignore", category=JaxGMMWarning):
+            return road.read_frames(self.model, [from_snapshot(*table) for table in tables], weights)
+
+    @cached_property
+    def fitted(self) -> Fitted:
+        if self._known is not None and self._known.bound is not None:
+            return self._known
+        with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=JaxGMMWarning):
+            bound = self.model.bind(self.prepared.sample)
+            prepared = Prepared(self.prepared.sample, replace(self.prepared.record, notes=[]))
+            fitted, _ = road.solve(as_imprinted(bound, self._stored["imprints"]) or bound, prepared)
+        errors = np.nan_to_num(np.sqrt(np.abs(np.diag(fitted.fit.cov))))
+        if not np.allclose(fitted.fit.values, self._stored["values"], 1e-7, 1e-4 * errors, equal_nan=True):
+            raise EstimationError(
+                "The estimator, its moment function or a value that this reads has changed since these results were "
+                "made. Restore it, or fit again."
+            )
+        return fitted
+
+    def structured(self, names: Sequence[str], values: Array) -> object:
+        template = self.model.template()
+        if template is None:
+            return dict(zip(names, values, strict=True))
+        return ravel_pytree(template)[1](values[np.array([names.index(name) for name in flatten_named(template)])])
+
+    def pickled(self, results: Results) -> tuple[object, ...]:
+        for name, _ in inspect.getmembers(type(results), lambda member: isinstance(member, cached_property)):
+            getattr(results, name)  # No stored table may need the data.
+        return unpickle, (VERSION, "Results", vars(results) | {"_origin": (self.model, self._stored)})
+
+
+def pickled(value: Any) -> tuple[Any, ...]:
+    """A model or an option as its name and arguments. Moment functions are often lambdas, which pickle refuses."""
+    kind = type(value)
+    name = kind.__name__ if getattr(sys.modules["jaxgmm"], kind.__name__, None) is kind else kind
+    arguments = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
+    return unpickle, (VERSION, name, cloudpickle.dumps(arguments) if isinstance(value, Contract) else arguments)
+
+
+def unpickle(version: int, name: str | type, state: Any) -> object:
+    if version > VERSION:
+        raise DataError(f"This pickle has version {version}, and this release reads up to {VERSION}. Upgrade jaxgmm.")
+    if name != "Results":
+        kind = getattr(sys.modules["jaxgmm"], name) if isinstance(name, str) else name
+        with jax.enable_x64(True):
+            return kind(**(pickle.loads(state) if isinstance(state, bytes) else state))
+    origin = Origin(*state["_origin"])
+    results = object.__new__(origin.model.results_type)
+    vars(results).update(state, _origin=origin)
+    return results
+
+
+# Pickles find it at the top of the package, where it will stay.
+unpickle.__module__, unpickle.__qualname__ = "jaxgmm", "_unpickle"
+for _kind in (Robust, Cluster, HAC, Unadjusted, GaussNewton, Lags, Instrument, HypothesisTest):
+    copyreg.pickle(_kind, pickled)

@@ -1,0 +1,123 @@
+"""Diagnostics of dynamic panel GMM: serial correlation and difference-in-Hansen."""
+
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from ...core import engine
+from ...core.covariance import Unadjusted
+from ...core.linalg import linear_j
+from ...core.path import Path
+from ...core.sample import Sample
+from ...data.instruments import Instrument, Lags
+from ...data.panel import shift
+from ...inference.classical import sargan
+from ...inference.fitted import Fitted
+from ...inference.hypothesis import HypothesisTest
+from ...runtime.fusion import inner, mix
+from .moments import DynamicMoments, Layout, error_loadings
+
+ORDERS = (1, 2)
+
+
+class Diagnostics(NamedTuple):
+    # For each of `ORDERS`, the covariance of differenced residuals and its variance.
+    serial: tuple[Array, Array]
+    sargan: Array
+    # J without each set of instruments, or NaN where too few would be left.
+    without: Array
+
+
+def diagnostics(path: Path, settings: engine.Settings) -> Diagnostics:
+    problem, last = cast(DynamicMoments, path.problem), path.last
+    subsets = np.array(list(_subsets(problem.sample.layout, problem.periods).values()), bool).reshape(
+        -1, len(last.total)
+    )
+    testable = np.flatnonzero((~subsets).sum(1) >= len(last.theta))
+
+    def without(subset: Array) -> Array:
+        keep = problem.weightable(path.weighting, path.distinct & ~subset)
+        return linear_j(last.total, last.jacobian, path.weighting, keep)
+
+    j = jnp.full(len(subsets), jnp.nan)
+    j = j.at[testable].set(jax.lax.map(without, subsets[testable])) if len(testable) else j
+    return Diagnostics(_serial_correlation(problem, path, settings), sargan(path), j)
+
+
+def _serial_correlation(problem: DynamicMoments, path: Path, settings: engine.Settings) -> tuple[Array, Array]:
+    """Arellano and Bond's (1991) covariance of differenced residuals at each order, and its variance."""
+    theta, homoskedastic = path.last.theta, isinstance(settings.covariance, Unadjusted)
+    differences = error_loadings(problem.periods, problem.periods, orthogonal=False)
+
+    def sums(part: Sample) -> tuple[Array, ...]:
+        y, x, mass = part["differences"][0], part["differences"][1:], part.mass
+        residuals = y - mix(theta, x.reshape(len(x), -1)).reshape(y.shape)
+        lagged = jnp.stack([shift(residuals, order) for order in ORDERS])
+        products = (residuals[None] * lagged).sum(1) * mass[None, :]
+        slope = inner((lagged * mass[None, None, :]).reshape(len(ORDERS), -1), x.reshape(len(x), -1))
+        if not homoskedastic:
+            scores = problem.contributions(theta, part)
+            return products.sum(1), (products**2).sum(1), inner(products * mass[None, :], scores), slope
+        in_levels = jnp.einsum("ts,otn->osn", differences, lagged * part["equations"][None, : problem.periods])
+        transformed = np.pad(problem.loadings()[: problem.periods], ((0, len(part["y"]) - problem.periods), (0, 0)))
+        with_moments = jax.vmap(part["instruments"].summed)(
+            jnp.einsum("rs,osn->orn", transformed, in_levels) * mass[None, None, :]
+        )
+        return products.sum(1), (in_levels**2).sum(1) @ mass, with_moments, slope
+
+    covariances, own, with_moments, slope = problem.sample.sum(sums)
+    scale = problem.error_variance(theta, theta) if homoskedastic else 1.0
+    through_estimate = slope @ engine.theta_variance(path, settings) + 2 * scale * with_moments @ path.last.bread.T
+    return covariances, scale * own + (through_estimate * slope).sum(1)
+
+
+def serial_correlation_tests(found: Diagnostics) -> dict[str, HypothesisTest]:
+    return {f"ar{order}": _serial_test(order, *each) for order, *each in zip(ORDERS, *found.serial, strict=True)}
+
+
+def _serial_test(order: int, covariance: Array, variance: Array) -> HypothesisTest:
+    name, null = f"Arellano-Bond AR({order})", f"differenced residuals have no correlation of order {order}"
+    if covariance == 0:
+        return HypothesisTest(
+            name,
+            null,
+            reason=f"the panel is too short: no entity has differenced residuals {order} period(s) apart",
+        )
+    if not variance > 0:
+        return HypothesisTest(name, null, reason="its estimated variance is not positive")
+    return HypothesisTest.normal(name, null, covariance / np.sqrt(variance))
+
+
+def _subsets(layout: Layout, periods: int) -> dict[str, np.ndarray]:
+    """The sets of instruments that get a difference-in-Hansen test, as masks."""
+    groups, number = layout.groups, np.array([column.group for column in layout.columns])
+    subsets = {str(group): number == position for position, group in enumerate(groups)}
+    of_kind = {kind: [i for i, group in enumerate(groups) if isinstance(group, kind)] for kind in (Lags, Instrument)}
+    in_levels = np.array([any(cell.equation >= periods for cell in column.cells) for column in layout.columns])
+    if (for_levels := np.isin(number, of_kind[Lags]) & in_levels).any():
+        subsets["GMM instruments for levels"] = for_levels
+    if len(of_kind[Instrument]) > 1:
+        subsets["all ordinary instruments"] = np.isin(number, of_kind[Instrument])
+    return subsets
+
+
+def difference_in_hansen(
+    fitted: Fitted, found: Diagnostics, j: HypothesisTest
+) -> tuple[dict[str, HypothesisTest], pd.DataFrame]:
+    tests, rows, null = {}, {}, "these instruments are valid"
+    subsets = _subsets(fitted.sample.layout, len(fitted.record.periods))
+    for (name, subset), without in zip(subsets.items(), found.without, strict=True):
+        df, label = int((subset & fitted.fit.distinct).sum()), f"Difference in J, {name}"
+        if (~subset).sum() >= len(fitted.fit.theta) and 0 < df <= j.df:
+            test = HypothesisTest.chi2(label, null, j.stat - without, df)
+            rows[name] = (without, j.df - df, test.stat, df, test.pval)
+        else:
+            reason = "the rest do not identify the model" if df else "they are redundant"
+            test = HypothesisTest(label, null, reason=reason)
+        tests[f"difference_in_hansen: {name}"] = test
+    columns = ["excluding", "excluding_df", "difference", "difference_df", "p-value"]
+    return tests, pd.DataFrame.from_dict(rows, "index", columns=columns)

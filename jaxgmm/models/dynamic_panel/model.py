@@ -1,0 +1,182 @@
+"""The estimator: its options, its instruments, and the arrays of its equations."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+
+from ...core import engine
+from ...core.covariance import Unadjusted
+from ...core.linalg import independent
+from ...core.path import Path
+from ...core.sample import Sample
+from ...data.formula import INTERCEPT, Terms, split_formula
+from ...data.grid import Grid, seen
+from ...data.instruments import Group, Instrument, Lags, plan
+from ...data.lag_terms import term_texts
+from ...data.reader import without_rounding
+from ...data.transforms import difference
+from ...errors import SpecificationError, listing, require_choice
+from ...estimator.panel import PanelModel, add_sources, grid_mean
+from ...estimator.panel_instruments import Blocks
+from ...inference.classical import sargan_test, slopes_test
+from ...inference.fitted import Fitted, Labels
+from ...report.results import Common
+from .diagnostics import Diagnostics, diagnostics, difference_in_hansen, serial_correlation_tests
+from .moments import DynamicMoments, Layout, System, dummy_array
+from .results import DynamicPanelResults
+
+
+class DynamicPanel(PanelModel[Diagnostics]):
+    """y_it = α y_i,t−1 + x_it'β + f_i + u_it by difference or system GMM, following xtabond2.
+
+    formula: Such as "y ~ lag(y) + x".
+    instruments: A list: `Lags(v, 2)` for the outcome and endogenous regressors, `Lags(v, 1)` for predetermined ones,
+        and a plain string for strictly exogenous ones. By default only the outcome's lags are endogenous.
+    system: Add the equation in levels (Blundell and Bond).
+    transform: How f is removed: "difference", or "orthogonal" for forward orthogonal deviations.
+    time_effects: Add a dummy for each period. They are reported in `nuisance`.
+    """
+
+    results_type = DynamicPanelResults
+    shaped_by = ("formula", "instruments", "system", "transform", "time_effects")
+    allows_few_clusters = True
+
+    _: KW_ONLY
+    system: bool = False
+    transform: str = "difference"
+    time_effects: bool = False
+    small: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("transform", self.transform, ("difference", "orthogonal"))
+        for group in self.instruments or ():
+            if group.equation == "levels" and not self.system:
+                raise SpecificationError(f"{group} is for the levels equation. Pass system=True, or remove it.")
+
+    @property
+    def sides(self) -> tuple[Terms, ...]:
+        return split_formula(self.formula) if self.system else super().sides
+
+    def _default_instruments(self, grid: Grid) -> tuple[Group, ...]:
+        outcome, regressors = self.sides
+        terms = zip(term_texts(regressors, grid.columns), regressors.products(grid.columns), strict=True)
+        exogenous = [text for text, product in terms if not grid.depends_on(outcome, product)]
+        return (
+            Lags(term_texts(outcome, grid.columns)[0], 2),
+            *([Instrument(" + ".join(exogenous))] if exogenous else []),
+        )
+
+    def _system(self, groups: tuple[Group, ...], keys: tuple[str, ...]) -> System:
+        return System(
+            groups,
+            keys,
+            self.system,
+            self.system and self.sides[1].intercept,
+            self.transform == "orthogonal",
+        )
+
+    def read_grid(self, grid: Grid) -> Sample:
+        groups = self._default_instruments(grid) if self.instruments is None else self.instruments
+        system, sketch = self._system(groups, tuple(add_sources(grid, groups))), grid.sketch
+        equations, present = system.equations(sketch), sketch[seen("y")]
+        periods = len(present)
+        grid.report_gaps(system.equations_by_kind)
+        self._require_equations(equations[:periods])
+
+        def variation(array: np.ndarray) -> np.ndarray:
+            stacked = system.stacked(sketch, array)[0]
+            if system.constant:
+                levels, exists = stacked[:, periods:], equations[periods:]
+                levels[:] = without_rounding(levels - levels.sum((1, 2), keepdims=True) / exists.sum(), levels) * exists
+            return stacked[:, equations]
+
+        dummies: tuple[int, ...] = ()
+        effects = np.empty((0, int(equations.sum())))
+        if self.time_effects:
+            # Last period first, so that the earliest is the one left out.
+            effects = variation(dummy_array(tuple(range(periods)), present))[::-1]
+            distinct = independent(effects @ effects.T)
+            dummies, effects = tuple(np.flatnonzero(distinct[::-1]).tolist()), effects[distinct]
+        reason = f"constant within every {self.entity!r}, or collinear with the time effects or earlier terms"
+        grid.drop_collinear(np.concatenate([effects, variation(sketch["x"])]), reason)
+        names = [
+            *(grid.names[key] for key in system.keys),
+            tuple(f"period {period + 1}" for period in dummies),
+        ]
+        columns = plan(system.columns(sketch, dummy_array(dummies, present), names))
+        layout = Layout(
+            grid.names["y"][0],
+            grid.names["x"],
+            system.keys,
+            columns,
+            groups,
+            dummies,
+            grid.span,
+        )
+        exists = system.equations(grid.values)
+        sample = grid.sample(exists[-periods:], layout, exists.any(0))
+        return sample.updated(layout=replace(layout, few_clusters=grid.cluster_count(sample) < len(columns)))
+
+    def problem(self, sample: Sample) -> DynamicMoments:
+        layout = sample.layout
+        system = self._system(layout.groups, layout.sources)
+        ordinary = [key for group, key in zip(system.groups, system.keys, strict=True) if isinstance(group, Instrument)]
+        centres = (
+            {key: stop_gradient(grid_mean(sample, key)) for key in ("y", "x", *ordinary)} if system.constant else None
+        )
+
+        def arrange(part: Sample) -> Sample:
+            present = part[seen("y")]
+            dummies = dummy_array(layout.dummies, jnp.asarray(present))
+            y, x = (part[key] if centres is None else part[key] - centres[key][:, None, None] for key in ("y", "x"))
+            variables = jnp.concatenate([y, jnp.ones((int(system.constant), *present.shape)), x, dummies])
+            stacked, equations = system.stacked(part, variables)
+            series = jnp.concatenate([array for pair in system.series(part, dummies, centres) for array in pair])
+            differences = difference(variables, present)[0] if system.orthogonal else stacked[:, : len(present)]
+            values = {"y": stacked[0], "x": stacked[1:], "equations": equations, "differences": differences}
+            return part.updated(values=values | {"instruments": Blocks.of(series, equations, layout.columns)})
+
+        if centres is None:
+            return DynamicMoments(sample.map(arrange), None, jnp.zeros(()), None, system)
+        shifts = jnp.zeros(len(layout.columns))
+        for number, (group, key) in enumerate(zip(system.groups, system.keys, strict=True)):
+            if isinstance(group, Instrument) and group.equation != "difference":
+                shifts = shifts.at[np.flatnonzero([column.group == number for column in layout.columns])].set(
+                    centres[key]
+                )
+        x_centre = jnp.concatenate([centres["x"], jnp.zeros(len(layout.dummies))])
+        return DynamicMoments(sample.map(arrange), x_centre, centres["y"][0], shifts, system)
+
+    def labels(self, sample: Sample, periods: Sequence[object]) -> Labels:
+        layout, system = sample.layout, self._system((), ())
+        dummies = tuple(f"{self.time}[T.{periods[t] if periods else t + 1}]" for t in layout.dummies)
+        title = (
+            f"{'System' if self.system else 'Difference'} GMM" + ", forward orthogonal deviations" * system.orthogonal
+        )
+        return Labels(
+            title,
+            layout.outcome,
+            (INTERCEPT,) * system.constant + layout.regressors,
+            layout.moment_names(periods),
+            dummies,
+        )
+
+    def diagnose(self, fit: engine.Fit, path: Path) -> Diagnostics:
+        return diagnostics(path, self.settings)
+
+    def report(self, common: Common, fitted: Fitted, found: Diagnostics) -> DynamicPanelResults:
+        j, sample = common["j_stat"], fitted.sample
+        tests = serial_correlation_tests(found) | sargan_test(fitted.fit, found.sargan)
+        tests |= {} if isinstance(self.covariance, Unadjusted) else {"hansen": j}
+        differences, table = difference_in_hansen(fitted, found, j)
+        if self.time_effects:
+            held = np.flatnonzero(sample[seen("y")].any(1))
+            bases = [fitted.record.periods[t] for t in held if t not in sample.layout.dummies]
+            gaps = " They cannot be compared across a gap in the data, nor can predictions." * (len(bases) > 1)
+            common["notes"].append(f"Time effects are zero in {listing(bases) or 'no period'}.{gaps}")
+        tests |= differences | slopes_test(fitted.fit, fitted.labels)
+        return DynamicPanelResults(**common, tests=tests, difference_in_hansen=table)

@@ -1,0 +1,211 @@
+"""The equations and moments of difference and system GMM, with the conventions of Roodman's xtabond2.
+
+Equation t is the transformed one of period t; in a system, equation T + t is the one in levels.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...core.centring import uncentred
+from ...core.linalg import largest_first
+from ...core.sample import Sample
+from ...data.formula import INTERCEPT
+from ...data.grid import seen
+from ...data.instruments import Cell, Column, Group, Instrument, Lags, lag_columns
+from ...data.panel import namespace, shift
+from ...data.transforms import difference, orthogonal_deviations
+from ...estimator.panel import GridLayout
+from ...estimator.panel_instruments import PanelMoments
+from ...runtime.fusion import inner, mix
+from ...runtime.node import static
+
+# `Column.group` of the instruments that the model adds itself.
+AUTOMATIC = -1
+
+
+@dataclass(frozen=True)
+class Layout(GridLayout):
+    groups: tuple[Group, ...]
+    # The periods that have a dummy.
+    dummies: tuple[int, ...]
+    # The number of periods up to the last one that has a row.
+    span: int
+    few_clusters: bool = False
+
+
+@dataclass(frozen=True)
+class System:
+    """Which equations there are. Its methods take a grid's values, as NumPy or JAX arrays."""
+
+    groups: tuple[Group, ...]
+    keys: tuple[str, ...]
+    levels: bool
+    constant: bool
+    orthogonal: bool
+
+    def _present(self, values: Any, *equations: str) -> Any:
+        """The cells that have the outcome, the regressors and these equations' ordinary instruments."""
+        present = values[seen("y")]
+        for group, key in zip(self.groups, self.keys, strict=True):
+            if isinstance(group, Instrument) and group.equation in (*equations, "both"):
+                present = present & values[seen(key)]
+        return present
+
+    def transformed(self, values: Any, array: Any) -> tuple[Any, Any]:
+        present = self._present(values, "difference")
+        if self.orthogonal:
+            return orthogonal_deviations(array, present, self._present(values, "difference", "levels"))
+        return difference(array, present)
+
+    def stacked(self, values: Any, array: Any) -> tuple[Any, Any]:
+        """(variable, period, entity) to (variable, equation, entity), and the equations that exist."""
+        transformed, exists = self.transformed(values, array)
+        if not self.levels:
+            return transformed, exists
+        xp, present = namespace(transformed, exists), self._present(values, "levels")
+        return xp.concatenate([transformed, array * present[None]], axis=1), xp.concatenate([exists, present])
+
+    def equations(self, values: Any) -> Any:
+        return self.stacked(values, values["y"])[1]
+
+    def equations_by_kind(self, masks: Any) -> dict[str, Any]:
+        """Each at the period of its own row, though orthogonal deviations are stored one late."""
+        exists = shift(self.transformed(masks, 1.0 * masks[seen("y")][None])[1], -int(self.orthogonal))
+        if not self.levels:
+            return {"equations": exists}
+        return {"transformed equations": exists, "equations in levels": self._present(masks, "levels")}
+
+    def series(self, values: Any, dummies: Any, centres: dict[str, Any] | None = None) -> list[tuple[Any, Any]]:
+        """What each group, and last the dummies and the constant, offers to the transformed and levels equations."""
+        xp, pairs = namespace(values["y"]), []
+        for group, key in zip(self.groups, self.keys, strict=True):
+            if isinstance(group, Lags):
+                pairs.append((values[key], difference(values[key], values[seen(key)])[0]))
+            else:
+                level = values[key] if centres is None else values[key] - centres[key][:, None, None]
+                pairs.append((self.transformed(values, values[key])[0], level))
+        automatic = xp.concatenate([xp.ones((int(self.constant), *values["y"].shape[1:])), dummies])
+        return [*pairs, (self.transformed(values, automatic)[0], automatic)]
+
+    def columns(self, sketch: Any, dummies: np.ndarray, names: list[tuple[str, ...]]) -> Iterator[Column]:
+        """`names` has the names of each group's variables, and last those of the dummies."""
+        equations, periods = self.equations(sketch), sketch["y"].shape[1]
+        groups = [*enumerate(self.groups), (AUTOMATIC, Instrument("1"))]
+        names = [*names[:-1], (INTERCEPT,) * self.constant + names[-1]]
+        pairs = self.series(sketch, dummies)
+        starts = np.cumsum([0, *(2 * len(own) for own in names)])
+        # The constant and the dummies come first, so that a redundancy falls on the user's instruments.
+        for position in [len(groups) - 1, *range(len(groups) - 1)]:
+            (number, group), (transformed, levels) = groups[position], pairs[position]
+            for j, name in enumerate(names[position]):
+                first, second = int(starts[position]) + j, int(starts[position]) + j + len(names[position])
+                lags = group if isinstance(group, Lags) else Lags("1", 0, 0, collapse=True)
+                found: list[Column] = []
+                if group.equation != "levels":
+                    found += lag_columns(lags, name, number, first, transformed[j], equations[:periods])
+                if self.levels and group.equation != "difference":
+                    if isinstance(group, Lags):
+                        lags, name = _for_levels(group), f"change in {name}"
+                    found += lag_columns(lags, name, number, second, levels[j], equations[periods:], periods)
+                if isinstance(group, Instrument):
+                    # One column spans both equations. An empty one stays, to be reported as redundant.
+                    cells: tuple[Cell, ...] = tuple(cell for column in found for cell in column.cells)
+                    found = [Column(name, number, cells)]
+                yield from found
+
+
+def _for_levels(lags: Lags) -> Lags:
+    """Beside the transformed equation's instruments, only one lag of the difference adds anything."""
+    if lags.equation == "levels":
+        return lags
+    straddles = lags.first <= 0 and (lags.last is None or lags.last > 0)
+    lag = 0 if straddles else (lags.first if lags.first > 0 else lags.last or 0) - 1
+    return replace(lags, first=lag, last=lag)
+
+
+def dummy_array(periods: tuple[int, ...], like: Any) -> Any:
+    """(dummy, period, entity), for a (period, entity) array `like`."""
+    xp = namespace(like)
+    return xp.broadcast_to(np.eye(len(like))[list(periods), :, None], (len(periods), *like.shape))
+
+
+def error_loadings(periods: int, span: int, orthogonal: bool) -> np.ndarray:
+    """The (equation, period) matrix that transforms the errors of an entity seen in every period."""
+    identity, present = np.eye(periods)[None], np.arange(periods)[:, None] < np.full((1, periods), span)
+    return (orthogonal_deviations(identity, present, present) if orthogonal else difference(identity, present))[0][0]
+
+
+class DynamicMoments(PanelMoments):
+    """`theta` is the constant if there is one, the formula's coefficients, and the time effects."""
+
+    x_centre: Array | None
+    y_centre: Array
+    instrument_centres: Array | None
+    system: System = static()
+
+    @property
+    def linear(self) -> bool:
+        return True
+
+    @property
+    def allows_few_clusters(self) -> bool:
+        return True
+
+    @property
+    def periods(self) -> int:
+        return self.sample.first_part()["y"].shape[0] // (1 + self.system.levels)
+
+    def starts(self) -> Array:
+        return jnp.zeros((1, len(self.sample.first_part()["x"])))
+
+    def residuals(self, theta: Array, part: Sample) -> Array:
+        return part["y"] - mix(theta, part["x"].reshape(len(theta), -1)).reshape(part["y"].shape)
+
+    def loadings(self) -> np.ndarray:
+        transformed = error_loadings(self.periods, self.sample.layout.span, self.system.orthogonal)
+        return np.concatenate([transformed, np.eye(self.periods)]) if self.system.levels else transformed
+
+    def between_equations(self) -> np.ndarray:
+        return self.loadings() @ self.loadings().T
+
+    def error_variance(self, left: Array, right: Array) -> Array:
+        """From the transformed equations alone, which are free of the entity's effect."""
+
+        def sums(part: Sample) -> tuple[Array, Array]:
+            products = (self.residuals(left, part) * self.residuals(right, part))[: self.periods]
+            return inner(products.sum(0), part.mass), inner(1.0 * part["equations"][: self.periods].sum(0), part.copies)
+
+        squares, count = self.sample.sum(sums)
+        return squares / count / (1 if self.system.orthogonal else 2)
+
+    def unadjusted(self, left: Array, right: Array, center: bool) -> Array:
+        return self.error_variance(left, right) * self.gram()
+
+    def sample_sizes(self, clustered: bool, homoskedastic: bool) -> tuple[Array, int, Array | None]:
+        """xtabond2 counts the equations in levels, if there are any, unless the errors are homoskedastic."""
+        counted = slice(self.periods) if homoskedastic else slice(-self.periods, None)
+        nobs = self.sample.sum(lambda part: part["equations"][counted].sum(0) @ part.copies)
+        return nobs, self.starts().shape[1], None if homoskedastic else self.sample.count_clusters()
+
+    def report(self, theta: Array) -> Array:
+        return uncentred(theta, self.x_centre, self.y_centre)
+
+    def moment_map(self) -> Array | None:
+        if self.instrument_centres is None:
+            return None
+        return jnp.eye(len(self.instrument_centres)).at[:, 0].add(-self.instrument_centres)
+
+    def weightable(self, covariance: Array, among: Array) -> Array:
+        usable = super().weightable(covariance, among)
+        if not self.sample.layout.few_clusters:
+            return usable
+        # Stata's choice depends on the instruments' sizes, so it is made on them as they were before centring.
+        if self.instrument_centres is not None:
+            undo = jnp.eye(len(covariance)).at[:, 0].add(self.instrument_centres)
+            covariance = undo @ covariance @ undo.T
+        return largest_first(covariance, among, usable.sum())

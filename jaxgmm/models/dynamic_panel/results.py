@@ -1,0 +1,32 @@
+"""Results of dynamic panel GMM."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ...data.grid import seen
+from ...estimator.long_run import DynamicResults
+from ...report.tables import Block
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class DynamicPanelResults(DynamicResults):
+    """`difference_in_hansen` has, for each group of instruments, J without it and the difference that it makes."""
+
+    difference_in_hansen: pd.DataFrame
+
+    @property
+    def n_instruments(self) -> int:
+        return self.n_moments
+
+    def _period_effects(self) -> np.ndarray | None:
+        if not self.model.time_effects:
+            return None
+        sample = self._origin.prepared.sample
+        effects = np.where(sample[seen("y")].any(1), 0.0, np.nan)
+        effects[list(sample.layout.dummies)] = self.nuisance["estimate"]
+        return effects
+
+    def _extra_blocks(self) -> list[Block]:
+        return [Block.of(self.nuisance.iloc[:, :2], "Time effects")] if len(self.nuisance) else []

@@ -1,0 +1,106 @@
+"""The fixed-effects estimator, on rows grouped by entity."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.centring import uncentred
+from ..core.covariance import Cluster, Unadjusted
+from ..core.linear import Linear
+from ..core.problem import Problem
+from ..core.products import Equation
+from ..core.sample import Cells, Codes, Sample
+from ..data.formula import INTERCEPT
+from ..data.reader import Record, without_rounding
+from ..data.source import Data, Keys
+from ..data.time import Step
+from ..errors import DataError, SpecificationError
+from ..estimator.contract import Found
+from ..estimator.regression import Layout, Regression
+from ..inference.fitted import Labels
+
+
+def is_cross_section(part: Sample) -> bool:
+    """Whether its shape alone shows that each entity has one row."""
+    return isinstance(part["units"], Cells) and part["units"].periods == 1
+
+
+def deviations(part: Sample) -> Array | np.ndarray:
+    """The regressors less their entity's weighted mean."""
+    units, x, weights = part["units"], part["x"], part.sampling
+    if is_cross_section(part):
+        return np.zeros(x.shape)
+    totals = units.sum(weights)
+    means = units.sum(x * weights[None, :]) / jnp.where(totals > 0, totals, 1.0)[None, :]
+    return without_rounding(x - units.spread(means), x)
+
+
+class Within(Linear):
+    """The residual in levels, with the deviations of x and a constant as instruments."""
+
+    x_centre: Array
+    y_centre: Array
+
+    @classmethod
+    def of(cls, sample: Sample) -> Self:
+        return cls(sample, sample.centre("x"), sample.centre("y"))
+
+    def equations(self, part: Sample) -> list[Equation]:
+        return [Equation(part["y"] - self.y_centre, part["x"] - self.x_centre[:, None], deviations(part))]
+
+    def report(self, theta: Array) -> Array:
+        return uncentred(theta, self.x_centre, self.y_centre)
+
+
+class FixedEffects(Regression[Found]):
+    """The within estimator of y_it = x_it'β + α_i + e_it, clustered by entity.
+
+    formula: Such as "y ~ x1 + x2". The constant is the mean of the α_i.
+    """
+
+    panel = True
+    shaped_by = ("formula",)
+
+    entity: str
+    _: KW_ONLY
+    time: str | None = None
+    time_step: Step = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.covariance, Unadjusted):
+            raise SpecificationError(
+                "jg.Unadjusted() does not suit this model, whose residual holds the entity's effect. Leave "
+                "covariance out."
+            )
+
+    def read(self, data: Data) -> Sample:
+        parts = data.parts()
+        if len(parts) > 1 and isinstance(self.covariance, Cluster) and self.covariance.column != self.entity:
+            raise DataError("Clusters cannot span several Panels. Return one Panel with a mask.")
+        return Sample.chain([self._read_part(part) for part in parts])
+
+    def _read_part(self, data: Data) -> Sample:
+        rows = data.rows(self.sides, keys=Keys(self.entity, self.time, self.time_step))
+        if data.record is not None and isinstance(rows.units, Codes):
+            self._check_sizes(np.bincount(rows.units.codes), data.record)
+        y, x = rows.outcome(self.sides[0]), rows.regressors(rows.columns(self.sides[1]))
+        return rows.sample({"y": y.values[0], "x": x.values, "units": rows.units}, Layout(y.names[0], x.names))
+
+    def _check_sizes(self, sizes: np.ndarray, record: Record) -> None:
+        if sizes.max() == 1:
+            raise DataError(
+                f"Every {self.entity!r} has one complete row: there are only singletons, and nothing varies within an "
+                "entity. Check that entity= names the right column, or use jg.IV for a cross-section."
+            )
+
+    def labels(self, sample: Sample, periods: Sequence[object]) -> Labels:
+        names = (INTERCEPT, *sample.layout.regressors)
+        return Labels("Fixed effects", sample.layout.outcome, names, tuple(f"within: {name}" for name in names))
+
+    def problem(self, sample: Sample) -> Problem:
+        return Within.of(sample)

@@ -1,0 +1,1 @@
+"""GMM on the user's own moment function."""

@@ -1,0 +1,78 @@
+"""A traced moment function as a problem for the engine."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import block_diag
+
+from ...core.centring import centring_map, with_constant
+from ...core.problem import Instrumented, Problem
+from ...core.sample import Sample
+from ...runtime.inspection import is_affine, may_jump
+from ...runtime.tracing import Traced
+from .function import IMAGINARY, REAL
+
+
+@dataclass(frozen=True)
+class Layout:
+    # Every column that the function may look up, whether or not its result depends on it.
+    row: tuple[tuple[str, jax.ShapeDtypeStruct], ...]
+    used: tuple[str, ...]
+    returned: tuple[str, ...]
+    instruments: tuple[tuple[str, ...], ...]
+
+    @property
+    def sets(self) -> list[int]:
+        """Each residual's set of instruments. The two parts of a complex one share theirs."""
+        return [self.returned.index(name.replace(IMAGINARY, REAL)) for name in self.returned]
+
+
+class UserMoments(Problem):
+    function: Traced
+    start: object
+    weight: Array | None
+
+    @property
+    def linear(self) -> bool:
+        return is_affine(self.function.program.jaxpr, len(jax.tree.leaves(self.start)))
+
+    @property
+    def may_jump(self) -> bool:
+        return may_jump(self.function.program.jaxpr, len(jax.tree.leaves(self.start)))
+
+    def starts(self) -> Array:
+        return ravel_pytree(self.start)[0][None]
+
+    def initial_weight(self) -> Array | None:
+        return self.weight
+
+    def returned(self, theta: Array, part: Sample) -> Array:
+        params, layout = ravel_pytree(self.start)[1](theta), part.layout
+        unused = {name: np.zeros(column.shape, column.dtype) for name, column in layout.row}
+
+        def of_row(row: dict[str, Array]) -> Array:
+            return jnp.concatenate(jax.tree.leaves(self.function(params, unused | row)))
+
+        rows = {name: part[name] for name in layout.used}
+        return jax.vmap(of_row, -1, -1, axis_size=len(part.present))(rows)
+
+    def contributions(self, theta: Array, part: Sample) -> Array:
+        return self.returned(theta, part)
+
+
+class UserResiduals(Instrumented, UserMoments):
+    centres: list[Array | None]
+
+    def residuals(self, theta: Array, part: Sample) -> list[Array]:
+        return list(self.returned(theta, part))
+
+    def instruments(self, part: Sample) -> list[Array]:
+        return [with_constant(part[f"instruments {e}"], self.centres[e]) for e in part.layout.sets]
+
+    def moment_map(self) -> Array:
+        layout = self.sample.layout
+        return block_diag(*(centring_map(self.centres[e], len(layout.instruments[e])) for e in layout.sets))

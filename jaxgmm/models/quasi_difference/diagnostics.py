@@ -1,0 +1,113 @@
+"""What a quasi-differenced fit implies beyond its coefficients: ψ_t, δ_t and the test of a constant ψ."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.linalg import block_diag
+
+from ...core import engine
+from ...core.altered import Altered
+from ...core.covariance import Robust, Spread, Unadjusted
+from ...core.linalg import Weight, independent, linear_j, orthogonalise
+from ...core.minimise import decorrelated_jacobian
+from ...core.path import Path
+from ...core.problem import value_and_jacobian
+from ...data.grid import seen
+from ...runtime.lapack import inverse
+from .moments import QuasiDifferenced, weighted_mean
+
+
+class Diagnostics(NamedTuple):
+    """The first three are values with their covariance."""
+
+    psi: tuple[Array, Array]
+    time_effects: tuple[Array, Array]
+    constant_psi: tuple[Array, Array]
+    # A robust J, where the fit's own is not.
+    hansen: Array | None
+
+
+def _psi(problem: QuasiDifferenced, theta: Array) -> Array:
+    """Scaled, in each stretch, to a root mean square of one and a positive sum."""
+    psi = problem.psi(theta)
+    for periods in problem.sample.layout.path_periods():
+        psi = psi.at[periods].set(psi[periods] * jnp.sign(psi[periods].sum()) * len(periods) ** 0.5)
+    return psi
+
+
+def _residuals_and_mix(problem: QuasiDifferenced, theta: Array) -> tuple[Array, Array, Array]:
+    """The residuals of each period and then of each equation, where they exist, and the map from their means to δ.
+
+    δ is the period means, moved as little as fits each equation's own entities.
+    """
+    sample, dates = problem.source, np.array(problem.sample.layout.dates)
+    present, differencing = jnp.asarray(sample[seen("y")]), problem.differencing(theta)
+    residuals = sample["y"][0] - jnp.tensordot(theta[: len(sample["x"])], sample["x"], 1)
+    move = differencing.T @ inverse(differencing @ differencing.T)
+    return (
+        jnp.concatenate([residuals, differencing @ residuals]),
+        jnp.concatenate([present, present[dates] & present[dates - 1]]),
+        jnp.hstack([jnp.eye(len(present)) - move @ differencing, move]),
+    )
+
+
+def _time_effects(problem: QuasiDifferenced, theta: Array) -> Array:
+    residuals, present, mix = _residuals_and_mix(problem, theta)
+    return mix @ weighted_mean(residuals, present, problem.source.mass)
+
+
+def _variance_of_means(problem: QuasiDifferenced, theta: Array) -> Array:
+    """The variance that the time effects would have if `theta` were known."""
+    sample, (residuals, present, mix) = problem.source, _residuals_and_mix(problem, theta)
+    weights = present * sample.mass[None, :]
+    deviations = residuals - weighted_mean(residuals, present, sample.mass)[:, None]
+    scores = sample.clusters.sum(mix @ (weights * deviations / jnp.maximum(weights.sum(1, keepdims=True), 1e-300)))
+    return scores @ scores.T
+
+
+class _Differenced(Altered):
+    @property
+    def linear(self) -> bool:
+        return True
+
+
+def _constant_psi(problem: QuasiDifferenced, distinct: Array) -> tuple[Array, Array]:
+    """A score test: the step in the ratios away from the first-differenced fit, and its robust variance.
+
+    A Wald test would not do, because γ is not identified under the null.
+    """
+    layout = problem.sample.layout
+    varying, equations = np.eye(len(layout.regressors))[:, ~np.array(layout.invariant)], len(layout.dates)
+    theta = jnp.concatenate([np.zeros(len(varying)), np.full(equations, float(problem.ratios))])
+    directions = block_diag(varying, np.eye(equations))
+    if varying.size:
+        null = _Differenced.of(problem, theta, directions[:, :-equations])
+        theta = null.full(engine.follow(null, engine.Settings("two-step", Unadjusted())).last.theta)
+    spread = Spread(problem, None, Unadjusted())
+    weight = Weight.inverting(spread.matrix(theta), distinct)
+    orthonormal, basis = orthogonalise(
+        weight.whiten(decorrelated_jacobian(theta, problem, spread, weight) @ directions)
+    )
+    bread = (basis @ orthonormal.T @ weight.root)[-equations:]
+    return bread @ problem.total(theta), bread @ Spread(problem, None, Robust()).matrix(theta) @ bread.T
+
+
+def diagnostics(fit: engine.Fit, path: Path, settings: engine.Settings) -> Diagnostics:
+    problem, theta, hansen = cast(QuasiDifferenced, path.problem), fit.theta, None
+    # Ratios explode where a ψ is near zero, so the variance is taken in the engine's own terms.
+    cov = engine.theta_variance(path, settings)
+
+    def with_cov(function: Callable[[QuasiDifferenced, Array], Array], own: Array | float = 0.0) -> tuple[Array, Array]:
+        values, slope = value_and_jacobian(partial(function, problem), theta)
+        return values, slope @ cov @ slope.T + own
+
+    if isinstance(settings.covariance, Unadjusted):
+        robust = Spread(problem, None, Robust()).matrix(theta)
+        jacobian = decorrelated_jacobian(theta, problem, path.spread, path.last.weight)
+        hansen = linear_j(path.last.total, jacobian, robust, independent(robust, fit.distinct))
+    time_effects = with_cov(_time_effects, _variance_of_means(problem, theta))
+    return Diagnostics(with_cov(_psi), time_effects, _constant_psi(problem, fit.distinct), hansen)

@@ -1,0 +1,49 @@
+"""Opening the unversioned pickles of release 0.1, which named the package's insides as they then were."""
+
+import pickle
+import sys
+from types import ModuleType
+from typing import Any
+
+from .estimator.panel import GridLayout
+from .estimator.regression import Layout
+from .estimator.storage import Origin
+from .estimator.verdict import head
+from .models.dynamic_panel import moments as dynamic_moments
+from .models.dynamic_panel.model import DynamicPanel
+from .models.fixed_effects import FixedEffects
+from .models.gmm import moments as gmm_moments
+from .models.gmm.model import GMM
+from .models.quasi_difference import moments as quasi_moments
+from .models.quasi_difference.model import QuasiDifference
+from .report.results import Results
+
+
+def _gmm(kind: type[GMM], state: bytes) -> GMM:
+    return kind(**{name: value for name, value in pickle.loads(state).items() if name != "_traced_for"})
+
+
+def _migrate(results: Results, state: dict[str, Any]) -> None:
+    """Their sample and record still serve for tables and predictions, and a new fit on them for the rest."""
+    fitted, title, facts = state.pop("_fitted"), state.pop("_title"), state.pop("_facts")
+    origin = Origin(fitted.model, {"inputs": None, "imprints": [], "values": fitted.fit.values}, fitted)
+    added = {"outcome": fitted.labels.outcome, "moment_names": list(fitted.labels.moments)}
+    results.__class__ = fitted.model.results_type
+    vars(results).update(state | added, _head=head(title, facts, fitted), _origin=origin)
+
+
+_MOVED: dict[str, dict[str, object]] = {
+    "within": {"FixedEffects": FixedEffects, "Layout": Layout},
+    "panel_model": {"GridLayout": GridLayout},
+    "gmm": {"GMM": GMM, "_Layout": gmm_moments.Layout, "_restore": _gmm},
+    "dynamic_panel": {"DynamicPanel": DynamicPanel, "DynamicPanelResults": Results},
+    "dynamic_panel_moments": {"Layout": dynamic_moments.Layout},
+    "quasi_difference": {"QuasiDifference": QuasiDifference, "QuasiDifferenceResults": Results},
+    "quasi_difference_moments": {"Layout": quasi_moments.Layout},
+}
+
+
+def install() -> None:
+    for old, names in _MOVED.items():
+        vars(sys.modules.setdefault(f"jaxgmm.models.{old}", ModuleType(f"jaxgmm.models.{old}"))).update(names)
+    Results.__setstate__ = _migrate  # type: ignore[attr-defined]

@@ -1,0 +1,139 @@
+"""Users' functions, traced afresh at each use.
+
+`jax.jit` alone would keep the first value of a variable that a function closes over. Here every use runs the
+Python again, the numbers that it read become arguments, and only the program's content is used to save compiling.
+"""
+
+import hashlib
+import pickle
+import random
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
+from itertools import count
+from types import FrameType
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from .node import Node, Tree, static
+from .program import Program, alone, array_bytes, is_key, without_numbers
+
+_context, _traces = jax.make_user_context(), count(1)
+_TRACES_BETWEEN_SWEEPS = 32
+_LIBRARIES = ("jax.", "numpy.", "scipy.", "pandas.")
+
+
+class _Occasion:
+    """A value of the context that equals no other."""
+
+
+def afresh() -> AbstractContextManager[None]:
+    """Inside it, JAX remembers no earlier trace of a jitted helper or a loop's body."""
+    if next(_traces) % _TRACES_BETWEEN_SWEEPS == 0:
+        _sweep()
+    return _context(_Occasion())
+
+
+def _sweep() -> None:
+    """JAX keeps every trace of a jitted function, `jnp.exp` included, for ever, and has no public way to drop some."""
+    with suppress(ImportError, AttributeError, TypeError, ValueError):
+        from jax._src.interpreters.partial_eval import trace_to_jaxpr
+
+        for function, context, *_ in trace_to_jaxpr.cache_keys():
+            if any(isinstance(value, _Occasion) for value in context):
+                trace_to_jaxpr.evict_weakref(function())
+
+
+# What can be pickled of a traced function: its program's digest, and the numbers that it read.
+Imprint = tuple[str, list[Any]]
+
+
+class Traced(Node):
+    """A function of arrays of fixed shapes, with the numbers that it closed over as leaves."""
+
+    constants: list[Any]
+    program: Program = static()
+
+    def __call__(self, *arguments: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(arguments))
+        return self.program.structure.unflatten(outputs)
+
+    def keeping_draws(self, key: jax.Array) -> Any:
+        """Call a function of a key, storing its random numbers. XLA would remake them in each reader."""
+        jaxpr = self.program.jaxpr
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*self.constants, key], strict=True))
+
+        def read(atoms: Any) -> list[Any]:
+            return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+        for equation in jaxpr.eqns:
+            single = alone(jaxpr, equation)
+            outputs = jax.core.eval_jaxpr(single, [], *read(single.invars))
+            if any(map(is_key, single.invars)) and not any(map(is_key, equation.outvars)):
+                outputs = jax.lax.optimization_barrier(outputs)
+            values.update(zip(equation.outvars, outputs, strict=True))
+        return self.program.structure.unflatten(read(jaxpr.outvars))
+
+    def digest(self) -> str:
+        """Of the program and its numbers."""
+        return hashlib.sha256(self.program.digest.encode() + b"".join(map(array_bytes, self.constants))).hexdigest()
+
+    def imprint(self) -> Imprint:
+        # A JAX array would be cut to 32 bits when it is unpickled in the default mode.
+        variables = zip(self.program.jaxpr.constvars, self.constants, strict=True)
+        return self.program.digest, [value if is_key(variable) else np.asarray(value) for variable, value in variables]
+
+
+def _is_traced(node: object) -> bool:
+    return isinstance(node, Traced)
+
+
+def imprints_of(tree: object) -> list[Imprint]:
+    return [node.imprint() for node in jax.tree.leaves(tree, _is_traced) if _is_traced(node)]
+
+
+def as_imprinted(tree: Tree, imprints: list[Imprint]) -> Tree | None:
+    """The tree with the imprints' numbers in its functions, or None if they differ in more than numbers."""
+    if [digest for digest, _ in imprints_of(tree)] != [digest for digest, _ in imprints]:
+        return None
+    numbers = (constants for _, constants in imprints)
+    return jax.tree.map(
+        lambda node: node.updated(constants=next(numbers)) if _is_traced(node) else node, tree, is_leaf=_is_traced
+    )
+
+
+def trace(function: Callable[..., Any], *examples: Any) -> Traced:
+    with jax.enable_x64(True), afresh():
+        closed, shapes = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
+        jaxpr, constants = without_numbers(closed)
+        return Traced(constants, Program(jaxpr, jax.tree.structure(shapes)))
+
+
+def outside_randomness(traced: Traced, again: Callable[[], Traced]) -> str | None:
+    """Trace again, and watch for random numbers that do not come from JAX.
+
+    They are "fresh" if they change from call to call, and "seeded" if the function makes its own generator.
+    """
+    seeded = False
+
+    def watch(frame: FrameType, event: str, _: object) -> None:
+        nonlocal seeded
+        if event == "call" and not frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
+            names = frame.f_code.co_names
+            seeded |= "default_rng" in names or "RandomState" in names or ("random" in names and "seed" in names)
+
+    def generators() -> bytes:
+        return pickle.dumps((np.random.get_state(), random.getstate()))
+
+    before, watching = generators(), sys.getprofile() is None
+    if watching:
+        sys.setprofile(watch)
+    try:
+        second = again()
+    finally:
+        if watching:
+            sys.setprofile(None)
+    return "fresh" if second.digest() != traced.digest() or generators() != before else "seeded" if seeded else None

@@ -1,0 +1,86 @@
+"""Pickles: those of release 0.1, made on simulated data, and today's."""
+
+import io
+import json
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import close, counts
+
+import jaxgmm as jg
+
+RELEASED = Path(__file__).parent / "released"
+# What the release itself printed for each.
+SHOWN = json.loads((RELEASED / "shown.json").read_text())
+
+
+def released(name):
+    return pickle.loads((RELEASED / f"{name}.pkl").read_bytes())
+
+
+class NoInsides(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert not module.startswith("jaxgmm") or (module, name) == ("jaxgmm", "_unpickle")
+        return super().find_class(module, name)
+
+
+def stored_again(results):
+    data = pickle.dumps(results)
+    assert b"jaxgmm." not in data
+    return NoInsides(io.BytesIO(data)).load()
+
+
+@pytest.mark.parametrize("name", SHOWN)
+def test_released_results_open_with_their_estimates_tests_and_tables(name):
+    old = released(name)
+    close((old.resids**2).sum(), SHOWN[name]["residual_squares"])
+    for results in (old, stored_again(old)):
+        assert type(results.model) is getattr(jg, name)
+        assert str(results.summary()).splitlines() == SHOWN[name]["summary"]
+        for table, values in SHOWN[name]["tables"].items():
+            np.testing.assert_allclose(np.ravel(getattr(results, table)), np.ravel(values), 1e-12)
+        first = results.params.index[0]
+        close(results.wald_test({first: 0}).stat, results.tstats[first] ** 2)
+        assert first in jg.compare(results).to_frame().index
+
+
+@pytest.mark.parametrize("name", ["GMM", "SingletonFE"])
+def test_released_results_still_go_back_to_their_data(name):
+    close((released(name).influence() ** 2).sum().sum(), SHOWN[name]["influence_squares"])
+
+
+def test_stored_results_predict_and_refit_from_the_columns_that_they_used():
+    frame = counts().assign(k=lambda d: np.array(list("abc"))[d.g % 3], secret="unused").set_index("g")
+    results = jg.IV("y ~ C(k) + scale(z1) + [x ~ z2 + I(z2**2)]", covariance=jg.Cluster("g")).fit(frame, "w")
+    expected = results.resids
+    frame["y"] = 0.0
+    assert b"unused" not in pickle.dumps(results)
+    stored = stored_again(results)
+    assert stored.summary() == results.summary() and stored.model.covariance == jg.Cluster("g")
+    assert stored.resids.equals(expected) and stored.predict(frame[:5]).equals(results.predict(frame[:5]))
+    close(stored.influence(), results.influence())
+
+
+def test_a_stored_baseline_has_its_own_model_and_data():
+    results = jg.SingletonFE("y ~ x", "id").fit(jg.designs.Singletons(share=0.5, units=40).frame())
+    assert stored_again(results).baseline.resids.equals(results.baseline.resids)
+
+
+def test_gmm_results_work_in_a_new_32_bit_process(tmp_path):
+    results = jg.GMM(lambda p, row: row["y"] - 0.5 * p * row["x"] + 0 * len(row["w"].shape), 0.0, "z1 + z2").fit(
+        counts()
+    )
+    (tmp_path / "fit").write_bytes(pickle.dumps(results))
+    program = "import pickle, sys; r = pickle.load(open(sys.argv[1], 'rb')); print((r.resids**2).sum())"
+    run = subprocess.run([sys.executable, "-c", program, tmp_path / "fit"], capture_output=True, text=True, check=True)
+    close(float(run.stdout), ((counts().y - 0.5 * results.params.item() * counts().x) ** 2).sum(), 1e-12)
+
+
+def test_a_later_version_is_refused_by_name():
+    restore, (version, *rest) = released("IV").__reduce__()
+    with pytest.raises(jg.JaxGMMError, match="Upgrade jaxgmm"):
+        restore(version + 1, *rest)

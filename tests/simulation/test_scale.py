@@ -1,0 +1,158 @@
+"""Devices, checkpoints and large samples."""
+
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from helpers import COUNT_START, close, count_residual, counts, same_fit
+
+import jaxgmm as jg
+from jaxgmm.data import blocks
+from jaxgmm.runtime.lapack import inverse_cholesky
+from jaxgmm.simulation.batch import Batch
+
+DESIGN, MODEL, REPS = jg.designs.Singletons(share=0.5, units=30), jg.SingletonFE("y ~ x", entity="id"), 300
+PREAMBLE = "import sys, jaxgmm as jg; design = jg.designs.Singletons(share=0.5, units=30);"
+PREAMBLE += "model = jg.SingletonFE('y ~ x', entity='id');"
+QUICK_COMPILING = "--xla_backend_optimization_level=0"
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return jg.monte_carlo(DESIGN, MODEL, REPS)
+
+
+def same_replications(study, expected):
+    count = len(expected.params)
+    for name in ("params", "std_errors", "j"):
+        close(getattr(study, name)[:count], getattr(expected, name), 1e-10, 1e-10)
+
+
+def test_several_devices(expected, tmp_path):
+    program = (
+        PREAMBLE
+        + f"import jax; assert jax.device_count() == 3; jg.monte_carlo(design, model, {REPS}, checkpoint=sys.argv[1])"
+    )
+    flags = f"{QUICK_COMPILING} --xla_force_host_platform_device_count=3"
+    subprocess.run(
+        [sys.executable, "-c", program, tmp_path], env=os.environ | {"XLA_FLAGS": flags}, check=True, timeout=300
+    )
+    same_replications(jg.load_study(tmp_path), expected)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_a_stopped_run_resumes(expected, tmp_path, stop):
+    program = PREAMBLE + "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
+    program += "jg.monte_carlo(design, model, 5_000_000, checkpoint=sys.argv[1], chunk_size=8, progress=False)"
+    with subprocess.Popen(
+        [sys.executable, "-c", program, tmp_path],
+        env=os.environ | {"XLA_FLAGS": QUICK_COMPILING},
+        stderr=subprocess.DEVNULL,
+    ) as run:
+        while not list(tmp_path.glob("part-*")) and run.poll() is None:
+            time.sleep(0.01)
+        time.sleep(0.3)
+        run.send_signal(stop)
+    kept = len(jg.load_study(tmp_path).params)
+    assert len(list(tmp_path.glob("part-*"))) >= (2 if stop == signal.SIGINT else 1)
+    study = jg.monte_carlo(DESIGN, MODEL, kept + REPS, checkpoint=tmp_path)
+    same_replications(study, expected)
+    assert study.converged.all()
+
+
+def normal_sample(key):
+    return {"v": jax.random.normal(key, (20,))}
+
+
+MEAN = jg.GMM(lambda mean, row: row["v"] - mean, 0.0)
+
+
+def test_reps_can_be_raised_and_only_new_ones_run(expected, tmp_path):
+    jg.monte_carlo(DESIGN, MODEL, 100, checkpoint=tmp_path)
+    same_replications(jg.monte_carlo(DESIGN, MODEL, REPS, checkpoint=tmp_path), expected)
+    assert sum(len(np.load(part)["replications"]) for part in tmp_path.glob("part-*")) == REPS
+
+
+def test_a_checkpoint_of_another_study_is_refused_by_name(tmp_path):
+    jg.monte_carlo(DESIGN, MODEL, 10, checkpoint=tmp_path / "a")
+    jg.monte_carlo(normal_sample, MEAN, 10, checkpoint=tmp_path / "b")
+    cases = [
+        ("a", DESIGN, MODEL, 1, "another seed: seed was 0 and is now 1"),
+        ("a", jg.designs.Singletons(share=0.5, units=30, var_e=2), MODEL, 0, "another design: design.var_e was 1.0"),
+        ("a", DESIGN, jg.SingletonFE("y ~ x", "id", se="sandwich"), 0, "another model: model.se was None"),
+        ("b", lambda key: {"v": jax.random.uniform(key, (20,))}, MEAN, 0, "another design"),
+        ("b", normal_sample, jg.GMM(lambda mean, row: row["v"] - 2 * mean, 0.0), 0, "another model"),
+    ]
+    for folder, design, model, seed, message in cases:
+        with pytest.raises(jg.CheckpointError, match=message):
+            jg.monte_carlo(design, model, 20, seed, checkpoint=tmp_path / folder)
+    with pytest.raises(jg.CheckpointError, match="not a checkpoint"):
+        jg.monte_carlo(DESIGN, MODEL, 10, checkpoint=tmp_path)
+
+
+def test_format_1_opens_and_resumes(tmp_path):
+    stored = Path(__file__).parent / "checkpoints" / "format-1"
+    for file in stored.iterdir():
+        (tmp_path / file.name).write_bytes(file.read_bytes())
+    assert json.loads((tmp_path / "manifest.json").read_text())["format"] == 1
+    old = jg.load_study(tmp_path)
+    assert (len(old.params), old.truth["x"]) == (10, 1)
+    same_replications(jg.monte_carlo(DESIGN, MODEL, 20, checkpoint=tmp_path), old)
+
+
+@pytest.mark.x64
+@pytest.mark.parametrize(
+    ("design", "model"),
+    [
+        (DESIGN, MODEL),
+        (jg.designs.TimeVaryingEffects(100, 5), jg.QuasiDifference("y ~ lag(y) + lag(x) + z", "id", "year")),
+        (jg.designs.TimeVaryingEffects(100, 5), jg.DynamicPanel("y ~ lag(y) + lag(x)", "id", "year")),
+        (jg.designs.AnnualSelection(200, 4), jg.SelectionCorrected("sales ~ L + K", "annual ~ L + K", "id", "year")),
+    ],
+)
+def test_studies_lower_for_cuda_with_no_host_callback(design, model):
+    study = jax.jit(jax.vmap(lambda key: model.estimate(design(key)).params))
+    module = jax.export.export(study, platforms=["cuda"])(jax.random.split(jax.random.PRNGKey(0), 4)).mlir_module()
+    targets = set(re.findall(r"custom_call @(\w+)", module))
+    assert targets and all(target.startswith("cu") for target in targets), targets
+
+
+def test_the_chunk_follows_the_memory_budget():
+    sizes = [Batch(DESIGN, [MODEL], None, memory).chunk_size for memory in (1, 2**23, 2**24)]
+    assert sizes[0] == 1 and sizes[2] == 2 * sizes[1]
+
+
+@pytest.mark.x64
+def test_large_batches_of_factorisations_are_sliced_and_right():
+    roots = np.random.default_rng(0).normal(size=(5, 7, 40, 60))
+    matrices = roots @ roots.swapaxes(-1, -2)
+    close(jax.vmap(jax.vmap(inverse_cholesky))(matrices), np.linalg.inv(np.linalg.cholesky(matrices)), 1e-8, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("model", "frame"),
+    [
+        (MODEL, lambda: jg.designs.Singletons(units=600).frame().sample(frac=1, random_state=0)),
+        (
+            jg.GMM(count_residual, COUNT_START, "z1 + z2", covariance=jg.Cluster("g"), se="misspecification"),
+            lambda: counts(n=5_000),
+        ),
+        (
+            jg.DynamicPanel("y ~ lag(y) + x", "id", "year", system=True),
+            lambda: jg.designs.TimeVaryingEffects(4_500, 4).frame(),
+        ),
+    ],
+)
+def test_a_sample_in_blocks_gives_the_same_fit(model, frame, monkeypatch):
+    whole = model.fit(frame())
+    monkeypatch.setattr(blocks, "_BLOCK_VALUES", 2**10)
+    assert blocks.arrange(model.prepare(frame()), 10).blocked
+    same_fit(model.fit(frame()), whole, 1e-9)

@@ -1,0 +1,72 @@
+"""The rules that keep the package easy to change."""
+
+import ast
+import graphlib
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import jaxgmm as jg
+
+PACKAGE = Path(jg.__file__).parent
+LAYERS = "errors runtime core data inference report estimator models simulation replicate".split()  # noqa: SIM905
+TREES = {
+    file.relative_to(PACKAGE).with_suffix("").parts: ast.parse(file.read_text(encoding="utf-8"))
+    for file in PACKAGE.rglob("*.py")
+}
+
+
+def imports(module):
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            source = (*module[: -node.level], *filter(None, (node.module or "").split(".")))
+            for alias in node.names:
+                yield (*source, alias.name) if (*source, alias.name) in TREES else source, alias.name
+
+
+def test_imports_go_one_way():
+    for module in (module for module in TREES if module[0] in LAYERS):
+        for source, _ in imports(module):
+            assert LAYERS.index(source[0]) <= LAYERS.index(module[0]), (module, source)
+
+
+def test_no_imports_form_a_circle():
+    graph = {module: {source for source, _ in imports(module)} for module in TREES}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(TREES)
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def test_no_module_reaches_into_private_members():
+    reaches = [(module, name) for module in TREES for _, name in imports(module) if is_private(name)]
+    for module, tree in TREES.items():
+        members = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute) and is_private(node.attr)]
+        reaches += [
+            (module, node.attr) for node in members if ast.unparse(node.value) not in ("self", "cls", "super()")
+        ]
+    assert reaches == []
+
+
+def public_callables():
+    owners = [getattr(jg, name) for name in jg.__all__] + [getattr(jg.designs, name) for name in jg.designs.__all__]
+    owners += {each.results_type for each in owners if hasattr(each, "results_type")}
+    reference = (PACKAGE.parent / "docs" / "api.md").read_text(encoding="utf-8")
+    for owner in dict.fromkeys(owners):
+        if inspect.isfunction(owner):
+            yield owner
+        elif inspect.isclass(owner) and not issubclass(owner, Exception | int):
+            if not issubclass(owner, jg.Results | jg.Study | jg.Studies):
+                yield owner
+            members = inspect.getmembers(owner, inspect.isfunction)
+            yield from (member for name, member in members if f"`{name}(" in reference)
+
+
+@pytest.mark.parametrize("public", sorted(set(public_callables()), key=lambda each: each.__qualname__))
+def test_help_explains_every_argument(public):
+    text = inspect.getdoc(public) or ""
+    arguments = [name for name in inspect.signature(public).parameters if name != "self"]
+    assert [name for name in arguments if not re.search(rf"`{name}\b|(^|, )\s*{name}[:,]", text, re.MULTILINE)] == []
