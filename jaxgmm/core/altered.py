@@ -66,5 +66,5 @@ class Altered(Problem):
     def earlier_status(self) -> Array | int:
         return self.inner.earlier_status()
 
-    def weightable(self, covariance: Array, among: Array) -> Array:
-        return self.inner.weightable(covariance, among)
+    def weightable(self, covariance: Array, among: Array, noise: Array | None = None) -> Array:
+        return self.inner.weightable(covariance, among, noise)

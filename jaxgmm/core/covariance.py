@@ -67,7 +67,7 @@ class Unadjusted(Covariance):
 
 
 class Exact(Node):
-    """The moments that are `held` exactly, and the small variances that stand in for their none. See exact.py."""
+    """The moments that are `held` exactly, and the small covariance that stands in for their none. See exact.py."""
 
     held: Array
     floor: Array
@@ -77,12 +77,12 @@ class Exact(Node):
     def applied(self, covariance: Array) -> Array:
         if self.projection is not None:
             covariance = self.projection @ covariance @ self.projection.T
-        return covariance + jnp.diag(self.floor)
+        return covariance + self.floor
 
     def times(self, covariance_times: Callable[[Array], Array], vector: Array) -> Array:
         if self.projection is None:
-            return covariance_times(vector) + self.floor * vector
-        return self.projection @ covariance_times(vector @ self.projection) + self.floor * vector
+            return covariance_times(vector) + self.floor @ vector
+        return self.projection @ covariance_times(vector @ self.projection) + self.floor @ vector
 
 
 class Spread(Node):

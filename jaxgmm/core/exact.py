@@ -20,17 +20,15 @@ from .step import Step
 _OWN_PARAMETER = 100.0
 
 
-def _noise(step: Step) -> Array:
+def noise(step: Step) -> Array:
     """The variance that rounding and the solver's tolerance can leave in a moment that has none."""
     step = stop_gradient(step)
-    noise = 1e-13 * step.jacobian**2 @ jnp.abs(diagonal(step.sandwich)) + (1e3 * step.rounding) ** 2
+    level = (
+        1e-20 * step.jacobian**2 @ jnp.abs(diagonal(step.sandwich)) + (1e3 * step.rounding + 1e5 * step.cancelled) ** 2
+    )
     # Where parameters are not identified, the estimate and its variance are no measure of anything.
     inflation = jnp.linalg.norm(step.basis, axis=1) * column_lengths(step.weight.whiten(step.jacobian))
-    return jnp.where(inflation.max() < 1e10, noise, 0.0)
-
-
-def varying(step: Step) -> Array:
-    return diagonal(step.covariance) > _noise(step)
+    return jnp.where(inflation.max() < 1e10, level, 0.0)
 
 
 def _scales(step: Step) -> Array:
@@ -42,7 +40,7 @@ def _scales(step: Step) -> Array:
 def not_implied(step: Step) -> Array:
     """The moments that earlier ones do not imply, in their values or in their slopes."""
     slopes = step.jacobian * _scales(step)[None, :]
-    return independent(step.covariance, varying(step)) | independent(step.covariance + slopes @ slopes.T)
+    return independent(step.covariance, True, noise(step)) | independent(step.covariance + slopes @ slopes.T)
 
 
 def without_lone_clusters(spread: Spread, step: Step, among: Array) -> tuple[Step, Array]:
@@ -72,9 +70,7 @@ def find(step: Step, crowd: Step, among: Array, project: bool) -> Exact:
     exactly would pin the estimate where the first step left it.
     """
     step, crowd = stop_gradient((step, crowd))
-    ordinary = Weight.inverting(
-        crowd.covariance, independent(crowd.covariance, among & (diagonal(crowd.covariance) > _noise(step)))
-    )
+    ordinary = Weight.inverting(crowd.covariance, independent(crowd.covariance, among, noise(step)))
     # Row j is moment j less its regression on the ordinary moments.
     unexplained = jnp.eye(len(among)) - ordinary.times(crowd.covariance).T
     slopes, scales = unexplained @ step.jacobian, _scales(step)
@@ -82,12 +78,21 @@ def find(step: Step, crowd: Step, among: Array, project: bool) -> Exact:
 
     # A vague prior stands in for the infinite variance of a parameter that the ordinary moments miss.
     _, basis = orthogonalise(jnp.concatenate([ordinary.whiten(crowd.jacobian), jnp.diag(1e-4 / scales)]))
-    without = (slopes @ basis) @ (slopes @ basis).T
-    first = jnp.abs(((slopes @ step.sandwich) * slopes).sum(1))
-    held = independent(without, candidates, _OWN_PARAMETER * first)
+    without, moved = (slopes @ basis).T * candidates[None, :], slopes @ step.bread
+    # As `independent` does, but on a root of the covariance, whose square would span too many digits.
+    ridge = jnp.sqrt(_OWN_PARAMETER * jnp.abs(((moved @ step.covariance) * moved).sum(1))) + 1e-12 * column_lengths(
+        without
+    )
+    _, inverse = orthogonalise(jnp.concatenate([without, jnp.diag(ridge)]))
+    held = candidates & (ridge**2 @ inverse**2 < 0.5)
 
-    # Far below the variance of what the moment measures, and far above the rounding in its covariance and its value.
-    floor = 1e-8 * slopes**2 @ jnp.abs(diagonal(step.sandwich)) + 1e-9 * diagonal(step.covariance)
-    floor += (1e-9 * jnp.abs(slopes) @ scales + 1e6 * step.rounding) ** 2
+    # Variance along directions that the parameters can move the moments in changes no linear estimate (Rao 1973).
+    orthonormal, inverse = orthogonalise(without * held[None, :])
+    along = step.jacobian @ basis @ orthonormal @ (inverse * held[None, :]).T
+    # Well below the variance of what the moment measures and of the other moments, and well above rounding.
+    small = jnp.fmin(slopes**2 @ jnp.abs(diagonal(step.sandwich)), 1 / (ordinary.whiten(along) ** 2).sum(0))
+    variances = (
+        1e-8 * small + 1e-10 * diagonal(step.covariance) + (1e-12 * jnp.abs(slopes) @ scales + 1e5 * step.rounding) ** 2
+    )
     projection = jnp.eye(len(held)) - held[:, None] * unexplained if project else None
-    return Exact(held, jnp.where(held, floor, 0.0), projection)
+    return Exact(held, (along * jnp.where(held, variances, 0.0)[None, :]) @ along.T, projection)

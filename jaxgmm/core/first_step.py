@@ -89,16 +89,16 @@ def opened_at(theta: Array, weight: Weight, distinct: Array, moments: Moments, s
     path = Path(moments, spread, first, first, first.covariance, distinct, none, none, no, ~no, jnp.zeros((), int))
     if not path.overidentified or isinstance(spread.kind, Unadjusted):
         return path.updated(used=problem.weightable(first.covariance, distinct))
-    varying = distinct & exact.varying(first)
-    used = problem.weightable(first.covariance, varying)
-    crowd, lone = exact.without_lone_clusters(spread, first, varying) if updating else (first, 0)
+    noise = exact.noise(first)
+    used = problem.weightable(first.covariance, distinct, noise)
+    crowd, lone = exact.without_lone_clusters(spread, first, used) if updating else (first, 0)
     # With no more clusters than moments, each cluster has moments to itself and that means nothing.
     enough = used.sum() < problem.sample.count_clusters() - spread.kind.center
     if problem.sample.hasty:
         dropped = ~used & (distinct | (problem.gram() is None))
         return path.updated(used=used, in_doubt=enough & (dropped.any() | (lone > 0)))
     found = exact.find(first, crowd, distinct & enough, updating)
-    used = problem.weightable(first.covariance, varying & ~found.held) | found.held
+    used = problem.weightable(first.covariance, distinct & ~found.held, noise) | found.held
     return path.updated(
         spread=spread.updated(exact=found), weighting=found.applied(first.covariance), used=used, held=found.held
     )

@@ -38,7 +38,7 @@ def independent(gram: Any, among: Any = True, noise: Any = None) -> Any:
     """
     on_host = isinstance(gram, np.ndarray)
     gram = gram if on_host else stop_gradient(gram)
-    keep = among & (diagonal(gram) > 0)
+    keep = among & (diagonal(gram) > (0 if noise is None else noise))
     correlation, scale = _unit_diagonal(gram, keep)
     ridge = np.full(len(gram), _REDUNDANT_VARIANCE)
     if noise is not None:

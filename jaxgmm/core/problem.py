@@ -98,9 +98,9 @@ class Problem(Node):
         """The matrix that takes the moments as users know them to the ones here, if they differ."""
         return None
 
-    def weightable(self, covariance: Array, among: Array) -> Array:
+    def weightable(self, covariance: Array, among: Array, noise: Array | None = None) -> Array:
         """The moments that an efficient weight can use."""
-        return independent(covariance, among)
+        return independent(covariance, among, noise)
 
     @property
     def allows_few_clusters(self) -> bool:

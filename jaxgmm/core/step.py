@@ -17,7 +17,7 @@ class Step(Node):
     covariance: Array
     orthonormal: Array
     basis: Array
-    # The variances that `covariance` and `weight` lend to moments that have none. See exact.py.
+    # The covariance that `covariance` and `weight` lend to moments that have none. See exact.py.
     floor: Array | None = None
     # What rounding leaves of a moment whose rows cancel within each cluster.
     cancelled: Array | float = 0.0
@@ -33,7 +33,7 @@ class Step(Node):
         return self.basis @ self.orthonormal.T @ self.weight.root
 
     def without_floor(self, variance: Array, bread: Array) -> Array:
-        return variance if self.floor is None else variance - (bread * self.floor[None, :]) @ bread.T
+        return variance if self.floor is None else variance - bread @ self.floor @ bread.T
 
     def squared(self, root: Array, orthonormal: Array) -> Array:
         """The variance of `root @ orthonormal.T` times the whitened moments, if the weight is efficient."""

@@ -110,8 +110,8 @@ def _judge(fit: Fit, labels: Labels, record: Record) -> None:
     elif status is Status.NO_VARIANCE:
         record.warn(
             f"There is no sampling variance in {listing(np.array(labels.theta, object)[np.diag(fit.cov) == 0], 8)}, "
-            "so no standard error. Check for a perfect fit, a term that rests on one row or cluster, or "
-            "aggregate moments that are the same in every row, and pass data that vary."
+            "or less than rounding, so no standard error. Check for a perfect fit, a term that rests on one row or "
+            "cluster, groups of vastly different scale, or aggregate moments that are the same in every row."
         )
 
 

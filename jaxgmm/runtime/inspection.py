@@ -12,7 +12,10 @@ _KEEPS_DEGREE = frozenset(
 )
 # The arguments in which each of these is linear; the others must be constant.
 _LINEAR_IN = {"div": (0,), "gather": (0,), "dynamic_slice": (0,), "scatter-add": (0, 2), "scatter": (0, 2)}
-_STEPS = frozenset("lt le gt ge lt_to le_to sign floor ceil round rem argmax argmin sort top_k".split())  # noqa: SIM905
+_STEPS = frozenset(
+    "lt le gt ge lt_to le_to sign floor ceil round rem argmax argmin sort top_k atan2 "  # noqa: SIM905
+    "bitcast_convert_type".split()
+)
 
 
 def _variables(atoms: Sequence[Var | Literal]) -> set[Var]:
@@ -66,6 +69,8 @@ def _is_step(equation: JaxprEqn) -> bool:
     if equation.primitive.name == "convert_element_type":
         kinds = equation.invars[0].aval.dtype, equation.params["new_dtype"]  # type: ignore[attr-defined]
         return jnp.issubdtype(kinds[0], jnp.floating) and jnp.issubdtype(kinds[1], jnp.integer)
+    if equation.primitive.name in ("log", "sqrt"):
+        return jnp.iscomplexobj(equation.outvars[0].aval)  # type: ignore[arg-type]
     if equation.primitive.name == "custom_jvp_call":
         return False  # Its author has said what the derivative is.
     inner = (each for body in jaxprs_in_params(equation.params) for each in body.eqns)
@@ -74,7 +79,9 @@ def _is_step(equation: JaxprEqn) -> bool:
 
 def may_jump(jaxpr: Jaxpr, leading: int) -> bool:
     """Whether a comparison or a rounding depends on the leading inputs. The outputs may still be continuous."""
-    return any(map(_is_step, _downstream(jaxpr, jaxpr.invars[:leading])))
+    reached = list(_downstream(jaxpr, jaxpr.invars[:leading]))
+    sizes = [variable for each in reached if each.primitive.name == "abs" for variable in each.outvars]
+    return any(map(_is_step, reached)) or any(each.primitive.name == "div" for each in _downstream(jaxpr, sizes))
 
 
 def reduces_a_number(jaxpr: Jaxpr, leading: int) -> bool:

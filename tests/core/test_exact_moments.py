@@ -236,3 +236,16 @@ def test_a_bad_variance_of_any_cause_is_never_clean(variance, status):
 def test_a_false_moment_with_no_variance_rejects():
     model = jg.GMM(lambda b, row: b * row["y"] - 1, 0.1, "z1", covariance=jg.Robust(center=True))
     assert model.fit(cross_section(0)).weak_test({"theta": 0.0}).pval == 0
+
+
+@pytest.mark.parametrize("method", ["two-step", "cue"])
+def test_a_dummy_for_a_missing_value_code(method):
+    frame, models = cross_section(3), both(jg.IV, "y ~ x{} + [w ~ z1 + z2]", method=method)
+    frame.loc[0, "x"] = 9_999
+    same_inference(models[0].fit(frame), models[1].fit(frame[1:]), ["x", "w"], 1e-5)
+
+
+def test_a_clusters_own_trend_may_be_in_calendar_years():
+    frame = cross_section(4).assign(a=lambda d: 1.0 * (d.g == 1), b=lambda d: 1.0 * (d.g == 2), t=lambda d: d.index % 8)
+    model = jg.IV("y ~ a + b + a:t + b:t + [w ~ z1 + z2]", covariance=jg.Cluster("g"))
+    same_inference(model.fit(frame.assign(t=frame.t + 1980)), model.fit(frame), ["w"], 1e-6)

@@ -119,3 +119,12 @@ def test_long_run_effects_see_a_lag_inside_a_transform():
     results = jg.DynamicPanel("log(level) ~ np.log(lag(level)) + x + lag(x)", "id", "year").fit(frame)
     close(results.long_run.estimate, [results.params[1:].sum() / (1 - results.params.iloc[0])])
     same_fit(results, jg.DynamicPanel("y ~ lag(y) + x + lag(x)", "id", "year").fit(frame))
+
+
+def test_a_system_instrument_that_is_zero_in_early_periods_may_have_any_origin():
+    frame = jg.designs.TimeVaryingEffects(200, 5).frame()
+    frame["treated"] = 1.0 * (frame.year > 3) * (frame.id % 2)
+    model = jg.DynamicPanel("y ~ lag(y) + treated", "id", "year", system=True)
+    results, shifted = model.fit(frame), model.fit(frame.assign(treated=frame.treated + 1))
+    close(results.params[1:], shifted.params[1:])
+    close(results.j_stat.stat, shifted.j_stat.stat)

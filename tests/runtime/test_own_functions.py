@@ -201,6 +201,11 @@ def test_a_jump_is_reported_and_a_kink_is_not():
         skipped = jg.GMM(lambda m, row: jnp.where(jnp.abs(row["x"] - m) < 1, row["x"] - m, 0.0), 0.0).fit({"x": x})
     assert not skipped.converged and skipped.std_errors.isna().all()
 
+    with pytest.warns(jg.JaxGMMWarning, match="moments jump"):
+        jg.GMM(lambda m, row: row["x"] - m + 0.3 * (row["x"] - m) / jnp.abs(row["x"] - m) * row["z"], 0.0).fit(
+            {"x": x, "z": x[::-1]}
+        )
+
     def huber(m, row):
         return jnp.where(jnp.abs(row["x"] - m) < 1, row["x"] - m, jnp.sign(row["x"] - m))
 

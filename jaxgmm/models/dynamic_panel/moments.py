@@ -111,7 +111,10 @@ class System:
                 if self.levels and group.equation != "difference":
                     if isinstance(group, Lags):
                         lags, name = _for_levels(group), f"change in {name}"
-                    found += lag_columns(lags, name, number, second, levels[j], equations[periods:], periods)
+                    # An ordinary instrument is centred, so it has a value even in periods where all of it is zero.
+                    centred = self.constant and isinstance(group, Instrument) and number != AUTOMATIC
+                    values = np.ones_like(levels[j]) if centred else levels[j]
+                    found += lag_columns(lags, name, number, second, values, equations[periods:], periods)
                 if isinstance(group, Instrument):
                     # One column spans both equations. An empty one stays, to be reported as redundant.
                     cells: tuple[Cell, ...] = tuple(cell for column in found for cell in column.cells)
@@ -200,8 +203,8 @@ class DynamicMoments(PanelMoments):
             return None
         return jnp.eye(len(self.instrument_centres)).at[:, 0].add(-self.instrument_centres)
 
-    def weightable(self, covariance: Array, among: Array) -> Array:
-        usable = super().weightable(covariance, among)
+    def weightable(self, covariance: Array, among: Array, noise: Array | None = None) -> Array:
+        usable = super().weightable(covariance, among, noise)
         if not self.sample.layout.few_clusters:
             return usable
         # Stata's choice depends on the instruments' sizes, so it is made on them as they were before centring.
