@@ -67,9 +67,7 @@ def scipy_fit(sample):
 def run():
     def check(study):
         require_same(
-            np.hstack([study.params[:5], study.std_errors[:5]]),
-            [scipy_fit(each) for each in samples(draw, 5)],
-            1e-4,
+            np.hstack([study.params[:5], study.std_errors[:5]]), [scipy_fit(each) for each in samples(draw, 5)], 1e-4
         )
 
     def loop():

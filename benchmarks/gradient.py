@@ -35,12 +35,6 @@ def run():
             ours, fit = alternate([timer(jax.jit(jax.grad(slope))), timer(jax.jit(slope))], rounds=25)
         workload = f"Gradient, 50,000 rows, {method}, {iterations} iterations"
         rows.append(
-            Row(
-                workload,
-                "the fit alone",
-                f"{ours * 1e3:.1f} ms",
-                f"{fit * 1e3:.1f} ms",
-                f"{ours / fit:.1f}x as long",
-            )
+            Row(workload, "the fit alone", f"{ours * 1e3:.1f} ms", f"{fit * 1e3:.1f} ms", f"{ours / fit:.1f}x as long")
         )
     return rows

@@ -30,10 +30,7 @@ def one_fit(kind, rows):
     random = np.random.default_rng(0)
     frame = pd.DataFrame(random.standard_normal((5, rows)).T, columns=REGRESSORS, copy=False)
     if kind == "singletons":
-        frame["id"], frame["y"] = (
-            random.integers(rows // 2, size=rows),
-            frame.x0 + random.standard_normal(rows),
-        )
+        frame["id"], frame["y"] = (random.integers(rows // 2, size=rows), frame.x0 + random.standard_normal(rows))
         model = jg.SingletonFE("y ~ " + " + ".join(REGRESSORS), entity="id")
     else:
         frame["y"] = 1.0 * random.poisson(np.exp(0.3 * frame.x0))

@@ -95,12 +95,7 @@ def run():
 
     def check(study):
         drawn = [
-            (
-                a.columns["annual"].T,
-                s.columns["sales"].T,
-                np.stack([a.columns["L"].T, a.columns["K"].T]),
-                s.mask.T,
-            )
+            (a.columns["annual"].T, s.columns["sales"].T, np.stack([a.columns["L"].T, a.columns["K"].T]), s.mask.T)
             for s, a in samples(design, 3)
         ]
         require_same(study.params[:3], [scipy_fit(*sample)[0] for sample in drawn], 1e-4)

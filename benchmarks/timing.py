@@ -82,10 +82,7 @@ def compare_study(workload, design, model, reps, check, peers):
     cold = seconds(study)
     check(study())
     draws = DrawsOnly(design, [model], None, 2**30)
-    timers = [
-        lambda: seconds(study) / reps,
-        lambda: seconds(list, run_here(draws, 0, np.arange(reps))) / reps,
-    ]
+    timers = [lambda: seconds(study) / reps, lambda: seconds(list, run_here(draws, 0, np.arange(reps))) / reps]
     ours, floor, *others = alternate([*timers, *peers.values()])
     return [
         Row(

@@ -1,11 +1,10 @@
 """The package's errors and warnings. Every message names its cause and a remedy."""
 
-import sys
+import inspect
 import warnings
 from collections.abc import Iterable, Sized
 from itertools import islice
 from pathlib import Path
-from types import FrameType
 
 
 class JaxGMMError(Exception):
@@ -39,8 +38,7 @@ class JaxGMMWarning(UserWarning):
 def warn(message: str) -> None:
     """Warn at the first line outside the package, which is the user's."""
     package = str(Path(__file__).parent / "_")[:-1]
-    frame: FrameType | None = sys._getframe()
-    depth = 1
+    frame, depth = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, JaxGMMWarning, stacklevel=depth)

@@ -14,12 +14,7 @@ if jax.__version_info__ < (0, 11):
 os.environ["MPLBACKEND"] = "agg"
 
 settings.register_profile(
-    "quick",
-    max_examples=12,
-    deadline=None,
-    derandomize=True,
-    database=None,
-    suppress_health_check=list(HealthCheck),
+    "quick", max_examples=12, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
 

@@ -18,9 +18,12 @@ from .sample import Codes, Sample
 
 @dataclass(frozen=True, kw_only=True)
 class Covariance:
-    """With `center=True` the moments' sample mean is taken off before they are squared."""
-
     center: bool = False
+
+    def __init_subclass__(cls) -> None:
+        cls.__doc__ = (
+            f"{cls.__doc__}\n\n    With `center=True` the moments' sample mean is taken off before they are squared."
+        )
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,8 @@ class Cluster(Covariance):
 class HAC(Covariance):
     """Serial dependence. The bandwidth is `lags + 1`; `lags=None` follows Newey and West (1994).
 
-    Rows are taken to be consecutive periods unless `time` names a column that dates them.
+    `kernel` is "bartlett", "parzen" or "quadratic-spectral". Rows are consecutive periods unless `time`
+    names a column that dates them.
     """
 
     lags: float | None = None

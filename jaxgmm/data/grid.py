@@ -206,11 +206,7 @@ class FrameGrid(Grid):
         reader, record = self.reader, self.reader.record
         present = equations.any(0) if entities is None else entities
         labels, units = self.index.units[self.kept], (np.cumsum(self.kept) - 1)[self.index.unit[self.rows]]
-        record.nobs, record.entities, record.clusters = (
-            int(equations.sum()),
-            int(present.sum()),
-            labels[present],
-        )
+        record.nobs, record.entities, record.clusters = (int(equations.sum()), int(present.sum()), labels[present])
         record.rows = np.where(self.values[seen("y")], self.cells, -1)[:, present]
         record.facts["Rows that only supply lags"] = f"{len(reader.table) - record.dropped - record.nobs:,}"
         weights, clusters = reader.weights_of(self.rows), Groups()

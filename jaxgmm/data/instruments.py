@@ -23,7 +23,7 @@ def require_moment_count(count: int) -> None:
 
 @dataclass(frozen=True)
 class Lags:
-    """Lags `first` to `last` of a variable, as one instrument for each period and lag.
+    """Lags `first` to `last` of `variable`, a column or terms, as one instrument for each period and lag.
 
     `last=None` means all that exist, and `collapse=True` makes one instrument for each lag. A missing
     lag counts as zero. In system GMM, `equation` confines them to "difference" or to "levels".
@@ -53,7 +53,7 @@ class Lags:
 
 @dataclass(frozen=True)
 class Instrument:
-    """An ordinary instrument, like a plain string, that can be confined to one equation of a system."""
+    """`variable` as an ordinary instrument, confined to a system's "difference" or "levels" `equation`, or "both"."""
 
     variable: str
     equation: str = "both"

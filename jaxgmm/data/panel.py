@@ -20,7 +20,7 @@ MAX_CELLS = 200_000_000
 class Panel(Node):
     """Simulated panel data.
 
-    Each column is a (unit, period) array, or a (unit,) array if it does not change over time. `mask`
+    Each of `columns` is a (unit, period) array, or a (unit,) array if it does not change over time. `mask`
     is True where a cell is observed; with no mask, all are. Periods are consecutive. Seasonal columns
     are (unit, period, season) arrays.
     """
@@ -53,7 +53,7 @@ class Panel(Node):
         return xp.broadcast_to(xp.reshape(array, np.shape(array) + (1,) * (len(shape) - np.ndim(array))), shape)
 
     def frame(self, entity: str = "id", time: str = "year", season: str = "quarter") -> pd.DataFrame:
-        """The observed cells in long form, with units, periods and seasons numbered from 1."""
+        """The observed cells in long form, numbered from 1 in columns called `entity`, `time` and `season`."""
         cells = np.nonzero(self.full(True if self.mask is None else np.asarray(self.mask)))
         keys = {name: position + 1 for name, position in zip((entity, time, season), cells, strict=False)}
         return pd.DataFrame(

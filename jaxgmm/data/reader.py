@@ -133,10 +133,7 @@ class Reader:
         self, entity: str, time: str, step: Step, sides: Sequence[Terms], season: str | None = None
     ) -> PanelIndex:
         """Give `lag()` its meaning. Incomplete rows stay in the index, as they can still supply a lag."""
-        names = {variable.name for terms in sides for variable in terms.variables(self.table.names)} - {
-            entity,
-            time,
-        }
+        names = {variable.name for terms in sides for variable in terms.variables(self.table.names)} - {entity, time}
         has_data = np.zeros(len(self.table), bool)
         for name in names:
             has_data |= ~self.table.missing(name)

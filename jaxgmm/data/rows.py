@@ -20,31 +20,48 @@ _HAC_OFFER = "If each row is the period after the one before, sort the rows by t
 
 
 class Rows:
-    """Collects a model's variables, from a frame or from arrays, with rows on the last axis."""
+    """Collects a model's variables, with rows on the last axis. These are a dict's, or with `entity` a Panel's cells.
+
+    None is dropped: an absent one has no weight.
+    """
 
     # Each row's entity, if the rows were asked for by entity.
     units = Groups()
 
+    def __init__(self, data: object, covariance: Covariance, sides: Sequence[Terms], entity: str | None) -> None:
+        self.source = array_source(data) if entity is None else panel_source(data)
+        self.present, self.covariance, self.entity = self.source.available(*sides), covariance, entity
+        if entity is not None:
+            self.units = Cells(len(self.present))
+
+    def columns(self, terms: Terms) -> Columns:
+        columns = self.source.columns(terms, self.entity is None or self.present)
+        return Columns(columns.values.reshape(len(columns.names), self.present.size), columns.names)
+
     def outcome(self, terms: Terms) -> Columns:
         return self.columns(terms)
 
-    def columns(self, terms: Terms) -> Columns:
-        raise NotImplementedError
-
     def regressors(self, columns: Columns, constant: bool = True) -> Columns:
-        """Less any that are collinear. `predict` will make the same ones."""
+        """Less any that a frame shows to be collinear. `predict` will make the same ones."""
         return columns
 
     def independent(self, columns: Columns, constant: bool, reason: str) -> Columns:
-        """Less the columns that add nothing, where the values are known. A warning names them, with the reason."""
+        """Less any that a frame shows to add nothing. A warning names them, with the reason."""
         return columns
 
     def numbers(self, name: str, dtype: np.dtype) -> Values:
         """A column as it is."""
-        raise NotImplementedError
+        if jnp.iscomplexobj(self.source.arrays[name]):
+            raise DataError(f"{name!r} holds complex numbers. Pass its two parts as two arrays.")
+        return jnp.moveaxis(jnp.asarray(self.source.arrays[name], dtype), 0, -1)
 
     def sample(self, values: dict[str, Values], layout: Hashable) -> Sample:
-        raise NotImplementedError
+        covariance, clusters = self.covariance, self.units
+        if isinstance(covariance, Cluster) and covariance.column != self.entity:
+            clusters = traced_codes(self.source.read(Variable(covariance.column)).ravel())
+        if isinstance(covariance, HAC) and covariance.time is not None:
+            raise DataError("HAC(time=) needs a frame. With arrays, put the rows in time order and leave time= out.")
+        return Sample(values, self.present.ravel(), None, clusters, layout=layout)
 
 
 class FrameRows(Rows):
@@ -94,33 +111,6 @@ class FrameRows(Rows):
         if entities is not None:
             reader.per_entity(covariance.column, codes, self.codes, entities)
         return sample.updated(clusters=Codes(codes))
-
-
-class ArrayRows(Rows):
-    """A dict's rows, or with `entity` a Panel's cells. None is dropped: an absent one has no weight."""
-
-    def __init__(self, data: object, covariance: Covariance, sides: Sequence[Terms], entity: str | None) -> None:
-        self.source = array_source(data) if entity is None else panel_source(data)
-        self.present, self.covariance, self.entity = self.source.available(*sides), covariance, entity
-        if entity is not None:
-            self.units = Cells(len(self.present))
-
-    def columns(self, terms: Terms) -> Columns:
-        columns = self.source.columns(terms, self.entity is None or self.present)
-        return Columns(columns.values.reshape(len(columns.names), self.present.size), columns.names)
-
-    def numbers(self, name: str, dtype: np.dtype) -> Values:
-        if jnp.iscomplexobj(self.source.arrays[name]):
-            raise DataError(f"{name!r} holds complex numbers. Pass its two parts as two arrays.")
-        return jnp.moveaxis(jnp.asarray(self.source.arrays[name], dtype), 0, -1)
-
-    def sample(self, values: dict[str, Values], layout: Hashable) -> Sample:
-        covariance, clusters = self.covariance, self.units
-        if isinstance(covariance, Cluster) and covariance.column != self.entity:
-            clusters = traced_codes(self.source.read(Variable(covariance.column)).ravel())
-        if isinstance(covariance, HAC) and covariance.time is not None:
-            raise DataError("HAC(time=) needs a frame. With arrays, put the rows in time order and leave time= out.")
-        return Sample(values, self.present.ravel(), None, clusters, layout=layout)
 
 
 def _in_time_order(reader: Reader, sample: Sample, rows: np.ndarray, covariance: HAC) -> Sample:

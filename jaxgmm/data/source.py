@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from .entries import Arrays
 from .formula import Terms
 from .grid import FrameGrid, Grid, PanelGrid
 from .reader import Reader, Record
-from .rows import ArrayRows, FrameRows, Rows
+from .rows import FrameRows, Rows
 from .table import Snapshot, no_such_column, number_type
 from .time import Step
 
@@ -32,28 +32,38 @@ class Keys:
 
 
 class Data:
-    # Only a frame has one. Without it the values may be traced, so nothing may depend on them.
+    """Simulated arrays. Their values may be traced, so nothing may depend on them, and there is no `record`."""
+
     record: Record | None = None
+
+    def __init__(self, arrays: Any, covariance: Covariance) -> None:
+        self.arrays, self.covariance = arrays, covariance
 
     def rows(self, sides: Sequence[Terms], columns: Collection[str] = (), keys: Keys | None = None) -> Rows:
         """For a sample of rows, on which these terms and columns must be complete. `keys` makes it a panel."""
-        raise NotImplementedError
+        return Rows(self.arrays, self.covariance, sides, keys.entity if keys else None)
 
     def grid(self, keys: Keys, equation: tuple[Terms, Terms], others: Sequence[Terms] = ()) -> Grid:
         """For a sample of entities, with the equation's outcome and regressors laid out by period."""
-        raise NotImplementedError
+        return PanelGrid(self.arrays, keys.entity, self.covariance, equation)
+
+    def parts(self) -> list["Data"]:
+        """The Panels one by one, if there are several."""
+        several = self.record is None and isinstance(self.arrays, list | tuple) and self.arrays
+        return [Data(each, self.covariance) for each in self.arrays] if several else [self]
 
     def shapes(self) -> Shapes:
         """The shape and type of one row's value, for each column of numbers."""
-        raise NotImplementedError
+        arrays = cast(Arrays, array_source(self.arrays).arrays).readable()
+        return {
+            name: jax.ShapeDtypeStruct(np.shape(x)[1:], number_type(jnp.result_type(x))) for name, x in arrays.items()
+        }
 
     def absent(self, name: str) -> DataError:
         """Why a name is not among `shapes`."""
-        raise NotImplementedError
-
-    def parts(self) -> list["Data"]:
-        """The Panels one by one, if there are several of different entities."""
-        return [self]
+        if name in self.arrays:
+            Arrays(self.arrays)[name]
+        return no_such_column(name, self.arrays)
 
     def warn(self, message: str) -> None:
         (warn if self.record is None else self.record.warn)(message)
@@ -91,30 +101,3 @@ class FrameData(Data):
         tables = [self.reader.table.snapshot(), *(self.other.keep_inputs() if self.other else [])]
         self.record.inputs = (tables, self.reader.weights)
         return tables
-
-
-class ArrayData(Data):
-    def __init__(self, arrays: Any, covariance: Covariance) -> None:
-        self.arrays, self.covariance = arrays, covariance
-
-    def parts(self) -> list[Data]:
-        several = isinstance(self.arrays, list | tuple) and self.arrays
-        return [ArrayData(each, self.covariance) for each in self.arrays] if several else [self]
-
-    def rows(self, sides: Sequence[Terms], columns: Collection[str] = (), keys: Keys | None = None) -> Rows:
-        return ArrayRows(self.arrays, self.covariance, sides, keys.entity if keys else None)
-
-    def grid(self, keys: Keys, equation: tuple[Terms, Terms], others: Sequence[Terms] = ()) -> Grid:
-        return PanelGrid(self.arrays, keys.entity, self.covariance, equation)
-
-    def shapes(self) -> Shapes:
-        array_source(self.arrays)
-        arrays = Arrays(self.arrays).readable()
-        return {
-            name: jax.ShapeDtypeStruct(np.shape(x)[1:], number_type(jnp.result_type(x))) for name, x in arrays.items()
-        }
-
-    def absent(self, name: str) -> DataError:
-        if name in self.arrays:
-            Arrays(self.arrays)[name]
-        return no_such_column(name, self.arrays)

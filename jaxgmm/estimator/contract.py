@@ -104,7 +104,7 @@ class Contract(Node, Generic[Found]):
 
     def report(self, common: Common, fitted: Fitted, found: Found) -> Results:
         """The results, whole: the common fields, and the model's own tests, tables and baseline."""
-        return self.results_type(**common)
+        return self.results_type(**vars(common))
 
     def template(self) -> object:
         """A pytree in the structure of the parameters, if they are not a plain vector."""

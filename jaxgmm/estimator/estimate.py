@@ -19,7 +19,10 @@ class Estimate(Node):
 
     `NO_VARIANCE` and `NOT_SMOOTH` keep their `params`, and the first also its derivatives.
 
-    `cov` follows the order of `jax.flatten_util.ravel_pytree(params)`, which sorts a dict's keys.
+    params, std_errors: In the structure of `start` for `GMM`, and otherwise vectors in the order of `fit`'s.
+    cov: In the order of `jax.flatten_util.ravel_pytree(params)`, which sorts a dict's keys.
+    j, j_df: The J statistic and its degrees of freedom.
+    nuisance: The parameters that are estimated beside `params`.
     """
 
     params: Any

@@ -14,7 +14,7 @@ from ..core.sample import Cells, Sample
 from ..data.arrays import array_weights
 from ..data.blocks import arrange
 from ..data.panel import Panel
-from ..data.source import ArrayData, FrameData
+from ..data.source import Data, FrameData
 from ..errors import DataError
 from ..inference.fitted import Fitted, Prepared
 from ..runtime.compile import host_program
@@ -50,7 +50,7 @@ def read_arrays(model: Contract, data: object, weights: object = None) -> Sample
     """From simulated, possibly traced, arrays, or from a prepared sample."""
     weights = array_weights(data, weights)
     if not isinstance(data, Sample):
-        sample = model.read(ArrayData(data, model.settings.covariance)).updated(reading=_reading(model))
+        sample = model.read(Data(data, model.settings.covariance)).updated(reading=_reading(model))
     elif (sample := data).reading != _reading(model):
         raise DataError("These data were prepared by a model with other terms or options. Call this model's prepare().")
     return sample if weights is None else _weighted(sample, jnp.asarray(weights, float))

@@ -34,10 +34,7 @@ def _too_few(count: int, what: str, moments: int) -> str:
 
 
 def check_counts(
-    labels: Labels,
-    record: Record | None = None,
-    settings: Settings | None = None,
-    allow_few_clusters: bool = False,
+    labels: Labels, record: Record | None = None, settings: Settings | None = None, allow_few_clusters: bool = False
 ) -> None:
     moments, parameters = len(labels.moments), len(labels.theta)
     if not labels.params:
@@ -175,22 +172,22 @@ def describe(fitted: Fitted, origin: Origin) -> Common:
         **dict(labels.facts),
     }
     j_name = "Sargan J" if isinstance(settings.covariance, Unadjusted) else "Hansen J"
-    return {
-        "params": values.iloc[shown],
-        "cov": cov.iloc[shown, shown],
-        "nobs": record.nobs,
-        "n_dropped": record.dropped,
-        "n_entities": record.entities,
-        "n_moments": int(fit.distinct.sum()),
-        "converged": bool(fit.status == Status.OK),
-        "iterations": int(fit.iterations),
-        "j_stat": HypothesisTest.chi2(j_name, "all moments hold", fit.j + blank, fit.j_df),
-        "nuisance": coefficient_table(values.iloc[count:], cov.mask(cov == 0).iloc[count:, count:]),
-        "redundant_moments": redundant,
-        "df_resid": None if fit.df_resid is None else int(fit.df_resid),
-        "notes": record.notes,
-        "outcome": labels.outcome,
-        "moment_names": list(labels.moments),
-        "_head": head(labels.title, {name: value for name, value in facts.items() if value is not None}, fitted),
-        "_origin": origin,
-    }
+    return Common(
+        params=values.iloc[shown],
+        cov=cov.iloc[shown, shown],
+        nobs=record.nobs,
+        n_dropped=record.dropped,
+        n_entities=record.entities,
+        n_moments=int(fit.distinct.sum()),
+        converged=bool(fit.status == Status.OK),
+        iterations=int(fit.iterations),
+        j_stat=HypothesisTest.chi2(j_name, "all moments hold", fit.j + blank, fit.j_df),
+        nuisance=coefficient_table(values.iloc[count:], cov.mask(cov == 0).iloc[count:, count:]),
+        redundant_moments=redundant,
+        df_resid=None if fit.df_resid is None else int(fit.df_resid),
+        notes=record.notes,
+        outcome=labels.outcome,
+        moment_names=list(labels.moments),
+        _head=head(labels.title, {name: value for name, value in facts.items() if value is not None}, fitted),
+        _origin=origin,
+    )

@@ -51,10 +51,7 @@ class Bootstrap:
         require_choice("method", method, ("symmetric-t", "percentile"))
         if method == "percentile":
             return pd.DataFrame(
-                {
-                    "lower": self.params.quantile((1 - level) / 2),
-                    "upper": self.params.quantile((1 + level) / 2),
-                }
+                {"lower": self.params.quantile((1 - level) / 2), "upper": self.params.quantile((1 + level) / 2)}
             )
         margin = self.tstats.abs().quantile(level) * self._std_error
         return pd.DataFrame({"lower": self._estimate - margin, "upper": self._estimate + margin})
@@ -97,11 +94,7 @@ def bootstrap(fitted: Fitted, reps: int, seed: int) -> Bootstrap:
     codes = np.asarray(getattr(sample.clusters, "codes", np.arange(len(sample.present))))
     clusters, random = codes.max() + 1, np.random.default_rng(seed)
     size = sum(np.size(leaf) for leaf in jax.tree.leaves(sample)) + len(codes) * len(labels.moments)
-    chunk, offset, rows = (
-        int(np.clip(_CHUNK_VALUES // size, 1, 64)),
-        _mean_moments(model, sample, fit.theta),
-        [],
-    )
+    chunk, offset, rows = (int(np.clip(_CHUNK_VALUES // size, 1, 64)), _mean_moments(model, sample, fit.theta), [])
     for _ in range(0, reps, chunk):
         # Resampling a cluster is giving it a frequency, so every draw has the same shape.
         counts = np.stack(

@@ -12,7 +12,10 @@ from ..core.sample import Values
 
 @dataclass(frozen=True)
 class HypothesisTest:
-    """A test of `null`. If it cannot be computed, `stat` and `pval` are NaN and `reason` says why."""
+    """The test called `name` of `null`. If it cannot be computed, `stat` and `pval` are NaN and `reason` says why.
+
+    `distribution` is that of `stat` under the null, with `df` degrees of freedom, and for F also `df_denom`.
+    """
 
     name: str
     null: str

@@ -120,9 +120,7 @@ def weak_test(fitted: Fitted, values: Mapping[str, float], test: str) -> Hypothe
         return HypothesisTest(TESTS[test], null, np.inf, int(df), 0.0, f"chi2({df})")
     if np.isnan(stat):
         return HypothesisTest(
-            TESTS[test],
-            null,
-            reason="the other parameters, or the weight, could not be estimated at these values",
+            TESTS[test], null, reason="the other parameters, or the weight, could not be estimated at these values"
         )
     return HypothesisTest.chi2(TESTS[test], null, stat, df)
 

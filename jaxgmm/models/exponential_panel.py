@@ -141,11 +141,7 @@ class ExponentialPanel(PanelModel[None]):
                 jnp.concatenate(self._series(part, layout.sources)), consecutive(present), layout.columns
             )
             return part.updated(
-                values={
-                    "y": jnp.where(part["y"][0] < 0, jnp.nan, part["y"][0]),
-                    "x": x,
-                    "instruments": blocks,
-                }
+                values={"y": jnp.where(part["y"][0] < 0, jnp.nan, part["y"][0]), "x": x, "instruments": blocks}
             )
 
         return ExponentialMoments(sample.map(arrange), self.transform == "chamberlain")

@@ -185,14 +185,16 @@ class _InstrumentedRegression(Regression[_Found]):
             tests[f"first_stage: {name}"] = test
             rows[name] = (test.stat, test.df, int(fit.df_resid), test.pval, explained / (explained + squares))
             if test.stat < 10:
-                common["notes"].append(
+                common.notes.append(
                     f"The instruments for {name!r} are weak (F = {test.stat:.1f}). Use "
                     f"results.confidence_set({name!r})."
                 )
-        if found.sargan is not None and common["j_stat"].df > 0:
+        if found.sargan is not None and common.j_stat.df > 0:
             tests |= sargan_test(fitted.fit, found.sargan)
         table = pd.DataFrame.from_dict(rows, "index", columns=["F", "df", "df_denom", "p-value", "partial_r2"])
-        return self.results_type(**common, tests=tests | slopes_test(fitted.fit, fitted.labels), first_stage=table)
+        return self.results_type(
+            **vars(common), tests=tests | slopes_test(fitted.fit, fitted.labels), first_stage=table
+        )
 
 
 class IV(_InstrumentedRegression):

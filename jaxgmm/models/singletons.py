@@ -165,9 +165,11 @@ class SingletonFE(FixedEffects[_Found]):
         tested = np.split(fitted.fit.distinct, 3)[2]
         gap, cov = interacted.values[tested], interacted.cov[np.ix_(tested, tested)]
         test = HypothesisTest.wald("Homogeneity F", "OLS is the same among singletons", gap, cov, interacted.df_resid)
-        if rejecting := [name for name, each in (("J", common["j_stat"]), ("F", test)) if each.pval < 0.05]:
-            common["notes"].append(
+        if rejecting := [name for name, each in (("J", common.j_stat), ("F", test)) if each.pval < 0.05]:
+            common.notes.append(
                 f"Homogeneity is rejected at 5% (by {' and '.join(rejecting)}): the singletons differ from the other "
                 "entities, so these estimates may be biased. Prefer the fixed-effects fit, results.baseline."
             )
-        return SingletonResults(**common, tests={"homogeneity": test}, baseline=results_of(baseline, within, None))
+        return SingletonResults(
+            **vars(common), tests={"homogeneity": test}, baseline=results_of(baseline, within, None)
+        )

@@ -67,19 +67,13 @@ def _table_1(reps: int, seed: int) -> list[Block]:
         [name, *(f"{value:.3f}" for pair in zip(own, paper, strict=True) for value in pair)]
         for (name, paper), own in zip(TABLE_1.items(), ours, strict=True)
     ]
-    header = [
-        "",
-        *(cell for name in ("mean", "sd", "least mean", "greatest mean") for cell in (name, "paper")),
-    ]
+    header = ["", *(cell for name in ("mean", "sd", "least mean", "greatest mean") for cell in (name, "paper"))]
     names = ["lag(y)", "lag(x)", "z", "psi f", "f"]
     pairs = [
         [f"{names[a]}, {names[b]}", f"{correlations[:, a, b].mean():.3f}", f"{paper:.3f}"]
         for (a, b), paper in CORRELATIONS.items()
     ]
-    return [
-        Block(rows, header, "Table 1: summary statistics, M = 200"),
-        Block(pairs, ["", "correlation", "paper"]),
-    ]
+    return [Block(rows, header, "Table 1: summary statistics, M = 200"), Block(pairs, ["", "correlation", "paper"])]
 
 
 def _figures(studies: Studies, title: str, paper: dict[str, tuple[float, float]] | None) -> Block:
@@ -99,11 +93,7 @@ def _figures(studies: Studies, title: str, paper: dict[str, tuple[float, float]]
         for model in studies:
             found = summary.loc[(model, name)]
             rows.append(
-                [
-                    f"{label}: {model}",
-                    *(f"{found[column]:.3f}" for column in columns),
-                    f"{found['failed']:.0f}",
-                ]
+                [f"{label}: {model}", *(f"{found[column]:.3f}" for column in columns), f"{found['failed']:.0f}"]
             )
     return Block(rows, ["", *columns.values(), "failed"], title)
 
@@ -116,12 +106,7 @@ def report(reps: int, seed: int) -> Report:
         (f"Table 2: M = {units}", TimeVaryingEffects(units), both, paper) for units, paper in TABLE_2.items()
     ]
     cases.append(
-        (
-            "Variances that differ by unit and by period: M = 500",
-            TimeVaryingEffects(heteroskedasticity=1),
-            robust,
-            None,
-        )
+        ("Variances that differ by unit and by period: M = 500", TimeVaryingEffects(heteroskedasticity=1), robust, None)
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxGMMWarning)  # The tables count the failures.

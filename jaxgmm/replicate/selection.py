@@ -14,10 +14,7 @@ REPS = 500
 
 def report(reps: int, seed: int) -> Report:
     arguments = ("sales ~ L + K", "annual ~ L + K", "id", "year")
-    models = {
-        "uncorrected": SelectionCorrected(*arguments, kernel=None),
-        "corrected": SelectionCorrected(*arguments),
-    }
+    models = {"uncorrected": SelectionCorrected(*arguments, kernel=None), "corrected": SelectionCorrected(*arguments)}
     designs = {f"{firms:,} firms": AnnualSelection(firms) for firms in (1_000, 4_000, 16_000)}
     designs["4,000 firms, no selection effect"] = AnnualSelection(selection_effect=0)
     with warnings.catch_warnings():
@@ -38,6 +35,5 @@ def report(reps: int, seed: int) -> Report:
         for title, study in zip(designs, studies, strict=True)
     ]
     return Report(
-        tables,
-        ["These data are simulated, by jg.designs.AnnualSelection. The paper's Table 1 cannot be rerun."],
+        tables, ["These data are simulated, by jg.designs.AnnualSelection. The paper's Table 1 cannot be rerun."]
     )

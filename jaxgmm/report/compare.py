@@ -26,7 +26,10 @@ def compare(
     stars: Sequence[float] = (0.1, 0.05, 0.01),
     digits: int = 4,
 ) -> Comparison:
-    """Put fits side by side. A dict's keys name the columns; a star marks each level that a p-value is under."""
+    """Put `fits`, and any `more`, side by side, to `digits` decimals. A dict's keys name the columns.
+
+    A star marks each level in `stars` that a p-value is under.
+    """
     require_count("digits", digits, 0)
     pairs: list[tuple[Any, Results]] = (
         list(fits.items())
@@ -70,8 +73,6 @@ def compare(
     }
     legend = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(sorted(stars, reverse=True), 1))
     block = Block(
-        [*rows, *([name, *cells] for name, cells in footer.items() if any(cells))],
-        header,
-        footer_from=len(rows),
+        [*rows, *([name, *cells] for name, cells in footer.items() if any(cells))], header, footer_from=len(rows)
     )
     return Comparison([block], [f"Standard errors in parentheses. {legend}".strip()])

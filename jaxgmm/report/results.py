@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypedDict
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -70,43 +70,9 @@ class Origin(Protocol):
     def pickled(self, results: "Results") -> tuple[object, ...]: ...
 
 
-class Common(TypedDict):
-    """The fields of `Results` that the engine fills in for every model."""
-
-    params: pd.Series
-    cov: pd.DataFrame
-    nuisance: pd.DataFrame
-    outcome: str | None
-    nobs: int
-    n_dropped: int
-    n_entities: int | None
-    n_moments: int
-    moment_names: list[str]
-    redundant_moments: list[str]
-    converged: bool
-    iterations: int
-    j_stat: HypothesisTest
-    df_resid: int | None
-    notes: list[str]
-    _head: dict[str, Any]
-    _origin: Origin
-
-
 @dataclass(repr=False, eq=False, kw_only=True)
-class Results:
-    """What `fit` returns: estimates and inference, labelled by the model's terms.
-
-    params, cov: The estimates and their covariance.
-    nuisance: A table of the parameters that are estimated beside them.
-    outcome: The name of the left side of the formula, if there is one.
-    nobs, n_dropped, n_entities: Observations used, rows left out as incomplete or of zero weight, and entities.
-    n_moments, moment_names, redundant_moments: The moments used, the names of all, and of those that others imply.
-    converged, iterations: Whether the status is `Status.OK`, and how often the solver evaluated the moments.
-    j_stat, tests: The test of all moments, and the model's own tests by name.
-    df_resid: Degrees of freedom for t and F statistics; None means normal and chi-squared.
-    notes: Each warning about the fit, and lesser remarks.
-    baseline: The results of the estimator that this one improves on, if there is one.
-    """
+class Common:
+    """The fields of `Results` that the engine fills in for every model."""
 
     params: pd.Series
     cov: pd.DataFrame
@@ -126,6 +92,24 @@ class Results:
     # The summary's "title" and "facts", the "clusters" column, and the "cov" of `params` and `nuisance` together.
     _head: dict[str, Any]
     _origin: Origin
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Results(Common):
+    """What `fit` returns: estimates and inference, labelled by the model's terms.
+
+    params, cov: The estimates and their covariance.
+    nuisance: A table of the parameters that are estimated beside them.
+    outcome: The name of the left side of the formula, if there is one.
+    nobs, n_dropped, n_entities: Observations used, rows left out as incomplete or of zero weight, and entities.
+    n_moments, moment_names, redundant_moments: The moments used, the names of all, and of those that others imply.
+    converged, iterations: Whether the status is `Status.OK`, and how often the solver evaluated the moments.
+    j_stat, tests: The test of all moments, and the model's own tests by name.
+    df_resid: Degrees of freedom for t and F statistics; None means normal and chi-squared.
+    notes: Each warning about the fit, and lesser remarks.
+    baseline: The results of the estimator that this one improves on, if there is one.
+    """
+
     tests: dict[str, HypothesisTest] = field(default_factory=dict)
     baseline: "Results | None" = None
 
@@ -152,6 +136,7 @@ class Results:
         return self._table()["p-value"].rename("pvalue")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Intervals that cover with probability `level`."""
         return self._table(level)[["lower", "upper"]]
 
     def _linearised(self, function: Callable[[Any], Any]) -> tuple[list[str], np.ndarray, np.ndarray]:
@@ -159,7 +144,7 @@ class Results:
         return linearised(lambda values: function(self._origin.structured(names, values)), self.params.to_numpy())
 
     def delta_method(self, function: Callable[[Any], Any], level: float = 0.95) -> pd.DataFrame:
-        """Estimates and standard errors for a JAX function of the parameters.
+        """Estimates, standard errors and intervals at `level` for a JAX `function` of the parameters.
 
         The function takes a dict of them by name (for `GMM`, the structure of `start`), and returns a
         number, a vector or a dict.
@@ -189,7 +174,7 @@ class Results:
         return table
 
     def wald_test(self, restrictions: object, value: object = None) -> HypothesisTest:
-        """Test linear restrictions, or that a function of the parameters is zero.
+        """Test linear `restrictions`, or that a function of the parameters is zero.
 
         Restrictions are text ("a + b = 1, c = d = 0"), a term whose coefficients are all zero ("C(g)",
         "time_effects"), a list of those, a dict of values, or a matrix R for R @ params = `value`.
@@ -206,7 +191,7 @@ class Results:
         return HypothesisTest.wald("Wald test", null, gap, propagated(slope, cov), self.df_resid)
 
     def c_test(self, moments: str | int | Sequence[str | int]) -> HypothesisTest:
-        """Test some moments, by name or position, given the others: the fall in J when they are left out."""
+        """Test some `moments`, by name or position, given the others: the fall in J when they are left out."""
         return local.c_test(self._origin.fitted, moments)
 
     def influence(self) -> pd.DataFrame:
@@ -221,21 +206,24 @@ class Results:
         return local.sensitivity(self._origin.fitted, standardized)
 
     def weak_test(self, values: Mapping[str, float], test: str = "S") -> HypothesisTest:
-        """Test parameter values by Stock and Wright's "S" or Kleibergen's "K", which survive weak identification."""
+        """Test a dict of `values` under weak identification. `test` is Stock and Wright's "S" or Kleibergen's "K"."""
         return weak.weak_test(self._origin.fitted, values, test)
 
     def confidence_set(
         self, names: str | Sequence[str], grid: Any = None, test: str = "S", level: float = 0.95
     ) -> weak.ConfidenceSet:
-        """Invert `weak_test` over a grid; for several names, `grid` has one list of values for each."""
+        """The values of the parameters `names` that `weak_test`, by this `test`, does not reject at 1 − `level`.
+
+        `grid` has the values to try, in one list for each name if there are several. None surrounds the estimate.
+        """
         return weak.confidence_set(self._origin.fitted, names, grid, test, level)
 
     def bootstrap(self, reps: int = 999, seed: int = 0) -> Bootstrap:
-        """Resample clusters (or rows) and refit, with the moments recentred at the estimate."""
+        """Resample clusters (or rows) `reps` times from `seed`, and refit with the moments recentred."""
         return bootstrap(self._origin.fitted, reps, seed)
 
     def predict(self, data: Any) -> Any:
-        """The regression function on a frame's index, without entity effects. NaN where a value is missing."""
+        """The regression function on the index of `data`, without entity effects. NaN where a value is missing."""
         raise SpecificationError(
             f"{type(self.model).__name__} has no regression function to predict with. Use results.params."
         )
@@ -249,7 +237,7 @@ class Results:
         return chosen_names(names, self.params.index)
 
     def plot(self, names: str | Sequence[str] | None = None, level: float = 0.95, ax: Any = None) -> Any:
-        """Coefficients with their intervals."""
+        """The coefficients `names`, by default all, with intervals at `level`, on the axes `ax` or on new ones."""
         return plots.coefficients(self._table(level).loc[self._chosen(names)], level, ax)
 
     # The plug-in protocol of maketables.

@@ -45,10 +45,7 @@ class Block:
     def of(cls, frame: pd.DataFrame, title: str | None = None) -> "Block":
         decimals = {"z": 2, "t": 2, "p-value": 4}
         rows = [
-            [
-                str(name),
-                *(f"{v:.{decimals[c]}f}" if c in decimals and v == v else number(v) for c, v in row.items()),
-            ]
+            [str(name), *(f"{v:.{decimals[c]}f}" if c in decimals and v == v else number(v) for c, v in row.items())]
             for name, row in frame.iterrows()
         ]
         return cls(rows, ["", *map(str, frame.columns)], title)
@@ -90,15 +87,7 @@ class Block:
         columns = "l" + ("r" if self.header else "l") * (len(self.rows[0]) - 1)
         title = [rf"\multicolumn{{{len(columns)}}}{{l}}{{{escape_latex(self.title)}}} \\"] if self.title else []
         return "\n".join(
-            [
-                rf"\begin{{tabular}}{{{columns}}}",
-                *title,
-                r"\hline",
-                *head,
-                *lines,
-                r"\hline",
-                r"\end{tabular}",
-            ]
+            [rf"\begin{{tabular}}{{{columns}}}", *title, r"\hline", *head, *lines, r"\hline", r"\end{tabular}"]
         )
 
 

@@ -70,7 +70,7 @@ def _is_step(equation: JaxprEqn) -> bool:
         kinds = equation.invars[0].aval.dtype, equation.params["new_dtype"]  # type: ignore[attr-defined]
         return jnp.issubdtype(kinds[0], jnp.floating) and jnp.issubdtype(kinds[1], jnp.integer)
     if equation.primitive.name in ("log", "sqrt"):
-        return jnp.iscomplexobj(equation.outvars[0].aval)  # type: ignore[arg-type]
+        return jnp.iscomplexobj(equation.outvars[0].aval)
     if equation.primitive.name == "custom_jvp_call":
         return False  # Its author has said what the derivative is.
     inner = (each for body in jaxprs_in_params(equation.params) for each in body.eqns)

@@ -26,13 +26,13 @@ class Program:
             digest.update(part)
         # Another process with the same release of JAX finds the same digest.
         self.digest = digest.hexdigest()
-        self._identity = (self.digest, object() if any(map(_hides_python, equations(jaxpr))) else None)
+        self.identity = (self.digest, object() if any(map(_hides_python, equations(jaxpr))) else None)
 
     def __hash__(self) -> int:
-        return hash(self._identity)
+        return hash(self.identity)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._identity == other._identity
+        return isinstance(other, Program) and self.identity == other.identity
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:

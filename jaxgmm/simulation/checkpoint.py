@@ -112,7 +112,7 @@ class Checkpoint:
 
 
 def load_study(checkpoint: str | os.PathLike[str]) -> Study | Studies:
-    """The replications in a checkpoint folder, finished or not, without its design or models."""
+    """The replications in the folder `checkpoint`, finished or not, without its design or models."""
     folder = located(checkpoint)
     manifest = _read_manifest(folder)
     parts = list(_read_parts(folder, manifest))

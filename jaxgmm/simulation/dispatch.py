@@ -111,14 +111,14 @@ class _Vacancy:
             )
 
 
-def _on_dask(pool: Any, batch: Batch, seed: int, todo: np.ndarray) -> Generator[Finished, None, None]:
-    vacancy = _Vacancy(pool._client)
+def _on_dask(client: Any, pool: Any, batch: Batch, seed: int, todo: np.ndarray) -> Generator[Finished, None, None]:
+    vacancy = _Vacancy(client)
     vacancy.look()
     name, parcel = pack(batch, seed, todo)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         # The scheduler keeps a task, and can run it again. Scattered data would be lost with their worker.
-        held = pool._client.submit(bytes, parcel, key=f"study-{name}")
+        held = client.submit(bytes, parcel, key=f"study-{name}")
     submit = functools.partial(pool.submit, _run_packed, name, held, seed)
     parts = _completed(submit, todo, _task_size(batch, todo), _REMOTE_TASKS, while_waiting=vacancy.look)
     try:
@@ -154,9 +154,11 @@ def run_on(executor: Executor, batch: Batch, seed: int, todo: np.ndarray) -> Gen
     if type(executor) is ThreadPoolExecutor:
         yield from _on_threads(executor, batch, seed, todo)
         return
-    on_dask = hasattr(getattr(executor, "_client", None), "nthreads")
+    client = getattr(executor, "_client", None)
     try:
-        yield from (_on_dask if on_dask else _on_pool)(executor, batch, seed, todo)
+        yield from (functools.partial(_on_dask, client) if hasattr(client, "nthreads") else _on_pool)(
+            executor, batch, seed, todo
+        )
     except (JaxGMMError, JaxGMMWarning):
         raise
     except Exception as error:

@@ -54,12 +54,7 @@ def describe(batch: Batch, names: list[str], several: bool, seed: int, truth: di
         "first_sample": first_sample(batch, seed),
         "several": several,
         "models": [
-            {
-                "name": str(name),
-                "params": list(labels.params),
-                "shown": labels.shown,
-                "settings": _plain(model),
-            }
+            {"name": str(name), "params": list(labels.params), "shown": labels.shown, "settings": _plain(model)}
             for name, model, labels in zip(names, batch.models, batch.labels, strict=True)
         ],
         "truth": truth,
@@ -94,10 +89,7 @@ def require_same_description(folder: object, stored: dict[str, Any], given: dict
         ("model", {"names": names[0]}, {"names": names[1]}),
     ]
     for old, new in zip(stored["models"], given["models"], strict=False):
-        comparisons += [
-            ("model", old["settings"], new["settings"]),
-            ("model", {"params": old["params"]}, new),
-        ]
+        comparisons += [("model", old["settings"], new["settings"]), ("model", {"params": old["params"]}, new)]
     for what, old, new in comparisons:
         if detail := _difference(old, new, what):
             raise _refusal(folder, what, detail)

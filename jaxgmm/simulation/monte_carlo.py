@@ -88,6 +88,7 @@ def monte_carlo(
     A thread runs `chunk_size` replications at a time, by default as many as suit the device, and all threads
     together stay within `memory` bytes. `executor` is a Dask client or a `concurrent.futures` pool to run them
     on. `checkpoint` is a folder that keeps finished replications, from which the same call resumes.
+    `truth` has the true values by name, by default the design's. `progress` shows a bar in a terminal or notebook.
     """
     several = isinstance(model, Mapping)
     models = dict(model) if isinstance(model, Mapping) else {"": model}
@@ -112,9 +113,7 @@ def monte_carlo(
         if folder is not None:
             manifest = identity.describe(batch, list(models), several, seed, true_values)
             store = Checkpoint(
-                folder,
-                manifest,
-                functools.partial(identity.require_same_description, checkpoint, given=manifest),
+                folder, manifest, functools.partial(identity.require_same_description, checkpoint, given=manifest)
             )
             for number, part in enumerate(store.parts()):
                 if number == 0:

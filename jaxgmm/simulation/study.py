@@ -47,7 +47,8 @@ class Study:
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each parameter, over the replications that converged; `failed` counts the rest.
 
-        `mcse_*` are the Monte Carlo standard errors of the figures that they name.
+        `mcse_*` are the Monte Carlo standard errors of the figures that they name. `level` is that of the
+        intervals, and one less the size of J.
         """
         critical = critical_value(level)
         params, errors = self.params[self.converged], self.std_errors[self.converged]
@@ -79,7 +80,7 @@ class Study:
         )
 
     def plot(self, names: str | Sequence[str] | None = None, ax: Any = None) -> Any:
-        """Each parameter's distribution against its true value."""
+        """The distributions of `names`, by default all, against the truth, each on one of `ax` or on new axes."""
         return plots.distributions(self.params[chosen_names(names, self.params.columns)], self.truth, ax)
 
     def __repr__(self) -> str:
@@ -105,4 +106,5 @@ class Studies(dict[str, Study]):
         return self._side_by_side("converged")
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Each study's summary at `level`, by model and parameter."""
         return pd.concat({name: study.summary(level) for name, study in self.items()}, names=["model", "parameter"])

@@ -86,8 +86,7 @@ def built_in(name):
 
 @pytest.mark.x64
 @pytest.mark.parametrize(
-    "name",
-    ["iv", "exponential iv", "singletons", "quasi-difference", "dynamic", "exponential panel", "selection"],
+    "name", ["iv", "exponential iv", "singletons", "quasi-difference", "dynamic", "exponential panel", "selection"]
 )
 def test_built_in_models(name):
     model, sample = built_in(name)
@@ -136,8 +135,7 @@ def test_a_failed_replication_leaves_the_gradient_of_the_others(differentiate):
 
 
 @pytest.mark.parametrize(
-    ("solver", "method"),
-    [(optax.lbfgs(), "two-step"), (optax.adam(0.05), "two-step"), (optax.lbfgs(), "cue")],
+    ("solver", "method"), [(optax.lbfgs(), "two-step"), (optax.adam(0.05), "two-step"), (optax.lbfgs(), "cue")]
 )
 def test_optax_solvers_reach_the_same_estimate(solver, method):
     expected = jg.GMM(count_residual, COUNT_START, "z1 + z2", method=method).fit(counts())

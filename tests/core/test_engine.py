@@ -137,10 +137,7 @@ def test_starts_where_a_parameter_has_no_effect():
     ("residual", "linear"),
     [
         (line_residual, True),
-        (
-            lambda p, row: row["y"] - jnp.stack([p["a"], p["b"]]) @ jnp.array([1, jnp.tanh(row["x"])]) / 2,
-            True,
-        ),
+        (lambda p, row: row["y"] - jnp.stack([p["a"], p["b"]]) @ jnp.array([1, jnp.tanh(row["x"])]) / 2, True),
         (jax.jit(lambda p, row: row["y"] - jnp.where(row["x"] > 0, p["a"], p["b"])), True),
         (lambda p, row: line_residual(p, row) + 0.1 * (p["b"] > 1), False),
         (lambda p, row: row["y"] - p["a"] - (1 + p["a"]) * p["b"] * row["x"], False),
@@ -188,11 +185,7 @@ def test_redundant_moments_are_reported_and_change_nothing(scale):
         return jnp.append(count_moments(params, row), count_residual(params, row) * row["twin"])
 
     cases = [
-        (
-            jg.GMM(count_residual, COUNT_START, "z1 + z2 + twin"),
-            jg.GMM(count_residual, COUNT_START, "z1 + z2"),
-            "twin",
-        ),
+        (jg.GMM(count_residual, COUNT_START, "z1 + z2 + twin"), jg.GMM(count_residual, COUNT_START, "z1 + z2"), "twin"),
         (jg.GMM(repeated, COUNT_START), jg.GMM(count_moments, COUNT_START), "moment 3"),
     ]
     for model, plain, name in cases:

@@ -13,11 +13,7 @@ FORMULA = "y ~ [x ~ z1 + z2 + z3]"
 
 def matrices(frame):
     ones = np.ones(len(frame))
-    return (
-        frame.y.to_numpy(),
-        np.column_stack([ones, frame.x]),
-        np.column_stack([ones, frame.z1, frame.z2, frame.z3]),
-    )
+    return (frame.y.to_numpy(), np.column_stack([ones, frame.x]), np.column_stack([ones, frame.z1, frame.z2, frame.z3]))
 
 
 def test_misspecification_errors_match_the_formula_of_hwang_kang_and_lee():
@@ -38,12 +34,7 @@ def test_misspecification_errors_match_the_formula_of_hwang_kang_and_lee():
 def test_influence_is_close_to_leaving_a_cluster_out(method):
     frame = counts(n=4_000).assign(g=lambda frame: "c" + (frame.index % 500).astype(str))
     model = jg.GMM(
-        count_residual,
-        {"b": 0, "a": 0},
-        "z1 + z2",
-        covariance=jg.Cluster("g"),
-        method=method,
-        se="misspecification",
+        count_residual, {"b": 0, "a": 0}, "z1 + z2", covariance=jg.Cluster("g"), method=method, se="misspecification"
     )
     results = model.fit(frame)
     influence = results.influence()
@@ -63,10 +54,7 @@ def test_sensitivity_is_the_response_to_shifting_a_moment():
     close(table, expected, 1e-7, 1e-12)
     spread = np.linalg.norm(z * results.resids.to_numpy()[:, None], axis=0) / len(y)
     close(
-        results.sensitivity(standardized=True),
-        expected * spread / results.std_errors.to_numpy()[:, None],
-        1e-7,
-        1e-12,
+        results.sensitivity(standardized=True), expected * spread / results.std_errors.to_numpy()[:, None], 1e-7, 1e-12
     )
 
 
@@ -111,11 +99,7 @@ def test_s_and_k_match_their_definitions():
     score = jacobian.T @ weight @ total
     results = jg.IV(FORMULA).fit(frame)
     s_test, k_test = (results.weak_test({"x": 2.0}, test) for test in "SK")
-    close(
-        [s_test.stat, k_test.stat],
-        [s(theta), score @ np.linalg.solve(jacobian.T @ weight @ jacobian, score)],
-        1e-6,
-    )
+    close([s_test.stat, k_test.stat], [s(theta), score @ np.linalg.solve(jacobian.T @ weight @ jacobian, score)], 1e-6)
     assert (s_test.df, k_test.df) == (3, 1)
     close(results.weak_test({"x": 2.0, "Intercept": 1.0}).stat, s([1.0, 2.0]))
 

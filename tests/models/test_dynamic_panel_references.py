@@ -67,12 +67,7 @@ def test_xtabond2(run):
             ["Lags('n', 2, 4)", "Lags('w', 1, 3)", "k"],
         ),
         ("diff", [Lags("n", 2, 4), "w + k"], False, ["w + k"]),
-        (
-            "system",
-            [Lags("n", 2, 4), "w", "k"],
-            True,
-            ["GMM instruments for levels", "all ordinary instruments"],
-        ),
+        ("system", [Lags("n", 2, 4), "w", "k"], True, ["GMM instruments for levels", "all ordinary instruments"]),
     ],
 )
 def test_difference_in_hansen(run, instruments, system, groups):

@@ -28,11 +28,7 @@ def test_ivregress_gmm(run, options):
     names, stats = stata_names(logged), logged["stats"]
     close(results.params[names], logged["coef"], 1e-6)
     close(results.cov.loc[names, names], logged["cov"], 1e-6)
-    close(
-        [results.j_stat.stat, results.tests["model"].stat],
-        [stats["J"], stats.get("F", stats.get("chi2"))],
-        1e-6,
-    )
+    close([results.j_stat.stat, results.tests["model"].stat], [stats["J"], stats.get("F", stats.get("chi2"))], 1e-6)
 
 
 def test_ivreg2_with_hac():
@@ -47,10 +43,7 @@ def test_ivreg2_with_hac():
 
 def test_ivpoisson():
     frame, runs = reference("ivpoisson_website")
-    logged, results = (
-        runs["twostep"],
-        jg.ExponentialIV("visits ~ ad + female + [time ~ phone + frfam]").fit(frame),
-    )
+    logged, results = (runs["twostep"], jg.ExponentialIV("visits ~ ad + female + [time ~ phone + frfam]").fit(frame))
     close(results.params[stata_names(logged)], logged["coef"], 1e-6, 5e-9)
     close(results.std_errors[stata_names(logged)], logged["se"], 1e-6, 5e-9)
 

@@ -87,10 +87,7 @@ def test_baseline_and_f_test_match_statsmodels():
     pooled = sm.OLS(*model_matrix("y ~ (x + v) * lone", frame))
     pooled = pooled.fit(cov_type="cluster", cov_kwds={"groups": frame.id}, use_t=True)
     expected, test = pooled.f_test(np.eye(6)[3:]), results.tests["homogeneity"]
-    close(
-        [test.stat, test.pval, test.df, test.df_denom],
-        [expected.fvalue, expected.pvalue, 3, expected.df_denom],
-    )
+    close([test.stat, test.pval, test.df, test.df_denom], [expected.fvalue, expected.pvalue, 3, expected.df_denom])
 
 
 def test_a_category_that_singletons_lack_costs_a_degree_of_freedom():
@@ -137,7 +134,5 @@ def test_order_units_and_origin_do_not_matter(seed, scale, origin):
     close(moved.params[1:] * [scale, 1], plain.params[1:], 1e-6)
     close(moved.tstats[1:], plain.tstats[1:], 1e-6)
     close(
-        [moved.j_stat.stat, moved.tests["homogeneity"].stat],
-        [plain.j_stat.stat, plain.tests["homogeneity"].stat],
-        1e-6,
+        [moved.j_stat.stat, moved.tests["homogeneity"].stat], [plain.j_stat.stat, plain.tests["homogeneity"].stat], 1e-6
     )

@@ -139,8 +139,7 @@ def test_draws_that_would_repeat_are_named():
         jg.monte_carlo(lambda key: {"y": jnp.arange(20.0)}, jg.IV("y ~ 1"), 4)
     with pytest.raises(jg.JaxGMMWarning, match="seeds a NumPy generator"):
         jg.monte_carlo(
-            lambda key: {"y": jax.random.normal(key, (20,)) + np.random.default_rng(0).normal(size=20)},
-            jg.IV("y ~ 1"),
+            lambda key: {"y": jax.random.normal(key, (20,)) + np.random.default_rng(0).normal(size=20)}, jg.IV("y ~ 1")
         )
 
 

@@ -83,9 +83,7 @@ def _serial_test(order: int, covariance: Array, variance: Array) -> HypothesisTe
     name, null = f"Arellano-Bond AR({order})", f"differenced residuals have no correlation of order {order}"
     if covariance == 0:
         return HypothesisTest(
-            name,
-            null,
-            reason=f"the panel is too short: no entity has differenced residuals {order} period(s) apart",
+            name, null, reason=f"the panel is too short: no entity has differenced residuals {order} period(s) apart"
         )
     if not variance > 0:
         return HypothesisTest(name, null, reason="its estimated variance is not positive")

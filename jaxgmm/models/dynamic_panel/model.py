@@ -72,11 +72,7 @@ class DynamicPanel(PanelModel[Diagnostics]):
 
     def _system(self, groups: tuple[Group, ...], keys: tuple[str, ...]) -> System:
         return System(
-            groups,
-            keys,
-            self.system,
-            self.system and self.sides[1].intercept,
-            self.transform == "orthogonal",
+            groups, keys, self.system, self.system and self.sides[1].intercept, self.transform == "orthogonal"
         )
 
     def read_grid(self, grid: Grid) -> Sample:
@@ -103,20 +99,9 @@ class DynamicPanel(PanelModel[Diagnostics]):
             dummies, effects = tuple(np.flatnonzero(distinct[::-1]).tolist()), effects[distinct]
         reason = f"constant within every {self.entity!r}, or collinear with the time effects or earlier terms"
         grid.drop_collinear(np.concatenate([effects, variation(sketch["x"])]), reason)
-        names = [
-            *(grid.names[key] for key in system.keys),
-            tuple(f"period {period + 1}" for period in dummies),
-        ]
+        names = [*(grid.names[key] for key in system.keys), tuple(f"period {period + 1}" for period in dummies)]
         columns = plan(system.columns(sketch, dummy_array(dummies, present), names))
-        layout = Layout(
-            grid.names["y"][0],
-            grid.names["x"],
-            system.keys,
-            columns,
-            groups,
-            dummies,
-            grid.span,
-        )
+        layout = Layout(grid.names["y"][0], grid.names["x"], system.keys, columns, groups, dummies, grid.span)
         exists = system.equations(grid.values)
         sample = grid.sample(exists[-periods:], layout, exists.any(0))
         return sample.updated(layout=replace(layout, few_clusters=grid.cluster_count(sample) < len(columns)))
@@ -169,7 +154,7 @@ class DynamicPanel(PanelModel[Diagnostics]):
         return diagnostics(path, self.settings)
 
     def report(self, common: Common, fitted: Fitted, found: Diagnostics) -> DynamicPanelResults:
-        j, sample = common["j_stat"], fitted.sample
+        j, sample = common.j_stat, fitted.sample
         tests = serial_correlation_tests(found) | sargan_test(fitted.fit, found.sargan)
         tests |= {} if isinstance(self.covariance, Unadjusted) else {"hansen": j}
         differences, table = difference_in_hansen(fitted, found, j)
@@ -177,6 +162,6 @@ class DynamicPanel(PanelModel[Diagnostics]):
             held = np.flatnonzero(sample[seen("y")].any(1))
             bases = [fitted.record.periods[t] for t in held if t not in sample.layout.dummies]
             gaps = " They cannot be compared across a gap in the data, nor can predictions." * (len(bases) > 1)
-            common["notes"].append(f"Time effects are zero in {listing(bases) or 'no period'}.{gaps}")
+            common.notes.append(f"Time effects are zero in {listing(bases) or 'no period'}.{gaps}")
         tests |= differences | slopes_test(fitted.fit, fitted.labels)
-        return DynamicPanelResults(**common, tests=tests, difference_in_hansen=table)
+        return DynamicPanelResults(**vars(common), tests=tests, difference_in_hansen=table)

@@ -195,7 +195,7 @@ class GMM(Model[Array | None]):
                 fitted.record.notes.append(SMOOTH_IT)
 
     def report(self, common: Common, fitted: Fitted, found: Array | None) -> Results:
-        return GMMResults(**common, tests={} if found is None else sargan_test(fitted.fit, found))
+        return GMMResults(**vars(common), tests={} if found is None else sargan_test(fitted.fit, found))
 
 
 @host_program

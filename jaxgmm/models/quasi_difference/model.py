@@ -146,7 +146,7 @@ class QuasiDifference(PanelModel[Diagnostics]):
         record, layout = fitted.record, fitted.sample.layout
         dates = np.unique([date - back for date in layout.dates for back in (0, 1)])
         index = pd.Index([record.periods[date] for date in dates], name=self.time)
-        blank = np.nan if common["params"].isna().all() else 0.0
+        blank = np.nan if common.params.isna().all() else 0.0
         psi, time_effects = (
             coefficient_table(pd.Series(values[dates] + blank, index), cov[np.ix_(dates, dates)] + blank)
             for values, cov in (found.psi, found.time_effects)
@@ -156,15 +156,15 @@ class QuasiDifference(PanelModel[Diagnostics]):
         stat = wald_statistic(*found.constant_psi)
         tests = {"constant_psi": HypothesisTest.chi2("Constant psi", "psi does not vary", stat, len(layout.dates))}
         if found.hansen is not None:
-            robust = found.hansen + blank if (record.entities or 0) > common["n_moments"] else np.nan
-            tests["hansen"] = HypothesisTest.chi2("Hansen J (robust)", "all moments hold", robust, common["j_stat"].df)
+            robust = found.hansen + blank if (record.entities or 0) > common.n_moments else np.nan
+            tests["hansen"] = HypothesisTest.chi2("Hansen J (robust)", "all moments hold", robust, common.j_stat.df)
         invariant = [name for name, fixed in zip(layout.regressors, layout.invariant, strict=True) if fixed]
         if invariant and not tests["constant_psi"].pval < 0.05:
             record.warn(
                 f"A constant psi is not rejected at 5%. If psi is constant, the effect of {listing(invariant)} is not "
                 "identified, so do not report it; jg.DynamicPanel estimates the other coefficients."
             )
-        return QuasiDifferenceResults(**common, tests=tests, psi=psi, time_effects=time_effects)
+        return QuasiDifferenceResults(**vars(common), tests=tests, psi=psi, time_effects=time_effects)
 
 
 def _columns(

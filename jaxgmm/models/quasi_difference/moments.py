@@ -206,11 +206,7 @@ class QuasiDifferenced(Problem):
 
     def starts(self) -> Array:
         """Rough values of β from regressions in levels and in differences, each with its best ψ."""
-        products, invariant, spread = (
-            self.level_by_level,
-            np.array(self.sample.layout.invariant),
-            self._in_equation,
-        )
+        products, invariant, spread = (self.level_by_level, np.array(self.sample.layout.invariant), self._in_equation)
         blocks, size = self.cell_by_cell * (spread @ spread.T), len(products)
         fitted = Weight.inverting(blocks, independent(blocks)).whiten(self.cell_by_variable)
         projected = jnp.einsum("cr,cv,cw->rvw", spread, fitted, fitted).reshape(-1, 2, size, 2, size)

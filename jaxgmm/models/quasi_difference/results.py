@@ -29,11 +29,7 @@ class QuasiDifferenceResults(DynamicResults):
         return plots.psi_path(self.psi, ax)
 
     def _extra_blocks(self) -> list[Block]:
-        tables = {
-            "Long-run effects": self._long_run,
-            "Path of psi": self.psi,
-            "Time effects": self.time_effects,
-        }
+        tables = {"Long-run effects": self._long_run, "Path of psi": self.psi, "Time effects": self.time_effects}
         return [
             Block.of(table[["estimate", "std_error"]], title)
             for title, table in tables.items()

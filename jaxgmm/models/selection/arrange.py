@@ -17,7 +17,7 @@ from ...data.gaps import Masks, report_gaps
 from ...data.grid import FrameGrid, on_grid, seen
 from ...data.panel import Panel, shift
 from ...data.reader import Record, without_rounding
-from ...data.source import ArrayData, Data, FrameData
+from ...data.source import Data, FrameData
 from ...data.spelling import require_one_spelling
 from ...data.transforms import consecutive
 from ...errors import DataError, SpecificationError, listing
@@ -52,7 +52,7 @@ def _coefficients(model: Options, equations: list[Equation], seasons: list[Any])
 
 
 def from_panels(model: Options, parts: list[Data]) -> Sample:
-    panels = [cast(ArrayData, part).arrays for part in parts]
+    panels = [part.arrays for part in parts]
     if len(panels) != 2 or not all(isinstance(panel, Panel) for panel in panels):
         raise DataError("This model takes a pair of jg.Panel, (selected, annual), or the result of its prepare().")
     selected, annual = panels
@@ -157,11 +157,7 @@ def from_frames(model: Options, data: FrameData) -> Sample:
     codes = getattr(sample.clusters, "codes", np.arange(len(order)))
     record.informative_clusters = record.clusters[np.unique(codes[: record.entities])]
     record.notes += population.record.notes
-    layout = Layout(
-        annual_layout,
-        _coefficients(model, equations, index.seasons or [1]),
-        len(index.periods),
-    )
+    layout = Layout(annual_layout, _coefficients(model, equations, index.seasons or [1]), len(index.periods))
     _count_pairs(model, sample, record, len(equations))
     return sample.updated(layout=layout)
 

@@ -59,10 +59,7 @@ def _quartiles(values: Array, count: Array) -> Array:
 
     bounds, _ = jax.lax.fori_loop(0, 36, halve, (jnp.ones(2), jnp.ones(())))
     within = fixed[None, :] <= bounds[:, None]
-    low, high = (
-        jnp.where(within, values[None, :], -2.0).max(1),
-        jnp.where(within, 2.0, values[None, :]).min(1),
-    )
+    low, high = (jnp.where(within, values[None, :], -2.0).max(1), jnp.where(within, 2.0, values[None, :]).min(1))
     return low + jnp.where(at_most(bounds) > rank, 0.0, position + 1 - rank) * (high - low)
 
 

@@ -145,7 +145,7 @@ class SelectionCorrected(Options[Findings]):
         outcomes, weighting = [each.outcome for each in fitted.sample.layout.coefficients.equations], found.weighting
         terms = pd.DataFrame(found.variance, outcomes, ["phi", "eta2"])
         if weighting is None:
-            return SelectionResults(**common, variance_terms=terms)
+            return SelectionResults(**vars(common), variance_terms=terms)
         annual, baseline = self._annual_results(fitted, weighting), None
         tau = {lag: tau[used] for lag, tau, used in zip(self.lags, weighting.tau, weighting.used, strict=True)}
         counts = [len(each) for each in tau.values()]
@@ -157,5 +157,5 @@ class SelectionCorrected(Options[Findings]):
         except EstimationError as error:
             fitted.record.warn(f"The uncorrected fit failed, so there is no baseline. {error}")
         return SelectionResults(
-            **common, variance_terms=terms, first_stage=annual, pairs=pairs, tau=tau, baseline=baseline
+            **vars(common), variance_terms=terms, first_stage=annual, pairs=pairs, tau=tau, baseline=baseline
         )

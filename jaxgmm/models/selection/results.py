@@ -91,7 +91,7 @@ class SelectionResults(RegressionResults):
         return pd.DataFrame(columns | {"(C - U)/U": self.params / baseline.params - 1})
 
     def bandwidth_path(self, bandwidths: Sequence[float] | None = None) -> pd.DataFrame:
-        """Estimates and standard errors over bandwidths, in one `vmap`. Each is used for every lag.
+        """Estimates and standard errors over `bandwidths`, in one `vmap`. Each is used for every lag.
 
         By default they run from half to four times the mean of the fit's own.
         """
@@ -112,7 +112,7 @@ class SelectionResults(RegressionResults):
     def plot_bandwidth_path(
         self, bandwidths: Sequence[float] | None = None, names: Sequence[str] | None = None, ax: Any = None
     ) -> Any:
-        """One panel for each of `names`, by default the first six parameters."""
+        """The path over `bandwidths` of `names` (by default the first six), each on one of `ax` or on new axes."""
         baseline, pairs = self._require_correction()
         uncorrected = baseline.params[self._chosen(names)[:6] if names is None else self._chosen(names)]
         return plots.bandwidth_path(
@@ -120,7 +120,7 @@ class SelectionResults(RegressionResults):
         )
 
     def plot_tau(self, ax: Any = None) -> Any:
-        """The density of τ at each lag, as in the paper's Figure 1."""
+        """The density of τ at each lag, as in the paper's Figure 1, on the axes `ax` or on new ones."""
         return plots.tau_densities(self.tau or {}, self._require_correction()[1]["bandwidth"], ax)
 
     def _extra_blocks(self) -> list[Block]:

@@ -34,6 +34,7 @@ class AnnualSelection(Design):
     mean 1 and log s.d. 0.3, 0.4 and 0.2. A firm-year is selected when annual is above its population median;
     with `selection_lag=1`, the previous year's annual and ε are the ones that count. `outcomes=2` adds costs,
     on L and M. `date_regressors` adds icse and dgdp, which vary by date alone. `frame()` gives (selected, annual).
+    There are `firms` in the population, over `years` of `seasons` each.
     """
 
     firms: int = static(default=4_000)
@@ -100,8 +101,7 @@ class AnnualSelection(Design):
             jnp.roll(annual > np.exp(-(0.3**2 + 0.4**2) / 2), self.selection_lag, 0).at[: self.selection_lag].set(False)
         )
         return Panel(
-            {name: values[0].T if self.seasons == 1 else values.T for name, values in columns.items()},
-            above.T,
+            {name: values[0].T if self.seasons == 1 else values.T for name, values in columns.items()}, above.T
         ), population
 
     def _frames(self, drawn: tuple[Panel, Panel]) -> tuple[pd.DataFrame, pd.DataFrame]:

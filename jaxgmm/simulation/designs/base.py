@@ -35,7 +35,7 @@ class Design(Node):
         return drawn.frame()
 
     def frame(self, seed: int = 0, replication: int = 0) -> Any:
-        """One sample as a DataFrame: the very one that `monte_carlo` draws for this seed and replication."""
+        """One sample as a DataFrame: the very one that `monte_carlo` draws for this `seed` and `replication`."""
         require_seed(seed)
         if (
             not (np.asarray(replication).dtype.kind in "biuf" and 0 <= replication < MOST_REPLICATIONS)

@@ -18,8 +18,8 @@ from .base import Design
 class Singletons(Design):
     """y = x + σ_α α + σ_e e and x = δ1 α + δ2 γ + δ3 w, all shocks standard normal.
 
-    `units` entities are seen in every period, and a `share` of all entities in one random period.
-    A delta may be one value for each period.
+    `units` entities are seen in all `periods`, and a `share` of all entities in one random period. `delta1`, `delta2`
+    and `delta3` are each a number, or one for each period. `var_alpha` is σ_α² and `var_e` σ_e².
     """
 
     periods: int = static(default=2)

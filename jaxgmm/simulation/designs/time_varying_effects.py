@@ -21,7 +21,8 @@ class TimeVaryingEffects(Design):
     f is uniform on (0, 1), z is f plus a uniform on (0, 2), and δ_t is standard normal. ψ_t is 0.5 plus
     `psi_variation` times the paper's deviation from that, so 0 makes it constant. At
     `heteroskedasticity=1` the variance of u is proportional to z² and to a period's uniform on (0.25, 1.75).
-    The column "effect" holds ψ_t f.
+    The column "effect" holds ψ_t f. There are `units` entities, and `periods` follow `burn_in` discarded ones.
+    `alpha`, `beta`, `gamma`, `gamma1` and `gamma2` are the coefficients, and `sd_u` and `sd_w` the shocks' s.d.
     """
 
     units: int = static(default=500)
