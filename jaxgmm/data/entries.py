@@ -59,7 +59,7 @@ class Entries:
         self._unions = _union(own)
         candidates = [*self._unions, *own, *map(pd.RangeIndex, sorted(lengths, reverse=True))]
         self.index = max(candidates, key=lambda index: sum(self._fits(name, index) for name in data))
-        self._reordered = bool(self._unions) and self.index is self._unions[0] and not own[0].equals(self.index)
+        self._reordered = bool(self._unions) and self.index is self._unions[0]
 
     def _fits(self, name: object, index: pd.Index) -> bool:
         if name in self._own:
@@ -94,8 +94,8 @@ class Entries:
         if self._reordered and name in self.data and name not in self._own:
             self._reordered = False  # Once is enough.
             warn(
-                f"The Series were aligned by index, which reordered them, and {name!r} has no index. It is taken to "
-                "be in the new order, as pandas.DataFrame takes it. Make it a Series to be sure."
+                f"The Series were aligned by index, which reordered some, and {name!r} has no index. It is taken to be "
+                "in the new order, as pandas.DataFrame takes it. Make it a Series to be sure."
             )
 
     def series(self, name: str) -> pd.Series:

@@ -25,6 +25,8 @@ class Feedback:
 
     made: frozenset[str] = frozenset()
     lags: Mapping[str, int] = field(default_factory=dict)
+    # Whether the outcome is computed from a column and from a lag of that column.
+    differenced: bool = False
 
 
 def some_entities(present: np.ndarray) -> np.ndarray:
@@ -131,6 +133,7 @@ def find_feedback(
     names, columns = [*candidates, *written], np.stack([*candidates.values(), *written.values()])
     with np.errstate(all="ignore"):
         lags, made = equal_lags(columns, outcome, 1), set[int]()
+        differenced = len(sources) > 1 and any(equal_lags(np.stack(sources), source, 1) for source in sources)
         if candidates:
             columns = columns[: len(candidates)]
             made = made_from(columns, outcome)
@@ -140,4 +143,4 @@ def find_feedback(
                     made |= {position for position, lag in equal_lags(columns, source).items() if lag}
                 elif not np.array_equal(source, outcome, equal_nan=True):
                     made |= made_from(columns, source)
-    return Feedback(frozenset(names[i] for i in made), {names[i]: lag for i, lag in lags.items()})
+    return Feedback(frozenset(names[i] for i in made), {names[i]: lag for i, lag in lags.items()}, differenced)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..core.covariance import Cluster, Covariance
 from ..core.sample import Codes, Groups, Sample
-from ..errors import DataError, listing
+from ..errors import DataError, listing, warn
 from .arrays import panel_source, traced_codes
 from .evaluate import ArraySource, Columns, Recipe
 from .feedback import Feedback, find_feedback, some_entities
@@ -54,6 +54,9 @@ class Grid:
     span: int
     # What the values show to be made from the outcome, beyond what the formula says.
     feedback = Feedback()
+
+    def warn(self, message: str) -> None:
+        warn(message)
 
     def visible_feedback(self) -> Feedback:
         return self.feedback
@@ -135,6 +138,9 @@ class FrameGrid(Grid):
         if recipe := reader.record.recipes["x"]:
             self.feedback = recipe.feedback = self._find_feedback(equation)
 
+    def warn(self, message: str) -> None:
+        self.reader.record.warn(message)
+
     def _find_feedback(self, equation: tuple[Terms, Terms]) -> Feedback:
         table, source, some = self.reader.table, self.reader.source, some_entities(self.cells >= 0)
         cells, (own, others) = self.cells[:, some], self._other_columns(equation)
@@ -181,7 +187,7 @@ class FrameGrid(Grid):
     def shared_periods(self, equations: np.ndarray) -> np.ndarray:
         alone = equations.sum(1) == 1
         if alone.any():
-            self.reader.record.warn(
+            self.warn(
                 f"Only one {self.entity!r} has an equation in {listing(np.array(self.index.periods, object)[alone])}, "
                 "and the time effect fits it exactly, so it was dropped. Remove those rows to silence this."
             )

@@ -14,7 +14,8 @@ _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00\u00ad\u061c\u180e\u200b-\u200f\u20
 def tidy(text: str, invisible: str = "") -> str:
     """One normal form and single spaces, with `invisible` in place of each mark that has no width."""
     if not (text.isascii() and text.isprintable()):
-        text = unicodedata.normalize("NFKC", _INVISIBLE.sub(invisible, text))
+        # Superscripts and subscripts do look different.
+        text = re.sub("[^²³¹⁰-ₜ]+", lambda run: unicodedata.normalize("NFKC", run[0]), _INVISIBLE.sub(invisible, text))
     return " ".join(text.split())
 
 

@@ -132,14 +132,14 @@ def _keys(values: pd.Index) -> pd.Index:
 
 def _observed_clock(name: str, values: pd.Index, orders: list[pd.Index]) -> Clock:
     """`orders` are the categories of those frames' time columns that are ordered categoricals."""
-    if as_times(values) is not None or not orders:
+    if not orders or (as_times(values) is not None and all(order.is_monotonic_increasing for order in orders)):
         require_times(name, values)
         return Clock(OBSERVED, 1, 0, 1, times=tuple(_keys(values).unique().sort_values()))
     ranks = [order[order.isin(values)] for order in orders]
     longest = max(ranks, key=len)
     if len(longest) < len(values) or any(list(longest[longest.isin(rank)]) != list(rank) for rank in ranks):
         raise DataError(f"The two frames order {name!r} differently. Give both the same ordered categories.")
-    return Clock(OBSERVED, 1, 0, 1, times=tuple(longest))
+    return Clock(OBSERVED, 1, 0, 1, times=tuple(_keys(longest)))
 
 
 def _denominator(name: str, numbers: np.ndarray) -> int:

@@ -36,7 +36,7 @@ def _lags_by_series(prepared: Prepared) -> tuple[list[str], dict[str, list[str]]
             read |= variables
     # Of y / population, the part that is a regressor at its own date is the one that can be held fixed.
     parts = {variable.name for variable in sources}
-    fixed = {variable.name for variable in read if variable.lag == 0}
+    fixed = {variable.name for variable in read if variable.lag == 0 and not feedback.differenced}
     if parts <= fixed or any(variable.name in parts - fixed for variable in read):
         return None
     return own, _with_ready_made_lags(others, prepared)

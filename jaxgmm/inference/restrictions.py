@@ -7,6 +7,7 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
+from ..data.formula import split_outside_brackets
 from ..data.parser import shortened
 from ..errors import SpecificationError, listing
 from .names import Names
@@ -37,7 +38,7 @@ class _Text:
         try:
             with np.errstate(all="ignore"):
                 rows = self.equalities()
-                while self.take(",") and self.rest:
+                while (self.take(",") or self.bracketed_equation()) and self.rest:
                     rows += self.equalities()
         except RecursionError:
             raise self.refusal("It is nested too deeply. Multiply it out.") from None
@@ -45,7 +46,15 @@ class _Text:
             raise self.refusal(f"{shortened(self.rest)!r} is not expected. Write equations such as 'a + b = 1, c = 0'.")
         return np.concatenate(rows)
 
+    def bracketed_equation(self) -> str:
+        """What is inside the next bracket, if it is an equation, as in Stata's `(a = 0) (b = 0)`."""
+        inside, *after = split_outside_brackets(self.rest[1:], ")")
+        return inside if self.rest[:1] == "(" and after and split_outside_brackets(inside, "=")[1:] else ""
+
     def equalities(self) -> list[np.ndarray]:
+        if inside := self.bracketed_equation():
+            self.rest = self.rest[len(inside) + 2 :].lstrip()
+            return [_Text(inside, self.names).rows()]
         sides = [self.sum()]
         while self.take("="):
             sides.append(self.sum())

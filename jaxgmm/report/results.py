@@ -180,7 +180,9 @@ class Results(Common):
         "time_effects"), a list of those, a dict of values, or a matrix R for R @ params = `value`.
         """
         if callable(restrictions):
-            _, gap, slope = self._linearised(restrictions)
+            labels, gap, slope = self._linearised(restrictions)
+            if isinstance(value, pd.Series | dict) and set(value.keys()) == set(labels):
+                value = [value[label] for label in labels]
             gap, cov = gap - targets(value, len(gap)), self.cov.to_numpy()
             null = f"the function is {'zero' if value is None else value}"
         else:

@@ -80,6 +80,7 @@ def test_a_panel_keeps_its_masks():
 
 
 @given(st.permutations(range(24)), st.integers(18, 24))
+@pytest.mark.filterwarnings("ignore:The Series were aligned")
 def test_series_align_as_in_a_frame(order, count):
     labels = pd.Index([f"row {row:02}" for row in ROWS])
     columns = {name: pd.Series(column, labels) for name, column in (BASE | {"id": 2**60 + BASE["id"]}).items()}
@@ -194,3 +195,16 @@ def test_plain_spaces_are_caught_too(twin):
 def test_spaces_alone_are_missing_and_spaces_elsewhere_are_another_label():
     sample = LINE.prepare(BASE | {"x": ["1 1a", "11\u00a0a", "\u200b\u00a0", "\ufeff"] * 6})
     close(sample["x"], [[0, 1] * 6])
+
+
+def test_an_unused_series_in_another_order_is_warned_of():
+    y, x, z = np.random.default_rng(0).normal(size=(3, 20))
+    shuffled = np.random.default_rng(1).permutation(20)
+    data = {"unused": pd.Series(y), "y": pd.Series(y, shuffled), "x": pd.Series(x, shuffled), "z": z}
+    with pytest.warns(jg.JaxGMMWarning, match="'z' has no index"):
+        close(jg.IV("y ~ x + z").prepare(data)["x"], pd.DataFrame(data)[["x", "z"]].T)
+
+
+def test_a_superscript_is_another_label():
+    frame = pd.DataFrame({"y": np.arange(6.0), "unit": ["m2", "m²", "m"] * 2})
+    assert len(jg.IV("y ~ C(unit)").prepare(frame)["x"]) == 2

@@ -90,3 +90,12 @@ def test_a_panel_of_known_values():
     y = np.random.RandomState(0).standard_normal((30, 5))
     with pytest.warns(jg.JaxGMMWarning, match="'before' equals lag 1"):
         read_arrays(jg.DynamicPanel("y ~ before", **KEYS), jg.Panel({"y": y[:, 1:], "before": y[:, :-1]}))
+
+
+def test_parts_of_the_outcome_are_not_passed_over():
+    frame = jg.designs.TimeVaryingEffects(60, 5).frame()
+    frame["before"] = frame.groupby("id").y.shift()
+    with pytest.warns(jg.JaxGMMWarning, match="computed from 'before'"):
+        results = jg.DynamicPanel("y - before ~ before + x", "id", "year").fit(frame)
+    with pytest.raises(jg.SpecificationError, match="no one formula"):
+        print(results.long_run)

@@ -249,3 +249,10 @@ def test_hac_says_when_its_times_have_gaps():
             model.prepare(panel(times).query("id == 0"))
     dropped = panel().query("id == 0").assign(y=lambda f: f.y.mask(f.k == 4))
     assert model.prepare(dropped).present.tolist() == (K != 4).tolist()
+
+
+def test_observed_follows_the_order_of_numbered_categories():
+    frame, months = jg.designs.TimeVaryingEffects(30, 5).frame(), [11, 12, 1, 2, 3]
+    coded = frame.assign(year=pd.Categorical.from_codes(frame.year - 1, months, ordered=True))
+    model = jg.FixedEffects("y ~ lag(y)", "id", time="year", time_step="observed")
+    np.testing.assert_array_equal(model.prepare(coded)["x"][0], frame.groupby("id").y.shift().dropna())

@@ -167,3 +167,11 @@ def test_the_delta_method_says_when_it_has_no_standard_error(plain):
     results.cov = pd.DataFrame([[1.0, 0, 0], [0, 1, 2], [0, 2, 1]], results.cov.index, results.cov.columns)
     with pytest.warns(jg.JaxGMMWarning, match="indefinite"):
         results.delta_method(lambda params: params["a"] - params["b"])
+
+
+def test_bracketed_equations_and_labelled_values():
+    results = jg.IV("y ~ x + z").fit(jg.designs.TimeVaryingEffects(40, 2).frame())
+    gap, cov = results.params[["x", "z"]] - [0.5, 2], results.cov.loc[["x", "z"], ["x", "z"]]
+    tests = [results.wald_test(text) for text in ("(x = 0.5), (z = 2)", "(x = 0.5) (z = (1 + 1))")]
+    tests.append(results.wald_test(lambda p: {"x": p["x"], "z": p["z"]}, pd.Series({"z": 2, "x": 0.5})))
+    close([test.stat for test in tests], gap @ np.linalg.solve(cov, gap))

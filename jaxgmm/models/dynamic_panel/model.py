@@ -63,8 +63,14 @@ class DynamicPanel(PanelModel[Diagnostics]):
 
     def _default_instruments(self, grid: Grid) -> tuple[Group, ...]:
         outcome, regressors = self.sides
-        terms = zip(term_texts(regressors, grid.columns), regressors.products(grid.columns), strict=True)
-        exogenous = [text for text, product in terms if not grid.depends_on(outcome, product)]
+        terms = dict(zip(term_texts(regressors, grid.columns), regressors.products(grid.columns), strict=True))
+        exogenous = [text for text, product in terms.items() if not grid.depends_on(outcome, product)]
+        own = set(outcome.variables(grid.columns))
+        if parts := [text for text in terms if set(Terms(text).variables(grid.columns)) < own]:
+            grid.warn(
+                f"The outcome is computed from {listing(parts)}, so the default instruments do not take that as "
+                "exogenous. List instruments= to say what is, and to silence this."
+            )
         return (
             Lags(term_texts(outcome, grid.columns)[0], 2),
             *([Instrument(" + ".join(exogenous))] if exogenous else []),
