@@ -23,6 +23,7 @@ from .models.exponential_panel import ExponentialPanel
 from .models.fixed_effects import FixedEffects
 from .models.gmm.model import GMM
 from .models.iv import IV, ExponentialIV
+from .models.minimum_distance import MinimumDistance
 from .models.quasi_difference.model import QuasiDifference
 from .models.selection.model import SelectionCorrected
 from .models.singletons import SingletonFE
@@ -58,6 +59,7 @@ __all__ = [
     "JaxGMMError",
     "JaxGMMWarning",
     "Lags",
+    "MinimumDistance",
     "Panel",
     "PrecisionError",
     "QuasiDifference",

@@ -8,8 +8,11 @@ from examples import (
     arellano_bond_and_quasi_difference,
     bandwidth_gradient,
     demo,
+    earnings_process,
+    euler_equation,
     learned_instruments,
     new_estimator,
+    production_function,
     robust_inference,
     simulated_moments,
 )
@@ -56,3 +59,10 @@ def test_robust_inference_holds_where_the_usual_kind_fails():
     assert coverage["two-step", "sandwich"] < 0.93 <= coverage["two-step", "misspecification"] <= 0.97
     close([rejections["S"], rejections["K"]], 0.05, 0, 0.015)
     assert rejections["Wald"] > 0.3
+
+
+def test_the_structural_examples_converge_to_plausible_values():
+    euler, production, earnings = (each.main() for each in (euler_equation, production_function, earnings_process))
+    assert euler.converged and production.converged and earnings.converged
+    assert 0.95 < euler.params["beta"] < 1.05 and 0 < production.params["rho"] < 1
+    assert earnings.params["permanent"] == 0 and 0.8 < earnings.params["rho"] < 1

@@ -1,9 +1,12 @@
 """A problem with some directions of its parameters held fixed, or its moments recentred."""
 
+from typing import Self
+
 import jax.numpy as jnp
 from jax import Array
 
 from .problem import Problem
+from .region import Region
 from .sample import Sample
 
 
@@ -16,8 +19,14 @@ class Altered(Problem):
     offset: Array | None = None
 
     @classmethod
-    def of(cls, inner: Problem, origin: Array, basis: Array, offset: Array | None = None) -> "Altered":
-        return cls(inner.sample, inner, origin, jnp.asarray(basis), offset)
+    def of(
+        cls, inner: Problem, origin: Array, basis: Array, offset: Array | None = None, kept: Array | None = None
+    ) -> Self:
+        """The bounds of `inner` still hold on the parameters `kept`, which must be those that `basis` moves."""
+        region = None if kept is None else inner.region
+        if region is not None:
+            region = Region((region.lower - origin)[kept], (region.upper - origin)[kept], 0, True)
+        return cls(inner.sample, inner, origin, jnp.asarray(basis), offset, region=region)
 
     def full(self, theta: Array) -> Array:
         return self.origin + self.basis @ theta
@@ -29,6 +38,13 @@ class Altered(Problem):
     @property
     def allows_few_clusters(self) -> bool:
         return self.inner.allows_few_clusters
+
+    @property
+    def known_covariance(self) -> bool:
+        return self.inner.known_covariance
+
+    def score_products(self, left: Array, right: Array) -> Array | None:
+        return self.inner.score_products(self.full(left), self.full(right)) if self.offset is None else None
 
     def starts(self) -> Array:
         return jnp.zeros((1, self.basis.shape[1]))

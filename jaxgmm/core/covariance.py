@@ -13,7 +13,7 @@ from ..runtime.fusion import inner
 from ..runtime.node import Node, static
 from . import hac
 from .problem import Problem
-from .sample import Codes, Sample
+from .sample import Codes, Sample, Values
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +76,7 @@ class Exact(Node):
     held: Array
     floor: Array
     # Takes out of the moments whatever variance the held ones have away from the estimate.
-    projection: Array | None
+    projection: Values
 
     def applied(self, covariance: Array) -> Array:
         if self.projection is not None:

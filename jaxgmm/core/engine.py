@@ -10,6 +10,7 @@ from jax import Array
 from ..runtime.fusion import diagonal
 from ..runtime.node import Node, Tree
 from .covariance import Cluster, Covariance, Robust, Unadjusted
+from .inside import Inside
 from .jumps import jumps
 from .methods import METHODS, method_for
 from .path import Path, Status
@@ -48,6 +49,14 @@ class Fit(Node):
     lags: Array | None
     df_resid: Array | None = None
     held: Array | None = None
+    # Which parameters are neither fixed nor on a bound. None means all.
+    free: Array | None = None
+    inside: Inside | None = None
+
+    @property
+    def free_count(self) -> int:
+        """On the host."""
+        return len(self.theta) if self.free is None else int(self.free.sum())
 
 
 def follow(problem: Problem, settings: Settings) -> Path:
@@ -107,7 +116,8 @@ def theta_variance(path: Path, settings: Settings) -> Array:
 def with_variances_judged(fit: Fit, noise: Array | float = 0.0) -> Fit:
     """A variance within `noise` of zero becomes zero. One that is negative makes them all NaN."""
     variances, sound = diagonal(fit.cov), fit.status == Status.OK
-    zero, negative = sound & (variances <= noise), sound & (variances < -1e3 * noise).any()
+    free = jnp.ones_like(variances, bool) if fit.free is None else fit.free
+    zero, negative = sound & free & (variances <= noise), sound & (variances < -1e3 * noise).any()
     broken = sound & ~(jnp.isfinite(fit.values).all() & jnp.isfinite(fit.cov).all())
     return fit.updated(
         cov=jnp.where(negative, jnp.nan, jnp.where(zero[:, None] | zero[None, :], 0.0, fit.cov)),
@@ -118,6 +128,7 @@ def with_variances_judged(fit: Fit, noise: Array | float = 0.0) -> Fit:
 
 def _with_small_sample_factor(fit: Fit, problem: Problem, kind: Covariance) -> Fit:
     nobs, parameters, clusters = problem.sample_sizes(isinstance(kind, Cluster), isinstance(kind, Unadjusted))
+    parameters -= 0 if fit.free is None else (~fit.free).sum()
     spare = nobs - parameters + (nobs == parameters)
     if clusters is None:
         return fit.updated(cov=nobs / spare * fit.cov, df_resid=nobs - parameters)
@@ -130,14 +141,14 @@ def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Path]:
         cov, path = _jackknife_covariance(build, sample, settings)
     else:
         path = follow(build(sample), settings)
-    problem, last, method = path.problem, path.last, METHODS[settings.method]
+    problem, last, method = path.problem, path.last, method_for(path.problem, settings.method)
     values, slope = value_and_jacobian(problem.report, last.theta)
     if settings.se != "misspecification":
         cov = slope @ theta_variance(path, settings) @ slope.T
 
-    j_df = ((path.distinct if problem.allows_few_clusters else path.used).sum() - len(last.theta)) * path.overidentified
+    j_df = ((path.distinct if problem.allows_few_clusters else path.used).sum() - path.free_count) * path.overidentified
     j = jnp.where(j_df < 0, jnp.nan, method.j(path)) if path.overidentified else jnp.zeros(())
-    status, lost = path.verdict(method.efficient and path.overidentified)
+    status, lost = path.verdict(method.efficient)
     if problem.may_jump:
         broken = (status == Status.OK) & jumps(problem, last.theta, jnp.sqrt(jnp.abs(diagonal(last.sandwich))))
         status, cov = jnp.where(broken, Status.NOT_SMOOTH, status), jnp.where(broken, jnp.nan, cov)
@@ -146,5 +157,6 @@ def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Path]:
     noise = 1e-13 * (effects @ jnp.sqrt(jnp.abs(diagonal(last.covariance)))) ** 2
     noise += (effects @ last.rounding + 1e-15 * jnp.abs(values)) ** 2
     found = (last.theta, values, (cov + cov.T) / 2, j, j_df, status, path.distinct, path.used, lost, path.iterations)
-    fit = with_variances_judged(Fit(*found, path.spread.lags, held=path.held), noise)
+    fit = Fit(*found, path.spread.lags, held=path.held, free=last.free, inside=Inside.of(path, method, slope))
+    fit = with_variances_judged(fit, noise)
     return _with_small_sample_factor(fit, problem, settings.covariance) if settings.small else fit, path

@@ -33,7 +33,10 @@ def noise(step: Step) -> Array:
 
 def _scales(step: Step) -> Array:
     """For each parameter, a positive length no shorter than its standard error."""
-    scales = jnp.abs(step.bread) @ jnp.sqrt(jnp.abs(diagonal(step.covariance))) + 1e-6 * jnp.abs(step.theta)
+    deviations = jnp.sqrt(jnp.abs(diagonal(step.covariance)))
+    # A centred constant can be zero and have no variance. What moves the moments as far as their noise is never zero.
+    reach = jnp.linalg.norm(step.weight.root * deviations[None, :]) / column_lengths(step.weight.whiten(step.jacobian))
+    scales = jnp.abs(step.bread) @ deviations + 1e-6 * (jnp.abs(step.theta) + reach)
     return jnp.where(scales > 0, scales, 1.0)
 
 
@@ -60,7 +63,7 @@ def without_lone_clusters(spread: Spread, step: Step, among: Array) -> tuple[Ste
         return inner(scores * ~lone[None, :], scores), jacobian, lone.sum()
 
     covariance, jacobian, count = problem.sample.sum(of_part)
-    return step.updated(covariance=covariance, jacobian=jacobian), count
+    return step.updated(covariance=covariance, jacobian=jacobian * step.jacobian.any(0)[None, :]), count
 
 
 def find(step: Step, crowd: Step, among: Array, project: bool) -> Exact:

@@ -10,7 +10,7 @@ from . import exact, minimise
 from .covariance import Covariance, Spread, Unadjusted
 from .linalg import Weight, independent
 from .path import Path
-from .problem import Moments, Problem, reduced
+from .problem import Moments, Problem, all_starts, has_closed_form, reduced, weight_matters
 from .solver import GaussNewton, Solution, Solver
 from .step import Step
 
@@ -26,23 +26,23 @@ def _unit_free_weight(problem: Problem, kind: Covariance, start: Array) -> Weigh
 
 def _solve(problem: Problem, moments: Moments, kind: Covariance, solver: Solver) -> tuple[Solution, Weight, Array]:
     """The first-step solution, its weight, and which moments are not redundant."""
-    size = moment_count(problem)
-    starts, gram, given = problem.starts(), problem.gram(), problem.initial_weight()
+    size, cautious = jax.eval_shape(problem.total, problem.starts()[0]).shape[0], problem.users_start
+    starts, gram, given = all_starts(problem), problem.gram(), problem.initial_weight()
     everything = jnp.ones(size, bool)
     distinct = everything if gram is None else independent(gram)
     if gram is not None and given is None:
         weight = Weight.inverting(gram, distinct)
-        return minimise.solve(moments, weight, starts, solver), weight, distinct
-    if size == starts.shape[1]:
+        return minimise.solve(moments, weight, starts, solver, cautious), weight, distinct
+    if not weight_matters(problem):
         weight = _unit_free_weight(problem, kind, starts[0])
-        return minimise.solve(moments, weight, starts, solver), weight, distinct
+        return minimise.solve(moments, weight, starts, solver, cautious), weight, distinct
 
     def weight_on(keep: Array) -> Weight:
         return Weight.scaling(1.0 * keep) if given is None else Weight.given(given, keep)
 
     if gram is not None:
         weight = weight_on(everything)
-        return minimise.solve(moments, weight, starts, solver, minimise.LEAPS), weight, distinct
+        return minimise.solve(moments, weight, starts, solver, cautious), weight, distinct
 
     # Here redundancy shows only in the moments' covariance, so it is judged at a first solution,
     # which is then found again without the redundant moments.
@@ -50,7 +50,7 @@ def _solve(problem: Problem, moments: Moments, kind: Covariance, solver: Solver)
 
     def attempt(carry: _Attempt) -> _Attempt:
         _, keep, count, _ = carry
-        solution = minimise.solve(moments, weight_on(keep), starts, solver, minimise.LEAPS)
+        solution = minimise.solve(moments, weight_on(keep), starts, solver, cautious)
         covariance = Spread.at(fixed, kind, solution.theta).matrix(solution.theta)
         if problem.sample.hasty:
             found = independent(covariance)
@@ -60,16 +60,13 @@ def _solve(problem: Problem, moments: Moments, kind: Covariance, solver: Solver)
         again = (count == 0) & (rank < size) & (rank >= starts.shape[1]) & (rank < fixed.sample.count_clusters() - 1)
         return solution, jnp.where(again, found, keep), count + 1, again
 
-    parameters = starts.shape[1]
-    blank = Solution(jnp.zeros(parameters), jnp.zeros((parameters, parameters)), jnp.zeros(()), jnp.zeros((), int))
+    blank = jax.tree.map(
+        jnp.zeros_like, jax.eval_shape(lambda: minimise.solve(moments, weight_on(everything), starts, solver))
+    )
     solution, distinct, _, _ = jax.lax.while_loop(
         lambda carry: carry[3], attempt, (blank, everything, jnp.zeros((), int), jnp.asarray(True))
     )
     return solution, weight_on(distinct), distinct
-
-
-def moment_count(problem: Problem) -> int:
-    return jax.eval_shape(problem.total, problem.starts()[0]).shape[0]
 
 
 def first_step(problem: Problem, kind: Covariance, solver: Solver, updating: bool) -> Path:
@@ -78,16 +75,17 @@ def first_step(problem: Problem, kind: Covariance, solver: Solver, updating: boo
     solution, weight, distinct = _solve(problem, moments, kind, solver)
     theta = minimise.differentiable(solution, moments, weight).theta
     path = opened_at(theta, weight, distinct, moments, Spread.at(problem, kind, theta), updating)
-    settled = path.first.settled(path.first.sandwich) if isinstance(moments, Problem) else path.settled
-    return path.updated(settled=settled, iterations=solution.iterations)
+    settled = path.first.settled(path.first.sandwich) if not has_closed_form(moments) else path.settled
+    return path.updated(settled=settled, iterations=solution.iterations, searches=solution.searches)
 
 
 def opened_at(theta: Array, weight: Weight, distinct: Array, moments: Moments, spread: Spread, updating: bool) -> Path:
     """A path that begins at `theta`, where it is settled which moments an efficient weight can use."""
     problem, none, no = spread.problem, jnp.zeros_like(distinct), jnp.asarray(False)
     first = Step.at(theta, moments, weight, spread.matrix(theta)).updated(cancelled=spread.cancelled(theta))
-    path = Path(moments, spread, first, first, first.covariance, distinct, none, none, no, ~no, jnp.zeros((), int))
-    if not path.overidentified or isinstance(spread.kind, Unadjusted):
+    count, overidentified = jnp.zeros((), int), weight_matters(problem)
+    path = Path(moments, spread, first, first, first.covariance, distinct, none, none, no, ~no, count, overidentified)
+    if not path.overidentified or isinstance(spread.kind, Unadjusted) or problem.known_covariance:
         return path.updated(used=problem.weightable(first.covariance, distinct))
     noise = exact.noise(first)
     used = problem.weightable(first.covariance, distinct, noise)

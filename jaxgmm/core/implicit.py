@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
+from ..runtime.derivatives import perturbed_only
 from ..runtime.lapack import inverse
 from ..runtime.node import Tree
 
@@ -16,23 +16,11 @@ from ..runtime.node import Tree
 Condition = Callable[[Array, Any], Array]
 
 
-def _perturbed_only(function: Callable[[Any], Any], primals: Any, tangents: Any) -> tuple[Any, Any, Any]:
-    """`function` of just the leaves that have a tangent, with those leaves and their tangents."""
-    structure: Any
-    leaves, structure = jax.tree.flatten(primals)
-    directions = structure.flatten_up_to(tangents)
-    moving = [index for index, tangent in enumerate(directions) if not isinstance(tangent, SymbolicZero)]
-
-    def of_moving(values: list[Array]) -> Any:
-        changed = dict(zip(moving, values, strict=True))
-        return function(structure.unflatten([changed.get(index, leaf) for index, leaf in enumerate(leaves)]))
-
-    return of_moving, [leaves[index] for index in moving], [directions[index] for index in moving]
-
-
 def local_slope(condition: Condition, theta: Array, basis: Array, arguments: Any) -> Array:
     """The condition's Jacobian in the coordinates of `basis`, where it is well conditioned."""
-    return jax.jacfwd(lambda step: basis.T @ condition(theta + basis @ step, arguments))(jnp.zeros_like(theta))
+    slope = jax.jacfwd(lambda step: basis.T @ condition(theta + basis @ step, arguments))(jnp.zeros_like(theta))
+    # A basis has a column of zeros for what cannot move.
+    return slope + jnp.diag(~basis.any(0))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -45,7 +33,7 @@ def _implicit_root_jvp(condition: Condition, primals: Any, tangents: Any) -> tup
     theta, basis, arguments = primals
     # Going through implicit_root again is what makes higher derivatives right.
     root = implicit_root(condition, theta, basis, arguments)
-    function, moving, directions = _perturbed_only(partial(condition, root), arguments, tangents[2])
+    function, moving, directions = perturbed_only(partial(condition, root), arguments, tangents[2])
     _, push = jax.jvp(function, (moving,), (directions,))
     return root, -basis @ (inverse(local_slope(condition, root, basis, arguments)) @ (basis.T @ push))
 
@@ -58,7 +46,7 @@ def zero_derivatives_unless(estimate: Callable[[Any], Tree], sound: Callable[[Tr
     isolated = jax.custom_jvp(estimate)
 
     def jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        function, moving, directions = _perturbed_only(estimate, primals[0], tangents[0])
+        function, moving, directions = perturbed_only(estimate, primals[0], tangents[0])
         result, push = jax.linearize(function, moving)
 
         def gate(tangent: Array) -> Array:

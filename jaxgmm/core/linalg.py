@@ -94,25 +94,29 @@ def column_lengths(matrix: Array) -> Array:
     return jnp.where(lengths > 0, lengths, 1.0)
 
 
-def orthogonalise(matrix: Array, damping: Array | float = _DAMPING_FLOOR) -> tuple[Array, Array]:
+def orthogonalise(matrix: Array, damping: Array | float = 0.0, free: Array | None = None) -> tuple[Array, Array]:
     """Q and B with matrix @ B = Q orthonormal, so least squares is B @ Q.T and (M'M)⁻¹ is B @ B.T.
 
-    `damping` is the square root of Marquardt's ridge, relative to each column's length.
+    `damping` is the square root of Marquardt's ridge, relative to each column's length. Columns that are not
+    `free` are left out, and are zero in both.
     """
+    if free is not None:
+        orthonormal, basis = orthogonalise(jnp.where(free[None, :], matrix, 0.0), jnp.where(free, damping, 1.0))
+        return orthonormal * free[None, :], basis * jnp.outer(free, free)
     rows, columns = matrix.shape
     lengths = column_lengths(matrix)
-    ridge = jnp.maximum(damping, _DAMPING_FLOOR) * jnp.eye(columns)
+    ridge = jnp.broadcast_to(jnp.maximum(damping, _DAMPING_FLOOR), (1, columns)) * jnp.eye(columns)
     orthonormal, basis = orthonormalise(jnp.concatenate([matrix / lengths[None, :], ridge]))
     return orthonormal[:rows], basis / lengths[:, None]
 
 
-def unidentified(jacobian: Array, theta: Array, variances: Array, keep: Array) -> Array:
-    """Which parameters take part in a direction along which no kept moment moves."""
+def unidentified(jacobian: Array, theta: Array, variances: Array, keep: Array, free: Array | None) -> Array:
+    """Which free parameters take part in a direction along which no kept moment moves."""
     jacobian, theta, variances = stop_gradient((jacobian, theta, variances))
     # Each moment is measured in its own standard deviations, with a floor for one that fits exactly.
     variances = variances + (1e-7 * jnp.abs(jacobian) @ jnp.abs(theta)) ** 2
     scaled = jacobian * (keep / jnp.sqrt(jnp.where(variances > 0, variances, 1.0)))[:, None]
-    _, basis = orthogonalise(scaled)
+    _, basis = orthogonalise(scaled, free=free)
     return jnp.linalg.norm(basis, axis=1) * column_lengths(scaled) > 1 / _UNIDENTIFIED_LENGTH
 
 

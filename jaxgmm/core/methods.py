@@ -1,19 +1,22 @@
-"""One-step, two-step, iterated and continuously updated GMM. To add a method, subclass `Method` and list it."""
+"""The methods of estimation. To add one, subclass `Method` and list it."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from ..runtime.lapack import inverse
 from . import minimise
 from .covariance import Covariance, Robust, Spread, Unadjusted
-from .first_step import first_step, moment_count, opened_at
+from .first_step import first_step, opened_at
 from .implicit import local_slope
-from .linalg import Weight, independent, linear_j, orthogonalise
+from .likelihood import Likelihood, profile
+from .linalg import Weight, independent, linear_j
 from .minimise import cue_condition, decorrelated_jacobian
-from .path import Path
-from .problem import Affine, Problem, reduced, value_and_jacobian
+from .path import Path, Tilting
+from .problem import Affine, Problem, all_starts, free_at, has_closed_form, reduced, value_and_jacobian, weight_matters
 from .solver import Solution, Solver
+from .step import Step
 
 
 class Method:
@@ -28,8 +31,11 @@ class Method:
         """From the first step to the estimate, which must carry its derivatives and say if it has `settled`."""
         raise NotImplementedError
 
-    def j(self, path: Path) -> Array:
+    def objective(self, path: Path) -> Array:
         return jnp.sum(path.last.weight.whiten(path.last.total) ** 2)
+
+    def j(self, path: Path) -> Array:
+        return self.objective(path)
 
     def corrected_variance(self, path: Path) -> Array:
         """The variance of the estimate that allows for the estimated weight."""
@@ -55,7 +61,7 @@ class TwoStep(Method):
     def finish(self, path: Path, solver: Solver) -> Path:
         weight, solution = _second_step(path, solver)
         path = path.ending_at(minimise.differentiable(solution, path.moments, weight), weight)
-        if isinstance(path.moments, Affine):
+        if has_closed_form(path.moments):
             return path
         return path.updated(settled=path.settled & path.last.settled(path.last.efficient))
 
@@ -73,6 +79,9 @@ class Iterated(Method):
     def finish(self, path: Path, solver: Solver) -> Path:
         _, start = _second_step(path, solver)
         path = path.ending_at(minimise.iterate(path.moments, path.spread, path.used, start, solver))
+        if path.problem.further_starts is not None:
+            rivals = minimise.solve(path.moments, path.last.weight, _starts(path, path.last.theta), solver, True)
+            path = path.updated(searches=rivals.searches)
         return path.updated(settled=path.last.settled(path.last.efficient))
 
     def corrected_variance(self, path: Path) -> Array:
@@ -90,7 +99,7 @@ class ContinuouslyUpdated(Method):
     updating = True
 
     def starts(self, path: Path, solver: Solver) -> Array:
-        return _second_step(path, solver)[1].theta[None]
+        return _starts(path, _second_step(path, solver)[1].theta)
 
     def finish(self, path: Path, solver: Solver) -> Path:
         moments, spread = path.moments, path.spread
@@ -104,7 +113,7 @@ class ContinuouslyUpdated(Method):
         """Newey and Windmeijer (2009). Under a homoskedastic weight the middle stays robust."""
         theta, weight, spread = path.last.theta, path.last.weight, path.spread
         arguments = (path.moments, spread, weight)
-        orthonormal, basis = orthogonalise(weight.whiten(decorrelated_jacobian(theta, *arguments)))
+        orthonormal, basis = path.last.orthogonalised(decorrelated_jacobian(theta, *arguments))
         root = basis @ inverse(local_slope(cue_condition, theta, basis, arguments))
         if not isinstance(spread.kind, Unadjusted):
             return path.last.squared(root, orthonormal)
@@ -116,32 +125,86 @@ class _FromEachStart(ContinuouslyUpdated):
     """Each of a model's starts leads the search itself. A first step would only add its own local minima."""
 
     def begin(self, problem: Problem, kind: Covariance, solver: Solver) -> Path:
-        gram, theta = problem.gram(), problem.starts()[0]
+        gram, theta = problem.gram(), all_starts(problem)[0]
         assert gram is not None
         distinct, spread = independent(gram), Spread.at(problem, kind, theta)
         return opened_at(theta, Weight.inverting(gram, distinct), distinct, reduced(problem), spread, self.updating)
 
     def starts(self, path: Path, solver: Solver) -> Array:
         if isinstance(path.spread.kind, Unadjusted):
-            return path.problem.starts()
+            return all_starts(path.problem)
         # The homoskedastic objective is cheaper, and has fewer false minima, than a robust one.
         simpler = path.spread.updated(kind=Unadjusted(), exact=None)
-        return minimise.continuously_update(path.moments, simpler, path.used, path.problem.starts(), solver).theta[None]
+        found = minimise.continuously_update(path.moments, simpler, path.used, all_starts(path.problem), solver)
+        return found.theta[None]
 
 
-METHODS = {"one-step": OneStep(), "two-step": TwoStep(), "iterated": Iterated(), "cue": ContinuouslyUpdated()}
+class EmpiricalLikelihood(Method):
+    """Find the parameters whose moments hold under the least tilting of the observations' probabilities."""
+
+    updating = True
+
+    def __init__(self, kind: str) -> None:
+        self.kind = kind
+
+    def finish(self, path: Path, solver: Solver) -> Path:
+        likelihood, region = Likelihood(path.spread, path.used, self.kind), path.problem.region
+        fixed, starts = stop_gradient((likelihood, _starts(path, _second_step(path, solver)[1].theta)))
+        found = minimise.search(
+            fixed.local, lambda theta: fixed.local(theta).value, starts, solver, fixed.spread.problem
+        )
+        multiplier, curvature, feasible = fixed.solve(found.theta)
+        theta = minimise.rooted(jax.grad(profile), found, (likelihood, multiplier, curvature), region).theta
+        multiplier = likelihood.attached(theta, multiplier, curvature)
+        jacobian, covariance = likelihood.reweighted(theta, multiplier)
+        weight, total = Weight.inverting(covariance, path.used), path.moments.total(theta)
+        last = Step.of(theta, total, jacobian, free_at(path.moments, theta), weight, covariance)
+        tilting = Tilting(
+            multiplier, feasible, likelihood.ratio(theta, multiplier), multiplier @ covariance @ multiplier
+        )
+        return path.updated(
+            last=last.updated(floor=path.spread.exact and path.spread.exact.floor, cancelled=path.first.cancelled),
+            weighting=covariance,
+            settled=found.done,
+            iterations=path.iterations + found.iterations,
+            searches=found.searches,
+            tilting=tilting,
+        )
+
+    def objective(self, path: Path) -> Array:
+        assert path.tilting is not None
+        return path.tilting.likelihood_ratio
+
+    def j(self, path: Path) -> Array:
+        return super().objective(path)
+
+
+LIKELIHOODS = {kind: EmpiricalLikelihood(kind) for kind in ("el", "et", "etel")}
+METHODS = {
+    "one-step": OneStep(),
+    "two-step": TwoStep(),
+    "iterated": Iterated(),
+    "cue": ContinuouslyUpdated(),
+    **LIKELIHOODS,
+}
 
 
 def method_for(problem: Problem, name: str) -> Method:
-    searches, parameters = problem.starts().shape
-    if moment_count(problem) == parameters:
-        return OneStep()  # No weight matters, and the covariance may well be singular.
-    return _FromEachStart() if name == "cue" and searches > 1 else METHODS[name]
+    if not weight_matters(problem):
+        return OneStep()  # The covariance may well be singular.
+    return _FromEachStart() if name == "cue" and len(problem.starts()) > 1 else METHODS[name]
+
+
+def _starts(path: Path, best: Array) -> Array:
+    """The best point so far, and all the starts again if the user gave several: a new weight may favour another."""
+    return (
+        best[None] if path.problem.further_starts is None else jnp.concatenate([best[None], all_starts(path.problem)])
+    )
 
 
 def _second_step(path: Path, solver: Solver) -> tuple[Weight, Solution]:
-    weight = Weight.inverting(path.weighting, path.used)
-    return weight, minimise.solve(path.moments, weight, path.first.theta[None], solver, minimise.leaps_for(path.spread))
+    weight, starts = Weight.inverting(path.weighting, path.used), _starts(path, path.first.theta)
+    return weight, minimise.solve(path.moments, weight, starts, solver, len(starts) > 1 and path.problem.users_start)
 
 
 def _weight_derivative(path: Path, weighted_at: Array) -> Array:

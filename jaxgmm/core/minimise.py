@@ -10,33 +10,30 @@ from jax.lax import stop_gradient
 from .covariance import Spread
 from .implicit import Condition, implicit_root
 from .linalg import Weight, orthogonalise
-from .problem import Affine, Moments, linearise, value_and_jacobian
-from .solver import GaussNewton, Solution, Solver, descend, gauss_newton
+from .problem import Moments, Problem, has_closed_form, linearise, value_and_jacobian
+from .region import Region
+from .solver import GaussNewton, Local, Solution, Solver, descend, gauss_newton
 
 _MAX_WEIGHT_UPDATES = 1_000
-LEAPS = 25
 
 
-def leaps_for(spread: Spread) -> Array | int:
-    """A moment that is held exactly makes a narrow valley."""
-    return 0 if spread.exact is None else LEAPS * spread.exact.held.any()
-
-
-def _search(
-    whitened: Callable[[Array], tuple[Array, Array]],
+def search(
+    local: Callable[[Array], Local],
     objective: Callable[[Array], Array],
     starts: Array,
     solver: Solver,
-    runaway: Callable[[Array], Array],
-    leaps: Array | int = 0,
+    moments: Moments,
+    cautious: bool = False,
 ) -> Solution:
     """The lowest minimum found from the starts, preferring those that stay finite."""
+    runaway = moments.runaway if isinstance(moments, Problem) else lambda _: jnp.asarray(False)
 
     def from_start(start: Array) -> Solution:
         if isinstance(solver, GaussNewton):
-            return gauss_newton(whitened, start, solver, runaway, leaps)
+            return gauss_newton(local, start, solver, moments.region, runaway, cautious)
         # Implicit derivatives need the first-order condition to hold more tightly than optax leaves it.
-        return gauss_newton(whitened, descend(solver, objective, start), GaussNewton(), runaway, leaps)
+        start = descend(solver, objective, start, moments.region)
+        return gauss_newton(local, start, GaussNewton(), moments.region, runaway, cautious)
 
     if len(starts) == 1:
         return from_start(starts[0])
@@ -45,25 +42,38 @@ def _search(
     rank = jnp.where(jnp.isfinite(found.objective), found.objective, jnp.inf)
     lost = jax.vmap(runaway)(found.theta)
     rank = jnp.where(lost & ~lost.all(), jnp.inf, rank)
-    best = jax.tree.map(lambda field: field[jnp.argmin(rank)], found)
-    return best.updated(iterations=found.iterations.sum())
+    # Of equal minima, one that was reached beats one that was only approached, and then the first is taken.
+    tied = rank <= rank.min() * (1 + 1e-9) + 1e-18 * jnp.where(jnp.isfinite(rank), rank, 0.0).max()
+    best = jax.tree.map(lambda field: field[jnp.argmax(tied * (1 + found.done))], found)
+    return best.updated(iterations=found.iterations.sum(), searches=found)
 
 
-def solve(moments: Moments, weight: Weight, starts: Array, solver: Solver, leaps: Array | int = 0) -> Solution:
+def solve(moments: Moments, weight: Weight, starts: Array, solver: Solver, cautious: bool = False) -> Solution:
     """Minimise under a fixed weight. The result carries no derivative."""
     moments, weight, starts = stop_gradient((moments, weight, starts))
 
-    def whitened(theta: Array) -> tuple[Array, Array]:
-        total, jacobian = linearise(moments, theta)
-        return weight.whiten(total), weight.whiten(jacobian)
+    def whitened(theta: Array) -> Local:
+        return Local.of_squares(*map(weight.whiten, linearise(moments, theta)))
 
-    if isinstance(moments, Affine):
-        residual = weight.whiten(moments.intercept)
-        orthonormal, basis = orthogonalise(weight.whiten(moments.slope))
+    if has_closed_form(moments):
+        _, residual, jacobian = whitened(jnp.zeros_like(starts[0]))
+        orthonormal, basis = orthogonalise(jacobian)
         movable = orthonormal.T @ residual
         objective = jnp.sum((residual - orthonormal @ movable) ** 2)
-        return Solution(-basis @ movable, basis, objective, jnp.zeros((), int))
-    return _search(whitened, lambda theta: _objective(theta, moments, weight), starts, solver, moments.runaway, leaps)
+        return Solution(-basis @ movable, basis, objective, jnp.zeros((), int), jnp.asarray(True))
+    cautious = cautious and isinstance(moments, Problem)
+    return search(whitened, lambda theta: _objective(theta, moments, weight), starts, solver, moments, cautious)
+
+
+def rooted(condition: Condition, solution: Solution, arguments: object, region: Region | None) -> Solution:
+    """Attach to a solution the derivatives of its first-order condition, and of any bound that it lies on."""
+    if region is None:
+        return solution.updated(theta=implicit_root(condition, solution.theta, solution.basis, arguments))
+    shift, basis = region.shift(solution.theta), solution.basis
+    theta = implicit_root(
+        lambda theta, both: condition(theta + both[0], both[1]), solution.theta, basis, (shift, arguments)
+    )
+    return solution.updated(theta=theta + shift)
 
 
 def _objective(theta: Array, moments: Moments, weight: Weight) -> Array:
@@ -76,8 +86,7 @@ def _fixed_weight_condition(theta: Array, arguments: tuple[Moments, Weight]) -> 
 
 def differentiable(solution: Solution, moments: Moments, weight: Weight) -> Solution:
     """Attach to the result of `solve` its dependence on the moments and the weight."""
-    theta = implicit_root(_fixed_weight_condition, solution.theta, solution.basis, (moments, weight))
-    return solution.updated(theta=theta)
+    return rooted(_fixed_weight_condition, solution, (moments, weight), moments.region)
 
 
 def _multiplier(theta: Array, moments: Moments, spread: Spread, weight: Weight) -> Array:
@@ -110,18 +119,17 @@ def decorrelated_jacobian(theta: Array, moments: Moments, spread: Spread, weight
 
 def _at_own_weight(condition: Condition, solution: Solution, moments: Moments, spread: Spread, keep: Array) -> Solution:
     weight = stop_gradient(Weight.inverting(spread.matrix(solution.theta), keep))
-    theta = implicit_root(condition, solution.theta, solution.basis, (moments, spread, weight))
-    return solution.updated(theta=theta)
+    return rooted(condition, solution, (moments, spread, weight), moments.region)
 
 
 def iterate(moments: Moments, spread: Spread, keep: Array, start: Solution, solver: Solver) -> Solution:
     """Update the weight until the estimate that it gives is the one that it was made from."""
-    fixed_moments, fixed_spread, start = stop_gradient((moments, spread, start))
+    fixed_moments, fixed_spread, start = stop_gradient((moments, spread, start.updated(searches=None)))
 
     def update(carry: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
         old, count, _ = carry
         weight = Weight.inverting(fixed_spread.matrix(old.theta), keep)
-        new = solve(fixed_moments, weight, old.theta[None], solver, leaps_for(spread))
+        new = solve(fixed_moments, weight, old.theta[None], solver)
         limit = 1e-10 * jnp.linalg.norm(new.basis, axis=1) + 1e-13 * jnp.abs(new.theta)
         moving = (jnp.abs(new.theta - old.theta) > limit).any()
         return new.updated(iterations=old.iterations + new.iterations), count + 1, moving
@@ -137,14 +145,14 @@ def continuously_update(moments: Moments, spread: Spread, keep: Array, starts: A
     def weight_at(theta: Array) -> Weight:
         return Weight.inverting(fixed_spread.matrix(theta), keep)
 
-    def whitened(theta: Array) -> tuple[Array, Array]:
+    def whitened(theta: Array) -> Local:
         # D in place of the Jacobian gives the exact gradient with no derivative of a factorisation.
         weight = weight_at(theta)
         jacobian = decorrelated_jacobian(theta, fixed_moments, fixed_spread, weight)
-        return weight.whiten(fixed_moments.total(theta)), weight.whiten(jacobian)
+        return Local.of_squares(weight.whiten(fixed_moments.total(theta)), weight.whiten(jacobian))
 
     def objective(theta: Array) -> Array:
         return _objective(theta, fixed_moments, weight_at(theta))
 
-    solution = _search(whitened, objective, starts, solver, fixed_spread.problem.runaway, leaps_for(spread))
+    solution = search(whitened, objective, starts, solver, fixed_spread.problem)
     return _at_own_weight(cue_condition, solution, moments, spread, keep)

@@ -2,15 +2,17 @@
 
 from enum import IntEnum
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
 from ..runtime.fusion import diagonal
-from ..runtime.node import Node
+from ..runtime.node import Node, static
 from .covariance import Spread
 from .linalg import Weight, unidentified
-from .problem import Moments, Problem
+from .problem import Moments, Problem, all_starts, linearise
 from .solver import Solution
 from .step import Step
 
@@ -28,6 +30,15 @@ class Status(IntEnum):
     # In these two there are estimates, but some or all have no standard error.
     NO_VARIANCE = 7
     NOT_SMOOTH = 8
+    EMPTY_HULL = 9
+
+
+class Tilting(Node):
+    multiplier: Array
+    # Whether any probabilities on the observations make the moments zero.
+    feasible: Array
+    likelihood_ratio: Array
+    lagrange_multiplier: Array
 
 
 class Path(Node):
@@ -47,20 +58,29 @@ class Path(Node):
     in_doubt: Array
     settled: Array
     iterations: Array
+    overidentified: bool = static()
+    # The solutions of the last step's searches, if there were several.
+    searches: Solution | None = None
+    # What an empirical likelihood found.
+    tilting: Tilting | None = None
 
     @property
     def problem(self) -> Problem:
         return self.spread.problem
 
     @property
-    def overidentified(self) -> bool:
-        return len(self.last.total) > len(self.last.theta)
+    def free_count(self) -> Array | int:
+        return len(self.last.theta) if self.last.free is None else self.last.free.sum()
 
     @property
     def too_few_clusters(self) -> Array:
         """Whether the moments outnumber the clusters, in a problem that cannot go on without some."""
         room = self.problem.sample.count_clusters() - self.spread.kind.center
-        return self._left_out & ((self.distinct & ~self.held).sum() > room) & (not self.problem.allows_few_clusters)
+        return (
+            self._left_out
+            & ((self.distinct & ~self.held).sum() > room)
+            & (not (self.problem.allows_few_clusters or self.problem.known_covariance))
+        )
 
     @property
     def _left_out(self) -> Array:
@@ -74,21 +94,30 @@ class Path(Node):
             last=step.updated(floor=floor, cancelled=self.first.cancelled),
             weighting=self.weighting if weight else covariance,
             iterations=self.iterations + solution.iterations,
+            searches=solution.searches,
         )
 
     def verdict(self, efficient: bool) -> tuple[Array, Array]:
         """The status, and the parameters that are not identified. `efficient` says that the weight had to be."""
         first, last, problem = self.first, self.last, self.problem
-        lost = unidentified(last.jacobian, last.theta, diagonal(first.covariance), last.weight.keep)
+        lost = unidentified(last.jacobian, last.theta, diagonal(first.covariance), last.weight.keep, last.free)
         if isinstance(self.moments, Problem):
-            lost |= _evaporated(problem, last, diagonal(first.covariance))
+            lost |= _evaporated(problem, last, diagonal(first.covariance)) & (True if last.free is None else last.free)
+        in_doubt, astray = self.in_doubt, jnp.asarray(False)
+        if isinstance(self.moments, Problem) and problem.users_start:
+            if problem.sample.hasty:
+                in_doubt |= lost.any()
+            else:
+                astray = lost.any() & _identified_near_the_start(problem, self.distinct)
         finite = jnp.stack([jnp.isfinite(array).all() for array in (first.theta, first.jacobian, first.covariance)])
         causes = {
             Status.NOT_FINITE: ~finite.all(),
-            Status.SINGULAR_WEIGHT: self.in_doubt | efficient & (self.too_few_clusters | lost.any() & self._left_out),
+            Status.SINGULAR_WEIGHT: in_doubt
+            | efficient & (self.too_few_clusters | lost.any() & ~astray & self._left_out),
+            Status.EMPTY_HULL: jnp.asarray(False) if self.tilting is None else ~self.tilting.feasible,
             Status.RUNAWAY: problem.runaway(last.theta),
-            Status.UNIDENTIFIED: lost.any(),
-            Status.NOT_CONVERGED: ~self.settled,
+            Status.UNIDENTIFIED: lost.any() & ~astray,
+            Status.NOT_CONVERGED: ~self.settled | astray,
         }
         status = jnp.select(list(causes.values()), list(causes), Status.OK)
         return jnp.where(problem.earlier_status() != 0, problem.earlier_status(), status), lost
@@ -102,3 +131,17 @@ def _evaporated(problem: Problem, step: Step, variances: Array) -> Array:
     flat = (jnp.abs(jacobian * theta[None, :]) < 1e-7 * jnp.sqrt(variances)[:, None]).all(0)
     # A parameter that is merely close to zero looks the same, until it is set to zero.
     return flat & (jnp.abs(problem.total(jnp.where(flat, 0.0, theta)) - total) > 1e-3 * jnp.sqrt(variances)).any()
+
+
+def _identified_near_the_start(problem: Problem, keep: Array) -> Array:
+    """Then a search that ended where it is not has only got lost. A start itself may be special, as zeros are."""
+    problem = stop_gradient(problem)
+    start = all_starts(problem)[0]
+    nudge = np.linspace(1, 2, len(start)) * jnp.where(start == 0, 1e-3, start / 100)
+    free = None if problem.region is None else problem.region.lower < problem.region.upper
+
+    def identified(theta: Array) -> Array:
+        total, jacobian = linearise(problem, theta)
+        return jnp.isfinite(jacobian).all() & ~unidentified(jacobian, theta, jnp.zeros_like(total), keep, free).any()
+
+    return jax.lax.map(identified, jnp.stack([start, start + nudge])).any()

@@ -1,6 +1,7 @@
 """What a model hands to the engine: moments, a first-step weight and starting values."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import field
 from typing import Self
 
 import jax
@@ -12,6 +13,7 @@ from jax.scipy.linalg import block_diag
 from ..runtime.fusion import inner
 from ..runtime.node import Node
 from .linalg import independent
+from .region import Region
 from .sample import Sample
 
 _ALL_AT_ONCE, _AT_A_TIME = 24, 4
@@ -24,6 +26,9 @@ class Problem(Node):
     """
 
     sample: Sample
+    # What the user asked of the search. The engine sees to both.
+    region: Region | None = field(default=None, kw_only=True)
+    further_starts: Array | None = field(default=None, kw_only=True)
 
     def starts(self) -> Array:
         """Starting values, one row for each search. CUE from several also needs `gram` and `unadjusted`."""
@@ -36,6 +41,16 @@ class Problem(Node):
     @property
     def linear(self) -> bool:
         """Whether the moments are affine in `theta`, so that a step has a closed form."""
+        return False
+
+    @property
+    def users_start(self) -> bool:
+        """Whether the start is a user's guess, from which a search should set out with care and may get lost."""
+        return False
+
+    @property
+    def known_covariance(self) -> bool:
+        """Whether `score_products` is given, and not estimated from the observations."""
         return False
 
     @property
@@ -79,7 +94,10 @@ class Problem(Node):
         return self.unadjusted(left, right, center) @ vector
 
     def report(self, theta: Array) -> Array:
-        """The values that users see: the model's parameters, then its nuisance parameters."""
+        """The values that users see: the model's parameters, then its nuisance parameters.
+
+        Each parameter must be its own element of `theta`, except a constant in a sample that may be `centred`.
+        """
         return theta
 
     def runaway(self, theta: Array) -> Array:
@@ -152,6 +170,7 @@ class Affine(Node):
 
     intercept: Array
     slope: Array
+    region: Region | None
 
     def total(self, theta: Array) -> Array:
         return self.intercept + self.slope @ theta
@@ -181,4 +200,25 @@ def reduced(problem: Problem) -> Moments:
     """The cheapest exact form of a problem's moments."""
     if not problem.linear:
         return problem
-    return Affine(*linearise(problem, jnp.zeros(problem.starts().shape[1])))
+    return Affine(*linearise(problem, jnp.zeros(problem.starts().shape[1])), problem.region)
+
+
+def has_closed_form(moments: Moments) -> bool:
+    return isinstance(moments, Affine) and moments.region is None
+
+
+def free_at(moments: Moments, theta: Array) -> Array | None:
+    return None if moments.region is None else moments.region.free(theta)
+
+
+def all_starts(problem: Problem) -> Array:
+    starts, further = problem.starts(), problem.further_starts
+    starts = starts if further is None else jnp.concatenate([starts, further])
+    return starts if problem.region is None else problem.region.clip(starts)
+
+
+def weight_matters(problem: Problem) -> bool:
+    """Whether the moments may outnumber the parameters that are free to fit them."""
+    start, region = problem.starts()[0], problem.region
+    spare = jax.eval_shape(problem.total, start).shape[0] - len(start)
+    return spare > 0 if region is None else region.bounded or spare + region.fixed > 0

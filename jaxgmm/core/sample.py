@@ -71,6 +71,8 @@ class Sample(Node):
     hasty: bool = static(default=False)
     # Whether every pass over it goes through `sum` and `map`, so that it may be cut into blocks.
     divisible: bool = static(default=True)
+    # Whether a model may centre its variables. It may not if the user has said something about the constant.
+    centred: bool = static(default=True)
     # The options that shaped it, to catch a sample that another model prepared.
     reading: Hashable = static(default=None)
 
@@ -143,10 +145,14 @@ class Sample(Node):
     def count_clusters(self) -> Array:
         return self.sum(lambda part: (part.clusters.sum(part.mass) > 0).sum())
 
-    def centre(self, name: str) -> Array:
-        """A constant near the mean of some values, for shifts that leave the estimator as it is."""
+    def mean(self, name: str) -> Array:
+        """A constant near the mean of some values."""
         total, count = self.sum(lambda part: (part[name] @ (1.0 * part.present), part.present.sum()))
         return jax.lax.stop_gradient(total / count)
+
+    def centre(self, name: str) -> Array:
+        """For shifts that leave the estimator as it is."""
+        return self.mean(name) * self.centred
 
 
 def _add(left: Tree, right: Tree) -> Tree:

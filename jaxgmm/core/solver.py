@@ -1,8 +1,9 @@
-"""Minimising a sum of squares: damped Gauss-Newton, optionally after an optax optimiser."""
+"""Minimising a sum of squares: Gauss-Newton in a trust region, optionally after an optax optimiser."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +13,11 @@ from ..errors import SpecificationError, require_count
 from ..runtime.lapack import inverse_cholesky
 from ..runtime.node import Node
 from .linalg import column_lengths, orthogonalise
+from .region import Region
 
-# Each rejected step raises the caution by one, which quarters the next step and soon damps it too.
-_UNDAMPED_CAUTION = 2
-_STALLED_CAUTION = 40
+# The first step from a user's start changes the parameters by at most this share.
+_FIRST_RADIUS = 0.5
+_MAX_DAMPINGS = 20
 _PATIENCE = 30
 _OPTAX_STEPS = 2_000
 
@@ -53,113 +55,162 @@ class Solution(Node):
     basis: Array
     objective: Array
     iterations: Array
+    done: Array
+    # Every search's solution, along a first axis, if there were several.
+    searches: "Solution | None" = None
+
+
+class Local(NamedTuple):
+    """An objective whose gradient is 2J'r, and whose Hessian is about 2J'J."""
+
+    value: Array
+    residual: Array
+    jacobian: Array
+
+    @classmethod
+    def of_squares(cls, residual: Array, jacobian: Array) -> "Local":
+        return cls(residual @ residual, residual, jacobian)
 
 
 class _State(Node):
     theta: Array
-    residual: Array
-    jacobian: Array
+    local: Local
     curvature: Array
-    step: Array
+    # A step may be `radius` long, with each parameter measured in its `scale`.
+    scale: Array
+    radius: Array
+    trial: Array
     basis: Array
-    orthonormal: Array
-    caution: Array
-    leaps: Array
+    damped: Array
     iterations: Array
     done: Array
 
 
-def _secant_curvature(state: _State, residual: Array, jacobian: Array) -> Array:
+class _Plan(NamedTuple):
+    step: Array
+    basis: Array
+    free: Array
+    ridge: Array
+    stationary: Array
+    attempts: Array
+    again: Array
+
+
+def _secant_curvature(state: _State, new: Local) -> Array:
     """A damped BFGS update of the part of the Hessian that Gauss-Newton leaves out.
 
     Without it, convergence is slow when the moments cannot be brought near zero.
     """
-    step, old = state.step, state.jacobian
-    normal = jacobian.T @ (jacobian @ step)
+    step, old = state.trial - state.theta, state.local
+    normal = new.jacobian.T @ (new.jacobian @ step)
     predicted = normal + state.curvature @ step
     # The change in the gradient, moved from the middle of the step to its end.
-    observed = jacobian.T @ residual - old.T @ state.residual + (normal - old.T @ (old @ step)) / 2
+    observed = new.jacobian.T @ new.residual - old.jacobian.T @ (old.residual + old.jacobian @ step / 2) + normal / 2
     expected, found = predicted @ step, observed @ step
     # Powell's damping keeps the Hessian positive, and lets steps grow on a plateau.
     share = jnp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1.0)
     observed = share * observed + (1 - share) * predicted
     update = jnp.outer(observed, observed) / (observed @ step) - jnp.outer(predicted, predicted) / expected
-    slow = residual @ residual > 0.8 * (state.residual @ state.residual)
-    return jnp.where(slow & (expected > 0), state.curvature + update, 0.0)
+    return jnp.where((new.value > 0.8 * old.value) & (expected > 0) & ~state.damped, state.curvature + update, 0.0)
 
 
-def _plan_step(state: _State, tolerance: float) -> _State:
-    damping = jnp.where(state.caution > _UNDAMPED_CAUTION, 10.0 ** (jnp.minimum(state.caution, 9) / 2 - 4.5), 0)
-    orthonormal, basis = orthogonalise(state.jacobian, damping)
-    movable = orthonormal.T @ state.residual
-    root = inverse_cholesky(jnp.eye(len(movable)) + basis.T @ state.curvature @ basis)
-    corrected = root.T @ (root @ movable)
-    positive = jnp.isfinite(corrected).all()
-    step = -basis @ jnp.where(positive, corrected, movable)
-    state = state.updated(curvature=jnp.where(positive, state.curvature, 0.0))
-    slack = tolerance * jnp.abs(state.residual) + 1e-14 * jnp.abs(state.jacobian) @ jnp.abs(state.theta)
-    stationary = (jnp.abs(movable) <= jnp.abs(orthonormal).T @ slack).all()
-    negligible = (jnp.abs(step) <= tolerance * jnp.abs(state.theta) / 100).all()
-    done = (state.caution <= _UNDAMPED_CAUTION) & (stationary | negligible)
-    return state.updated(step=step * 0.25**state.caution, basis=basis, orthonormal=orthonormal, done=done)
+def _planned(state: _State, region: Region | None, tolerance: float) -> _State:
+    """With the next trial: Levenberg and Marquardt's step, under the ridge that keeps it in the trust region."""
+    theta, (_, residual, jacobian), lengths = state.theta, state.local, column_lengths(state.local.jacobian)
+    slack = tolerance * jnp.abs(residual) + 1e-14 * jnp.abs(jacobian) @ jnp.abs(theta)
+
+    def attempt(plan: _Plan) -> _Plan:
+        damping = jnp.sqrt(plan.ridge) / (state.scale * lengths)
+        orthonormal, basis = orthogonalise(jacobian, damping, None if region is None else plan.free)
+        movable = orthonormal.T @ residual
+        step = -basis @ movable
+        small = (jnp.abs(movable) <= jnp.abs(orthonormal).T @ slack).all()
+        small |= (jnp.abs(step) <= tolerance * jnp.abs(theta) / 100).all()
+        stationary = jnp.where(plan.attempts == 0, small, plan.stationary)
+        blocked = jnp.zeros_like(plan.free) if region is None else plan.free & region.blocks(theta, step)
+        # Hebden's Newton step towards the ridge at which the length is the radius.
+        length = jnp.linalg.norm(step / state.scale)
+        rise = (length / state.radius - 1) * length**2 / jnp.sum((basis.T @ (step / state.scale**2)) ** 2)
+        too_long = (length > 1.1 * state.radius) & ~blocked.any() & ~stationary
+        again = (too_long | blocked.any() & ~stationary) & (plan.attempts < _MAX_DAMPINGS)
+        ridge = jnp.where(too_long, plan.ridge + rise, plan.ridge)
+        return _Plan(step, basis, plan.free & ~blocked, ridge, stationary, plan.attempts + 1, again)
+
+    free = jnp.ones(len(theta), bool) if region is None else ~region.blocks(theta, -jacobian.T @ residual)
+    plan = _Plan(theta, state.basis, free, jnp.zeros(()), state.done, 0 * state.iterations, ~state.done)
+    step, basis, _, ridge, stationary, _, _ = jax.lax.while_loop(lambda plan: plan.again, attempt, plan)
+
+    root = inverse_cholesky(jnp.eye(len(theta)) + basis.T @ state.curvature @ basis)
+    corrected = -basis @ (root.T @ (root @ (basis.T @ (jacobian.T @ residual))))
+    corrected *= jnp.minimum(1, 1.1 * state.radius / jnp.linalg.norm(corrected / state.scale))
+    usable = jnp.isfinite(corrected).all() & state.curvature.any()
+    trial = theta + jnp.where(usable, corrected, step)
+    trial = trial if region is None else region.clip(trial)
+    curvature = jnp.where(usable, state.curvature, 0.0)
+    return state.updated(trial=trial, basis=basis, curvature=curvature, damped=ridge > 0, done=stationary)
+
+
+def _first_scale(theta: Array, local: Local, cautious: bool) -> tuple[Array, Array]:
+    """The parameters' scales and the radius. Neither depends on any units."""
+    lengths = column_lengths(local.jacobian)
+    reach, peers = jnp.linalg.norm(local.residual) / lengths, (lengths * jnp.abs(theta)).max() / lengths
+    # A parameter that starts at zero may move the moments as far as the others do.
+    own, relative = jnp.where(theta != 0, jnp.abs(theta), jnp.minimum(reach, peers)), cautious & theta.any()
+    scale = jnp.where(relative, own, reach)
+    return jnp.where(scale > 0, scale, 1.0), jnp.where(relative, _FIRST_RADIUS, jnp.inf)
 
 
 def gauss_newton(
-    linearise: Callable[[Array], tuple[Array, Array]],
+    linearise: Callable[[Array], Local],
     start: Array,
     options: GaussNewton,
+    region: Region | None,
     runaway: Callable[[Array], Array],
-    leaps: Array | int = 0,
+    cautious: bool,
 ) -> Solution:
-    """Minimise |r|², given theta -> (r, dr/dtheta). The caller judges convergence.
-
-    `leaps` allows that many uphill steps that Deuflhard's natural monotonicity test approves. They
-    cross the narrow valleys of a weight that ignores the moments' units.
-    """
+    """Minimise from a start, which is `cautious` unless it is known to be near. The caller judges convergence."""
 
     def unfinished(state: _State) -> Array:
-        return ~state.done & (state.iterations <= options.max_iterations) & (state.caution < _STALLED_CAUTION)
+        moving = (state.iterations == 0) | (jnp.abs(state.trial - state.theta) > 1e-16 * state.scale).any()
+        return ~state.done & moving & (state.iterations <= options.max_iterations)
 
     def iterate(state: _State) -> _State:
-        first = state.iterations == 0
-        theta = state.theta + state.step
-        residual, jacobian = linearise(theta)
-        before, after = state.residual @ state.residual, residual @ residual
-        finite = jnp.isfinite(after) & jnp.isfinite((jacobian**2).sum())
+        first, old, new, step = state.iterations == 0, state.local, linearise(state.trial), state.trial - state.theta
+        finite = jnp.isfinite(new.value) & jnp.isfinite((new.jacobian**2).sum())
+        change = old.jacobian @ step
+        promised = -change @ (2 * old.residual + change) - step @ state.curvature @ step
         # Near the minimum the objective changes by less than its rounding error.
-        flat = (jnp.sum((state.jacobian @ state.step) ** 2) <= 1e-9 * before) & (after <= before * (1 + 1e-9))
-        downhill = first | (after < before) | (flat & (state.caution == 0))
-        lengths = column_lengths(state.jacobian)
-        left = jnp.linalg.norm(lengths * (state.basis @ (state.orthonormal.T @ residual)))
-        leap = (state.leaps > 0) & (state.caution == 0) & (left < jnp.linalg.norm(lengths * state.step) / 2)
-        moved = state.updated(
-            theta=theta,
-            residual=residual,
-            jacobian=jacobian,
-            curvature=jnp.where(first | ~downhill, 0.0, _secant_curvature(state, residual, jacobian)),
-            caution=jnp.maximum(state.caution - 2, 0),
-            leaps=state.leaps - ~downhill,
-        )
-        stayed = state.updated(
-            curvature=(state.caution < _UNDAMPED_CAUTION) * state.curvature, caution=state.caution + 1
-        )
+        flat = ~state.damped & (jnp.abs(promised) <= 1e-9 * old.value) & (new.value <= old.value * (1 + 1e-9))
         # An early step towards infinity is more likely a bad step than the truth.
-        lost = ~first & runaway(theta)
-        accept = first | (finite & (downhill | leap) & ~(lost & (state.iterations < _PATIENCE)))
-        state = jax.tree.map(lambda new, old: jnp.where(accept, new, old), moved, stayed)
-        state = _plan_step(state.updated(iterations=state.iterations + 1), options.tolerance)
-        return state.updated(done=state.done | (first & ~finite) | (accept & lost))
+        lost = ~first & runaway(state.trial)
+        sound = finite & (promised > 0) & ~(lost & (state.iterations < _PATIENCE))
+        gain = jnp.where(flat & finite, 1.0, jnp.where(sound, (old.value - new.value) / promised, -1.0))
+        length = jnp.linalg.norm(step / state.scale)
+        radius = jnp.where(gain < 0.25, length / 4, jnp.maximum(state.radius, (gain > 0.75) * 2 * length))
+        scale, radius = jax.tree.map(
+            partial(jnp.where, first), _first_scale(start, new, cautious), (state.scale, radius)
+        )
+        accept = first | (gain > 0)
+        theta, local = jax.tree.map(partial(jnp.where, accept), (state.trial, new), (state.theta, old))
+        curvature = jnp.where(accept & ~first, _secant_curvature(state, new), 0.0)
+        state = state.updated(theta=theta, local=local, curvature=curvature, iterations=state.iterations + 1)
+        state = _planned(
+            state.updated(scale=jnp.maximum(scale, jnp.abs(theta)), radius=radius), region, options.tolerance
+        )
+        # A search that cannot go on is left with nowhere to move.
+        stuck = (first & ~finite) | (accept & lost)
+        return state.updated(trial=jnp.where(stuck, theta, state.trial), done=state.done & ~stuck)
 
     # The first pass through the loop evaluates the start, so the moments are compiled once.
-    residual, jacobian = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearise, start))
+    local = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearise, start))
     square, zero = jnp.zeros((len(start), len(start))), jnp.zeros((), int)
-    state = _State(start, residual, jacobian, square, 0 * start, square, jacobian, zero, zero + leaps, zero, zero > 0)
+    state = _State(start, local, square, jnp.ones_like(start), 1.0 * zero, start, square, zero > 0, zero, zero > 0)
     state = jax.lax.while_loop(unfinished, iterate, state)
-    last = jnp.where(state.done & jnp.isfinite(state.step).all(), state.step, 0.0)
-    return Solution(state.theta + last, state.basis, state.residual @ state.residual, state.iterations)
+    theta = jnp.where(state.done & jnp.isfinite(state.trial).all(), state.trial, state.theta)
+    return Solution(theta, state.basis, state.local.value, state.iterations, state.done)
 
 
-def descend(given: Optimiser, objective: Callable[[Array], Array], start: Array) -> Array:
+def descend(given: Optimiser, objective: Callable[[Array], Array], start: Array, region: Region | None) -> Array:
     """The best point that an optax optimiser reaches, on the objective relative to its starting value."""
     import optax  # Importing it takes as long as a small fit.
 
@@ -176,7 +227,8 @@ def descend(given: Optimiser, objective: Callable[[Array], Array], start: Array)
         best, lowest = jnp.where(value < lowest, theta, best), jnp.fmin(value, lowest)
         # A warm-up schedule starts with steps of zero, so early stillness is not the end.
         moving = (count < 10) | (jnp.abs(update) > 1e-10 * jnp.abs(theta)).any()
-        return theta + update, memory, best, lowest, count + 1, moving & jnp.isfinite(value)
+        theta = theta + update if region is None else region.clip(theta + update)
+        return theta, memory, best, lowest, count + 1, moving & jnp.isfinite(value)
 
     carry = (start, optimiser.init(start), start, jnp.inf, 0, True)
     return jax.lax.while_loop(lambda carry: carry[-1] & (carry[-2] < _OPTAX_STEPS), iterate, carry)[2]

@@ -6,14 +6,16 @@ from jax import Array
 from ..runtime.fusion import diagonal
 from ..runtime.node import Node
 from .linalg import Weight, orthogonalise
-from .problem import Moments, linearise
+from .problem import Moments, free_at, linearise
 
 
 class Step(Node):
     theta: Array
     weight: Weight
     total: Array
+    # Zero for the parameters that are not `free`, being fixed or on a bound. None means that all are.
     jacobian: Array
+    free: Array | None
     covariance: Array
     orthonormal: Array
     basis: Array
@@ -24,8 +26,18 @@ class Step(Node):
 
     @classmethod
     def at(cls, theta: Array, moments: Moments, weight: Weight, covariance: Array) -> "Step":
-        total, jacobian = linearise(moments, theta)
-        return cls(theta, weight, total, jacobian, covariance, *orthogonalise(weight.whiten(jacobian)))
+        return cls.of(theta, *linearise(moments, theta), free_at(moments, theta), weight, covariance)
+
+    @classmethod
+    def of(
+        cls, theta: Array, total: Array, jacobian: Array, free: Array | None, weight: Weight, covariance: Array
+    ) -> "Step":
+        jacobian = jacobian if free is None else jnp.where(free[None, :], jacobian, 0.0)
+        return cls(theta, weight, total, jacobian, free, covariance, *orthogonalise(weight.whiten(jacobian), free=free))
+
+    def orthogonalised(self, jacobian: Array) -> tuple[Array, Array]:
+        """What `orthonormal` and `basis` would be with another Jacobian."""
+        return orthogonalise(self.weight.whiten(jacobian), free=self.free)
 
     @property
     def bread(self) -> Array:
@@ -56,11 +68,11 @@ class Step(Node):
         """Whether one more Gauss-Newton step would be negligible beside the standard errors."""
         orthonormal, basis = self.orthonormal, self.basis
         if jacobian is not None:
-            orthonormal, basis = orthogonalise(self.weight.whiten(jacobian))
+            orthonormal, basis = self.orthogonalised(jacobian)
         step = basis @ (orthonormal.T @ self.weight.whiten(self.total))
         small = jnp.abs(step) <= 1e-5 * jnp.sqrt(jnp.abs(diagonal(variance))) + 1e-10 * jnp.abs(self.theta)
         deviations = jnp.sqrt(jnp.abs(diagonal(self.covariance)))
-        if len(self.total) == len(self.theta):
+        if self.free is None and len(self.total) == len(self.theta):
             # Moments that fade away towards infinity pass for zero under any fixed weight.
             small &= jnp.abs(self.total) <= 1e-3 * deviations + 1e6 * self.rounding
         return small.all() | (jnp.abs(self.total) + deviations <= 100 * self.rounding).all()

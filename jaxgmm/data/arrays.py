@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -14,14 +15,27 @@ from .evaluate import ArraySource
 from .panel import Panel, namespace
 
 
-def array_source(arrays: Any) -> ArraySource:
+def array_source(arrays: Any, time: str | None = None) -> ArraySource:
+    """With a `time`, the rows are consecutive periods."""
     if not isinstance(arrays, Mapping):
         raise DataError(
             f"This model takes a dict of arrays, or the result of its prepare(), and got a {type(arrays).__name__}. "
             "For a frame, call estimate(model.prepare(frame))."
         )
     arrays = Arrays(arrays)
-    return ArraySource(arrays, np.ones(len(arrays.entries.index), bool))
+    return ArraySource(arrays, np.ones(len(arrays.entries.index), bool), periods=time is not None)
+
+
+def consecutive_or_nan(name: str, times: Any) -> Any:
+    """Refuse times that are not evenly spaced and rising. If they are traced, give weights that are then NaN."""
+    xp = jnp if isinstance(times, jax.core.Tracer) else np
+    steps = xp.diff(xp.asarray(times, float))
+    even = ((steps > 0) & (xp.abs(steps - steps[:1]) <= 1e-3 * steps)).all()
+    if xp is jnp:
+        return jnp.full(len(times), jnp.where(even, 1.0, jnp.nan))
+    if not even:
+        raise DataError(f"Arrays must be consecutive periods, and {name!r} is not. Use estimate(model.prepare(data)).")
+    return None
 
 
 def array_weights(data: Any, weights: Any) -> Any:

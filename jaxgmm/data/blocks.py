@@ -49,6 +49,8 @@ def _padded(sample: Sample) -> Sample:
 
 def arrange(sample: Sample, width: int) -> Sample:
     """The sample as `fit` runs it. `width` is about how many values an observation takes in a pass."""
+    if len(sample.present) == 1:
+        return sample  # Aggregate moments, which have no axis of observations.
     block = _block_size(max(10, int(math.log2(_BLOCK_VALUES / width))))
     return _in_blocks(sample, block) if sample.divisible and len(sample.present) > 4 * block else _padded(sample)
 

@@ -88,8 +88,8 @@ class _Resolver(ast.NodeTransformer):
         function = node.func.id if isinstance(node.func, ast.Name) else None
         if function == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self.alias(str(node.args[0].value))
-        if function == "lag":
-            periods = self._periods(node)
+        if function in ("lag", "lead"):
+            periods = self._periods(node, function) * (1 if function == "lag" else -1)
             self.lag += periods
             inner = self.visit(node.args[0])
             self.lag -= periods
@@ -104,11 +104,13 @@ class _Resolver(ast.NodeTransformer):
         check_call(self.label, node, lagged=bool(self.lag))
         return node
 
-    def _periods(self, node: ast.Call) -> int:
+    def _periods(self, node: ast.Call, function: str) -> int:
         given = [*node.args[1:], *(keyword.value for keyword in node.keywords if keyword.arg == "p")]
         text = ast.unparse(given[0]) if given else "1"
         if len(node.args) + len(node.keywords) != 1 + len(given) or given[1:] or not re.fullmatch(r"-?\d+", text):
-            raise SpecificationError(f"Cannot read {self.label!r}. Write lag(v) or lag(v, 2), one term for each lag.")
+            raise SpecificationError(
+                f"Cannot read {self.label!r}. Write {function}(v) or {function}(v, 2), one term for each {function}."
+            )
         return int(text)
 
 
@@ -180,6 +182,18 @@ def _outcome(text: str) -> Terms:
     if outcome.traps:
         raise SpecificationError(outcome.traps[0])
     return outcome
+
+
+def as_term(text: object, columns: Collection[Any]) -> Terms | None:
+    """What a moment function looks up, if it is a call or arithmetic on columns, and so no mistyped name."""
+    if not isinstance(text, str) or text.isidentifier():
+        return None
+    try:
+        terms = Terms(f"I({text})")
+        names = {variable.name for variable in terms.variables(columns)}
+    except SpecificationError:
+        return None
+    return terms if names and ("(" in text or names <= set(columns)) else None
 
 
 def split_formula(formula: str) -> tuple[Terms, Terms]:

@@ -79,15 +79,17 @@ class PanelIndex:
     def read(
         cls,
         table: Table,
-        entity: str,
+        entity: str | None,
         time: str,
         step: Step,
         keyed: np.ndarray,
         season: str | None,
         other: Table | None,
     ) -> "PanelIndex":
-        """`keyed` marks the rows whose entity and time are not missing."""
-        unit, units = table.codes(entity)
+        """`keyed` marks the rows whose entity and time are not missing. With no entity it is one series."""
+        unit, units = (
+            (np.zeros(len(table), int), pd.Index([0], name="series")) if entity is None else table.codes(entity)
+        )
         period, periods, clock, held = period_numbers(table, time, step, keyed, other)
         position, shape, seasons = [period, unit], [len(periods), len(units)], []
         if season is not None:
@@ -109,7 +111,7 @@ class PanelIndex:
             examples = zip(*(table.series(name).iloc[repeated[:3]].tolist() for name in names), strict=True)
             raise DataError(
                 f"{len(repeated):,} rows repeat another row's ({', '.join(names)}), such as {listing(examples)}. "
-                "Drop the duplicates or aggregate them."
+                "Drop the duplicates or aggregate them." + " If they are a panel's, give entity=." * (entity is None)
             )
         return cls(unit, period, rows, units, periods, seasons, clock, held)
 

@@ -130,7 +130,7 @@ class Reader:
         return self.usable(complete, names, keys)
 
     def index_panel(
-        self, entity: str, time: str, step: Step, sides: Sequence[Terms], season: str | None = None
+        self, entity: str | None, time: str, step: Step, sides: Sequence[Terms], season: str | None = None
     ) -> PanelIndex:
         """Give `lag()` its meaning. Incomplete rows stay in the index, as they can still supply a lag."""
         names = {variable.name for terms in sides for variable in terms.variables(self.table.names)} - {entity, time}
@@ -139,7 +139,8 @@ class Reader:
             has_data |= ~self.table.missing(name)
         keyed = self.keyed([entity, time, season], has_data)
         if not keyed.any():
-            raise DataError(f"No rows are left: none has both {entity!r} and {time!r}. Check those columns.")
+            keys = repr(time) if entity is None else f"both {entity!r} and {time!r}"
+            raise DataError(f"No rows are left: none has {keys}. Check those columns.")
         index = PanelIndex.read(self.table, entity, time, step, keyed, season, self.other)
         self.time, self.step, self.index = time, step, index
         self.source = FrameSource(self.table, index, self.record.warn)

@@ -1,6 +1,7 @@
 """Samples whose observations are rows."""
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,15 +9,28 @@ import numpy as np
 from ..core.covariance import HAC, Cluster, Covariance
 from ..core.sample import Cells, Codes, Groups, Sample, Values
 from ..errors import DataError, listing
-from .arrays import array_source, panel_source, traced_codes
-from .evaluate import Columns
+from .arrays import array_source, consecutive_or_nan, panel_source, traced_codes
+from .evaluate import ArraySource, Columns
 from .formula import Terms, Variable
 from .gaps import report_gaps
+from .panel import PanelIndex
 from .reader import Reader, without_rounding
 from .table import require_finite
-from .time import period_numbers
+from .time import OFFER_OBSERVED, period_numbers
 
 _HAC_OFFER = "If each row is the period after the one before, sort the rows by time and leave time= out of HAC."
+
+
+class History(NamedTuple):
+    """Terms by (period, unit), with zeros where they are missing."""
+
+    columns: Columns
+    # On the host: where they may not be zero, and where there is a row.
+    sketch: np.ndarray
+    present: np.ndarray
+    # From (period, unit) to the rows.
+    to_rows: Callable[[Values], Values]
+    periods: Sequence[object]
 
 
 class Rows:
@@ -28,15 +42,33 @@ class Rows:
     # Each row's entity, if the rows were asked for by entity.
     units = Groups()
 
-    def __init__(self, data: object, covariance: Covariance, sides: Sequence[Terms], entity: str | None) -> None:
-        self.source = array_source(data) if entity is None else panel_source(data)
+    def __init__(
+        self, data: object, covariance: Covariance, sides: Sequence[Terms], entity: str | None, time: str | None
+    ) -> None:
+        self.source = array_source(data, time) if entity is None else panel_source(data)
         self.present, self.covariance, self.entity = self.source.available(*sides), covariance, entity
+        self.sides, self.time = sides, time
         if entity is not None:
             self.units = Cells(len(self.present))
 
     def columns(self, terms: Terms) -> Columns:
-        columns = self.source.columns(terms, self.entity is None or self.present)
+        columns = self.source.columns(terms, not self.source.periods or self.present)
         return Columns(columns.values.reshape(len(columns.names), self.present.size), columns.names)
+
+    def history(self, terms: Terms) -> History:
+        """Of a panel with times."""
+        columns = self.source.columns(terms, self.source.available(terms))
+        mask = self.source.mask
+        shape = ArraySource(self.source.arrays, mask if isinstance(mask, np.ndarray) else np.ones(mask.shape, bool))
+        sketch = np.broadcast_to(shape.available(terms), columns.values.shape)
+        return History(columns, sketch, shape.available(*self.sides), jnp.ravel, ())
+
+    def filled(self, values: Values) -> Values:
+        """With a present row's values in the absent rows, on which a user's function might not be finite."""
+        present = self.present.ravel()
+        if isinstance(present, np.ndarray) and present.all():
+            return values
+        return jnp.where(jnp.broadcast_to(present, values.shape), values, values[..., present.argmax(), None])
 
     def outcome(self, terms: Terms) -> Columns:
         return self.columns(terms)
@@ -53,15 +85,20 @@ class Rows:
         """A column as it is."""
         if jnp.iscomplexobj(self.source.arrays[name]):
             raise DataError(f"{name!r} holds complex numbers. Pass its two parts as two arrays.")
-        return jnp.moveaxis(jnp.asarray(self.source.arrays[name], dtype), 0, -1)
+        values = jnp.asarray(self.source.arrays[name], dtype)
+        return jnp.moveaxis(values, 0, -1) if self.entity is None else values.ravel()
 
-    def sample(self, values: dict[str, Values], layout: Hashable) -> Sample:
+    def sample(self, values: dict[str, Values], layout: Hashable, nested: bool = True) -> Sample:
+        """`nested` says that each entity must lie in one cluster."""
         covariance, clusters = self.covariance, self.units
         if isinstance(covariance, Cluster) and covariance.column != self.entity:
             clusters = traced_codes(self.source.read(Variable(covariance.column)).ravel())
-        if isinstance(covariance, HAC) and covariance.time is not None:
+        if isinstance(covariance, HAC) and covariance.time not in (None, self.time):
             raise DataError("HAC(time=) needs a frame. With arrays, put the rows in time order and leave time= out.")
-        return Sample(values, self.present.ravel(), None, clusters, layout=layout)
+        weights = None
+        if self.entity is None and self.time is not None and self.time in self.source.arrays:
+            weights = consecutive_or_nan(self.time, self.source.arrays[self.time])
+        return Sample(values, self.present.ravel(), weights, clusters, layout=layout)
 
 
 class FrameRows(Rows):
@@ -70,8 +107,8 @@ class FrameRows(Rows):
     def __init__(self, reader: Reader, sides: Sequence[Terms], columns: Collection[str], entity: str | None) -> None:
         self.reader, self.entity, record = reader, entity, reader.record
         self.mask = reader.usable_for(sides, [entity], columns)
+        report_gaps(reader, {"rows with lags": sides}, dict)
         if entity is not None:
-            report_gaps(reader, {"rows with lags": sides}, dict)
             self.codes, record.clusters = reader.codes(entity, self.mask)
             self.units, record.entities = Codes(self.codes), len(record.clusters)
 
@@ -80,6 +117,18 @@ class FrameRows(Rows):
 
     def columns(self, terms: Terms) -> Columns:
         return self.reader.source.columns(terms, self.mask)
+
+    def history(self, terms: Terms) -> History:
+        index, source = cast(PanelIndex, self.reader.index), self.reader.source
+        known = source.available(terms)
+        columns, cells = source.columns(terms, known), (index.period[self.mask], index.unit[self.mask])
+        grid = np.zeros((len(columns.names), *index.rows.shape))
+        grid[:, index.period[known], index.unit[known]] = columns.values
+        present = np.append(self.mask, False)[index.rows]
+        return History(Columns(grid, columns.names), grid, present, lambda values: values[cells], index.periods)
+
+    def filled(self, values: Values) -> Values:
+        return values
 
     def regressors(self, columns: Columns, constant: bool = True) -> Columns:
         self.reader.record.recipes["x"] = columns.recipe
@@ -101,14 +150,14 @@ class FrameRows(Rows):
         require_finite(name, values, lambda: self.reader.table.index[self.mask])
         return values
 
-    def sample(self, values: dict[str, Values], layout: Hashable) -> Sample:
+    def sample(self, values: dict[str, Values], layout: Hashable, nested: bool = True) -> Sample:
         reader, record, covariance = self.reader, self.reader.record, self.reader.covariance
         record.rows = np.flatnonzero(self.mask)
         sample = Sample(values, np.ones(record.nobs, bool), reader.weights_of(self.mask), self.units, layout=layout)
         if not isinstance(covariance, Cluster):
             return _in_time_order(reader, sample, self.mask, covariance) if isinstance(covariance, HAC) else sample
         entities, (codes, record.clusters) = record.clusters, reader.codes(covariance.column, self.mask)
-        if entities is not None:
+        if entities is not None and nested:
             reader.per_entity(covariance.column, codes, self.codes, entities)
         return sample.updated(clusters=Codes(codes))
 
@@ -116,26 +165,29 @@ class FrameRows(Rows):
 def _in_time_order(reader: Reader, sample: Sample, rows: np.ndarray, covariance: HAC) -> Sample:
     """One observation for each period, absent where a row was dropped, so that lags stay true."""
     record = reader.record
-    periods = record.rows
-    if covariance.time is not None:
-        numbers, _, clock, _ = period_numbers(reader.table, covariance.time, None, rows, offer=_HAC_OFFER)
+    periods, time = record.rows, covariance.time or reader.time
+    step, offer = (reader.step, OFFER_OBSERVED) if time == reader.time else (None, _HAC_OFFER)
+    if reader.index is not None and time == reader.time:
+        periods = reader.index.period[rows]
+    elif time is not None:
+        numbers, _, clock, _ = period_numbers(reader.table, time, None, rows, offer=offer)
         periods, record.facts["Time step"] = numbers[rows], clock.describe()
     source = np.full(np.ptp(periods) + 1, -1)
     source[periods - periods.min()] = np.arange(len(periods))
     if (source >= 0).sum() < len(periods):
-        times = reader.table.series(str(covariance.time))[rows]
+        times = reader.table.series(str(time))[rows]
         raise DataError(
-            f"HAC needs one row for each period, and {covariance.time!r} repeats "
+            f"HAC needs one row for each period, and {time!r} repeats "
             f"{listing(times[times.duplicated()], 3)}. "
             "Drop the duplicates, or use Cluster for a panel."
         )
-    if covariance.time is not None and covariance.lags != 0 and len(source) > len(periods):
+    if time is not None and step is None and covariance.lags != 0 and len(source) > len(periods):
         # A dropped row still shows that its period exists.
-        empty = len(source) - np.ptp(reader.table.codes(covariance.time)[0][rows]) - 1
+        empty = len(source) - np.ptp(reader.table.codes(time)[0][rows]) - 1
         if empty > 0:
             record.warn(
-                f"No row falls in {empty:,} of the {len(source):,} periods of {covariance.time!r} (step "
-                f"{record.facts['Time step']}), so HAC takes the rows on either side to be further apart. {_HAC_OFFER} "
+                f"No row falls in {empty:,} of the {len(source):,} periods of {time!r} (step "
+                f"{record.facts['Time step']}), so HAC takes the rows on either side to be further apart. {offer} "
                 "If the gaps are real, add a row of missing values for each to silence this."
             )
     record.rows = np.where(source >= 0, record.rows[source], -1)

@@ -10,10 +10,11 @@ import numpy as np
 
 from ..core.covariance import Covariance
 from ..errors import DataError, warn
-from .arrays import array_source
-from .entries import Arrays
+from .arrays import array_source, panel_source
+from .entries import Arrays, Lookup
 from .formula import Terms
 from .grid import FrameGrid, Grid, PanelGrid
+from .panel import Panel
 from .reader import Reader, Record
 from .rows import FrameRows, Rows
 from .table import Snapshot, no_such_column, number_type
@@ -24,9 +25,9 @@ Shapes = dict[str, jax.ShapeDtypeStruct]
 
 @dataclass(frozen=True)
 class Keys:
-    """The columns that index a panel. Without `time` there is no `lag()`."""
+    """The columns that index a panel. Without `time` there is no `lag()`, and without `entity` it is one series."""
 
-    entity: str
+    entity: str | None
     time: str | None = None
     step: Step = None
 
@@ -41,19 +42,22 @@ class Data:
 
     def rows(self, sides: Sequence[Terms], columns: Collection[str] = (), keys: Keys | None = None) -> Rows:
         """For a sample of rows, on which these terms and columns must be complete. `keys` makes it a panel."""
-        return Rows(self.arrays, self.covariance, sides, keys.entity if keys else None)
+        return Rows(self.arrays, self.covariance, sides, *((keys.entity, keys.time) if keys else (None, None)))
 
     def grid(self, keys: Keys, equation: tuple[Terms, Terms], others: Sequence[Terms] = ()) -> Grid:
         """For a sample of entities, with the equation's outcome and regressors laid out by period."""
-        return PanelGrid(self.arrays, keys.entity, self.covariance, equation)
+        return PanelGrid(self.arrays, str(keys.entity), self.covariance, equation)
 
     def parts(self) -> list["Data"]:
         """The Panels one by one, if there are several."""
         several = self.record is None and isinstance(self.arrays, list | tuple) and self.arrays
         return [Data(each, self.covariance) for each in self.arrays] if several else [self]
 
-    def shapes(self) -> Shapes:
-        """The shape and type of one row's value, for each column of numbers."""
+    def shapes(self, panel: bool = False) -> Shapes:
+        """The shape and type of one row's value, for each column of numbers. The arrays may have to be a `panel`."""
+        if panel:
+            columns = cast(Lookup, panel_source(self.arrays).arrays).data
+            return {name: jax.ShapeDtypeStruct((), number_type(jnp.result_type(x))) for name, x in columns.items()}
         arrays = cast(Arrays, array_source(self.arrays).arrays).readable()
         return {
             name: jax.ShapeDtypeStruct(np.shape(x)[1:], number_type(jnp.result_type(x))) for name, x in arrays.items()
@@ -61,6 +65,8 @@ class Data:
 
     def absent(self, name: str) -> DataError:
         """Why a name is not among `shapes`."""
+        if isinstance(self.arrays, Panel):
+            return no_such_column(name, self.arrays.columns)
         if name in self.arrays:
             Arrays(self.arrays)[name]
         return no_such_column(name, self.arrays)
@@ -84,9 +90,9 @@ class FrameData(Data):
         return FrameRows(self.reader, sides, columns, keys.entity if keys else None)
 
     def grid(self, keys: Keys, equation: tuple[Terms, Terms], others: Sequence[Terms] = ()) -> FrameGrid:
-        return FrameGrid(self.reader, keys.entity, str(keys.time), keys.step, equation, others)
+        return FrameGrid(self.reader, str(keys.entity), str(keys.time), keys.step, equation, others)
 
-    def shapes(self) -> Shapes:
+    def shapes(self, panel: bool = False) -> Shapes:
         table = self.reader.table
         return {
             name: jax.ShapeDtypeStruct(table.trailing_shape(name), kind) for name, kind in table.number_types().items()

@@ -1,12 +1,12 @@
 """What a model supplies. docs/architecture.md has a whole one."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY
-from typing import ClassVar, Generic, Self, TypeVar
+from dataclasses import KW_ONLY, replace
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from ..core import engine
 from ..core.covariance import HAC, Covariance, Robust, Unadjusted
-from ..core.methods import METHODS
+from ..core.methods import LIKELIHOODS, METHODS
 from ..core.path import Path
 from ..core.problem import Problem
 from ..core.sample import Sample
@@ -16,14 +16,15 @@ from ..data.source import Data
 from ..errors import SpecificationError, require_choice
 from ..inference.fitted import Alter, Fitted, Labels
 from ..report.results import Common, Results
-from ..runtime.node import Node
+from ..runtime.node import Node, traced
+from .search import checked_bounds, checked_fixed, checked_starts, fixed_places, pose, require_fixed_within_bounds
 from .verdict import check_counts
 
 Found = TypeVar("Found")
 
 
 class Contract(Node, Generic[Found]):
-    """A model's options and hooks, in the order that `fit` calls them. Only the first three hooks are required.
+    """A model's options, and from `read` on its hooks, in the order that `fit` calls them. Three are required.
 
     Fields named `entity`, `time`, `season` and `small` mean the same in every model.
     """
@@ -40,6 +41,9 @@ class Contract(Node, Generic[Found]):
     covariance: Covariance | None = None
     se: str | None = None
     solver: Solver | None = None
+    starts: Any = traced(default=None)
+    bounds: Any = traced(default=None)
+    fixed: Any = traced(default=None)
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, METHODS)
@@ -62,6 +66,15 @@ class Contract(Node, Generic[Found]):
             raise SpecificationError(
                 "se='efficient' assumes an efficient weight, which one-step GMM lacks. Use se='sandwich', or two steps."
             )
+        if self.method in LIKELIHOODS and (isinstance(self.covariance, HAC | Unadjusted) or self.se == "windmeijer"):
+            raise SpecificationError(
+                f"method={self.method!r} reweights independent rows or clusters, so it takes no HAC, no Unadjusted "
+                "and no se='windmeijer'. Leave those out, or use method='cue'."
+            )
+        for name, checked in (("starts", checked_starts), ("bounds", checked_bounds), ("fixed", checked_fixed)):
+            if (given := getattr(self, name)) is not None:
+                object.__setattr__(self, name, checked(given) or None)
+        require_fixed_within_bounds(self.fixed or {}, self.bounds or {})
 
     @property
     def settings(self) -> engine.Settings:
@@ -69,6 +82,18 @@ class Contract(Node, Generic[Found]):
         se = self.se or ("windmeijer" if self.panel and self.method == "two-step" else "sandwich")
         small = getattr(self, "small", False)
         return engine.Settings(self.method, self.covariance or Robust(), se, self.solver or GaussNewton(), small)
+
+    def posed(self, sample: Sample, build: engine.Build | None = None) -> Problem:
+        """`problem`, or what `build` makes, with the user's starts, bounds and fixed values."""
+        if not (self.starts or self.bounds or self.fixed):
+            return (build or self.problem)(sample)
+        options = (self.starts or [], self.bounds or {}, self.fixed or {})
+        return pose(build or self.problem, sample, self.labels(sample, ()), *options)
+
+    def named(self, sample: Sample, periods: Sequence[object] = ()) -> Labels:
+        """`labels`, with the fixed parameters marked."""
+        labels = self.labels(sample, periods)
+        return replace(labels, fixed=fixed_places(self.fixed, labels))
 
     def read(self, data: Data) -> Sample:
         """The arrays that the moments need. It runs on the host for a frame, and inside the program for arrays."""
@@ -92,7 +117,7 @@ class Contract(Node, Generic[Found]):
 
     def run(self, sample: Sample, alter: Alter | None = None) -> tuple[engine.Fit, Path]:
         """Call the engine, on the problem as the bootstrap may `alter` it. Override it only to combine several runs."""
-        build = self.problem if alter is None else lambda sample: alter(self.problem(sample))
+        build = self.posed if alter is None else lambda sample: alter(self.posed(sample))
         return engine.run(build, sample, self.settings)
 
     def diagnose(self, fit: engine.Fit, path: Path) -> Found | None:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -42,7 +43,9 @@ class Estimate(Node):
         """`template` has the structure of the parameters; later values are nuisance parameters."""
         flat, unravel = ravel_pytree(template)
         count = len(flat)
-        blank = jnp.where((fit.status == Status.OK) | (fit.status >= Status.NO_VARIANCE), 0.0, jnp.nan)
+        blank = jnp.where(
+            jnp.isin(fit.status, np.array([Status.OK, Status.NO_VARIANCE, Status.NOT_SMOOTH])), 0.0, jnp.nan
+        )
         values, cov = fit.values + blank, fit.cov[:count, :count] + blank
         errors = jnp.sqrt(jnp.where(diagonal(cov) > 0, diagonal(cov), jnp.nan))
         return cls(unravel(values[:count]), unravel(errors), cov, fit.j + blank, fit.j_df, fit.status, values[count:])

@@ -22,12 +22,16 @@ from .storage import Origin
 from .verdict import check_counts, describe
 
 _OPTIONS = """
-    method: "one-step", "two-step", "iterated" or "cue" (continuously updated).
+    method: "one-step", "two-step", "iterated", "cue" (continuously updated), or empirical likelihood: "el", "et"
+        (exponential tilting) or "etel" (exponentially tilted).
     covariance: That of the moments: `Robust()`, `Cluster(column)`, `HAC(lags)` or `Unadjusted()`. None is the
         model's default. In a panel model, robust means clustered by entity.
     se: "sandwich", "efficient", "windmeijer" (allows for the estimated weight) or "misspecification". None is
         Windmeijer's for two-step panel models, and otherwise the sandwich.
     solver: `GaussNewton(...)`, which None means, or an optax optimiser to run before it.
+    starts: Further searches, such as [{"rho": 0.9}]. A parameter that is not named keeps the model's own start.
+    bounds: Such as {"rho": (0, 1), "variance": (0, None)}. A parameter on its bound has no standard error.
+    fixed: Such as {"beta": 0.99}. These stay in `params`, with no standard error.
 """
 _KEYS = {
     "entity": "The column that names each row's firm, person or other unit.",
@@ -74,7 +78,7 @@ class Model(Contract[Found]):
         """
         require_float64()
         sample = road.read_arrays(self, data, weights)
-        check_counts(self.labels(sample, ()))
+        check_counts(self.named(sample))
         return _estimate_program((self.bind(sample), sample))
 
     def weak_statistics(self, data: Any, values: Mapping[str, Any]) -> weak.WeakStatistics:

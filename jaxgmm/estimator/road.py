@@ -25,7 +25,8 @@ from .estimate import Estimate
 def _reading(model: Contract) -> Hashable:
     """What shaped a sample: the kind of model, its fields, and how the covariance groups the observations."""
     owner = next((each for each in type(model).__mro__ if "shaped_by" in vars(each)), type(model))
-    _, fields = jax.tree.flatten(model.updated(method=None, covariance=None, se=None, solver=None))
+    options = dict.fromkeys(("method", "covariance", "se", "solver", "starts", "bounds", "fixed"))
+    _, fields = jax.tree.flatten(model.updated(**options))
     kind = model.covariance
     grouping = kind.column if isinstance(kind, Cluster) else ("HAC", kind.time) if isinstance(kind, HAC) else None
     shaping = tuple(getattr(model, name) for name in model.shaped_by) if hasattr(model, "shaped_by") else fields
@@ -57,11 +58,13 @@ def read_arrays(model: Contract, data: object, weights: object = None) -> Sample
 
 
 def _weighted(sample: Sample, weights: Array) -> Sample:
-    if isinstance(units := sample.values.get("units"), Cells):
+    if isinstance(units := sample.values.get("units", sample.clusters), Cells):
         weights = units.spread(weights) if weights.size * units.periods == sample.present.size else weights.T.ravel()
     if weights.shape != sample.present.shape or sample.rest is not None:
         raise DataError(f"weights has shape {weights.shape}. Pass one for each observation: {sample.present.shape}.")
-    return sample.updated(weights=jnp.where(weights < 0, jnp.nan, weights))
+    # NaN weights mark a sample that must fail.
+    spoilt = (weights < 0) | (sample.weights is not None and jnp.isnan(sample.weights))
+    return sample.updated(weights=jnp.where(spoilt, jnp.nan, weights))
 
 
 def estimate(bound: Contract, sample: Sample) -> Estimate:
@@ -78,7 +81,7 @@ def _fit_program(bound: Contract[Found], sample: Sample) -> tuple[engine.Fit, Fo
 
 def solve(bound: Contract[Found], prepared: Prepared) -> tuple[Fitted, Found]:
     sample, record = prepared.sample, prepared.record
-    labels = bound.labels(sample, record.periods)
+    labels = bound.named(sample, record.periods)
     bound.check(sample, record, labels)
     arranged = arrange(sample, len(labels.moments) + 3 * len(labels.theta))
     fit, found = _fit_program(bound, arranged.updated(hasty=True))

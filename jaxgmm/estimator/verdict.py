@@ -5,19 +5,26 @@ import pandas as pd
 
 from ..core.covariance import HAC, Unadjusted
 from ..core.engine import Fit, Settings
+from ..core.methods import LIKELIHOODS
 from ..core.path import Status
 from ..data.instruments import require_moment_count
 from ..data.reader import Record
 from ..errors import DataError, EstimationError, SpecificationError, listing
 from ..inference.fitted import Fitted, Labels
 from ..inference.hypothesis import HypothesisTest
+from ..inference.inside import View
 from ..report.results import Common, Origin, coefficient_table
 
 SMOOTH_IT = (
     "Autodiff cannot see the jump where a parameter crosses a threshold. Smooth the indicator, for instance with "
     "jax.nn.sigmoid((a - b) / bandwidth)."
 )
-_FAILURES = {Status.NO_VARIANCE: " (A VARIANCE IS MISSING)", Status.NOT_SMOOTH: " (NOT SMOOTH)", Status.OK: ""}
+_FAILURES = {
+    Status.OK: "",
+    Status.NO_VARIANCE: " (A VARIANCE IS MISSING)",
+    Status.NOT_SMOOTH: " (NOT SMOOTH)",
+    Status.EMPTY_HULL: " (EMPTY CONVEX HULL)",
+}
 _FEWER_MOMENTS = "Use fewer instruments, more clusters, or method='one-step'."
 
 
@@ -36,7 +43,7 @@ def _too_few(count: int, what: str, moments: int) -> str:
 def check_counts(
     labels: Labels, record: Record | None = None, settings: Settings | None = None, allow_few_clusters: bool = False
 ) -> None:
-    moments, parameters = len(labels.moments), len(labels.theta)
+    moments, parameters = len(labels.moments), len(labels.theta) - len(labels.fixed)
     if not labels.params:
         raise SpecificationError("The model has no parameters left to estimate. Add a regressor that varies.")
     if moments < parameters:
@@ -87,12 +94,23 @@ def _judge(fit: Fit, labels: Labels, record: Record) -> None:
             "The covariance of the moments is singular, so it gives no efficient weight. Too few clusters, or moments "
             f"that only a few of them inform, do this. {_FEWER_MOMENTS}"
         )
+    if status is Status.EMPTY_HULL:
+        record.warn(
+            "No probabilities on the observations make these moments hold (zero is outside their convex hull), so the "
+            "numbers shown are not estimates. Use fewer moments, other starts, or method='two-step' and read its J."
+        )
     if status is Status.RUNAWAY:
         record.warn(
             "The estimate ran away towards infinity, so no numbers are reported. The model is barely identified in "
             "these data: simplify it, or add instruments."
         )
-    if status is Status.NOT_CONVERGED:
+    if status is Status.NOT_CONVERGED and fit.unidentified.any():
+        record.warn(
+            "The solver did not converge: it got lost where the moments no longer depend on "
+            f"{listing(np.array(labels.theta, object)[fit.unidentified], 10)}, and the numbers shown are not "
+            "estimates. Give other starts= or bounds=, and check that a finite solution exists."
+        )
+    elif status is Status.NOT_CONVERGED:
         record.warn(
             f"The solver did not converge in {fit.iterations} iterations, and the numbers shown are not estimates. "
             "Try other starting values or jg.GaussNewton(max_iterations=...), and check that a finite solution exists."
@@ -105,11 +123,49 @@ def _judge(fit: Fit, labels: Labels, record: Record) -> None:
             "fewer instruments."
         )
     elif status is Status.NO_VARIANCE:
+        zero = (np.diag(fit.cov) == 0) & (True if fit.free is None else fit.free)
         record.warn(
-            f"There is no sampling variance in {listing(np.array(labels.theta, object)[np.diag(fit.cov) == 0], 8)}, "
+            f"There is no sampling variance in {listing(np.array(labels.theta, object)[zero], 8)}, "
             "or less than rounding, so no standard error. Check for a perfect fit, a term that rests on one row or "
             "cluster, groups of vastly different scale, or aggregate moments that are the same in every row."
         )
+
+
+def _pinned(fitted: Fitted) -> dict[str, list[str]]:
+    labels, free = fitted.labels, fitted.fit.free
+    places = [] if free is None else [place for place in labels.shown if not free[place]]
+    return {
+        "Fixed": [labels.params[place] for place in places if place in labels.fixed],
+        "On a bound": [labels.params[place] for place in places if place not in labels.fixed],
+    }
+
+
+def _remark_on_the_search(fitted: Fitted, on_a_bound: list[str]) -> None:
+    record, inside = fitted.record, fitted.fit.inside
+    if on_a_bound:
+        record.notes.append(
+            f"A bound binds on {listing(on_a_bound, 8)}, where an estimate is not normal, so there is no standard "
+            "error or interval. The other standard errors and J take it as fixed there. Use results.confidence_set()."
+        )
+    if inside is None or inside.searches is None or fitted.fit.status != Status.OK:
+        return
+    if rivals := View(fitted).rivals():
+        # A model's own starts are meant to find its other minima.
+        (record.warn if getattr(fitted.bound, "starts", None) else record.notes.append)(
+            f"Another minimum fits about as well, at {listing(rivals, 1)}. The standard errors do not show this: see "
+            "results.minima, and rule one out with bounds= or further moments."
+        )
+
+
+def _likelihood_tests(fit: Fit) -> dict[str, HypothesisTest]:
+    tilting = None if fit.inside is None else fit.inside.tilting
+    stats = (0.0, 0.0) if tilting is None else (tilting.likelihood_ratio, tilting.lagrange_multiplier)
+    blank = np.nan if fit.status in (Status.EMPTY_HULL, Status.RUNAWAY) else 0.0
+    names = {"lr": "Likelihood ratio", "lm": "Lagrange multiplier"}
+    return {
+        key: HypothesisTest.chi2(name, "all moments hold", stat + blank, fit.j_df)
+        for (key, name), stat in zip(names.items(), stats, strict=True)
+    }
 
 
 def _covariance_words(fit: Fit, record: Record, settings: Settings) -> str:
@@ -144,11 +200,13 @@ def describe(fitted: Fitted, origin: Origin) -> Common:
             "J's degrees of freedom leave them out."
         )
     unused = list(moments[fit.distinct & ~fit.used])
-    if unused and len(moments) > len(labels.theta) and np.isfinite(fit.j):
+    estimated, pinned = len(labels.theta) - len(labels.fixed), _pinned(fitted)
+    if unused and len(moments) > estimated and np.isfinite(fit.j):
         record.warn(
             f"The covariance of the moments is singular, so the efficient weight and J leave out {listing(unused, 8)}. "
             "Use fewer instruments."
         )
+    _remark_on_the_search(fitted, pinned["On a bound"])
     if fit.held is not None and fit.held.any() and fit.status == Status.OK:
         record.notes.append(
             f"{fit.held.sum()} moment(s) rest on one row or cluster that a dummy fits, and are held exactly. The "
@@ -159,13 +217,15 @@ def describe(fitted: Fitted, origin: Origin) -> Common:
     values = pd.Series(fit.values + blank, list(names), name="estimate")
     cov = pd.DataFrame(fit.cov + blank, list(names), list(names))
     se = {"windmeijer": "Newey-Windmeijer" if settings.method == "cue" else "Windmeijer"}.get(settings.se, settings.se)
-    weighted = settings.method != "one-step" and len(moments) > len(labels.theta)
+    weighted = settings.method != "one-step" and len(moments) > fit.free_count
+    dropped = f" ({record.dropped:,} rows dropped as incomplete)" * (record.dropped > 0)
     facts = {
         "Outcome": labels.outcome,
-        "Observations": f"{record.nobs:,}" + f" ({record.dropped:,} rows dropped as incomplete)" * (record.dropped > 0),
+        "Observations": f"{record.nobs:,}{dropped}" if record.nobs else None,
         "Entities": record.entities and f"{record.entities:,}",
         **record.facts,
-        "Moments": f"{fit.distinct.sum():,} for {len(labels.theta):,} parameters",
+        "Moments": f"{fit.distinct.sum():,} for {estimated:,} parameters",
+        **{name: listing(names, 8) for name, names in pinned.items() if names},
         "Method": settings.method + _FAILURES.get(Status(int(fit.status)), " (NOT CONVERGED)"),
         "Covariance": _covariance_words(fit, record, settings),
         "Standard errors": se if weighted or settings.se == "misspecification" else "sandwich",
@@ -188,6 +248,7 @@ def describe(fitted: Fitted, origin: Origin) -> Common:
         notes=record.notes,
         outcome=labels.outcome,
         moment_names=list(labels.moments),
-        _head=head(labels.title, {name: value for name, value in facts.items() if value is not None}, fitted),
+        _head=head(labels.title, {name: value for name, value in facts.items() if value is not None}, fitted)
+        | {"tests": _likelihood_tests(fit) if settings.method in LIKELIHOODS else {}},
         _origin=origin,
     )

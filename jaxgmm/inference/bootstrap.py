@@ -66,14 +66,14 @@ class Bootstrap:
 
 @host_program
 def _mean_moments(model: Estimator, sample: Sample, theta: Array) -> Array:
-    problem = model.problem(sample)
+    problem = model.posed(sample)
     return problem.total(theta) / problem.sample.total_mass()
 
 
 @host_program
 def _refit(model: Estimator, sample: Sample, theta: Array, offset: Array, frequencies: Array) -> Array:
     def recentred(problem: Problem) -> Problem:
-        return Altered.of(problem, theta, jnp.eye(len(theta)), offset)
+        return Altered.of(problem, theta, jnp.eye(len(theta)), offset, jnp.arange(len(theta)))
 
     def one(frequency: Array) -> Array:
         fit = model.run(sample.updated(frequency=frequency), recentred)[0]
@@ -84,6 +84,7 @@ def _refit(model: Estimator, sample: Sample, theta: Array, offset: Array, freque
 
 
 def bootstrap(fitted: Fitted, reps: int, seed: int) -> Bootstrap:
+    fitted.require_observations()
     require_count("reps", reps, 2)
     require_count("seed", seed, 0)
     model, sample, fit, labels = fitted.estimator, fitted.sample, fitted.fit, fitted.labels
@@ -105,7 +106,7 @@ def bootstrap(fitted: Fitted, reps: int, seed: int) -> Bootstrap:
     shown, names, j = labels.shown, labels.shown_params, j[:, 0]
     result = Bootstrap(
         pd.DataFrame(values[:, shown], columns=names),
-        pd.DataFrame(((values - fit.values) / errors)[:, shown], columns=names),
+        pd.DataFrame(((values - fit.values) / np.where(errors > 0, errors, np.nan))[:, shown], columns=names),
         pd.Series(j, name="j"),
         (1 + (j >= fit.j).sum()) / (1 + np.isfinite(j).sum()) if fit.j_df > 0 else np.nan,
         pd.Series(fit.values[shown], names),

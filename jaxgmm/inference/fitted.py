@@ -12,7 +12,7 @@ from ..core.path import Path, Status
 from ..core.problem import Problem
 from ..core.sample import Sample
 from ..data.reader import Record
-from ..errors import EstimationError
+from ..errors import EstimationError, SpecificationError
 
 Alter = Callable[[Problem], Problem]
 
@@ -31,7 +31,9 @@ class Labels:
     # Redundancy among instruments that the model chose is noted, but is nothing to warn the user of.
     chose_instruments: bool = False
     # Further lines for the head of the summary.
-    facts: tuple[tuple[str, str], ...] = ()
+    facts: tuple[tuple[str, str | None], ...] = ()
+    # The positions of the parameters that the user fixed.
+    fixed: tuple[int, ...] = ()
 
     @property
     def theta(self) -> tuple[str, ...]:
@@ -50,7 +52,7 @@ class Estimator(Protocol):
     @property
     def settings(self) -> engine.Settings: ...
 
-    def problem(self, sample: Sample) -> Problem: ...
+    def posed(self, sample: Sample) -> Problem: ...
 
     def run(self, sample: Sample, alter: Alter | None = None) -> tuple[engine.Fit, Path]: ...
 
@@ -70,11 +72,18 @@ class Fitted(Prepared):
     # The model as it was when fitted, whatever has since happened to the values that it closes over.
     bound: Estimator
 
-    @property
-    def estimator(self) -> Estimator:
+    def require_success(self) -> None:
         if self.fit.status not in (Status.OK, Status.NO_VARIANCE):
             raise EstimationError("This fit did not converge, so nothing can be inferred from it. See results.notes.")
+
+    @property
+    def estimator(self) -> Estimator:
+        self.require_success()
         return self.bound
+
+    def require_observations(self) -> None:
+        if self.record.rows is None:
+            raise SpecificationError("Aggregate moments have no observations to go back to. Use sensitivity().")
 
     def cluster_sums(self, values: np.ndarray) -> tuple[np.ndarray, pd.Index]:
         """(cluster, variable) sums of (variable, observation) values, and the clusters' labels."""

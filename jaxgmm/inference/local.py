@@ -1,4 +1,4 @@
-"""How an estimate depends on each cluster and each moment, and the C test of some of the moments."""
+"""Each cluster's influence and implied probability, and the C test of some of the moments."""
 
 from collections.abc import Sequence
 
@@ -9,13 +9,13 @@ import pandas as pd
 from jax import Array
 
 from ..core import engine, minimise
+from ..core.likelihood import Likelihood
 from ..core.linalg import Weight, unidentified
-from ..core.problem import value_and_jacobian
+from ..core.methods import LIKELIHOODS
 from ..core.sample import Sample
 from ..core.step import Step
 from ..errors import SpecificationError, listing
 from ..runtime.compile import host_program
-from ..runtime.fusion import diagonal
 from .fitted import Estimator, Fitted
 from .hypothesis import HypothesisTest
 
@@ -26,28 +26,23 @@ def _influence(model: Estimator, sample: Sample) -> Array:
 
 
 def influence(fitted: Fitted) -> pd.DataFrame:
+    fitted.require_observations()
     sums, index = fitted.cluster_sums(_influence(fitted.estimator, fitted.sample)[fitted.labels.shown])
     return pd.DataFrame(sums, index, fitted.labels.shown_params)
 
 
 @host_program
-def _sensitivity(model: Estimator, sample: Sample) -> tuple[Array, Array]:
-    """To the moments' means, and each mean's standard error."""
+def _probabilities(model: Estimator, sample: Sample) -> Array:
     path = model.run(sample)[1]
-    problem, last = path.problem, path.last
-    to_engine = problem.moment_map()
-    to_engine = jnp.eye(len(last.total)) if to_engine is None else to_engine
-    # The map adds multiples of constants to other moments, so its inverse subtracts them.
-    to_user = 2 * jnp.eye(len(to_engine)) - to_engine
-    slope, mass = value_and_jacobian(problem.report, last.theta)[1], problem.sample.total_mass()
-    return -slope @ last.bread @ to_engine * mass, jnp.sqrt(diagonal(to_user @ last.covariance @ to_user.T)) / mass
+    multiplier = jnp.zeros_like(path.last.total) if path.tilting is None else path.tilting.multiplier
+    return Likelihood(path.spread, path.used, model.settings.method).probabilities(path.last.theta, multiplier)
 
 
-def sensitivity(fitted: Fitted, standardized: bool) -> pd.DataFrame:
-    matrix, errors = _sensitivity(fitted.estimator, fitted.sample)
-    if standardized:
-        matrix = matrix * errors / np.sqrt(np.diag(fitted.fit.cov))[:, None]
-    return pd.DataFrame(matrix[fitted.labels.shown], fitted.labels.shown_params, list(fitted.labels.moments))
+def implied_probabilities(fitted: Fitted) -> pd.Series:
+    if fitted.estimator.settings.method not in LIKELIHOODS:
+        raise SpecificationError(f"Only the methods {listing(LIKELIHOODS)} imply probabilities. Fit with one of them.")
+    sums, index = fitted.cluster_sums(_probabilities(fitted.estimator, fitted.sample)[None])
+    return pd.Series(sums[:, 0], index, name="probability")
 
 
 @host_program
@@ -60,11 +55,9 @@ def _j_with_and_without(model: Estimator, sample: Sample, suspect: Array) -> tup
             weight = Weight.inverting(path.weighting, keep)
         else:
             weight = _weight_on_users_moments(path.weighting, to_engine, keep)
-        solution = minimise.solve(
-            moments, weight, path.last.theta[None], model.settings.solver, minimise.leaps_for(path.spread)
-        )
+        solution = minimise.solve(moments, weight, path.last.theta[None], model.settings.solver)
         step = Step.at(solution.theta, moments, weight, path.weighting)
-        lost = unidentified(weight.whiten(step.jacobian), step.theta, jnp.ones(len(keep)), keep).any()
+        lost = unidentified(weight.whiten(step.jacobian), step.theta, jnp.ones(len(keep)), keep, step.free).any()
         return jnp.sum(weight.whiten(step.total) ** 2), ~lost & step.settled(step.efficient)
 
     objectives, sound = jax.lax.map(least, jnp.stack([path.used, path.used & ~suspect]))
@@ -88,7 +81,7 @@ def c_test(fitted: Fitted, moments: str | int | Sequence[str | int]) -> Hypothes
             )
         suspect |= np.array(names) == moment if isinstance(moment, str) else np.arange(len(names)) == moment
     name, null = "C test", f"{listing(np.array(names, object)[suspect])} hold, given the rest"
-    if (fitted.fit.used & ~suspect).sum() >= len(fitted.fit.theta):
+    if (fitted.fit.used & ~suspect).sum() >= fitted.fit.free_count:
         stat, df, sound = _j_with_and_without(fitted.estimator, fitted.sample, suspect)
         if sound:
             return HypothesisTest.chi2(name, null, stat, df)

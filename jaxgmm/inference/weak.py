@@ -17,7 +17,7 @@ from ..core.covariance import Spread
 from ..core.engine import follow
 from ..core.linalg import Weight, independent, orthogonalise
 from ..core.path import Status
-from ..core.problem import reduced, value_and_jacobian
+from ..core.problem import all_starts, reduced, value_and_jacobian
 from ..core.sample import Sample
 from ..errors import SpecificationError, listing, require_choice, require_level, warn
 from ..runtime.compile import host_program
@@ -58,20 +58,21 @@ def statistics(model: Estimator, sample: Sample, start: Array | None, tested: Ar
 
 
 def _profile(model: Estimator, sample: Sample, start: Array | None, tested: Array, values: Array) -> Profile:
-    problem, settings = model.problem(sample), model.settings
-    start = problem.starts()[0] if start is None else start
+    problem, settings = model.posed(sample), model.settings
+    start, region = all_starts(problem)[0] if start is None else start, problem.region
     # Reported parameters are affine in theta, and each stands in the place of its own element.
     reported, slope = value_and_jacobian(problem.report, start)
     chosen = jnp.eye(len(start))[tested]
-    others = jnp.eye(len(start))[jnp.argsort(chosen.sum(0))[: len(start) - len(tested)]]
+    kept = jnp.argsort(chosen.sum(0))[: len(start) - len(tested)]
+    others = jnp.eye(len(start))[kept]
     solve = chosen.T @ inverse(slope[tested] @ chosen.T)
     theta, sound = start + solve @ (values - reported[tested]), problem.earlier_status() == Status.OK
-    held, exact = jnp.asarray(False), None
+    held, exact, estimated = jnp.asarray(False), None, jnp.zeros((), int)
     if len(others):
-        null = Altered.of(problem, theta, others.T - solve @ slope[tested] @ others.T)
+        null = Altered.of(problem, theta, others.T - solve @ slope[tested] @ others.T, kept=kept)
         path = follow(null, replace(settings, method="cue"))
         theta, sound = null.full(path.last.theta), path.verdict(path.overidentified)[0] == Status.OK
-        held, exact = path.held, path.spread.exact
+        held, exact, estimated = path.held, path.spread.exact, estimated + path.free_count
     moments, spread, gram = reduced(problem), Spread.at(problem, settings.covariance, theta), problem.gram()
     spread = spread.updated(exact=exact)
     covariance = spread.matrix(theta)
@@ -79,16 +80,17 @@ def _profile(model: Estimator, sample: Sample, start: Array | None, tested: Arra
     keep = independent(covariance, ~held & distinct) | held
     weight = Weight.inverting(covariance, keep)
     residual = weight.whiten(moments.total(theta))
-    orthonormal, _ = orthogonalise(weight.whiten(minimise.decorrelated_jacobian(theta, moments, spread, weight)))
-    blank = jnp.where(
-        sound & (keep.sum() >= len(theta)) & ((keep & ~held).sum() < problem.sample.count_clusters()), 0.0, jnp.nan
-    )
+    free = None if region is None else region.free(theta).at[tested].set(True)
+    jacobian = minimise.decorrelated_jacobian(theta, moments, spread, weight)
+    orthonormal, _ = orthogonalise(weight.whiten(jacobian), free=free)
+    enough = problem.known_covariance | ((keep & ~held).sum() < problem.sample.count_clusters())
+    blank = jnp.where(sound & (keep.sum() >= estimated + len(tested)) & enough, 0.0, jnp.nan)
     # A moment that was left out for having no variance, and yet is not zero, rejects the values outright.
     gaps = jnp.abs(moments.total(theta) - covariance @ (weight.root.T @ residual))
     blank += jnp.where((distinct & ~keep & (gaps > 1e-2 * jnp.sqrt(jnp.abs(diagonal(covariance))))).any(), jnp.inf, 0.0)
     score = orthonormal.T @ residual
     s, k = residual @ residual + blank, score @ score + blank
-    return WeakStatistics(s, keep.sum() - len(others), k, jnp.asarray(len(tested))), problem.report(theta)
+    return WeakStatistics(s, keep.sum() - estimated, k, jnp.asarray(len(tested))), problem.report(theta)
 
 
 @host_program
@@ -171,6 +173,8 @@ def confidence_set(fitted: Fitted, names: str | Sequence[str], grid: Any, test: 
     if len(axes) != len(names):
         raise SpecificationError(f"grid needs one list of values for each of {listing(names)}.")
     centres, errors = fitted.fit.values[places], np.sqrt(np.diag(fitted.fit.cov))[places]
+    # A parameter that is fixed or on a bound has no standard error to scale the grid.
+    errors = np.where(errors > 0, errors, np.where(centres == 0, 0.1, np.abs(centres) / 10))
     probes = centres + errors * np.concatenate([-_PROBES, [0], _PROBES])[:, None]
     if len(names) > 1:
         lines = np.concatenate([probes, centres + errors * _steps(101)[:, None]])

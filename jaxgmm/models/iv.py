@@ -52,13 +52,14 @@ class _Regression(Instrumented):
 
     def starts(self) -> Array:
         if self.linear or self.x_centre is not None:
-            return jnp.zeros((1, len(self.sample.first_part()["x"]) + (self.x_centre is not None)))
+            zeros = jnp.zeros((1, len(self.sample.first_part()["x"]) + (self.x_centre is not None)))
+            return zeros if self.linear or self.sample.centred else zeros.at[0, 0].set(jnp.log(self.sample.mean("y")))
         # As near to a constant mean as the regressors can come, which is where a model with a constant starts.
         gram, sums = self.sample.sum(
             lambda part: (inner(part["x"] * part.mass[None], part["x"]), part["x"] @ part.mass)
         )
         return jax.lax.stop_gradient(
-            Weight.inverting(gram, independent(gram)).times(sums) * jnp.log(self.sample.centre("y"))
+            Weight.inverting(gram, independent(gram)).times(sums) * jnp.log(self.sample.mean("y"))
         )[None]
 
     def residuals(self, theta: Array, part: Sample) -> list[Array]:
@@ -80,7 +81,7 @@ class _Regression(Instrumented):
 def _regression(sample: Sample, constant: bool, error: str) -> _Regression:
     if not constant:
         return _Regression(sample, None, None, jnp.zeros(()), error)
-    level = sample.centre("y") if error == "linear" else jnp.log(sample.centre("y"))
+    level = sample.centre("y") if error == "linear" else jnp.log(sample.mean("y")) * sample.centred
     return _Regression(sample, sample.centre("x"), sample.centre("z"), level, error)
 
 
@@ -167,7 +168,7 @@ class _InstrumentedRegression(Regression[_Found]):
             problem = _regression(stage, self._constant, "linear")
             found, own = engine.run(lambda _: problem, stage, settings)
             squares = stage.sum(lambda part: inner(problem.residuals(found.theta, part)[0] ** 2, part.mass))
-            return _FirstStage(found, own.last.efficient, squares)
+            return _FirstStage(found.updated(inside=None), own.last.efficient, squares)
 
         stages = jax.lax.map(first_stage, jnp.array(endogenous)) if endogenous else None
         return _Found(stages, sargan(path) if self.method == "one-step" else None)

@@ -9,6 +9,7 @@ import pandas as pd
 from ..errors import SpecificationError
 
 _MAIN, _OTHER = "C0", "C3"
+_MOST_LABELS = 15
 
 
 def _text(label: object) -> str:
@@ -47,6 +48,16 @@ def coefficients(table: pd.DataFrame, level: float, ax: Any) -> Any:
     ax.errorbar(table["estimate"], places, xerr=_margins(table), fmt="o", color=_MAIN, capsize=3)
     ax.set_yticks(places, map(_text, table.index))
     ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"Estimate and {level:.0%} interval")
+    return ax
+
+
+def fitted_moments(table: pd.DataFrame, critical: float, level: float, ax: Any) -> Any:
+    (ax,) = _panels(ax, size=(5.0, 4.6))
+    ax.axline((table["target"].mean(),) * 2, slope=1, color="grey", linestyle="--", linewidth=0.8)
+    ax.errorbar(table["target"], table["fitted"], xerr=critical * table["std_error"], fmt="o", color=_MAIN, lw=0.8)
+    for name, row in table.iterrows() if len(table) <= _MOST_LABELS else ():
+        ax.annotate(_text(name), (row["target"], row["fitted"]), (4, 4), textcoords="offset points", fontsize=8)
+    ax.set(xlabel=f"Target and {level:.0%} interval", ylabel="Fitted")
     return ax
 
 

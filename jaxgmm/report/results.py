@@ -15,6 +15,7 @@ from ..inference.bootstrap import Bootstrap, bootstrap
 from ..inference.delta import is_semidefinite, linearised, propagated
 from ..inference.fitted import Fitted, Prepared
 from ..inference.hypothesis import HypothesisTest
+from ..inference.inside import View
 from ..inference.names import Names
 from ..inference.restrictions import linear_restrictions, targets
 from . import plots
@@ -89,7 +90,8 @@ class Common:
     j_stat: HypothesisTest
     df_resid: int | None
     notes: list[str]
-    # The summary's "title" and "facts", the "clusters" column, and the "cov" of `params` and `nuisance` together.
+    # The summary's "title" and "facts", the "clusters" column, the "cov" of `params` and `nuisance` together, and
+    # the method's own "tests".
     _head: dict[str, Any]
     _origin: Origin
 
@@ -112,6 +114,9 @@ class Results(Common):
 
     tests: dict[str, HypothesisTest] = field(default_factory=dict)
     baseline: "Results | None" = None
+
+    def __post_init__(self) -> None:
+        self.tests = self._head.get("tests", {}) | self.tests
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._origin.pickled(self)
@@ -205,7 +210,38 @@ class Results(Common):
 
         With `standardized`, both are in standard errors.
         """
-        return local.sensitivity(self._origin.fitted, standardized)
+        self._origin.fitted.require_success()
+        return View(self._origin.fitted).sensitivity(standardized)
+
+    @property
+    def objective(self) -> float:
+        """What the last step minimised: g'Wg for the moments' means g, or the likelihood ratio over the count."""
+        return View(self._origin.fitted).objective()
+
+    @property
+    def jacobian(self) -> pd.DataFrame:
+        """The slope of each moment's mean in each parameter, at the estimate."""
+        return View(self._origin.fitted).jacobian()
+
+    @property
+    def weight(self) -> pd.DataFrame:
+        """The last step's W."""
+        return View(self._origin.fitted).weight()
+
+    @property
+    def moment_table(self) -> pd.DataFrame:
+        """Each moment's mean at the estimate, with a standard error and z that allow for the estimation."""
+        return View(self._origin.fitted).moment_table()
+
+    @property
+    def minima(self) -> pd.DataFrame:
+        """The distinct minima that the last step's searches reached, best first."""
+        return View(self._origin.fitted).minima()
+
+    @property
+    def implied_probabilities(self) -> pd.Series:
+        """Of each cluster (or row), under the methods "el", "et" and "etel"."""
+        return local.implied_probabilities(self._origin.fitted)
 
     def weak_test(self, values: Mapping[str, float], test: str = "S") -> HypothesisTest:
         """Test a dict of `values` under weak identification. `test` is Stock and Wright's "S" or Kleibergen's "K"."""
@@ -250,7 +286,7 @@ class Results(Common):
 
     def __maketables_stat__(self, key: str) -> object:
         stats = {
-            "N": self.nobs,
+            "N": self.nobs or None,
             "n_groups": self.n_entities,
             "n_moments": self.n_moments,
             "se_type": self._head["facts"]["Covariance"],

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -14,6 +14,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_i
 _RULE_DEPTH = 2
 # XLA turns these constant powers into a product and a root, many times faster than a general power.
 _CHEAP_POWERS = (2.0, 0.5)
+
+Wrap = Callable[[Jaxpr, Callable[..., list[Any]]], Callable[..., list[Any]]]
 
 
 class Program:
@@ -60,6 +62,23 @@ def alone(jaxpr: Jaxpr, equation: JaxprEqn) -> Jaxpr:
     """One equation as a function of its distinct variables."""
     inputs = list(dict.fromkeys(atom for atom in equation.invars if not isinstance(atom, Literal)))
     return jaxpr.replace(constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation])
+
+
+def _function_of(jaxpr: Jaxpr) -> Callable[..., list[Any]]:
+    return lambda *inputs: jax.core.eval_jaxpr(jaxpr, [], *inputs)
+
+
+def walk(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any], wrap: Wrap) -> list[Any]:
+    """Evaluate a jaxpr, with each equation's function replaced by `wrap(equation alone, function)`."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+    for single in (alone(jaxpr, equation) for equation in jaxpr.eqns):
+        call = wrap(single, _function_of(single))
+        values.update(zip(single.eqns[0].outvars, call(*read(single.invars)), strict=True))
+    return read(jaxpr.outvars)
 
 
 def without_numbers(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:

@@ -16,10 +16,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr
 
+from .derivatives import forwards
 from .node import Node, Tree, static
-from .program import Program, alone, array_bytes, is_key, without_numbers
+from .program import Program, array_bytes, is_key, walk, without_numbers
 
 _context, _traces = jax.make_user_context(), count(1)
 _TRACES_BETWEEN_SWEEPS = 32
@@ -58,24 +59,17 @@ class Traced(Node):
     program: Program = static()
 
     def __call__(self, *arguments: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(arguments))
+        outputs = forwards(self.program.jaxpr, self.constants, jax.tree.leaves(arguments))
         return self.program.structure.unflatten(outputs)
 
     def keeping_draws(self, key: jax.Array) -> Any:
         """Call a function of a key, storing its random numbers. XLA would remake them in each reader."""
-        jaxpr = self.program.jaxpr
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*self.constants, key], strict=True))
 
-        def read(atoms: Any) -> list[Any]:
-            return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+        def stored(single: Jaxpr, call: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
+            draws = any(map(is_key, single.invars)) and not any(map(is_key, single.outvars))
+            return (lambda *inputs: jax.lax.optimization_barrier(call(*inputs))) if draws else call
 
-        for equation in jaxpr.eqns:
-            single = alone(jaxpr, equation)
-            outputs = jax.core.eval_jaxpr(single, [], *read(single.invars))
-            if any(map(is_key, single.invars)) and not any(map(is_key, equation.outvars)):
-                outputs = jax.lax.optimization_barrier(outputs)
-            values.update(zip(equation.outvars, outputs, strict=True))
-        return self.program.structure.unflatten(read(jaxpr.outvars))
+        return self.program.structure.unflatten(walk(self.program.jaxpr, self.constants, [key], stored))
 
     def digest(self) -> str:
         """Of the program and its numbers."""

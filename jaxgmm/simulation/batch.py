@@ -88,7 +88,7 @@ class Batch:
             drawing = single.trace(self.draw, np.int64(0), np.uint32(0))
             drawn = drawing.out_info
             samples = [jax.eval_shape(partial(road.read_arrays, model), drawn) for model in models]
-            self.labels = [model.labels(sample, ()) for model, sample in zip(models, samples, strict=True)]
+            self.labels = [model.named(sample) for model, sample in zip(models, samples, strict=True)]
             for labels in self.labels:
                 check_counts(labels)
             self.models = [model.bind(sample) for model, sample in zip(models, samples, strict=True)]

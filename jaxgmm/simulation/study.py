@@ -48,14 +48,16 @@ class Study:
         """One row for each parameter, over the replications that converged; `failed` counts the rest.
 
         `mcse_*` are the Monte Carlo standard errors of the figures that they name. `level` is that of the
-        intervals, and one less the size of J.
+        intervals, and one less the size of J. `no_interval` counts the times that a parameter was fixed or on a
+        bound, which `coverage` leaves out.
         """
         critical = critical_value(level)
         params, errors = self.params[self.converged], self.std_errors[self.converged]
         gaps, count = params - self.truth, len(params) or np.nan
         squares, sd = gaps**2, params.std()
         rmse = squares.mean() ** 0.5
-        coverage = (gaps.abs() <= critical * errors).mean().where(self.truth.notna())
+        coverage = (gaps.abs() <= critical * errors).astype(float).where(errors.notna()).mean()
+        coverage, lacking = coverage.where(self.truth.notna()), errors.isna().sum()
         pvalues = self.j_pvalues.dropna()
         rejection = (pvalues < 1 - level).mean()
         return pd.DataFrame(
@@ -73,10 +75,11 @@ class Study:
                 "mcse_bias": sd / count**0.5,
                 "mcse_sd": ((params - params.mean()) ** 2).std() / (2 * sd * count**0.5),
                 "mcse_rmse": squares.std() / (2 * rmse * count**0.5),
-                "mcse_coverage": (coverage * (1 - coverage) / count) ** 0.5,
+                "mcse_coverage": (coverage * (1 - coverage) / (count - lacking)) ** 0.5,
                 "mcse_j_rejection": (rejection * (1 - rejection) / (len(pvalues) or np.nan)) ** 0.5,
                 "failed": int((~self.converged).sum()),
             }
+            | ({"no_interval": lacking} if lacking.any() else {})
         )
 
     def plot(self, names: str | Sequence[str] | None = None, ax: Any = None) -> Any:

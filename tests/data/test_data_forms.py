@@ -3,6 +3,7 @@
 import io
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -196,7 +197,7 @@ def test_hopeless_models_are_refused_before_compiling(build, message):
     [
         (lambda p, row: jnp.eye(2) * count_residual(p, row), "wrong shape"),
         (lambda p, row: None, "wrong shape"),
-        (lambda p, row: count_residual(p, row) * jnp.ones(3), "wrong shape: 3 values for 1"),
+        (lambda p, row: jax.pure_callback(np.exp, row["y"], p["a"]), "A callback needs"),
         (lambda p, row: row["y"] - np.exp(p["a"]), "calls NumPy"),
         (lambda p, row: row["y"] - math.exp(p["a"]), "into a Python number"),
         (lambda p, row: row["y"] if p["a"] > 0 else 0.0, "branches in Python"),

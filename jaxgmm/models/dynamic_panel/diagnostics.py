@@ -37,7 +37,7 @@ def diagnostics(path: Path, settings: engine.Settings) -> Diagnostics:
     subsets = np.array(list(_subsets(problem.sample.layout, problem.periods).values()), bool).reshape(
         -1, len(last.total)
     )
-    testable = np.flatnonzero((~subsets).sum(1) >= len(last.theta))
+    testable = np.flatnonzero((~subsets).sum(1) >= len(last.theta) - (problem.region.fixed if problem.region else 0))
 
     def without(subset: Array) -> Array:
         keep = problem.weightable(path.weighting, path.distinct & ~subset)
@@ -110,7 +110,7 @@ def difference_in_hansen(
     subsets = _subsets(fitted.sample.layout, len(fitted.record.periods))
     for (name, subset), without in zip(subsets.items(), found.without, strict=True):
         df, label = int((subset & fitted.fit.distinct).sum()), f"Difference in J, {name}"
-        if (~subset).sum() >= len(fitted.fit.theta) and 0 < df <= j.df:
+        if (~subset).sum() >= len(fitted.fit.theta) - len(fitted.labels.fixed) and 0 < df <= j.df:
             test = HypothesisTest.chi2(label, null, j.stat - without, df)
             rows[name] = (without, j.df - df, test.stat, df, test.pval)
         else:

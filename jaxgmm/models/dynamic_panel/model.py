@@ -116,9 +116,8 @@ class DynamicPanel(PanelModel[Diagnostics]):
         layout = sample.layout
         system = self._system(layout.groups, layout.sources)
         ordinary = [key for group, key in zip(system.groups, system.keys, strict=True) if isinstance(group, Instrument)]
-        centres = (
-            {key: stop_gradient(grid_mean(sample, key)) for key in ("y", "x", *ordinary)} if system.constant else None
-        )
+        shifted = ("y", "x", *ordinary) * system.constant
+        centres = {key: stop_gradient(grid_mean(sample, key)) * sample.centred for key in shifted} or None
 
         def arrange(part: Sample) -> Sample:
             present = part[seen("y")]

@@ -1,7 +1,7 @@
 """GMM on the user's own moment function."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import field
+from dataclasses import KW_ONLY, field
 from functools import partial
 from typing import Any, Self, cast
 
@@ -11,28 +11,40 @@ import numpy as np
 from jax import Array
 
 from ...core import engine
-from ...core.covariance import Unadjusted
-from ...core.path import Path, Status
-from ...core.sample import Sample
+from ...core.covariance import HAC, Unadjusted
+from ...core.path import Path
+from ...core.problem import all_starts
+from ...core.sample import Sample, Values
 from ...data.blocks import arrange
-from ...data.formula import INTERCEPT, Terms
-from ...data.instruments import MAX_MOMENTS
+from ...data.formula import INTERCEPT, Terms, as_term
 from ...data.new_data import residuals_on
 from ...data.reader import Record
-from ...data.source import Data
+from ...data.rows import Rows
+from ...data.source import Data, Keys
 from ...data.table import no_such_column
 from ...errors import DataError, EstimationError, SpecificationError, listing
+from ...estimator.function import (
+    IMAGINARY,
+    OF_A_ROW,
+    Row,
+    checked_start,
+    checked_weight,
+    explain_jumps,
+    inspect_moments,
+    require_differentiable,
+    signature_of,
+    trace_moments,
+)
 from ...estimator.model import Model
-from ...estimator.parameters import as_floats, parameter_names
-from ...estimator.verdict import SMOOTH_IT, unidentified_error
+from ...estimator.parameters import parameter_names
 from ...inference.classical import sargan, sargan_test
 from ...inference.fitted import Fitted, Labels
 from ...report.results import Common, Results
 from ...runtime.compile import host_program
-from ...runtime.inspection import may_jump, reduces_a_number
+from ...runtime.inspection import reduces_a_number
 from ...runtime.node import traced
 from ...runtime.tracing import Traced, outside_randomness
-from .function import IMAGINARY, Row, inspect_moments, signature_of, trace_moments
+from .instruments import InstrumentSet, frozen, instrument_sets
 from .moments import Layout, UserMoments, UserResiduals
 
 
@@ -53,20 +65,24 @@ class GMM(Model[Array | None]):
     """GMM on your own moments.
 
     moments: A pure JAX function `moments(params, row)` that returns one row's moments as a vector, list or dict.
-        `row` maps column names to values.
+        `row` maps column names, and terms such as "lag(y)" or "log(c / lag(c))", to values.
     start: Starting values, as a dict, an array or any pytree. `params` has its structure.
-    instruments: Terms such as "z1 + z2", with a constant implied. The function then returns the residual instead,
-        and a list of such strings goes with a vector of residuals.
+    instruments: Terms such as "z1 + z2", or a list of terms and `Lags`, with a constant implied. The function
+        then returns residuals instead. They share these instruments, unless there is a list with a set for each.
     initial_weight: The first step's weight matrix. By default it is (Z'Z)⁻¹ with instruments, else the identity.
     """
 
     results_type = GMMResults
-    shaped_by = ("instruments",)
+    shaped_by = ("instruments", "entity", "time", "time_step")
 
     moments: Callable[..., Any] = traced()
     start: Any = traced()
-    instruments: str | Sequence[str] | None = None
+    instruments: Any = None
     initial_weight: Any = traced(default=None)
+    _: KW_ONLY
+    entity: str | None = None
+    time: str | None = None
+    time_step: float | str | None = None
     # Set once `moments` is traced, after which the function can no longer be inspected.
     _traced_for: Layout | None = field(default=None, init=False, repr=False)
 
@@ -74,24 +90,22 @@ class GMM(Model[Array | None]):
         super().__post_init__()
         if not callable(self.moments):
             raise SpecificationError(f"moments={self.moments!r} is not a function. Pass moments(params, row).")
-        object.__setattr__(self, "start", as_floats(self.start))
-        if (count := sum(np.size(leaf) for leaf in jax.tree.leaves(self.start))) > MAX_MOMENTS:
-            raise SpecificationError(
-                f"start has {count:,} parameters, and a model has at most {MAX_MOMENTS:,} moments. Use fewer."
-            )
-        if isinstance(self.instruments, list):
-            object.__setattr__(self, "instruments", tuple(self.instruments))
-        if self.initial_weight is not None and not isinstance(self.initial_weight, jax.core.Tracer):
-            object.__setattr__(self, "initial_weight", _checked_weight(self.initial_weight))
-        if not self._sides and isinstance(self.covariance, Unadjusted):
+        object.__setattr__(self, "start", checked_start(self.start))
+        object.__setattr__(self, "instruments", frozen(self.instruments))
+        if self.initial_weight is not None:
+            object.__setattr__(self, "initial_weight", checked_weight("initial_weight", self.initial_weight))
+        if self.time is None and (self.time_step is not None or any(each.lags for each in self._sets)):
+            raise SpecificationError("jg.Lags and time_step need to know each row's time. Give time=.")
+        if self.entity is not None and isinstance(self.covariance, HAC):
+            raise SpecificationError("HAC is for one time series. Leave out covariance, to cluster by entity.")
+        if not self._sets and isinstance(self.covariance, Unadjusted):
             raise SpecificationError(
                 "jg.Unadjusted() must tell residuals from instruments. Return the residual and pass instruments=."
             )
 
     @property
-    def _sides(self) -> list[Terms]:
-        texts = self.instruments if isinstance(self.instruments, tuple) else [self.instruments]
-        return [] if self.instruments is None else [Terms(cast(str, text)) for text in texts]
+    def _sets(self) -> list[InstrumentSet]:
+        return instrument_sets(self.instruments)
 
     def _absent(self, why: Callable[[str], DataError]) -> Callable[[str], Exception]:
         keys = list(self.start) if isinstance(self.start, Mapping) else []
@@ -111,24 +125,30 @@ class GMM(Model[Array | None]):
             )
 
     def read(self, data: Data) -> Sample:
+        columns = data.shapes(self.entity is not None)
         if self._traced_for is None:
-            row, function = inspect_moments(self.moments, self.start, data.shapes(), self._absent(data.absent))
+            row, function = inspect_moments(self.moments, self.start, columns, self._absent(data.absent))
             self._warn_of_traps(function, row, data.warn)
         else:
             row, function = dict(self._traced_for.row), self._function
         used, returned = signature_of(function, self.start, row)
-        rows, count = data.rows(self._sides, used), sum(not name.endswith(IMAGINARY) for name in returned)
-        values = {name: rows.numbers(name, column.dtype) for name, column in used.items()}
-        sets = [rows.columns(terms) for terms in self._sides]
-        if sets and len(sets) != count:
+        sets = [each.of_a_series(columns) for each in self._sets] if self.entity is None else self._sets
+        if len(sets) not in (0, 1, count := sum(not name.endswith(IMAGINARY) for name in returned)):
             raise SpecificationError(
                 f"moments(params, row) returned the wrong shape: {count} values for {len(sets)} set(s) of "
-                "instruments. With instruments=, return one residual for each set, and do not multiply by instruments."
+                "instruments. Return one residual for each set, or give one set for all, as in 'z1 + z2'."
             )
-        values |= {f"instruments {e}": columns.values for e, columns in enumerate(sets)}
-        return rows.sample(
-            values, Layout(tuple(sorted(row.items())), tuple(used), returned, tuple(z.names for z in sets))
-        )
+        terms = {name: term for name in used if name not in columns and (term := as_term(name, columns))}
+        keys = Keys(self.entity, self.time, self.time_step) if self.entity or self.time else None
+        rows = data.rows([*terms.values(), *(each.terms for each in sets)], [n for n in used if n not in terms], keys)
+        values = {
+            name: rows.filled(_single(rows, name, terms[name]) if name in terms else rows.numbers(name, column.dtype))
+            for name, column in used.items()
+        }
+        instruments = [each.columns(rows) for each in sets]
+        values |= {f"instruments {e}": z.values for e, z in enumerate(instruments)}
+        layout = Layout(tuple(sorted(row.items())), tuple(used), returned, tuple(z.names for z in instruments))
+        return rows.sample(values, layout, nested=False)
 
     def bind(self, sample: Sample) -> Self:
         layout, row = sample.layout, dict(sample.layout.row)
@@ -141,6 +161,8 @@ class GMM(Model[Array | None]):
             raise SpecificationError(
                 f"initial_weight has shape {shape}. With {count} moments it must be {(count, count)}."
             )
+        if self.se in ("windmeijer", "misspecification"):
+            require_differentiable(function.program, len(jax.tree.leaves(self.start)), OF_A_ROW, twice=True)
         return self.updated(moments=function, _traced_for=layout)
 
     def _trace(self, row: Row) -> Traced:
@@ -157,7 +179,7 @@ class GMM(Model[Array | None]):
     def problem(self, sample: Sample) -> UserMoments:
         if self.instruments is None:
             return UserMoments(sample, self._function, self.start, self.initial_weight)
-        centres = [sample.centre(f"instruments {e}") if z.intercept else None for e, z in enumerate(self._sides)]
+        centres = [sample.centre(f"instruments {e}") if z.terms.intercept else None for e, z in enumerate(self._sets)]
         if self.initial_weight is not None:
             # The user's weight is for the instruments as they are.
             centres = [None if centre is None else 0 * centre for centre in centres]
@@ -168,7 +190,9 @@ class GMM(Model[Array | None]):
         moments = layout.returned
         if self.instruments is not None:
             prefixes = [f"{name.replace('moment', 'residual')}: " if len(moments) > 1 else "" for name in moments]
-            sets = [(INTERCEPT,) * z.intercept + own for z, own in zip(self._sides, layout.instruments, strict=True)]
+            sets = [
+                (INTERCEPT,) * z.terms.intercept + own for z, own in zip(self._sets, layout.instruments, strict=True)
+            ]
             moments = tuple(prefix + name for prefix, e in zip(prefixes, layout.sets, strict=True) for name in sets[e])
         names, order = parameter_names(self.start)
         return Labels("GMM", None, names, moments, order=order)
@@ -187,15 +211,17 @@ class GMM(Model[Array | None]):
         return sargan(path) if self.instruments is not None and self.method == "one-step" else None
 
     def explain(self, fitted: Fitted, found: Array | None) -> None:
-        function, status = cast(GMM, fitted.bound).moments, fitted.fit.status
-        if may_jump(cast(Traced, function).program.jaxpr, len(jax.tree.leaves(self.start))):
-            if status == Status.UNIDENTIFIED:
-                raise unidentified_error(fitted.fit, fitted.labels, f" {SMOOTH_IT}")
-            if status == Status.NOT_CONVERGED:
-                fitted.record.notes.append(SMOOTH_IT)
+        explain_jumps(cast(GMM, fitted.bound)._function, self.start, fitted)
 
     def report(self, common: Common, fitted: Fitted, found: Array | None) -> Results:
         return GMMResults(**vars(common), tests={} if found is None else sargan_test(fitted.fit, found))
+
+
+def _single(rows: Rows, name: str, term: Terms) -> Values:
+    columns = rows.columns(term)
+    if columns.names != (term.text,) and (len(columns.names) != 1 or columns.names[0].endswith("]")):
+        raise SpecificationError(f"row[{name!r}] must be one number in each row. Make it a column first.")
+    return columns.values[0]
 
 
 @host_program
@@ -204,28 +230,11 @@ def _returned(model: GMM, sample: Sample, theta: Array) -> Array:
 
 
 def _is_broken(model: GMM, part: Sample) -> Array:
-    problem = model.problem(part)
-    start = problem.starts()[0] * (not problem.linear)
+    problem = cast(UserMoments, model.posed(part))
+    start = all_starts(problem)[0] * (not problem.linear)
     value, slope = jax.jvp(lambda theta: problem.returned(theta, part), (start,), (jnp.ones_like(start),))
     return part.present & ~(jnp.isfinite(value) & jnp.isfinite(slope)).all(0)
 
 
 _broken_rows = host_program(_is_broken)
 _count_broken = host_program(lambda model, sample: sample.sum(lambda part: _is_broken(model, part).sum()))
-
-
-def _checked_weight(weight: Any) -> np.ndarray:
-    matrix = np.array(weight, float)
-    if (
-        matrix.ndim == 2
-        and len(matrix) == matrix.shape[1]
-        and np.isfinite(matrix).all()
-        and (np.diag(matrix) >= 0).all()
-    ):
-        used = np.diag(matrix) > 0
-        scale = np.sqrt(np.diag(matrix)[used])
-        unit = matrix[np.ix_(used, used)] / np.outer(scale, scale)
-        symmetric = np.allclose(unit, unit.T, atol=1e-6) and not matrix[~used].any()
-        if used.any() and symmetric and np.linalg.eigvalsh(unit).min() > 0:
-            return (matrix + matrix.T) / 2
-    raise SpecificationError("initial_weight must be a symmetric, positive definite matrix with a row for each moment.")

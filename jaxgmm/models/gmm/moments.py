@@ -12,9 +12,9 @@ from jax.scipy.linalg import block_diag
 from ...core.centring import centring_map, with_constant
 from ...core.problem import Instrumented, Problem
 from ...core.sample import Sample
+from ...estimator.function import IMAGINARY, REAL
 from ...runtime.inspection import is_affine, may_jump
 from ...runtime.tracing import Traced
-from .function import IMAGINARY, REAL
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,8 @@ class Layout:
     @property
     def sets(self) -> list[int]:
         """Each residual's set of instruments. The two parts of a complex one share theirs."""
+        if len(self.instruments) == 1:
+            return [0] * len(self.returned)
         return [self.returned.index(name.replace(IMAGINARY, REAL)) for name in self.returned]
 
 
@@ -39,6 +41,10 @@ class UserMoments(Problem):
     @property
     def linear(self) -> bool:
         return is_affine(self.function.program.jaxpr, len(jax.tree.leaves(self.start)))
+
+    @property
+    def users_start(self) -> bool:
+        return True
 
     @property
     def may_jump(self) -> bool:

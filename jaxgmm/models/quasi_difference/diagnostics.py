@@ -108,6 +108,7 @@ def diagnostics(fit: engine.Fit, path: Path, settings: engine.Settings) -> Diagn
     if isinstance(settings.covariance, Unadjusted):
         robust = Spread(problem, None, Robust()).matrix(theta)
         jacobian = decorrelated_jacobian(theta, problem, path.spread, path.last.weight)
+        jacobian = jacobian if fit.free is None else jacobian * fit.free[None, :]
         hansen = linear_j(path.last.total, jacobian, robust, independent(robust, fit.distinct))
     time_effects = with_cov(_time_effects, _variance_of_means(problem, theta))
     return Diagnostics(with_cov(_psi), time_effects, _constant_psi(problem, fit.distinct), hansen)

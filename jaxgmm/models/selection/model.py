@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ...core import engine
+from ...core.methods import LIKELIHOODS
 from ...core.path import Path, Status
 from ...core.problem import Problem, value_and_jacobian
 from ...core.sample import Sample
@@ -79,12 +80,18 @@ class SelectionCorrected(Options[Findings]):
                 "The bootstrap cannot recentre two bandwidths at once. Use kernel='fourth-order' instead of "
                 "bias_correction."
             )
+        if self.bounds or self.method in LIKELIHOODS:
+            raise SpecificationError(
+                "bias_correction combines two fits, so it takes no bounds and no empirical likelihood. Use "
+                "kernel='fourth-order' instead."
+            )
         # Bierens (1987): the two estimates' leading biases are in the ratio rho.
         ratio = 2.0 if self.bias_correction is True else self.bias_correction
         rho = ratio ** -KERNELS[self.kernel].order
 
         def at(widen: jax.Array) -> tuple[engine.Fit, Path, jax.Array]:
-            fit, path = engine.run(functools.partial(stages.build, self, widen=widen), sample, self.settings)
+            build = functools.partial(stages.build, self, widen=widen)
+            fit, path = engine.run(lambda sample: self.posed(sample, build), sample, self.settings)
             slope = value_and_jacobian(path.problem.report, fit.theta)[1]
             return fit, path, slope @ path.last.bread @ path.spread.scores(fit.theta)
 

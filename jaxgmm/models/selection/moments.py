@@ -35,9 +35,8 @@ class Outcome(Node):
         if equation.intercept:
             x = jnp.concatenate([1.0 * present[:, None], x], axis=1)
         mask = present[:, None]
-        centre = jax.lax.stop_gradient(jnp.where(mask, x, 0.0).sum((0, 2, 3)) / present.sum()) * coefficients.centrable(
-            equation
-        )
+        mean = jax.lax.stop_gradient(jnp.where(mask, x, 0.0).sum((0, 2, 3)) / present.sum())
+        centre = mean * coefficients.centrable(equation) * sample.centred
         y = jnp.where(present, jnp.moveaxis(sample[key], 1, 0), 0.0)
         return cls(y, jnp.where(mask, x - centre[None, :, None, None], 0.0), present, centre)
 

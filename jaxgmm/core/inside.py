@@ -1,0 +1,38 @@
+"""What a fit looked like from inside, in the engine's terms. inference/inside.py puts it in the user's."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..runtime.node import Node
+from .methods import Method
+from .path import Path, Tilting
+from .problem import linearise
+
+
+class Inside(Node):
+    total: Array
+    jacobian: Array
+    covariance: Array
+    bread: Array
+    # The root of the weight, and the factor that makes the weight one for means.
+    root: Array
+    factor: Array
+    mass: Array
+    to_engine: Array | None
+    # The slope of the reported values in `theta`.
+    slope: Array
+    objective: Array
+    # The reported values and the objective where each search ended, and whether it had converged.
+    searches: tuple[Array, Array, Array] | None
+    tilting: Tilting | None
+
+    @classmethod
+    def of(cls, path: Path, method: Method, slope: Array) -> "Inside":
+        problem, last, found = path.problem, path.last, path.searches
+        mass, by_gram = problem.sample.total_mass(), problem.initial_weight() is None and problem.gram() is not None
+        factor = mass**2 / problem.sample.count() if method.efficient else mass if by_gram else jnp.ones(())
+        jacobian = last.jacobian if last.free is None else linearise(path.moments, last.theta)[1]
+        searches = None if found is None else (jax.vmap(problem.report)(found.theta), found.objective, found.done)
+        picture = (last.total, jacobian, last.covariance, last.bread, last.weight.root, factor, mass)
+        return cls(*picture, problem.moment_map(), slope, method.objective(path), searches, path.tilting)

@@ -1,0 +1,135 @@
+"""Aggregate moments and their covariance: checked, and put in the order of a model's moments."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from ..errors import DataError, SpecificationError, listing
+from .entries import has_tracers
+from .source import Data, FrameData
+
+
+def _vector(target: Any) -> tuple[Any, list[str] | None]:
+    """The values, and their names if they have any. A dict's vectors are named as a model's are."""
+    xp = jnp if has_tracers(target) else np
+    if isinstance(target, Mapping):
+        parts = {str(name): xp.asarray(part, float) for name, part in target.items()}
+        names = [name + f"[{place}]" * part.ndim for name, part in parts.items() for place in range(part.size)]
+        return xp.concatenate([part.ravel() for part in parts.values()]), names
+    named = isinstance(target, pd.Series) and not isinstance(target.index, pd.RangeIndex)
+    values = xp.atleast_1d(xp.asarray(np.ma.filled(target, np.nan) if np.ma.isMaskedArray(target) else target, float))
+    if values.ndim != 1:
+        raise DataError(f"target has shape {values.shape}. Pass a vector, such as a matrix's upper triangle.")
+    return values, list(map(str, target.index)) if named else None
+
+
+def _matrix(cov: Any, count: int) -> Any:
+    xp = jnp if has_tracers(cov) else np
+    matrix = xp.atleast_1d(xp.asarray(cov, float))
+    if matrix.shape not in ((count,), (count, count)):
+        raise DataError(f"cov has shape {matrix.shape}. For {count} targets, pass {(count, count)} or the variances.")
+    return xp.diag(matrix) if matrix.ndim == 1 else matrix
+
+
+def _in_order(what: str, have: Sequence[str], wanted: Sequence[str]) -> np.ndarray:
+    if sorted(have) != sorted(wanted) or len(set(have)) < len(have):
+        odd = sorted(set(have) ^ set(wanted)) or [name for name in have if have.count(name) > 1]
+        raise DataError(f"{what} do not have the same names once each: see {listing(odd)}. Match them, or pass arrays.")
+    return np.array([have.index(name) for name in wanted])
+
+
+def _labelled(target: Any, cov: Any) -> tuple[Any, Any, list[str] | None]:
+    """`cov` is in the order of `target`, unless both have names."""
+    try:
+        values, names = _vector(target)
+        if isinstance(cov, Mapping | pd.Series):
+            cov, own = _vector(cov)
+            cov = cov if own is None or names is None else cov[_in_order("target and cov", own, names)]
+        elif isinstance(cov, pd.DataFrame) and not isinstance(cov.columns, pd.RangeIndex):
+            across = list(map(str, cov.columns))
+            down, names = across if isinstance(cov.index, pd.RangeIndex) else list(map(str, cov.index)), names or across
+            cov = cov.to_numpy(float)[np.ix_(*(_in_order("target and cov", own, names) for own in (down, across)))]
+        return values, _matrix(cov, len(values)), names
+    except (TypeError, ValueError) as error:
+        if isinstance(error, DataError):
+            raise
+        raise DataError(f"target and cov must hold numbers ({error}). Pass a vector and its covariance.") from error
+
+
+def _checked_simulations(simulations: Any) -> Any:
+    if not (simulations is None or has_tracers(simulations) or (np.ndim(simulations) == 0 and _positive(simulations))):
+        raise SpecificationError(
+            f"simulations={simulations!r} is not allowed. Use the simulated sample's size over the data's, such as 10."
+        )
+    return simulations
+
+
+def _positive(number: Any) -> bool:
+    return np.asarray(number).dtype.kind in "iuf" and bool(number > 0)
+
+
+def _require_covariance(values: np.ndarray, cov: np.ndarray, names: Sequence[object]) -> None:
+    if (broken := ~np.isfinite(values) | ~np.isfinite(np.diag(cov))).any() or not np.isfinite(cov).all():
+        broken = broken if broken.any() else ~np.isfinite(cov).all(1)
+        raise DataError(
+            f"target or cov is not finite for moments {listing(np.array(names, object)[broken])}. Leave those out."
+        )
+    scale = np.sqrt(np.where(np.diag(cov) == 0, 1.0, np.abs(np.diag(cov))))
+    unit = cov / np.outer(scale, scale)
+    if not np.allclose(unit, unit.T, atol=1e-6) or np.linalg.eigvalsh(unit).min() < -1e-10 * len(unit):
+        raise DataError("cov is not symmetric and positive semidefinite. Pass the covariance of target, in full.")
+
+
+def checked_targets(target: Any, cov: Any, simulations: Any) -> dict[str, Any]:
+    """As a table with a row for each moment, which is how results keep their data."""
+    values, cov, names = _labelled(target, cov)
+    _require_covariance(values, cov, names or range(len(values)))
+    table = {"target": values, "cov": (cov + cov.T) / 2} | ({} if names is None else {"name": np.array(names, object)})
+    factor = _checked_simulations(simulations)
+    return table if factor is None else table | {"simulations": np.full(len(values), float(factor))}
+
+
+class Targets(NamedTuple):
+    target: Any
+    cov: Any
+    simulations: Any = None
+    draws: Any = None
+
+    @classmethod
+    def of(cls, data: Data) -> "Targets":
+        if isinstance(data, FrameData):
+            table = data.reader.table
+            codes, names = table.codes("name") if "name" in table.names else (None, None)
+            target = pd.Series(table.numbers("target"), None if names is None else names[codes])
+            simulations = float(table.numbers("simulations")[0]) if "simulations" in table.names else None
+            return cls(target, table.numbers("cov").reshape(len(target), -1), simulations)
+        try:
+            given = cls(**data.arrays) if isinstance(data.arrays, Mapping) else cls(*tuple.__iter__(data.arrays))
+        except TypeError as error:
+            raise DataError(
+                "MinimumDistance takes (target, cov), or a dict of 'target', 'cov' and perhaps 'simulations' and "
+                "'draws'. Pass or return one of those."
+            ) from error
+        return given._replace(draws=jax.tree.map(jnp.asarray, given.draws))
+
+
+def aligned_targets(given: Targets, moments: Sequence[str]) -> tuple[tuple[str, ...], Any, Any]:
+    """The moments' names, the targets, and their covariance with the simulations' noise."""
+    values, cov, names = _labelled(given.target, given.cov)
+    if len(values) != len(moments):
+        raise DataError(f"model(params) returns {len(moments)} moments for {len(values)} targets. Make them match.")
+    unnamed = all(name.startswith("moment ") for name in moments)
+    # JAX sorts a dict's keys on its way through a program, so a traced dict's order means nothing.
+    shuffled = isinstance(given.target, Mapping) and len(given.target) > 1 and has_tracers(given.target)
+    if shuffled and (unnamed or not isinstance(given.cov, Mapping)):
+        raise DataError("A traced dict of targets has lost its order. Pass a vector in the order of the model's.")
+    if names is not None and not unnamed:
+        order = _in_order("model(params) and target", names, moments)
+        values, cov = values[order], cov[np.ix_(order, order)]
+    simulations = _checked_simulations(given.simulations)
+    names = names if unnamed and names is not None else list(moments)
+    return tuple(names), values, cov if simulations is None else cov * (1 + 1 / simulations)

@@ -1,0 +1,206 @@
+"""A user's moment function: traced, checked, and with its failures explained."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.path import Status
+from ..data.formula import as_term
+from ..data.instruments import MAX_MOMENTS
+from ..errors import JaxGMMError, SpecificationError
+from ..inference.fitted import Fitted
+from ..runtime.derivatives import forwards
+from ..runtime.inspection import inputs_used, may_jump
+from ..runtime.program import Program, equations
+from ..runtime.tracing import Traced, trace
+from .parameters import as_floats
+from .verdict import SMOOTH_IT, unidentified_error
+
+Row = dict[str, jax.ShapeDtypeStruct]
+REAL, IMAGINARY = " (real)", " (imaginary)"
+
+
+class Wording(NamedTuple):
+    """How errors speak of the function."""
+
+    call: str = "moments(params, row)"
+    returns: str = "It sees one row, and must return that row's moments"
+    fewer: str = "Return one row's moments alone, and fewer of them."
+    arguments: str = "`params` has the structure of `start`, and `row` maps each column name to one row's value."
+
+
+OF_A_ROW = Wording()
+
+
+def _named_vector(returned: Any, words: Wording) -> dict[tuple[str, ...], list[jax.Array]]:
+    """The moments as a list of vectors, under their names. Imaginary parts follow all the real ones."""
+    if isinstance(returned, Mapping):
+        parts = {str(name): part for name, part in returned.items()}
+    else:
+        parts = dict(enumerate(returned if isinstance(returned, list | tuple) else [returned]))  # type: ignore[arg-type]
+    try:
+        arrays = {name: jnp.asarray(part) for name, part in parts.items()}
+    except (TypeError, ValueError):
+        arrays = {}
+    if returned is None or not arrays or any(array.ndim > 1 or not array.size for array in arrays.values()):
+        shapes = jax.tree.map(np.shape, returned)
+        raise SpecificationError(
+            f"{words.call} returned the wrong shape: {shapes}. {words.returns} as a number, a vector, or a list or "
+            "dict of those."
+        )
+    if (count := sum(array.size for array in arrays.values())) > MAX_MOMENTS:
+        raise SpecificationError(
+            f"{words.call} returned {count:,} moments, over the limit of {MAX_MOMENTS:,}. {words.fewer}"
+        )
+    names: list[str] = []
+    for name, array in arrays.items():
+        for position in range(array.size):
+            stem = f"moment {len(names)}" if isinstance(name, int) else name + f"[{position}]" * array.ndim
+            names.append(stem + REAL * jnp.iscomplexobj(array))
+    names += [name.removesuffix(REAL) + IMAGINARY for name in names if name.endswith(REAL)]
+    vectors = [array.ravel() for array in arrays.values()]
+    halves = [vector.real for vector in vectors] + [vector.imag for vector in vectors if jnp.iscomplexobj(vector)]
+    return {tuple(names): [vector.astype(float) for vector in halves]}
+
+
+def _explain(error: Exception, absent: Callable[[str], Exception], words: Wording) -> Exception:
+    if isinstance(error, KeyError) and error.args:
+        return absent(error.args[0])
+    if isinstance(error, jax.errors.TracerArrayConversionError):
+        return SpecificationError(
+            f"{words.call} calls NumPy on a traced value. Use jax.numpy instead: jnp.exp, not np.exp."
+        )
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        return SpecificationError(
+            f"{words.call} branches in Python on a traced value (if, and, or, max). Use jnp.where or jnp.maximum."
+        )
+    if isinstance(error, jax.errors.ConcretizationTypeError | jax.errors.TracerIntegerConversionError) or isinstance(
+        error.__cause__, jax.errors.JAXTypeError
+    ):
+        return SpecificationError(
+            f"{words.call} turns a traced value into a Python number, as float(), math and NumPy do. Use jax.numpy."
+        )
+    return SpecificationError(f"{words.call} raised {type(error).__name__}: {error}. {words.arguments}")
+
+
+def trace_moments(
+    moments: Callable[..., Any], start: Any, row: Row, absent: Callable[[str], Exception], words: Wording = OF_A_ROW
+) -> Traced:
+    """`absent` gives the error for a name that the function looked up and did not find."""
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.float64), start)
+    try:
+        traced = trace(lambda params, row: _named_vector(moments(params, row), words), shapes, row)
+    except JaxGMMError:
+        raise
+    except Exception as error:
+        raise _explain(error, absent, words) from error
+    require_differentiable(traced.program, len(jax.tree.leaves(start)), words)
+    return traced
+
+
+@functools.lru_cache(maxsize=64)
+def require_differentiable(program: Program, parameters: int, words: Wording, twice: bool = False) -> None:
+    jaxpr = program.jaxpr
+
+    def pushed(constants: list[Any], params: list[Any], row: list[Any]) -> Any:
+        def once(params: list[Any]) -> Any:
+            return jax.jvp(lambda params: forwards(jaxpr, constants, [*params, *row]), (params,), (params,))
+
+        return jax.jvp(once, (params,), (params,)) if twice else once(params)
+
+    constants = [variable.aval for variable in jaxpr.constvars]
+    inputs: list[Any] = [variable.aval for variable in jaxpr.invars]
+    rows = [jax.ShapeDtypeStruct((2, *aval.shape), aval.dtype) for aval in inputs[parameters:]]
+    try:
+        found = jax.make_jaxpr(jax.vmap(pushed, (None, None, 0), axis_size=2))(constants, inputs[:parameters], rows)
+        names = {equation.primitive.name for equation in equations(found.jaxpr)}
+        reason = "a mutable array" if "new_ref" in names else None
+    except (NotImplementedError, TypeError, ValueError) as error:
+        reason = str(error).splitlines()[0]
+    if reason is not None and twice:
+        raise SpecificationError(
+            f"These standard errors need second derivatives of {words.call}, which JAX cannot take ({reason}). Use "
+            "se='sandwich', or write that part in plain jax.numpy."
+        )
+    if reason is not None:
+        raise SpecificationError(
+            f"JAX cannot batch {words.call} and differentiate it ({reason}). Write that part in plain jax.numpy, with "
+            "no jax.new_ref or .at[].apply. A callback needs vmap_method= and a jax.custom_jvp or jax.custom_vjp."
+        )
+
+
+def signature_of(traced: Traced, start: Any, row: Row) -> tuple[Row, tuple[str, ...]]:
+    """The columns that the moments depend on, and the moments' names."""
+    used = inputs_used(traced.program.jaxpr)[len(jax.tree.leaves(start)) :]
+    (names,) = traced.program.structure.node_data()[1]
+    return {name: row[name] for name, needed in zip(sorted(row), used, strict=True) if needed}, names
+
+
+class _TermWanted(Exception):
+    pass
+
+
+def inspect_moments(
+    moments: Callable[..., Any], start: Any, columns: Row, absent: Callable[[str], Exception]
+) -> tuple[Row, Traced]:
+    """All columns at the types that the function needs, the terms that it looks up, and the traced function."""
+    terms: Row = {}
+
+    def unknown(name: str) -> Exception:
+        return _TermWanted(name) if name not in terms and as_term(name, columns) else absent(name)
+
+    def traced_on(row: Row) -> tuple[Row, Traced]:
+        while True:
+            try:
+                return row | terms, trace_moments(moments, start, row | terms, unknown)
+            except _TermWanted as wanted:
+                terms[wanted.args[0]] = jax.ShapeDtypeStruct((), np.float64)
+
+    floats = {name: jax.ShapeDtypeStruct(column.shape, np.float64) for name, column in columns.items()}
+    try:
+        return traced_on(floats)
+    except SpecificationError:
+        # Floats cannot overflow silently, so whole numbers stay whole only where an index needs it.
+        if floats == columns:
+            raise
+        return traced_on(columns)
+
+
+def checked_start(start: Any) -> Any:
+    start = as_floats(start)
+    if (count := sum(np.size(leaf) for leaf in jax.tree.leaves(start))) > MAX_MOMENTS:
+        raise SpecificationError(
+            f"start has {count:,} parameters, and a model has at most {MAX_MOMENTS:,} moments. Use fewer."
+        )
+    return start
+
+
+def checked_weight(argument: str, weight: Any) -> Any:
+    if isinstance(weight, jax.core.Tracer):
+        return weight
+    matrix = np.array(weight, float)
+    if (
+        matrix.ndim == 2
+        and len(matrix) == matrix.shape[1]
+        and np.isfinite(matrix).all()
+        and (np.diag(matrix) >= 0).all()
+    ):
+        used = np.diag(matrix) > 0
+        scale = np.sqrt(np.diag(matrix)[used])
+        unit = matrix[np.ix_(used, used)] / np.outer(scale, scale)
+        symmetric = np.allclose(unit, unit.T, atol=1e-6) and not matrix[~used].any()
+        if used.any() and symmetric and np.linalg.eigvalsh(unit).min() > 0:
+            return (matrix + matrix.T) / 2
+    raise SpecificationError(f"{argument} must be a symmetric, positive definite matrix with a row for each moment.")
+
+
+def explain_jumps(function: Traced, start: Any, fitted: Fitted) -> None:
+    if may_jump(function.program.jaxpr, len(jax.tree.leaves(start))):
+        if fitted.fit.status == Status.UNIDENTIFIED:
+            raise unidentified_error(fitted.fit, fitted.labels, f" {SMOOTH_IT}")
+        if fitted.fit.status == Status.NOT_CONVERGED:
+            fitted.record.notes.append(SMOOTH_IT)
