@@ -28,12 +28,15 @@ def search(
     """The lowest minimum found from the starts, preferring those that stay finite."""
     runaway = moments.runaway if isinstance(moments, Problem) else lambda _: jnp.asarray(False)
 
+    def near(theta: Array) -> Local:
+        return local(theta if moments.region is None else moments.region.hair_inside(theta))
+
     def from_start(start: Array) -> Solution:
         if isinstance(solver, GaussNewton):
-            return gauss_newton(local, start, solver, moments.region, runaway, cautious)
+            return gauss_newton(near, start, solver, moments.region, runaway, cautious)
         # Implicit derivatives need the first-order condition to hold more tightly than optax leaves it.
         start = descend(solver, objective, start, moments.region)
-        return gauss_newton(local, start, GaussNewton(), moments.region, runaway, cautious)
+        return gauss_newton(near, start, GaussNewton(), moments.region, runaway, cautious)
 
     if len(starts) == 1:
         return from_start(starts[0])

@@ -193,14 +193,14 @@ def value_and_jacobian(function: Callable[[Array], Array], theta: Array) -> tupl
 def linearise(moments: Moments, theta: Array) -> tuple[Array, Array]:
     if isinstance(moments, Affine):
         return moments.total(theta), moments.slope
-    return value_and_jacobian(moments.total, theta)
+    return value_and_jacobian(moments.total, theta if moments.region is None else moments.region.hair_inside(theta))
 
 
 def reduced(problem: Problem) -> Moments:
     """The cheapest exact form of a problem's moments."""
     if not problem.linear:
         return problem
-    return Affine(*linearise(problem, jnp.zeros(problem.starts().shape[1])), problem.region)
+    return Affine(*value_and_jacobian(problem.total, jnp.zeros(problem.starts().shape[1])), problem.region)
 
 
 def has_closed_form(moments: Moments) -> bool:
@@ -214,7 +214,9 @@ def free_at(moments: Moments, theta: Array) -> Array | None:
 def all_starts(problem: Problem) -> Array:
     starts, further = problem.starts(), problem.further_starts
     starts = starts if further is None else jnp.concatenate([starts, further])
-    return starts if problem.region is None else problem.region.clip(starts)
+    if (region := problem.region) is None:
+        return starts
+    return jax.vmap(region.well_inside)(region.clip(starts)) if problem.users_start else region.clip(starts)
 
 
 def weight_matters(problem: Problem) -> bool:

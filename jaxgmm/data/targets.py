@@ -1,4 +1,4 @@
-"""Aggregate moments and their covariance: checked, and put in the order of a model's moments."""
+"""Aggregate moments and their covariance: checked, and matched with a model's moments."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ import pandas as pd
 from ..errors import DataError, SpecificationError, listing
 from .entries import has_tracers
 from .source import Data, FrameData
+from .table import Table
 
 
 def _vector(target: Any) -> tuple[Any, list[str] | None]:
@@ -35,25 +36,34 @@ def _matrix(cov: Any, count: int) -> Any:
     return xp.diag(matrix) if matrix.ndim == 1 else matrix
 
 
-def _in_order(what: str, have: Sequence[str], wanted: Sequence[str]) -> np.ndarray:
+def in_order(what: str, have: Sequence[str], wanted: Sequence[str]) -> np.ndarray:
     if sorted(have) != sorted(wanted) or len(set(have)) < len(have):
         odd = sorted(set(have) ^ set(wanted)) or [name for name in have if have.count(name) > 1]
         raise DataError(f"{what} do not have the same names once each: see {listing(odd)}. Match them, or pass arrays.")
     return np.array([have.index(name) for name in wanted])
 
 
-def _labelled(target: Any, cov: Any) -> tuple[Any, Any, list[str] | None]:
-    """`cov` is in the order of `target`, unless both have names."""
+def by_name(what: str, matrix: pd.DataFrame, names: Sequence[str] | None) -> tuple[np.ndarray, Sequence[str] | None]:
+    """A frame in the order of `names`, or of its columns, and its names if it has any."""
+    if isinstance(matrix.columns, pd.RangeIndex):
+        return matrix.to_numpy(float), None
+    across = list(map(str, matrix.columns))
+    down = across if isinstance(matrix.index, pd.RangeIndex) else list(map(str, matrix.index))
+    names = names or across
+    return matrix.to_numpy(float)[np.ix_(in_order(what, down, names), in_order(what, across, names))], names
+
+
+def _labelled(target: Any, cov: Any) -> tuple[Any, Any, list[str] | None, Sequence[str] | None]:
+    """With the names of each. `cov` is in the order of `target`, unless both have names."""
     try:
         values, names = _vector(target)
+        own: Sequence[str] | None = None
         if isinstance(cov, Mapping | pd.Series):
             cov, own = _vector(cov)
-            cov = cov if own is None or names is None else cov[_in_order("target and cov", own, names)]
-        elif isinstance(cov, pd.DataFrame) and not isinstance(cov.columns, pd.RangeIndex):
-            across = list(map(str, cov.columns))
-            down, names = across if isinstance(cov.index, pd.RangeIndex) else list(map(str, cov.index)), names or across
-            cov = cov.to_numpy(float)[np.ix_(*(_in_order("target and cov", own, names) for own in (down, across)))]
-        return values, _matrix(cov, len(values)), names
+            cov = cov if own is None or names is None else cov[in_order("target and cov", own, names)]
+        elif isinstance(cov, pd.DataFrame):
+            cov, own = by_name("target and cov", cov, names)
+        return values, _matrix(cov, len(values)), names, own
     except (TypeError, ValueError) as error:
         if isinstance(error, DataError):
             raise
@@ -86,11 +96,19 @@ def _require_covariance(values: np.ndarray, cov: np.ndarray, names: Sequence[obj
 
 def checked_targets(target: Any, cov: Any, simulations: Any) -> dict[str, Any]:
     """As a table with a row for each moment, which is how results keep their data."""
-    values, cov, names = _labelled(target, cov)
-    _require_covariance(values, cov, names or range(len(values)))
-    table = {"target": values, "cov": (cov + cov.T) / 2} | ({} if names is None else {"name": np.array(names, object)})
+    values, cov, names, in_cov = _labelled(target, cov)
+    _require_covariance(values, cov, names or in_cov or range(len(values)))
+    table = {"target": values, "cov": (cov + cov.T) / 2}
+    table |= {key: np.array(each, object) for key, each in (("name", names), ("in cov", names or in_cov)) if each}
     factor = _checked_simulations(simulations)
     return table if factor is None else table | {"simulations": np.full(len(values), float(factor))}
+
+
+def _texts(table: Table, key: str) -> pd.Index | None:
+    if key not in table.names:
+        return None
+    codes, texts = table.codes(key)
+    return texts[codes]
 
 
 class Targets(NamedTuple):
@@ -103,10 +121,10 @@ class Targets(NamedTuple):
     def of(cls, data: Data) -> "Targets":
         if isinstance(data, FrameData):
             table = data.reader.table
-            codes, names = table.codes("name") if "name" in table.names else (None, None)
-            target = pd.Series(table.numbers("target"), None if names is None else names[codes])
+            names, in_cov = (_texts(table, key) for key in ("name", "in cov"))
+            target = pd.Series(table.numbers("target"), names)
             simulations = float(table.numbers("simulations")[0]) if "simulations" in table.names else None
-            return cls(target, table.numbers("cov").reshape(len(target), -1), simulations)
+            return cls(target, pd.DataFrame(table.numbers("cov").reshape(len(target), -1), in_cov, in_cov), simulations)
         try:
             given = cls(**data.arrays) if isinstance(data.arrays, Mapping) else cls(*tuple.__iter__(data.arrays))
         except TypeError as error:
@@ -117,19 +135,23 @@ class Targets(NamedTuple):
         return given._replace(draws=jax.tree.map(jnp.asarray, given.draws))
 
 
-def aligned_targets(given: Targets, moments: Sequence[str]) -> tuple[tuple[str, ...], Any, Any]:
-    """The moments' names, the targets, and their covariance with the simulations' noise."""
-    values, cov, names = _labelled(given.target, given.cov)
+def is_unnamed(moments: Sequence[str]) -> bool:
+    return all(name.startswith("moment ") for name in moments)
+
+
+def aligned_targets(given: Targets, moments: Sequence[str]) -> tuple[tuple[str, ...], tuple[int, ...], Any, Any]:
+    """The targets' names, places among the model's moments, values, and covariance with the simulations' noise."""
+    values, cov, names, in_cov = _labelled(given.target, given.cov)
     if len(values) != len(moments):
         raise DataError(f"model(params) returns {len(moments)} moments for {len(values)} targets. Make them match.")
-    unnamed = all(name.startswith("moment ") for name in moments)
+    unnamed = is_unnamed(moments)
     # JAX sorts a dict's keys on its way through a program, so a traced dict's order means nothing.
     shuffled = isinstance(given.target, Mapping) and len(given.target) > 1 and has_tracers(given.target)
     if shuffled and (unnamed or not isinstance(given.cov, Mapping)):
         raise DataError("A traced dict of targets has lost its order. Pass a vector in the order of the model's.")
-    if names is not None and not unnamed:
-        order = _in_order("model(params) and target", names, moments)
-        values, cov = values[order], cov[np.ix_(order, order)]
+    if names is None and in_cov and not unnamed and list(in_cov) != list(moments):
+        raise DataError("cov names the moments otherwise than model(params) does, and target has no names. Name it.")
+    names = names or list(in_cov or moments)
+    order = np.arange(len(names)) if unnamed else in_order("model(params) and target", moments, names)
     simulations = _checked_simulations(given.simulations)
-    names = names if unnamed and names is not None else list(moments)
-    return tuple(names), values, cov if simulations is None else cov * (1 + 1 / simulations)
+    return tuple(names), tuple(order.tolist()), values, cov if simulations is None else cov * (1 + 1 / simulations)

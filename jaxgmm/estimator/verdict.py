@@ -160,10 +160,11 @@ def _remark_on_the_search(fitted: Fitted, on_a_bound: list[str]) -> None:
 def _likelihood_tests(fit: Fit) -> dict[str, HypothesisTest]:
     tilting = None if fit.inside is None else fit.inside.tilting
     stats = (0.0, 0.0) if tilting is None else (tilting.likelihood_ratio, tilting.lagrange_multiplier)
-    blank = np.nan if fit.status in (Status.EMPTY_HULL, Status.RUNAWAY) else 0.0
     names = {"lr": "Likelihood ratio", "lm": "Lagrange multiplier"}
+    if fit.status in (Status.EMPTY_HULL, Status.RUNAWAY):
+        return {key: HypothesisTest(name, "all moments hold", reason="the fit failed") for key, name in names.items()}
     return {
-        key: HypothesisTest.chi2(name, "all moments hold", stat + blank, fit.j_df)
+        key: HypothesisTest.chi2(name, "all moments hold", stat, fit.j_df)
         for (key, name), stat in zip(names.items(), stats, strict=True)
     }
 
@@ -204,7 +205,7 @@ def describe(fitted: Fitted, origin: Origin) -> Common:
     if unused and len(moments) > estimated and np.isfinite(fit.j):
         record.warn(
             f"The covariance of the moments is singular, so the efficient weight and J leave out {listing(unused, 8)}. "
-            "Use fewer instruments."
+            "Use fewer instruments or moments."
         )
     _remark_on_the_search(fitted, pinned["On a bound"])
     if fit.held is not None and fit.held.any() and fit.status == Status.OK:
@@ -249,6 +250,6 @@ def describe(fitted: Fitted, origin: Origin) -> Common:
         outcome=labels.outcome,
         moment_names=list(labels.moments),
         _head=head(labels.title, {name: value for name, value in facts.items() if value is not None}, fitted)
-        | {"tests": _likelihood_tests(fit) if settings.method in LIKELIHOODS else {}},
+        | {"pinned": pinned, "tests": _likelihood_tests(fit) if settings.method in LIKELIHOODS else {}},
         _origin=origin,
     )

@@ -13,7 +13,7 @@ from ..core.covariance import HAC
 from ..core.path import Status
 from ..core.problem import Problem
 from ..core.sample import Sample
-from ..errors import SpecificationError, require_choice, require_count, require_level, warn
+from ..errors import SpecificationError, listing, require_choice, require_count, require_level, warn
 from ..runtime.compile import host_program
 from ..runtime.fusion import diagonal
 from .fitted import Estimator, Fitted
@@ -110,8 +110,15 @@ def bootstrap(fitted: Fitted, reps: int, seed: int) -> Bootstrap:
         pd.Series(j, name="j"),
         (1 + (j >= fit.j).sum()) / (1 + np.isfinite(j).sum()) if fit.j_df > 0 else np.nan,
         pd.Series(fit.values[shown], names),
-        pd.Series(np.sqrt(np.diag(fit.cov))[shown], names),
+        pd.Series(np.sqrt(np.diag(fit.cov))[shown], names).replace(0.0, np.nan),
     )
+    on_a_bound = (errors == 0).any(0) | (np.diag(fit.cov) == 0)
+    bound = [labels.params[place] for place in shown if on_a_bound[place] and place not in labels.fixed]
+    if bound and fit.free is not None:
+        warn(
+            f"A bound binds on {listing(bound)} in the fit or in some draws, and there the bootstrap is not consistent "
+            "(Andrews 2000). Use results.confidence_set()."
+        )
     if result.failed:
         warn(
             f"{result.failed:,} of {reps:,} bootstrap draws failed, and are NaN. A rare category or few "

@@ -165,6 +165,19 @@ def _ridge(fitted: Fitted, names: Sequence[str], lines: np.ndarray, test: str, l
     return points[[stat[inside].argmin(), *points.argmin(0), *points.argmax(0)]] if inside.any() else points
 
 
+_region = host_program(lambda model, sample: model.posed(sample).region)
+
+
+def _bounds(fitted: Fitted, places: list[int]) -> np.ndarray:
+    """The lower and the upper ones. A fixed parameter has none, as the set says which values it could be fixed at."""
+    limits = np.array([[-np.inf], [np.inf]]).repeat(len(places), 1)
+    if fitted.fit.free is None:
+        return limits
+    region = _region(fitted.estimator, fitted.sample)
+    own = np.array([region.lower, region.upper])[:, places]
+    return np.where(own[0] < own[1], own, limits)
+
+
 def confidence_set(fitted: Fitted, names: str | Sequence[str], grid: Any, test: str, level: float) -> ConfidenceSet:
     require_level(level)
     axes = [grid] if isinstance(names, str) else [None] * len(names) if grid is None else list(grid)
@@ -182,9 +195,10 @@ def confidence_set(fitted: Fitted, names: str | Sequence[str], grid: Any, test: 
             [probes[np.argsort(probes[:, 0])[:: len(_PROBES)]], _ridge(fitted, names, lines, test, level)]
         )
     steps = _steps(201 if len(names) == 1 else 21)
+    lower, upper = _bounds(fitted, places)
     axes = [
-        np.unique(np.append(centre + error * steps if axis is None else np.asarray(axis, float), own))
-        for axis, centre, error, own in zip(axes, centres, errors, probes.T, strict=True)
+        np.unique(np.append(centre + error * steps if axis is None else np.asarray(axis, float), own).clip(low, high))
+        for axis, centre, error, own, low, high in zip(axes, centres, errors, probes.T, lower, upper, strict=True)
     ]
     index = pd.MultiIndex.from_product(axes, names=names)
     points = index.to_frame().to_numpy()
@@ -203,7 +217,7 @@ def confidence_set(fitted: Fitted, names: str | Sequence[str], grid: Any, test: 
         )
     inside = (pvalues >= 1 - level) | unknown
     known = points[~np.isnan(pvalues) | unknown]
-    at_edge = ((points == known.min(0)) | (points == known.max(0))).any(1)
+    at_edge = (((points == known.min(0)) | (points == known.max(0))) & (points > lower) & (points < upper)).any(1)
     intervals = _intervals(points[:, 0], inside, at_edge, pvalues_at, 1 - level) if len(names) == 1 else []
     series = pd.Series(pvalues, index.get_level_values(0) if len(names) == 1 else index, name="p-value")
     return ConfidenceSet(test, level, series, intervals, not inside.any(), bool((inside & at_edge).any()))
@@ -219,6 +233,9 @@ def _intervals(
         within, beyond = (change - 1, change) if is_upper else (change, change - 1)
         if at_edge[within]:
             ends.append(np.inf if is_upper else -np.inf)
+            continue
+        if not 0 <= beyond < len(grid):  # The parameter's own bound.
+            ends.append(float(grid[within]))
             continue
         finer = np.linspace(grid[within], grid[beyond], len(grid))
         pvalues = np.nan_to_num(pvalues_at(finer[:, None]))

@@ -16,7 +16,7 @@ from ..core.problem import all_starts
 from ..core.sample import Sample
 from ..data.reader import Record
 from ..data.source import Data
-from ..data.targets import Targets, aligned_targets, checked_targets
+from ..data.targets import Targets, aligned_targets, by_name, checked_targets, is_unnamed
 from ..errors import DataError, EstimationError, SpecificationError, listing, require_choice
 from ..estimator.estimate import Estimate
 from ..estimator.function import Wording, checked_start, checked_weight, explain_jumps, trace_moments
@@ -40,6 +40,8 @@ _WORDS = Wording("model(params)", "It must return the moments", "Use fewer.", "`
 @dataclass(frozen=True)
 class Layout:
     moments: tuple[str, ...]
+    # Where each target's moment is in what the model returns.
+    places: tuple[int, ...]
     # The structure and shapes of the draws that the model is given, if any.
     draws: tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]
 
@@ -59,7 +61,7 @@ class _Distance(UserMoments):
 
     def returned(self, theta: Array, part: Sample) -> Array:
         own = self.function(ravel_pytree(self.start)[1](theta), part["draws"])
-        return (part["target"] - jnp.concatenate(jax.tree.leaves(own)))[:, None]
+        return (part["target"] - jnp.concatenate(jax.tree.leaves(own))[np.array(part.layout.places)])[:, None]
 
     def score_products(self, left: Array, right: Array) -> Array:
         return jnp.asarray(self.sample["cov"])
@@ -96,7 +98,8 @@ class MinimumDistance(Model[None]):
     model: A pure JAX function `model(params)`, or `model(params, draws)`, that returns the moments as a vector,
         list or dict.
     start: Starting values, as a dict, an array or any pytree. `params` has its structure.
-    weight: "optimal" (the inverse covariance), "diagonal" (the inverse variances), "identity", or a matrix.
+    weight: "optimal" (the inverse covariance), "diagonal" (the inverse variances), "identity", or a matrix
+        in the order of the targets.
     """
 
     results_type = DistanceResults
@@ -121,6 +124,9 @@ class MinimumDistance(Model[None]):
         if isinstance(self.weight, str):
             require_choice("weight", self.weight, WEIGHTS)
             object.__setattr__(self, "weight", _Choice(self.weight))
+        elif isinstance(self.weight, pd.DataFrame):
+            checked_weight("weight", by_name("weight's rows and columns", self.weight, None)[0])
+            object.__setattr__(self, "weight", self.weight.copy())
         else:
             object.__setattr__(self, "weight", checked_weight("weight", self.weight))
 
@@ -173,17 +179,20 @@ class MinimumDistance(Model[None]):
                 "model(params) uses NumPy's or Python's random numbers, so each fit would get others. Draw them "
                 "beforehand, and close over them or pass them as draws=."
             )
-        names, target, cov = aligned_targets(given, function.program.structure.node_data()[1][0])
+        names, places, target, cov = aligned_targets(given, function.program.structure.node_data()[1][0])
         if not isinstance(self.weight, str) and np.shape(self.weight) != cov.shape:
             raise SpecificationError(f"weight has shape {np.shape(self.weight)}, and must be {cov.shape} as cov is.")
         if data.record is not None and isinstance(given.simulations, Real):
             data.record.facts["Simulations"] = f"{given.simulations:g} for each observation"
         values = {"target": target, "cov": cov, "draws": given.draws}
-        return Sample(values, np.ones(1, bool), layout=Layout(names, (structure, shapes)), divisible=False)
+        return Sample(values, np.ones(1, bool), layout=Layout(names, places, (structure, shapes)), divisible=False)
 
     def bind(self, sample: Sample) -> Self:
         structure, shapes = sample.layout.draws
-        return self.updated(model=self._traced(structure.unflatten(shapes)))
+        weight, names = self.weight, sample.layout.moments
+        if isinstance(weight, pd.DataFrame):
+            weight = by_name("target and weight", weight, None if is_unnamed(names) else names)[0]
+        return self.updated(model=self._traced(structure.unflatten(shapes)), weight=weight)
 
     def template(self) -> object:
         return self.start
@@ -206,7 +215,7 @@ class MinimumDistance(Model[None]):
                 f"cov gives no variance to {listing(certain)}, so weight={self.weight!r} is not defined. Leave "
                 "those moments out, or use another weight."
             )
-        if len(broken := moments[~np.isfinite(_at_the_start(self, sample)).all(0)]):
+        if not self.starts and len(broken := moments[~np.isfinite(_at_the_start(self, sample)).all(0)]):
             raise EstimationError(
                 f"model(params) or its derivative is not finite at the start, in {listing(broken)}. Look for a log of "
                 "zero, a division by zero or an overflow, and choose another start."
@@ -218,6 +227,13 @@ class MinimumDistance(Model[None]):
     def report(self, common: Common, fitted: Fitted, found: None) -> DistanceResults:
         sample, inside = fitted.sample, fitted.fit.inside
         assert inside is not None
+        left = inside.total - sample["cov"] @ inside.root.T @ inside.root @ inside.total
+        false = ~fitted.fit.distinct & (np.abs(left) > 1e-4 * np.sqrt(np.diag(sample["cov"])))
+        if false.any():
+            raise DataError(
+                f"cov is singular: it says that {listing(np.array(common.moment_names, object)[false])} follow exactly "
+                "from the other targets, which is not so in the model. Leave those out, or use weight='diagonal'."
+            )
         columns = {
             "target": sample["target"],
             "std_error": np.sqrt(np.diag(sample["cov"])),

@@ -149,19 +149,21 @@ class SingletonFE(FixedEffects[_Found]):
             time_step=self.time_step,
             method="one-step",
             covariance=covariance,
+            bounds=self.bounds,
+            fixed=self.fixed,
         )
 
     def diagnose(self, fit: engine.Fit, path: Path) -> _Found:
         within, settings = Within.of(path.problem.sample), self._baseline.settings
         interacted = _Interacted(within.sample, within.x_centre, within.y_centre, jnp.split(fit.distinct, 3)[2])
         return _Found(
-            engine.run(Within.of, within.sample, settings)[0],
+            self._baseline.run(within.sample)[0],
             engine.run(lambda _: interacted, within.sample, replace(settings, small=True))[0],
         )
 
     def report(self, common: Common, fitted: Fitted, found: _Found) -> SingletonResults:
         baseline, sample, interacted = self._baseline, fitted.sample, found.interacted
-        within = Fitted(sample, replace(fitted.record, notes=[]), found.within, baseline.labels(sample, ()), baseline)
+        within = Fitted(sample, replace(fitted.record, notes=[]), found.within, baseline.named(sample), baseline)
         tested = np.split(fitted.fit.distinct, 3)[2]
         gap, cov = interacted.values[tested], interacted.cov[np.ix_(tested, tested)]
         test = HypothesisTest.wald("Homogeneity F", "OLS is the same among singletons", gap, cov, interacted.df_resid)

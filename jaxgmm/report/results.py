@@ -90,8 +90,8 @@ class Common:
     j_stat: HypothesisTest
     df_resid: int | None
     notes: list[str]
-    # The summary's "title" and "facts", the "clusters" column, the "cov" of `params` and `nuisance` together, and
-    # the method's own "tests".
+    # The summary's "title" and "facts", the "clusters" column, the "cov" of `params` and `nuisance` together,
+    # the names that are "pinned", and the method's own "tests".
     _head: dict[str, Any]
     _origin: Origin
 
@@ -158,10 +158,14 @@ class Results(Common):
 
     def _delta_table(self, function: Callable[[Any], Any], level: float = 0.95) -> pd.DataFrame:
         names, values, slope = self._linearised(function)
-        defined = np.isfinite(values) & np.isfinite(slope).all(1)
+        defined = np.isfinite(values) & np.isfinite(slope).all(1) & ~self._rests_on("On a bound", slope).any(1)
         cov = propagated(np.where(defined[:, None], slope, 0.0), self.cov.to_numpy())
         cov[~defined, ~defined] = np.nan
         return coefficient_table(pd.Series(values, names), cov, self.df_resid, level)
+
+    def _rests_on(self, kind: str, slope: np.ndarray) -> np.ndarray:
+        """For each row of a slope in the parameters, which of those pinned in this way it depends on."""
+        return slope[:, self.params.index.get_indexer(self._head.get("pinned", {}).get(kind, []))] != 0
 
     def _checked(self, table: pd.DataFrame) -> pd.DataFrame:
         """Warn of the standard errors that the delta method could not give."""
@@ -173,6 +177,8 @@ class Results(Common):
             )
         if len(undefined := table.index[~np.isfinite(errors)]):
             cause = "the function or its slope is not finite at the estimate. Check its domain"
+            if bound := self._head.get("pinned", {}).get("On a bound"):
+                cause = f"it rests on {listing(bound)}, on a bound, or is not finite. Use results.confidence_set()"
             if not is_semidefinite(self.cov.to_numpy()):
                 cause = "the covariance is not finite or is indefinite. See results.notes, or try se='sandwich'"
             warn(f"There is no standard error for {listing(undefined)}: {cause}.")
@@ -195,6 +201,10 @@ class Results(Common):
             names = Names(list(values.index), len(self.params), getattr(self.model, "time", None), self.outcome is None)
             slope, target, null = linear_restrictions(restrictions, value, names)
             gap = np.where(slope != 0, slope * values.to_numpy(), 0.0).sum(1) - target
+        if self._rests_on("On a bound", slope).any():
+            return HypothesisTest("Wald test", null, reason="a parameter in it is on a bound; use weak_test")
+        if slope.any() and self._rests_on("Fixed", slope).sum() == np.count_nonzero(slope):
+            return HypothesisTest("Wald test", null, reason="what it tests is fixed")
         return HypothesisTest.wald("Wald test", null, gap, propagated(slope, cov), self.df_resid)
 
     def c_test(self, moments: str | int | Sequence[str | int]) -> HypothesisTest:

@@ -102,3 +102,40 @@ def test_the_weak_tests_keep_a_fixed_value():
 def test_refusals(options, message):
     with pytest.raises(jg.SpecificationError, match=message):
         jg.IV("y ~ x", **options).fit(series())
+
+
+@pytest.mark.parametrize(("start", "target", "expected"), [(0.0, 2.0, 1.0), (-1.0, 2.0, 1.0), (3.0, 1.0001, 0.01)])
+def test_a_bound_with_no_slope_traps_no_search(start, target, expected):
+    model = jg.MinimumDistance(lambda p: [p[0] ** 2 + p[1], p[1], p[1]], np.array([start, 5]), bounds={"theta": (0, 9)})
+    results = model.fit([target, 1, 1], np.ones(3))
+    close(results.params, [expected, 1], 1e-6)
+    assert results.converged
+
+
+@pytest.mark.parametrize("power", [0.5, 2])
+def test_a_minimum_on_a_bound_where_the_slope_is_zero_or_infinite(power):
+    model = jg.MinimumDistance(lambda p: [p[0] ** power + p[1], p[1], p[1]], np.ones(2), bounds={"theta[0]": (0, 9)})
+    results = model.fit([0.4, 1, 1], np.ones(3))
+    close([*results.params, results.std_errors.iloc[1]], [0, 0.8, 3**-0.5])
+    assert results.converged
+
+
+def test_inference_minds_a_bound_that_binds():
+    frame = series()
+    free = jg.IV("y ~ [x ~ z1 + z2]").fit(frame)
+    ((_, highest),), bound = free.confidence_set("x").intervals, free.params["x"] + 0.01
+    results = jg.IV("y ~ [x ~ z1 + z2]", bounds={"x": (bound, None)}).fit(frame)
+    close(results.confidence_set("x").intervals, [(bound, highest)], 1e-3)
+    assert "on a bound" in results.wald_test("x + Intercept = 0").reason
+    with pytest.warns(jg.JaxGMMWarning, match="rests on 'x', on a bound"):
+        assert results.delta_method(lambda p: p["x"] + p["Intercept"])["std_error"].isna().all()
+    with pytest.warns(jg.JaxGMMWarning, match="bootstrap is not consistent"):
+        assert results.bootstrap(20).conf_int().loc["x"].isna().all()
+
+
+def test_the_singletons_baseline_keeps_a_fixed_value(nlswork):
+    frame = nlswork[nlswork.idcode < 400].dropna(subset="age").eval("rest = ln_wage - 0.008 * age")
+    results = jg.SingletonFE("ln_wage ~ age + tenure", "idcode", fixed={"age": 0.008}).fit(frame)
+    moved = jg.FixedEffects("rest ~ tenure", "idcode").fit(frame)
+    close(results.baseline.params["tenure"], moved.params["tenure"])
+    close(results.baseline.std_errors["tenure"], moved.std_errors["tenure"], 1e-3)

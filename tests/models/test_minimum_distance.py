@@ -65,10 +65,16 @@ def test_names_are_matched_results_are_stored_and_the_fit_is_drawn():
     model = jg.MinimumDistance(named, {"m": 1.0})
     results = model.fit(TARGET[::-1], COV.iloc[[1, 0, 2], [2, 0, 1]])
     same_fit(results, model.fit(TARGET.to_numpy(), COV.to_numpy()))
+    inverse = pd.DataFrame(np.linalg.inv(COV), COV.index, COV.index)
+    for weight in (inverse.iloc[[1, 0, 2], [2, 0, 1]], inverse.to_numpy()[::-1, ::-1]):
+        same_fit(results, jg.MinimumDistance(named, {"m": 1.0}, weight).fit(TARGET[::-1], COV))
     stored = pickle.loads(pickle.dumps(results))
     close(stored.moment_table, results.moment_table)
     assert str(stored) == str(results)
-    close(results.plot_fit().lines[1].get_xydata(), np.column_stack([TARGET, results.params["m"] ** np.arange(1, 4)]))
+    close(
+        results.plot_fit().lines[1].get_xydata(),
+        np.column_stack([TARGET, results.params["m"] ** np.arange(1, 4)])[::-1],
+    )
     gap = (TARGET - 1).to_numpy()
     same_chi2(results.weak_test({"m": 1.0}), gap @ np.linalg.solve(COV, gap), 3)
     with pytest.raises(jg.SpecificationError, match="no observations"):
@@ -110,6 +116,8 @@ def test_simulated_moments_cover():
     [
         ((TARGET[:2], COV.iloc[:2, :2]), "3 moments for 2 targets"),
         ((TARGET.rename({"cube": "third"}), COV.to_numpy()), "same names.*'cube', 'third'"),
+        ((TARGET.to_numpy(), COV.iloc[::-1, ::-1]), "target has no names"),
+        ((TARGET, [[1, 0, 0], [0, 1, 1], [0, 1, 1]]), "'cube' follow exactly"),
         ((TARGET, np.eye(2)), "cov has shape"),
         ((TARGET, np.ones((3, 3)) - np.eye(3) / 2), "positive semidefinite"),
         ((TARGET.where(TARGET < 1.25), COV), "not finite for moments 'square'"),
@@ -117,6 +125,7 @@ def test_simulated_moments_cover():
         ((TARGET, COV, 0), "simulations=0"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Dropped redundant")
 def test_refusals(arguments, message):
     with pytest.raises(jg.JaxGMMError, match=message):
         jg.MinimumDistance(named, {"m": 1.0}).fit(*arguments)

@@ -199,7 +199,7 @@ class GMM(Model[Array | None]):
 
     def check(self, sample: Sample, record: Record, labels: Labels) -> None:
         super().check(sample, record, labels)
-        if _count_broken(self, arrange(sample, len(labels.moments) + 3 * len(labels.theta))):
+        if not self.starts and _count_broken(self, arrange(sample, len(labels.moments) + 3 * len(labels.theta))):
             broken = _broken_rows(self, sample)
             raise EstimationError(
                 f"moments(params, row) or its derivative is not finite at the start, in {broken.sum():,} rows "
