@@ -37,12 +37,13 @@ def _solve(problem: Problem, moments: Moments, kind: Covariance, solver: Solver)
         weight = _unit_free_weight(problem, kind, starts[0])
         return minimise.solve(moments, weight, starts, solver, cautious), weight, distinct
 
+    # A weight that ignores the moments' units makes narrow valleys, so these searches are always cautious.
     def weight_on(keep: Array) -> Weight:
         return Weight.scaling(1.0 * keep) if given is None else Weight.given(given, keep)
 
     if gram is not None:
         weight = weight_on(everything)
-        return minimise.solve(moments, weight, starts, solver, cautious), weight, distinct
+        return minimise.solve(moments, weight, starts, solver, True), weight, distinct
 
     # Here redundancy shows only in the moments' covariance, so it is judged at a first solution,
     # which is then found again without the redundant moments.
@@ -50,7 +51,7 @@ def _solve(problem: Problem, moments: Moments, kind: Covariance, solver: Solver)
 
     def attempt(carry: _Attempt) -> _Attempt:
         _, keep, count, _ = carry
-        solution = minimise.solve(moments, weight_on(keep), starts, solver, cautious)
+        solution = minimise.solve(moments, weight_on(keep), starts, solver, True)
         covariance = Spread.at(fixed, kind, solution.theta).matrix(solution.theta)
         if problem.sample.hasty:
             found = independent(covariance)

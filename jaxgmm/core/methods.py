@@ -204,7 +204,9 @@ def _starts(path: Path, best: Array) -> Array:
 
 def _second_step(path: Path, solver: Solver) -> tuple[Weight, Solution]:
     weight, starts = Weight.inverting(path.weighting, path.used), _starts(path, path.first.theta)
-    return weight, minimise.solve(path.moments, weight, starts, solver, len(starts) > 1 and path.problem.users_start)
+    # A moment that is held exactly makes a narrow valley.
+    cautious = path.spread.exact is not None or (len(starts) > 1 and path.problem.users_start)
+    return weight, minimise.solve(path.moments, weight, starts, solver, cautious)
 
 
 def _weight_derivative(path: Path, weighted_at: Array) -> Array:

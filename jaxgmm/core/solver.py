@@ -1,4 +1,8 @@
-"""Minimising a sum of squares: Gauss-Newton in a trust region, optionally after an optax optimiser."""
+"""Minimising a sum of squares by Gauss-Newton, optionally after an optax optimiser.
+
+From a user's guess, steps are steered by a trust region. From a start that is near, a failed step is only cut short,
+which keeps what the search has learnt of the curvature.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,6 +23,7 @@ from .region import Region
 _FIRST_RADIUS = 0.5
 _MAX_DAMPINGS = 20
 _PATIENCE = 30
+_UNDAMPED_CUTS, _MOST_CUTS = 2, 40
 _OPTAX_STEPS = 2_000
 
 
@@ -79,6 +84,9 @@ class _State(Node):
     # A step may be `radius` long, with each parameter measured in its `scale`.
     scale: Array
     radius: Array
+    # If the trust region does not steer, the step is cut to a quarter this many times.
+    steered: Array
+    cuts: Array
     trial: Array
     basis: Array
     damped: Array
@@ -111,43 +119,53 @@ def _secant_curvature(state: _State, new: Local) -> Array:
     share = jnp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1.0)
     observed = share * observed + (1 - share) * predicted
     update = jnp.outer(observed, observed) / (observed @ step) - jnp.outer(predicted, predicted) / expected
-    return jnp.where((new.value > 0.8 * old.value) & (expected > 0) & ~state.damped, state.curvature + update, 0.0)
+    return jnp.where(
+        (new.value > 0.8 * old.value) & (expected > 0) & ~(state.steered & state.damped), state.curvature + update, 0.0
+    )
 
 
-def _planned(state: _State, region: Region | None, tolerance: float) -> _State:
+def _planned(state: _State, region: Region | None, tolerance: float, cautious: bool) -> _State:
     """With the next trial: Levenberg and Marquardt's step, under the ridge that keeps it in the trust region."""
     theta, (_, residual, jacobian), lengths = state.theta, state.local, column_lengths(state.local.jacobian)
     slack = tolerance * jnp.abs(residual) + 1e-14 * jnp.abs(jacobian) @ jnp.abs(theta)
+    cuts = state.cuts * ~state.steered
+    least = jnp.where(cuts > _UNDAMPED_CUTS, 10.0 ** (jnp.minimum(cuts, 9) / 2 - 4.5), 0.0)
 
     def attempt(plan: _Plan) -> _Plan:
-        damping = jnp.sqrt(plan.ridge) / (state.scale * lengths)
+        damping = least + jnp.sqrt(plan.ridge) / (state.scale * lengths)
         orthonormal, basis = orthogonalise(jacobian, damping, None if region is None else plan.free)
         movable = orthonormal.T @ residual
         step = -basis @ movable
         small = (jnp.abs(movable) <= jnp.abs(orthonormal).T @ slack).all()
         small |= (jnp.abs(step) <= tolerance * jnp.abs(theta) / 100).all()
-        stationary = jnp.where(plan.attempts == 0, small, plan.stationary)
+        stationary = jnp.where(plan.attempts == 0, small & (least == 0), plan.stationary)
         blocked = jnp.zeros_like(plan.free) if region is None else plan.free & region.blocks(theta, step)
         # Hebden's Newton step towards the ridge at which the length is the radius.
         length = jnp.linalg.norm(step / state.scale)
         rise = (length / state.radius - 1) * length**2 / jnp.sum((basis.T @ (step / state.scale**2)) ** 2)
-        too_long = (length > 1.1 * state.radius) & ~blocked.any() & ~stationary
+        too_long = state.steered & (length > 1.1 * state.radius) & ~blocked.any() & ~stationary
         again = (too_long | blocked.any() & ~stationary) & (plan.attempts < _MAX_DAMPINGS)
         ridge = jnp.where(too_long, plan.ridge + rise, plan.ridge)
         return _Plan(step, basis, plan.free & ~blocked, ridge, stationary, plan.attempts + 1, again)
 
     free = jnp.ones(len(theta), bool) if region is None else ~region.blocks(theta, -jacobian.T @ residual)
     plan = _Plan(theta, state.basis, free, jnp.zeros(()), state.done, 0 * state.iterations, ~state.done)
-    step, basis, _, ridge, stationary, _, _ = jax.lax.while_loop(lambda plan: plan.again, attempt, plan)
+    once = not cautious and region is None
+    plan = attempt(plan) if once else jax.lax.while_loop(lambda plan: plan.again, attempt, plan)
+    step, basis, _, ridge, stationary, _, _ = plan
 
     root = inverse_cholesky(jnp.eye(len(theta)) + basis.T @ state.curvature @ basis)
     corrected = -basis @ (root.T @ (root @ (basis.T @ (jacobian.T @ residual))))
-    corrected *= jnp.minimum(1, 1.1 * state.radius / jnp.linalg.norm(corrected / state.scale))
+    corrected *= jnp.where(
+        state.steered, jnp.minimum(1, 1.1 * state.radius / jnp.linalg.norm(corrected / state.scale)), 1
+    )
     usable = jnp.isfinite(corrected).all() & state.curvature.any()
-    trial = theta + jnp.where(usable, corrected, step)
+    trial = theta + jnp.where(usable, corrected, step) * 0.25**cuts
     trial = trial if region is None else region.clip(trial)
     curvature = jnp.where(usable, state.curvature, 0.0)
-    return state.updated(trial=trial, basis=basis, curvature=curvature, damped=ridge > 0, done=stationary)
+    return state.updated(
+        trial=trial, basis=basis, curvature=curvature, damped=(ridge > 0) | (cuts > 0), done=stationary
+    )
 
 
 def _first_scale(theta: Array, local: Local, cautious: bool) -> tuple[Array, Array]:
@@ -172,7 +190,11 @@ def gauss_newton(
 
     def unfinished(state: _State) -> Array:
         moving = (state.iterations == 0) | (jnp.abs(state.trial - state.theta) > 1e-16 * state.scale).any()
-        return ~state.done & moving & (state.iterations <= options.max_iterations)
+        return (
+            ~state.done
+            & jnp.where(state.steered, moving, state.cuts < _MOST_CUTS)
+            & (state.iterations <= options.max_iterations)
+        )
 
     def iterate(state: _State) -> _State:
         first, old, new, step = state.iterations == 0, state.local, linearise(state.trial), state.trial - state.theta
@@ -192,19 +214,29 @@ def gauss_newton(
         )
         accept = first | (gain > 0)
         theta, local = jax.tree.map(partial(jnp.where, accept), (state.trial, new), (state.theta, old))
-        curvature = jnp.where(accept & ~first, _secant_curvature(state, new), 0.0)
-        state = state.updated(theta=theta, local=local, curvature=curvature, iterations=state.iterations + 1)
-        state = _planned(
-            state.updated(scale=jnp.maximum(scale, jnp.abs(theta)), radius=radius), region, options.tolerance
+        kept = state.curvature * (~state.steered & (state.cuts < _UNDAMPED_CUTS))
+        state = state.updated(
+            theta=theta,
+            local=local,
+            curvature=jnp.where(accept & ~first, _secant_curvature(state, new), kept),
+            scale=jnp.maximum(scale, jnp.abs(theta)),
+            radius=radius,
+            # A start of zeros gives the region no scale until the search has moved.
+            steered=cautious & (start.any() | (state.iterations > _PATIENCE)),
+            cuts=jnp.where(accept, jnp.maximum(state.cuts - 2, 0), state.cuts + 1),
+            iterations=state.iterations + 1,
         )
+        state = _planned(state, region, options.tolerance, cautious)
         # A search that cannot go on is left with nowhere to move.
         stuck = (first & ~finite) | (accept & lost)
-        return state.updated(trial=jnp.where(stuck, theta, state.trial), done=state.done & ~stuck)
+        trial, cuts = jnp.where(stuck, theta, state.trial), jnp.where(stuck, _MOST_CUTS, state.cuts)
+        return state.updated(trial=trial, cuts=cuts, done=state.done & ~stuck)
 
     # The first pass through the loop evaluates the start, so the moments are compiled once.
     local = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearise, start))
     square, zero = jnp.zeros((len(start), len(start))), jnp.zeros((), int)
-    state = _State(start, local, square, jnp.ones_like(start), 1.0 * zero, start, square, zero > 0, zero, zero > 0)
+    no = zero > 0
+    state = _State(start, local, square, jnp.ones_like(start), 1.0 * zero, no, zero, start, square, no, zero, no)
     state = jax.lax.while_loop(unfinished, iterate, state)
     theta = jnp.where(state.done & jnp.isfinite(state.trial).all(), state.trial, state.theta)
     return Solution(theta, state.basis, state.local.value, state.iterations, state.done)

@@ -132,7 +132,7 @@ class Targets(NamedTuple):
                 "MinimumDistance takes (target, cov), or a dict of 'target', 'cov' and perhaps 'simulations' and "
                 "'draws'. Pass or return one of those."
             ) from error
-        return given._replace(draws=jax.tree.map(jnp.asarray, given.draws))
+        return cls(*given[:3], jax.tree.map(jnp.asarray, given.draws))
 
 
 def is_unnamed(moments: Sequence[str]) -> bool:

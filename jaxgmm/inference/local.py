@@ -55,7 +55,7 @@ def _j_with_and_without(model: Estimator, sample: Sample, suspect: Array) -> tup
             weight = Weight.inverting(path.weighting, keep)
         else:
             weight = _weight_on_users_moments(path.weighting, to_engine, keep)
-        solution = minimise.solve(moments, weight, path.last.theta[None], model.settings.solver)
+        solution = minimise.solve(moments, weight, path.last.theta[None], model.settings.solver, True)
         step = Step.at(solution.theta, moments, weight, path.weighting)
         lost = unidentified(weight.whiten(step.jacobian), step.theta, jnp.ones(len(keep)), keep, step.free).any()
         return jnp.sum(weight.whiten(step.total) ** 2), ~lost & step.settled(step.efficient)

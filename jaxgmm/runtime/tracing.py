@@ -122,6 +122,11 @@ def outside_randomness(traced: Traced, again: Callable[[], Traced]) -> str | Non
     def generators() -> bytes:
         return pickle.dumps((np.random.get_state(), random.getstate()))
 
+    def uses_generators() -> bool:
+        before = generators()
+        again()
+        return generators() != before
+
     before, watching = generators(), sys.getprofile() is None
     if watching:
         sys.setprofile(watch)
@@ -130,4 +135,6 @@ def outside_randomness(traced: Traced, again: Callable[[], Traced]) -> str | Non
     finally:
         if watching:
             sys.setprofile(None)
-    return "fresh" if second.digest() != traced.digest() or generators() != before else "seeded" if seeded else None
+    # Another thread, such as Dask's, may happen to draw a number, but not every time.
+    moved = generators() != before and all(uses_generators() for _ in range(8))
+    return "fresh" if moved or second.digest() != traced.digest() else "seeded" if seeded else None

@@ -211,7 +211,7 @@ class GMM(Model[Array | None]):
         return sargan(path) if self.instruments is not None and self.method == "one-step" else None
 
     def explain(self, fitted: Fitted, found: Array | None) -> None:
-        explain_jumps(cast(GMM, fitted.bound)._function, self.start, fitted)
+        explain_jumps(cast(Traced, cast(GMM, fitted.bound).moments), self.start, fitted)
 
     def report(self, common: Common, fitted: Fitted, found: Array | None) -> Results:
         return GMMResults(**vars(common), tests={} if found is None else sargan_test(fitted.fit, found))
