@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -10,6 +11,9 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+
+# Tracing makes so many small objects that collecting them at the usual rate costs a tenth of the time.
+gc.set_threshold(200_000, 20, 100)
 
 os.environ["MPLBACKEND"] = "agg"
 

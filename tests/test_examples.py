@@ -24,6 +24,7 @@ def test_demo(capsys):
     assert "Beside fixed effects" in printed and "Table 1" in printed
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*replications.* failed")
 def test_arellano_bond_fails_only_when_psi_varies():
     summaries = arellano_bond_and_quasi_difference.main(reps=30, units=10_000, periods=6)
@@ -43,6 +44,7 @@ def test_simulated_moments_recover_the_truth():
     assert (abs(results.params - pd.Series(simulated_moments.TRUTH)) < 4 * results.std_errors).all()
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_bandwidth_gradient_matches_a_finite_difference():
     below, at, above = bandwidth_gradient.main(reps=3, firms=500, bandwidths=(0.09999, 0.1, 0.10001)).values()
@@ -53,6 +55,7 @@ def test_new_estimator_covers():
     close(new_estimator.main(reps=1_000).loc["coverage", "slope"], 0.95, 0, 0.025)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_robust_inference_holds_where_the_usual_kind_fails():
     coverage, rejections = robust_inference.main(reps=2_000, methods=["two-step"])

@@ -132,7 +132,7 @@ def _planned(state: _State, region: Region | None, tolerance: float, cautious: b
     least = jnp.where(cuts > _UNDAMPED_CUTS, 10.0 ** (jnp.minimum(cuts, 9) / 2 - 4.5), 0.0)
 
     def attempt(plan: _Plan) -> _Plan:
-        damping = least + jnp.sqrt(plan.ridge) / (state.scale * lengths)
+        damping = least + jnp.sqrt(plan.ridge) / (state.scale * lengths) if cautious else least
         orthonormal, basis = orthogonalise(jacobian, damping, None if region is None else plan.free)
         movable = orthonormal.T @ residual
         step = -basis @ movable
@@ -168,12 +168,12 @@ def _planned(state: _State, region: Region | None, tolerance: float, cautious: b
     )
 
 
-def _first_scale(theta: Array, local: Local, cautious: bool) -> tuple[Array, Array]:
+def _first_scale(theta: Array, local: Local) -> tuple[Array, Array]:
     """The parameters' scales and the radius. Neither depends on any units."""
     lengths = column_lengths(local.jacobian)
     reach, peers = jnp.linalg.norm(local.residual) / lengths, (lengths * jnp.abs(theta)).max() / lengths
     # A parameter that starts at zero may move the moments as far as the others do.
-    own, relative = jnp.where(theta != 0, jnp.abs(theta), jnp.minimum(reach, peers)), cautious & theta.any()
+    own, relative = jnp.where(theta != 0, jnp.abs(theta), jnp.minimum(reach, peers)), theta.any()
     scale = jnp.where(relative, own, reach)
     return jnp.where(scale > 0, scale, 1.0), jnp.where(relative, _FIRST_RADIUS, jnp.inf)
 
@@ -207,11 +207,11 @@ def gauss_newton(
         lost = ~first & runaway(state.trial)
         sound = finite & (promised > 0) & ~(lost & (state.iterations < _PATIENCE))
         gain = jnp.where(flat & finite, 1.0, jnp.where(sound, (old.value - new.value) / promised, -1.0))
-        length = jnp.linalg.norm(step / state.scale)
-        radius = jnp.where(gain < 0.25, length / 4, jnp.maximum(state.radius, (gain > 0.75) * 2 * length))
-        scale, radius = jax.tree.map(
-            partial(jnp.where, first), _first_scale(start, new, cautious), (state.scale, radius)
-        )
+        scale, radius = state.scale, state.radius
+        if cautious:
+            length = jnp.linalg.norm(step / scale)
+            radius = jnp.where(gain < 0.25, length / 4, jnp.maximum(radius, (gain > 0.75) * 2 * length))
+            scale, radius = jax.tree.map(partial(jnp.where, first), _first_scale(start, new), (scale, radius))
         accept = first | (gain > 0)
         theta, local = jax.tree.map(partial(jnp.where, accept), (state.trial, new), (state.theta, old))
         kept = state.curvature * (~state.steered & (state.cuts < _UNDAMPED_CUTS))

@@ -48,6 +48,7 @@ def test_data_weights_and_closed_over_values(method, se):
     close(jax.jit(jax.jacrev(function))(np.zeros(4)), expected, 1e-5, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 @pytest.mark.parametrize("method", METHODS)
 def test_second_derivatives(method):
@@ -84,6 +85,7 @@ def built_in(name):
     return model, model.prepare(frame)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 @pytest.mark.parametrize(
     "name", ["iv", "exponential iv", "singletons", "quasi-difference", "dynamic", "exponential panel", "selection"]
@@ -119,6 +121,7 @@ def test_masked_cells_put_no_nan_in_a_gradient():
         assert cells[mask].any()
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 @pytest.mark.parametrize("differentiate", [jax.grad, jax.jacfwd])
 def test_a_failed_replication_leaves_the_gradient_of_the_others(differentiate):

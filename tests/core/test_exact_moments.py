@@ -88,6 +88,7 @@ def test_a_row_with_its_own_dummy_changes_nothing_in_any_units(models, sample, r
     same_inference(results, models[1].fit(frame[frame.one == 0]), [name], 1e-6)
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(SEEDS, UNITS)
 def test_an_entity_alone_in_a_period_changes_no_quasi_difference(seed, unit):
@@ -104,6 +105,7 @@ def test_an_entity_alone_in_a_period_changes_no_quasi_difference(seed, unit):
         same_inference(results, expected, ["lag(y)", "z"], 1e-5)
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(SEEDS, UNITS)
 def test_a_selected_row_with_its_own_dummy(seed, unit):
@@ -142,6 +144,7 @@ def test_a_dummy_for_every_cluster_is_partialled_out(method, se):
     same_inference(results, jg.IV("y ~ 0 + x + [w ~ z1 + z2]", **options).fit(within), ["x", "w"])
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_a_lone_base_category_in_estimate_and_in_the_weak_tests():
     frame, model = cross_section(1), jg.IV("y ~ x + C(k) + [w ~ z1 + z2]", se="efficient")
@@ -238,6 +241,7 @@ def test_a_false_moment_with_no_variance_rejects():
     assert model.fit(cross_section(0)).weak_test({"theta": 0.0}).pval == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["two-step", "cue"])
 def test_a_dummy_for_a_missing_value_code(method):
     frame, models = cross_section(3), both(jg.IV, "y ~ x{} + [w ~ z1 + z2]", method=method)

@@ -45,6 +45,7 @@ def test_the_euler_equation_as_in_r(method):
     )
 
 
+@pytest.mark.slow
 def test_a_cluster_is_tilted_as_a_whole():
     frame = counts()
     clustered = jg.IV("y ~ [x ~ z1 + z2]", method="et", covariance=jg.Cluster("g")).fit(frame)

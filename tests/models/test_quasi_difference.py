@@ -35,6 +35,7 @@ def same_numbers(results, hand):
     assert (results.nobs, results.n_entities, results.n_moments) == (hand.present.sum(), len(hand.w), len(hand.z))
 
 
+@pytest.mark.slow
 def test_large_sample_recovers_coefficients_psi_and_time_effects(frame):
     results = MODEL.fit(frame)
     assert (abs(results.params - [0.5, 0.3, 0.3]) < 4 * results.std_errors).all()
@@ -96,6 +97,7 @@ def test_scipy_confirms_the_minimum_on_the_municipalities():
     close(best.x[:3], results.params, 0, 1e-3)
 
 
+@pytest.mark.slow
 def test_holes_an_absent_year_weights_row_order_and_units():
     frame = Design(units=8_000, periods=12).frame(1).sample(frac=0.9, random_state=0).query("year != 7")
     frame = frame.assign(w=np.random.default_rng(0).uniform(0.5, 2, 8_001)[frame.id])

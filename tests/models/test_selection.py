@@ -135,6 +135,7 @@ def test_units_and_row_order_do_not_matter(frames, results):
     )
 
 
+@pytest.mark.slow
 def test_bandwidth_path_and_plots(frames, results):
     path = results.bandwidth_path()
     close(path.index, results.pairs.bandwidth.mean() * np.geomspace(0.5, 4, 10))
@@ -152,6 +153,7 @@ def bierens(narrow, wide, rho):
     return [(getattr(narrow, name) - rho * getattr(wide, name)) / (1 - rho) for name in ("params", "influence")]
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_bias_correction_of_simulated_arrays(frames):
     model = jg.SelectionCorrected(*ARGUMENTS, bandwidth=0.05, bias_correction=True, se="sandwich")
@@ -163,6 +165,7 @@ def test_bias_correction_of_simulated_arrays(frames):
     close([*estimate.std_errors, estimate.j, estimate.j_df], [*np.linalg.norm(influence, axis=0), narrow.j, 3], 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kernel", "order"), [("fourth-order", 4), ("epanechnikov", 2)])
 def test_bias_correction_follows_the_kernels_order(frames, kernel, order):
     results = jg.SelectionCorrected(*ARGUMENTS, kernel=kernel, bias_correction=1.5).fit(*frames)
@@ -176,6 +179,7 @@ def test_bias_correction_follows_the_kernels_order(frames, kernel, order):
     same_stages(results, narrow)
 
 
+@pytest.mark.slow
 def test_survey_weights_seasons_outcomes_date_regressors_and_last_years_selection():
     design = jg.designs.AnnualSelection(6_000, years=5, seasons=2, outcomes=2, selection_lag=1, date_regressors=True)
     options = {

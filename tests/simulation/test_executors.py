@@ -110,6 +110,7 @@ def client():
         yield own
 
 
+@pytest.mark.slow
 def test_dask_waits_aloud_for_a_worker_and_survives_its_loss(client, tmp_path, monkeypatch):
     said, killed, add = [], [], checkpoint.Checkpoint.add
 

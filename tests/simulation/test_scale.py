@@ -108,6 +108,7 @@ def test_format_1_opens_and_resumes(tmp_path):
     same_replications(jg.monte_carlo(DESIGN, MODEL, 20, checkpoint=tmp_path), old)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 @pytest.mark.parametrize(
     ("design", "model"),
