@@ -8,7 +8,7 @@ demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n auto --dist loadfile -m "not slow" $(TESTS)
+	$(BIN)/python -m pytest -q -n auto --dist worksteal -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n auto -m slow $(TESTS)

@@ -102,3 +102,8 @@ def series(seed=1, n=300):
 
 def line_residual(params, row):
     return row["y"] - params["a"] - params["b"] * row["x"]
+
+
+def slow(*values):
+    """One case of a test, left to `make test-slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow)

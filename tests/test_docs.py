@@ -7,11 +7,13 @@ import sys
 from pathlib import Path
 
 import pytest
+from helpers import slow
 
 import jaxgmm as jg
 from jaxgmm.__main__ import main
 
 ROOT = Path(__file__).parent.parent
+LONGEST = ("gradients", "selection", "quasi-difference", "monte-carlo", "minimum-distance")
 
 
 def code_of(page):
@@ -20,7 +22,11 @@ def code_of(page):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if code_of(page)],
+    [
+        slow(page) if page.stem in LONGEST else page
+        for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+        if code_of(page)
+    ],
     ids=lambda page: page.name,
 )
 def test_page_runs(page, tmp_path):

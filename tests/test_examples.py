@@ -33,12 +33,14 @@ def test_arellano_bond_fails_only_when_psi_varies():
     assert max(*rejections["constant"], rejections["varying"]["quasi-difference"]) < 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_learned_instruments_come_near_the_bound():
     ratios = learned_instruments.main(rows=20_000, steps=200)
     assert ratios["learned"] < 1.1 and ratios["z itself"] > 2
 
 
+@pytest.mark.slow
 def test_simulated_moments_recover_the_truth():
     results = simulated_moments.main(workers=1_000)
     assert (abs(results.params - pd.Series(simulated_moments.TRUTH)) < 4 * results.std_errors).all()
@@ -51,6 +53,7 @@ def test_bandwidth_gradient_matches_a_finite_difference():
     close(at[1], (above[0] - below[0]) / 2e-5, 1e-5)
 
 
+@pytest.mark.slow
 def test_new_estimator_covers():
     close(new_estimator.main(reps=1_000).loc["coverage", "slope"], 0.95, 0, 0.025)
 

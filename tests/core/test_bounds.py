@@ -76,6 +76,7 @@ def test_derivatives_through_a_bound_that_binds_and_one_that_does_not():
         close(found[1, 0], binds)
 
 
+@pytest.mark.slow
 def test_the_weak_tests_keep_a_fixed_value():
     frame = series()
     results = jg.IV("y ~ z3 + [x ~ z1 + z2]", fixed={"z3": 0.1, "Intercept": 1.0}).fit(frame)
@@ -120,6 +121,7 @@ def test_a_minimum_on_a_bound_where_the_slope_is_zero_or_infinite(power):
     assert results.converged
 
 
+@pytest.mark.slow
 def test_inference_minds_a_bound_that_binds():
     frame = series()
     free = jg.IV("y ~ [x ~ z1 + z2]").fit(frame)

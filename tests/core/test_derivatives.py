@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import COUNT_START, close, count_moments, count_residual, counts, same_fit
+from helpers import COUNT_START, close, count_moments, count_residual, counts, same_fit, slow
 from jax.flatten_util import ravel_pytree
 
 import jaxgmm as jg
@@ -29,7 +29,12 @@ def arrays(seed=0):
 
 @pytest.mark.x64
 @pytest.mark.parametrize(
-    ("method", "se"), [*((method, "windmeijer") for method in METHODS), ("two-step", "misspecification")]
+    ("method", "se"),
+    [
+        ("two-step", "windmeijer"),
+        *(slow(method, "windmeijer") for method in METHODS if method != "two-step"),
+        slow("two-step", "misspecification"),
+    ],
 )
 def test_data_weights_and_closed_over_values(method, se):
     data, noise = arrays(), np.random.default_rng(0).normal(size=(3, 400))
@@ -138,7 +143,7 @@ def test_a_failed_replication_leaves_the_gradient_of_the_others(differentiate):
 
 
 @pytest.mark.parametrize(
-    ("solver", "method"), [(optax.lbfgs(), "two-step"), (optax.adam(0.05), "two-step"), (optax.lbfgs(), "cue")]
+    ("solver", "method"), [(optax.lbfgs(), "two-step"), slow(optax.adam(0.05), "two-step"), slow(optax.lbfgs(), "cue")]
 )
 def test_optax_solvers_reach_the_same_estimate(solver, method):
     expected = jg.GMM(count_residual, COUNT_START, "z1 + z2", method=method).fit(counts())

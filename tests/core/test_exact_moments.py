@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close
+from helpers import close, slow
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from linearmodels.iv import IVGMM
@@ -72,12 +72,12 @@ def both(kind, formula, *keys, **options):
     ("models", "sample", "rescaled", "name"),
     [
         (both(jg.IV, "y ~ x{} + [w ~ z1 + z2]", se="windmeijer"), cross_section, "y x w", "w"),
-        (both(jg.ExponentialIV, "y ~ x{} + [w ~ z1 + z2]"), cross_section, "y x z1", "w"),
-        ([own_moments(["one"]), own_moments([])], cross_section, "y w", "theta[2]"),
+        slow(both(jg.ExponentialIV, "y ~ x{} + [w ~ z1 + z2]"), cross_section, "y x z1", "w"),
+        slow([own_moments(["one"]), own_moments([])], cross_section, "y w", "theta[2]"),
         (both(jg.FixedEffects, "y ~ x{}", "id"), panel, "y x", "x"),
-        (both(jg.SingletonFE, "y ~ x{}", "id"), thin, "y x", "x"),
+        slow(both(jg.SingletonFE, "y ~ x{}", "id"), thin, "y x", "x"),
         (both(jg.DynamicPanel, "y ~ lag(y) + x{}", "id", "year"), panel, "y x", "lag(y)"),
-        (both(jg.ExponentialPanel, "c ~ x{}", "id", "year", transform="chamberlain"), panel, "c", "x"),
+        slow(both(jg.ExponentialPanel, "c ~ x{}", "id", "year", transform="chamberlain"), panel, "c", "x"),
     ],
     ids=["IV", "ExponentialIV", "GMM", "FixedEffects", "SingletonFE", "DynamicPanel", "ExponentialPanel"],
 )
@@ -133,7 +133,7 @@ def test_rare_categories_in_real_data():
 
 @pytest.mark.parametrize(
     ("method", "se"),
-    [("one-step", None), ("two-step", "misspecification"), ("iterated", "efficient"), ("cue", "windmeijer")],
+    [("one-step", None), ("two-step", "misspecification"), ("iterated", "efficient"), slow("cue", "windmeijer")],
 )
 @pytest.mark.filterwarnings("ignore:There are 50 clusters")
 def test_a_dummy_for_every_cluster_is_partialled_out(method, se):
@@ -157,7 +157,7 @@ def test_a_lone_base_category_in_estimate_and_in_the_weak_tests():
     close(model.fit(frame).weak_test({"w": 1.0}).stat, rest.weak_test({"w": 1.0}).stat, 1e-6)
 
 
-@pytest.mark.parametrize("method", ["two-step", "cue"])
+@pytest.mark.parametrize("method", ["two-step", slow("cue")])
 def test_a_firm_alone_in_two_years_with_time_effects(method):
     frame = panel(0, extra=2)
     model = jg.DynamicPanel("y ~ lag(y) + x", "id", "year", time_effects=True, method=method, se="windmeijer")

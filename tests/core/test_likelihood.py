@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, counts, line_residual, reference, same_chi2, same_fit, series, slope
+from helpers import close, counts, line_residual, reference, same_chi2, same_fit, series, slope, slow
 
 import jaxgmm as jg
 
@@ -30,6 +30,7 @@ def test_wages_as_in_r(method):
     same_as_r(model.fit(frame), runs[method.upper()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", KINDS)
 def test_the_euler_equation_as_in_r(method):
     frame, runs = reference("gel_hall")
@@ -68,7 +69,7 @@ def test_an_empty_hull_is_a_status_with_a_remedy(method):
 
 
 @pytest.mark.x64
-@pytest.mark.parametrize("method", KINDS)
+@pytest.mark.parametrize("method", ["el", slow("et"), slow("etel")])
 def test_derivatives(method):
     arrays = {name: column.to_numpy() for name, column in series(n=60).items()}
 

@@ -30,6 +30,7 @@ def test_misspecification_errors_match_the_formula_of_hwang_kang_and_lee():
     close(results.influence(), -scores @ curvature, 1e-6, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["two-step", "cue"])
 def test_influence_is_close_to_leaving_a_cluster_out(method):
     frame = counts(n=4_000).assign(g=lambda frame: "c" + (frame.index % 500).astype(str))

@@ -110,6 +110,7 @@ def test_holes_an_absent_year_weights_row_order_and_units():
     same_fit(model.fit(moved, weights="w"), results, 1e-5)
 
 
+@pytest.mark.slow
 def test_constant_psi_is_said_to_leave_gamma_unidentified():
     with pytest.warns(jg.JaxGMMWarning, match="'z' is not identified") as caught:
         results = MODEL.fit(Design(units=20_000, psi_variation=0).frame(0))

@@ -75,6 +75,7 @@ def test_exponential_panel_on_patents_matches_r(transform, expected):
     same_fit(model.fit(frame.assign(patents=frame.patents * 1e7, spending=frame.spending + 1e3)), found, 1e-6)
 
 
+@pytest.mark.slow
 def test_exponential_panel_with_feedback_needs_lagged_instruments():
     random, rows = np.random.default_rng(0), []
     effect, x = random.lognormal(0, 0.3, 20_000), np.zeros(20_000)
@@ -117,6 +118,7 @@ def test_the_correction_removes_the_bias(results):
     assert abs(results.baseline.params["L"] - 0.6 - 0.43) < 4 * results.baseline.std_errors["L"]
 
 
+@pytest.mark.slow
 def test_sensitivity_and_the_c_test_are_of_the_moments_as_named(results, expected):
     assert results.moment_names[:4] == ["Intercept, lag 1", "L, lag 1", "K, lag 1", "Intercept, lag 2"]
     close(results.sensitivity(), -2_000 * expected.bread, 1e-6)

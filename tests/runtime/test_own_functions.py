@@ -228,6 +228,7 @@ def test_moments_that_fade_away_are_no_solution():
         assert not jg.GMM(first_order, np.array([172.0, 6.0])).fit(frame).converged
 
 
+@pytest.mark.slow
 def test_a_joint_set_that_is_a_thin_ridge_is_found():
     macro = data("AER", "USMacroG")
     each = macro.consumption / macro.population

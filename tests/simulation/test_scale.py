@@ -36,6 +36,7 @@ def same_replications(study, expected):
         close(getattr(study, name)[:count], getattr(expected, name), 1e-10, 1e-10)
 
 
+@pytest.mark.slow
 def test_several_devices(expected, tmp_path):
     program = (
         PREAMBLE
