@@ -58,7 +58,7 @@ def check_counts(
     if count < 2:
         raise DataError(
             f"There is only one cluster or row: {count} {what}. Standard errors need many; use a finer "
-            "grouping or more data. For aggregate moments, pass the rows that they were computed from."
+            "grouping or more data. For aggregate moments, use jg.MinimumDistance."
         )
     if count < moments and not isinstance(settings.covariance, Unadjusted):
         few = _too_few(count, what, moments)
@@ -127,7 +127,8 @@ def _judge(fit: Fit, labels: Labels, record: Record) -> None:
         record.warn(
             f"There is no sampling variance in {listing(np.array(labels.theta, object)[zero], 8)}, "
             "or less than rounding, so no standard error. Check for a perfect fit, a term that rests on one row or "
-            "cluster, groups of vastly different scale, or aggregate moments that are the same in every row."
+            "cluster, groups of vastly different scale, or aggregate moments that are the same in every row "
+            "(for those, use jg.MinimumDistance)."
         )
 
 

@@ -217,21 +217,24 @@ def confidence_set(fitted: Fitted, names: str | Sequence[str], grid: Any, test: 
         )
     inside = (pvalues >= 1 - level) | unknown
     known = points[~np.isnan(pvalues) | unknown]
-    at_edge = (((points == known.min(0)) | (points == known.max(0))) & (points > lower) & (points < upper)).any(1)
-    intervals = _intervals(points[:, 0], inside, at_edge, pvalues_at, 1 - level) if len(names) == 1 else []
+    edges = ((points == known.min(0)) & (points > lower)).any(1), ((points == known.max(0)) & (points < upper)).any(1)
+    intervals = _intervals(points[:, 0], inside, edges, pvalues_at, 1 - level) if len(names) == 1 else []
     series = pd.Series(pvalues, index.get_level_values(0) if len(names) == 1 else index, name="p-value")
-    return ConfidenceSet(test, level, series, intervals, not inside.any(), bool((inside & at_edge).any()))
+    return ConfidenceSet(test, level, series, intervals, not inside.any(), bool((inside & (edges[0] | edges[1])).any()))
 
 
 def _intervals(
-    grid: np.ndarray, inside: np.ndarray, at_edge: np.ndarray, pvalues_at: Any, size: float
+    grid: np.ndarray, inside: np.ndarray, edges: tuple[np.ndarray, np.ndarray], pvalues_at: Any, size: float
 ) -> list[tuple[float, float]]:
-    """Each end is found on a second grid, of the same shape, across the gap that it lies in."""
+    """Each end is found on a second grid, of the same shape, across the gap that it lies in.
+
+    `edges` mark the lowest and the highest point tried, past which the set is taken to go on.
+    """
     changes = np.flatnonzero(np.diff(inside, prepend=False, append=False))
     ends = []
     for change, is_upper in zip(changes, np.arange(len(changes)) % 2, strict=True):
         within, beyond = (change - 1, change) if is_upper else (change, change - 1)
-        if at_edge[within]:
+        if edges[is_upper][within]:
             ends.append(np.inf if is_upper else -np.inf)
             continue
         if not 0 <= beyond < len(grid):  # The parameter's own bound.

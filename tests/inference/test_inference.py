@@ -7,6 +7,7 @@ from helpers import COUNT_START, close, count_residual, counts, series
 from scipy import optimize
 
 import jaxgmm as jg
+from jaxgmm.inference import weak
 
 FORMULA = "y ~ [x ~ z1 + z2 + z3]"
 
@@ -144,3 +145,9 @@ def test_bootstrap_recentres_false_moments():
     assert draws.j_pvalue == 1 / 501
     close(draws.conf_int(), results.conf_int(), 0, 0.03)
     pd.testing.assert_frame_equal(results.bootstrap(20, seed=1).params, draws.params[:20])
+
+
+def test_a_set_that_holds_only_the_outermost_points_is_two_rays():
+    grid = np.linspace(-2, 2, 5)
+    rays = weak._intervals(grid, np.abs(grid) == 2, (grid == -2, grid == 2), lambda at: np.abs(at[:, 0]) / 30, 0.05)
+    close(rays, [(-np.inf, -1.5), (1.5, np.inf)])
