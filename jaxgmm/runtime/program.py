@@ -114,7 +114,10 @@ def without_numbers(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
         return [read(atom) for atom in jaxpr.outvars]
 
     outputs = inline(closed, closed.jaxpr.invars)
-    return closed.jaxpr.replace(constvars=list(constants), outvars=outputs, eqns=flat), list(constants.values())
+    # Newer JAX counts a variable as a constant only if a value is attached. Its type stands in, and cannot go stale.
+    attached = {"consts": [variable.aval for variable in constants]} if hasattr(Jaxpr, "consts") else {}
+    jaxpr = closed.jaxpr.replace(constvars=list(constants), outvars=outputs, eqns=flat, **attached)
+    return jaxpr, list(constants.values())
 
 
 def _hides_python(equation: JaxprEqn) -> bool:
