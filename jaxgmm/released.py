@@ -14,7 +14,7 @@ from .models.dynamic_panel.model import DynamicPanel
 from .models.fixed_effects import FixedEffects
 from .models.gmm import moments as gmm_moments
 from .models.gmm.model import GMM
-from .models.quasi_difference import moments as quasi_moments
+from .models.quasi_difference import layout as quasi_layout
 from .models.quasi_difference.model import QuasiDifference
 from .report.results import Results
 
@@ -39,7 +39,7 @@ _MOVED: dict[str, dict[str, object]] = {
     "dynamic_panel": {"DynamicPanel": DynamicPanel, "DynamicPanelResults": Results},
     "dynamic_panel_moments": {"Layout": dynamic_moments.Layout},
     "quasi_difference": {"QuasiDifference": QuasiDifference, "QuasiDifferenceResults": Results},
-    "quasi_difference_moments": {"Layout": quasi_moments.Layout},
+    "quasi_difference_moments": {"Layout": quasi_layout.Layout},
 }
 
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from ..runtime.fusion import diagonal
 from ..runtime.node import Node, Tree
-from .covariance import Cluster, Covariance, Robust, Unadjusted
+from .covariance import Cluster, Covariance, Robust, Spread, Unadjusted
 from .inside import Inside
 from .jumps import jumps
 from .methods import METHODS, method_for
@@ -31,6 +31,8 @@ class Settings:
     solver: Solver = field(default_factory=GaussNewton)
     # Stata's degrees-of-freedom factor on the variance, and t and F statistics.
     small: bool = False
+    # CUE takes its weight from the problem's `unadjusted`. Standard errors and J still rest on `covariance`.
+    modelled: bool = False
 
 
 class Fit(Node):
@@ -63,7 +65,12 @@ def follow(problem: Problem, settings: Settings) -> Path:
     """The estimate, with no inference."""
     problem = problem.compressed()
     method = method_for(problem, settings.method)
-    return method.finish(method.begin(problem, settings.covariance, settings.solver), settings.solver)
+    kind = Unadjusted() if settings.modelled else settings.covariance
+    path = method.finish(method.begin(problem, kind, settings.solver), settings.solver)
+    if not settings.modelled:
+        return path
+    covariance = Spread.at(problem, settings.covariance, path.last.theta).matrix(path.last.theta)
+    return path.updated(last=path.last.updated(covariance=covariance), weighting=covariance, modelled=True)
 
 
 def influence(estimate: Callable[[Sample], tuple[Array, Tree]], sample: Sample) -> tuple[Sample, Tree]:

@@ -32,7 +32,7 @@ def _solve(problem: Problem, moments: Moments, kind: Covariance, solver: Solver)
     distinct = everything if gram is None else independent(gram)
     if gram is not None and given is None:
         weight = Weight.inverting(gram, distinct)
-        return minimise.solve(moments, weight, starts, solver, cautious), weight, distinct
+        return minimise.solve(moments, weight, starts, solver, cautious, mirrors=True), weight, distinct
     if not weight_matters(problem):
         weight = _unit_free_weight(problem, kind, starts[0])
         return minimise.solve(moments, weight, starts, solver, cautious), weight, distinct

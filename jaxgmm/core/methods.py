@@ -79,8 +79,9 @@ class Iterated(Method):
     def finish(self, path: Path, solver: Solver) -> Path:
         _, start = _second_step(path, solver)
         path = path.ending_at(minimise.iterate(path.moments, path.spread, path.used, start, solver))
-        if path.problem.further_starts is not None:
-            rivals = minimise.solve(path.moments, path.last.weight, _starts(path, path.last.theta), solver, True)
+        if path.problem.further_starts is not None or path.problem.mirrors:
+            starts = _starts(path, path.last.theta)
+            rivals = minimise.solve(path.moments, path.last.weight, starts, solver, cautious=True, mirrors=True)
             path = path.updated(searches=rivals.searches)
         return path.updated(settled=path.last.settled(path.last.efficient))
 
@@ -109,6 +110,9 @@ class ContinuouslyUpdated(Method):
         jacobian = decorrelated_jacobian(path.last.theta, moments, spread, path.last.weight)
         return path.updated(settled=path.last.settled(path.last.efficient, jacobian))
 
+    def j(self, path: Path) -> Array:
+        return robust_j(path, path.last.covariance) if path.modelled else self.objective(path)
+
     def corrected_variance(self, path: Path) -> Array:
         """Newey and Windmeijer (2009). Under a homoskedastic weight the middle stays robust."""
         theta, weight, spread = path.last.theta, path.last.weight, path.spread
@@ -118,7 +122,8 @@ class ContinuouslyUpdated(Method):
         if not isinstance(spread.kind, Unadjusted):
             return path.last.squared(root, orthonormal)
         bread = root @ orthonormal.T @ weight.root
-        return bread @ spread.updated(kind=Robust(center=spread.kind.center)).matrix(theta) @ bread.T
+        robust = spread.updated(kind=Robust(center=spread.kind.center))
+        return bread @ (path.last.covariance if path.modelled else robust.matrix(theta)) @ bread.T
 
 
 class _FromEachStart(ContinuouslyUpdated):
@@ -151,7 +156,7 @@ class EmpiricalLikelihood(Method):
         likelihood, region = Likelihood(path.spread, path.used, self.kind), path.problem.region
         fixed, starts = stop_gradient((likelihood, _starts(path, _second_step(path, solver)[1].theta)))
         found = minimise.search(
-            fixed.local, lambda theta: fixed.local(theta).value, starts, solver, fixed.spread.problem
+            fixed.local, lambda theta: fixed.local(theta).value, starts, solver, fixed.spread.problem, mirrors=True
         )
         multiplier, curvature, feasible = fixed.solve(found.theta)
         theta = minimise.rooted(jax.grad(profile), found, (likelihood, multiplier, curvature), region).theta
@@ -195,6 +200,15 @@ def method_for(problem: Problem, name: str) -> Method:
     return _FromEachStart() if name == "cue" and len(problem.starts()) > 1 else METHODS[name]
 
 
+def robust_j(path: Path, covariance: Array) -> Array:
+    """Hansen's J for an estimate whose weight was not the inverse of `covariance`. NaN with too few clusters."""
+    last = path.last
+    jacobian = decorrelated_jacobian(last.theta, path.moments, path.spread, last.weight)
+    jacobian = jacobian if last.free is None else jacobian * last.free[None, :]
+    j = linear_j(last.total, jacobian, covariance, independent(covariance, path.distinct))
+    return jnp.where(path.problem.sample.count_clusters() > path.distinct.sum(), j, jnp.nan)
+
+
 def _starts(path: Path, best: Array) -> Array:
     """The best point so far, and all the starts again if the user gave several: a new weight may favour another."""
     return (
@@ -206,7 +220,7 @@ def _second_step(path: Path, solver: Solver) -> tuple[Weight, Solution]:
     weight, starts = Weight.inverting(path.weighting, path.used), _starts(path, path.first.theta)
     # A moment that is held exactly makes a narrow valley.
     cautious = path.spread.exact is not None or (len(starts) > 1 and path.problem.users_start)
-    return weight, minimise.solve(path.moments, weight, starts, solver, cautious)
+    return weight, minimise.solve(path.moments, weight, starts, solver, cautious, mirrors=True)
 
 
 def _weight_derivative(path: Path, weighted_at: Array) -> Array:

@@ -1,6 +1,7 @@
 """The three minimisations of GMM: a fixed weight, an iterated one and a continuously updated one."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +25,9 @@ def search(
     solver: Solver,
     moments: Moments,
     cautious: bool = False,
+    mirrors: bool = False,
 ) -> Solution:
-    """The lowest minimum found from the starts, preferring those that stay finite."""
+    """The lowest minimum found from the starts and any `mirrors`, preferring those that stay finite."""
     runaway = moments.runaway if isinstance(moments, Problem) else lambda _: jnp.asarray(False)
 
     def near(theta: Array) -> Local:
@@ -38,10 +40,13 @@ def search(
         start = descend(solver, objective, start, moments.region)
         return gauss_newton(near, start, GaussNewton(), moments.region, runaway, cautious)
 
-    if len(starts) == 1:
+    if mirrors and isinstance(moments, Problem) and moments.mirrors:
+        found = _with_mirrors(from_start, starts, moments)
+    elif len(starts) == 1:
         return from_start(starts[0])
-    # One after another, so that a slow search does not hold the others in its loop.
-    found = jax.lax.map(from_start, starts)
+    else:
+        # One after another, so that a slow search does not hold the others in its loop.
+        found = jax.lax.map(from_start, starts)
     rank = jnp.where(jnp.isfinite(found.objective), found.objective, jnp.inf)
     lost = jax.vmap(runaway)(found.theta)
     rank = jnp.where(lost & ~lost.all(), jnp.inf, rank)
@@ -51,7 +56,27 @@ def search(
     return best.updated(iterations=found.iterations.sum(), searches=found)
 
 
-def solve(moments: Moments, weight: Weight, starts: Array, solver: Solver, cautious: bool = False) -> Solution:
+def _with_mirrors(from_start: Callable[[Array], Solution], starts: Array, problem: Problem) -> Solution:
+    """The solution from each start, and after it those from its mirrors. One loop, so the solver compiles once."""
+    turns = 1 + problem.mirrors
+
+    def step(carry: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Solution]:
+        (solution, objectives), turn = carry, number % turns
+        image = problem.mirror(solution, turn - 1)
+        image = image if problem.region is None else problem.region.clip(image)
+        # A solution that an earlier start gave has had its turn, and a search from itself ends at once.
+        known = (jnp.abs(objectives[::turns] / objectives[number - turn] - 1) < 1e-9).sum() > 1
+        image = jnp.where(known | ~jnp.isfinite(image).all(), solution, image)
+        found = from_start(jnp.where(turn > 0, image, starts[number // turns]))
+        return (jnp.where(turn > 0, solution, found.theta), objectives.at[number].set(found.objective)), found
+
+    count = turns * len(starts)
+    return jax.lax.scan(step, (starts[0], jnp.full(count, jnp.inf)), jnp.arange(count))[1]
+
+
+def solve(
+    moments: Moments, weight: Weight, starts: Array, solver: Solver, cautious: bool = False, mirrors: bool = False
+) -> Solution:
     """Minimise under a fixed weight. The result carries no derivative."""
     moments, weight, starts = stop_gradient((moments, weight, starts))
 
@@ -62,10 +87,11 @@ def solve(moments: Moments, weight: Weight, starts: Array, solver: Solver, cauti
         _, residual, jacobian = whitened(jnp.zeros_like(starts[0]))
         orthonormal, basis = orthogonalise(jacobian)
         movable = orthonormal.T @ residual
-        objective = jnp.sum((residual - orthonormal @ movable) ** 2)
-        return Solution(-basis @ movable, basis, objective, jnp.zeros((), int), jnp.asarray(True))
+        least = jnp.sum((residual - orthonormal @ movable) ** 2)
+        return Solution(-basis @ movable, basis, least, jnp.zeros((), int), jnp.asarray(True))
     cautious = cautious and isinstance(moments, Problem)
-    return search(whitened, lambda theta: _objective(theta, moments, weight), starts, solver, moments, cautious)
+    objective = partial(_objective, moments=moments, weight=weight)
+    return search(whitened, objective, starts, solver, moments, cautious, mirrors)
 
 
 def rooted(condition: Condition, solution: Solution, arguments: object, region: Region | None) -> Solution:
@@ -157,5 +183,5 @@ def continuously_update(moments: Moments, spread: Spread, keep: Array, starts: A
     def objective(theta: Array) -> Array:
         return _objective(theta, fixed_moments, weight_at(theta))
 
-    solution = search(whitened, objective, starts, solver, fixed_spread.problem)
+    solution = search(whitened, objective, starts, solver, fixed_spread.problem, mirrors=True)
     return _at_own_weight(cue_condition, solution, moments, spread, keep)

@@ -63,6 +63,8 @@ class Path(Node):
     searches: Solution | None = None
     # What an empirical likelihood found.
     tilting: Tilting | None = None
+    # Whether the weight came from the model's own form of the covariance, while `last` and `weighting` have the data's.
+    modelled: bool = static(default=False)
 
     @property
     def problem(self) -> Problem:

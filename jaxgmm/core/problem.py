@@ -26,7 +26,7 @@ class Problem(Node):
     """
 
     sample: Sample
-    # What the user asked of the search. The engine sees to both.
+    # What the user asked of the search, and any bounds of the model's own. The engine sees to both.
     region: Region | None = field(default=None, kw_only=True)
     further_starts: Array | None = field(default=None, kw_only=True)
 
@@ -103,6 +103,15 @@ class Problem(Node):
     def runaway(self, theta: Array) -> Array:
         """Whether `theta` is on its way to a false solution at infinity."""
         return jnp.asarray(False)
+
+    @property
+    def mirrors(self) -> int:
+        """In how many ways the moments are nearly symmetric, so that a minimum suggests where another lies."""
+        return 0
+
+    def mirror(self, theta: Array, number: Array) -> Array:
+        """That other place. Each search from a start is followed by one from each mirror of its solution."""
+        raise NotImplementedError
 
     def sample_sizes(self, clustered: bool, homoskedastic: bool) -> tuple[Array, Array | int, Array | None]:
         """The observations, parameters and any clusters that a small-sample factor counts."""

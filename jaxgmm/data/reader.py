@@ -50,6 +50,11 @@ class Record:
         self.notes.append(message)
         warn(message)
 
+    def doubt(self, pvalue: float, message: str) -> None:
+        """What a test's rejection means: a note at 5%, which a sound model often earns, and a warning at 1%."""
+        if pvalue < 0.05:
+            (self.warn if pvalue < 0.01 else self.notes.append)(message)
+
 
 class Reader:
     """One pass over a frame for one model."""

@@ -6,9 +6,9 @@ from .panel import namespace, shift
 from .reader import without_rounding
 
 
-def consecutive(present: Any) -> Any:
-    """The cells whose previous period is present too."""
-    return present & shift(present, 1)
+def consecutive(present: Any, earlier: int = 1) -> Any:
+    """The cells whose `earlier` periods are present too."""
+    return present & shift(present if earlier == 1 else consecutive(present, earlier - 1), 1)
 
 
 def difference(values: Any, present: Any) -> tuple[Any, Any]:

@@ -127,12 +127,15 @@ def pose(
     problem = build(sample)
     own = problem.starts()[0]
 
-    def limit(end: int, far: float) -> Array:
+    far = jnp.full(len(own), np.inf)
+    base = problem.region or Region(-far, far, 0, False)
+
+    def limit(end: int) -> Array:
         ends = {name: pair[end] for name, pair in bounds.items()}
-        return _overlaid(_overlaid(jnp.full(len(own), far), "bounds", ends, labels), "fixed", fixed, labels)
+        return _overlaid(_overlaid((base.lower, base.upper)[end], "bounds", ends, labels), "fixed", fixed, labels)
 
     if bounds or fixed:
-        region = Region(limit(0, -np.inf), limit(1, np.inf), len(fixed_places(fixed, labels)), bool(bounds))
+        region = Region(limit(0), limit(1), len(fixed_places(fixed, labels)), bool(bounds) or base.bounded)
         problem = problem.updated(region=region)
     if starts:
         further = jnp.stack([_overlaid(own, "starts", start, labels) for start in starts])

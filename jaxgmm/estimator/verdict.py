@@ -60,7 +60,7 @@ def check_counts(
             f"There is only one cluster or row: {count} {what}. Standard errors need many; use a finer "
             "grouping or more data. For aggregate moments, use jg.MinimumDistance."
         )
-    if count < moments and not isinstance(settings.covariance, Unadjusted):
+    if count < moments and not (isinstance(settings.covariance, Unadjusted) or settings.modelled):
         few = _too_few(count, what, moments)
         if settings.method == "one-step" or moments == parameters or allow_few_clusters:
             record.warn(f"{few}, and joint tests are unreliable. Use fewer moments or more clusters.")

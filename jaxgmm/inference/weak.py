@@ -70,7 +70,7 @@ def _profile(model: Estimator, sample: Sample, start: Array | None, tested: Arra
     held, exact, estimated = jnp.asarray(False), None, jnp.zeros((), int)
     if len(others):
         null = Altered.of(problem, theta, others.T - solve @ slope[tested] @ others.T, kept=kept)
-        path = follow(null, replace(settings, method="cue"))
+        path = follow(null, replace(settings, method="cue", modelled=False))
         theta, sound = null.full(path.last.theta), path.verdict(path.overidentified)[0] == Status.OK
         held, exact, estimated = path.held, path.spread.exact, estimated + path.free_count
     moments, spread, gram = reduced(problem), Spread.at(problem, settings.covariance, theta), problem.gram()

@@ -3,20 +3,19 @@
 import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..core.covariance import Robust
+from ..data.panel import Panel
 from ..errors import JaxGMMWarning
 from ..models.quasi_difference.model import QuasiDifference
 from ..report.tables import Block, Report
-from ..runtime.compile import host_program
 from ..simulation.designs.time_varying_effects import TimeVaryingEffects
-from ..simulation.draws import replication_key
 from ..simulation.monte_carlo import monte_carlo
 from ..simulation.study import Studies
+from .beyond_estimates import over_samples
 from .side_by_side import side_by_side
 
 REPS = 1_000
@@ -49,19 +48,14 @@ TABLE_2 = {
 }
 
 
-@host_program
-def _sample_statistics(design: TimeVaryingEffects, seed: Array, replications: Array) -> tuple[Array, ...]:
-    def of_one(replication: Array) -> tuple[Array, ...]:
-        panel = design(replication_key(seed, replication))
-        columns = jnp.stack([panel.full(panel.columns[name]) for name in ("y", "x", "z", "effect", "f")])
-        lagged = jnp.concatenate([columns[:2, :, :-1], columns[2:, :, 1:]]).reshape(len(columns), -1)
-        return columns.mean((1, 2)), columns.std((1, 2)), jnp.corrcoef(lagged)
-
-    return jax.lax.map(of_one, replications)
+def _sample_statistics(panel: Panel) -> tuple[Array, ...]:
+    columns = jnp.stack([panel.full(panel.columns[name]) for name in ("y", "x", "z", "effect", "f")])
+    lagged = jnp.concatenate([columns[:2, :, :-1], columns[2:, :, 1:]]).reshape(len(columns), -1)
+    return columns.mean((1, 2)), columns.std((1, 2)), jnp.corrcoef(lagged)
 
 
 def _table_1(reps: int, seed: int) -> list[Block]:
-    means, sds, correlations = _sample_statistics(TimeVaryingEffects(units=200), np.int64(seed), np.arange(reps))
+    means, sds, correlations = over_samples(TimeVaryingEffects(units=200), reps, seed, _sample_statistics)
     ours = np.stack([means.mean(0), sds.mean(0), means.min(0), means.max(0)], axis=1)
     rows = [
         [name, *(f"{value:.3f}" for pair in zip(own, paper, strict=True) for value in pair)]

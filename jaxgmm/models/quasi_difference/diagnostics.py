@@ -1,9 +1,10 @@
-"""What a quasi-differenced fit implies beyond its coefficients: ψ_t, δ_t and the test of a constant ψ."""
+"""What a quasi-differenced fit implies beyond its coefficients: ψ_t, δ_t and the specification tests."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,13 +13,16 @@ from scipy.linalg import block_diag
 from ...core import engine
 from ...core.altered import Altered
 from ...core.covariance import Robust, Spread, Unadjusted
-from ...core.linalg import Weight, independent, linear_j, orthogonalise
+from ...core.linalg import Weight, orthogonalise
+from ...core.methods import robust_j
 from ...core.minimise import decorrelated_jacobian
 from ...core.path import Path
 from ...core.problem import value_and_jacobian
 from ...data.grid import seen
 from ...runtime.lapack import inverse
+from . import paths
 from .moments import QuasiDifferenced, weighted_mean
+from .paper import PapersRatios
 
 
 class Diagnostics(NamedTuple):
@@ -27,16 +31,14 @@ class Diagnostics(NamedTuple):
     psi: tuple[Array, Array]
     time_effects: tuple[Array, Array]
     constant_psi: tuple[Array, Array]
+    serial_correlation: Array
     # A robust J, where the fit's own is not.
     hansen: Array | None
 
 
 def _psi(problem: QuasiDifferenced, theta: Array) -> Array:
-    """Scaled, in each stretch, to a root mean square of one and a positive sum."""
-    psi = problem.psi(theta)
-    for periods in problem.sample.layout.path_periods():
-        psi = psi.at[periods].set(psi[periods] * jnp.sign(psi[periods].sum()) * len(periods) ** 0.5)
-    return psi
+    """Factor by factor, and within each the periods of every stretch."""
+    return jnp.concatenate(list(map(paths.normalised, problem.psi(theta)))).T.ravel()
 
 
 def _residuals_and_mix(problem: QuasiDifferenced, theta: Array) -> tuple[Array, Array, Array]:
@@ -44,13 +46,13 @@ def _residuals_and_mix(problem: QuasiDifferenced, theta: Array) -> tuple[Array, 
 
     δ is the period means, moved as little as fits each equation's own entities.
     """
-    sample, dates = problem.source, np.array(problem.sample.layout.dates)
+    sample = problem.source
     present, differencing = jnp.asarray(sample[seen("y")]), problem.differencing(theta)
     residuals = sample["y"][0] - jnp.tensordot(theta[: len(sample["x"])], sample["x"], 1)
     move = differencing.T @ inverse(differencing @ differencing.T)
     return (
         jnp.concatenate([residuals, differencing @ residuals]),
-        jnp.concatenate([present, present[dates] & present[dates - 1]]),
+        jnp.concatenate([present, present[problem.layout.windows()].all(1)]),
         jnp.hstack([jnp.eye(len(present)) - move @ differencing, move]),
     )
 
@@ -80,20 +82,40 @@ def _constant_psi(problem: QuasiDifferenced, distinct: Array) -> tuple[Array, Ar
 
     A Wald test would not do, because γ is not identified under the null.
     """
-    layout = problem.sample.layout
+    ratios = isinstance(problem, PapersRatios)
+    problem = problem if ratios else problem.linear_part()
+    layout = problem.layout
     varying, equations = np.eye(len(layout.regressors))[:, ~np.array(layout.invariant)], len(layout.dates)
-    theta = jnp.concatenate([np.zeros(len(varying)), np.full(equations, float(problem.ratios))])
+    theta = jnp.concatenate([np.zeros(len(varying)), np.full(equations, float(ratios))])
     directions = block_diag(varying, np.eye(equations))
     if varying.size:
         null = _Differenced.of(problem, theta, directions[:, :-equations])
         theta = null.full(engine.follow(null, engine.Settings("two-step", Unadjusted())).last.theta)
     spread = Spread(problem, None, Unadjusted())
-    weight = Weight.inverting(spread.matrix(theta), distinct)
+    weight = Weight.inverting(spread.matrix(theta), distinct[: len(layout.columns)])
     orthonormal, basis = orthogonalise(
         weight.whiten(decorrelated_jacobian(theta, problem, spread, weight) @ directions)
     )
     bread = (basis @ orthonormal.T @ weight.root)[-equations:]
     return bread @ problem.total(theta), bread @ Spread(problem, None, Robust()).matrix(theta) @ bread.T
+
+
+def _serial_correlation(problem: QuasiDifferenced, path: Path) -> Array:
+    """As Arellano and Bond's m2, from the nearest equations that share no period. Its sign is that of u's correlation."""
+    dates, theta, part = np.array(problem.layout.dates), path.last.theta, problem.sample
+    now, before = np.nonzero(np.subtract.outer(dates, dates) == problem.layout.distance)
+    combinations = problem.combinations(theta)
+    # Each pair's covariance if the nearest errors of the two had a covariance of one, over their lengths squared.
+    combinations /= (combinations**2).sum(1, keepdims=True)
+    weights = combinations[now, -1] * combinations[before, 0]
+
+    def products(theta: Array) -> Array:
+        residuals = problem.residuals(theta, part)
+        return weights @ (residuals[now] * residuals[before])
+
+    total, slope = jax.value_and_grad(lambda theta: products(theta) @ part.mass)(theta)
+    scores = products(theta) - slope @ path.last.bread @ problem.contributions(theta, part)
+    return total / jnp.linalg.norm(part.clusters.sum(scores * part.root_mass))
 
 
 def diagnostics(fit: engine.Fit, path: Path, settings: engine.Settings) -> Diagnostics:
@@ -106,9 +128,10 @@ def diagnostics(fit: engine.Fit, path: Path, settings: engine.Settings) -> Diagn
         return values, slope @ cov @ slope.T + own
 
     if isinstance(settings.covariance, Unadjusted):
-        robust = Spread(problem, None, Robust()).matrix(theta)
-        jacobian = decorrelated_jacobian(theta, problem, path.spread, path.last.weight)
-        jacobian = jacobian if fit.free is None else jacobian * fit.free[None, :]
-        hansen = linear_j(path.last.total, jacobian, robust, independent(robust, fit.distinct))
+        hansen = robust_j(path, Spread(problem, None, Robust()).matrix(theta))
+    if problem.layout.factors == 1:
+        constant = _constant_psi(problem, fit.distinct)
+    else:
+        constant = with_cov(lambda problem, theta: problem.combinations(theta).sum(1))
     time_effects = with_cov(_time_effects, _variance_of_means(problem, theta))
-    return Diagnostics(with_cov(_psi), time_effects, _constant_psi(problem, fit.distinct), hansen)
+    return Diagnostics(with_cov(_psi), time_effects, constant, _serial_correlation(problem, path), hansen)

@@ -1,53 +1,31 @@
-"""The moments of the quasi-differenced equation, reduced to cross-products so that an iteration costs
+"""The moments of the quasi-differenced equations, reduced to cross-products so that an iteration costs
 nothing in the number of entities.
 
-With u = y − x'β, the equation of period t is c_t u_t − s_t u_{t−1}, which is free of the entity's effect
-when s_t / c_t = ψ_t / ψ_{t−1}. The paper sets (c, s) = (1, r). The default scales (ψ_{t−1}, ψ_t) to unit
-length and searches over ψ itself, in which the objective stays smooth where some ψ_t is zero.
+With v = y − x'β, the equation of period t is the combination e_t of v_t and the periods before it that is free of
+the entity's effects. Its instruments are past data, and the residuals v of later periods (Ahn and Schmidt 1995).
+The search is over ψ itself, in which the objective stays smooth where some ψ_t is zero.
 Instruments have their period means taken off, which absorbs the time effects.
 """
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import replace
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.linalg import helmert
 
 from ...core.linalg import Weight, independent
 from ...core.problem import Problem
 from ...core.sample import Sample
 from ...data.grid import seen
 from ...data.reader import without_rounding
-from ...estimator.panel import GridLayout
-from ...runtime.fusion import diagonal, inner
-from ...runtime.lapack import inverse
-from ...runtime.node import static
+from . import paths, starts
+from .layout import Layout
 
 # The residual's variance, over the outcome's, past which an estimate is taken to be running away.
 _RUNAWAY_VARIANCE = 100.0
-
-
-@dataclass(frozen=True)
-class Layout(GridLayout):
-    # The periods that have an equation.
-    dates: tuple[int, ...]
-    invariant: tuple[bool, ...]
-
-    def stretches(self) -> list[np.ndarray]:
-        """The places in `dates` of each run of consecutive equations. ψ has its own scale in each."""
-        return np.split(np.arange(len(self.dates)), np.flatnonzero(np.diff(self.dates) > 1) + 1)
-
-    def path_periods(self) -> list[np.ndarray]:
-        """The periods of each stretch of ψ."""
-        return [np.arange(self.dates[stretch[0]] - 1, self.dates[stretch[-1]] + 1) for stretch in self.stretches()]
-
-    def cells(self) -> np.ndarray:
-        """Four rows: each cell's column, its equation's place in `dates`, its series and its period."""
-        cells = [(number, *cell) for number, column in enumerate(self.columns) for cell in column.cells]
-        column, equation, series, period = np.array(cells).T
-        return np.stack([column, np.searchsorted(self.dates, equation), series, period])
 
 
 def weighted_mean(values: Array, present: Array, mass: Array) -> Array:
@@ -61,195 +39,251 @@ def _demeaned(values: Array, present: Array, mass: Array) -> Array:
     return jnp.where(jnp.broadcast_to(present, values.shape), deviations, 0.0)
 
 
-def _on_sphere(coordinates: Array) -> Array:
-    """A stereographic chart: zero is a constant path, and every other direction lies within length one."""
-    size, square = len(coordinates) + 1, coordinates @ coordinates
-    return ((1 - square) * size**-0.5 + 2 * coordinates @ helmert(size)) / (1 + square)
-
-
-def _coordinates(path: Array) -> Array:
-    level = path.sum() * len(path) ** -0.5
-    return jnp.where(level < 0, -1, 1) * (helmert(len(path)) @ path) / (jnp.linalg.norm(path) + jnp.abs(level))
-
-
 class QuasiDifferenced(Problem):
-    """`theta` is β and then one coordinate of ψ, or one ratio, for each equation.
+    """`theta` is β, and then `factors` coordinates of ψ for each equation.
 
-    A "variable" below is y or a regressor, at t and then at t − 1: there are 2(k + 1) of them.
+    A "variable" is y or a regressor in one period of an equation's window. A "cell" is an instrument's value in one
+    equation; after those come y and the regressors in each later period, from which later residuals are made.
     """
 
     source: Sample
+    # (cell, variable, equation), (cell, cell) and (variable, equation, variable, equation).
     cell_by_variable: Array
     cell_by_cell: Array
     variable_by_variable: Array
+    # Each equation's sum of weights, and of their squares.
     counts: Array
-    ratios: bool = static()
+    squares: Array
+    start_values: Array | None = None
 
     @classmethod
-    def of(cls, sample: Sample, ratios: bool) -> "QuasiDifferenced":
+    def of(cls, sample: Sample) -> Self:
         layout, mass = sample.layout, sample.mass
-        dates, (_, rows, series, periods) = np.array(layout.dates), layout.cells()
-        present = jnp.asarray(sample[seen("y")])
-        levels = jnp.concatenate([sample["y"], sample["x"]])
-        equations = present[dates] & present[dates - 1]
-        variables = _demeaned(jnp.concatenate([levels[:, dates], levels[:, dates - 1]]), equations, mass)
+        (_, rows, series, periods), (later_rows, later_periods) = layout.cells(), layout.later_cells()
+        present, levels = jnp.asarray(sample[seen("y")]), jnp.concatenate([sample["y"], sample["x"]])
+        equations = present[layout.windows()].all(1)
+        variables = _demeaned(jnp.concatenate([levels[:, dates] for dates in layout.windows().T]), equations, mass)
         sources = jnp.concatenate([sample[key] for key in layout.sources])
         known = jnp.concatenate([jnp.broadcast_to(sample[seen(key)], sample[key].shape) for key in layout.sources])
-        cells = _demeaned(sources[series, periods], known[series, periods] & equations[rows], mass)
-        scores = cells * sample.root_mass[None, :]
+        past = _demeaned(sources[series, periods], known[series, periods] & equations[rows], mass)
+        later = _demeaned(levels[:, later_periods], present[later_periods] & equations[later_rows], mass)
+        cells = jnp.concatenate([past, jnp.swapaxes(later, 0, 1).reshape(-1, len(mass))])
+        problem = cls.multiplied(sample, cells, variables, equations)
+        return problem.updated(start_values=jax.lax.stop_gradient(problem)._rough_starts())
+
+    @classmethod
+    def multiplied(cls, sample: Sample, cells: Array, variables: Array, equations: Array) -> Self:
+        mass, flat = sample.mass, variables.reshape(-1, variables.shape[-1])
         return cls(
             sample.updated(values={"cells": cells, "variables": variables}),
             sample,
-            _cell_by_variable(cells * mass[None, :], variables, rows),
-            scores @ scores.T,
-            jnp.einsum("vrn,wrn->rvw", variables * mass[None, None, :], variables),
+            _cell_by_variable(cells * mass[None, :], variables),
+            (cells * cls._gram_weights(sample)[None, :]) @ cells.T,
+            ((flat * mass[None, :]) @ flat.T).reshape(variables.shape[:2] * 2),
             equations @ mass,
-            ratios,
+            equations @ sample.root_mass**2,
+        )
+
+    @staticmethod
+    def _gram_weights(sample: Sample) -> Array:
+        return sample.mass
+
+    @property
+    def layout(self) -> Layout:
+        return self.sample.layout
+
+    def linear_part(self) -> "QuasiDifferenced":
+        """Only the moments whose instruments are past data."""
+        cells, equations = slice(self.layout.cells().shape[1]), slice(len(self.layout.dates))
+        values = {"cells": self.sample["cells"][cells], "variables": self.sample["variables"][:, equations]}
+        return QuasiDifferenced(
+            self.sample.updated(values=values, layout=replace(self.layout, later=())),
+            self.source,
+            self.cell_by_variable[cells, :, equations],
+            self.cell_by_cell[cells, cells],
+            self.variable_by_variable[:, equations, :, equations],
+            self.counts[equations],
+            self.squares[equations],
         )
 
     @property
     def _rows(self) -> np.ndarray:
-        return self.sample.layout.cells()[1]
+        """The equation of each instrument's cell and each later residual."""
+        return np.append(self.layout.cells()[1], self.layout.later_cells()[0])
+
+    @property
+    def _columns(self) -> np.ndarray:
+        """And its moment."""
+        return np.append(self.layout.cells()[0], len(self.layout.columns) + np.arange(len(self.layout.later)))
 
     @property
     def _in_equation(self) -> np.ndarray:
-        """(cell, equation) indicators."""
-        return np.eye(len(self.sample.layout.dates))[self._rows]
+        return np.eye(len(self.counts))[self._rows]
 
-    def _pooled(self, by_cell: Array) -> Array:
-        """From cells to instruments, along the first axis."""
-        columns = self.sample.layout.cells()[0]
-        return by_cell if columns[-1] + 1 == len(columns) else jax.ops.segment_sum(by_cell, columns, columns[-1] + 1)
+    def _pooled(self, values: Array) -> Array:
+        """To moments, along the first axis. Few moments have several cells."""
+        columns, parts = self._columns, []
+        ends = np.append(np.flatnonzero(np.diff(columns)) + 1, len(columns))
+        for several, group in itertools.groupby(
+            zip([0, *ends], ends, strict=False), lambda each: each[1] - each[0] > 1
+        ):
+            spans = list(group)
+            own = slice(spans[0][0], spans[-1][1])
+            parts.append(np.eye(len(spans))[columns[own] - columns[own][0]].T @ values[own] if several else values[own])
+        return jnp.concatenate(parts)
+
+    def _pooled_twice(self, matrix: Array) -> Array:
+        return self._pooled(self._pooled(matrix).T).T
+
+    def _instruments(self, theta: Array, by_cell: Array) -> Array:
+        """Along the first axis, with the later variables combined into residuals."""
+        count, residual = self.layout.cells().shape[1], self.residual_coefficients(theta)
+        if len(by_cell) == count:
+            return by_cell
+        later = by_cell[count:].reshape(-1, len(residual), *by_cell.shape[1:])
+        return jnp.concatenate([by_cell[:count], sum(each * later[:, j] for j, each in enumerate(residual))])
 
     def residual_coefficients(self, theta: Array) -> Array:
         """(1, −β)."""
-        return jnp.append(1.0, -theta[: len(self.sample.layout.regressors)])
+        return jnp.append(1.0, -theta[: len(self.layout.regressors)])
 
-    def psi(self, theta: Array) -> Array:
-        """ψ in every period, of unit length in each stretch and zero outside them."""
-        layout, periods = self.sample.layout, len(self.source[seen("y")])
-        rest, psi = theta[len(layout.regressors) :], jnp.zeros(periods)
-        for stretch, dates in zip(layout.stretches(), layout.path_periods(), strict=True):
-            own = rest[stretch[0] : stretch[-1] + 1]
-            path = jnp.cumprod(jnp.append(1.0, own)) if self.ratios else _on_sphere(own)
-            psi += jnp.pad(path / jnp.linalg.norm(path) if self.ratios else path, (dates[0], periods - 1 - dates[-1]))
-        return psi
+    def _by_stretch(self, theta: Array) -> list[Array]:
+        count, factors = len(self.layout.dates), self.layout.factors
+        coordinates = theta[len(self.layout.regressors) :][: count * factors].reshape(count, factors)
+        return [coordinates[run[0] : run[-1] + 1] for run in self.layout.stretches()]
 
-    def _scales(self, theta: Array) -> tuple[Array, Array]:
-        """c and s."""
-        dates = np.array(self.sample.layout.dates)
-        if self.ratios:
-            return jnp.ones(len(dates)), theta[-len(dates) :]
-        psi = self.psi(theta)
-        length = jnp.sqrt(psi[dates - 1] ** 2 + psi[dates] ** 2)
-        return psi[dates - 1] / length, psi[dates] / length
+    def psi(self, theta: Array) -> list[Array]:
+        """Each stretch's path, in no particular scale."""
+        return list(map(paths.path_at, self._by_stretch(theta)))
 
-    def _loadings(self, theta: Array) -> Array:
-        """Each equation's coefficients on the variables."""
-        (now, before), residual = self._scales(theta), self.residual_coefficients(theta)
-        return jnp.concatenate([jnp.outer(now, residual), -jnp.outer(before, residual)], axis=1)
+    def theta_of(self, beta: Array, psi: list[Array]) -> Array:
+        return jnp.concatenate([beta, *(paths.coordinates_of(path).ravel() for path in psi)])
+
+    def combinations(self, theta: Array) -> Array:
+        """(equation, lag): the coefficients on v."""
+        return jnp.concatenate(list(map(paths.unit_differences, self.psi(theta))))
 
     def differencing(self, theta: Array) -> Array:
-        """The (equation, period) matrix that takes u to the equations' residuals."""
-        now, before = self._scales(theta)
-        dates, periods = np.array(self.sample.layout.dates), np.eye(len(self.source[seen("y")]))
-        return now[:, None] * periods[dates] - before[:, None] * periods[dates - 1]
+        """The (equation, period) matrix that takes v to the equations' residuals."""
+        periods = np.eye(len(self.source[seen("y")]))[self.layout.windows()]
+        return (self.combinations(theta)[:, :, None] * periods).sum(1)
+
+    def _loadings(self, theta: Array) -> Array:
+        """(variable, equation): each equation's coefficients on the variables."""
+        products = self.combinations(theta).T[:, None, :] * self.residual_coefficients(theta)[None, :, None]
+        return products.reshape(-1, len(self.layout.dates))
+
+    def residuals(self, theta: Array, part: Sample) -> Array:
+        """(equation, entity)."""
+        return (self._loadings(theta)[:, :, None] * part["variables"]).sum(0)
 
     def contributions(self, theta: Array, part: Sample) -> Array:
-        residuals = (self._loadings(theta).T[:, :, None] * part["variables"]).sum(0)
-        return self._pooled(part["cells"] * residuals[self._rows])
-
-    def _moments(self, theta: Array, cell_by_variable: Array) -> Array:
-        return self._pooled((cell_by_variable * self._loadings(theta)[self._rows]).sum(1))
-
-    def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
-        return self._moments(theta, _cell_by_variable(part["cells"] * weights[None, :], part["variables"], self._rows))
-
-    def total(self, theta: Array) -> Array:
-        return self._moments(theta, self.cell_by_variable)
-
-    def _covariance(self, between_equations: Array) -> Array:
-        spread = self._in_equation
-        return self._pooled(self._pooled(self.cell_by_cell * (spread @ between_equations @ spread.T)).T).T
-
-    def gram(self) -> Array:
-        return self._covariance(jnp.eye(len(self.sample.layout.dates)))
-
-    def _between_equations(self, left: Array, right: Array) -> Array:
-        """For u of constant variance, the residuals are a moving average of order one."""
-        shape = self.differencing(left) @ self.differencing(right).T
-        fixed = (self.variable_by_variable * self._loadings(right)[:, None, :]).sum(2)
-        variance = self._loadings(left).ravel() @ fixed.ravel() / (self.counts @ diagonal(shape))
-        return variance * shape
-
-    def unadjusted(self, left: Array, right: Array, center: bool) -> Array:
-        return self._covariance(self._between_equations(left, right))
-
-    def unadjusted_times(self, left: Array, right: Array, center: bool, vector: Array) -> Array:
-        spread = self._in_equation
-        spread_vector = spread.T * vector[self.sample.layout.cells()[0]][None, :]
-        by_equation = inner(spread_vector, self.cell_by_cell, fused=True)
-        return self._pooled((by_equation * (self._between_equations(left, right).T @ spread.T)).sum(0))
+        return self._pooled(self._instruments(theta, part["cells"]) * self.residuals(theta, part)[self._rows])
 
     @property
-    def level_by_level(self) -> Array:
-        size = len(self.sample.layout.regressors) + 1
-        return self.variable_by_variable.sum(0)[:size, :size]
+    def _cell_rows(self) -> np.ndarray:
+        """The equation of each cell."""
+        count = self.layout.cells().shape[1]
+        return np.append(self._rows[:count], self._rows[count:].repeat(len(self.layout.regressors) + 1))
+
+    def _own(self, cell_by_variable: Array) -> Array:
+        """(cell, variable), for the variables of the cell's own equation."""
+        return cell_by_variable[np.arange(len(cell_by_variable)), :, self._cell_rows]
+
+    def _moments(self, theta: Array, own: Array) -> Array:
+        return self._pooled(self._instruments(theta, (own * self._loadings(theta).T[self._cell_rows]).sum(1)))
+
+    def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
+        return self._moments(theta, self._own(_cell_by_variable(part["cells"] * weights[None, :], part["variables"])))
+
+    def total(self, theta: Array) -> Array:
+        return self._moments(theta, self._own(self.cell_by_variable))
+
+    def _by_residual(self, theta: Array, by_variable: Array) -> Array:
+        """From (..., variable, equation) to (..., equation)."""
+        loadings = self._loadings(theta)
+        return (by_variable * jnp.expand_dims(loadings, range(by_variable.ndim - 2))).sum(-2)
+
+    def _instrument_by_instrument(self, left: Array, right: Array) -> Array:
+        return self._instruments(left, self._instruments(right, self.cell_by_cell).T)
+
+    def gram(self) -> Array:
+        zeros, spread = jnp.zeros(len(self.layout.regressors)), self._in_equation
+        return self._pooled_twice(self._instrument_by_instrument(zeros, zeros) * (spread @ spread.T))
+
+    def _between_equations(self, left: Array, right: Array) -> Array:
+        return (self._loadings(left)[:, :, None] * self._by_residual(right, self.variable_by_variable)).sum(0)
+
+    @property
+    def _scales(self) -> Array:
+        """About one over the root of each equation's count. Counting each pair's entities could lose definiteness."""
+        return jnp.sqrt(self.squares) / jnp.where(self.counts > 0, self.counts, 1.0)
+
+    def unadjusted(self, left: Array, right: Array, center: bool) -> Array:
+        """What normal data would give (Isserlis 1918), with any variances and covariances across periods."""
+        spread = self._in_equation * self._scales[None, :]
+        first, second = (
+            self._instruments(one, self._by_residual(other, self.cell_by_variable))
+            for one, other in ((left, right), (right, left))
+        )
+        straight = self._instrument_by_instrument(left, right) * (
+            spread @ self._between_equations(left, right) @ spread.T
+        )
+        return self._pooled_twice(straight + (first @ spread.T) * (spread @ second.T))
+
+    def unadjusted_times(self, left: Array, right: Array, center: bool, vector: Array) -> Array:
+        # It is the moments at `left` of other cross-products, so a derivative in `left` is cheap.
+        by_equation = self._in_equation.T * self._scales[:, None] * vector[self._columns][None, :]
+        with_cells = by_equation @ self._instruments(right, self.cell_by_cell)
+        with_variables = jnp.tensordot(by_equation, self._instruments(right, self.cell_by_variable), 1)
+        straight = jnp.einsum("sc,vrs->cvr", with_cells, self._by_residual(right, self.variable_by_variable))
+        crossed = jnp.tensordot(self._by_residual(right, self.cell_by_variable), with_variables, 1)
+        return self._moments(left, (self._own(straight) + self._own(crossed)) * self._scales[self._cell_rows][:, None])
+
+    @property
+    def _within_equations(self) -> Array:
+        """(equation, lag, variable, lag, variable)."""
+        size = (self.layout.factors + 1, len(self.layout.regressors) + 1)
+        return jnp.einsum("vrwr->rvw", self.variable_by_variable).reshape(-1, *size, *size)
+
+    @property
+    def _level_by_level(self) -> Array:
+        return self._within_equations[: len(self.layout.dates), 0, :, 0].sum(0)
 
     def runaway(self, theta: Array) -> Array:
         residual = self.residual_coefficients(theta)
-        return residual @ self.level_by_level @ residual > _RUNAWAY_VARIANCE * self.level_by_level[0, 0]
+        return residual @ self._level_by_level @ residual > _RUNAWAY_VARIANCE * self._level_by_level[0, 0]
 
     def report(self, theta: Array) -> Array:
-        now, before = self._scales(theta)
-        return jnp.concatenate([theta[: -len(now)], before / now])
+        combinations = self.combinations(theta)
+        return jnp.append(theta[: len(self.layout.regressors)], -combinations[:, 1:] / combinations[:, :1])
+
+    def _projected(self) -> Array:
+        """As `_within_equations`, for what each equation's instruments predict of its variables."""
+        linear = self.linear_part()
+        spread = linear._in_equation
+        blocks = linear.cell_by_cell * (spread @ spread.T)
+        fitted = Weight.inverting(blocks, independent(blocks)).whiten(linear._own(linear.cell_by_variable))
+        return jnp.einsum("cr,cv,cw->rvw", spread, fitted, fitted).reshape(linear._within_equations.shape)
 
     def starts(self) -> Array:
-        """Rough values of β from regressions in levels and in differences, each with its best ψ."""
-        products, invariant, spread = (self.level_by_level, np.array(self.sample.layout.invariant), self._in_equation)
-        blocks, size = self.cell_by_cell * (spread @ spread.T), len(products)
-        fitted = Weight.inverting(blocks, independent(blocks)).whiten(self.cell_by_variable)
-        projected = jnp.einsum("cr,cv,cw->rvw", spread, fitted, fitted).reshape(-1, 2, size, 2, size)
-        differenced = jnp.einsum("a,ravbw,b->vw", np.array([1.0, -1.0]), projected, np.array([1.0, -1.0]))
-        scale = jnp.sqrt(diagonal(products)[1:])
+        assert self.start_values is not None
+        return self.start_values
 
-        def solve(system: Array) -> Array:
-            return inverse(system[:, 1:] / jnp.outer(scale, scale)) @ (system[:, 0] / scale) / scale
+    def _rough_starts(self) -> Array:
+        """Rough values of β, with a ψ that rises or falls. At a constant one, γ would not be identified."""
+        levels, differences = starts.coefficients(self.layout, self._level_by_level, self._projected())
+        psi = [starts.smooth_paths(len(periods), self.layout.factors) for periods in self.layout.path_periods()]
+        return jax.vmap(self.theta_of)(jnp.stack([differences, levels, levels / 2]), psi)
 
-        # In the second system, differences fix the time-varying coefficients and levels the others.
-        mixed = jnp.where(invariant[:, None], products[1:], differenced[1:] + 1e-9 * products[1:])
-        levels, differences = jax.vmap(solve)(jnp.stack([products[1:], mixed]))
-        middle = (levels + differences) / 2
-        candidates = jnp.stack([levels, differences, middle * ~invariant, levels / 2])
-        starts = jax.vmap(lambda beta: jnp.concatenate([beta, self._best_path(beta, projected)]))(candidates)
-        return jnp.concatenate([starts, jnp.concatenate([levels, self._peaked_path(levels)])[None]])
+    @property
+    def mirrors(self) -> int:
+        return self.layout.factors * any(self.layout.own_lags)
 
-    def _chart(self, path: Array) -> Array:
-        return path[1:] / path[:-1] if self.ratios else _coordinates(path)
-
-    def _peaked_path(self, beta: Array) -> Array:
-        """Coordinates of a ψ that loads on the period of largest residuals, which the other starts seldom reach."""
-        residual, size = self.residual_coefficients(beta), len(beta) + 1
-        products = self.variable_by_variable.reshape(-1, 2, size, 2, size)
-        variances = jnp.einsum("v,ravaw,w->ra", residual, products, residual) / self.counts[:, None]
-        paths = [
-            jnp.append(variances[stretch[0], 1], variances[stretch, 0]) for stretch in self.sample.layout.stretches()
-        ]
-        return jnp.concatenate([self._chart(jnp.where(path == path.max(), 3.0, 1.0)) for path in paths])
-
-    def _best_path(self, beta: Array, projected: Array) -> Array:
-        """Coordinates near the ψ whose quasi-differences the instruments predict least."""
-        residual, coordinates = self.residual_coefficients(beta), []
-        pairs = jnp.einsum("v,ravbw,w->rab", residual, projected, residual)
-        for stretch in self.sample.layout.stretches():
-            periods = np.eye(len(stretch) + 1)
-            loadings = np.stack([periods[:-1], -periods[1:]], axis=1)
-            form = jnp.einsum("rat,rab,rbs->ts", loadings, pairs[stretch], loadings)
-            # One inverse iteration from a constant path: the eigenvector itself often sits on one period.
-            coordinates.append(self._chart(inverse(form / jnp.trace(form) + 1e-9 * periods).sum(1)))
-        return jnp.concatenate(coordinates)
+    def mirror(self, theta: Array, number: Array) -> Array:
+        beta = theta[: len(self.layout.regressors)]
+        return self.theta_of(*starts.mirrored(self.layout, beta, self.psi(theta), number))
 
 
-def _cell_by_variable(cells: Array, variables: Array, rows: np.ndarray) -> Array:
-    table = cells @ variables.reshape(-1, variables.shape[-1]).T
-    return table.reshape(len(cells), *variables.shape[:2])[np.arange(len(cells)), :, rows]
+def _cell_by_variable(cells: Array, variables: Array) -> Array:
+    return (cells @ variables.reshape(-1, variables.shape[-1]).T).reshape(len(cells), *variables.shape[:2])

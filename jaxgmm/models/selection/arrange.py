@@ -12,11 +12,12 @@ import pandas as pd
 from ...core.covariance import Robust
 from ...core.sample import Sample
 from ...data.arrays import panel_source
+from ...data.evaluate import Columns
 from ...data.formula import INTERCEPT
 from ...data.gaps import Masks, report_gaps
 from ...data.grid import FrameGrid, on_grid, seen
 from ...data.panel import Panel, shift
-from ...data.reader import Record, without_rounding
+from ...data.reader import Reader, Record, without_rounding
 from ...data.source import Data, FrameData
 from ...data.spelling import require_one_spelling
 from ...data.transforms import consecutive
@@ -25,6 +26,7 @@ from ...estimator.panel import GridLayout
 from .coefficients import Coefficients, Equation
 from .kernels import comparable, pairs
 from .options import Options
+from .stages import SURVEY_WEIGHTS
 
 
 @dataclass(frozen=True)
@@ -42,13 +44,37 @@ def _coefficients(model: Options, equations: list[Equation], seasons: list[Any])
     reference = len(seasons) - 1 if model.reference is None else seasons.index(model.reference)
     coefficients = Coefficients(tuple(equations), model.season, tuple(seasons), reference, model.shared)  # type: ignore[arg-type]
     for name in () if isinstance(model.shared, bool) else model.shared:
-        alone = Coefficients((), None, (), 0, (name,))
-        if not any(alone.is_shared(equation, term) for equation in equations for term in equation.terms):
+        alone, every = Coefficients((), None, (), 0, (name,)), coefficients.with_control().equations
+        if not any(alone.is_shared(equation, term) for equation in every for term in equation.terms):
             terms = dict.fromkeys(term for equation in equations for term in equation.terms)
             raise SpecificationError(
                 f"shared names {name!r}, which is not a coefficient. Use some of {listing(terms, 12)}."
             )
     return coefficients
+
+
+def _equation(model: Options, outcome: str, intercept: bool, x: Columns, outside: list[Columns]) -> Equation:
+    """A multiplicative firm effect absorbs the constant."""
+    constant = (INTERCEPT,) * (intercept and model.error == "additive")
+    if not constant + x.names:
+        raise SpecificationError(f"The formula of {outcome!r} has no term that varies over time. Add one.")
+    if outside and len(outside[0].names) < len(x.names):
+        raise SpecificationError(
+            f"instruments= has {listing(outside[0].names)} for the regressors {listing(x.names)}. List the exogenous "
+            "regressors too, and an outside instrument for each of the others."
+        )
+    return Equation(outcome, constant + x.names, constant + outside[0].names if outside else ())
+
+
+def _informative(model: Options, survey: Reader, columns: Columns, intercept: bool, groups: np.ndarray) -> Columns:
+    """`groups` has a code for each row's entity and season."""
+    if model.error == "additive":
+        means, reason = intercept * columns.values.mean(1, keepdims=True), "constant"
+    else:
+        means = pd.DataFrame(columns.values.T).groupby(groups).transform("mean").to_numpy().T
+        reason = f"absorbed by the effect of each {model.entity!r}"
+    variation = without_rounding(columns.values - means, columns.values)
+    return survey.drop_collinear(columns, variation, f"{reason}, or collinear with earlier terms")
 
 
 def from_panels(model: Options, parts: list[Data]) -> Sample:
@@ -67,15 +93,16 @@ def from_panels(model: Options, parts: list[Data]) -> Sample:
     periods, entities = grid.values[seen("y")].shape
     values = {}
     for number, sides in enumerate(model.equations):
-        present = source.available(*sides)
-        y, x = (source.columns(terms, present) for terms in sides)
-        equations.append(Equation(y.names[0], (INTERCEPT,) * sides[1].intercept + x.names))
+        present = source.available(*sides, *model.outside_terms)
+        y, x, *outside = (source.columns(terms, present) for terms in (*sides, *model.outside_terms))
+        equations.append(_equation(model, y.names[0], sides[1].intercept, x, outside))
         shape = (periods, present.size // (periods * entities), entities)
         values[f"outcome {number}"], values[seen(f"outcome {number}")] = (
             y.values.reshape(shape),
             jnp.reshape(present, shape),
         )
-        values[f"regressors {number}"] = x.values.reshape(len(x.names), *shape)
+        for name, columns in zip(("regressors", "instruments"), (x, *outside), strict=False):
+            values[f"{name} {number}"] = columns.values.reshape(len(columns.names), *shape)
     layout = Layout(annual_layout, _coefficients(model, equations, list(range(1, shape[1] + 1))), periods)
     sample = grid.sample(jnp.ones((1, entities), bool), layout)
     return sample.updated(values=sample.values | values)
@@ -90,13 +117,13 @@ def from_frames(model: Options, data: FrameData) -> Sample:
     annual_layout = first.layout_of(grid)
     sample = grid.sample(consecutive(grid.values[seen("y")]), None, grid.values[seen("y")].any(0))
 
-    record, sides = survey.record, [side for equation in model.equations for side in equation]
+    record, sides = survey.record, [side for equation in model.equations for side in (*equation, *model.outside_terms)]
     index = survey.index_panel(model.entity, model.time, model.time_step, sides, model.season)
     if replace(index.clock, zone=None) != replace(grid.index.clock, zone=None) or len(index.held) != len(grid.cells):
         raise DataError(
             f"The two frames' values of {model.time!r} do not line up. Drop the rows with no {model.entity!r}."
         )
-    complete = [survey.source.available(*equation) for equation in model.equations]
+    complete = [survey.source.available(*equation, *model.outside_terms) for equation in model.equations]
     usable = survey.usable(
         np.logical_or.reduce(complete), [v.name for side in sides for v in side.variables(survey.table.names)]
     )
@@ -124,7 +151,10 @@ def from_frames(model: Options, data: FrameData) -> Sample:
     order = np.concatenate([place[kept], np.setdiff1d(np.arange(len(sample.present)), place[kept])])
     sample = jax.tree.map(lambda leaf: leaf[..., order], sample)
 
-    equations = []
+    equations, groups = [], np.zeros(len(usable), int)
+    groups[cells[cells >= 0]] = np.broadcast_to(np.arange(cells[0].size).reshape(cells[0].shape), cells.shape)[
+        cells >= 0
+    ]
     for number, ((left, right), rows) in enumerate(zip(model.equations, complete, strict=True)):
         rows &= usable
         y, x = survey.source.outcome(left, rows), survey.source.columns(right, rows)
@@ -132,23 +162,20 @@ def from_frames(model: Options, data: FrameData) -> Sample:
             raise DataError(f"{y.names[0]!r} has no positive value in the rows used. Check the column.")
         if (negative := y.values[y.values < 0]).size:
             record.warn(
-                f"{y.names[0]!r} is negative in {negative.size:,} rows ({listing(negative, 3)}). They are kept, as the "
-                "error is additive; if they are mistakes, set them to NaN."
+                f"{y.names[0]!r} is negative in {negative.size:,} rows ({listing(negative, 3)}). They are kept, as "
+                "dropping them would select again; if they are mistakes, set them to NaN."
             )
-        variation = without_rounding(x.values - right.intercept * x.values.mean(1, keepdims=True), x.values)
-        x = survey.drop_collinear(x, variation, "constant, or collinear with earlier terms")
+        outside = [survey.source.columns(terms, rows) for terms in model.outside_terms]
+        x, *outside = (_informative(model, survey, each, right.intercept, groups[rows]) for each in (x, *outside))
         record.recipes[f"x {number}"] = x.recipe
-        equations.append(Equation(y.names[0], (INTERCEPT,) * right.intercept + x.names))
+        equations.append(_equation(model, y.names[0], right.intercept, x, outside))
         outcome, sample.values[seen(f"outcome {number}")] = on_grid(y.values, rows, cells)
-        sample.values[f"outcome {number}"], sample.values[f"regressors {number}"] = (
-            outcome[0],
-            on_grid(x.values, rows, cells)[0],
-        )
+        sample.values[f"outcome {number}"] = outcome[0]
+        for name, columns in zip(("regressors", "instruments"), (x, *outside), strict=False):
+            sample.values[f"{name} {number}"] = on_grid(columns.values, rows, cells)[0]
 
-    if (weights := survey.weights) is not None:
-        units = (np.cumsum(kept) - 1)[index.unit[usable]]
-        own = survey.per_entity(weights, survey.table.numbers(weights)[usable], units, index.units[kept])
-        sample = sample.updated(weights=np.concatenate([own, np.ones(len(order) - len(own))]))
+    if (weights := survey.weights_of(usable)) is not None:
+        sample = _weighted(sample, on_grid(weights[None], usable, cells)[0][0])
     record.entities, record.rows, record.first_stage = int(kept.sum()), cells, population.record
     assert population.record.clusters is not None
     record.clusters = population.record.clusters
@@ -162,6 +189,16 @@ def from_frames(model: Options, data: FrameData) -> Sample:
     return sample.updated(layout=layout)
 
 
+def _weighted(sample: Sample, weights: np.ndarray) -> Sample:
+    """Each entity's largest weight, and if they vary, each (period, season, entity) cell's share of that."""
+    own = weights.max((0, 1))
+    shares = weights / own
+    values = {SURVEY_WEIGHTS: shares} if ((shares > 0) & (shares < 1)).any() else {}
+    return sample.updated(
+        values=sample.values | values, weights=np.append(own, np.ones(len(sample.present) - len(own)))
+    )
+
+
 def _paired(lags: tuple[int, ...], outcomes: Masks) -> Masks:
     """(period, lag, entity): whether some outcome, in some season, is at both ends of the difference."""
     seasons = np.concatenate([cells.reshape(len(cells), -1, cells.shape[-1]) for cells in outcomes.values()], 1)
@@ -170,6 +207,7 @@ def _paired(lags: tuple[int, ...], outcomes: Masks) -> Masks:
 
 def _count_pairs(model: Options, sample: Sample, record: Record, outcomes: int) -> None:
     unknown = zeros = 0
+    control = model.correction == "control"
     for lag in model.lags:
         both = np.logical_or.reduce([pairs(sample[seen(f"outcome {number}")], lag) for number in range(outcomes)]).any(
             1
@@ -177,6 +215,8 @@ def _count_pairs(model: Options, sample: Sample, record: Record, outcomes: int) 
         known, defined = (
             mask[:, : both.shape[1]] for mask in comparable(sample["y"][0], sample[seen("y")], lag, model.selection_lag)
         )
+        if control:
+            defined = pairs(shift(sample["y"][0] > 0, model.selection_lag), lag)[:, : both.shape[1]]
         if not (both & defined).any():
             raise DataError(
                 f"No {model.entity!r} is selected, and in the annual data, in two periods {lag} apart. Remove "
@@ -184,11 +224,10 @@ def _count_pairs(model: Options, sample: Sample, record: Record, outcomes: int) 
                 f"lags=, and check that {model.time!r} means the same in both frames."
             )
         unknown, zeros = unknown + (both & ~known).sum(), zeros + (both & known & ~defined).sum()
-    if unknown and model.kernel is not None:
+    if unknown and model.corrected:
         record.warn(
             f"Dropped {unknown:,} pairs of periods that are missing from the annual data. Add those rows to use them."
         )
-    if zeros and model.kernel is not None:
-        record.warn(
-            f"Dropped {zeros:,} pairs of periods whose annual outcomes are both zero, so that tau is undefined."
-        )
+    if zeros and model.corrected:
+        cause = "include a zero, which has no log" if control else "are both zero, so that tau is undefined"
+        record.warn(f"Dropped {zeros:,} pairs of periods whose annual outcomes {cause}.")

@@ -1,12 +1,14 @@
 """The coefficients of each outcome and season, as a reference season and differences from it."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ...data.formula import INTERCEPT
+
+CONTROL = "log(annual error)"
 
 
 def season_name(term: str, column: str | None, season: object) -> str:
@@ -18,10 +20,17 @@ class Equation:
     outcome: str
     # With the constant first, if there is one.
     terms: tuple[str, ...]
+    # The user's own instruments, with any constant.
+    outside: tuple[str, ...] = ()
 
     @property
     def intercept(self) -> bool:
         return self.terms[0] == INTERCEPT
+
+    @property
+    def regressors(self) -> tuple[str, ...]:
+        """The terms that are columns of the selected frame."""
+        return tuple(term for term in self.terms if term not in (INTERCEPT, CONTROL))
 
 
 @dataclass(frozen=True)
@@ -31,6 +40,13 @@ class Coefficients:
     seasons: tuple[Any, ...]
     reference: int
     shared: tuple[str, ...] | bool
+
+    def with_control(self) -> "Coefficients":
+        equations = tuple(
+            replace(each, terms=(*each.terms, CONTROL), outside=(*each.outside, CONTROL) * bool(each.outside))
+            for each in self.equations
+        )
+        return replace(self, equations=equations)
 
     def prefix(self, equation: Equation) -> str:
         return f"{equation.outcome}: " * (len(self.equations) > 1)

@@ -1,9 +1,10 @@
 """The estimator, and its two-bandwidth bias correction."""
 
 import functools
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,15 +18,19 @@ from ...core.problem import Problem, value_and_jacobian
 from ...core.sample import Sample
 from ...data.entries import has_tracers
 from ...data.source import Data, FrameData
-from ...errors import DataError, EstimationError, SpecificationError, listing
+from ...errors import DataError, EstimationError, JaxGMMWarning, SpecificationError, listing
 from ...estimator import road
 from ...estimator.model import fit_prepared, results_of
 from ...inference.fitted import Alter, Fitted, Labels, Prepared
+from ...inference.hypothesis import HypothesisTest
 from ...report.results import Common, Results
-from . import stages
+from . import cautions, stages
+from .annual import annual_sample
 from .arrange import from_frames, from_panels
+from .bandwidth import MIN_EFFECTIVE_PAIRS, Auto
+from .coefficients import CONTROL
+from .diagnostics import Findings, findings
 from .kernels import KERNELS
-from .moments import Differences, Findings, Weighting
 from .options import Options
 from .results import SelectionResults
 
@@ -38,12 +43,18 @@ class SelectionCorrected(Options[Findings]):
     season: A column of seasons. Coefficients are then those of one season, and differences from it.
     lags: Differences over each of these many years are weighted by how alike the two years' annual errors are.
     kernel: "gaussian", "epanechnikov" or "fourth-order". None gives the uncorrected fit.
-    bandwidth: "silverman", a number h, or one for each lag.
+    bandwidth: "silverman", "auto" (chosen by its estimated bias and variance), a number h, or one for each lag.
     bias_correction: Combine with a fit at a second bandwidth H. True takes H = 2h, and a number is H / h.
-    instruments: "pooled" over periods, or the paper's "per-period".
-    selection_lag: 1 if selection depends on the previous year's outcome.
+    instruments: The regressors' own, "pooled" over periods or the paper's "per-period". Or a list of all the
+        exogenous terms, which take the regressors' place and are pooled.
+    selection_lag: 1 if it is the previous year's annual error that moves the outcome. When firms are selected does
+        not matter.
     reference: The season that the others are differences from. By default it is the last.
     shared: The terms that have one coefficient for all seasons, or True for all.
+    error: "additive", the paper's, needs a firm effect that is unrelated to selection. "multiplicative" allows any, and
+        identifies no constant. None is additive, unless the correction is the control.
+    correction: "kernel" weights the pairs of periods. "control" uses them all, with the log annual error as a regressor.
+    selection_instruments: Those of the annual model, as `ExponentialPanel` takes them.
     """
 
     results_type = SelectionResults
@@ -67,7 +78,9 @@ class SelectionCorrected(Options[Findings]):
             raise SpecificationError(
                 f"lags={self.lags} needs more than the data's {sample.layout.periods} periods. Use shorter lags."
             )
-        return self.updated(bandwidth=None) if isinstance(self.bandwidth, str) else self
+        if isinstance(self.bandwidth, str):
+            return self.updated(bandwidth=Auto() if self.bandwidth == "auto" else None)
+        return self
 
     def problem(self, sample: Sample) -> Problem:
         return stages.build(self, sample)
@@ -104,34 +117,34 @@ class SelectionCorrected(Options[Findings]):
         return engine.with_variances_judged(fit.updated(values=values, cov=cov, status=status)), path
 
     def labels(self, sample: Sample, periods: Sequence[object]) -> Labels:
-        layout, coefficients = sample.layout, sample.layout.coefficients
+        layout, coefficients = sample.layout, stages.coefficients_of(self, sample)
         periods = periods or range(1, layout.periods + 1)
         moments = tuple(
             f"{coefficients.prefix(equation)}{term}, lag {lag}{f', {self.season} {season}' * bool(self.season)}{when}"
             for equation in coefficients.equations
             for lag in self.lags
             for season in coefficients.seasons
-            for when in ([""] if self.instruments == "pooled" else [f" in {period}" for period in periods[lag:]])
-            for term in equation.terms
+            for when in ([f" in {period}" for period in periods[lag:]] if self.instruments == "per-period" else [""])
+            for term in equation.outside or equation.terms
         )
-        title = "Exponential regression, " + (
-            "not corrected for selection" if self.kernel is None else "corrected for selection"
-        )
+        title = "Exponential regression, " + "not " * (not self.corrected) + "corrected for selection"
         outcomes = ", ".join(equation.outcome for equation in coefficients.equations)
+        kernel = f"{self.kernel}{', bias corrected' * bool(self.bias_correction)}" if self.corrected else None
         facts = (
-            () if self.kernel is None else (("Kernel", self.kernel + ", bias corrected" * bool(self.bias_correction)),)
+            ("Error", self.error),
+            ("Kernel", kernel) if self.correction == "kernel" else ("Correction", "control function"),
         )
-        return Labels(title, outcomes, coefficients.names, moments, chose_instruments=True, facts=facts)
+        return Labels(
+            title, outcomes, coefficients.names, moments, chose_instruments=not self.outside_terms, facts=facts
+        )
 
     def diagnose(self, fit: engine.Fit, path: Path) -> Findings:
-        return cast(Differences, path.problem).findings
+        return findings(path)
 
-    def _annual_results(self, fitted: Fitted, weighting: Weighting) -> Results:
-        model, sample, record = self.annual_model, stages.annual_sample(fitted.sample), fitted.record.first_stage
+    def _annual_results(self, fitted: Fitted, fit: engine.Fit) -> Results:
+        model, sample, record = self.annual_model, annual_sample(fitted.sample), fitted.record.first_stage
         assert record is not None
-        results = results_of(
-            model, Fitted(sample, record, weighting.annual, model.labels(sample, record.periods), model), None
-        )
+        results = results_of(model, Fitted(sample, record, fit, model.labels(sample, record.periods), model), None)
         if not results.converged:
             raise EstimationError(
                 f"The annual model {self.selection!r} did not converge. Fit it with jg.ExponentialPanel to see why."
@@ -139,30 +152,45 @@ class SelectionCorrected(Options[Findings]):
         return results
 
     def explain(self, fitted: Fitted, found: Findings) -> None:
-        if found.weighting is not None and found.weighting.annual.status != Status.OK:
-            self._annual_results(fitted, found.weighting)
+        if found.annual is not None and found.annual.status != Status.OK:
+            self._annual_results(fitted, found.annual)
         if found.weighting is not None and fitted.fit.status == Status.TOO_FEW_OBSERVATIONS:
             raise DataError(
                 f"The bandwidth ({listing(found.weighting.bandwidths.round(12))}) leaves too few pairs: "
                 f"{found.weighting.fewest:.1f} effective ones for some lag and season, where "
-                f"{stages.MIN_EFFECTIVE_PAIRS} are needed. Use a wider bandwidth or shorter lags."
+                f"{MIN_EFFECTIVE_PAIRS} are needed. Use a wider bandwidth or shorter lags."
             )
 
-    def report(self, common: Common, fitted: Fitted, found: Findings) -> SelectionResults:
-        outcomes, weighting = [each.outcome for each in fitted.sample.layout.coefficients.equations], found.weighting
-        terms = pd.DataFrame(found.variance, outcomes, ["phi", "eta2"])
-        if weighting is None:
-            return SelectionResults(**vars(common), variance_terms=terms)
-        annual, baseline = self._annual_results(fitted, weighting), None
-        tau = {lag: tau[used] for lag, tau, used in zip(self.lags, weighting.tau, weighting.used, strict=True)}
-        counts = [len(each) for each in tau.values()]
-        table = {"bandwidth": weighting.bandwidths, "pairs": counts, "effective_pairs": weighting.effective}
-        pairs = pd.DataFrame(table, pd.Index(self.lags, name="lag"))
-        uncorrected = self.updated(kernel=None, bandwidth="silverman", bias_correction=False)
+    def _baseline(self, fitted: Fitted) -> Results | None:
+        def others(values: Any) -> Any:
+            return values and {name: value for name, value in values.items() if CONTROL not in name}
+
+        starts = self.starts and list(map(others, self.starts))
+        plain = self.updated(kernel=None, bandwidth="silverman", bias_correction=False, correction="kernel")
+        plain = plain.updated(starts=starts, bounds=others(self.bounds), fixed=others(self.fixed))
         try:
-            baseline = fit_prepared(uncorrected, Prepared(fitted.sample, replace(fitted.record, notes=[])))
+            # What is amiss with it stays in its own notes.
+            with warnings.catch_warnings(action="ignore", category=JaxGMMWarning):
+                return fit_prepared(plain, Prepared(fitted.sample, replace(fitted.record, notes=[])))
         except EstimationError as error:
             fitted.record.warn(f"The uncorrected fit failed, so there is no baseline. {error}")
-        return SelectionResults(
-            **vars(common), variance_terms=terms, first_stage=annual, pairs=pairs, tau=tau, baseline=baseline
-        )
+            return None
+
+    def report(self, common: Common, fitted: Fitted, found: Findings) -> SelectionResults:
+        outcomes = [each.outcome for each in fitted.sample.layout.coefficients.equations]
+        fields = vars(common) | {"variance_terms": pd.DataFrame(found.variance, outcomes, ["phi", "eta2"])}
+        fields["means"] = SelectionResults(**fields).compared_means()
+        if found.annual is not None and found.form is not None:
+            annual, (key, name) = self._annual_results(fitted, found.annual), cautions.form_name(self)
+            form = HypothesisTest.wald(name, f"the error is {self.error}", *found.form)
+            tests = {key: form, "first_stage": replace(annual.j_stat, name="Hansen J of the annual model")}
+            fields |= {"tests": tests, "first_stage": annual, "baseline": self._baseline(fitted)}
+            cautions.of_tests(fitted.record, self, tests)
+        if (weighting := found.weighting) is not None:
+            tau = {lag: tau[used] for lag, tau, used in zip(self.lags, weighting.tau, weighting.used, strict=True)}
+            counts = [len(each) for each in tau.values()]
+            table = {"bandwidth": weighting.bandwidths, "pairs": counts, "effective_pairs": weighting.effective}
+            fields |= {"pairs": pd.DataFrame(table, pd.Index(self.lags, name="lag")), "tau": tau}
+        if common.converged:
+            cautions.of_level(fitted.record, self, fields["means"])
+        return SelectionResults(**fields)

@@ -1,6 +1,6 @@
-"""The second stage: moments (7) on Δᵖy − Δᵖexp(x'β), with the instruments (10)."""
+"""The second stage: moments (7) on differences of each outcome's errors."""
 
-from typing import NamedTuple
+from dataclasses import field
 
 import jax
 import jax.numpy as jnp
@@ -8,44 +8,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from ...core import engine
 from ...core.centring import centring_map
-from ...core.problem import Problem
-from ...core.sample import Sample, Values
-from ...data.grid import seen
+from ...core.problem import Problem, value_and_jacobian
+from ...core.sample import Sample
 from ...runtime.fusion import diagonal, inner
 from ...runtime.lapack import inverse
-from ...runtime.node import Node, static
+from ...runtime.node import static
+from .annual import Annual
 from .coefficients import Coefficients
-
-
-class Outcome(Node):
-    """One equation's data, (season, period, entity), with centred terms on a further axis after the season."""
-
-    y: Array
-    x: Array
-    present: Array
-    centre: Array
-
-    @classmethod
-    def of(cls, sample: Sample, number: int, coefficients: Coefficients) -> "Outcome":
-        equation, key = coefficients.equations[number], f"outcome {number}"
-        present = jnp.moveaxis(sample[seen(key)], 1, 0)
-        x = jnp.moveaxis(sample[f"regressors {number}"], 2, 0)
-        if equation.intercept:
-            x = jnp.concatenate([1.0 * present[:, None], x], axis=1)
-        mask = present[:, None]
-        mean = jax.lax.stop_gradient(jnp.where(mask, x, 0.0).sum((0, 2, 3)) / present.sum())
-        centre = mean * coefficients.centrable(equation) * sample.centred
-        y = jnp.where(present, jnp.moveaxis(sample[key], 1, 0), 0.0)
-        return cls(y, jnp.where(mask, x - centre[None, :, None, None], 0.0), present, centre)
-
-    def mean(self, levels: Array) -> Array:
-        return jnp.exp(sum(levels[:, j, None, None] * self.x[:, j] for j in range(levels.shape[1])))
-
-
-def change(values: Array, lag: int) -> Array:
-    return values[..., lag:, :] - values[..., :-lag, :]
+from .outcomes import Outcome, change
 
 
 def rough_start(outcomes: list[Outcome], coefficients: Coefficients) -> Array:
@@ -63,41 +34,6 @@ def rough_start(outcomes: list[Outcome], coefficients: Coefficients) -> Array:
     return inverse(normal / jnp.outer(scale, scale) + 1e-10 * jnp.eye(len(scale))) @ (right / scale) / scale
 
 
-def variance_terms(outcome: Outcome, mean: Array, weights: list[Array], lags: tuple[int, ...]) -> Array:
-    """φ and η² in Var = φ(μ_t + μ_t−p) + η²(μ_t − μ_t−p)², by least squares relative to (μ_t + μ_t−p)².
-
-    The paper has φ = 1, which would make the estimates depend on the outcome's units.
-    """
-    unit = jnp.where(outcome.present, mean, 0.0).sum() / outcome.present.sum()
-    products = jnp.zeros((2, 3))
-    for lag, weight in zip(lags, weights, strict=True):
-        size = mean[:, lag:] + mean[:, :-lag]
-        columns = jnp.stack([unit / size, (change(mean, lag) / size) ** 2, (change(outcome.y - mean, lag) / size) ** 2])
-        products += inner((columns[:2] * jnp.abs(weight)[None]).reshape(2, -1), columns.reshape(3, -1))
-    (a, b, p), (_, c, q) = products
-    # Keep the variance positive: η² may explain none of it, but not all of it.
-    eta = jnp.clip((a * q - b * p) / (a * c - b * b), 0.0, 0.99 * p / b)
-    return jnp.stack([unit * (p - b * eta) / a, eta])
-
-
-class Weighting(NamedTuple):
-    """The annual fit, and for each lag what the kernel made of it."""
-
-    annual: engine.Fit
-    tau: list[Values]
-    used: list[Array]
-    bandwidths: Array
-    effective: Array
-    # The least effective pairs of any lag and season.
-    fewest: Array
-
-
-class Findings(NamedTuple):
-    # φ and η² of each outcome.
-    variance: Array | None
-    weighting: Weighting | None
-
-
 class Differences(Problem):
     """Each entity's moments, ordered by outcome, lag, season, [period,] and term.
 
@@ -106,42 +42,64 @@ class Differences(Problem):
     """
 
     outcomes: list[Outcome]
-    # For each outcome and lag: (season, term, period, entity), and the residual's variance.
-    instruments: list[list[Array]]
-    variances: list[list[Array]]
+    # For each outcome and lag: whether each (season, period, entity) pair exists, times its survey weight.
+    sampled: list[list[Array]]
+    # And those times any kernel.
     weights: list[list[Array]]
     start: Array
     status: Array
-    # The moments' slope in the first stage's parameters, and each entity's influence on those.
-    first_stage: tuple[Array, Array] | None
-    # What the results show of the earlier stages.
-    findings: Findings
     coefficients: Coefficients = static()
     lags: tuple[int, ...] = static()
-    pooled: bool = static()
+    pooled: bool = static(default=True)
+    # With neither a kernel nor a control, there is no first stage.
+    annual: Annual | None = None
+    kernel: str | None = static(default=None)
+    bandwidths: Array | None = None
+    # For each outcome and lag: (season, term, period, entity), and the residual's variance.
+    instruments: list[list[Array]] = field(default_factory=list)
+    variances: list[list[Array]] = field(default_factory=list)
+    # φ and η² of each outcome.
+    variance_terms: Array | None = None
+    # The moments' slope in the first stage's parameters.
+    annual_slope: Array | None = None
     # For pooled moments, each outcome's (season, lag and term, cell) multipliers of the residual in levels.
     on_levels: list[Array] | None = None
 
-    def means(self, theta: Array) -> list[Array]:
-        maps = self.coefficients.to_levels()
-        return [outcome.mean(levels @ theta) for outcome, levels in zip(self.outcomes, maps, strict=True)]
+    def levels(self, theta: Array) -> list[tuple[Outcome, Array]]:
+        """Each outcome, with its (season, term) coefficients."""
+        return [(each, to @ theta) for each, to in zip(self.outcomes, self.coefficients.to_levels(), strict=True)]
 
-    def at(self, theta: Array, terms: list[Array]) -> "Differences":
-        """With the instruments (10) evaluated at `theta`, where they then stay."""
-        instruments, variances = [], []
-        for outcome, mean, (phi, eta) in zip(self.outcomes, self.means(theta), terms, strict=True):
-            variances.append(
-                [phi * (mean[:, lag:] + mean[:, :-lag]) + eta * change(mean, lag) ** 2 for lag in self.lags]
+    def errors(self, theta: Array) -> list[Array]:
+        return [outcome.errors(levels) for outcome, levels in self.levels(theta)]
+
+    def at_annual(self, annual_theta: Array) -> "Differences":
+        """With the kernel's weights, or the control, from these parameters of the annual fit."""
+        assert self.annual is not None
+        if self.kernel is None:
+            control = self.annual.logs(annual_theta)[0] - self.annual.logs(self.annual.fit.theta)[0]
+            return self.updated(
+                outcomes=[each.updated(x=each.x.at[:, -1].add(control[None])) for each in self.outcomes]
             )
-            slopes = mean[:, None] * outcome.x
-            instruments.append(
-                [
-                    change(slopes, lag) / variance[:, None]
-                    for lag, variance in zip(self.lags, variances[-1], strict=True)
-                ]
-            )
+        assert self.bandwidths is not None
+        kernels = self.annual.kernels(annual_theta, self.kernel, self.bandwidths)
+        weights = [[pair * kernel[None] for pair, kernel in zip(own, kernels, strict=True)] for own in self.sampled]
+        return self.updated(weights=weights, on_levels=None)
+
+    def at(self, theta: Array, terms: Array) -> "Differences":
+        """With the instruments evaluated at `theta` and these variance terms, where they then stay."""
+        each = zip(self.levels(theta), terms, strict=True)
+        found = [outcome.instruments(levels, own, self.lags) for (outcome, levels), own in each]
+        instruments, variances = map(list, zip(*found, strict=True))
         on_levels = list(map(self._on_levels, instruments, self.weights)) if self.pooled else None
         return self.updated(instruments=instruments, variances=variances, start=theta, on_levels=on_levels)
+
+    def allowing_for_annual(self, theta: Array) -> "Differences":
+        if self.annual is None:
+            return self
+        _, slope = value_and_jacobian(
+            lambda annual_theta: self.at_annual(annual_theta).own_sum(theta, self.sample.mass), self.annual.fit.theta
+        )
+        return self.updated(annual_slope=slope)
 
     def _on_levels(self, instruments: list[Array], weights: list[Array]) -> Array:
         """Summation by parts moves the differencing out of the solver's loop."""
@@ -155,10 +113,8 @@ class Differences(Problem):
     def _blocks(self, theta: Array) -> list[tuple[Array, Array]]:
         """The instruments, and the weighted residuals that they multiply."""
         return [
-            (z, weight * change(outcome.y - mean, lag))
-            for outcome, mean, instruments, weights in zip(
-                self.outcomes, self.means(theta), self.instruments, self.weights, strict=True
-            )
+            (z, weight * change(errors, lag))
+            for errors, instruments, weights in zip(self.errors(theta), self.instruments, self.weights, strict=True)
             for lag, z, weight in zip(self.lags, instruments, weights, strict=True)
         ]
 
@@ -186,14 +142,16 @@ class Differences(Problem):
         if self.on_levels is None:
             return self.own_sum(theta, self.sample.mass)
         sums = []
-        for outcome, mean, multipliers in zip(self.outcomes, self.means(theta), self.on_levels, strict=True):
-            by_season = jax.vmap(inner)(multipliers, (outcome.y - mean).reshape(len(mean), -1))
-            sums.append(jnp.swapaxes(by_season.reshape(len(mean), len(self.lags), -1), 0, 1).ravel())
+        for errors, multipliers in zip(self.errors(theta), self.on_levels, strict=True):
+            by_season = jax.vmap(inner)(multipliers, errors.reshape(len(errors), -1))
+            sums.append(jnp.swapaxes(by_season.reshape(len(errors), len(self.lags), -1), 0, 1).ravel())
         return jnp.concatenate(sums)
 
     def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
         own = self.own_sum(theta, weights)
-        return own if self.first_stage is None else own + self.first_stage[0] @ (self.first_stage[1] @ weights)
+        if self.annual is None or self.annual_slope is None:
+            return own
+        return own + self.annual_slope @ (self.annual.influence @ weights)
 
     def contributions(self, theta: Array, part: Sample) -> Array:
         products = [z * residuals[:, None] for z, residuals in self._blocks(theta)]
@@ -201,7 +159,9 @@ class Differences(Problem):
             [(p.sum(2) if self.pooled else jnp.swapaxes(p, 1, 2)).reshape(-1, p.shape[-1]) for p in products]
         )
         own = jnp.pad(own, ((0, 0), (0, len(part.present) - own.shape[1])))
-        return own if self.first_stage is None else own + self.first_stage[0] @ self.first_stage[1]
+        if self.annual is None or self.annual_slope is None:
+            return own
+        return own + self.annual_slope @ self.annual.influence
 
     def gram(self) -> Array:
         blocks = []
@@ -232,7 +192,8 @@ class Differences(Problem):
         for outcome, instruments in zip(self.outcomes, self.instruments, strict=True):
             blocks = sum(len(self._grouped(z)) for z in instruments)
             # With no constant, nothing is centred and the map is the identity.
-            maps.append(jnp.kron(jnp.eye(blocks), centring_map(outcome.centre[1:], len(outcome.centre) - 1)))
+            centre = outcome.centre if outcome.outside is None else jnp.zeros(outcome.outside.shape[1])
+            maps.append(jnp.kron(jnp.eye(blocks), centring_map(centre[1:], len(centre) - 1)))
         return block_diag(*maps)
 
     def earlier_status(self) -> Array:

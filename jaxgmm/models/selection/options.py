@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from ...data.formula import Terms, split_formula
+from ...data.instruments import as_groups
 from ...data.time import Step
 from ...errors import SpecificationError, require_choice, require_count
 from ...estimator.contract import Found
@@ -19,7 +20,7 @@ from .kernels import KERNELS
 
 class Options(Model[Found]):
     panel = True
-    shaped_by = ("formula", "selection", "season", "reference", "shared")
+    shaped_by = ("formula", "selection", "season", "reference", "shared", "error", "_outside", "selection_instruments")
 
     formula: str | Sequence[str]
     selection: str
@@ -31,11 +32,14 @@ class Options(Model[Found]):
     kernel: str | None = "gaussian"
     bandwidth: Any = traced(default="silverman")
     bias_correction: bool | float = False
-    instruments: str = "pooled"
+    instruments: Any = "pooled"
     selection_lag: int = 0
     reference: Any = None
     shared: Sequence[str] | bool = ()
     time_step: Step = None
+    error: str = None  # type: ignore[assignment]
+    correction: str = "kernel"
+    selection_instruments: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -49,13 +53,14 @@ class Options(Model[Found]):
             raise SpecificationError(
                 f"formula has the outcomes {outcomes}. Give one formula for each distinct outcome."
             )
+        self._check_correction()
+        self._check_instruments()
         self.annual_model  # noqa: B018  Building it checks `selection` and `covariance`.
         for lag in self.lags:
             require_count("lags", lag)
         if not self.lags or len(set(self.lags)) < len(self.lags):
             raise SpecificationError(f"lags={self.lags!r} is not allowed. Use distinct lags, such as (1, 2).")
         require_choice("kernel", self.kernel, [*KERNELS, None])
-        require_choice("instruments", self.instruments, ("pooled", "per-period"))
         require_count("selection_lag", self.selection_lag, 0)
         if self.season is None and (self.shared or self.reference is not None):
             raise SpecificationError("shared= and reference= are about seasons. Pass season= too, or leave them out.")
@@ -64,15 +69,61 @@ class Options(Model[Found]):
                 f"bias_correction={self.bias_correction!r} is not allowed. Use True, or a ratio above 1."
             )
         if isinstance(self.bandwidth, str):
-            require_choice("bandwidth", self.bandwidth, ["silverman"])
+            require_choice("bandwidth", self.bandwidth, ["silverman", "auto"])
         elif not isinstance(self.bandwidth, jax.core.Tracer):
             bandwidth = np.array(self.bandwidth, float)
             if bandwidth.shape not in [(), (len(self.lags),)] or not (bandwidth > 0).all():
                 raise SpecificationError(
-                    f"bandwidth={self.bandwidth!r} is not allowed. Use 'silverman', a positive number, or one "
+                    f"bandwidth={self.bandwidth!r} is not allowed. Use 'silverman', 'auto', a positive number, or one "
                     "for each lag."
                 )
             object.__setattr__(self, "bandwidth", bandwidth)
+
+    def _check_correction(self) -> None:
+        require_choice("correction", self.correction, ("kernel", "control"))
+        control = self.correction == "control"
+        if self.error is None:
+            object.__setattr__(self, "error", "multiplicative" if control else "additive")
+        require_choice("error", self.error, ("additive", "multiplicative"))
+        if control and self.error == "additive":
+            raise SpecificationError(
+                "correction='control' is a factor of the mean, so it needs error='multiplicative'. Use that, or the "
+                "kernel."
+            )
+        default = (
+            self.kernel in ("gaussian", None) and isinstance(self.bandwidth, str) and self.bandwidth == "silverman"
+        )
+        if control and (self.bias_correction or not default):
+            raise SpecificationError(
+                "correction='control' uses all pairs, so it takes no kernel, bandwidth or bias_correction. Leave them out."
+            )
+
+    def _check_instruments(self) -> None:
+        if self.selection_instruments is not None:
+            object.__setattr__(self, "selection_instruments", as_groups(self.selection_instruments))
+        if isinstance(self.instruments, str) and self.instruments in ("pooled", "per-period"):
+            return
+        listed = isinstance(self.instruments, list | tuple) and all(isinstance(each, str) for each in self.instruments)
+        if not (listed and self.instruments):
+            raise SpecificationError(
+                f"instruments={self.instruments!r} is not allowed. Use 'pooled', 'per-period', or a list of all the "
+                "exogenous terms, such as ['K', 'lag(L, 3)', 'z']."
+            )
+        object.__setattr__(self, "instruments", tuple(self.instruments))
+        self.outside_terms  # noqa: B018  A bad term is refused at once.
+
+    @property
+    def _outside(self) -> tuple[str, ...]:
+        return () if isinstance(self.instruments, str) else self.instruments
+
+    @property
+    def outside_terms(self) -> tuple[Terms, ...]:
+        """The user's own instruments for the second stage, as one side of a formula, if there are any."""
+        return (Terms(" + ".join(self._outside)),) if self._outside else ()
+
+    @property
+    def corrected(self) -> bool:
+        return self.kernel is not None or self.correction == "control"
 
     @property
     def equations(self) -> list[tuple[Terms, Terms]]:
@@ -81,5 +132,10 @@ class Options(Model[Found]):
     @property
     def annual_model(self) -> ExponentialPanel:
         return ExponentialPanel(
-            self.selection, self.entity, self.time, time_step=self.time_step, covariance=self.covariance
+            self.selection,
+            self.entity,
+            self.time,
+            time_step=self.time_step,
+            covariance=self.covariance,
+            instruments=self.selection_instruments,
         )

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ...core.path import Status
 from ...core.sample import Sample
@@ -20,17 +21,21 @@ from ...report import plots
 from ...report.results import Results, coefficient_table, critical_value
 from ...report.tables import Block
 from ...runtime.compile import host_program
+from .coefficients import Coefficients
 from .options import Options
+from .stages import coefficients_of
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class SelectionResults(RegressionResults):
-    """`variance_terms` has φ and η² of each outcome's instruments. The rest are None if the fit is uncorrected.
+    """`variance_terms` has φ and η² of each outcome's instruments, if the error is additive.
 
-    `first_stage` is the annual fit. For each lag, `pairs` has the bandwidth, pairs and effective pairs, and `tau` τ.
+    `means` has each outcome's actual and fitted mean in the selected sample. `first_stage` is the annual fit of a
+    correction. For each lag of a kernel, `pairs` has the bandwidth, pairs and effective pairs, and `tau` τ.
     """
 
     variance_terms: pd.DataFrame
+    means: pd.DataFrame | None = None
     first_stage: Results | None = None
     pairs: pd.DataFrame | None = None
     tau: dict[int, np.ndarray] | None = None
@@ -38,16 +43,35 @@ class SelectionResults(RegressionResults):
     def _mean(self, index: np.ndarray) -> np.ndarray:
         return np.exp(index)
 
+    @property
+    def _coefficients(self) -> Coefficients:
+        return coefficients_of(self.model, self._origin.prepared.sample)
+
     def _lines(self) -> list[Line]:
         sample, record, lines = self._origin.prepared.sample, self._origin.prepared.record, []
-        coefficients = sample.layout.coefficients
+        coefficients = self._coefficients
         seasons = np.arange(len(coefficients.seasons))[None, :, None]
         for number, (equation, levels) in enumerate(zip(coefficients.equations, coefficients.to_levels(), strict=True)):
             table = np.pad(levels @ self.params.to_numpy(), ((0, 0), (int(not equation.intercept), 0)))
-            layout, key = Layout(equation.outcome, equation.terms[equation.intercept :]), f"outcome {number}"
+            layout, key = Layout(equation.outcome, equation.regressors), f"outcome {number}"
             fitted = sample[key], sample[f"regressors {number}"], seasons, np.where(sample[seen(key)], record.rows, -1)
-            lines.append(Line(layout, self.model.equations[number][1], record.recipes[f"x {number}"], table, *fitted))
+            table = table[:, : 1 + len(equation.regressors)]
+            line = Line(layout, self.model.equations[number][1], record.recipes[f"x {number}"], table, *fitted)
+            if self.model.error == "multiplicative":
+                index = np.where(line.rows < 0, -np.inf, line.index_at(line.x, seasons))
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    table[:, 0] = np.log(line.y.sum((0, 2))) - special.logsumexp(index, (0, 2))
+            lines.append(line)
         return lines
+
+    def compared_means(self) -> pd.DataFrame:
+        rows = {
+            line.layout.outcome: [
+                each[line.rows >= 0].mean() for each in (line.y, np.exp(line.index_at(line.x, line.slots)))
+            ]
+            for line in self._lines()
+        }
+        return pd.DataFrame(rows, ["actual", "fitted"]).T
 
     def _slots(self, table: Table) -> np.ndarray:
         if (season := self.model.season) is None:
@@ -58,15 +82,22 @@ class SelectionResults(RegressionResults):
             raise DataError(f"{season!r} has values that the fit did not see: {values}. Drop those rows.")
         return slots
 
-    def _require_correction(self) -> tuple[Results, pd.DataFrame]:
-        if self.baseline is None or self.pairs is None:
-            raise SpecificationError("This is the uncorrected fit. Use the results of a model with a kernel.")
-        return self.baseline, self.pairs
+    def _require_kernel(self) -> pd.DataFrame:
+        if self.pairs is None:
+            what = "uses a control function" if self.model.corrected else "is the uncorrected fit"
+            raise SpecificationError(f"This {what}. Use the results of a model with a kernel.")
+        return self.pairs
+
+    def _require_baseline(self) -> Results:
+        if self.baseline is None:
+            cause = "The uncorrected fit failed" if self.model.corrected else "This is the uncorrected fit"
+            raise SpecificationError(f"{cause}, so there is nothing to compare. Use results.params.")
+        return self.baseline
 
     @cached_property
     def levels(self) -> pd.DataFrame:
         """Each season's coefficients themselves, not their differences from the reference season."""
-        coefficients = self._origin.prepared.sample.layout.coefficients
+        coefficients = self._coefficients
         matrix = np.concatenate([levels.reshape(-1, len(self.params)) for levels in coefficients.to_levels()])
         keys = [
             (each.outcome, season, term)
@@ -82,20 +113,20 @@ class SelectionResults(RegressionResults):
     @property
     def comparison(self) -> pd.DataFrame:
         """The uncorrected (U) and corrected (C) fits side by side, as in the paper's Table 1."""
-        baseline, _ = self._require_correction()
+        baseline = self._require_baseline()
         columns = {
             f"{name}{suffix}": values
             for name, fit in (("U", baseline), ("C", self))
             for suffix, values in (("", fit.params), (" s.e.", fit.std_errors), (" p-value", fit.pvalues))
         }
-        return pd.DataFrame(columns | {"(C - U)/U": self.params / baseline.params - 1})
+        return pd.DataFrame(columns | {"(C - U)/U": self.params / baseline.params - 1}, self.params.index)
 
     def bandwidth_path(self, bandwidths: Sequence[float] | None = None) -> pd.DataFrame:
         """Estimates and standard errors over `bandwidths`, in one `vmap`. Each is used for every lag.
 
         By default they run from half to four times the mean of the fit's own.
         """
-        own = self._require_correction()[1]["bandwidth"].mean()
+        own = self._require_kernel()["bandwidth"].mean()
         grid = own * 2 ** np.linspace(-1, 2, 10) if bandwidths is None else np.asarray(bandwidths, float)
         if grid.ndim != 1 or not grid.size or not (grid > 0).all():
             raise SpecificationError(f"bandwidths={bandwidths!r} is not allowed. Use a list of positive numbers.")
@@ -113,7 +144,7 @@ class SelectionResults(RegressionResults):
         self, bandwidths: Sequence[float] | None = None, names: Sequence[str] | None = None, ax: Any = None
     ) -> Any:
         """The path over `bandwidths` of `names` (by default the first six), each on one of `ax` or on new axes."""
-        baseline, pairs = self._require_correction()
+        pairs, baseline = self._require_kernel(), self._require_baseline()
         uncorrected = baseline.params[self._chosen(names)[:6] if names is None else self._chosen(names)]
         return plots.bandwidth_path(
             self.bandwidth_path(bandwidths), critical_value(0.95), uncorrected, pairs["bandwidth"].mean(), ax
@@ -121,19 +152,17 @@ class SelectionResults(RegressionResults):
 
     def plot_tau(self, ax: Any = None) -> Any:
         """The density of τ at each lag, as in the paper's Figure 1, on the axes `ax` or on new ones."""
-        return plots.tau_densities(self.tau or {}, self._require_correction()[1]["bandwidth"], ax)
+        return plots.tau_densities(self.tau or {}, self._require_kernel()["bandwidth"], ax)
 
     def _extra_blocks(self) -> list[Block]:
-        if self.pairs is None:
-            return []
-        counts = [
-            [str(lag), f"{h:.4g}", f"{pairs:,.0f}", f"{effective:,.0f}"]
-            for lag, (h, pairs, effective) in self.pairs.iterrows()
-        ]
-        return [
-            Block.of(self.comparison, "Uncorrected (U) and corrected (C)"),
-            Block(counts, ["lag", "bandwidth", "pairs", "effective pairs"]),
-        ]
+        blocks = [] if self.baseline is None else [Block.of(self.comparison, "Uncorrected (U) and corrected (C)")]
+        if self.pairs is not None:
+            counts = [
+                [str(lag), f"{h:.4g}", f"{pairs:,.0f}", f"{effective:,.0f}"]
+                for lag, (h, pairs, effective) in self.pairs.iterrows()
+            ]
+            blocks.append(Block(counts, ["lag", "bandwidth", "pairs", "effective pairs"]))
+        return blocks + ([] if self.means is None else [Block.of(self.means, "Means in the selected sample")])
 
 
 @host_program

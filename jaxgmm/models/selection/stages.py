@@ -1,122 +1,106 @@
 """From the annual fit to the problem that the engine solves last."""
 
-from collections.abc import Sequence
-from typing import cast
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ...core import minimise
 from ...core.linalg import Weight, independent
 from ...core.path import Status
-from ...core.problem import value_and_jacobian
 from ...core.sample import Sample
 from ...core.solver import GaussNewton
 from ...data.grid import seen
-from ..exponential_panel import ExponentialMoments
-from .kernels import KERNELS, comparable, pairs, silverman, tau
-from .moments import Differences, Findings, Outcome, Weighting, rough_start, variance_terms
+from .annual import Annual
+from .bandwidth import MIN_EFFECTIVE_PAIRS, Auto, best_factor, fewest_pairs
+from .coefficients import Coefficients
+from .kernels import pairs, silverman
+from .moments import Differences, rough_start
 from .options import Options
+from .outcomes import Multiplicative, Outcome, firm_mean
 
-MIN_EFFECTIVE_PAIRS = 20
-
-
-def annual_sample(sample: Sample) -> Sample:
-    values = {key: sample[key] for name in ("y", "x") for key in (name, seen(name))}
-    return sample.updated(values=values, weights=None, layout=sample.layout.annual)
+SURVEY_WEIGHTS = "survey weights"
 
 
-def _effective(weights: Array, axis: tuple[int, ...] | None) -> Array:
-    squares = (weights**2).sum(axis)
-    return weights.sum(axis) ** 2 / jnp.where(squares > 0, squares, 1.0)
+def coefficients_of(model: Options, sample: Sample) -> Coefficients:
+    coefficients = sample.layout.coefficients
+    return coefficients.with_control() if model.correction == "control" else coefficients
+
+
+def _outcomes(model: Options, sample: Sample, annual: Annual | None) -> list[Outcome]:
+    coefficients = sample.layout.coefficients
+    numbers = range(len(coefficients.equations))
+    if model.error == "additive":
+        return [Outcome.of(sample, number, coefficients) for number in numbers]
+    outcomes = [Multiplicative.of(sample, number, coefficients) for number in numbers]
+    if annual is not None and model.correction == "control":
+        outcomes = [each.with_control(*annual.logs(annual.fit.theta)) for each in outcomes]
+    size = firm_mean(sample["y"][0], sample[seen("y")])[0, : outcomes[0].y.shape[-1]]
+    return [each.rescaled(size) for each in outcomes]
+
+
+def _sampled(sample: Sample, outcome: Outcome, lag: int) -> Array:
+    """Sampling weights belong to the survey, not to the annual population, so they go in the pairs' weights."""
+    weights = jax.vmap(pairs, (0, None))(outcome.present, lag) * sample.sampling[None, None, : outcome.y.shape[-1]]
+    if SURVEY_WEIGHTS not in sample.values:
+        return weights
+    roots = jnp.sqrt(jnp.moveaxis(sample[SURVEY_WEIGHTS], 1, 0))
+    return weights * roots[:, lag:] * roots[:, :-lag]
+
+
+def used_pairs(problem: Differences) -> list[Array]:
+    """For each lag, the (period, entity) pairs that some outcome and season has, and whose τ is defined."""
+    assert problem.annual is not None
+    return [
+        known & jnp.concatenate([own[j] > 0 for own in problem.sampled]).any(0)
+        for j, known in enumerate(problem.annual.defined)
+    ]
+
+
+def _with_bandwidths(problem: Differences, bandwidths: Array) -> Differences:
+    assert problem.annual is not None
+    problem = problem.updated(bandwidths=bandwidths * jnp.ones(len(problem.lags))).at_annual(problem.annual.fit.theta)
+    enough = (problem.status != Status.OK) | (fewest_pairs(problem) >= MIN_EFFECTIVE_PAIRS)
+    return problem.updated(status=jnp.where(enough, problem.status, Status.TOO_FEW_OBSERVATIONS))
+
+
+def _at_preliminary(problem: Differences, additive: bool) -> Differences:
+    """With `start` at a first estimate, and the instruments that it gives."""
+    terms = np.tile([1.0, 0.0], (len(problem.outcomes), 1))
+    problem = problem.at(problem.start, jnp.asarray(terms))
+    gram = problem.gram()
+    weight = Weight.inverting(gram, independent(gram))
+    found = minimise.solve(problem, weight, problem.starts(), GaussNewton())
+    theta = minimise.differentiable(found, problem, weight).theta
+    if not additive:
+        return problem.updated(start=theta, variance_terms=jnp.asarray(terms) * jnp.nan)
+    each = zip(problem.levels(theta), problem.weights, strict=True)
+    found_terms = [outcome.variance_terms(levels, weights, problem.lags) for (outcome, levels), weights in each]
+    return problem.updated(start=theta, variance_terms=jnp.stack(found_terms))
 
 
 def build(model: Options, sample: Sample, widen: Array | float = 1.0) -> Differences:
     """`widen` multiplies the bandwidth."""
-    coefficients, lags, delay = sample.layout.coefficients, model.lags, model.selection_lag
-    outcomes = [Outcome.of(sample, number, coefficients) for number in range(len(coefficients.equations))]
-    selected = outcomes[0].y.shape[-1]
-    # Sampling weights belong to the survey, not to the annual population, so they go in the pairs' weights.
-    sampling = sample.sampling[None, None, :selected]
-    available = [[jax.vmap(pairs, (0, None))(outcome.present, lag) for lag in lags] for outcome in outcomes]
-    weighting = None
-    status = jnp.asarray(int(Status.OK))
+    coefficients, additive = coefficients_of(model, sample), model.error == "additive"
+    annual = Annual.of(model, sample, sample["outcome 0"].shape[-1]) if model.corrected else None
+    outcomes = _outcomes(model, sample, annual)
+    sampled = [[_sampled(sample, outcome, lag) for lag in model.lags] for outcome in outcomes]
+    start = rough_start(outcomes, coefficients) if additive else jnp.zeros(len(coefficients.names))
+    status = jnp.asarray(int(Status.OK)) if annual is None else annual.fit.status
+    bare = sample.updated(values={}, weights=None)
+    problem = Differences(bare, outcomes, sampled, sampled, start, status, coefficients, model.lags, annual=annual)
 
-    def weights_from(kernels: Sequence[Array | float]) -> list[list[Array]]:
-        return [[both * sampling * kernel for both, kernel in zip(own, kernels, strict=True)] for own in available]
+    def finished(problem: Differences, pooled: bool) -> Differences:
+        problem = _at_preliminary(problem, additive)
+        assert problem.variance_terms is not None
+        return problem.updated(pooled=pooled).at(problem.start, problem.variance_terms)
 
-    if model.kernel is None:
-        weights = weights_from([1.0] * len(lags))
-    else:
-        annual = model.annual_model
-        fit, path = annual.run(annual_sample(sample))
-        first = cast(ExponentialMoments, path.problem)
-        of_selected = jax.tree.map(lambda leaf: leaf[..., :selected], first.sample)
-        defined = [comparable(sample["y"][0], sample[seen("y")], lag, delay)[1][:, :selected] for lag in lags]
-
-        def ratios(theta: Array) -> list[Array]:
-            residuals = first.multiplicative_residuals(theta, of_selected)
-            return [tau(residuals, known, lag, delay) for known, lag in zip(defined, lags, strict=True)]
-
-        taus = ratios(fit.theta)
-        used = [known & jnp.concatenate([own[j] for own in available]).any(0) for j, known in enumerate(defined)]
-        chosen = jnp.stack(list(map(silverman, taus, used))) if model.bandwidth is None else model.bandwidth
-        bandwidths = widen * chosen * jnp.ones(len(lags))
-
-        def kernels_at(theta: Array) -> list[Array]:
-            kernel = KERNELS[str(model.kernel)].weight
-            return [
-                (known * kernel(ratio / h))[None]
-                for known, ratio, h in zip(used, ratios(theta), bandwidths, strict=True)
-            ]
-
-        kernels = kernels_at(fit.theta)
-        weights = weights_from(kernels)
-        blocks = zip(jax.tree.leaves(weights), jax.tree.leaves(available), strict=True)
-        # A season with no pairs at all is not the bandwidth's doing.
-        fewest = jnp.stack(
-            [jnp.where(both.any((1, 2)), _effective(weight, (1, 2)), jnp.inf) for weight, both in blocks]
-        ).min()
-        status = jnp.where(
-            fit.status != Status.OK,
-            fit.status,
-            jnp.where(fewest >= MIN_EFFECTIVE_PAIRS, Status.OK, Status.TOO_FEW_OBSERVATIONS),
-        )
-        effective = jnp.stack([_effective(kernel, None) for kernel in kernels])
-        weighting = Weighting(fit, taus, used, bandwidths, effective, fewest)
-
-    pooled = model.instruments == "pooled"
-    start = rough_start(outcomes, coefficients)
-    problem = Differences(
-        sample.updated(values={}, weights=None),
-        outcomes,
-        instruments=[],
-        variances=[],
-        weights=weights,
-        start=start,
-        status=status,
-        first_stage=None,
-        findings=Findings(None, None),
-        coefficients=coefficients,
-        lags=lags,
-        pooled=True,
-    )
-    problem = problem.at(start, [jnp.array([1.0, 0.0])] * len(outcomes))
-    gram = problem.gram()
-    weight = Weight.inverting(gram, independent(gram))
-    found = minimise.solve(problem, weight, problem.starts(), GaussNewton())
-    preliminary = minimise.differentiable(found, problem, weight).theta
-
-    terms = [variance_terms(*each, lags) for each in zip(outcomes, problem.means(preliminary), weights, strict=True)]
-    problem = problem.updated(pooled=pooled, findings=Findings(jnp.stack(terms), weighting)).at(preliminary, terms)
-    if model.kernel is None:
-        return problem
-    _, slope = value_and_jacobian(
-        lambda theta: problem.updated(weights=weights_from(kernels_at(theta))).own_sum(
-            preliminary, problem.sample.mass
-        ),
-        fit.theta,
-    )
-    influence = -path.last.bread @ first.contributions(fit.theta, first.sample)
-    return problem.updated(first_stage=(slope, influence))
+    if annual is not None and model.correction == "kernel":
+        problem, bandwidths = problem.updated(kernel=model.kernel), model.bandwidth
+        if bandwidths is None or isinstance(bandwidths, Auto):
+            bandwidths = jnp.stack(list(map(silverman, annual.ratios(annual.fit.theta), used_pairs(problem))))
+        if isinstance(model.bandwidth, Auto):
+            bandwidths *= best_factor(jax.lax.stop_gradient(finished(_with_bandwidths(problem, bandwidths), True)))
+        problem = _with_bandwidths(problem, widen * bandwidths)
+    problem = finished(problem, model.instruments != "per-period")
+    return problem.allowing_for_annual(problem.start)

@@ -2,6 +2,7 @@
 
 from .annual_selection import AnnualSelection
 from .singletons import Singletons
+from .smooth_effects import SmoothEffects
 from .time_varying_effects import TimeVaryingEffects
 
-__all__ = ["AnnualSelection", "Singletons", "TimeVaryingEffects"]
+__all__ = ["AnnualSelection", "Singletons", "SmoothEffects", "TimeVaryingEffects"]

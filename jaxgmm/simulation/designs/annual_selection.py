@@ -32,9 +32,13 @@ class AnnualSelection(Design):
 
     Each regressor is half a firm's and half a firm-year's standard normal. α, ε and a are lognormal with
     mean 1 and log s.d. 0.3, 0.4 and 0.2. A firm-year is selected when annual is above its population median;
-    with `selection_lag=1`, the previous year's annual and ε are the ones that count. `outcomes=2` adds costs,
-    on L and M. `date_regressors` adds icse and dgdp, which vary by date alone. `frame()` gives (selected, annual).
-    There are `firms` in the population, over `years` of `seasons` each.
+    with `selection_lag=1`, when the previous year's was. The ε in sales is that of `effect_lag` years before, by
+    default the same year. The paper's survey has `selection_lag=1, effect_lag=0`.
+
+    With `shared_effect`, a is α. `curvature` adds that multiple of (log ε)² to log ε in the selection effect. With
+    `error="multiplicative"`, sales = a exp(0.6 L + 0.3 K) ε^`selection_effect` × a lognormal of log s.d. 0.2.
+    `outcomes=2` adds costs, on L and M. `date_regressors` adds icse and dgdp, which vary by date alone. There are
+    `firms` in the population, over `years` of `seasons` each. `frame()` gives (selected, annual).
     """
 
     firms: int = static(default=4_000)
@@ -44,6 +48,10 @@ class AnnualSelection(Design):
     selection_effect: Any = 1.0
     selection_lag: int = static(default=0)
     date_regressors: bool = static(default=False)
+    effect_lag: int | None = static(default=None)
+    shared_effect: bool = static(default=False)
+    error: str = static(default="additive")
+    curvature: Any = 0.0
 
     def __post_init__(self) -> None:
         require_count("firms", self.firms, 2)
@@ -51,7 +59,9 @@ class AnnualSelection(Design):
         require_count("seasons", self.seasons)
         require_count("selection_lag", self.selection_lag, 0)
         require_choice("outcomes", self.outcomes, (1, 2))
-        self._set_numbers("selection_effect")
+        require_count("effect_lag", self.effect_lag or 0, 0)
+        require_choice("error", self.error, ("additive", "multiplicative"))
+        self._set_numbers("selection_effect", "curvature")
 
     @property
     def _coefficients(self) -> dict[str, dict[str, tuple[float, float]]]:
@@ -92,13 +102,24 @@ class AnnualSelection(Design):
             dated = zip(_DATE_COEFFICIENTS, normal_pair(keys[3], (self.seasons, self.years, 1)), strict=True)
             columns |= {name: jnp.broadcast_to(values, full) for name, values in dated}
         before_last = np.arange(self.seasons)[::-1, None, None]
-        effect = self.selection_effect * (jnp.roll(error, self.selection_lag, 0) - 1)[None]
+        effect_lag = self.selection_lag if self.effect_lag is None else self.effect_lag
+        curve = self.curvature * (0.4 * shock - 0.4**2 / 2) ** 2
         draws = zip(normal_pair(keys[4], (1, 1, self.firms)), normal_pair(keys[5], full), strict=True)
         for (outcome, terms), (firm, noise) in zip(self._coefficients.items(), draws, strict=False):
             index = sum((last + step * before_last) * columns.get(term, 1.0) for term, (last, step) in terms.items())
-            columns[outcome] = _lognormal(firm, 0.2) * jnp.exp(index) + effect + 0.2 * noise
+            mean = (_lognormal(alpha, 0.3)[None, None] if self.shared_effect else _lognormal(firm, 0.2)) * jnp.exp(
+                index
+            )
+            if self.error == "additive":
+                effect = self.selection_effect * (jnp.roll(error * jnp.exp(curve), effect_lag, 0) - 1)
+                columns[outcome] = mean + effect[None] + 0.2 * noise
+            else:
+                effect = jnp.exp(self.selection_effect * jnp.roll(0.4 * shock - 0.4**2 / 2 + curve, effect_lag, 0))
+                columns[outcome] = mean * effect[None] * _lognormal(noise, 0.2)
         above = (
-            jnp.roll(annual > np.exp(-(0.3**2 + 0.4**2) / 2), self.selection_lag, 0).at[: self.selection_lag].set(False)
+            jnp.roll(annual > np.exp(-(0.3**2 + 0.4**2) / 2), self.selection_lag, 0)
+            .at[: max(self.selection_lag, effect_lag)]
+            .set(False)
         )
         return Panel(
             {name: values[0].T if self.seasons == 1 else values.T for name, values in columns.items()}, above.T

@@ -1,0 +1,112 @@
+"""From a grid to the sample: the equations, their instruments, and the later residuals that join them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from ...core.sample import Sample
+from ...data.formula import Terms
+from ...data.grid import Grid, seen
+from ...data.instruments import Column, Group, Lags, as_lags, lag_columns, plan, require_moment_count
+from ...data.lag_terms import series_of, term_texts, unlagged
+from ...data.panel import shift
+from ...data.reader import without_rounding
+from ...data.transforms import consecutive
+from ...errors import SpecificationError, listing
+from ...estimator.panel import add_sources
+from ...estimator.panel_instruments import numbered_series
+from .layout import Layout
+
+_LONGEST_PANEL_TRIED = 30
+
+
+def _default_instruments(grid: Grid, sides: Sequence[Terms], factors: int) -> tuple[Group, ...]:
+    """Every time-varying variable dated before the equation's periods, and the time-invariant ones, period by period."""
+    groups = []
+    for side in sides:
+        for product, text in zip(side.products(grid.columns), term_texts(side, grid.columns), strict=True):
+            limits = (0, 0) if grid.is_time_invariant(Terms(text)) else (factors + 1, None)
+            groups.append(Lags(unlagged(product), *limits))
+    return tuple(dict.fromkeys(groups))
+
+
+def _columns(
+    groups: tuple[Lags, ...],
+    keys: list[str],
+    names: Mapping[str, tuple[str, ...]],
+    sketch: Mapping[str, np.ndarray],
+    equations: np.ndarray,
+) -> Iterator[Column]:
+    for position, number, name, values in numbered_series([names[key] for key in keys], [sketch[key] for key in keys]):
+        yield from lag_columns(groups[number], name, number, position, values, equations)
+
+
+def _own_lag(grid: Grid, name: str) -> int | None:
+    """Which lag of the outcome a regressor or an instrument is, if any."""
+    if name in grid.feedback.lags:
+        return grid.feedback.lags[name]
+    (series, read), (outcome, own) = (series_of(each, grid.columns) for each in (name, grid.names["y"][0]))
+    return min(each.lag for each in read) - min(each.lag for each in own) if series == outcome and read else None
+
+
+def _nearest_outcome(grid: Grid, groups: tuple[Lags, ...], keys: list[str], factors: int) -> int | None:
+    """The shortest lag at which the outcome is an instrument, which says how far apart errors are taken as unrelated."""
+    lags = [
+        (group.first, _own_lag(grid, name)) for group, key in zip(groups, keys, strict=True) for name in grid.names[key]
+    ]
+    nearest = min((first + own for first, own in lags if own is not None), default=None)
+    if nearest is not None and nearest <= factors:
+        grid.warn(
+            f"Lag {nearest} of the outcome is no valid instrument, because with factors={factors} an equation holds "
+            f"that period's error. Start its jg.Lags at {factors + 1}."
+        )
+    return None if nearest is None else max(nearest, factors + 1)
+
+
+def _periods_needed(grid: Grid, sides: Sequence[Terms], groups: tuple[Lags, ...], keys: list[str], factors: int) -> str:
+    def complete(terms: Sequence[Terms], periods: int) -> np.ndarray:
+        lags = [variable.lag for side in terms for variable in side.variables(grid.columns)]
+        return np.logical_and.reduce([shift(np.ones((periods, 1), bool), lag) for lag in [0, *lags]])
+
+    def is_enough(periods: int) -> bool:
+        equations = consecutive(complete(sides, periods), factors)
+        sketch = {
+            key: np.array([complete([Terms(group.variable)], periods)] * len(grid.names[key]))
+            for key, group in zip(keys, groups, strict=True)
+        }
+        moments = sum(1 for _ in _columns(groups, keys, grid.names, sketch, equations))
+        return bool(equations.any()) and moments >= len(grid.names["x"]) + factors * equations.sum()
+
+    needed = next(filter(is_enough, range(2, _LONGEST_PANEL_TRIED)), None)
+    if needed is None:
+        return "No number of periods would do with these instruments: add some, or do not collapse them."
+    fewer = "lags or factors" if factors > 1 else "lags"
+    return f"It needs entities observed in at least {needed} consecutive periods; add periods, or use fewer {fewer}."
+
+
+def arrange(grid: Grid, sides: Sequence[Terms], instruments: Sequence[Group] | None, factors: int, time: str) -> Sample:
+    present = grid.sketch[seen("y")]
+    x, counts = grid.sketch["x"], np.maximum(present.sum(1), 1)
+    variation = without_rounding(x - x.sum(2, keepdims=True) / counts[:, None], x)[:, present]
+    grid.drop_collinear(variation, "absorbed by the time effects, or collinear with earlier terms")
+    groups = tuple(map(as_lags, _default_instruments(grid, sides, factors) if instruments is None else instruments))
+    keys, names = add_sources(grid, groups), grid.names["x"]
+    grid.report_gaps(lambda masks: {"equations": consecutive(masks[seen("y")], factors)})
+    shared = grid.shared_periods(consecutive(present, factors))
+    equations = consecutive(present, factors) & shared
+    columns = plan(_columns(groups, keys, grid.names, grid.sketch, equations))
+    require_moment_count(sum(len(column.cells) for column in columns))
+    dates = tuple(np.flatnonzero(equations.any(1)).tolist())
+    if not dates or len(columns) < len(names) + factors * len(dates):
+        raise SpecificationError(
+            f"The model is not identified: {len(present)} periods of {time!r} give {len(dates)} equation(s) and "
+            f"{len(columns)} moments, for {listing(names)} and {factors} ratio(s) for each equation. "
+            + _periods_needed(grid, sides, groups, keys, factors)
+        )
+    nearest = _nearest_outcome(grid, groups, keys, factors)
+    ahead = range(0) if nearest is None else range(nearest - factors, nearest)
+    later = tuple((t, t + by) for t in dates for by in ahead if (equations[t] & shift(present, -by)[t]).any())
+    own_lags = tuple(max(_own_lag(grid, name) or 0, 0) for name in names)
+    common = grid.names["y"][0], names, tuple(keys), columns, dates, grid.time_invariant_regressors()
+    layout = Layout(*common, factors, own_lags, nearest or factors + 1, later)
+    return grid.sample(consecutive(grid.values[seen("y")], factors) & shared, layout).updated(divisible=False)

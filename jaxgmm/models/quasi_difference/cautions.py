@@ -1,0 +1,67 @@
+"""The reasons not to trust a quasi-differenced fit, in words."""
+
+import numpy as np
+import pandas as pd
+
+from ...data.reader import Record
+from ...errors import listing
+from ...inference.hypothesis import HypothesisTest
+from .layout import Layout
+
+_LEVEL = 0.05
+_NEAR_ONE = 0.9
+# Of the sum of squares of ψ: the share in the last half of the periods below which it has died away, and the share
+# in one period above which it is a spike.
+_DIED_AWAY, _SPIKE = 0.1, 0.85
+
+PAPER = (
+    "The paper's procedure cannot tell the lag's coefficient from the ratio of a smooth psi. Its intervals are too "
+    "narrow, and its J rejects too often, when some psi is small. Report the default procedure instead."
+)
+
+
+def of_tests(record: Record, layout: Layout, tests: dict[str, HypothesisTest]) -> None:
+    invariant = [name for name, fixed in zip(layout.regressors, layout.invariant, strict=True) if fixed]
+    constant = not tests["constant_psi"].pval < _LEVEL
+    what = "psi" if layout.factors == 1 else "factor"
+    if constant and invariant:
+        record.warn(
+            f"A constant {what} is not rejected at 5%. If it is constant, the effect of {listing(invariant)} is not "
+            f"identified, so do not report it{'; jg.DynamicPanel estimates the other coefficients' * (what == 'psi')}."
+        )
+    elif constant and layout.factors == 1:
+        record.warn(
+            "A constant psi is not rejected at 5%. If it is constant, estimating its path only adds noise and a false "
+            "root near one. Use jg.DynamicPanel."
+        )
+    deeper = f"start the outcome's jg.Lags at {layout.distance + 1}"
+    if tests["serial_correlation"].pval < _LEVEL:
+        record.notes.append(
+            "The errors are serially correlated (at 5%), so the lagged instruments are invalid and the estimates "
+            f"biased. Add a lag of the outcome or a factor, or {deeper}."
+        )
+    if tests["hansen"].pval < _LEVEL:
+        record.notes.append(
+            "Hansen's J rejects the model at 5%, so do not rely on these estimates. Try another factor "
+            f"(results.factor_selection()) or another lag of the outcome, or {deeper}."
+        )
+
+
+def of_estimates(record: Record, layout: Layout, params: pd.Series, psi: pd.Series) -> None:
+    persistence = params[np.array(layout.own_lags) > 0].sum()
+    shares = (psi**2).groupby(level=-1, sort=False).sum() / len(psi)
+    if layout.factors == 1 and persistence > _NEAR_ONE and shares.iloc[len(shares) // 2 :].sum() < _DIED_AWAY:
+        record.warn(
+            f"The outcome's lags sum to {persistence:.2f} and psi dies away. A lasting entity effect looks just like "
+            "this in the mirror root, so it is no evidence of a unit root. See results.minima, and jg.DynamicPanel."
+        )
+    elif persistence >= 1:
+        record.warn(
+            f"The outcome's lags sum to {persistence:.2f}, so the fitted process is not stable and has no long run. "
+            "An entity effect or trend that the factors miss does this. See results.minima, or add a factor."
+        )
+    if layout.factors == 1 and shares.max() > _SPIKE:
+        record.warn(
+            f"{shares.max():.0%} of the squared psi is in {shares.idxmax()}, so the factor mostly absorbs that one "
+            "period, and the others have hardly any entity effect. Check that period's data, or add a factor."
+        )

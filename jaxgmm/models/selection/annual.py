@@ -1,0 +1,60 @@
+"""The first stage, and what it gives the second: a weight for each pair of periods, or one more regressor."""
+
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...core import engine
+from ...core.sample import Sample
+from ...data.grid import seen
+from ...data.panel import shift
+from ...runtime.node import Node, static
+from ..exponential_panel import ExponentialMoments
+from .kernels import KERNELS, comparable, tau
+from .options import Options
+
+
+def annual_sample(sample: Sample) -> Sample:
+    layout = sample.layout.annual
+    values = {key: sample[key] for name in ("y", "x", *layout.sources) for key in (name, seen(name))}
+    return sample.updated(values=values, weights=None, layout=layout)
+
+
+class Annual(Node):
+    """The annual fit, for the selected entities. Its methods take its parameters, so that they can be varied."""
+
+    fit: engine.Fit
+    # Each entity's, in the whole population, on those parameters.
+    influence: Array
+    selected: ExponentialMoments
+    # For each lag, the (period, entity) pairs at which τ is defined.
+    defined: list[Array]
+    lags: tuple[int, ...] = static()
+    delay: int = static()
+
+    @classmethod
+    def of(cls, model: Options, sample: Sample, count: int) -> "Annual":
+        fit, path = model.annual_model.run(annual_sample(sample))
+        problem, lags, delay = cast(ExponentialMoments, path.problem), model.lags, model.selection_lag
+        influence = -path.last.bread @ problem.contributions(fit.theta, problem.sample)
+        selected = problem.updated(sample=jax.tree.map(lambda leaf: leaf[..., :count], problem.sample))
+        defined = [comparable(sample["y"][0], sample[seen("y")], lag, delay)[1][:, :count] for lag in lags]
+        return cls(fit, influence, selected, defined, lags, delay)
+
+    def _residuals(self, theta: Array) -> Array:
+        return self.selected.multiplicative_residuals(theta, self.selected.sample)
+
+    def ratios(self, theta: Array) -> list[Array]:
+        residuals = self._residuals(theta)
+        return [tau(residuals, known, lag, self.delay) for known, lag in zip(self.defined, self.lags, strict=True)]
+
+    def kernels(self, theta: Array, kernel: str, bandwidths: Array) -> list[Array]:
+        each = zip(self.defined, self.ratios(theta), bandwidths, strict=True)
+        return [known * KERNELS[kernel].weight(ratio / bandwidth) for known, ratio, bandwidth in each]
+
+    def logs(self, theta: Array) -> tuple[Array, Array]:
+        """log e of the year that moves each period's outcome, and where it exists."""
+        residuals = shift(self._residuals(theta), self.delay)
+        return jnp.log(jnp.where(residuals > 0, residuals, 1.0)), residuals > 0

@@ -1,0 +1,53 @@
+"""The reasons not to trust a corrected fit, in words."""
+
+import pandas as pd
+
+from ...data.reader import Record
+from ...inference.hypothesis import HypothesisTest
+from .options import Options
+
+# A selection effect alone seldom moves the mean by more than this factor.
+_LEVEL_GAP = 1.5
+
+
+def form_name(model: Options) -> tuple[str, str]:
+    """The key in `tests`, and the test's name."""
+    if model.error == "additive":
+        return "additive", "Additive against multiplicative"
+    return "multiplicative", "Multiplicative against additive" + " or curved" * (model.correction == "control")
+
+
+def of_tests(record: Record, model: Options, tests: dict[str, HypothesisTest]) -> None:
+    record.doubt(
+        tests["first_stage"].pval,
+        f"J rejects the annual model {model.selection!r}, whose errors the correction rests on. Add terms such as "
+        f"C({model.time}), or give selection_instruments=.",
+    )
+    if model.error == "additive":
+        finding = "The additive error is rejected: the outcome scales with the firm's annual effect or error"
+        remedy = "Use error='multiplicative'"
+    elif model.correction == "control":
+        finding, remedy = "The control function's form is rejected", "Use correction='kernel'"
+    else:
+        finding, remedy = "The multiplicative error is rejected", "Try error='additive'"
+    record.doubt(
+        tests[form_name(model)[0]].pval,
+        f"{finding}, so these slopes are biased. {remedy}. If every form is rejected, no correction here applies.",
+    )
+
+
+def of_level(record: Record, model: Options, means: pd.DataFrame) -> None:
+    if model.error == "multiplicative":
+        record.notes.append(
+            "A multiplicative error identifies slopes, and no level. predict() is scaled to the selected sample's mean"
+            + " in each season." * bool(model.season)
+            + "." * (not model.season)
+        )
+        return
+    for outcome, (actual, fitted) in means.iterrows():
+        if not 1 / _LEVEL_GAP < fitted / actual < _LEVEL_GAP:
+            record.warn(
+                f"The fitted mean of {outcome!r} is {fitted:,.4g} and the actual one {actual:,.4g}. The additive model "
+                "finds the level only from the curvature of exp(), and here has not, so trust neither predict() nor "
+                "the slopes. Use error='multiplicative'."
+            )

@@ -1,0 +1,84 @@
+"""What a corrected fit shows of its stages, and the test of the error's form."""
+
+from typing import NamedTuple, cast
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...core import engine
+from ...core.covariance import Robust, Spread
+from ...core.path import Path
+from ...core.problem import value_and_jacobian
+from ...core.sample import Values
+from .bandwidth import effective, fewest_pairs
+from .moments import Differences
+from .outcomes import change, firm_mean
+from .stages import used_pairs
+
+
+class Weighting(NamedTuple):
+    """For each lag, what the kernel made of the annual fit."""
+
+    tau: list[Values]
+    used: list[Array]
+    bandwidths: Array
+    effective: Array
+    # The least effective pairs of any lag and season.
+    fewest: Array
+
+
+class Findings(NamedTuple):
+    # φ and η² of each outcome.
+    variance: Array | None
+    annual: engine.Fit | None = None
+    # The moments that test the error's form, and their covariance.
+    form: tuple[Array, Array] | None = None
+    weighting: Weighting | None = None
+
+
+def _form_moments(path: Path) -> tuple[Array, Array]:
+    """Under the right form, how y follows x depends neither on the firm's annual effect nor on that year's error.
+
+    So the slope's own instrument, times either of those, is valid too. A control also rules out a second power.
+    """
+    problem, theta = cast(Differences, path.problem), path.last.theta
+    assert problem.annual is not None
+    logs, known = problem.annual.logs(problem.annual.fit.theta)
+    effect = firm_mean(logs, known)
+    error, instruments = (logs - effect) * known, []
+    for (outcome, levels), weights, variances in zip(
+        problem.levels(theta), problem.weights, problem.variances, strict=True
+    ):
+        mass = sum(each.sum((0, 1)) for each in weights)[None]
+        relative = effect - (effect * mass).sum() / mass.sum()
+        own = []
+        for lag, variance in zip(problem.lags, variances, strict=True):
+            slope = outcome.response(levels, lag) / variance
+            columns = [slope * relative[None], slope * (error[lag:] + error[:-lag])[None]]
+            curve = [jnp.broadcast_to(change(error**2, lag), slope.shape)] * (problem.kernel is None)
+            own.append(jnp.stack(columns + curve, 1))
+        instruments.append(own)
+    extra = problem.updated(instruments=instruments, pooled=True, on_levels=None).allowing_for_annual(theta)
+    total, jacobian = value_and_jacobian(extra.total, theta)
+    scores = Spread(extra, None, Robust()).scores(theta) - jacobian @ path.last.bread @ path.spread.scores(theta)
+
+    def pooled(values: Array) -> Array:
+        """Over lags and seasons."""
+        shaped = values.reshape(len(instruments), -1, instruments[0][0].shape[1], *values.shape[1:])
+        return shaped.sum(1).reshape(-1, *values.shape[1:])
+
+    return pooled(total), pooled(scores) @ pooled(scores).T
+
+
+def findings(path: Path) -> Findings:
+    problem = cast(Differences, path.problem)
+    if (annual := problem.annual) is None:
+        return Findings(problem.variance_terms)
+    found = Findings(problem.variance_terms, annual.fit, _form_moments(path))
+    if problem.kernel is None or problem.bandwidths is None:
+        return found
+    used, kernels = used_pairs(problem), annual.kernels(annual.fit.theta, problem.kernel, problem.bandwidths)
+    counts = jnp.stack([effective(kernel * pairs) for kernel, pairs in zip(kernels, used, strict=True)])
+    return found._replace(
+        weighting=Weighting(annual.ratios(annual.fit.theta), used, problem.bandwidths, counts, fewest_pairs(problem))
+    )
