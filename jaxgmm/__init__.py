@@ -26,7 +26,7 @@ from .models.iv import IV, ExponentialIV
 from .models.minimum_distance import MinimumDistance
 from .models.quasi_difference.model import QuasiDifference
 from .models.selection.model import SelectionCorrected
-from .models.singletons import SingletonFE
+from .models.singletons.model import SingletonFE
 from .report.compare import compare
 from .report.results import Results
 from .simulation import designs

@@ -16,6 +16,7 @@ from .models.gmm import moments as gmm_moments
 from .models.gmm.model import GMM
 from .models.quasi_difference import layout as quasi_layout
 from .models.quasi_difference.model import QuasiDifference
+from .models.singletons.model import SingletonFE, SingletonResults
 from .report.results import Results
 
 
@@ -34,6 +35,7 @@ def _migrate(results: Results, state: dict[str, Any]) -> None:
 
 _MOVED: dict[str, dict[str, object]] = {
     "within": {"FixedEffects": FixedEffects, "Layout": Layout},
+    "singletons": {"SingletonFE": SingletonFE, "SingletonResults": SingletonResults},
     "panel_model": {"GridLayout": GridLayout},
     "gmm": {"GMM": GMM, "_Layout": gmm_moments.Layout, "_restore": _gmm},
     "dynamic_panel": {"DynamicPanel": DynamicPanel, "DynamicPanelResults": Results},

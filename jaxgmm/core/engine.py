@@ -34,6 +34,10 @@ class Settings:
     # CUE takes its weight from the problem's `unadjusted`. Standard errors and J still rest on `covariance`.
     modelled: bool = False
 
+    @property
+    def weighting(self) -> Covariance:
+        return Unadjusted() if self.modelled else self.covariance
+
 
 class Fit(Node):
     """What an estimation found. `values` and `cov` are in the problem's reported terms."""
@@ -64,9 +68,8 @@ class Fit(Node):
 def follow(problem: Problem, settings: Settings) -> Path:
     """The estimate, with no inference."""
     problem = problem.compressed()
-    method = method_for(problem, settings.method)
-    kind = Unadjusted() if settings.modelled else settings.covariance
-    path = method.finish(method.begin(problem, kind, settings.solver), settings.solver)
+    method = method_for(problem, settings.method, settings.modelled)
+    path = method.finish(method.begin(problem, settings.weighting, settings.solver), settings.solver)
     if not settings.modelled:
         return path
     covariance = Spread.at(problem, settings.covariance, path.last.theta).matrix(path.last.theta)
@@ -148,7 +151,8 @@ def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Path]:
         cov, path = _jackknife_covariance(build, sample, settings)
     else:
         path = follow(build(sample), settings)
-    problem, last, method = path.problem, path.last, method_for(path.problem, settings.method)
+    problem, last = path.problem, path.last
+    method = method_for(problem, settings.method, settings.modelled)
     values, slope = value_and_jacobian(problem.report, last.theta)
     if settings.se != "misspecification":
         cov = slope @ theta_variance(path, settings) @ slope.T

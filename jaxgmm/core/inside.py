@@ -23,8 +23,8 @@ class Inside(Node):
     # The slope of the reported values in `theta`.
     slope: Array
     objective: Array
-    # The reported values and the objective where each search ended, and whether it had converged.
-    searches: tuple[Array, Array, Array] | None
+    # The reported values, the moments and the objective where each search ended, and whether it had converged.
+    searches: tuple[Array, ...] | None
     tilting: Tilting | None
 
     @classmethod
@@ -33,6 +33,9 @@ class Inside(Node):
         mass, by_gram = problem.sample.total_mass(), problem.initial_weight() is None and problem.gram() is not None
         factor = mass**2 / problem.sample.count() if method.efficient else mass if by_gram else jnp.ones(())
         jacobian = last.jacobian if last.free is None else linearise(path.moments, last.theta)[1]
-        searches = None if found is None else (jax.vmap(problem.report)(found.theta), found.objective, found.done)
+        searches = None
+        if found is not None:
+            ends = jax.lax.map(lambda theta: (problem.report(theta), path.moments.total(theta)), found.theta)
+            searches = (*ends, found.objective, found.done)
         picture = (last.total, jacobian, last.covariance, last.bread, last.weight.root, factor, mass)
         return cls(*picture, problem.moment_map(), slope, method.objective(path), searches, path.tilting)

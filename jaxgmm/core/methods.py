@@ -194,10 +194,10 @@ METHODS = {
 }
 
 
-def method_for(problem: Problem, name: str) -> Method:
+def method_for(problem: Problem, name: str, modelled: bool) -> Method:
     if not weight_matters(problem):
         return OneStep()  # The covariance may well be singular.
-    return _FromEachStart() if name == "cue" and len(problem.starts()) > 1 else METHODS[name]
+    return _FromEachStart() if name == "cue" and (modelled or len(problem.starts()) > 1) else METHODS[name]
 
 
 def robust_j(path: Path, covariance: Array) -> Array:

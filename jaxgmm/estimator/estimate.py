@@ -39,8 +39,8 @@ class Estimate(Node):
         return self.status == int(Status.OK)
 
     @classmethod
-    def of(cls, fit: Fit, template: object) -> "Estimate":
-        """`template` has the structure of the parameters; later values are nuisance parameters."""
+    def of(cls, fit: Fit, template: object, nuisance: int) -> "Estimate":
+        """`template` has the structure of the parameters; the next `nuisance` values are those parameters."""
         flat, unravel = ravel_pytree(template)
         count = len(flat)
         blank = jnp.where(
@@ -48,7 +48,8 @@ class Estimate(Node):
         )
         values, cov = fit.values + blank, fit.cov[:count, :count] + blank
         errors = jnp.sqrt(jnp.where(diagonal(cov) > 0, diagonal(cov), jnp.nan))
-        return cls(unravel(values[:count]), unravel(errors), cov, fit.j + blank, fit.j_df, fit.status, values[count:])
+        others = values[count : count + nuisance]
+        return cls(unravel(values[:count]), unravel(errors), cov, fit.j + blank, fit.j_df, fit.status, others)
 
 
 def isolate_failures(estimate: Callable[[Tree], Estimate]) -> Callable[[Tree], Estimate]:

@@ -68,9 +68,9 @@ def _weighted(sample: Sample, weights: Array) -> Sample:
 
 
 def estimate(bound: Contract, sample: Sample) -> Estimate:
-    template = bound.template()
-    template = np.zeros(len(bound.labels(sample, ()).params)) if template is None else template
-    return Estimate.of(bound.run(sample)[0], template)
+    template, labels = bound.template(), bound.labels(sample, ())
+    template = np.zeros(len(labels.params)) if template is None else template
+    return Estimate.of(bound.run(sample)[0], template, len(labels.nuisance))
 
 
 @host_program

@@ -47,15 +47,23 @@ class Origin:
         stored = {"inputs": fitted.record.inputs, "imprints": imprints_of(fitted.bound), "values": fitted.fit.values}
         return cls(model, stored, fitted)
 
+    def _frames(self) -> tuple[list[Any], str | None]:
+        if self._stored["inputs"] is None:
+            raise EstimationError("These results were first stored by jaxgmm 0.1, and lack their data. Fit again.")
+        tables, weights = self._stored["inputs"]
+        return [from_snapshot(*table) for table in tables], weights
+
     @cached_property
     def prepared(self) -> Prepared:
         if self._known is not None:
             return self._known
-        if self._stored["inputs"] is None:
-            raise EstimationError("These results were first stored by jaxgmm 0.1, and lack their data. Fit again.")
-        tables, weights = self._stored["inputs"]
         with warnings.catch_warnings(action="ignore", category=JaxGMMWarning):
-            return road.read_frames(self.model, [from_snapshot(*table) for table in tables], weights)
+            return road.read_frames(self.model, *self._frames())
+
+    def refit(self, model: Any) -> Results:
+        frames, weights = self._frames()
+        with warnings.catch_warnings(action="ignore", category=JaxGMMWarning):
+            return model.fit(*frames, weights=weights)
 
     @cached_property
     def fitted(self) -> Fitted:

@@ -60,7 +60,7 @@ def check_counts(
             f"There is only one cluster or row: {count} {what}. Standard errors need many; use a finer "
             "grouping or more data. For aggregate moments, use jg.MinimumDistance."
         )
-    if count < moments and not (isinstance(settings.covariance, Unadjusted) or settings.modelled):
+    if count < moments and not isinstance(settings.weighting, Unadjusted):
         few = _too_few(count, what, moments)
         if settings.method == "one-step" or moments == parameters or allow_few_clusters:
             record.warn(f"{few}, and joint tests are unreliable. Use fewer moments or more clusters.")
@@ -141,7 +141,8 @@ def _pinned(fitted: Fitted) -> dict[str, list[str]]:
     }
 
 
-def _remark_on_the_search(fitted: Fitted, on_a_bound: list[str]) -> None:
+def _remark_on_the_search(fitted: Fitted, on_a_bound: list[str]) -> pd.DataFrame | None:
+    """It returns the estimate and its rivals, if it has any."""
     record, inside = fitted.record, fitted.fit.inside
     if on_a_bound:
         record.notes.append(
@@ -149,13 +150,17 @@ def _remark_on_the_search(fitted: Fitted, on_a_bound: list[str]) -> None:
             "error or interval. The other standard errors and J take it as fixed there. Use results.confidence_set()."
         )
     if inside is None or inside.searches is None or fitted.fit.status != Status.OK:
-        return
-    if rivals := View(fitted).rivals():
-        # A model's own starts are meant to find its other minima.
-        (record.warn if getattr(fitted.bound, "starts", None) else record.notes.append)(
-            f"Another minimum fits about as well, at {listing(rivals, 1)}. The standard errors do not show this: see "
-            "results.minima, and rule one out with bounds= or further moments."
-        )
+        return None
+    if len(table := View(fitted).with_rivals()) == 1:
+        return None
+    values, errors = table.iloc[:, 1:], np.sqrt(np.diag(fitted.fit.cov))[fitted.labels.shown]
+    far = (np.abs(values - values.iloc[0]) > 1.96 * errors).any(axis=1)
+    # A model's own starts are meant to find its other minima, and those inside the intervals do little harm.
+    (record.warn if far.any() or getattr(fitted.bound, "starts", None) else record.notes.append)(
+        f"Another minimum fits about as well, at {values.iloc[max(far.argmax(), 1)].round(6).to_dict()}. The standard "
+        "errors do not show this: report both, or rule one out with bounds= or further moments. See results.minima."
+    )
+    return table
 
 
 def _likelihood_tests(fit: Fit) -> dict[str, HypothesisTest]:
@@ -185,7 +190,7 @@ def _covariance_words(fit: Fit, record: Record, settings: Settings) -> str:
 
 def head(title: str, facts: dict[str, object], fitted: Fitted) -> dict[str, object]:
     labels, clusters = fitted.labels, fitted.record.clusters
-    order = [*labels.shown, *range(len(labels.params), len(labels.theta))]
+    order = [*labels.shown, *range(len(labels.params), len(labels.params + labels.nuisance))]
     cov = fitted.fit.cov[np.ix_(order, order)] + (np.nan if fitted.fit.status == Status.RUNAWAY else 0.0)
     return {"title": title, "facts": facts, "clusters": None if clusters is None else clusters.name, "cov": cov}
 
@@ -208,7 +213,7 @@ def describe(fitted: Fitted, origin: Origin) -> Common:
             f"The covariance of the moments is singular, so the efficient weight and J leave out {listing(unused, 8)}. "
             "Use fewer instruments or moments."
         )
-    _remark_on_the_search(fitted, pinned["On a bound"])
+    rivals = _remark_on_the_search(fitted, pinned["On a bound"])
     if fit.held is not None and fit.held.any() and fit.status == Status.OK:
         record.notes.append(
             f"{fit.held.sum()} moment(s) rest on one row or cluster that a dummy fits, and are held exactly. The "
@@ -216,8 +221,8 @@ def describe(fitted: Fitted, origin: Origin) -> Common:
         )
     names, count, shown = np.array(labels.params + labels.nuisance, object), len(labels.params), labels.shown
     blank = np.nan if fit.status == Status.RUNAWAY else 0.0
-    values = pd.Series(fit.values + blank, list(names), name="estimate")
-    cov = pd.DataFrame(fit.cov + blank, list(names), list(names))
+    values = pd.Series(fit.values[: len(names)] + blank, list(names), name="estimate")
+    cov = pd.DataFrame(fit.cov[: len(names), : len(names)] + blank, list(names), list(names))
     se = {"windmeijer": "Newey-Windmeijer" if settings.method == "cue" else "Windmeijer"}.get(settings.se, settings.se)
     weighted = settings.method != "one-step" and len(moments) > fit.free_count
     dropped = f" ({record.dropped:,} rows dropped as incomplete)" * (record.dropped > 0)
@@ -251,6 +256,10 @@ def describe(fitted: Fitted, origin: Origin) -> Common:
         outcome=labels.outcome,
         moment_names=list(labels.moments),
         _head=head(labels.title, {name: value for name, value in facts.items() if value is not None}, fitted)
-        | {"pinned": pinned, "tests": _likelihood_tests(fit) if settings.method in LIKELIHOODS else {}},
+        | {
+            "pinned": pinned,
+            "rivals": rivals,
+            "tests": _likelihood_tests(fit) if settings.method in LIKELIHOODS else {},
+        },
         _origin=origin,
     )

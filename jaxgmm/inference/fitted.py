@@ -34,10 +34,12 @@ class Labels:
     facts: tuple[tuple[str, str | None], ...] = ()
     # The positions of the parameters that the user fixed.
     fixed: tuple[int, ...] = ()
+    # Last come any parameters that only serve the estimation, and are in no table.
+    auxiliary: tuple[str, ...] = ()
 
     @property
     def theta(self) -> tuple[str, ...]:
-        return self.params + self.nuisance
+        return self.params + self.nuisance + self.auxiliary
 
     @property
     def shown(self) -> list[int]:

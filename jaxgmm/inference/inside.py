@@ -56,22 +56,33 @@ class View:
             )
         return pd.DataFrame(matrix[labels.shown], labels.shown_params, self.moments)
 
-    def _minima(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The objective and the parameters, first of the estimate and then of the other distinct minima."""
-        found, count = [(self.inside.objective, np.asarray(self.fit.values))], len(self.labels.params)
+    def _minima(self) -> list[tuple[np.ndarray, ...]]:
+        """The reported values, moments and objective, first of the estimate and then of the other distinct minima."""
+        found, count = (
+            [(np.asarray(self.fit.values), self.inside.total, self.inside.objective)],
+            len(self.labels.params),
+        )
         slack = _SAME * np.nan_to_num(np.sqrt(np.abs(np.diag(self.fit.cov)))) + 1e-7 * np.abs(self.fit.values)
-        for values, objective, done in sorted(zip(*self.inside.searches or (), strict=True), key=lambda each: each[1]):
-            if done and not any((np.abs(values - other) <= slack)[:count].all() for _, other in found):
-                found.append((objective, values))
+        for *end, done in sorted(zip(*self.inside.searches or (), strict=True), key=lambda each: each[2]):
+            if done and not any((np.abs(end[0] - other[0]) <= slack)[:count].all() for other in found):
+                found.append(tuple(end))
         return found
 
-    def minima(self) -> pd.DataFrame:
-        rows = [[self._scaled(objective), *values[self.labels.shown]] for objective, values in self._minima()]
+    def _table(self, minima: list[tuple[np.ndarray, ...]]) -> pd.DataFrame:
+        rows = [[self._scaled(objective), *values[self.labels.shown]] for values, _, objective in minima]
         return pd.DataFrame(rows, columns=["objective", *self.labels.shown_params])
 
-    def rivals(self) -> list[dict[str, float]]:
-        (best, _), *others = self._minima()
-        # Under any weight, this is what one moment that holds adds to the objective on average.
-        unit = np.trace(self.inside.root @ self.inside.covariance @ self.inside.root.T) / self.fit.used.sum()
-        close = [values[self.labels.shown] for objective, values in others if objective - best < _RIVAL * unit]
-        return [dict(zip(self.labels.shown_params, values.round(6).tolist(), strict=True)) for values in close]
+    def minima(self) -> pd.DataFrame:
+        return self._table(self._minima())
+
+    def with_rivals(self) -> pd.DataFrame:
+        """The estimate, and the minima that fit about as well."""
+        inside, (best, *others) = self.inside, self._minima()
+        noise = inside.root @ inside.covariance @ inside.root.T
+
+        def unit(total: np.ndarray) -> float:
+            """What a moment that holds adds to the objective: on average, or where the two differ if that is more."""
+            gap = inside.root @ (total - inside.total)
+            return max(np.trace(noise) / self.fit.used.sum(), gap @ noise @ gap / max(gap @ gap, 1e-300))
+
+        return self._table([best, *(each for each in others if each[2] - best[2] < _RIVAL * unit(each[1]))])

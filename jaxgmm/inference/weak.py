@@ -15,7 +15,7 @@ from ..core import minimise
 from ..core.altered import Altered
 from ..core.covariance import Spread
 from ..core.engine import follow
-from ..core.linalg import Weight, independent, orthogonalise
+from ..core.linalg import Weight, independent, linear_j, orthogonalise
 from ..core.path import Status
 from ..core.problem import all_starts, reduced, value_and_jacobian
 from ..core.sample import Sample
@@ -59,7 +59,8 @@ def statistics(model: Estimator, sample: Sample, start: Array | None, tested: Ar
 
 def _profile(model: Estimator, sample: Sample, start: Array | None, tested: Array, values: Array) -> Profile:
     problem, settings = model.posed(sample), model.settings
-    start, region = all_starts(problem)[0] if start is None else start, problem.region
+    starts = all_starts(problem) if start is None else start[None]
+    start, region = starts[0], problem.region
     # Reported parameters are affine in theta, and each stands in the place of its own element.
     reported, slope = value_and_jacobian(problem.report, start)
     chosen = jnp.eye(len(start))[tested]
@@ -70,11 +71,12 @@ def _profile(model: Estimator, sample: Sample, start: Array | None, tested: Arra
     held, exact, estimated = jnp.asarray(False), None, jnp.zeros((), int)
     if len(others):
         null = Altered.of(problem, theta, others.T - solve @ slope[tested] @ others.T, kept=kept)
-        path = follow(null, replace(settings, method="cue", modelled=False))
+        null = null.updated(further_starts=(starts[1:] - start[None])[:, kept] if len(starts) > 1 else None)
+        path = follow(null, replace(settings, method="cue"))
         theta, sound = null.full(path.last.theta), path.verdict(path.overidentified)[0] == Status.OK
         held, exact, estimated = path.held, path.spread.exact, estimated + path.free_count
-    moments, spread, gram = reduced(problem), Spread.at(problem, settings.covariance, theta), problem.gram()
-    spread = spread.updated(exact=exact)
+    moments, gram = reduced(problem), problem.gram()
+    spread = Spread.at(problem, settings.weighting, theta).updated(exact=exact)
     covariance = spread.matrix(theta)
     distinct = True if gram is None else independent(gram)
     keep = independent(covariance, ~held & distinct) | held
@@ -82,15 +84,22 @@ def _profile(model: Estimator, sample: Sample, start: Array | None, tested: Arra
     residual = weight.whiten(moments.total(theta))
     free = None if region is None else region.free(theta).at[tested].set(True)
     jacobian = minimise.decorrelated_jacobian(theta, moments, spread, weight)
-    orthonormal, _ = orthogonalise(weight.whiten(jacobian), free=free)
+    orthonormal, basis = orthogonalise(weight.whiten(jacobian), free=free)
     enough = problem.known_covariance | ((keep & ~held).sum() < problem.sample.count_clusters())
     blank = jnp.where(sound & (keep.sum() >= estimated + len(tested)) & enough, 0.0, jnp.nan)
     # A moment that was left out for having no variance, and yet is not zero, rejects the values outright.
     gaps = jnp.abs(moments.total(theta) - covariance @ (weight.root.T @ residual))
     blank += jnp.where((distinct & ~keep & (gaps > 1e-2 * jnp.sqrt(jnp.abs(diagonal(covariance))))).any(), jnp.inf, 0.0)
     score = orthonormal.T @ residual
-    s, k = residual @ residual + blank, score @ score + blank
-    return WeakStatistics(s, keep.sum() - estimated, k, jnp.asarray(len(tested))), problem.report(theta)
+    s, k = residual @ residual, score @ score
+    if settings.modelled:
+        robust, total = Spread.at(problem, settings.covariance, theta).matrix(theta), moments.total(theta)
+        moving = (jacobian if free is None else jacobian * free[None, :]) * (1 - chosen.sum(0))[None, :]
+        s = linear_j(total, moving, robust, independent(robust, keep))
+        bread = slope[tested] @ basis @ orthonormal.T @ weight.root
+        k = jnp.sum(Weight.inverting(bread @ robust @ bread.T, jnp.ones(len(tested), bool)).whiten(bread @ total) ** 2)
+    statistics = WeakStatistics(s + blank, keep.sum() - estimated, k + blank, jnp.asarray(len(tested)))
+    return statistics, problem.report(theta)
 
 
 @host_program

@@ -39,10 +39,7 @@ def _cases() -> dict[str, tuple[AnnualSelection, dict[str, SelectionCorrected]]]
     lags = {f"selection_lag={lag}": _model(selection_lag=lag) for lag in (0, 1)}
     return {f"{firms:,} firms": (AnnualSelection(firms), plain) for firms in (1_000, 4_000, 16_000)} | {
         "4,000 firms, no selection effect": (AnnualSelection(selection_effect=0), plain),
-        "Selection on last year's outcome, and this year's error": (
-            AnnualSelection(selection_lag=1, effect_lag=0),
-            lags,
-        ),
+        "Last year's selection and this year's error": (AnnualSelection(selection_lag=1, effect_lag=0), lags),
         "A shared firm effect, and a selection effect that is a power": (LINEAR, forms),
         "A shared firm effect, and a curved selection effect": (CURVED, forms),
         "Bandwidths of the additive kernel, 4,000 firms": (PAPERS, bandwidths("additive")),

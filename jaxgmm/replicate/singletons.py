@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..models.fixed_effects import FixedEffects
-from ..models.singletons import SingletonFE
+from ..models.singletons.model import SingletonFE
 from ..report.tables import Block, Report
 from ..simulation.designs.singletons import Singletons
 from ..simulation.monte_carlo import monte_carlo

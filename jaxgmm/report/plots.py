@@ -1,5 +1,6 @@
 """Plots. Each draws on the axes given, or on a new figure, and returns what it drew on."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -82,9 +83,12 @@ def distributions(draws: pd.DataFrame, truth: pd.Series, ax: Any) -> Any:
 
 def psi_path(table: pd.DataFrame, ax: Any) -> Any:
     (ax,) = _panels(ax)
-    places = np.arange(len(table))
+    by_factor = [table] if table.index.nlevels == 1 else [own.droplevel(0) for _, own in table.groupby(level=0)]
+    table, places = by_factor[0], np.arange(len(by_factor[0]))
     ax.axhline(1, color="grey", linestyle="--", linewidth=0.8, label="constant")
-    ax.errorbar(places, table["estimate"], yerr=_margins(table), fmt="o-", color=_MAIN, capsize=3)
+    for number, (own, color) in enumerate(zip(by_factor, itertools.cycle([_MAIN, _OTHER, "black"])), 1):
+        label = f"factor {number}" if len(by_factor) > 1 else None
+        ax.errorbar(places, own["estimate"], yerr=_margins(own), fmt="o-", color=color, capsize=3, label=label)
     ticks = places[:: -(-len(places) // 10)]
     labels = [_text(label).removesuffix(" 00:00:00") for label in table.index[ticks]]
     ax.set_xticks(ticks, labels, rotation=30 * (max(map(len, labels)) > 5))

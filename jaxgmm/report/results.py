@@ -68,6 +68,9 @@ class Origin(Protocol):
     def structured(self, names: Sequence[str], values: Array) -> object:
         """The parameters as a user's function of them expects them."""
 
+    def refit(self, model: Any) -> "Results":
+        """Another model, on the same data."""
+
     def pickled(self, results: "Results") -> tuple[object, ...]: ...
 
 
@@ -91,7 +94,7 @@ class Common:
     df_resid: int | None
     notes: list[str]
     # The summary's "title" and "facts", the "clusters" column, the "cov" of `params` and `nuisance` together,
-    # the names that are "pinned", and the method's own "tests".
+    # the names that are "pinned", any "rivals", and the method's own "tests".
     _head: dict[str, Any]
     _origin: Origin
 
@@ -335,7 +338,18 @@ class Results(Common):
             ]
         )
         coefficients = Block.of(self._table().rename(columns={"lower": "lower 95%", "upper": "upper 95%"}))
-        return Report([facts, coefficients, *self._extra_blocks(), tests], self.notes)
+        rivals = self._head.get("rivals")
+        both = (
+            []
+            if rivals is None
+            else [
+                Block.of(
+                    rivals.T.rename(columns=lambda n: f"rival {n}" if n else "estimate"),
+                    "Minima that fit about as well",
+                )
+            ]
+        )
+        return Report([facts, coefficients, *both, *self._extra_blocks(), tests], self.notes)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -21,7 +21,7 @@ _LONGEST_PANEL_TRIED = 30
 
 
 def _default_instruments(grid: Grid, sides: Sequence[Terms], factors: int) -> tuple[Group, ...]:
-    """Every time-varying variable dated before the equation's periods, and the time-invariant ones, period by period."""
+    """Period by period: the time-varying variables dated before the equation's window, and the time-invariant."""
     groups = []
     for side in sides:
         for product, text in zip(side.products(grid.columns), term_texts(side, grid.columns), strict=True):
@@ -50,7 +50,7 @@ def _own_lag(grid: Grid, name: str) -> int | None:
 
 
 def _nearest_outcome(grid: Grid, groups: tuple[Lags, ...], keys: list[str], factors: int) -> int | None:
-    """The shortest lag at which the outcome is an instrument, which says how far apart errors are taken as unrelated."""
+    """The shortest lag at which the outcome is an instrument, which says how far apart errors are unrelated."""
     lags = [
         (group.first, _own_lag(grid, name)) for group, key in zip(groups, keys, strict=True) for name in grid.names[key]
     ]

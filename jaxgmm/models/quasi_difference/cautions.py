@@ -10,6 +10,8 @@ from .layout import Layout
 
 _LEVEL = 0.05
 _NEAR_ONE = 0.9
+# Entities for each moment.
+_FEW_ENTITIES = 4
 # Of the sum of squares of ψ: the share in the last half of the periods below which it has died away, and the share
 # in one period above which it is a spike.
 _DIED_AWAY, _SPIKE = 0.1, 0.85
@@ -35,15 +37,23 @@ def of_tests(record: Record, layout: Layout, tests: dict[str, HypothesisTest]) -
             "root near one. Use jg.DynamicPanel."
         )
     deeper = f"start the outcome's jg.Lags at {layout.distance + 1}"
-    if tests["serial_correlation"].pval < _LEVEL:
+    record.doubt(
+        tests["serial_correlation"].pval,
+        "The errors are serially correlated, so the lagged instruments are invalid and the estimates biased. Add a lag "
+        f"of the outcome or a factor, or {deeper}.",
+    )
+    record.doubt(
+        tests["hansen"].pval,
+        "Hansen's J rejects the model, so do not rely on these estimates. Try another factor "
+        f"(results.factor_selection()) or another lag of the outcome, or {deeper}.",
+    )
+
+
+def of_size(record: Record, moments: int) -> None:
+    if _FEW_ENTITIES * moments > (record.entities or 0):
         record.notes.append(
-            "The errors are serially correlated (at 5%), so the lagged instruments are invalid and the estimates "
-            f"biased. Add a lag of the outcome or a factor, or {deeper}."
-        )
-    if tests["hansen"].pval < _LEVEL:
-        record.notes.append(
-            "Hansen's J rejects the model at 5%, so do not rely on these estimates. Try another factor "
-            f"(results.factor_selection()) or another lag of the outcome, or {deeper}."
+            f"With {moments:,} moments for {record.entities:,} entities, these intervals are too narrow. Report "
+            "results.confidence_set(name, test='K')."
         )
 
 

@@ -101,7 +101,7 @@ def _constant_psi(problem: QuasiDifferenced, distinct: Array) -> tuple[Array, Ar
 
 
 def _serial_correlation(problem: QuasiDifferenced, path: Path) -> Array:
-    """As Arellano and Bond's m2, from the nearest equations that share no period. Its sign is that of u's correlation."""
+    """As Arellano and Bond's m2, from the nearest equations that share no period. Its sign is that of u's own."""
     dates, theta, part = np.array(problem.layout.dates), path.last.theta, problem.sample
     now, before = np.nonzero(np.subtract.outer(dates, dates) == problem.layout.distance)
     combinations = problem.combinations(theta)

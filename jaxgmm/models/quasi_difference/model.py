@@ -87,7 +87,8 @@ class QuasiDifference(PanelModel[Diagnostics]):
             layout.outcome,
             layout.regressors,
             layout.moment_names(periods) + (() if paper else later + variance),
-            ratios + variance,
+            ratios,
+            auxiliary=variance,
             chose_instruments=self.instruments is None,
             facts=(
                 ("Factors", str(self.factors) if self.factors > 1 else None),
@@ -117,6 +118,8 @@ class QuasiDifference(PanelModel[Diagnostics]):
             cautions.of_estimates(record, layout, common.params, psi["estimate"])
         if self.procedure == "paper":
             record.notes.append(cautions.PAPER)
+        else:
+            cautions.of_size(record, common.n_moments)
         return QuasiDifferenceResults(
             **vars(common), tests=tests, psi=psi, time_effects=time_effects[~periods.duplicated()]
         )

@@ -24,8 +24,9 @@ from ...data.reader import without_rounding
 from . import paths, starts
 from .layout import Layout
 
-# The residual's variance, over the outcome's, past which an estimate is taken to be running away.
-_RUNAWAY_VARIANCE = 100.0
+# The residual's variance, over the outcome's, past which an estimate is taken to be running away: in levels, and
+# quasi-differenced.
+_RUNAWAY_VARIANCE, _RUNAWAY_DIFFERENCED = 100.0, 10.0
 
 
 def weighted_mean(values: Array, present: Array, mass: Array) -> Array:
@@ -250,9 +251,16 @@ class QuasiDifferenced(Problem):
     def _level_by_level(self) -> Array:
         return self._within_equations[: len(self.layout.dates), 0, :, 0].sum(0)
 
-    def runaway(self, theta: Array) -> Array:
+    def _dwarfs_outcome(self, theta: Array) -> Array:
         residual = self.residual_coefficients(theta)
         return residual @ self._level_by_level @ residual > _RUNAWAY_VARIANCE * self._level_by_level[0, 0]
+
+    def runaway(self, theta: Array) -> Array:
+        """The moments also hold at an infinite β, if quasi-differencing leaves that regressor unpredictable."""
+        combinations, residual = self.combinations(theta), self.residual_coefficients(theta)
+        pairs = combinations[:, :, None, None, None] * combinations[:, None, None, :, None]
+        products = (pairs * self._within_equations[: len(pairs)]).sum((0, 1, 3))
+        return self._dwarfs_outcome(theta) | (residual @ products @ residual > _RUNAWAY_DIFFERENCED * products[0, 0])
 
     def report(self, theta: Array) -> Array:
         combinations = self.combinations(theta)

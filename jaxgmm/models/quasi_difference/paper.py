@@ -16,7 +16,7 @@ from .moments import QuasiDifferenced
 
 
 class PapersRatios(QuasiDifferenced):
-    """e_t is v_t − r_t v_t−1, and `theta` ends with the ratios r. Only past data are instruments, and u has one variance."""
+    """e_t is v_t − r_t v_t−1, `theta` ends with the ratios r, only past data are instruments, and u has one variance."""
 
     @classmethod
     def of(cls, sample: Sample) -> Self:
@@ -49,8 +49,11 @@ class PapersRatios(QuasiDifferenced):
         by_equation = self.cell_by_cell @ (spread * vector[self._columns][:, None])
         return self._pooled((by_equation * (spread @ self._moving_average(left, right))).sum(1))
 
+    def runaway(self, theta: Array) -> Array:
+        return self._dwarfs_outcome(theta)
+
     def _rough_starts(self) -> Array:
-        """Four rough values of β, each with its best ψ, and a ψ with a peak: no ratio can pass through infinity to one."""
+        """Rough values of β with their best ψ, and a ψ with a peak, which no ratio can reach through infinity."""
         projected = self._projected()
         levels, differences = starts.coefficients(self.layout, self._level_by_level, projected)
         middle = (levels + differences) / 2 * ~np.array(self.layout.invariant)

@@ -53,7 +53,7 @@ class SelectionCorrected(Options[Findings]):
     shared: The terms that have one coefficient for all seasons, or True for all.
     error: "additive", the paper's, needs a firm effect that is unrelated to selection. "multiplicative" allows any, and
         identifies no constant. None is additive, unless the correction is the control.
-    correction: "kernel" weights the pairs of periods. "control" uses them all, with the log annual error as a regressor.
+    correction: "kernel" weights the pairs of periods. "control" uses all, with the log annual error as a regressor.
     selection_instruments: Those of the annual model, as `ExponentialPanel` takes them.
     """
 

@@ -95,7 +95,8 @@ class Options(Model[Found]):
         )
         if control and (self.bias_correction or not default):
             raise SpecificationError(
-                "correction='control' uses all pairs, so it takes no kernel, bandwidth or bias_correction. Leave them out."
+                "correction='control' uses all pairs, so it takes no kernel, bandwidth or bias_correction. Leave "
+                "them out."
             )
 
     def _check_instruments(self) -> None:

@@ -1,4 +1,4 @@
-"""Fixed effects that use singletons (Bruno, Magazzini and Stampini 2019)."""
+"""The estimator and its results."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,74 +7,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
-from jax.scipy.linalg import block_diag
 
-from ..core import engine
-from ..core.centring import centring_map, uncentred, with_constant
-from ..core.path import Path
-from ..core.problem import Problem
-from ..core.products import Equation
-from ..core.sample import Sample
-from ..data.reader import Record
-from ..errors import DataError
-from ..estimator.model import results_of
-from ..estimator.regression import RegressionResults
-from ..inference.fitted import Fitted, Labels
-from ..inference.hypothesis import HypothesisTest
-from ..report.results import Common
-from ..report.tables import Block
-from .fixed_effects import FixedEffects, Within, is_cross_section
-
-
-def _is_singleton(part: Sample) -> Array:
-    units = part["units"]
-    return 1.0 * (units.spread(units.sum(1.0 * (part.sampling > 0))) == 1)
-
-
-class _Singletons(Within):
-    """Equations (2), (3) and (4). `theta` holds β and then β + b, the limit of OLS."""
-
-    def equations(self, part: Sample) -> list[Equation]:
-        (within,) = super().equations(part)
-        y, x, alone = within.y, within.x, None if is_cross_section(part) else _is_singleton(part)
-        return [within, Equation(y, x, x, len(x) + 1), Equation(y, x, x, len(x) + 1, alone)]
-
-    def report(self, theta: Array) -> Array:
-        fixed, pooled = (uncentred(half, self.x_centre, self.y_centre) for half in jnp.split(theta, 2))
-        return jnp.concatenate([fixed, pooled - fixed])
-
-    def moment_map(self) -> Array:
-        levels = centring_map(self.x_centre, len(self.x_centre))
-        return block_diag(jnp.eye(len(levels)), levels, levels)
-
-
-class _Interacted(Within):
-    """OLS on x, and on x again among singletons. A term that singletons lack is pinned at zero."""
-
-    estimable: Array
-
-    def equations(self, part: Sample) -> list[Equation]:
-        (within,) = super().equations(part)
-        own = with_constant(part["x"], self.x_centre) * _is_singleton(part)[None, :] * self.estimable[:, None]
-        regressors = jnp.concatenate([within.x, own])
-        return [Equation(within.y, regressors, regressors)]
-
-    def sample_sizes(self, clustered: bool, homoskedastic: bool) -> tuple[Array, Array, Array]:
-        """Those of Stata's regress with vce(cluster)."""
-        return self.sample.count(), len(self.estimable) + self.estimable.sum(), self.sample.count_clusters()
-
-    def _pinned(self) -> Array:
-        return jnp.concatenate([jnp.zeros(len(self.estimable)), 1.0 * ~self.estimable])
-
-    def total(self, theta: Array) -> Array:
-        return super().total(theta) + self._pinned() * theta
-
-    def gram(self) -> Array:
-        return super().gram() + jnp.diag(self._pinned())
-
-    def report(self, theta: Array) -> Array:
-        return jnp.split(theta, 2)[1]
+from ...core import engine
+from ...core.path import Path
+from ...core.problem import Problem
+from ...core.sample import Sample
+from ...data.reader import Record
+from ...errors import DataError
+from ...estimator.model import results_of
+from ...estimator.regression import RegressionResults
+from ...inference.fitted import Fitted, Labels
+from ...inference.hypothesis import HypothesisTest
+from ...report.results import Common
+from ...report.tables import Block
+from ..fixed_effects import FixedEffects, Within
+from . import homogeneity
+from .moments import SingletonMoments
 
 
 class _Found(NamedTuple):
@@ -129,7 +77,7 @@ class SingletonFE(FixedEffects[_Found]):
             )
 
     def problem(self, sample: Sample) -> Problem:
-        return _Singletons.of(sample)
+        return SingletonMoments.of(sample)
 
     def labels(self, sample: Sample, periods: Sequence[object]) -> Labels:
         within = super().labels(sample, periods)
@@ -155,7 +103,9 @@ class SingletonFE(FixedEffects[_Found]):
 
     def diagnose(self, fit: engine.Fit, path: Path) -> _Found:
         within, settings = Within.of(path.problem.sample), self._baseline.settings
-        interacted = _Interacted(within.sample, within.x_centre, within.y_centre, jnp.split(fit.distinct, 3)[2])
+        interacted = homogeneity.Interacted(
+            within.sample, within.x_centre, within.y_centre, jnp.split(fit.distinct, 3)[2]
+        )
         return _Found(
             self._baseline.run(within.sample)[0],
             engine.run(lambda _: interacted, within.sample, replace(settings, small=True))[0],
@@ -166,8 +116,15 @@ class SingletonFE(FixedEffects[_Found]):
         within = Fitted(sample, replace(fitted.record, notes=[]), found.within, baseline.named(sample), baseline)
         tested = np.split(fitted.fit.distinct, 3)[2]
         gap, cov = interacted.values[tested], interacted.cov[np.ix_(tested, tested)]
-        test = HypothesisTest.wald("Homogeneity F", "OLS is the same among singletons", gap, cov, interacted.df_resid)
-        if rejecting := [name for name, each in (("J", common.j_stat), ("F", test)) if each.pval < 0.05]:
+        test = HypothesisTest.wald("Homogeneity F", homogeneity.NULL, gap, cov, interacted.df_resid)
+        name = "F"
+        if homogeneity.is_sparse(sample, tested):
+            name, test = "the score test", homogeneity.score_test(sample, tested)
+            common.notes.append(
+                "Some coefficients rest on few singletons, so homogeneity has a score test. The paper's F test would "
+                "reject too often."
+            )
+        if rejecting := [name for name, each in (("J", common.j_stat), (name, test)) if each.pval < 0.05]:
             common.notes.append(
                 f"Homogeneity is rejected at 5% (by {' and '.join(rejecting)}): the singletons differ from the other "
                 "entities, so these estimates may be biased. Prefer the fixed-effects fit, results.baseline."

@@ -1,0 +1,1 @@
+"""Fixed effects that use singletons (Bruno, Magazzini and Stampini 2019)."""
