@@ -1,17 +1,18 @@
 """Tables 1 and 2 of Min, "Panel data models with unobservable individual effects and time-invariant regressors"."""
 
 import warnings
-from typing import Any
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
-from ..core.covariance import Robust
 from ..data.panel import Panel
 from ..errors import JaxGMMWarning
 from ..models.quasi_difference.model import QuasiDifference
 from ..report.tables import Block, Report
+from ..simulation.designs.smooth_effects import SmoothEffects
 from ..simulation.designs.time_varying_effects import TimeVaryingEffects
 from ..simulation.monte_carlo import monte_carlo
 from ..simulation.study import Studies
@@ -46,6 +47,9 @@ TABLE_2 = {
     200: {"lag(y)": (0.303, 0.194), "lag(x)": (0.136, 0.176), "z": (0.776, 0.396)},
     500: {"lag(y)": (0.350, 0.084), "lag(x)": (0.177, 0.077), "z": (0.678, 0.243)},
 }
+# α, the ratio of ψ, the entities and the heteroskedasticity.
+MIRRORS = ((0.5, 0.8, 2_000, 0), (0.8, 0.5, 2_000, 0), (0.6, 0.9, 2_000, 1), (0.5, 0.8, 500, 1))
+TWO_FACTORS = SmoothEffects(5_000, 8, ratio=-0.9, beta=0.5, gamma=0, fixed_effect=1)
 
 
 def _sample_statistics(panel: Panel) -> tuple[Array, ...]:
@@ -92,23 +96,61 @@ def _figures(studies: Studies, title: str, paper: dict[str, tuple[float, float]]
     return Block(rows, ["", *columns.values(), "failed"], title)
 
 
+def _smooth_effects(reps: int, seed: int) -> Block:
+    model, rows = QuasiDifference("y ~ lag(y) + z", "id", "year"), []
+    for alpha, ratio, units, spread in MIRRORS:
+        study = monte_carlo(
+            SmoothEffects(units, alpha=alpha, ratio=ratio, heteroskedasticity=spread), model, reps, seed, progress=False
+        )
+        estimates, summary = study.params["lag(y)"], study.summary()
+        figures = [
+            (abs(estimates - alpha) < abs(alpha - ratio) / 2).mean(),
+            *summary["coverage"],
+            summary["j_rejection"].iloc[0],
+        ]
+        label = f"alpha {alpha}, ratio {ratio}, {units:,} entities" + ", heteroskedastic" * spread
+        rows.append([label, *(f"{each:.3f}" for each in figures), f"{summary['failed'].iloc[0]:.0f}"])
+    header = ["", "true root", "covers alpha", "covers gamma", "J rejects", "failed"]
+    return Block(rows, header, f"A smooth psi, {reps:,} replications")
+
+
+def _factors(reps: int, seed: int) -> Block:
+    models = {factors: QuasiDifference("y ~ lag(y) + x", "id", "year", factors=factors) for factors in (1, 2)}
+    rows = []
+    for truth, design in enumerate((TWO_FACTORS.updated(fixed_effect=np.float64(0)), TWO_FACTORS), 1):
+        studies = monte_carlo(design, {str(name): model for name, model in models.items()}, reps, seed, progress=False)
+        accepted = np.array([study.j_pvalues >= 0.01 for study in studies.values()])
+        summary, right = studies[str(truth)].summary(), accepted[truth - 1] & ~accepted[: truth - 1].any(0)
+        figures = [*summary["median"] - summary["truth"], *summary["coverage"], right.mean()]
+        rows.append([f"{truth} factor(s)", *(f"{each:.3f}" for each in figures), f"{summary['failed'].iloc[0]:.0f}"])
+    header = ["truth", "median bias: alpha", "beta", "covers alpha", "beta", "chosen rightly", "failed"]
+    return Block(rows, header, f"Factors: {TWO_FACTORS.units:,} entities, 8 periods, {reps:,} replications")
+
+
+def _k_statistic(model: QuasiDifference, panel: Panel) -> Array:
+    return model.weak_statistics(panel, {"lag(y)": 0.5}).k
+
+
+def _small_sample(reps: int, seed: int) -> Block:
+    k = over_samples(TimeVaryingEffects(200), reps, seed, _k_statistic, QuasiDifference(FORMULA, "id", "year"))
+    figures = [f"{np.mean(special.chdtrc(1, k) >= 0.05):.3f}", str(np.isnan(k).sum())]
+    return Block([["K set for alpha", *figures]], ["", "coverage", "failed"], f"M = 200, {reps:,} replications")
+
+
+def _table_2(units: int, spread: int, reps: int, seed: int) -> Block:
+    paper = {} if spread else {"its procedure, here": QuasiDifference(FORMULA, "id", "year", procedure="paper")}
+    models = paper | {"default": QuasiDifference(FORMULA, "id", "year")}
+    studies = monte_carlo(TimeVaryingEffects(units, heteroskedasticity=spread), models, reps, seed, progress=False)
+    assert isinstance(studies, Studies)
+    title = "Variances that differ by unit and by period" if spread else "Table 2"
+    return _figures(studies, f"{title}: M = {units}, {reps:,} replications", None if spread else TABLE_2[units])
+
+
 def report(reps: int, seed: int) -> Report:
-    default = {"default": QuasiDifference(FORMULA, "id", "year")}
-    both = {"its procedure, here": QuasiDifference(FORMULA, "id", "year", procedure="paper")} | default
-    robust = default | {"covariance=Robust()": QuasiDifference(FORMULA, "id", "year", covariance=Robust())}
-    cases: list[tuple[str, TimeVaryingEffects, Any, Any]] = [
-        (f"Table 2: M = {units}", TimeVaryingEffects(units), both, paper) for units, paper in TABLE_2.items()
-    ]
-    cases.append(
-        ("Variances that differ by unit and by period: M = 500", TimeVaryingEffects(heteroskedasticity=1), robust, None)
-    )
+    parts = [partial(_table_2, 200, 0), partial(_table_2, 500, 0), partial(_table_2, 500, 1)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxGMMWarning)  # The tables count the failures.
-        studies = side_by_side(lambda case: monte_carlo(case[1], case[2], reps, seed, progress=False), cases)
-    tables = [
-        _figures(study, f"{case[0]}, {reps:,} replications", case[3])
-        for case, study in zip(cases, studies, strict=True)
-    ]
+        tables = side_by_side(lambda part: part(reps, seed), [*parts, _small_sample, _smooth_effects, _factors])
     note = (
         "The stated process has a stationary mean of y of 2.19, so Table 1's rows for y and x cannot be matched. "
         "Table 2's figures describe the replications that did not fail."

@@ -32,8 +32,8 @@ def _cases() -> dict[str, tuple[AnnualSelection, dict[str, SelectionCorrected]]]
     forms = {"additive": ADDITIVE, "multiplicative": MULTIPLICATIVE, "control": CONTROL}
     forms = {"uncorrected": _model(error="multiplicative", kernel=None)} | forms
 
-    def bandwidths(error: str) -> dict[str, SelectionCorrected]:
-        fixed = {f"h = {h}": _model(error=error, bandwidth=h) for h in (0.02, 0.03, 0.045, 0.07)}
+    def bandwidths(error: str, *widths: float) -> dict[str, SelectionCorrected]:
+        fixed = {f"h = {h}": _model(error=error, bandwidth=h) for h in widths}
         return {"auto": _model(error=error, bandwidth="auto")} | fixed
 
     lags = {f"selection_lag={lag}": _model(selection_lag=lag) for lag in (0, 1)}
@@ -42,8 +42,11 @@ def _cases() -> dict[str, tuple[AnnualSelection, dict[str, SelectionCorrected]]]
         "Last year's selection and this year's error": (AnnualSelection(selection_lag=1, effect_lag=0), lags),
         "A shared firm effect, and a selection effect that is a power": (LINEAR, forms),
         "A shared firm effect, and a curved selection effect": (CURVED, forms),
-        "Bandwidths of the additive kernel, 4,000 firms": (PAPERS, bandwidths("additive")),
-        "Bandwidths of the multiplicative kernel, curved effect": (CURVED, bandwidths("multiplicative")),
+        "Bandwidths of the additive kernel, 4,000 firms": (PAPERS, bandwidths("additive", 0.02, 0.03, 0.045)),
+        "Bandwidths of the multiplicative kernel, curved effect": (
+            CURVED,
+            bandwidths("multiplicative", 0.07, 0.1, 0.15),
+        ),
     }
 
 

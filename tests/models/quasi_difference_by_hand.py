@@ -18,13 +18,15 @@ def less_mean(values, weights):
     return np.nan_to_num(values - mean)
 
 
-class ByHand:
+class Paper:
     """y on `lags` of itself, lag(x) and z, with any weights in a column "w".
 
-    `theta` is the coefficients and then, for each equation, the ratio (if `paper`) or its arctangent.
+    This is the paper's procedure: `theta` is the coefficients, and then each equation's ratio.
     """
 
-    def __init__(self, frame, lags=1, paper=False):
+    constant = 1
+
+    def __init__(self, frame, lags=1):
         years = range(frame.year.min(), frame.year.max() + 1)
         wide = frame.assign(w=frame.get("w", 1.0)).pivot(index="year", columns="id").reindex(years)
         y, x, z = (wide[name].to_numpy() for name in "yxz")
@@ -33,7 +35,7 @@ class ByHand:
         equations = complete & np.vstack([0 * complete[0], complete[:-1]]).astype(bool)
         self.dates, kept = np.flatnonzero(equations.any(1)), equations.any(0)
         self.periods = np.union1d(self.dates - 1, self.dates)
-        self.years, self.paper, self.count = pd.Index(years)[self.periods], paper, len(levels) - 1
+        self.years, self.count = pd.Index(years)[self.periods], len(levels) - 1
         self.levels = np.where(complete, levels, np.nan)[:, self.periods][..., kept]
         self.present, self.w = equations[self.dates][:, kept], wide["w"].max().to_numpy()[kept]
         self.now, self.before = (1.0 * (self.periods == self.dates[:, None] - back) for back in (0, 1))
@@ -54,8 +56,7 @@ class ByHand:
         self.vv = np.einsum("vtn,wtn->tvw", self.ends * self.w, self.ends)
 
     def scales(self, theta):
-        rest = theta[self.count :]
-        return (np.ones(len(rest)), rest) if self.paper else (np.cos(rest), np.sin(rest))
+        return np.ones(len(self.dates)), theta[self.count :]
 
     def differencing(self, theta):
         c, s = self.scales(theta)
@@ -68,25 +69,24 @@ class ByHand:
     def total(self, theta):
         return (self.zv * self.loadings(theta)[self.equation]).sum(1)
 
-    def robust(self, theta):
-        scores = self.z * np.einsum("tv,vtn->tn", self.loadings(theta), self.ends)[self.equation]
-        return scores @ scores.T
+    def residuals(self, theta):
+        return np.einsum("tv,vtn->tn", self.loadings(theta), self.ends)
 
-    def homoskedastic(self, left, right):
+    def scores(self, theta):
+        return self.z * self.residuals(theta)[self.equation]
+
+    def robust(self, theta):
+        return self.scores(theta) @ self.scores(theta).T
+
+    def modelled(self, left, right):
         """σ² Z'HZ, between the moments at two points."""
         shape = self.differencing(left) @ self.differencing(right).T
         squares = np.einsum("tv,tvw,tw->", self.loadings(left), self.vv, self.loadings(right))
         return squares / (self.counts @ np.diag(shape)) * self.zz * shape[np.ix_(*[self.equation] * 2)]
 
     def whitened(self, theta, covariance=None):
-        covariance = self.homoskedastic(theta, theta) if covariance is None else covariance
+        covariance = self.modelled(theta, theta) if covariance is None else covariance
         return np.linalg.solve(np.linalg.cholesky(covariance), self.total(theta))
-
-    def gradient(self, theta):
-        """Of half the CUE objective, by complex steps: differences of differences are too rough where ψ is near 0."""
-        points = theta + 1e-30j * np.eye(len(theta))
-        values = [self.total(at) @ np.linalg.solve(self.homoskedastic(at, at), self.total(at)) for at in points]
-        return np.imag(values) / 2e-30
 
     def minimum(self, start, covariance=None, full=np.asarray):
         """Of the CUE objective, or of the one with a fixed `covariance`."""
@@ -96,30 +96,41 @@ class ByHand:
     def decorrelated(self, theta, covariance):
         """Kleibergen's Jacobian."""
         multiplier = np.linalg.solve(covariance, self.total(theta))
-        return slope(lambda left: self.total(left) - self.homoskedastic(left, theta) @ multiplier, theta, 1e-6)
+        return slope(lambda left: self.total(left) - self.modelled(left, theta) @ multiplier, theta, 1e-6)
 
     def two_steps(self, start, full=np.asarray):
         first = self.minimum(start, self.zz * (self.equation[:, None] == self.equation), full)
-        covariance = self.homoskedastic(first, first)
+        covariance = self.modelled(first, first)
         return self.minimum(start, covariance, full), covariance
 
     def fit(self, coefficients, ratios):
         """The minimum nearest this start, with its variance and both J statistics."""
-        if self.paper:
-            theta, covariance = self.two_steps(np.append(coefficients, ratios))
-            jacobian = slope(self.total, theta)
-            weighted, middle = np.linalg.solve(covariance, jacobian), self.homoskedastic(theta, theta)
-            curvature = jacobian.T @ weighted
-        else:
-            theta = self.minimum(np.append(coefficients, np.arctan(ratios)))
-            covariance = self.homoskedastic(theta, theta)
-            weighted, middle = np.linalg.solve(covariance, self.decorrelated(theta, covariance)), self.robust(theta)
-            curvature = slope(self.gradient, theta, 1e-7)
-        bread = np.linalg.solve(curvature, weighted.T)
-        self.theta, self.cov, self.j = theta, bread @ middle @ bread.T, (self.whitened(theta, covariance) ** 2).sum()
-        root = np.linalg.inv(np.linalg.cholesky(self.robust(theta)))
-        self.hansen = np.linalg.lstsq(root @ self.decorrelated(theta, covariance), root @ self.total(theta))[1][0]
+        theta, covariance = self.two_steps(np.append(coefficients, ratios))
+        jacobian = slope(self.total, theta)
+        weighted = np.linalg.solve(covariance, jacobian)
+        self.bread = np.linalg.solve(jacobian.T @ weighted, weighted.T)
+        self.theta, self.cov = theta, self.bread @ self.modelled(theta, theta) @ self.bread.T
+        self.j, self.hansen = (self.whitened(theta, covariance) ** 2).sum(), self.robust_j(theta, covariance)
         return self
+
+    def robust_j(self, theta, covariance):
+        root = np.linalg.inv(np.linalg.cholesky(self.robust(theta)))
+        return np.linalg.lstsq(root @ self.decorrelated(theta, covariance), root @ self.total(theta))[1][0]
+
+    def serial_correlation(self):
+        """The covariance of residuals two periods apart, in the direction that MA(1) errors would move it."""
+        now, before = np.nonzero(self.dates[:, None] - self.dates == 2)
+        c, s = self.scales(self.theta)
+        weights = -(s / (c**2 + s**2))[now] * (c / (c**2 + s**2))[before]
+
+        def products(theta):
+            residuals = self.residuals(theta)
+            return weights @ (residuals[now] * residuals[before]) * self.w
+
+        scores = products(self.theta) - slope(
+            lambda theta: products(theta).sum(), self.theta, 1e-7
+        ) @ self.bread @ self.scores(self.theta)
+        return products(self.theta).sum() / np.linalg.norm(scores)
 
     def delta(self, function, variance=0):
         """A function of `theta`, and its standard errors."""
@@ -154,11 +165,97 @@ class ByHand:
 
     def constant_psi(self):
         """The robust score statistic at the first-differenced fit, from which z drops out."""
-        level = np.full(len(self.dates), 1 if self.paper else np.pi / 4)
+        level = np.full(len(self.dates), self.constant)
         theta, _ = self.two_steps(np.zeros(self.count - 1), lambda varying: np.concatenate([varying, [0], level]))
-        covariance = self.homoskedastic(theta, theta)
+        covariance = self.modelled(theta, theta)
         jacobian = np.delete(self.decorrelated(theta, covariance), self.count - 1, axis=1)
         weighted = np.linalg.solve(covariance, jacobian)
         bread = np.linalg.solve(jacobian.T @ weighted, weighted.T)[self.count - 1 :]
         step = bread @ self.total(theta)
         return step @ np.linalg.solve(bread @ self.robust(theta) @ bread.T, step)
+
+
+class Default(Paper):
+    """`theta` has each ratio's arctangent. Every moment is a sum of products of two linear forms in an entity's data.
+
+    `later` adds the next period's residual as an instrument. `bound` adds that the effect has no variance.
+    """
+
+    constant = np.pi / 4
+
+    def __init__(self, frame, lags=1, later=True, bound=False):
+        super().__init__(frame, lags)
+        self.arguments, self.bound, past = (frame, lags), bound, self.z / self.w
+        self.ahead = [t for t, date in enumerate(self.dates) if later and date + 1 in self.periods]
+        following = self.levels[:, np.searchsorted(self.periods, self.dates[self.ahead] + 1)]
+        following = less_mean(np.where(self.present[self.ahead], following, np.nan), self.w)
+        net = self.ends.copy()
+        for t in range(len(self.dates)):
+            own, root = past[self.equation == t], np.sqrt(self.w)
+            net[:, t] -= np.linalg.lstsq((own * root).T, (self.ends[:, t] * root).T)[0].T @ own
+        blocks = [past, self.ends, following, net]
+        self.data = np.vstack([block.reshape(-1, len(self.w)) for block in blocks])
+        picks = np.split(np.eye(len(self.data)), np.cumsum([block[..., 0].size for block in blocks])[:-1])
+        self.picks = [
+            pick.reshape(*block.shape[:-1], len(self.data)) for pick, block in zip(picks, blocks, strict=True)
+        ]
+        self.products = self.data * self.w @ self.data.T
+        self.equations = np.concatenate([self.equation, self.ahead, *[np.arange(len(self.dates))] * bound]).astype(int)
+        count = len(self.equation) + len(self.ahead)
+        self.pool = block_diag(np.eye(count), *[np.ones(len(self.dates))] * bound)
+
+    def scales(self, theta):
+        return np.cos(theta[self.count :]), np.sin(theta[self.count :])
+
+    def forms(self, theta):
+        past, ends, following, net = self.picks
+        residual = np.append(1, -theta[: self.count])
+        instruments = [past, np.tensordot(residual, following, 1)]
+        residuals = [
+            np.einsum("tv,vtd->td", self.loadings(theta), ends)[np.append(self.equation, self.ahead).astype(int)]
+        ]
+        if self.bound:
+            psi = np.cumprod(np.append(1, self.ratios(theta)))
+            pairs = psi[1:] * psi[:-1]
+            instruments.append(np.tensordot(residual, net[len(residual) :], 1))
+            residuals.append(np.tensordot(residual, net[: len(residual)], 1) * pairs[:, None] / np.sqrt(pairs @ pairs))
+        return np.vstack(instruments), np.vstack(residuals)
+
+    def total(self, theta):
+        a, b = self.forms(theta)
+        return self.pool @ (a @ self.products * b).sum(1)
+
+    def scores(self, theta):
+        a, b = self.forms(theta)
+        return self.pool @ ((a @ self.data) * (b @ self.data)) * self.w
+
+    def modelled(self, left, right):
+        """Isserlis's cov(ab, cd) = cov(a, c) cov(b, d) + cov(a, d) cov(b, c)."""
+        (a, b), (c, d) = (form @ self.products for form in self.forms(left)), self.forms(right)
+        scale = self.pool * (np.sqrt(self.present @ self.w**2) / self.counts)[self.equations]
+        return scale @ (a @ c.T * (b @ d.T) + a @ d.T * (b @ c.T)) @ scale.T
+
+    def gradient(self, theta):
+        """Of half the CUE objective, by complex steps: differences of differences are too rough where ψ is near 0."""
+        points = theta + 1e-30j * np.eye(len(theta))
+        values = [self.total(at) @ np.linalg.solve(self.modelled(at, at), self.total(at)) for at in points]
+        return np.imag(values) / 2e-30
+
+    def fit(self, coefficients, ratios):
+        theta = self.minimum(np.append(coefficients, np.arctan(ratios)))
+        covariance, jacobian = self.modelled(theta, theta), slope(self.total, theta, 1e-6)
+        weighted = np.linalg.solve(covariance, self.decorrelated(theta, covariance))
+        bread = np.linalg.solve(slope(self.gradient, theta, 1e-7), weighted.T)
+        self.theta, self.cov = theta, bread @ self.robust(theta) @ bread.T
+        self.j = self.hansen = self.robust_j(theta, covariance)
+        weighted = np.linalg.solve(covariance, jacobian)
+        self.bread = np.linalg.solve(jacobian.T @ weighted, weighted.T)
+        return self
+
+    def variance_of_the_effect(self):
+        """Up to a positive factor: its moment, less what the other moments predict of that."""
+        both = Default(*self.arguments, bound=True)
+        return both.whitened(self.theta)[-1]
+
+    def constant_psi(self):
+        return Paper.constant_psi(Default(*self.arguments, later=False))

@@ -1,8 +1,9 @@
+import warnings
+
 import numpy as np
 import pytest
-from helpers import close, same_chi2, same_fit, same_table, slope
-from quasi_difference_by_hand import ByHand
-from scipy.optimize import minimize
+from helpers import close, same_chi2, same_fit, same_table
+from quasi_difference_by_hand import Default, Paper
 
 import jaxgmm as jg
 from examples import municipalities
@@ -11,6 +12,7 @@ FORMULA = "y ~ lag(y) + lag(x) + z"
 MODEL = jg.QuasiDifference(FORMULA, entity="id", time="year")
 PAPER = jg.QuasiDifference(FORMULA, entity="id", time="year", procedure="paper")
 Design = jg.designs.TimeVaryingEffects
+Smooth = jg.designs.SmoothEffects
 
 
 @pytest.fixture(scope="module")
@@ -29,10 +31,12 @@ def same_numbers(results, hand):
     same_table(results.time_effects, *hand.time_effects(), rtol)
     same_table(results.long_run, *hand.delta(lambda t: t[count - 2 : count] / (1 - t[: count - 2].sum())), rtol)
     assert list(results.psi.index) == list(results.time_effects.index) == list(hand.years)
-    same_chi2(results.j_stat, hand.j, len(hand.z) - len(hand.theta), rtol)
-    same_chi2(results.tests["hansen"], hand.hansen, len(hand.z) - len(hand.theta), rtol)
+    df = len(hand.total(hand.theta)) - len(hand.theta)
+    same_chi2(results.j_stat, hand.j, df, rtol)
+    same_chi2(results.tests["hansen"], hand.hansen, df, rtol)
+    close(results.tests["serial_correlation"].stat, hand.serial_correlation(), 1e-4)
     same_chi2(results.tests["constant_psi"], hand.constant_psi(), len(hand.dates), rtol)
-    assert (results.nobs, results.n_entities, results.n_moments) == (hand.present.sum(), len(hand.w), len(hand.z))
+    assert (results.nobs, results.n_entities) == (hand.present.sum(), len(hand.w))
 
 
 @pytest.mark.slow
@@ -43,19 +47,22 @@ def test_large_sample_recovers_coefficients_psi_and_time_effects(frame):
     assert (abs(results.psi.estimate - psi / np.sqrt((psi**2).mean())) < 4 * results.psi.std_error).all()
     close(results.resids.groupby(frame.year).mean().dropna(), 0, atol=1e-10)
     assert results.tests["constant_psi"].pval < 0.001
-    assert (results.n_moments, results.j_stat.df) == (80, 69)
-    same_numbers(results, ByHand(frame))
+    assert (results.n_moments, results.j_stat.df) == (88, 76)
+    same_numbers(results, Default(frame))
     points, _, (bars,) = results.plot_psi().containers[0].lines
     close(points.get_ydata(), results.psi.estimate)
     close(np.array(bars.get_segments())[..., 1], results.psi[["lower", "upper"]])
 
 
+@pytest.mark.filterwarnings("ignore:Hansen's J rejects")
 def test_the_papers_procedure(frame):
     results = PAPER.fit(frame)
+    assert (results.n_moments, results.j_stat.df) == (80, 69)
     close(results.params, [0.5, 0.3, 0.3], 0, 0.03)
-    same_numbers(results, ByHand(frame, paper=True))
+    same_numbers(results, Paper(frame))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*replications failed")
 def test_default_meets_its_figures_on_the_papers_design():
     summary = jg.monte_carlo(Design(), MODEL, 150).summary()
@@ -65,36 +72,33 @@ def test_default_meets_its_figures_on_the_papers_design():
     assert (summary["failed"] <= 3).all()
 
 
-def test_scipy_confirms_the_minimum_on_the_municipalities():
+def test_small_heteroskedastic_samples_on_and_off_the_bound_of_the_variance():
+    """Where the effect's variance would be negative, the estimate is the one that makes it zero."""
+    bounds = []
+    for replication in range(6):
+        frame = Smooth(1_000, alpha=0.8, ratio=0.6, beta=0.3, heteroskedasticity=1).frame(0, replication)
+        with warnings.catch_warnings(action="ignore", category=jg.JaxGMMWarning):
+            results = MODEL.fit(frame)
+        free = Default(frame).fit(results.params, results.nuisance.estimate)
+        bounds.append(bool(free.variance_of_the_effect() < 0))
+        if bounds.count(bounds[-1]) == 1:
+            same_numbers(results, Default(frame, bound=bounds[-1]))
+    assert len(set(bounds)) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxgmm.JaxGMMWarning")
+def test_no_start_of_scipys_finds_a_lower_minimum_on_the_municipalities():
     results, frame = municipalities.main(), municipalities.load()
-    y, r, g = (
-        frame.pivot(index="year", columns="municipality", values=name).to_numpy()
-        for name in ("spending", "revenue", "grants")
-    )
-    y, r, g = (values - values.mean(1, keepdims=True) for values in (y, r, g))
-    blocks = [np.vstack([y[: t + 1], r[: t + 1], g[: t + 1]]) for t in range(7)]
-    equation, z = np.repeat(range(7), [len(block) for block in blocks]), np.vstack(blocks)
-    gram = z @ z.T
-
-    def objective(theta):
-        u = y[1:] - theta[0] * y[:-1] - theta[1] * r[:-1] - theta[2] * g[:-1]
-        differencing = np.cos(theta[3:, None]) * np.eye(7, 8, 1) - np.sin(theta[3:, None]) * np.eye(7, 8)
-        e = differencing @ u
-        total = (z * e[equation]).sum(1)
-        return total @ np.linalg.solve(
-            (e**2).mean() * gram * (differencing @ differencing.T)[np.ix_(equation, equation)], total
-        )
-
-    ours = np.append(results.params, np.arctan(results.nuisance.estimate))
-    close(objective(ours), results.j_stat.stat)
-    close(slope(objective, ours), 0, atol=1e-3)
-    random = np.random.default_rng(0)
-    best = min(
-        (minimize(objective, np.append(random.uniform(-0.5, 0.5, 3), random.uniform(0, 1.5, 7))) for _ in range(8)),
-        key=lambda found: found.fun,
-    )
-    close(best.fun, results.j_stat.stat, 1e-6)
-    close(best.x[:3], results.params, 0, 1e-3)
+    assert any("J rejects" in note for note in results.notes)
+    frame = frame.assign(id=frame.municipality, y=frame.spending * 100, x=frame.revenue * 100)
+    frame["z"] = frame.groupby("id").grants.transform("first") * 100
+    results, hand, random = MODEL.fit(frame), Default(frame), np.random.default_rng(0)
+    admissible = []
+    for _ in range(6):
+        hand.theta = hand.minimum(np.append(random.uniform(-0.5, 0.5, 3), random.uniform(0.3, 1.2, 7)))
+        admissible += [(hand.whitened(hand.theta) ** 2).sum()] * bool(hand.variance_of_the_effect() > 0)
+    close(min(admissible), results.objective * results.n_entities, 1e-6)
 
 
 @pytest.mark.slow
@@ -105,7 +109,7 @@ def test_holes_an_absent_year_weights_row_order_and_units():
     results = model.fit(frame, weights="w")
     assert (abs(results.params - [0.5, 0, 3, 0.3]) < 4 * results.std_errors).all()
     assert "break the path" in results.summary()
-    same_numbers(results, ByHand(frame.assign(x=frame.x / 10), lags=2))
+    same_numbers(results, Default(frame.assign(x=frame.x / 10), lags=2))
     moved = frame.sort_values("year").assign(y=frame.y + frame.year**2, x=frame.x + 1e6)
     same_fit(model.fit(moved, weights="w"), results, 1e-5)
 
@@ -133,5 +137,5 @@ def test_lags_set_the_instruments():
 
 def test_warns_when_instruments_outnumber_entities():
     # The suite turns warnings into errors, and this one comes before anything compiles.
-    with pytest.raises(jg.JaxGMMWarning, match="80 instruments outnumber the 60 entities"):
+    with pytest.raises(jg.JaxGMMWarning, match="88 instruments outnumber the 60 entities"):
         MODEL.fit(Design(units=60).frame())

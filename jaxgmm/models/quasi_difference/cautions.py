@@ -14,7 +14,7 @@ _NEAR_ONE = 0.9
 _FEW_ENTITIES = 4
 # Of the sum of squares of ψ: the share in the last half of the periods below which it has died away, and the share
 # in one period above which it is a spike.
-_DIED_AWAY, _SPIKE = 0.1, 0.85
+_DIED_AWAY, _SPIKE = 0.1, 0.95
 
 PAPER = (
     "The paper's procedure cannot tell the lag's coefficient from the ratio of a smooth psi. Its intervals are too "

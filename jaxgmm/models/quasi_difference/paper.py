@@ -16,7 +16,7 @@ from .moments import QuasiDifferenced
 
 
 class PapersRatios(QuasiDifferenced):
-    """e_t is v_t − r_t v_t−1, `theta` ends with the ratios r, only past data are instruments, and u has one variance."""
+    """e_t is v_t − r_t v_t−1, `theta` ends with the ratios r, the instruments are past data, and u has one variance."""
 
     @classmethod
     def of(cls, sample: Sample) -> Self:

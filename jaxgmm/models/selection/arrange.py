@@ -207,7 +207,7 @@ def _paired(lags: tuple[int, ...], outcomes: Masks) -> Masks:
 
 def _count_pairs(model: Options, sample: Sample, record: Record, outcomes: int) -> None:
     unknown = zeros = 0
-    control = model.correction == "control"
+    control = model.has_control
     for lag in model.lags:
         both = np.logical_or.reduce([pairs(sample[seen(f"outcome {number}")], lag) for number in range(outcomes)]).any(
             1

@@ -15,9 +15,9 @@ from .moments import Differences
 MIN_EFFECTIVE_PAIRS = 20
 # Multiples of Silverman's bandwidth: those tried, and the places among them of the two that measure the bias.
 _FACTORS = 2 ** np.arange(-1.5, 5, 0.5)
-_NARROW, _WIDE = 3, 7
-# At the least mean squared error, bias is half a standard error and intervals cover 92%. This much keeps it to a third.
-_BIAS_WEIGHT = 2.25
+_NARROW, _WIDE = 5, 9
+# At the least mean squared error, bias is half a standard error and intervals cover 92%. This keeps it under a third.
+_BIAS_WEIGHT = 3.0
 
 
 class Auto(Node):
@@ -35,35 +35,41 @@ def fewest_pairs(problem: Differences) -> Array:
     return jnp.stack([jnp.where(both.any((1, 2)), effective(weight, (1, 2)), jnp.inf) for weight, both in blocks]).min()
 
 
-def best_factor(problem: Differences) -> Array:
-    """The multiple of the problem's bandwidths with the least variance plus weighted squared bias.
-
-    Each is judged by one step from the problem's start. Bias is taken as proportional to the weighted mean of τ to the
-    kernel's order, and is measured by how far a wide bandwidth moves the estimate, less the noise in that.
-    """
+def _trials(problem: Differences, count: int) -> tuple[Array, ...]:
+    """For each bandwidth tried: one step from the start, its scores, the mean power of τ, and the fewest pairs."""
     annual, theta, order = problem.annual, problem.start, KERNELS[str(problem.kernel)].order
     assert annual is not None and problem.bandwidths is not None
     powers = [ratio**order for ratio in annual.ratios(annual.fit.theta)]
 
     def step(factor: Array) -> tuple[Array, ...]:
-        trial = problem.updated(bandwidths=factor * problem.bandwidths).at_annual(annual.fit.theta)
+        trial = problem.updated(bandwidths=factor * problem.bandwidths).with_kernel(annual.fit.theta)
         (total, jacobian), gram = value_and_jacobian(trial.total, theta), trial.gram()
         weight = Weight.inverting(gram, independent(gram))
         orthonormal, basis = orthogonalise(weight.whiten(jacobian))
-        bread = value_and_jacobian(trial.report, theta)[1] @ basis @ orthonormal.T @ weight.root
+        bread = value_and_jacobian(trial.report, theta)[1][:count] @ basis @ orthonormal.T @ weight.root
         spread = sum(
             (each * power[None]).sum() for own in trial.weights for each, power in zip(own, powers, strict=True)
         )
         mean_power = spread / sum(each.sum() for each in jax.tree.leaves(trial.weights))
         return bread @ total, bread @ Spread(trial, None, Robust()).scores(theta), mean_power, fewest_pairs(trial)
 
-    steps, scores, mean_powers, fewest = jax.lax.map(step, _FACTORS)
+    return jax.lax.map(step, _FACTORS)
+
+
+def best_factor(problem: Differences, count: int) -> Array:
+    """The multiple of the bandwidths that gives the first `count` parameters the least variance plus squared bias.
+
+    Each is judged by one step from the problem's start. Bias is taken as proportional to the weighted mean of τ to the
+    kernel's order, and is measured by how far a wide bandwidth moves the estimate, plus the noise in that:
+    a bias that happened not to show would otherwise give the widest bandwidth, and intervals that miss.
+    """
+    steps, scores, mean_powers, fewest = _trials(problem, count)
     wide = np.maximum(np.arange(len(_FACTORS)), _WIDE)
-    moved = (steps[wide] - steps[_NARROW][None]) ** 2 - ((scores[wide] - scores[_NARROW][None]) ** 2).sum(2)
+    moved = (steps[wide] - steps[_NARROW][None]) ** 2 + ((scores[wide] - scores[_NARROW][None]) ** 2).sum(2)
     variances = (scores**2).sum(2)
     # Each coefficient counts in its own standard errors.
-    squared_bias = jnp.maximum((moved / variances[_NARROW][None]).mean(1), 0.0)
+    squared_bias = (moved / variances[_NARROW][None]).mean(1)
     squared_bias *= (mean_powers / (mean_powers[wide] - mean_powers[_NARROW])) ** 2
     loss = (variances / variances[_NARROW][None]).mean(1) + _BIAS_WEIGHT * squared_bias
     usable = (fewest >= 2 * MIN_EFFECTIVE_PAIRS) & jnp.isfinite(loss)
-    return jnp.asarray(_FACTORS)[jnp.where(usable.any(), jnp.argmin(jnp.where(usable, loss, jnp.inf)), _NARROW)]
+    return jnp.where(usable.any(), jnp.asarray(_FACTORS)[jnp.argmin(jnp.where(usable, loss, jnp.inf))], _FACTORS[-1])

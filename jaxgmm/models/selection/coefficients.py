@@ -61,34 +61,32 @@ class Coefficients:
             for name in (stem, f"{equation.outcome}: {stem}")
         )
 
-    def own(self, equation: Equation) -> list[tuple[int, int]]:
-        """The season and the term of each of an equation's parameters."""
-        terms = list(enumerate(equation.terms))
+    def parameters(self) -> list[tuple[int, int, int]]:
+        """The equation, the season and the term of each. The controls come last."""
         others = [season for season in range(len(self.seasons)) if season != self.reference]
-        differences = [(season, j) for season in others for j, term in terms if not self.is_shared(equation, term)]
-        return [(self.reference, j) for j, _ in terms] + differences
+        found = [
+            (number, season, j)
+            for number, equation in enumerate(self.equations)
+            for season in (self.reference, *others)
+            for j, term in enumerate(equation.terms)
+            if season == self.reference or not self.is_shared(equation, term)
+        ]
+        return sorted(found, key=lambda each: self.equations[each[0]].terms[each[2]] == CONTROL)
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(
-            self.prefix(equation)
-            + (
-                equation.terms[j]
-                if season == self.reference
-                else season_name(equation.terms[j], self.column, self.seasons[season])
-            )
-            for equation in self.equations
-            for season, j in self.own(equation)
-        )
+        def name(equation: Equation, season: int, term: str) -> str:
+            own = term if season == self.reference else season_name(term, self.column, self.seasons[season])
+            return self.prefix(equation) + own
+
+        return tuple(name(self.equations[n], season, self.equations[n].terms[j]) for n, season, j in self.parameters())
 
     def to_levels(self) -> list[np.ndarray]:
         """For each equation, the (season, term, parameter) array that gives its coefficients in levels."""
-        maps, position, count = [], 0, len(self.names)
-        for equation in self.equations:
-            maps.append(np.zeros((len(self.seasons), len(equation.terms), count)))
-            for season, j in self.own(equation):
-                maps[-1][slice(None) if season == self.reference else season, j, position] = 1
-                position += 1
+        parameters = self.parameters()
+        maps = [np.zeros((len(self.seasons), len(equation.terms), len(parameters))) for equation in self.equations]
+        for position, (number, season, j) in enumerate(parameters):
+            maps[number][slice(None) if season == self.reference else season, j, position] = 1
         return maps
 
     def centrable(self, equation: Equation) -> np.ndarray:

@@ -36,6 +36,13 @@ class Findings(NamedTuple):
     weighting: Weighting | None = None
 
 
+def _net_of(gap: Array, instruments: Array, weights: Array) -> Array:
+    """What a kernel leaves of the selection effect is nearly linear in the gap between the annual errors."""
+    weighted = (weights * gap[None])[:, None]
+    slopes = (instruments * weighted).sum((0, 2, 3), keepdims=True) / (weighted * gap[None, None]).sum()
+    return instruments - slopes * gap[None, None]
+
+
 def _form_moments(path: Path) -> tuple[Array, Array]:
     """Under the right form, how y follows x depends neither on the firm's annual effect nor on that year's error.
 
@@ -52,11 +59,11 @@ def _form_moments(path: Path) -> tuple[Array, Array]:
         mass = sum(each.sum((0, 1)) for each in weights)[None]
         relative = effect - (effect * mass).sum() / mass.sum()
         own = []
-        for lag, variance in zip(problem.lags, variances, strict=True):
+        for lag, weight, variance in zip(problem.lags, weights, variances, strict=True):
             slope = outcome.response(levels, lag) / variance
             columns = [slope * relative[None], slope * (error[lag:] + error[:-lag])[None]]
             curve = [jnp.broadcast_to(change(error**2, lag), slope.shape)] * (problem.kernel is None)
-            own.append(jnp.stack(columns + curve, 1))
+            own.append(_net_of(change(logs, lag), jnp.stack(columns + curve, 1), weight))
         instruments.append(own)
     extra = problem.updated(instruments=instruments, pooled=True, on_levels=None).allowing_for_annual(theta)
     total, jacobian = value_and_jacobian(extra.total, theta)

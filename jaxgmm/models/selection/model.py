@@ -127,6 +127,7 @@ class SelectionCorrected(Options[Findings]):
             for when in ([f" in {period}" for period in periods[lag:]] if self.instruments == "per-period" else [""])
             for term in equation.outside or equation.terms
         )
+        names = (coefficients if self.correction == "control" else layout.coefficients).names
         title = "Exponential regression, " + "not " * (not self.corrected) + "corrected for selection"
         outcomes = ", ".join(equation.outcome for equation in coefficients.equations)
         kernel = f"{self.kernel}{', bias corrected' * bool(self.bias_correction)}" if self.corrected else None
@@ -135,7 +136,13 @@ class SelectionCorrected(Options[Findings]):
             ("Kernel", kernel) if self.correction == "kernel" else ("Correction", "control function"),
         )
         return Labels(
-            title, outcomes, coefficients.names, moments, chose_instruments=not self.outside_terms, facts=facts
+            title,
+            outcomes,
+            names,
+            moments,
+            auxiliary=coefficients.names[len(names) :],
+            chose_instruments=not self.outside_terms,
+            facts=facts,
         )
 
     def diagnose(self, fit: engine.Fit, path: Path) -> Findings:

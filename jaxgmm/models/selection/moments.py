@@ -15,7 +15,7 @@ from ...runtime.fusion import diagonal, inner
 from ...runtime.lapack import inverse
 from ...runtime.node import static
 from .annual import Annual
-from .coefficients import Coefficients
+from .coefficients import CONTROL, Coefficients
 from .outcomes import Outcome, change
 
 
@@ -73,14 +73,18 @@ class Differences(Problem):
         return [outcome.errors(levels) for outcome, levels in self.levels(theta)]
 
     def at_annual(self, annual_theta: Array) -> "Differences":
-        """With the kernel's weights, or the control, from these parameters of the annual fit."""
+        """With any kernel's weights, and any control, from these parameters of the annual fit."""
         assert self.annual is not None
-        if self.kernel is None:
-            control = self.annual.logs(annual_theta)[0] - self.annual.logs(self.annual.fit.theta)[0]
-            return self.updated(
-                outcomes=[each.updated(x=each.x.at[:, -1].add(control[None])) for each in self.outcomes]
+        problem = self.updated(on_levels=None)
+        if self.coefficients.equations[0].terms[-1] == CONTROL:
+            moved = self.annual.logs(annual_theta)[0] - self.annual.logs(self.annual.fit.theta)[0]
+            problem = problem.updated(
+                outcomes=[own.updated(x=own.x.at[:, -1].add(moved[None])) for own in self.outcomes]
             )
-        assert self.bandwidths is not None
+        return problem if self.kernel is None else problem.with_kernel(annual_theta)
+
+    def with_kernel(self, annual_theta: Array) -> "Differences":
+        assert self.annual is not None and self.kernel is not None and self.bandwidths is not None
         kernels = self.annual.kernels(annual_theta, self.kernel, self.bandwidths)
         weights = [[pair * kernel[None] for pair, kernel in zip(own, kernels, strict=True)] for own in self.sampled]
         return self.updated(weights=weights, on_levels=None)
@@ -175,16 +179,13 @@ class Differences(Problem):
         return block_diag(*blocks)
 
     def report(self, theta: Array) -> Array:
-        values, position = theta, 0
-        for equation, outcome, levels in zip(
-            self.coefficients.equations, self.outcomes, self.coefficients.to_levels(), strict=True
-        ):
-            own, absorbed = self.coefficients.own(equation), (levels @ theta) @ outcome.centre
-            constants = [(position + place, season) for place, (season, j) in enumerate(own) if j == 0]
-            places, seasons = np.array(constants).T
-            reference = self.coefficients.reference
+        values, reference, parameters = theta, self.coefficients.reference, self.coefficients.parameters()
+        for number, (outcome, levels) in enumerate(self.levels(theta)):
+            constants = [
+                (place, season) for place, (own, season, j) in enumerate(parameters) if (own, j) == (number, 0)
+            ]
+            (places, seasons), absorbed = np.array(constants).T, levels @ outcome.centre
             values = values.at[places].add((seasons != reference) * absorbed[reference] - absorbed[seasons])
-            position += len(own)
         return values
 
     def moment_map(self) -> Array:

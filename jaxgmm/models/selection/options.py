@@ -127,6 +127,11 @@ class Options(Model[Found]):
         return self.kernel is not None or self.correction == "control"
 
     @property
+    def has_control(self) -> bool:
+        """A multiplicative kernel has one too, which makes it locally linear and removes most of its bias."""
+        return self.corrected and self.error == "multiplicative"
+
+    @property
     def equations(self) -> list[tuple[Terms, Terms]]:
         return [split_formula(formula) for formula in self.formula]
 

@@ -23,7 +23,6 @@ from ...report.tables import Block
 from ...runtime.compile import host_program
 from .coefficients import Coefficients
 from .options import Options
-from .stages import coefficients_of
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -45,7 +44,8 @@ class SelectionResults(RegressionResults):
 
     @property
     def _coefficients(self) -> Coefficients:
-        return coefficients_of(self.model, self._origin.prepared.sample)
+        coefficients = self._origin.prepared.sample.layout.coefficients
+        return coefficients.with_control() if self.model.correction == "control" else coefficients
 
     def _lines(self) -> list[Line]:
         sample, record, lines = self._origin.prepared.sample, self._origin.prepared.record, []

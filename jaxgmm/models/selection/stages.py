@@ -24,7 +24,7 @@ SURVEY_WEIGHTS = "survey weights"
 
 def coefficients_of(model: Options, sample: Sample) -> Coefficients:
     coefficients = sample.layout.coefficients
-    return coefficients.with_control() if model.correction == "control" else coefficients
+    return coefficients.with_control() if model.has_control else coefficients
 
 
 def _outcomes(model: Options, sample: Sample, annual: Annual | None) -> list[Outcome]:
@@ -33,7 +33,7 @@ def _outcomes(model: Options, sample: Sample, annual: Annual | None) -> list[Out
     if model.error == "additive":
         return [Outcome.of(sample, number, coefficients) for number in numbers]
     outcomes = [Multiplicative.of(sample, number, coefficients) for number in numbers]
-    if annual is not None and model.correction == "control":
+    if annual is not None:
         outcomes = [each.with_control(*annual.logs(annual.fit.theta)) for each in outcomes]
     size = firm_mean(sample["y"][0], sample[seen("y")])[0, : outcomes[0].y.shape[-1]]
     return [each.rescaled(size) for each in outcomes]
@@ -59,7 +59,7 @@ def used_pairs(problem: Differences) -> list[Array]:
 
 def _with_bandwidths(problem: Differences, bandwidths: Array) -> Differences:
     assert problem.annual is not None
-    problem = problem.updated(bandwidths=bandwidths * jnp.ones(len(problem.lags))).at_annual(problem.annual.fit.theta)
+    problem = problem.updated(bandwidths=bandwidths * jnp.ones(len(problem.lags))).with_kernel(problem.annual.fit.theta)
     enough = (problem.status != Status.OK) | (fewest_pairs(problem) >= MIN_EFFECTIVE_PAIRS)
     return problem.updated(status=jnp.where(enough, problem.status, Status.TOO_FEW_OBSERVATIONS))
 
@@ -100,7 +100,10 @@ def build(model: Options, sample: Sample, widen: Array | float = 1.0) -> Differe
         if bandwidths is None or isinstance(bandwidths, Auto):
             bandwidths = jnp.stack(list(map(silverman, annual.ratios(annual.fit.theta), used_pairs(problem))))
         if isinstance(model.bandwidth, Auto):
-            bandwidths *= best_factor(jax.lax.stop_gradient(finished(_with_bandwidths(problem, bandwidths), True)))
+            slopes = len(sample.layout.coefficients.names)
+            bandwidths *= best_factor(
+                jax.lax.stop_gradient(finished(_with_bandwidths(problem, bandwidths), True)), slopes
+            )
         problem = _with_bandwidths(problem, widen * bandwidths)
     problem = finished(problem, model.instruments != "per-period")
     return problem.allowing_for_annual(problem.start)
