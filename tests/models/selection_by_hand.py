@@ -129,7 +129,9 @@ def corrected(selected, annual, names, terms, kernel="gaussian", bandwidth=None,
 
     def weights(block, gamma=first.params):
         _, lag, now, before = block
-        return frame.w.to_numpy()[now] * KERNELS[kernel](tau_at(gamma, now, before) / widths[lag])
+        return np.sqrt(frame.w.to_numpy()[now] * frame.w.to_numpy()[before]) * KERNELS[kernel](
+            tau_at(gamma, now, before) / widths[lag]
+        )
 
     def ends(block, beta):
         """μ at both ends, and the differenced residual."""
@@ -196,7 +198,87 @@ def corrected(selected, annual, names, terms, kernel="gaussian", bandwidth=None,
         return np.column_stack(columns) + through_annual
 
     fit = two_steps(total, scores, weight, preliminary)
+    if kernel and len(pooled) == 2:
+        (phi, eta), (late, early, _) = (
+            variance_terms["sales"],
+            np.hstack([ends(block, preliminary) for block in pooled]),
+        )
+        change = np.subtract(*np.hstack([ends(block, fit.params) for block in pooled])[:2])
+        fit.form = form_test(
+            fit,
+            first,
+            lambda beta, gamma: np.concatenate([weights(block, gamma) * ends(block, beta)[2] for block in pooled]),
+            change / (phi * (late + early) + eta * (late - early) ** 2),
+            np.concatenate([weights(block) for block in pooled]),
+            *np.hstack([[firm[now], year[now], year[before]] for _, _, now, before in pooled]),
+        )
     fit.first_stage, fit.tau, fit.variance_terms = first, tau, list(variance_terms.values())
     kernels = [KERNELS[kernel](tau[lag] / widths[lag]) for lag in pairs]
     fit.pairs = [[h, len(k), k.sum() ** 2 / (k @ k)] for h, k in zip(widths.values(), kernels, strict=True)]
+    return fit
+
+
+def form_test(fit, first, residuals, response, weights, firm, now, before, curved=False):
+    """The statistic of docs/selection.md. Each array has an element for each pair, and `residuals` are weighted."""
+    logs = np.log(first.errors(first.params))
+    effect, error = logs.mean(1)[firm], logs - logs.mean(1, keepdims=True)
+    late, early = error[firm, now], error[firm, before]
+    extra = [response * (effect - np.average(effect, weights=weights)), response * (late + early)]
+    extra = np.array(extra + [late**2 - early**2] * curved)
+    for lag in (1, 2):
+        gap = (late - early) * (now - before == lag)
+        extra = extra - np.outer(extra @ (weights * gap) / (weights @ gap**2), gap)
+    own = extra * residuals(fit.params, first.params)
+    scores = np.column_stack([np.bincount(firm, each, len(logs)) for each in own])
+    scores += fit.influence @ slope(lambda beta: extra @ residuals(beta, first.params), fit.params, 1e-6).T
+    scores += first.influence @ slope(lambda gamma: extra @ residuals(fit.params, gamma), first.params, 1e-6).T
+    return own.sum(1) @ np.linalg.solve(scores.T @ scores, own.sum(1))
+
+
+@threadpool_limits.wrap(limits=1)
+def multiplicative(selected, annual, kernel="gaussian"):
+    """Of sales on L, K and the log annual error, at lags 1 and 2. With no kernel it is the control function."""
+    frame, first = selected.reset_index(drop=True).reset_index(names="row"), annual_fit(annual)
+    firm, year = pd.Index(np.unique(annual.id)).get_indexer(frame.id), frame.year.to_numpy() - annual.year.min()
+    pairs = [frame.merge(frame.assign(year=frame.year + lag), on=["id", "year"]) for lag in (1, 2)]
+    now, before = (np.concatenate([each[name] for each in pairs]) for name in ("row_x", "row_y"))
+    lags = year[now] - year[before]
+
+    level, size = np.log(frame.groupby("id").sales.mean()), np.log(annual.groupby("id").annual.mean())
+    y = frame.sales.to_numpy() / np.exp(np.polyval(np.polyfit(size[level.index], level, 1), size[frame.id]))
+
+    def terms(gamma):
+        return np.column_stack([frame.L, frame.K, np.log(first.errors(gamma))[firm, year]])
+
+    def tau_at(gamma):
+        return np.tanh((terms(gamma)[now, 2] - terms(gamma)[before, 2]) / 2)
+
+    centre = pd.DataFrame(terms(first.params)).groupby(firm).transform("mean").to_numpy()
+    widths = np.array([silverman(tau_at(first.params)[lags == lag]) for lag in (1, 2)])[lags - 1]
+    changes, weights = (
+        terms(first.params)[now] - terms(first.params)[before],
+        KERNELS[kernel](tau_at(first.params) / widths),
+    )
+    z = np.hstack([changes * (lags == lag)[:, None] for lag in (1, 2)])
+
+    def residuals(beta, gamma=first.params):
+        errors = y * np.exp(-(terms(gamma) - centre) @ beta)
+        return KERNELS[kernel](tau_at(gamma) / widths) * (errors[now] - errors[before])
+
+    def total(beta):
+        x = terms(first.params) - centre
+        slopes = -x * (y * np.exp(-x @ beta))[:, None]
+        return residuals(beta) @ z, (z.T * weights) @ (slopes[now] - slopes[before])
+
+    weight = inverse(z.T * weights**2 @ z)
+    preliminary = solve(total, weight, np.zeros(3))[0]
+    through_annual = first.influence @ slope(lambda gamma: residuals(preliminary, gamma) @ z, first.params, 1e-6).T
+
+    def scores(beta):
+        own = [np.bincount(firm[now], each, len(through_annual)) for each in z.T * residuals(beta)]
+        return np.column_stack(own) + through_annual
+
+    fit = two_steps(total, scores, weight, preliminary)
+    ends = firm[now], year[now], year[before]
+    fit.form = form_test(fit, first, residuals, changes @ fit.params, weights, *ends, curved=kernel is None)
     return fit

@@ -97,6 +97,9 @@ def test_both_stages_match_numpy(frames, results, expected):
     same_estimates(results, expected, 3)
     same_estimates(results.first_stage, expected.first_stage, 8)
     same_stages(results, expected)
+    same_chi2(results.tests["additive"], expected.form, 2, 1e-5)
+    same_chi2(results.tests["first_stage"], expected.first_stage.j, 8)
+    close(results.means.loc["sales"], [frames[0].sales.mean(), results.predict(frames[0]).mean()])
     assert (results.nobs, results.n_entities, results.n_moments) == (len(frames[0]), frames[0].id.nunique(), 6)
     assert (results.first_stage.nobs, results.first_stage.n_entities) == (5 * 2_000, 2_000)
     close(results.predict(frames[0]), np.exp(expected.params[0] + frames[0][["L", "K"]] @ expected.params[1:]), 1e-6)
@@ -192,7 +195,7 @@ def test_survey_weights_seasons_outcomes_date_regressors_and_last_years_selectio
         "shared": ["icse"],
     }
     selected, annual = design.frame()
-    selected["w"] = np.random.default_rng(0).uniform(0.5, 2, 6_001)[selected.id]
+    selected["w"] = np.random.default_rng(0).uniform(0.5, 2, (6_001, 6))[selected.id, selected.year]
     found = jg.SelectionCorrected(design.formulas, *ARGUMENTS[1:], **options).fit(selected, annual, weights="w")
     names = found.params.index
     assert (abs(found.params - pd.Series(design.truth)[names]) < 4 * found.std_errors).all()
