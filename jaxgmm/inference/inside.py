@@ -58,10 +58,8 @@ class View:
 
     def _minima(self) -> list[tuple[np.ndarray, ...]]:
         """The reported values, moments and objective, first of the estimate and then of the other distinct minima."""
-        found, count = (
-            [(np.asarray(self.fit.values), self.inside.total, self.inside.objective)],
-            len(self.labels.params),
-        )
+        found: list[tuple[np.ndarray, ...]] = [(np.asarray(self.fit.values), self.inside.total, self.inside.objective)]
+        count = len(self.labels.params)
         slack = _SAME * np.nan_to_num(np.sqrt(np.abs(np.diag(self.fit.cov)))) + 1e-7 * np.abs(self.fit.values)
         for *end, done in sorted(zip(*self.inside.searches or (), strict=True), key=lambda each: each[2]):
             if done and not any((np.abs(end[0] - other[0]) <= slack)[:count].all() for other in found):

@@ -1,6 +1,7 @@
 """Tables 1 and 2 of Min, "Panel data models with unobservable individual effects and time-invariant regressors"."""
 
 import warnings
+from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
@@ -147,10 +148,11 @@ def _table_2(units: int, spread: int, reps: int, seed: int) -> Block:
 
 
 def report(reps: int, seed: int) -> Report:
-    parts = [partial(_table_2, 200, 0), partial(_table_2, 500, 0), partial(_table_2, 500, 1)]
+    parts: list[Callable[[int, int], Block]] = [partial(_table_2, *each) for each in ((200, 0), (500, 0), (500, 1))]
+    parts += [_small_sample, _smooth_effects, _factors]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxGMMWarning)  # The tables count the failures.
-        tables = side_by_side(lambda part: part(reps, seed), [*parts, _small_sample, _smooth_effects, _factors])
+        tables = side_by_side(lambda part: part(reps, seed), parts)
     note = (
         "The stated process has a stationary mean of y of 2.19, so Table 1's rows for y and x cannot be matched. "
         "Table 2's figures describe the replications that did not fail."

@@ -47,7 +47,7 @@ def mirrored(layout: Layout, beta: Array, psi: list[Array], number: Array) -> tu
 
     root = -polynomial[1] if len(lags) == 1 else jax.lax.fori_loop(0, 30, newton, jnp.asarray(1.5))
     root = jnp.clip(root, _RATIOS[0], _RATIOS[-1])
-    fits = sum(((_geometric(len(path)) @ orthonormalise(path)[0]) ** 2).sum(1) for path in psi)
+    fits = (jnp.hstack([_geometric(len(path)) @ orthonormalise(path)[0] for path in psi]) ** 2).sum(1)
     peaks = fits * (fits >= jnp.append(fits[1:], 0.0)) * (fits >= jnp.append(0.0, fits[:-1]))
     ratio = jnp.asarray(_RATIOS)[jax.lax.top_k(peaks, layout.factors)[1][number]]
 

@@ -38,11 +38,12 @@ def fewest_pairs(problem: Differences) -> Array:
 def _trials(problem: Differences, count: int) -> tuple[Array, ...]:
     """For each bandwidth tried: one step from the start, its scores, the mean power of τ, and the fewest pairs."""
     annual, theta, order = problem.annual, problem.start, KERNELS[str(problem.kernel)].order
-    assert annual is not None and problem.bandwidths is not None
+    bandwidths = problem.bandwidths
+    assert annual is not None and bandwidths is not None
     powers = [ratio**order for ratio in annual.ratios(annual.fit.theta)]
 
     def step(factor: Array) -> tuple[Array, ...]:
-        trial = problem.updated(bandwidths=factor * problem.bandwidths).with_kernel(annual.fit.theta)
+        trial = problem.updated(bandwidths=factor * bandwidths).with_kernel(annual.fit.theta)
         (total, jacobian), gram = value_and_jacobian(trial.total, theta), trial.gram()
         weight = Weight.inverting(gram, independent(gram))
         orthonormal, basis = orthogonalise(weight.whiten(jacobian))
@@ -50,7 +51,7 @@ def _trials(problem: Differences, count: int) -> tuple[Array, ...]:
         spread = sum(
             (each * power[None]).sum() for own in trial.weights for each, power in zip(own, powers, strict=True)
         )
-        mean_power = spread / sum(each.sum() for each in jax.tree.leaves(trial.weights))
+        mean_power = spread / jnp.stack([each.sum() for each in jax.tree.leaves(trial.weights)]).sum()
         return bread @ total, bread @ Spread(trial, None, Robust()).scores(theta), mean_power, fewest_pairs(trial)
 
     return jax.lax.map(step, _FACTORS)

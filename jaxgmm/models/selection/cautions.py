@@ -17,7 +17,12 @@ def form_name(model: Options) -> tuple[str, str]:
     return "multiplicative", "Multiplicative against additive" + " or curved" * (model.correction == "control")
 
 
-def of_tests(record: Record, model: Options, tests: dict[str, HypothesisTest]) -> None:
+def of_tests(record: Record, model: Options, j: HypothesisTest, tests: dict[str, HypothesisTest]) -> None:
+    record.doubt(
+        j.pval,
+        "Hansen's J rejects the model: differences over different lags disagree. A regressor may be endogenous, or act "
+        "with a delay. Add its lag, or give instruments=.",
+    )
     record.doubt(
         tests["first_stage"].pval,
         f"J rejects the annual model {model.selection!r}, whose errors the correction rests on. Add terms such as "

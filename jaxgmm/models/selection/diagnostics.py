@@ -56,7 +56,7 @@ def _form_moments(path: Path) -> tuple[Array, Array]:
     for (outcome, levels), weights, variances in zip(
         problem.levels(theta), problem.weights, problem.variances, strict=True
     ):
-        mass = sum(each.sum((0, 1)) for each in weights)[None]
+        mass = jnp.concatenate(weights, 1).sum((0, 1))[None]
         relative = effect - (effect * mass).sum() / mass.sum()
         own = []
         for lag, weight, variance in zip(problem.lags, weights, variances, strict=True):

@@ -186,18 +186,18 @@ class SelectionCorrected(Options[Findings]):
     def report(self, common: Common, fitted: Fitted, found: Findings) -> SelectionResults:
         outcomes = [each.outcome for each in fitted.sample.layout.coefficients.equations]
         fields = vars(common) | {"variance_terms": pd.DataFrame(found.variance, outcomes, ["phi", "eta2"])}
-        fields["means"] = SelectionResults(**fields).compared_means()
         if found.annual is not None and found.form is not None:
             annual, (key, name) = self._annual_results(fitted, found.annual), cautions.form_name(self)
             form = HypothesisTest.wald(name, f"the error is {self.error}", *found.form)
             tests = {key: form, "first_stage": replace(annual.j_stat, name="Hansen J of the annual model")}
             fields |= {"tests": tests, "first_stage": annual, "baseline": self._baseline(fitted)}
-            cautions.of_tests(fitted.record, self, tests)
+            cautions.of_tests(fitted.record, self, common.j_stat, tests)
         if (weighting := found.weighting) is not None:
             tau = {lag: tau[used] for lag, tau, used in zip(self.lags, weighting.tau, weighting.used, strict=True)}
             counts = [len(each) for each in tau.values()]
             table = {"bandwidth": weighting.bandwidths, "pairs": counts, "effective_pairs": weighting.effective}
             fields |= {"pairs": pd.DataFrame(table, pd.Index(self.lags, name="lag")), "tau": tau}
+        results = SelectionResults(**fields)
         if common.converged:
-            cautions.of_level(fitted.record, self, fields["means"])
-        return SelectionResults(**fields)
+            cautions.of_level(fitted.record, self, results.means)
+        return results

@@ -29,12 +29,11 @@ from .options import Options
 class SelectionResults(RegressionResults):
     """`variance_terms` has φ and η² of each outcome's instruments, if the error is additive.
 
-    `means` has each outcome's actual and fitted mean in the selected sample. `first_stage` is the annual fit of a
-    correction. For each lag of a kernel, `pairs` has the bandwidth, pairs and effective pairs, and `tau` τ.
+    `first_stage` is the annual fit of a correction. For each lag of a kernel, `pairs` has the bandwidth, pairs and
+    effective pairs, and `tau` τ.
     """
 
     variance_terms: pd.DataFrame
-    means: pd.DataFrame | None = None
     first_stage: Results | None = None
     pairs: pd.DataFrame | None = None
     tau: dict[int, np.ndarray] | None = None
@@ -64,13 +63,13 @@ class SelectionResults(RegressionResults):
             lines.append(line)
         return lines
 
-    def compared_means(self) -> pd.DataFrame:
-        rows = {
-            line.layout.outcome: [
-                each[line.rows >= 0].mean() for each in (line.y, np.exp(line.index_at(line.x, line.slots)))
-            ]
-            for line in self._lines()
-        }
+    @cached_property
+    def means(self) -> pd.DataFrame:
+        """Each outcome's actual and fitted mean in the selected sample."""
+        rows = {}
+        for line in self._lines():
+            used = line.rows >= 0
+            rows[line.layout.outcome] = line.y[used].mean(), np.exp(line.index_at(line.x, line.slots)[used]).mean()
         return pd.DataFrame(rows, ["actual", "fitted"]).T
 
     def _slots(self, table: Table) -> np.ndarray:
@@ -162,7 +161,8 @@ class SelectionResults(RegressionResults):
                 for lag, (h, pairs, effective) in self.pairs.iterrows()
             ]
             blocks.append(Block(counts, ["lag", "bandwidth", "pairs", "effective pairs"]))
-        return blocks + ([] if self.means is None else [Block.of(self.means, "Means in the selected sample")])
+        # Results that were stored before there was a choice of error keep the summary that they had.
+        return blocks + [Block.of(self.means, "Means in the selected sample")] * ("Error" in self._head["facts"])
 
 
 @host_program
