@@ -70,6 +70,9 @@ class Altered(Problem):
     def unadjusted(self, left: Array, right: Array, center: bool) -> Array:
         return self.inner.unadjusted(self.full(left), self.full(right), center)
 
+    def unadjusted_times(self, left: Array, right: Array, center: bool, vector: Array) -> Array:
+        return self.inner.unadjusted_times(self.full(left), self.full(right), center, vector)
+
     def report(self, theta: Array) -> Array:
         return self.inner.report(self.full(theta))
 

@@ -58,6 +58,8 @@ class Fit(Node):
     # Which parameters are neither fixed nor on a bound. None means all.
     free: Array | None = None
     inside: Inside | None = None
+    # The variance of `theta` itself, for functions of it that `values` would lose to rounding.
+    theta_cov: Array | None = None
 
     @property
     def free_count(self) -> int:
@@ -115,7 +117,7 @@ def _jackknife_covariance(build: Build, sample: Sample, settings: Settings) -> t
     return derivatives.sum(outer), path
 
 
-def theta_variance(path: Path, settings: Settings) -> Array:
+def _theta_variance(path: Path, settings: Settings) -> Array:
     """The variance of `theta` by a formula. The sandwich stands in for the jackknife, which has none."""
     method = METHODS[settings.method]
     if not (method.efficient and path.overidentified) or settings.se in ("sandwich", "misspecification"):
@@ -154,8 +156,9 @@ def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Path]:
     problem, last = path.problem, path.last
     method = method_for(problem, settings.method, settings.modelled)
     values, slope = value_and_jacobian(problem.report, last.theta)
+    theta_cov = _theta_variance(path, settings)
     if settings.se != "misspecification":
-        cov = slope @ theta_variance(path, settings) @ slope.T
+        cov = slope @ theta_cov @ slope.T
 
     j_df = ((path.distinct if problem.allows_few_clusters else path.used).sum() - path.free_count) * path.overidentified
     j = jnp.where(j_df < 0, jnp.nan, method.j(path)) if path.overidentified else jnp.zeros(())
@@ -169,5 +172,5 @@ def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Path]:
     noise += (effects @ last.rounding + 1e-15 * jnp.abs(values)) ** 2
     found = (last.theta, values, (cov + cov.T) / 2, j, j_df, status, path.distinct, path.used, lost, path.iterations)
     fit = Fit(*found, path.spread.lags, held=path.held, free=last.free, inside=Inside.of(path, method, slope))
-    fit = with_variances_judged(fit, noise)
+    fit = with_variances_judged(fit.updated(theta_cov=theta_cov), noise)
     return _with_small_sample_factor(fit, problem, settings.covariance) if settings.small else fit, path

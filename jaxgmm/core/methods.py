@@ -108,7 +108,7 @@ class ContinuouslyUpdated(Method):
             minimise.continuously_update(moments, spread, path.used, self.starts(path, solver), solver)
         )
         jacobian = decorrelated_jacobian(path.last.theta, moments, spread, path.last.weight)
-        return path.updated(settled=path.last.settled(path.last.efficient, jacobian))
+        return path.updated(settled=path.last.settled(path.last.efficient, jacobian), decorrelated=jacobian)
 
     def j(self, path: Path) -> Array:
         return robust_j(path, path.last.covariance) if path.modelled else self.objective(path)
@@ -117,7 +117,7 @@ class ContinuouslyUpdated(Method):
         """Newey and Windmeijer (2009). Under a homoskedastic weight the middle stays robust."""
         theta, weight, spread = path.last.theta, path.last.weight, path.spread
         arguments = (path.moments, spread, weight)
-        orthonormal, basis = path.last.orthogonalised(decorrelated_jacobian(theta, *arguments))
+        orthonormal, basis = path.last.orthogonalised(_decorrelated(path))
         root = basis @ inverse(local_slope(cue_condition, theta, basis, arguments))
         if not isinstance(spread.kind, Unadjusted):
             return path.last.squared(root, orthonormal)
@@ -200,10 +200,15 @@ def method_for(problem: Problem, name: str, modelled: bool) -> Method:
     return _FromEachStart() if name == "cue" and (modelled or len(problem.starts()) > 1) else METHODS[name]
 
 
+def _decorrelated(path: Path) -> Array:
+    if path.decorrelated is not None:
+        return path.decorrelated
+    return decorrelated_jacobian(path.last.theta, path.moments, path.spread, path.last.weight)
+
+
 def robust_j(path: Path, covariance: Array) -> Array:
     """Hansen's J for an estimate whose weight was not the inverse of `covariance`. NaN with too few clusters."""
-    last = path.last
-    jacobian = decorrelated_jacobian(last.theta, path.moments, path.spread, last.weight)
+    last, jacobian = path.last, _decorrelated(path)
     jacobian = jacobian if last.free is None else jacobian * last.free[None, :]
     j = linear_j(last.total, jacobian, covariance, independent(covariance, path.distinct))
     return jnp.where(path.problem.sample.count_clusters() > path.distinct.sum(), j, jnp.nan)

@@ -61,6 +61,8 @@ class Path(Node):
     overidentified: bool = static()
     # The solutions of the last step's searches, if there were several.
     searches: Solution | None = None
+    # Kleibergen's Jacobian at the estimate, under CUE.
+    decorrelated: Array | None = None
     # What an empirical likelihood found.
     tilting: Tilting | None = None
     # Whether the weight came from the model's own form of the covariance, while `last` and `weighting` have the data's.

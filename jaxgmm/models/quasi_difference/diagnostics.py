@@ -121,7 +121,7 @@ def _serial_correlation(problem: QuasiDifferenced, path: Path) -> Array:
 def diagnostics(fit: engine.Fit, path: Path, settings: engine.Settings) -> Diagnostics:
     problem, theta, hansen = cast(QuasiDifferenced, path.problem), fit.theta, None
     # Ratios explode where a ψ is near zero, so the variance is taken in the engine's own terms.
-    cov = engine.theta_variance(path, settings)
+    cov = cast(Array, fit.theta_cov)
 
     def with_cov(function: Callable[[QuasiDifferenced, Array], Array], own: Array | float = 0.0) -> tuple[Array, Array]:
         values, slope = value_and_jacobian(partial(function, problem), theta)

@@ -200,11 +200,6 @@ class QuasiDifferenced(Problem):
     def total(self, theta: Array) -> Array:
         return self._moments(theta, self._own(self.cell_by_variable))
 
-    def _by_residual(self, theta: Array, by_variable: Array) -> Array:
-        """From (..., variable, equation) to (..., equation)."""
-        loadings = self._loadings(theta)
-        return (by_variable * jnp.expand_dims(loadings, range(by_variable.ndim - 2))).sum(-2)
-
     def _instrument_by_instrument(self, left: Array, right: Array) -> Array:
         return self._instruments(left, self._instruments(right, self.cell_by_cell).T)
 
@@ -213,7 +208,8 @@ class QuasiDifferenced(Problem):
         return self._pooled_twice(self._instrument_by_instrument(zeros, zeros) * (spread @ spread.T))
 
     def _between_equations(self, left: Array, right: Array) -> Array:
-        return (self._loadings(left)[:, :, None] * self._by_residual(right, self.variable_by_variable)).sum(0)
+        """Products of the residuals that have these loadings."""
+        return (left[:, :, None] * _by_residual(right, self.variable_by_variable)).sum(0)
 
     @property
     def _scales(self) -> Array:
@@ -222,23 +218,23 @@ class QuasiDifferenced(Problem):
 
     def unadjusted(self, left: Array, right: Array, center: bool) -> Array:
         """What normal data would give (Isserlis 1918), with any variances and covariances across periods."""
-        spread = self._in_equation * self._scales[None, :]
-        first, second = (
-            self._instruments(one, self._by_residual(other, self.cell_by_variable))
-            for one, other in ((left, right), (right, left))
-        )
-        straight = self._instrument_by_instrument(left, right) * (
-            spread @ self._between_equations(left, right) @ spread.T
-        )
+        spread, loadings = self._in_equation * self._scales[None, :], self._loadings(right)
+        first = second = self._instruments(left, _by_residual(loadings, self.cell_by_variable))
+        between = self._between_equations(loadings, loadings)
+        if left is not right:
+            second = self._instruments(right, _by_residual(self._loadings(left), self.cell_by_variable))
+            between = self._between_equations(self._loadings(left), loadings)
+        straight = self._instrument_by_instrument(left, right) * (spread @ between @ spread.T)
         return self._pooled_twice(straight + (first @ spread.T) * (spread @ second.T))
 
     def unadjusted_times(self, left: Array, right: Array, center: bool, vector: Array) -> Array:
         # It is the moments at `left` of other cross-products, so a derivative in `left` is cheap.
         by_equation = self._in_equation.T * self._scales[:, None] * vector[self._columns][None, :]
+        loadings = self._loadings(right)
         with_cells = by_equation @ self._instruments(right, self.cell_by_cell)
         with_variables = jnp.tensordot(by_equation, self._instruments(right, self.cell_by_variable), 1)
-        straight = jnp.einsum("sc,vrs->cvr", with_cells, self._by_residual(right, self.variable_by_variable))
-        crossed = jnp.tensordot(self._by_residual(right, self.cell_by_variable), with_variables, 1)
+        straight = jnp.einsum("sc,vrs->cvr", with_cells, _by_residual(loadings, self.variable_by_variable))
+        crossed = jnp.tensordot(_by_residual(loadings, self.cell_by_variable), with_variables, 1)
         return self._moments(left, (self._own(straight) + self._own(crossed)) * self._scales[self._cell_rows][:, None])
 
     @property
@@ -291,6 +287,11 @@ class QuasiDifferenced(Problem):
     def mirror(self, theta: Array, number: Array) -> Array:
         beta = theta[: len(self.layout.regressors)]
         return self.theta_of(*starts.mirrored(self.layout, beta, self.psi(theta), number))
+
+
+def _by_residual(loadings: Array, by_variable: Array) -> Array:
+    """From (..., variable, equation) to (..., equation)."""
+    return (by_variable * jnp.expand_dims(loadings, range(by_variable.ndim - 2))).sum(-2)
 
 
 def _cell_by_variable(cells: Array, variables: Array) -> Array:

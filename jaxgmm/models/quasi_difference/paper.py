@@ -38,7 +38,11 @@ class PapersRatios(QuasiDifferenced):
 
     def _moving_average(self, left: Array, right: Array) -> Array:
         shape = self.differencing(left) @ self.differencing(right).T
-        return jnp.trace(self._between_equations(left, right)) / (self.counts @ diagonal(shape)) * shape
+        return (
+            jnp.trace(self._between_equations(self._loadings(left), self._loadings(right)))
+            / (self.counts @ diagonal(shape))
+            * shape
+        )
 
     def unadjusted(self, left: Array, right: Array, center: bool) -> Array:
         spread = self._in_equation
