@@ -178,14 +178,15 @@ class Paper:
 class Default(Paper):
     """`theta` has each ratio's arctangent. Every moment is a sum of products of two linear forms in an entity's data.
 
-    `later` adds the next period's residual as an instrument. `bound` adds that the effect has no variance.
+    `later` adds the next period's residual as an instrument, and the moment for the effect's variance. That is the
+    last of `theta`, unless it would be negative.
     """
 
     constant = np.pi / 4
 
-    def __init__(self, frame, lags=1, later=True, bound=False):
+    def __init__(self, frame, lags=1, later=True):
         super().__init__(frame, lags)
-        self.arguments, self.bound, past = (frame, lags), bound, self.z / self.w
+        self.arguments, self.later, past = (frame, lags), later, self.z / self.w
         self.ahead = [t for t, date in enumerate(self.dates) if later and date + 1 in self.periods]
         following = self.levels[:, np.searchsorted(self.periods, self.dates[self.ahead] + 1)]
         following = less_mean(np.where(self.present[self.ahead], following, np.nan), self.w)
@@ -200,12 +201,16 @@ class Default(Paper):
             pick.reshape(*block.shape[:-1], len(self.data)) for pick, block in zip(picks, blocks, strict=True)
         ]
         self.products = self.data * self.w @ self.data.T
-        self.equations = np.concatenate([self.equation, self.ahead, *[np.arange(len(self.dates))] * bound]).astype(int)
+        self.equations = np.concatenate([self.equation, self.ahead, *[np.arange(len(self.dates))] * later]).astype(int)
         count = len(self.equation) + len(self.ahead)
-        self.pool = block_diag(np.eye(count), *[np.ones(len(self.dates))] * bound)
+        self.pool = block_diag(np.eye(count), *[np.ones(len(self.dates))] * later)
 
     def scales(self, theta):
-        return np.cos(theta[self.count :]), np.sin(theta[self.count :])
+        angles = theta[self.count :][: len(self.dates)]
+        return np.cos(angles), np.sin(angles)
+
+    def variance(self, theta):
+        return theta[self.count + len(self.dates) :].sum() * np.eye(len(self.pool))[-1]
 
     def forms(self, theta):
         past, ends, following, net = self.picks
@@ -214,20 +219,21 @@ class Default(Paper):
         residuals = [
             np.einsum("tv,vtd->td", self.loadings(theta), ends)[np.append(self.equation, self.ahead).astype(int)]
         ]
-        if self.bound:
-            psi = np.cumprod(np.append(1, self.ratios(theta)))
-            pairs = psi[1:] * psi[:-1]
+        if self.later:
+            stretches = np.split(self.ratios(theta), np.flatnonzero(np.diff(self.dates) > 1) + 1)
+            pairs = [np.cumprod(each) ** 2 / each for each in stretches]
+            pairs = np.concatenate([each / np.sqrt(each @ each) for each in pairs])
             instruments.append(np.tensordot(residual, net[len(residual) :], 1))
-            residuals.append(np.tensordot(residual, net[: len(residual)], 1) * pairs[:, None] / np.sqrt(pairs @ pairs))
+            residuals.append(np.tensordot(residual, net[: len(residual)], 1) * pairs[:, None])
         return np.vstack(instruments), np.vstack(residuals)
 
     def total(self, theta):
         a, b = self.forms(theta)
-        return self.pool @ (a @ self.products * b).sum(1)
+        return self.pool @ (a @ self.products * b).sum(1) - self.variance(theta) * self.w.sum()
 
     def scores(self, theta):
         a, b = self.forms(theta)
-        return self.pool @ ((a @ self.data) * (b @ self.data)) * self.w
+        return (self.pool @ ((a @ self.data) * (b @ self.data)) - self.variance(theta)[:, None]) * self.w
 
     def modelled(self, left, right):
         """Isserlis's cov(ab, cd) = cov(a, c) cov(b, d) + cov(a, d) cov(b, c)."""
@@ -241,8 +247,12 @@ class Default(Paper):
         values = [self.total(at) @ np.linalg.solve(self.modelled(at, at), self.total(at)) for at in points]
         return np.imag(values) / 2e-30
 
+    def admissible_minimum(self, start):
+        theta = self.minimum(np.append(start, 0.1))
+        return theta if theta[-1] > 0 else self.minimum(theta[:-1])
+
     def fit(self, coefficients, ratios):
-        theta = self.minimum(np.append(coefficients, np.arctan(ratios)))
+        theta = self.admissible_minimum(np.append(coefficients, np.arctan(ratios)))
         covariance, jacobian = self.modelled(theta, theta), slope(self.total, theta, 1e-6)
         weighted = np.linalg.solve(covariance, self.decorrelated(theta, covariance))
         bread = np.linalg.solve(slope(self.gradient, theta, 1e-7), weighted.T)
@@ -251,11 +261,6 @@ class Default(Paper):
         weighted = np.linalg.solve(covariance, jacobian)
         self.bread = np.linalg.solve(jacobian.T @ weighted, weighted.T)
         return self
-
-    def variance_of_the_effect(self):
-        """Up to a positive factor: its moment, less what the other moments predict of that."""
-        both = Default(*self.arguments, bound=True)
-        return both.whitened(self.theta)[-1]
 
     def constant_psi(self):
         return Paper.constant_psi(Default(*self.arguments, later=False))

@@ -74,16 +74,15 @@ def test_default_meets_its_figures_on_the_papers_design():
 
 def test_small_heteroskedastic_samples_on_and_off_the_bound_of_the_variance():
     """Where the effect's variance would be negative, the estimate is the one that makes it zero."""
-    bounds = []
+    by_df = {}
     for replication in range(6):
         frame = Smooth(1_000, alpha=0.8, ratio=0.6, beta=0.3, heteroskedasticity=1).frame(0, replication)
         with warnings.catch_warnings(action="ignore", category=jg.JaxGMMWarning):
             results = MODEL.fit(frame)
-        free = Default(frame).fit(results.params, results.nuisance.estimate)
-        bounds.append(bool(free.variance_of_the_effect() < 0))
-        if bounds.count(bounds[-1]) == 1:
-            same_numbers(results, Default(frame, bound=bounds[-1]))
-    assert len(set(bounds)) == 2
+        by_df[results.j_stat.df] = results, frame
+    assert len(by_df) == 2
+    for results, frame in by_df.values():
+        same_numbers(results, Default(frame))
 
 
 @pytest.mark.slow
@@ -94,14 +93,13 @@ def test_no_start_of_scipys_finds_a_lower_minimum_on_the_municipalities():
     frame = frame.assign(id=frame.municipality, y=frame.spending * 100, x=frame.revenue * 100)
     frame["z"] = frame.groupby("id").grants.transform("first") * 100
     results, hand, random = MODEL.fit(frame), Default(frame), np.random.default_rng(0)
-    admissible = []
-    for _ in range(6):
-        hand.theta = hand.minimum(np.append(random.uniform(-0.5, 0.5, 3), random.uniform(0.3, 1.2, 7)))
-        admissible += [(hand.whitened(hand.theta) ** 2).sum()] * bool(hand.variance_of_the_effect() > 0)
+    starts = np.hstack([random.uniform(-0.5, 0.5, (6, 3)), random.uniform(0.3, 1.2, (6, 7))])
+    admissible = [(hand.whitened(hand.admissible_minimum(start)) ** 2).sum() for start in starts]
     close(min(admissible), results.objective * results.n_entities, 1e-6)
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Another minimum")
 def test_holes_an_absent_year_weights_row_order_and_units():
     frame = Design(units=8_000, periods=12).frame(1).sample(frac=0.9, random_state=0).query("year != 7")
     frame = frame.assign(w=np.random.default_rng(0).uniform(0.5, 2, 8_001)[frame.id])

@@ -70,7 +70,7 @@ class QuasiDifferenced(Problem):
         later = _demeaned(levels[:, later_periods], present[later_periods] & equations[later_rows], mass)
         cells = jnp.concatenate([past, jnp.swapaxes(later, 0, 1).reshape(-1, len(mass))])
         problem = cls.multiplied(sample, cells, variables, equations)
-        return problem.updated(start_values=jax.lax.stop_gradient(problem)._rough_starts())
+        return problem.updated(start_values=jax.lax.stop_gradient(problem).rough_starts())
 
     @classmethod
     def multiplied(cls, sample: Sample, cells: Array, variables: Array, equations: Array) -> Self:
@@ -262,21 +262,22 @@ class QuasiDifferenced(Problem):
         combinations = self.combinations(theta)
         return jnp.append(theta[: len(self.layout.regressors)], -combinations[:, 1:] / combinations[:, :1])
 
-    def _projected(self) -> Array:
+    def projected(self) -> Array:
         """As `_within_equations`, for what each equation's instruments predict of its variables."""
-        linear = self.linear_part()
-        spread = linear._in_equation
-        blocks = linear.cell_by_cell * (spread @ spread.T)
-        fitted = Weight.inverting(blocks, independent(blocks)).whiten(linear._own(linear.cell_by_variable))
-        return jnp.einsum("cr,cv,cw->rvw", spread, fitted, fitted).reshape(linear._within_equations.shape)
+        if self.layout.later:
+            return self.linear_part().projected()
+        spread = self._in_equation
+        blocks = self.cell_by_cell * (spread @ spread.T)
+        fitted = Weight.inverting(blocks, independent(blocks)).whiten(self._own(self.cell_by_variable))
+        return jnp.einsum("cr,cv,cw->rvw", spread, fitted, fitted).reshape(self._within_equations.shape)
 
     def starts(self) -> Array:
         assert self.start_values is not None
         return self.start_values
 
-    def _rough_starts(self) -> Array:
+    def rough_starts(self) -> Array:
         """Rough values of β, with a ψ that rises or falls. At a constant one, γ would not be identified."""
-        levels, differences = starts.coefficients(self.layout, self._level_by_level, self._projected())
+        levels, differences = starts.coefficients(self.layout, self._level_by_level, self.projected())
         psi = [starts.smooth_paths(len(periods), self.layout.factors) for periods in self.layout.path_periods()]
         return jax.vmap(self.theta_of)(jnp.stack([differences, levels, levels / 2]), psi)
 

@@ -56,9 +56,9 @@ class PapersRatios(QuasiDifferenced):
     def runaway(self, theta: Array) -> Array:
         return self._dwarfs_outcome(theta)
 
-    def _rough_starts(self) -> Array:
+    def rough_starts(self) -> Array:
         """Rough values of β with their best ψ, and a ψ with a peak, which no ratio can reach through infinity."""
-        projected = self._projected()
+        projected = self.projected()
         levels, differences = starts.coefficients(self.layout, self._level_by_level, projected)
         middle = (levels + differences) / 2 * ~np.array(self.layout.invariant)
         candidates = jnp.stack([levels, differences, middle, levels / 2])

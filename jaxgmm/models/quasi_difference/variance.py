@@ -3,7 +3,7 @@
 The other moments also hold, or nearly so, at false roots that make up for too large an α by a negative variance of f
 (Bun, Carree and Juodis 2017). With e_t = Σ a_j v_t−j, and v net of the equation's instruments, −Σ_j<k a_j a_k
 cov(v_t−j, v_t−k) is such a variance. One more moment makes it a share of the most that it could be, and that share is
-one more parameter, between zero and one. Away from those bounds, nothing else changes.
+one more parameter, between zero and one. Away from those bounds, the estimates are as without it.
 """
 
 from typing import Self
@@ -54,10 +54,13 @@ class BoundedVariance(QuasiDifferenced):
         return np.append(super()._columns, np.full(len(self._twins), super()._columns[-1] + 1))
 
     def _products(self, theta: Array) -> Array:
-        """(j, k, equation): −a_j a_k. An equation counts for less where ψ is small, and the whole has a fixed size."""
-        combinations = jnp.concatenate([paths.cofactors(paths.windows(path)) for path in self.psi(theta)]).T
-        products = -combinations[:, None] * combinations[None, :]
-        return products / jnp.linalg.norm(products * np.tri(len(products), k=-1)[:, :, None])
+        """(j, k, equation): −a_j a_k. An equation counts for less where ψ is small, and a stretch has a fixed size."""
+        stretches = []
+        for path in self.psi(theta):
+            combinations = paths.cofactors(paths.windows(path)).T
+            products = -combinations[:, None] * combinations[None, :]
+            stretches.append(products / jnp.linalg.norm(products * np.tri(len(products), k=-1)[:, :, None]))
+        return jnp.concatenate(stretches, 2)
 
     def _loadings(self, theta: Array) -> Array:
         products, residual = self._products(theta), self.residual_coefficients(theta)

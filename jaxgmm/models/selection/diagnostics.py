@@ -81,11 +81,10 @@ def findings(path: Path) -> Findings:
     problem = cast(Differences, path.problem)
     if (annual := problem.annual) is None:
         return Findings(problem.variance_terms)
-    found = Findings(problem.variance_terms, annual.fit, _form_moments(path))
+    found = problem.variance_terms, annual.fit, _form_moments(path)
     if problem.kernel is None or problem.bandwidths is None:
-        return found
+        return Findings(*found)
     used, kernels = used_pairs(problem), annual.kernels(annual.fit.theta, problem.kernel, problem.bandwidths)
     counts = jnp.stack([effective(kernel * pairs) for kernel, pairs in zip(kernels, used, strict=True)])
-    return found._replace(
-        weighting=Weighting(annual.ratios(annual.fit.theta), used, problem.bandwidths, counts, fewest_pairs(problem))
-    )
+    ratios = annual.ratios(annual.fit.theta)
+    return Findings(*found, Weighting(ratios, used, problem.bandwidths, counts, fewest_pairs(problem)))

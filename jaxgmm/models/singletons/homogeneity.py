@@ -59,7 +59,7 @@ class _Pooled(Within):
 class _PooledAndSingletons(_Pooled):
     def equations(self, part: Sample) -> list[Equation]:
         (pooled,) = super().equations(part)
-        return [pooled, pooled._replace(rows=is_singleton(part))]
+        return [pooled, Equation(pooled.y, pooled.x, pooled.z, rows=is_singleton(part))]
 
 
 def is_sparse(sample: Sample, tested: np.ndarray) -> bool:
