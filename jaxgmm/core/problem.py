@@ -34,6 +34,10 @@ class Problem(Node):
         """Starting values, one row for each search. CUE from several also needs `gram` and `unadjusted`."""
         raise NotImplementedError
 
+    def completed(self, start: Array) -> Array:
+        """A user's start, with nuisance parameters that suit it."""
+        return start
+
     def contributions(self, theta: Array, part: Sample) -> Array:
         """Unweighted moments, (moments, observations)."""
         raise NotImplementedError

@@ -139,5 +139,5 @@ def pose(
         problem = problem.updated(region=region)
     if starts:
         further = jnp.stack([_overlaid(own, "starts", start, labels) for start in starts])
-        problem = problem.updated(further_starts=further)
+        problem = problem.updated(further_starts=jax.vmap(problem.completed)(jax.lax.stop_gradient(further)))
     return problem

@@ -60,7 +60,11 @@ def check_counts(
             f"There is only one cluster or row: {count} {what}. Standard errors need many; use a finer "
             "grouping or more data. For aggregate moments, use jg.MinimumDistance."
         )
-    if count < moments and not isinstance(settings.weighting, Unadjusted):
+    if isinstance(settings.weighting, Unadjusted):
+        return
+    if count == moments > parameters and settings.method == "cue":
+        record.warn(f"With {count} {what} for as many moments, CUE's objective is flat. {_FEWER_MOMENTS}")
+    if count < moments:
         few = _too_few(count, what, moments)
         if settings.method == "one-step" or moments == parameters or allow_few_clusters:
             record.warn(f"{few}, and joint tests are unreliable. Use fewer moments or more clusters.")
@@ -151,7 +155,13 @@ def _remark_on_the_search(fitted: Fitted, on_a_bound: list[str]) -> pd.DataFrame
         )
     if inside is None or inside.searches is None or fitted.fit.status != Status.OK:
         return None
-    if len(table := View(fitted).with_rivals()) == 1:
+    view = View(fitted)
+    if fitted.bound.settings.method != "iterated" and (better := view.better_at_infinity()):
+        record.warn(
+            f"A search that was running away, at {better}, fits better than this estimate. Some coefficient is barely "
+            "identified, and the others may be at a false root. Drop that term, or add instruments."
+        )
+    if len(table := view.with_rivals()) == 1:
         return None
     values, errors = table.iloc[:, 1:], np.sqrt(np.diag(fitted.fit.cov))[fitted.labels.shown]
     far = (np.abs(values - values.iloc[0]) > 1.96 * errors).any(axis=1)

@@ -74,6 +74,13 @@ class Fitted(Prepared):
     # The model as it was when fitted, whatever has since happened to the values that it closes over.
     bound: Estimator
 
+    def doubt_restrictions(self, j_pvalue: float) -> bool:
+        """Whether the user's bounds or fixed values bind. If so they are the first suspect when J rejects."""
+        binding = self.fit.free is not None and not self.fit.free[self.labels.shown].all()
+        if binding:
+            self.record.doubt(j_pvalue, "J rejects the model under these bounds or fixed values. Free them first.")
+        return binding
+
     def require_success(self) -> None:
         if self.fit.status not in (Status.OK, Status.NO_VARIANCE):
             raise EstimationError("This fit did not converge, so nothing can be inferred from it. See results.notes.")

@@ -73,14 +73,20 @@ class View:
     def minima(self) -> pd.DataFrame:
         return self._table(self._minima())
 
+    def _unit(self, total: np.ndarray) -> float:
+        """What a moment that holds adds to the objective: on average, or towards these moments if that is more."""
+        inside = self.inside
+        noise, gap = inside.root @ inside.covariance @ inside.root.T, inside.root @ (total - inside.total)
+        return max(np.trace(noise) / self.fit.used.sum(), gap @ noise @ gap / max(gap @ gap, 1e-300))
+
+    def better_at_infinity(self) -> dict[str, float] | None:
+        """Where a search that was passed over for running away had reached, if it fitted clearly better."""
+        for values, total, objective, _ in zip(*self.inside.searches or (), strict=True):
+            if self.inside.objective - objective > _RIVAL * self._unit(total):
+                return dict(zip(self.labels.shown_params, values[self.labels.shown].round(3).tolist(), strict=True))
+        return None
+
     def with_rivals(self) -> pd.DataFrame:
         """The estimate, and the minima that fit about as well."""
-        inside, (best, *others) = self.inside, self._minima()
-        noise = inside.root @ inside.covariance @ inside.root.T
-
-        def unit(total: np.ndarray) -> float:
-            """What a moment that holds adds to the objective: on average, or where the two differ if that is more."""
-            gap = inside.root @ (total - inside.total)
-            return max(np.trace(noise) / self.fit.used.sum(), gap @ noise @ gap / max(gap @ gap, 1e-300))
-
-        return self._table([best, *(each for each in others if each[2] - best[2] < _RIVAL * unit(each[1]))])
+        best, *others = self._minima()
+        return self._table([best, *(each for each in others if each[2] - best[2] < _RIVAL * self._unit(each[1]))])

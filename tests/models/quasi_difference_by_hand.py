@@ -262,5 +262,19 @@ class Default(Paper):
         self.bread = np.linalg.solve(jacobian.T @ weighted, weighted.T)
         return self
 
+    def weak_statistics(self, alpha):
+        """S and the robust score statistic, at this first coefficient with the rest estimated."""
+        theta = self.minimum(
+            np.append(self.theta[1 : self.count + len(self.dates)], 0.1), full=lambda own: np.append(alpha, own)
+        )
+        if theta[-1] < 0:
+            theta = self.minimum(theta[1:-1], full=lambda own: np.append(alpha, own))
+        covariance, robust = self.modelled(theta, theta), self.robust(theta)
+        jacobian, root = self.decorrelated(theta, covariance), np.linalg.inv(np.linalg.cholesky(robust))
+        weighted = np.linalg.solve(covariance, jacobian)
+        row = np.linalg.solve(jacobian.T @ weighted, weighted.T)[0]
+        s = np.linalg.lstsq(root @ jacobian[:, 1:], root @ self.total(theta))[1][0]
+        return s, (row @ self.total(theta)) ** 2 / (row @ robust @ row)
+
     def constant_psi(self):
         return Paper.constant_psi(Default(*self.arguments, later=False))

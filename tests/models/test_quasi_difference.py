@@ -87,6 +87,15 @@ def test_small_heteroskedastic_samples_on_and_off_the_bound_of_the_variance():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxgmm.JaxGMMWarning")
+def test_the_weak_identification_tests_are_robust_too():
+    frame = Smooth(1_000, alpha=0.8, ratio=0.6, beta=0.3, heteroskedasticity=1).frame()
+    results = MODEL.fit(frame)
+    hand = Default(frame).fit(results.params, results.nuisance.estimate)
+    close([results.weak_test({"lag(y)": 0.79}, test).stat for test in "SK"], hand.weak_statistics(0.79), 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxgmm.JaxGMMWarning")
 def test_no_start_of_scipys_finds_a_lower_minimum_on_the_municipalities():
     results, frame = municipalities.main(), municipalities.load()
     assert any("J rejects" in note for note in results.notes)

@@ -102,7 +102,7 @@ def test_the_automatic_bandwidth_widens_as_the_selection_effect_fades():
         frames = Design(2_000, selection_effect=effect).frame()
         results = quietly(model, *frames)
         widths.append(results.pairs.bandwidth)
-    assert (widths[0] > widths[1]).all()
+    assert (widths[0] > 0.07).all() and (widths[1] < 0.06).all()
     factor = widths[1][1] / corrected(*frames, ["Intercept", "L", "K"], {"sales": ["L", "K"]}).pairs[0][0]
     close(
         results.params, corrected(*frames, ["Intercept", "L", "K"], {"sales": ["L", "K"]}, widen=factor).params, 0, 1e-6
@@ -115,7 +115,7 @@ def test_outside_instruments_undo_an_error_of_measurement(error):
     """Each frame's L is measured with noise, and has a second measure as its instrument."""
     frames = Design(20_000, error=error, shared_effect=error == "multiplicative").frame()
     selected, annual = frames
-    noise = np.random.default_rng(0).normal(0, 0.4, (2, len(selected)))
+    noise = np.random.default_rng(0).normal(0, 0.7, (2, len(selected)))
     selected = selected.assign(L=selected.L + noise[0], again=selected.L + noise[1])
     plain = quietly(jg.SelectionCorrected(*ARGUMENTS, error=error), selected, annual)
     model = jg.SelectionCorrected(*ARGUMENTS, error=error, instruments=["again", "K"])

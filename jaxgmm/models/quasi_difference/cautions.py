@@ -22,9 +22,9 @@ PAPER = (
 )
 
 
-def of_tests(record: Record, layout: Layout, tests: dict[str, HypothesisTest]) -> None:
+def of_constancy(record: Record, layout: Layout, test: HypothesisTest) -> None:
     invariant = [name for name, fixed in zip(layout.regressors, layout.invariant, strict=True) if fixed]
-    constant = not tests["constant_psi"].pval < _LEVEL
+    constant = not test.pval < _LEVEL
     what = "psi" if layout.factors == 1 else "factor"
     if constant and invariant:
         record.warn(
@@ -36,6 +36,9 @@ def of_tests(record: Record, layout: Layout, tests: dict[str, HypothesisTest]) -
             "A constant psi is not rejected at 5%. If it is constant, estimating its path only adds noise and a false "
             "root near one. Use jg.DynamicPanel."
         )
+
+
+def of_tests(record: Record, layout: Layout, tests: dict[str, HypothesisTest]) -> None:
     deeper = f"start the outcome's jg.Lags at {layout.distance + 1}"
     record.doubt(
         tests["serial_correlation"].pval,
@@ -45,7 +48,8 @@ def of_tests(record: Record, layout: Layout, tests: dict[str, HypothesisTest]) -
     record.doubt(
         tests["hansen"].pval,
         "Hansen's J rejects the model, so do not rely on these estimates. Try another factor "
-        f"(results.factor_selection()) or another lag of the outcome, or {deeper}.",
+        f"(results.factor_selection()) or another lag of the outcome, or {deeper}. Exit that depends on the outcome "
+        "does this too.",
     )
 
 

@@ -114,7 +114,9 @@ class QuasiDifference(PanelModel[Diagnostics]):
             record.notes.append("Periods with no data break the path of psi; each stretch is scaled separately.")
         tests = _tests(common, layout, found, blank)
         if common.converged:
-            cautions.of_tests(record, layout, tests)
+            cautions.of_constancy(record, layout, tests["constant_psi"])
+            if not fitted.doubt_restrictions(tests["hansen"].pval):
+                cautions.of_tests(record, layout, tests)
             cautions.of_estimates(record, layout, common.params, psi["estimate"])
         if self.procedure == "paper":
             record.notes.append(cautions.PAPER)

@@ -276,10 +276,29 @@ class QuasiDifferenced(Problem):
         return self.start_values
 
     def rough_starts(self) -> Array:
-        """Rough values of β, with a ψ that rises or falls. At a constant one, γ would not be identified."""
+        """Rough values of β, with a ψ that rises, falls or is their residual's own. A constant one would lose γ."""
         levels, differences = starts.coefficients(self.layout, self._level_by_level, self.projected())
-        psi = [starts.smooth_paths(len(periods), self.layout.factors) for periods in self.layout.path_periods()]
-        return jax.vmap(self.theta_of)(jnp.stack([differences, levels, levels / 2]), psi)
+        guesses = jnp.stack([differences, levels / 2, levels / 2, differences][: 2 + self.layout.factors])
+        psi = [
+            jnp.concatenate([starts.smooth_paths(*own.shape[1:]), own])
+            for own in jax.vmap(self._principal_paths)(guesses[2:])
+        ]
+        return jax.vmap(self.theta_of)(guesses, psi)
+
+    def _principal_paths(self, beta: Array) -> list[Array]:
+        """In each stretch, the leading principal components of v."""
+        factors, residual, found = self.layout.factors, self.residual_coefficients(beta), []
+        products = self.variable_by_variable.reshape((factors + 1, len(residual), len(self.counts)) * 2)
+        products = jnp.einsum("v,avrbws,w->arbs", residual, products, residual)
+        for run in self.layout.stretches():
+            lags, rows = np.append(np.arange(factors, 0, -1), 0 * run), np.append([run[0]] * factors, run)
+            covariance = products[lags, rows][:, lags, rows] * jnp.outer(*[self._scales[rows]] * 2)
+            found.append(jnp.linalg.eigh(covariance)[1][:, -factors:])
+        return found
+
+    def completed(self, start: Array) -> Array:
+        beta = start[: len(self.layout.regressors)]
+        return self.theta_of(beta, self._principal_paths(beta))
 
     @property
     def mirrors(self) -> int:

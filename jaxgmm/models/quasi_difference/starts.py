@@ -28,9 +28,9 @@ def coefficients(layout: Layout, products: Array, projected: Array) -> Array:
 
 
 def smooth_paths(periods: int, factors: int) -> Array:
-    """(start, period, factor): two that rise and one that falls, beside polynomials for any other factors."""
+    """(start, period, factor): one that rises and one that falls, beside polynomials for any other factors."""
     times = np.linspace(-1, 1, periods)[:, None]
-    return jnp.array([np.hstack([times ** np.arange(factors - 1), np.exp(rate * times)]) for rate in (1.5, 1.5, -1.5)])
+    return jnp.array([np.hstack([times ** np.arange(factors - 1), np.exp(rate * times)]) for rate in (1.5, -1.5)])
 
 
 def mirrored(layout: Layout, beta: Array, psi: list[Array], number: Array) -> tuple[Array, list[Array]]:

@@ -206,7 +206,7 @@ def _paired(lags: tuple[int, ...], outcomes: Masks) -> Masks:
 
 
 def _count_pairs(model: Options, sample: Sample, record: Record, outcomes: int) -> None:
-    unknown = zeros = 0
+    early = unknown = zeros = 0
     control = model.has_control
     for lag in model.lags:
         both = np.logical_or.reduce([pairs(sample[seen(f"outcome {number}")], lag) for number in range(outcomes)]).any(
@@ -223,7 +223,10 @@ def _count_pairs(model: Options, sample: Sample, record: Record, outcomes: int) 
                 f"{lag} from "
                 f"lags=, and check that {model.time!r} means the same in both frames."
             )
-        unknown, zeros = unknown + (both & ~known).sum(), zeros + (both & known & ~defined).sum()
+        early += both[: model.selection_lag].sum()
+        unknown, zeros = unknown + (both & ~known)[model.selection_lag :].sum(), zeros + (both & known & ~defined).sum()
+    if early and model.corrected:
+        record.notes.append(f"Dropped {early:,} pairs of periods whose lagged annual error is from before the data.")
     if unknown and model.corrected:
         record.warn(
             f"Dropped {unknown:,} pairs of periods that are missing from the annual data. Add those rows to use them."

@@ -17,16 +17,19 @@ def form_name(model: Options) -> tuple[str, str]:
     return "multiplicative", "Multiplicative against additive" + " or curved" * (model.correction == "control")
 
 
-def of_tests(record: Record, model: Options, j: HypothesisTest, tests: dict[str, HypothesisTest]) -> None:
+def of_first_stage(record: Record, model: Options, j: HypothesisTest) -> None:
+    record.doubt(
+        j.pval,
+        f"J rejects the annual model {model.selection!r}, whose errors the correction rests on. Add terms such as "
+        f"C({model.time}), or give selection_instruments=.",
+    )
+
+
+def of_second_stage(record: Record, model: Options, j: HypothesisTest, form: HypothesisTest) -> None:
     record.doubt(
         j.pval,
         "Hansen's J rejects the model: differences over different lags disagree. A regressor may be endogenous, or act "
         "with a delay. Add its lag, or give instruments=.",
-    )
-    record.doubt(
-        tests["first_stage"].pval,
-        f"J rejects the annual model {model.selection!r}, whose errors the correction rests on. Add terms such as "
-        f"C({model.time}), or give selection_instruments=.",
     )
     if model.error == "additive":
         finding = "The additive error is rejected: the outcome scales with the firm's annual effect or error"
@@ -36,7 +39,7 @@ def of_tests(record: Record, model: Options, j: HypothesisTest, tests: dict[str,
     else:
         finding, remedy = "The multiplicative error is rejected", "Try error='additive'"
     record.doubt(
-        tests[form_name(model)[0]].pval,
+        form.pval,
         f"{finding}, so these slopes are biased. {remedy}. If every form is rejected, no correction here applies.",
     )
 

@@ -130,7 +130,11 @@ class SelectionCorrected(Options[Findings]):
         names = (coefficients if self.correction == "control" else layout.coefficients).names
         title = "Exponential regression, " + "not " * (not self.corrected) + "corrected for selection"
         outcomes = ", ".join(equation.outcome for equation in coefficients.equations)
-        kernel = f"{self.kernel}{', bias corrected' * bool(self.bias_correction)}" if self.corrected else None
+        kernel = (
+            f"{self.kernel}{', locally linear' * self.has_control}{', bias corrected' * bool(self.bias_correction)}"
+            if self.corrected
+            else None
+        )
         facts = (
             ("Error", self.error),
             ("Kernel", kernel) if self.correction == "kernel" else ("Correction", "control function"),
@@ -191,7 +195,9 @@ class SelectionCorrected(Options[Findings]):
             form = HypothesisTest.wald(name, f"the error is {self.error}", *found.form)
             tests = {key: form, "first_stage": replace(annual.j_stat, name="Hansen J of the annual model")}
             fields |= {"tests": tests, "first_stage": annual, "baseline": self._baseline(fitted)}
-            cautions.of_tests(fitted.record, self, common.j_stat, tests)
+            cautions.of_first_stage(fitted.record, self, annual.j_stat)
+            if common.converged and not fitted.doubt_restrictions(common.j_stat.pval):
+                cautions.of_second_stage(fitted.record, self, common.j_stat, form)
         if (weighting := found.weighting) is not None:
             tau = {lag: tau[used] for lag, tau, used in zip(self.lags, weighting.tau, weighting.used, strict=True)}
             counts = [len(each) for each in tau.values()]

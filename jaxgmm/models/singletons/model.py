@@ -122,7 +122,7 @@ class SingletonFE(FixedEffects[_Found]):
             name, test = "the score test", homogeneity.score_test(sample, tested)
             common.notes.append(
                 "Some coefficients rest on few singletons, so homogeneity has a score test. The paper's F test would "
-                "reject too often."
+                "reject too often. This one is conservative, so passing it is weak evidence."
             )
         if rejecting := [name for name, each in (("J", common.j_stat), (name, test)) if each.pval < 0.05]:
             common.notes.append(
