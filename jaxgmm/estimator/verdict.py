@@ -12,8 +12,8 @@ from ..data.reader import Record
 from ..errors import DataError, EstimationError, SpecificationError, listing
 from ..inference.fitted import Fitted, Labels
 from ..inference.hypothesis import HypothesisTest
-from ..inference.inside import View
 from ..report.results import Common, Origin, coefficient_table
+from .remarks import pinned_names, remark_on_the_search
 
 SMOOTH_IT = (
     "Autodiff cannot see the jump where a parameter crosses a threshold. Smooth the indicator, for instance with "
@@ -136,43 +136,6 @@ def _judge(fit: Fit, labels: Labels, record: Record) -> None:
         )
 
 
-def _pinned(fitted: Fitted) -> dict[str, list[str]]:
-    labels, free = fitted.labels, fitted.fit.free
-    places = [] if free is None else [place for place in labels.shown if not free[place]]
-    return {
-        "Fixed": [labels.params[place] for place in places if place in labels.fixed],
-        "On a bound": [labels.params[place] for place in places if place not in labels.fixed],
-    }
-
-
-def _remark_on_the_search(fitted: Fitted, on_a_bound: list[str]) -> pd.DataFrame | None:
-    """It returns the estimate and its rivals, if it has any."""
-    record, inside = fitted.record, fitted.fit.inside
-    if on_a_bound:
-        record.notes.append(
-            f"A bound binds on {listing(on_a_bound, 8)}, where an estimate is not normal, so there is no standard "
-            "error or interval. The other standard errors and J take it as fixed there. Use results.confidence_set()."
-        )
-    if inside is None or inside.searches is None or fitted.fit.status != Status.OK:
-        return None
-    view = View(fitted)
-    if fitted.bound.settings.method != "iterated" and (better := view.better_at_infinity()):
-        record.warn(
-            f"A search that was running away, at {better}, fits better than this estimate. Some coefficient is barely "
-            "identified, and the others may be at a false root. Drop that term, or add instruments."
-        )
-    if len(table := view.with_rivals()) == 1:
-        return None
-    values, errors = table.iloc[:, 1:], np.sqrt(np.diag(fitted.fit.cov))[fitted.labels.shown]
-    far = (np.abs(values - values.iloc[0]) > 1.96 * errors).any(axis=1)
-    # A model's own starts are meant to find its other minima, and those inside the intervals do little harm.
-    (record.warn if far.any() or getattr(fitted.bound, "starts", None) else record.notes.append)(
-        f"Another minimum fits about as well, at {values.iloc[max(far.argmax(), 1)].round(6).to_dict()}. The standard "
-        "errors do not show this: report both, or rule one out with bounds= or further moments. See results.minima."
-    )
-    return table
-
-
 def _likelihood_tests(fit: Fit) -> dict[str, HypothesisTest]:
     tilting = None if fit.inside is None else fit.inside.tilting
     stats = (0.0, 0.0) if tilting is None else (tilting.likelihood_ratio, tilting.lagrange_multiplier)
@@ -217,13 +180,13 @@ def describe(fitted: Fitted, origin: Origin) -> Common:
             "J's degrees of freedom leave them out."
         )
     unused = list(moments[fit.distinct & ~fit.used])
-    estimated, pinned = len(labels.theta) - len(labels.fixed), _pinned(fitted)
+    estimated, pinned = len(labels.theta) - len(labels.fixed), pinned_names(fitted)
     if unused and len(moments) > estimated and np.isfinite(fit.j):
         record.warn(
             f"The covariance of the moments is singular, so the efficient weight and J leave out {listing(unused, 8)}. "
             "Use fewer instruments or moments."
         )
-    rivals = _remark_on_the_search(fitted, pinned["On a bound"])
+    rivals = remark_on_the_search(fitted, pinned["On a bound"])
     if fit.held is not None and fit.held.any() and fit.status == Status.OK:
         record.notes.append(
             f"{fit.held.sum()} moment(s) rest on one row or cluster that a dummy fits, and are held exactly. The "

@@ -53,6 +53,12 @@ def test_released_results_still_go_back_to_their_data(name):
     close((released(name).influence() ** 2).sum().sum(), SHOWN[name]["influence_squares"])
 
 
+@pytest.mark.slow
+def test_a_released_selection_fit_is_the_additive_one_when_it_is_made_again():
+    old = released("SelectionCorrected")
+    close(old.minima.iloc[0, 1:], old.params, 1e-6)
+
+
 def test_stored_results_predict_and_refit_from_the_columns_that_they_used():
     frame = counts().assign(k=lambda d: np.array(list("abc"))[d.g % 3], secret="unused").set_index("g")
     results = jg.IV("y ~ C(k) + scale(z1) + [x ~ z2 + I(z2**2)]", covariance=jg.Cluster("g")).fit(frame, "w")

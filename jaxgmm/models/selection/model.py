@@ -52,7 +52,7 @@ class SelectionCorrected(Options[Findings]):
     reference: The season that the others are differences from. By default it is the last.
     shared: The terms that have one coefficient for all seasons, or True for all.
     error: "additive", the paper's, needs a firm effect that is unrelated to selection. "multiplicative" allows any, and
-        identifies no constant. None is additive, unless the correction is the control.
+        identifies no constant. It is the default under the control.
     correction: "kernel" weights the pairs of periods. "control" uses all, with the log annual error as a regressor.
     selection_instruments: Those of the annual model, as `ExponentialPanel` takes them.
     """

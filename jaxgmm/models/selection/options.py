@@ -18,6 +18,10 @@ from ..exponential_panel import ExponentialPanel
 from .kernels import KERNELS
 
 
+class _Unsaid(str):
+    """A default that gives way to what another option needs."""
+
+
 class Options(Model[Found]):
     panel = True
     shaped_by = ("formula", "selection", "season", "reference", "shared", "error", "_outside", "selection_instruments")
@@ -37,7 +41,7 @@ class Options(Model[Found]):
     reference: Any = None
     shared: Sequence[str] | bool = ()
     time_step: Step = None
-    error: str = None  # type: ignore[assignment]
+    error: str = _Unsaid("additive")
     correction: str = "kernel"
     selection_instruments: Any = None
 
@@ -82,7 +86,7 @@ class Options(Model[Found]):
     def _check_correction(self) -> None:
         require_choice("correction", self.correction, ("kernel", "control"))
         control = self.correction == "control"
-        if self.error is None:
+        if isinstance(self.error, _Unsaid):
             object.__setattr__(self, "error", "multiplicative" if control else "additive")
         require_choice("error", self.error, ("additive", "multiplicative"))
         if control and self.error == "additive":

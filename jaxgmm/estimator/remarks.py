@@ -1,0 +1,46 @@
+"""What the search showed beyond the estimate: bounds that bind, and other minima."""
+
+import numpy as np
+import pandas as pd
+
+from ..core.path import Status
+from ..errors import listing
+from ..inference.fitted import Fitted
+from ..inference.inside import View
+
+
+def pinned_names(fitted: Fitted) -> dict[str, list[str]]:
+    labels, free = fitted.labels, fitted.fit.free
+    places = [] if free is None else [place for place in labels.shown if not free[place]]
+    return {
+        "Fixed": [labels.params[place] for place in places if place in labels.fixed],
+        "On a bound": [labels.params[place] for place in places if place not in labels.fixed],
+    }
+
+
+def remark_on_the_search(fitted: Fitted, on_a_bound: list[str]) -> pd.DataFrame | None:
+    """It returns the estimate and its rivals, if it has any."""
+    record, inside = fitted.record, fitted.fit.inside
+    if on_a_bound:
+        record.notes.append(
+            f"A bound binds on {listing(on_a_bound, 8)}, where an estimate is not normal, so there is no standard "
+            "error or interval. The other standard errors and J take it as fixed there. Use results.confidence_set()."
+        )
+    if inside is None or inside.searches is None or fitted.fit.status != Status.OK:
+        return None
+    view = View(fitted)
+    if fitted.bound.settings.method != "iterated" and (better := view.better_at_infinity()):
+        record.warn(
+            f"A search that was running away, at {better}, fits better than this estimate. Some coefficient is barely "
+            "identified, and the others may be at a false root. Drop that term, or add instruments."
+        )
+    if len(table := view.with_rivals()) == 1:
+        return None
+    values, errors = table.iloc[:, 1:], np.sqrt(np.diag(fitted.fit.cov))[fitted.labels.shown]
+    far = (np.abs(values - values.iloc[0]) > 1.96 * errors).any(axis=1)
+    # A model's own starts are meant to find its other minima, and those inside the intervals do little harm.
+    (record.warn if far.any() or getattr(fitted.bound, "starts", None) else record.notes.append)(
+        f"Another minimum fits about as well, at {values.iloc[max(far.argmax(), 1)].round(6).to_dict()}. The standard "
+        "errors do not show this: report both, or rule one out with bounds= or further moments. See results.minima."
+    )
+    return table
