@@ -39,9 +39,10 @@ def of_constancy(record: Record, layout: Layout, test: HypothesisTest) -> None:
 
 
 def of_tests(record: Record, layout: Layout, tests: dict[str, HypothesisTest]) -> None:
+    """Serial correlation does no harm unless the outcome is an instrument, and then there are later residuals too."""
     deeper = f"start the outcome's jg.Lags at {layout.distance + 1}"
     record.doubt(
-        tests["serial_correlation"].pval,
+        tests["serial_correlation"].pval if layout.later else 1.0,
         "The errors are serially correlated, so the lagged instruments are invalid and the estimates biased. Add a lag "
         f"of the outcome or a factor, or {deeper}.",
     )

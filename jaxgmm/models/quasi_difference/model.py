@@ -60,10 +60,11 @@ class QuasiDifference(PanelModel[Diagnostics]):
     def settings(self) -> engine.Settings:
         settings, paper = super().settings, self.procedure == "paper"
         se = self.se or ("windmeijer" if self.method == "cue" else "sandwich" if paper else settings.se)
-        modelled = self.covariance is None and self.method == "cue" and not paper
-        return replace(
-            settings, covariance=self.covariance or (Unadjusted() if paper else Robust()), se=se, modelled=modelled
-        )
+        own_weight = self.covariance is None and self.method == "cue"
+        # The efficient formula takes the weight for the truth.
+        homoskedastic = paper or (own_weight and se == "efficient")
+        covariance = self.covariance or (Unadjusted() if homoskedastic else Robust())
+        return replace(settings, covariance=covariance, se=se, modelled=own_weight and not homoskedastic)
 
     def read_grid(self, grid: Grid) -> Sample:
         return arrange(grid, self.sides, self.instruments, self.factors, self.time)

@@ -292,7 +292,7 @@ class QuasiDifferenced(Problem):
         products = jnp.einsum("v,avrbws,w->arbs", residual, products, residual)
         for run in self.layout.stretches():
             lags, rows = np.append(np.arange(factors, 0, -1), 0 * run), np.append([run[0]] * factors, run)
-            covariance = products[lags, rows][:, lags, rows] * jnp.outer(*[self._scales[rows]] * 2)
+            covariance = products[lags, rows][:, lags, rows] * jnp.outer(self._scales[rows], self._scales[rows])
             found.append(jnp.linalg.eigh(covariance)[1][:, -factors:])
         return found
 
