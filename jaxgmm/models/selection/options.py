@@ -21,6 +21,9 @@ from .kernels import KERNELS
 class _Unsaid(str):
     """A default that gives way to what another option needs."""
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (str(self),)
+
 
 class Options(Model[Found]):
     panel = True
