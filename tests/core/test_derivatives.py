@@ -109,7 +109,8 @@ def test_built_in_models(name):
 
     compiled = jax.jit(function)
     expected, size = central(compiled, STEP), np.abs(compiled(0.0))
-    mixture = random.normal(size=len(size)) / size
+    # With these signs the terms cannot cancel down to the noise of the differences.
+    mixture = np.abs(random.normal(size=len(size))) * np.sign(expected) / size
     close(jax.jit(jax.grad(lambda move: mixture @ function(move)))(0.0), mixture @ expected, 1e-5)
 
 

@@ -112,9 +112,11 @@ def test_a_selected_row_with_its_own_dummy(seed, unit):
     selected, annual = jg.designs.AnnualSelection(600, 3).frame(seed)
     twice = selected.groupby("id").year.transform(lambda years: list(years) == [1, 2])
     selected["one"] = 1.0 * (selected.index == selected.index[twice][1])
+    # A fall by more than the mean has no finite coefficient.
+    selected["sales"] = selected.sales.mask(selected.one == 1, selected.sales.shift() + 0.5)
     models = both(jg.SelectionCorrected, "sales ~ L{}", "annual ~ L + K", "id", "year", bandwidth=0.5)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* is negative in")
+        warnings.filterwarnings("ignore", ".* is negative in|The fitted mean|.*(rejects|is rejected)")
         results, rescaled = (models[0].fit(selected.assign(sales=selected.sales * by), annual) for by in (1, unit))
         expected = models[1].fit(selected[selected.one == 0], annual)
     same_inference(rescaled, results, ["L"], 1e-5)
