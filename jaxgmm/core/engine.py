@@ -117,7 +117,7 @@ def _jackknife_covariance(build: Build, sample: Sample, settings: Settings) -> t
     return derivatives.sum(outer), path
 
 
-def theta_variance(path: Path, settings: Settings) -> Array:
+def _theta_variance(path: Path, settings: Settings) -> Array:
     """The variance of `theta` by a formula. The sandwich stands in for the jackknife, which has none."""
     method = METHODS[settings.method]
     if not (method.efficient and path.overidentified) or settings.se in ("sandwich", "misspecification"):
@@ -156,7 +156,7 @@ def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Path]:
     problem, last = path.problem, path.last
     method = method_for(problem, settings.method, settings.modelled)
     values, slope = value_and_jacobian(problem.report, last.theta)
-    theta_cov = theta_variance(path, settings)
+    theta_cov = _theta_variance(path, settings)
     if settings.se != "misspecification":
         cov = slope @ theta_cov @ slope.T
 

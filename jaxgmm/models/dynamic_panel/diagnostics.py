@@ -32,7 +32,7 @@ class Diagnostics(NamedTuple):
     without: Array
 
 
-def diagnostics(path: Path, settings: engine.Settings) -> Diagnostics:
+def diagnostics(fit: engine.Fit, path: Path, settings: engine.Settings) -> Diagnostics:
     problem, last = cast(DynamicMoments, path.problem), path.last
     subsets = np.array(list(_subsets(problem.sample.layout, problem.periods).values()), bool).reshape(
         -1, len(last.total)
@@ -45,10 +45,12 @@ def diagnostics(path: Path, settings: engine.Settings) -> Diagnostics:
 
     j = jnp.full(len(subsets), jnp.nan)
     j = j.at[testable].set(jax.lax.map(without, subsets[testable])) if len(testable) else j
-    return Diagnostics(_serial_correlation(problem, path, settings), sargan(path), j)
+    return Diagnostics(_serial_correlation(problem, fit, path, settings), sargan(path), j)
 
 
-def _serial_correlation(problem: DynamicMoments, path: Path, settings: engine.Settings) -> tuple[Array, Array]:
+def _serial_correlation(
+    problem: DynamicMoments, fit: engine.Fit, path: Path, settings: engine.Settings
+) -> tuple[Array, Array]:
     """Arellano and Bond's (1991) covariance of differenced residuals at each order, and its variance."""
     theta, homoskedastic = path.last.theta, isinstance(settings.covariance, Unadjusted)
     differences = error_loadings(problem.periods, problem.periods, orthogonal=False)
@@ -71,7 +73,7 @@ def _serial_correlation(problem: DynamicMoments, path: Path, settings: engine.Se
 
     covariances, own, with_moments, slope = problem.sample.sum(sums)
     scale = problem.error_variance(theta, theta) if homoskedastic else 1.0
-    through_estimate = slope @ engine.theta_variance(path, settings) + 2 * scale * with_moments @ path.last.bread.T
+    through_estimate = slope @ cast(Array, fit.theta_cov) + 2 * scale * with_moments @ path.last.bread.T
     return covariances, scale * own + (through_estimate * slope).sum(1)
 
 

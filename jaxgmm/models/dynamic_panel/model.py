@@ -156,7 +156,7 @@ class DynamicPanel(PanelModel[Diagnostics]):
         )
 
     def diagnose(self, fit: engine.Fit, path: Path) -> Diagnostics:
-        return diagnostics(path, self.settings)
+        return diagnostics(fit, path, self.settings)
 
     def report(self, common: Common, fitted: Fitted, found: Diagnostics) -> DynamicPanelResults:
         j, sample = common.j_stat, fitted.sample
