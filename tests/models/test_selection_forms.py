@@ -122,6 +122,7 @@ def test_outside_instruments_undo_an_error_of_measurement(error):
     results = quietly(model, selected, annual)
     assert 0.6 - plain.params["L"] > 4 * plain.std_errors["L"] and "again, lag 1" in results.moment_names
     near(results, {"L": 0.6, "K": 0.3})
+    assert results.j_stat.pval > 0.001 and results.std_errors["L"] < 0.15
 
 
 @pytest.mark.slow
