@@ -253,6 +253,8 @@ class Default(Paper):
 
     def fit(self, coefficients, ratios):
         theta = self.admissible_minimum(np.append(coefficients, np.arctan(ratios)))
+        # SciPy stops when the objective no longer falls, which can be 1e-7 from the minimum.
+        theta -= np.linalg.solve(slope(self.gradient, theta, 1e-7), self.gradient(theta))
         covariance, jacobian = self.modelled(theta, theta), slope(self.total, theta, 1e-6)
         weighted = np.linalg.solve(covariance, self.decorrelated(theta, covariance))
         bread = np.linalg.solve(slope(self.gradient, theta, 1e-7), weighted.T)
