@@ -1,6 +1,6 @@
 """Differentiable Generalized Method of Moments on JAX."""
 
-from . import released
+from . import random, released
 from .core.covariance import HAC, Cluster, Robust, Unadjusted
 from .core.path import Status
 from .core.solver import GaussNewton
@@ -29,6 +29,7 @@ from .models.selection.model import SelectionCorrected
 from .models.singletons.model import SingletonFE
 from .report.compare import compare
 from .report.results import Results
+from .runtime.disk_cache import cache_programs
 from .simulation import designs
 from .simulation.checkpoint import load_study
 from .simulation.monte_carlo import monte_carlo
@@ -72,8 +73,10 @@ __all__ = [
     "Studies",
     "Study",
     "Unadjusted",
+    "cache_programs",
     "compare",
     "designs",
     "load_study",
     "monte_carlo",
+    "random",
 ]

@@ -2,22 +2,12 @@
 
 import argparse
 import importlib
-import os
 from collections.abc import Sequence
-from pathlib import Path
 
-import jax
-
-from .errors import JaxGMMError
+from .errors import JaxGMMError, warn
+from .runtime.disk_cache import cache_programs
 
 PAPERS = ("singletons", "quasi-difference", "selection")
-
-
-def _keep_compiled_programs() -> None:
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-        root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        jax.config.update("jax_compilation_cache_dir", str(root / "jaxgmm"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -30,7 +20,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     replicate.add_argument("--no-cache", action="store_true", help="do not keep compiled programs on disk")
     options = parser.parse_args(arguments)
     if not options.no_cache:
-        _keep_compiled_programs()
+        try:
+            cache_programs()
+        except JaxGMMError as error:
+            warn(f"There is no disk cache. {error}")
     paper = importlib.import_module(f".replicate.{options.name.replace('-', '_')}", __package__)
     try:
         print(paper.report(paper.REPS if options.reps is None else options.reps, options.seed))

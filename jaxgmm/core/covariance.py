@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..errors import SpecificationError, require_choice
+from ..runtime.compile import traced_once
 from ..runtime.fusion import inner
 from ..runtime.node import Node, static
 from . import hac
@@ -109,6 +110,7 @@ class Spread(Node):
     def matrix(self, theta: Array) -> Array:
         return self._matrix(theta) if self.exact is None else self.exact.applied(self._matrix(theta))
 
+    @traced_once
     def _matrix(self, theta: Array) -> Array:
         if isinstance(self.kind, Unadjusted):
             return self.problem.unadjusted(theta, theta, self.kind.center)
@@ -126,6 +128,7 @@ class Spread(Node):
             return self._times(left, right, vector)
         return self.exact.times(lambda vector: self._times(left, right, vector), vector)
 
+    @traced_once
     def _times(self, left: Array, right: Array, vector: Array) -> Array:
         if isinstance(self.kind, Unadjusted):
             return self.problem.unadjusted_times(left, right, self.kind.center, vector)

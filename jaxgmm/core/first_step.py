@@ -24,6 +24,11 @@ def _unit_free_weight(problem: Problem, kind: Covariance, start: Array) -> Weigh
     return Weight.scaling(variances**-0.5)
 
 
+def _may_be_exact(problem: Problem, kind: Covariance) -> bool:
+    """Whether the covariance comes from the observations' own moments, some of which may then have no variance."""
+    return not (isinstance(kind, Unadjusted) or problem.known_covariance)
+
+
 def _solve(problem: Problem, moments: Moments, kind: Covariance, solver: Solver) -> tuple[Solution, Weight, Array]:
     """The first-step solution, its weight, and which moments are not redundant."""
     size, cautious = jax.eval_shape(problem.total, problem.starts()[0]).shape[0], problem.users_start
@@ -41,7 +46,8 @@ def _solve(problem: Problem, moments: Moments, kind: Covariance, solver: Solver)
     def weight_on(keep: Array) -> Weight:
         return Weight.scaling(1.0 * keep) if given is None else Weight.given(given, keep)
 
-    if gram is not None:
+    # A hasty sample is run again if some moment proves redundant. See `opened_at`.
+    if gram is not None or (problem.sample.hasty and _may_be_exact(problem, kind)):
         weight = weight_on(everything)
         return minimise.solve(moments, weight, starts, solver, True), weight, distinct
 
@@ -86,7 +92,7 @@ def opened_at(theta: Array, weight: Weight, distinct: Array, moments: Moments, s
     first = Step.at(theta, moments, weight, spread.matrix(theta)).updated(cancelled=spread.cancelled(theta))
     count, overidentified = jnp.zeros((), int), weight_matters(problem)
     path = Path(moments, spread, first, first, first.covariance, distinct, none, none, no, ~no, count, overidentified)
-    if not path.overidentified or isinstance(spread.kind, Unadjusted) or problem.known_covariance:
+    if not (path.overidentified and _may_be_exact(problem, spread.kind)):
         return path.updated(used=problem.weightable(first.covariance, distinct))
     noise = exact.noise(first)
     used = problem.weightable(first.covariance, distinct, noise)

@@ -9,10 +9,9 @@ from ..runtime.lapack import inverse
 from . import minimise
 from .covariance import Covariance, Robust, Spread, Unadjusted
 from .first_step import first_step, opened_at
-from .implicit import local_slope
 from .likelihood import Likelihood, profile
 from .linalg import Weight, independent, linear_j
-from .minimise import cue_condition, decorrelated_jacobian
+from .minimise import cue_curvature, decorrelated_jacobian
 from .path import Path, Tilting
 from .problem import Affine, Problem, all_starts, free_at, has_closed_form, reduced, value_and_jacobian, weight_matters
 from .solver import Solution, Solver
@@ -116,9 +115,8 @@ class ContinuouslyUpdated(Method):
     def corrected_variance(self, path: Path) -> Array:
         """Newey and Windmeijer (2009). Under a homoskedastic weight the middle stays robust."""
         theta, weight, spread = path.last.theta, path.last.weight, path.spread
-        arguments = (path.moments, spread, weight)
         orthonormal, basis = path.last.orthogonalised(_decorrelated(path))
-        root = basis @ inverse(local_slope(cue_condition, theta, basis, arguments))
+        root = basis @ inverse(cue_curvature(theta, basis, path.moments, spread, weight))
         if not isinstance(spread.kind, Unadjusted):
             return path.last.squared(root, orthonormal)
         bread = root @ orthonormal.T @ weight.root

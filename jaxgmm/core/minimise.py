@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from ..runtime.compile import traced_once
 from .covariance import Spread
 from .implicit import Condition, implicit_root
 from .linalg import Weight, orthogonalise
@@ -133,17 +134,34 @@ def _iterated_condition(theta: Array, arguments: tuple[Moments, Spread, Weight])
     return jax.grad(lambda point: multiplier @ arguments[0].total(point))(theta)
 
 
-def cue_condition(theta: Array, arguments: tuple[Moments, Spread, Weight]) -> Array:
+def _cue_condition(theta: Array, arguments: tuple[Moments, Spread, Weight]) -> Array:
     """Half the gradient of the continuously updated objective."""
     moments, spread, _ = arguments
     multiplier = _multiplier(theta, *arguments)
     return jax.grad(lambda left: multiplier @ (moments.total(left) - spread.times(left, theta, multiplier)))(theta)
 
 
+@traced_once
 def decorrelated_jacobian(theta: Array, moments: Moments, spread: Spread, weight: Weight) -> Array:
     """Kleibergen's D: the Jacobian less its projection on the moments."""
     multiplier = weight.times(moments.total(theta))
     return value_and_jacobian(lambda left: moments.total(left) - spread.times(left, theta, multiplier), theta)[1]
+
+
+def cue_curvature(theta: Array, basis: Array, moments: Moments, spread: Spread, weight: Weight) -> Array:
+    """Half the Hessian of the continuously updated objective, in the coordinates of `basis`.
+
+    With λ = S⁻¹g held fixed it is the slope of the gradient, plus M'S⁻¹M, where M is the slope of g − Sλ.
+    """
+    multiplier = weight.times(moments.total(theta))
+
+    def gradient_and_gap(step: Array) -> tuple[Array, Array]:
+        point = theta + basis @ step
+        gap, pull = jax.vjp(lambda left: moments.total(left) - spread.times(left, point, multiplier), point)
+        return basis.T @ pull(multiplier)[0], weight.whiten(gap)
+
+    direct, moved = jax.jacfwd(gradient_and_gap)(jnp.zeros_like(theta))
+    return direct + moved.T @ moved + jnp.diag(~basis.any(0))
 
 
 def _at_own_weight(condition: Condition, solution: Solution, moments: Moments, spread: Spread, keep: Array) -> Solution:
@@ -184,4 +202,4 @@ def continuously_update(moments: Moments, spread: Spread, keep: Array, starts: A
         return _objective(theta, fixed_moments, weight_at(theta))
 
     solution = search(whitened, objective, starts, solver, fixed_spread.problem, mirrors=True)
-    return _at_own_weight(cue_condition, solution, moments, spread, keep)
+    return _at_own_weight(_cue_condition, solution, moments, spread, keep)

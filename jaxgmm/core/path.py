@@ -134,7 +134,8 @@ def _evaporated(problem: Problem, step: Step, variances: Array) -> Array:
     )
     flat = (jnp.abs(jacobian * theta[None, :]) < 1e-7 * jnp.sqrt(variances)[:, None]).all(0)
     # A parameter that is merely close to zero looks the same, until it is set to zero.
-    return flat & (jnp.abs(problem.total(jnp.where(flat, 0.0, theta)) - total) > 1e-3 * jnp.sqrt(variances)).any()
+    zeroed = jax.lax.cond(flat.any(), lambda: problem.total(jnp.where(flat, 0.0, theta)), lambda: total)
+    return flat & (jnp.abs(zeroed - total) > 1e-3 * jnp.sqrt(variances)).any()
 
 
 def _identified_near_the_start(problem: Problem, keep: Array) -> Array:

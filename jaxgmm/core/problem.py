@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
+from ..runtime.compile import traced_once
 from ..runtime.fusion import inner
 from ..runtime.node import Node
 from .linalg import independent
@@ -64,8 +65,9 @@ class Problem(Node):
 
     def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
         """A weighted sum of the contributions. Override it where they need not be formed."""
-        return self.contributions(theta, part) @ weights
+        return (self.contributions(theta, part) * weights[None]).sum(1)
 
+    @traced_once
     def total(self, theta: Array) -> Array:
         """The sample's moments. Override it where cross-products are enough."""
         return self.sample.sum(lambda part: self.weighted(theta, part, part.mass))
@@ -206,7 +208,12 @@ def value_and_jacobian(function: Callable[[Array], Array], theta: Array) -> tupl
 def linearise(moments: Moments, theta: Array) -> tuple[Array, Array]:
     if isinstance(moments, Affine):
         return moments.total(theta), moments.slope
-    return value_and_jacobian(moments.total, theta if moments.region is None else moments.region.hair_inside(theta))
+    return _linearised(moments, theta if moments.region is None else moments.region.hair_inside(theta))
+
+
+@traced_once
+def _linearised(problem: Problem, theta: Array) -> tuple[Array, Array]:
+    return value_and_jacobian(problem.total, theta)
 
 
 def reduced(problem: Problem) -> Moments:

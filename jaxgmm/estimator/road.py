@@ -79,11 +79,21 @@ def _fit_program(bound: Contract[Found], sample: Sample) -> tuple[engine.Fit, Fo
     return fit, bound.diagnose(fit, path)
 
 
+def _arranged(bound: Contract, sample: Sample) -> Sample:
+    labels = bound.labels(sample, ())
+    return arrange(sample, len(labels.moments) + 3 * len(labels.theta))
+
+
+def expect(bound: Contract, sample: Sample) -> None:
+    """Begin to compile a fit that is soon to come."""
+    _fit_program.expect(bound, _arranged(bound, sample).updated(hasty=True))
+
+
 def solve(bound: Contract[Found], prepared: Prepared) -> tuple[Fitted, Found]:
     sample, record = prepared.sample, prepared.record
     labels = bound.named(sample, record.periods)
     bound.check(sample, record, labels)
-    arranged = arrange(sample, len(labels.moments) + 3 * len(labels.theta))
+    arranged = _arranged(bound, sample)
     fit, found = _fit_program(bound, arranged.updated(hasty=True))
     if fit.status == Status.SINGULAR_WEIGHT:
         fit, found = _fit_program(bound, arranged)

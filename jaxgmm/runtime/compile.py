@@ -4,25 +4,33 @@ and the one store of compiled programs."""
 import functools
 import os
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jaxlib
 import numpy as np
 
 from ..errors import PrecisionError
+from .simplify import simple, traced_simply
+from .stages import Staged, begin_compiling
 
 Built = TypeVar("Built")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Each holds some 12 MB and 150 memory maps, and Linux allows a process 65,530 maps.
 _PROGRAMS_KEPT = 48
+_PARTS_KEPT = 128
 # Below this many input values, unoptimised machine code finishes before optimised code is ready.
 _SMALL = 2_000_000
+_STAGE_SIZE = 1_000
 _QUICK_TO_COMPILE = {
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
+    "xla_llvm_enable_alias_scope_metadata": False,
+    "xla_llvm_enable_noalias_metadata": False,
+    "xla_llvm_enable_invariant_load_metadata": False,
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_cpu_parallel_codegen_split_count": 1,
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
 # In jaxlib 0.10.2 and 0.11.0, sums handed to the YNNPACK library can come out wrong, with no error.
@@ -54,58 +62,90 @@ def supported(**options: Any) -> dict[str, Any]:
     return options if known(options) else {name: value for name, value in options.items() if known({name: value})}
 
 
-def batch_options() -> dict[str, Any]:
+def batch_options(drawing: bool = False) -> dict[str, Any]:
     """For many small samples at once: plain fused loops beat library calls and tree reductions.
 
-    Barriers are kept until after fusion, where `linalg.inner` needs them.
+    Barriers are kept until after fusion, where `linalg.inner` needs them. The older emitters compile a fit in half the
+    time and run it as fast, but the newer ones are better at `drawing`.
     """
     return supported(
         xla_cpu_multi_thread_eigen=False,
+        xla_cpu_use_fusion_emitters=drawing,
+        xla_cpu_copy_insertion_use_region_analysis=True,
         xla_cpu_prefer_vector_width=512,
         xla_cpu_experimental_ynn_fusion_type="",
         xla_disable_hlo_passes="tree_reduction_rewriter,cse_barrier_expander",
     )
 
 
+def _signature(arguments: Any) -> tuple[Any, tuple[Any, ...]]:
+    leaves, structure = jax.tree.flatten(arguments)
+    return structure, tuple(map(jax.typeof, leaves))
+
+
+def _build(build: Callable[..., Any], settings: tuple[Hashable, ...], structure: Any, types: tuple[Any, ...]) -> Any:
+    shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype, weak_type=each.weak_type) for each in types]
+    return build(structure.unflatten(shapes), *settings)
+
+
+_programs, _parts = (functools.lru_cache(size)(_build) for size in (_PROGRAMS_KEPT, _PARTS_KEPT))
+
+
 def kept(build: Callable[..., Built], arguments: Any, *settings: Hashable) -> Built:
-    """`build(*settings)`, made once for arguments of this structure and shape, and released when long unused.
+    """`build(the arguments' types, *settings)`, made once for that structure and shape, and released when long unused.
 
     A single `jax.jit` would hold on to every program that it ever compiled.
     """
-    leaves, structure = jax.tree.flatten(arguments)
-    return _kept(build, settings, structure, tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves))
+    return _programs(build, settings, *_signature(arguments))
 
 
-@functools.lru_cache(maxsize=_PROGRAMS_KEPT)
-def _kept(build: Callable[..., Any], settings: tuple[Hashable, ...], *signature: Hashable) -> Any:
-    return build(*settings)
-
-
-def own_jit(function: Callable[..., Any], small: bool | None = None) -> Any:
-    """JAX's caches are keyed by the function, so a new wrapper has its own, which go when it does.
-
-    Only a program that is inside no other can have options, and `small` is given for those.
-    """
-    options = None if small is None else supported(**_WITHOUT_YNN_SUMS, **(_QUICK_TO_COMPILE if small else {}))
-    return jax.jit(lambda *given: function(*given), compiler_options=options)
+def _jitted(_: object, function: Callable[..., Any]) -> Any:
+    return jax.jit(simple(function))
 
 
 def pure_program(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` for calls that may be under `jit`, `vmap` or `grad`."""
-    return lambda *arguments: kept(own_jit, arguments, function)(*arguments)
+    return lambda *arguments: kept(_jitted, arguments, function)(*arguments)
 
 
-def host_program(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `function` for calls from plain Python: float64 inside, NumPy arrays out."""
+def traced_once(function: Function) -> Function:
+    """For a long function of pytrees that a program calls often: Python runs it, and JAX differentiates it, once."""
 
     @functools.wraps(function)
-    def call(*arguments: Any, runs: int = 1) -> Any:
-        """`runs` is how many fits of this size the program is about to do."""
-        size = runs * sum(np.size(leaf) for leaf in jax.tree.leaves(arguments))
-        with jax.enable_x64(True):
-            return jax.tree.map(np.asarray, kept(own_jit, arguments, function, size < _SMALL)(*arguments))
+    def call(*arguments: Any) -> Any:
+        return _parts(_jitted, (function,), *_signature(arguments))(*arguments)
 
-    return call
+    return cast(Function, call)
+
+
+def _staged(arguments: tuple[Any, ...], function: Callable[..., Any], small: bool) -> Staged:
+    options = supported(**_WITHOUT_YNN_SUMS, **(_QUICK_TO_COMPILE if small else {}))
+    # Whatever passes from one stage to the next is stored, which a large sample cannot afford.
+    return Staged(*traced_simply(function, arguments, {}), options, _STAGE_SIZE if small else None)
+
+
+class HostProgram:
+    """A function compiled for calls from plain Python: float64 inside, NumPy arrays out."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def _staged(self, arguments: tuple[Any, ...], runs: int = 1) -> Staged:
+        size = runs * sum(np.size(leaf) for leaf in jax.tree.leaves(arguments))
+        return kept(_staged, arguments, self._function, size < _SMALL)
+
+    def expect(self, *arguments: Any) -> None:
+        """Compile for a later call, on other cores and meanwhile."""
+        with jax.enable_x64(True):
+            begin_compiling([self._staged(arguments)])
+
+    def __call__(self, *arguments: Any, runs: int = 1) -> Any:
+        """`runs` is how many fits of this size the program is about to do."""
+        with jax.enable_x64(True):
+            return jax.tree.map(np.asarray, self._staged(arguments, runs)(*arguments))
+
+
+host_program = HostProgram
 
 
 def require_float64() -> None:

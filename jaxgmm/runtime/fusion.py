@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_FUSED_PRODUCTS = 64
+_FUSED_PRODUCTS = 256
 _FUSED_LENGTH = 2**15
 _FUSED_ROWS = 4
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -45,6 +45,11 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
+def variables(atoms: Iterable[Any]) -> list[Var]:
+    """In the order of their first use."""
+    return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, Literal)))
+
+
 def is_key(variable: Any) -> bool:
     return jax.dtypes.issubdtype(getattr(variable.aval, "dtype", bool), jax.dtypes.prng_key)
 
@@ -60,7 +65,7 @@ def array_bytes(array: Any) -> bytes:
 
 def alone(jaxpr: Jaxpr, equation: JaxprEqn) -> Jaxpr:
     """One equation as a function of its distinct variables."""
-    inputs = list(dict.fromkeys(atom for atom in equation.invars if not isinstance(atom, Literal)))
+    inputs = variables(equation.invars)
     return jaxpr.replace(constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation])
 
 
@@ -114,10 +119,17 @@ def without_numbers(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
         return [read(atom) for atom in jaxpr.outvars]
 
     outputs = inline(closed, closed.jaxpr.invars)
+    return with_constants(closed.jaxpr, constants, outputs, flat), list(constants.values())
+
+
+def with_constants(
+    jaxpr: Jaxpr, constants: Iterable[Var], outputs: list[Any], body: list[JaxprEqn], inputs: list[Var] | None = None
+) -> Jaxpr:
     # Newer JAX counts a variable as a constant only if a value is attached. Its type stands in, and cannot go stale.
-    attached = {"consts": [variable.aval for variable in constants]} if hasattr(Jaxpr, "consts") else {}
-    jaxpr = closed.jaxpr.replace(constvars=list(constants), outvars=outputs, eqns=flat, **attached)
-    return jaxpr, list(constants.values())
+    changes: dict[str, Any] = {"consts": [variable.aval for variable in constants]} if hasattr(Jaxpr, "consts") else {}
+    if inputs is not None:
+        changes |= {"invars": inputs, "debug_info": jaxpr.debug_info.with_unknown_names()}
+    return jaxpr.replace(constvars=list(constants), outvars=outputs, eqns=body, **changes)
 
 
 def _hides_python(equation: JaxprEqn) -> bool:

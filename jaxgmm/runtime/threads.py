@@ -1,6 +1,7 @@
 """Sharing the processor's cores among replications."""
 
 import functools
+import gc
 import os
 import threading
 from collections.abc import Iterator
@@ -43,3 +44,15 @@ def one_blas_thread() -> Iterator[None]:
             _holders -= 1
             if _holders == 0:
                 _limits.close()
+
+
+@contextmanager
+def no_collecting() -> Iterator[None]:
+    """Tracing makes so many objects that last that looking among them for garbage costs a quarter of its time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()

@@ -21,6 +21,7 @@ from jax.extend.core import Jaxpr
 from .derivatives import forwards
 from .node import Node, Tree, static
 from .program import Program, array_bytes, is_key, walk, without_numbers
+from .rows_last import over_rows
 
 _context, _traces = jax.make_user_context(), count(1)
 _TRACES_BETWEEN_SWEEPS = 32
@@ -61,6 +62,10 @@ class Traced(Node):
     def __call__(self, *arguments: Any) -> Any:
         outputs = forwards(self.program.jaxpr, self.constants, jax.tree.leaves(arguments))
         return self.program.structure.unflatten(outputs)
+
+    def over_rows(self, count: int, *arguments: Any) -> list[Any]:
+        """The leaves of the result for `count` rows, which are on the last axis of the arguments that have them."""
+        return over_rows(self.program.jaxpr, self.constants, jax.tree.leaves(arguments), count)
 
     def keeping_draws(self, key: jax.Array) -> Any:
         """Call a function of a key, storing its random numbers. XLA would remake them in each reader."""

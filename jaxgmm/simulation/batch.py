@@ -1,4 +1,4 @@
-"""A study as compiled programs: replications under `vmap`, a chunk at a time, on every local device."""
+"""A study as compiled programs: a chunk of replications at a time, on every local device."""
 
 import threading
 from collections.abc import Callable, Sequence
@@ -6,54 +6,54 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jax.sharding import Mesh, PartitionSpec
 
 from ..core.path import Status
+from ..core.sample import Sample
 from ..errors import JaxGMMError, SpecificationError, warn
 from ..estimator import road
 from ..estimator.model import Model
 from ..estimator.verdict import check_counts
-from ..runtime.compile import batch_options, kept, own_jit
+from ..runtime.compile import batch_options, kept
 from ..runtime.inspection import inputs_used
 from ..runtime.node import Tree
+from ..runtime.simplify import Rewrites
+from ..runtime.stages import Staged, compile_together
 from ..runtime.threads import one_blas_thread
 from ..runtime.tracing import Imprint, Traced, as_imprinted, imprints_of, outside_randomness, trace
-from .capacity import chunk_and_threads
+from ..runtime.vectorised import SAME_NUMBERS, SAME_TO_ROUNDING
+from .capacity import pace
 from .designs.base import Design
 from .draws import replication_key, standard_draws
+from .replicated import Replicated
 
 
-def _draw(draw: Any, seed: Array, replication: Array) -> Any:
+def _moved(drawn: Tree, source: int, destination: int) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, source, destination) if np.ndim(leaf) else leaf, drawn)
+
+
+def _draw(shared: tuple[Any, Array], replication: Array) -> Any:
+    """With rows last, as the engine has them. XLA would otherwise keep the design's order all through the fit."""
+    draw, seed = shared
     key = replication_key(seed, replication)
-    return draw.keeping_draws(key) if isinstance(draw, Traced) else draw(key)
+    return _moved(draw.keeping_draws(key) if isinstance(draw, Traced) else draw(key), 0, -1)
+
+
+def _read(model: Model, drawn: Any) -> Sample:
+    return road.read_arrays(model, _moved(drawn, -1, 0))
 
 
 def _fit(model: Model, drawn: Any, hasty: bool = False) -> Array:
     """One row of a study: parameters, standard errors, J, its degrees of freedom and the status."""
-    found = road.estimate(model, road.read_arrays(model, drawn).updated(hasty=hasty))
+    found = road.estimate(model, _read(model, drawn).updated(hasty=hasty))
     return ravel_pytree([found.params, found.std_errors, found.j, 1.0 * found.j_df, 1.0 * found.status])[0]
 
 
 def _hasty_fit(model: Model, drawn: Any) -> Array:
     return _fit(model, drawn, True)
-
-
-def _programs(function: Callable[..., Any], shared: int, devices: tuple[Any, ...]) -> tuple[Any, Any]:
-    """A function for one replication, and batched over its last argument.
-
-    Each device takes a slice and never waits for another.
-    """
-    single = own_jit(function)
-    batched = jax.vmap(single, (None,) * shared + (0,))
-    if len(devices) > 1:
-        split = PartitionSpec("replications")
-        mesh = Mesh(np.array(devices), ("replications",))
-        in_specs = (PartitionSpec(),) * shared + (split,)
-        batched = jax.shard_map(batched, mesh=mesh, in_specs=in_specs, out_specs=split, check_vma=False)
-    return single, jax.jit(batched, compiler_options=batch_options())
 
 
 def _as_the_clients(parts: Tree, imprints: list[Imprint]) -> Tree:
@@ -84,21 +84,21 @@ class Batch:
             self.draw = design if isinstance(design, Design) else _traced_draw(design)
             if imprints:
                 self.draw = _as_the_clients(self.draw, imprints[0])
-            single, self._draw_chunk = kept(_programs, self.draw, _draw, 2, self.devices)
-            drawing = single.trace(self.draw, np.int64(0), np.uint32(0))
-            drawn = drawing.out_info
-            samples = [jax.eval_shape(partial(road.read_arrays, model), drawn) for model in models]
+            self._drawing = kept(Replicated, ((self.draw, np.int64(0)), np.uint32(0)), _draw)
+            drawn = self._drawing.result
+            samples = [jax.eval_shape(partial(_read, model), drawn) for model in models]
             self.labels = [model.named(sample) for model, sample in zip(models, samples, strict=True)]
             for labels in self.labels:
                 check_counts(labels)
             self.models = [model.bind(sample) for model, sample in zip(models, samples, strict=True)]
             if imprints:
                 self.models = _as_the_clients(self.models, imprints[1])
-            programs = [kept(_programs, (model, drawn), _hasty_fit, 1, self.devices) for model in self.models]
-            self._fit_chunks = [batched for _, batched in programs]
-            singles = zip(programs, self.models, strict=True)
-            fits = [single.trace(model, drawn).jaxpr.jaxpr for (single, _), model in singles]
-        self.chunk_size, self.threads = chunk_and_threads(drawing.jaxpr.jaxpr, fits, chunk_size, memory, self.devices)
+            self._fitting = [kept(Replicated, (model, drawn), _hasty_fit) for model in self.models]
+        fits = [each.program.jaxpr for each in self._fitting]
+        self.chunk_size, self._abreast, self.threads = pace(
+            self._drawing.program.jaxpr, fits, chunk_size, memory, self.devices
+        )
+        self._tracing = threading.Lock()
         # An executor may have more threads than the memory allows.
         self._turns = threading.Semaphore(self.threads)
 
@@ -106,23 +106,41 @@ class Batch:
         """Of the user's functions in the draw, and in the models."""
         return imprints_of(self.draw), imprints_of(self.models)
 
+    def _settings(self, drawing: bool) -> tuple[Rewrites, dict[str, Any]]:
+        """A built-in design keeps its samples to the last bit."""
+        return SAME_NUMBERS if drawing and isinstance(self.draw, Design) else SAME_TO_ROUNDING, batch_options(drawing)
+
+    def _chunked(self, *functions: Replicated) -> list[Staged]:
+        """Traced by one thread alone, and compiled side by side."""
+        with self._tracing:
+            programs = [
+                each.chunked(self.chunk_size, self._abreast, self.devices, *self._settings(each is self._drawing))
+                for each in functions
+            ]
+        compile_together(programs)
+        return programs
+
     def sample(self, seed: int, replications: np.ndarray) -> Any:
-        """The samples of at most one chunk, padded to a whole one so that no other size compiles."""
+        """The samples of at most one chunk, rows last, padded to a whole one so that no other size compiles."""
         padded = np.resize(replications, self.chunk_size).astype(np.uint32)
         with standard_draws():
-            return self._draw_chunk(self.draw, np.int64(seed), padded)
+            return self._chunked(*self._fitting, self._drawing)[-1]((self.draw, np.int64(seed)), padded)
 
     def _run_chunk(self, seed: int, replications: np.ndarray) -> list[np.ndarray]:
         drawn = self.sample(seed, replications)
         with standard_draws(), one_blas_thread():
-            return [self._rows(fit, model, drawn) for fit, model in zip(self._fit_chunks, self.models, strict=True)]
+            sent = [fit(model, drawn) for fit, model in zip(self._chunked(*self._fitting), self.models, strict=True)]
+            return [
+                self._settled(np.asarray(rows), model, drawn) for rows, model in zip(sent, self.models, strict=True)
+            ]
 
-    def _rows(self, hasty_fit: Any, model: Model, drawn: Any) -> np.ndarray:
-        rows = np.asarray(hasty_fit(model, drawn))
+    def _settled(self, rows: np.ndarray, model: Model, drawn: Any) -> np.ndarray:
         in_doubt = rows[:, -1:] == Status.SINGULAR_WEIGHT
         if not in_doubt.any():
             return rows
-        return np.where(in_doubt, kept(_programs, (model, drawn), _fit, 1, self.devices)[1](model, drawn), rows)
+        with self._tracing:
+            careful = kept(Replicated, (model, self._drawing.result), _fit)
+        return np.where(in_doubt, self._chunked(careful)[0](model, drawn), rows)
 
     def run(self, seed: int, replications: np.ndarray) -> list[np.ndarray]:
         """Each model's rows for these replications."""

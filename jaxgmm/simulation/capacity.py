@@ -4,7 +4,7 @@ import math
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.extend.core import Jaxpr
@@ -15,8 +15,10 @@ from ..runtime.threads import cpu_threads
 
 # On a CPU a chunk should stay in cache, which is far below any memory budget.
 _CPU_CHUNK_BYTES = 2**26
-# A chunk iterates until its slowest replication has converged, so it should then be smaller.
-_ITERATIVE_CPU_CHUNK_BYTES = 2**23
+# Replications that iterate side by side wait for the slowest. A few share the cost of each small operation.
+_ABREAST_BYTES, _MOST_ABREAST = 2**22, 16
+# One sends the next chunk while the other waits for the last.
+_ACCELERATOR_THREADS = 2
 _MAX_CPU_CHUNK = 256
 # About how many arrays of the largest size are alive at once.
 _LIVE_ARRAYS = 8
@@ -53,10 +55,15 @@ def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
-def chunk_and_threads(
-    drawing: Jaxpr, fits: list[Jaxpr], chunk_size: int | None, memory: float, devices: tuple[Any, ...]
-) -> tuple[int, int]:
-    """How many replications make a chunk, over all devices, and how many chunks may run at once."""
+class Pace(NamedTuple):
+    # Replications in a chunk, over all devices, and those that a device runs at once.
+    chunk_size: int
+    abreast: int
+    # Chunks that may be under way.
+    threads: int
+
+
+def pace(drawing: Jaxpr, fits: list[Jaxpr], chunk_size: int | None, memory: float, devices: tuple[Any, ...]) -> Pace:
     fitting = [equation for jaxpr in fits for equation in equations(jaxpr)]
     stored = [equation for equation in (*equations(drawing), *fitting) if equation.primitive.name not in _FUSED_AWAY]
     largest = max(_size(variable) for equation in stored for variable in equation.outvars)
@@ -69,13 +76,15 @@ def chunk_and_threads(
 
     if devices[0].platform != "cpu":
         limit = (devices[0].memory_stats() or {}).get("bytes_limit", 2**34)
-        return count * (asked or fitting_in(min(memory, limit))), 1
+        chunk = asked or fitting_in(min(memory, limit) / _ACCELERATOR_THREADS)
+        return Pace(count * chunk, chunk, _ACCELERATOR_THREADS)
     # These devices share the machine's memory.
     memory, threads = min(memory, machine_memory(), 2**62) / count, cpu_threads(count)
     if asked is None:
-        iterates = any(equation.primitive.name == "while" for equation in fitting)
-        cache = _ITERATIVE_CPU_CHUNK_BYTES if iterates else _CPU_CHUNK_BYTES
-        chunk = fitting_in(min(cache, memory / threads, each * _MAX_CPU_CHUNK))
+        chunk = fitting_in(min(_CPU_CHUNK_BYTES, memory / threads, each * _MAX_CPU_CHUNK))
     else:
         chunk = asked if asked * each <= memory else fitting_in(memory)
-    return count * chunk, max(1, min(threads, int(memory // (chunk * each))))
+    abreast = chunk
+    if any(equation.primitive.name == "while" for equation in fitting):
+        abreast = math.gcd(chunk, min(fitting_in(_ABREAST_BYTES), _MOST_ABREAST))
+    return Pace(count * chunk, abreast, max(1, min(threads, int(memory // (chunk * each)))))

@@ -6,11 +6,11 @@ from contextlib import ExitStack, contextmanager
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax._src import config  # Only some of its flags have a public context manager.
 
 from ..errors import SpecificationError, require_count
+from ..runtime.vectorised import log_of_positive, series
 
 MOST_REPLICATIONS = 2**32
 # The flags that change what a key draws, at JAX's defaults.
@@ -21,8 +21,7 @@ _GENERATOR = {
     "use_high_dynamic_range_gumbel": False,
 }
 
-# Taylor series, cut where the next term is below rounding on the ranges used.
-_ATANH = [2 / (2 * power + 1) for power in range(10)]
+# A Taylor series, cut where the next term is below rounding on the range used.
 _SINE = [(-1) ** power / math.factorial(2 * power + 1) for power in range(11)]
 
 
@@ -48,22 +47,6 @@ def replication_key(seed: Array | int, replication: Array | int) -> Array:
         return jax.random.fold_in(jax.random.key(seed), replication)
 
 
-def _series(coefficients: list[float], square: Array) -> Array:
-    total = jnp.full_like(square, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * square + coefficient
-    return total
-
-
-def _log(value: Array) -> Array:
-    """The log of a positive, normal float. XLA's own is a scalar library call on a CPU."""
-    bits = jax.lax.bitcast_convert_type(value, jnp.int64)
-    exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    ratio = (mantissa - 1) / (mantissa + 1)
-    return exponent.astype(jnp.int32) * math.log(2) + ratio * _series(_ATANH, ratio * ratio)
-
-
 def normal_pair(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """Two independent arrays of standard normals, by Box and Muller's method on 64 bits a pair.
 
@@ -71,9 +54,9 @@ def normal_pair(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """
     bits = jax.random.bits(key, shape, jnp.uint64)
     high, low = (bits >> 32).astype(jnp.int32), bits.astype(jnp.int32)
-    radius = jnp.sqrt(-2 * _log((high.astype(float) + (2.0**31 + 0.5)) * 2.0**-32))
+    radius = jnp.sqrt(-2 * log_of_positive((high.astype(float) + (2.0**31 + 0.5)) * 2.0**-32))
     angle = ((low >> 1).astype(float) + 0.5) * (math.pi * 2.0**-31)
-    sine = angle * _series(_SINE, angle * angle)
+    sine = angle * series(_SINE, angle * angle)
     complement = math.pi / 2 - jnp.abs(angle)
-    cosine = complement * _series(_SINE, complement * complement)
+    cosine = complement * series(_SINE, complement * complement)
     return radius * sine, jnp.where(low & 1, radius, -radius) * cosine

@@ -76,8 +76,8 @@ def test_all_threads_together_fit_in_memory(cores, devices, memory, chunk_size):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(threads, "cores", lambda: cores)
         cpus = (SimpleNamespace(platform="cpu"),) * devices
-        chunk, count = capacity.chunk_and_threads(jaxpr, [], chunk_size, memory, cpus)
-    assert chunk % devices == 0 and 1 <= count <= 2 * cores
+        chunk, abreast, count = capacity.pace(jaxpr, [], chunk_size, memory, cpus)
+    assert chunk % (devices * abreast) == 0 and 1 <= count <= 2 * cores
     assert count * chunk * each <= max(memory, devices * each)
 
 

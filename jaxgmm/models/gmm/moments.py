@@ -59,12 +59,8 @@ class UserMoments(Problem):
     def returned(self, theta: Array, part: Sample) -> Array:
         params, layout = ravel_pytree(self.start)[1](theta), part.layout
         unused = {name: np.zeros(column.shape, column.dtype) for name, column in layout.row}
-
-        def of_row(row: dict[str, Array]) -> Array:
-            return jnp.concatenate(jax.tree.leaves(self.function(params, unused | row)))
-
         rows = {name: part[name] for name in layout.used}
-        return jax.vmap(of_row, -1, -1, axis_size=len(part.present))(rows)
+        return jnp.concatenate(self.function.over_rows(len(part.present), params, unused | rows))
 
     def contributions(self, theta: Array, part: Sample) -> Array:
         return self.returned(theta, part)

@@ -21,6 +21,7 @@ from ...core.problem import Problem
 from ...core.sample import Sample
 from ...data.grid import seen
 from ...data.reader import without_rounding
+from ...runtime.compile import traced_once
 from . import paths, starts
 from .layout import Layout
 
@@ -160,6 +161,7 @@ class QuasiDifferenced(Problem):
     def theta_of(self, beta: Array, psi: list[Array]) -> Array:
         return jnp.concatenate([beta, *(paths.coordinates_of(path).ravel() for path in psi)])
 
+    @traced_once
     def combinations(self, theta: Array) -> Array:
         """(equation, lag): the coefficients on v."""
         return jnp.concatenate(list(map(paths.unit_differences, self.psi(theta))))
@@ -169,6 +171,7 @@ class QuasiDifferenced(Problem):
         periods = np.eye(len(self.source[seen("y")]))[self.layout.windows()]
         return (self.combinations(theta)[:, :, None] * periods).sum(1)
 
+    @traced_once
     def _loadings(self, theta: Array) -> Array:
         """(variable, equation): each equation's coefficients on the variables."""
         products = self.combinations(theta).T[:, None, :] * self.residual_coefficients(theta)[None, :, None]
@@ -197,6 +200,7 @@ class QuasiDifferenced(Problem):
     def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
         return self._moments(theta, self._own(_cell_by_variable(part["cells"] * weights[None, :], part["variables"])))
 
+    @traced_once
     def total(self, theta: Array) -> Array:
         return self._moments(theta, self._own(self.cell_by_variable))
 

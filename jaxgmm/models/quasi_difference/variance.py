@@ -15,6 +15,7 @@ from jax import Array
 from ...core.linalg import Weight, independent
 from ...core.region import Region
 from ...core.sample import Sample
+from ...runtime.compile import traced_once
 from . import paths
 from .moments import QuasiDifferenced
 
@@ -53,6 +54,7 @@ class BoundedVariance(QuasiDifferenced):
     def _columns(self) -> np.ndarray:
         return np.append(super()._columns, np.full(len(self._twins), super()._columns[-1] + 1))
 
+    @traced_once
     def _products(self, theta: Array) -> Array:
         """(j, k, equation): −a_j a_k. An equation counts for less where ψ is small, and a stretch has a fixed size."""
         stretches = []
@@ -62,6 +64,7 @@ class BoundedVariance(QuasiDifferenced):
             stretches.append(products / jnp.linalg.norm(products * np.tri(len(products), k=-1)[:, :, None]))
         return jnp.concatenate(stretches, 2)
 
+    @traced_once
     def _loadings(self, theta: Array) -> Array:
         products, residual = self._products(theta), self.residual_coefficients(theta)
         by_lag = (products * np.tri(len(products), k=-1).T[:, :, None])[:, 1:].reshape(len(products), 1, -1)
@@ -88,9 +91,11 @@ class BoundedVariance(QuasiDifferenced):
     def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
         return super().weighted(theta, part, weights) - self._expected(theta) * weights.sum()
 
+    @traced_once
     def total(self, theta: Array) -> Array:
         return super().total(theta) - self._expected(theta) * self.sample.total_mass()
 
+    @traced_once
     def theta_of(self, beta: Array, psi: list[Array]) -> Array:
         theta = jnp.append(super().theta_of(beta, psi), 0.0)
         return theta.at[-1].set(jnp.clip(super().total(theta)[-1] / self.sample.total_mass() / self._most(theta), 0, 1))

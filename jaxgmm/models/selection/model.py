@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
 
@@ -17,8 +18,9 @@ from ...core.path import Path, Status
 from ...core.problem import Problem, value_and_jacobian
 from ...core.sample import Sample
 from ...data.entries import has_tracers
+from ...data.reader import Record
 from ...data.source import Data, FrameData
-from ...errors import DataError, EstimationError, JaxGMMWarning, SpecificationError, listing
+from ...errors import DataError, EstimationError, JaxGMMError, JaxGMMWarning, SpecificationError, listing
 from ...estimator import road
 from ...estimator.model import fit_prepared, results_of
 from ...inference.fitted import Alter, Fitted, Labels, Prepared
@@ -81,6 +83,13 @@ class SelectionCorrected(Options[Findings]):
         if isinstance(self.bandwidth, str):
             return self.updated(bandwidth=Auto() if self.bandwidth == "auto" else None)
         return self
+
+    def check(self, sample: Sample, record: Record, labels: Labels) -> None:
+        super().check(sample, record, labels)
+        if self.corrected:
+            # The baseline compiles while this model is traced. What is amiss with it shows when it is fitted.
+            with suppress(JaxGMMError):
+                road.expect(self._uncorrected.bind(sample), sample)
 
     def problem(self, sample: Sample) -> Problem:
         return stages.build(self, sample)
@@ -172,17 +181,20 @@ class SelectionCorrected(Options[Findings]):
                 f"{MIN_EFFECTIVE_PAIRS} are needed. Use a wider bandwidth or shorter lags."
             )
 
-    def _baseline(self, fitted: Fitted) -> Results | None:
+    @property
+    def _uncorrected(self) -> Self:
         def others(values: Any) -> Any:
             return values and {name: value for name, value in values.items() if CONTROL not in name}
 
         starts = self.starts and list(map(others, self.starts))
         plain = self.updated(kernel=None, bandwidth="silverman", bias_correction=False, correction="kernel")
-        plain = plain.updated(starts=starts, bounds=others(self.bounds), fixed=others(self.fixed))
+        return plain.updated(starts=starts, bounds=others(self.bounds), fixed=others(self.fixed))
+
+    def _baseline(self, fitted: Fitted) -> Results | None:
         try:
             # What is amiss with it stays in its own notes.
             with warnings.catch_warnings(action="ignore", category=JaxGMMWarning):
-                return fit_prepared(plain, Prepared(fitted.sample, replace(fitted.record, notes=[])))
+                return fit_prepared(self._uncorrected, Prepared(fitted.sample, replace(fitted.record, notes=[])))
         except EstimationError as error:
             fitted.record.warn(f"The uncorrected fit failed, so there is no baseline. {error}")
             return None

@@ -11,6 +11,7 @@ from jax.scipy.linalg import block_diag
 from ...core.centring import centring_map
 from ...core.problem import Problem, value_and_jacobian
 from ...core.sample import Sample
+from ...runtime.compile import traced_once
 from ...runtime.fusion import diagonal, inner
 from ...runtime.lapack import inverse
 from ...runtime.node import static
@@ -141,6 +142,7 @@ class Differences(Problem):
     def starts(self) -> Array:
         return self.start[None]
 
+    @traced_once
     def total(self, theta: Array) -> Array:
         # The first stage's errors sum to zero.
         if self.on_levels is None:
@@ -167,6 +169,7 @@ class Differences(Problem):
             return own
         return own + self.annual_slope @ self.annual.influence
 
+    @traced_once
     def gram(self) -> Array:
         blocks = []
         for z, variance, weight in zip(

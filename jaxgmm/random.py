@@ -1,0 +1,43 @@
+"""Random numbers for a study's `draw(key)`."""
+
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from .errors import SpecificationError
+from .simulation.draws import normal_pair
+
+__all__ = ["normal"]
+
+
+def normal(key: Array, shape: int | Sequence[int] = (), dtype: DTypeLike | None = None) -> Array:
+    """Standard normal numbers, as `jax.random.normal` gives but other ones, and faster on a CPU.
+
+    They come in pairs from 64 random bits, by Box and Muller's method. None exceeds 6.7 in size, as one true normal in
+    50 billion would.
+
+    key: One JAX key.
+    shape: That of the result.
+    dtype: By default float64 in a study or in JAX's 64-bit mode. Any other type is left to `jax.random.normal`.
+    """
+    sizes: tuple[Any, ...] = tuple(shape) if isinstance(shape, Iterable) and np.ndim(shape) else (shape,)
+    if not all(isinstance(size, Integral) and int(size) >= 0 for size in sizes):
+        raise SpecificationError(f"shape={shape!r} is not allowed. Use whole numbers, such as (500, 6).")
+    dtype, count = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype), math.prod(sizes)
+    if dtype != jnp.float64:
+        return jax.random.normal(key, sizes, dtype)
+    return _normal(key, sizes, count)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _normal(key: Array, sizes: tuple[int, ...], count: int) -> Array:
+    halves = jax.lax.optimization_barrier(normal_pair(key, (-(-count // 2),)))
+    return jnp.concatenate(halves)[:count].reshape(sizes)

@@ -1,0 +1,57 @@
+"""A function of one row, evaluated for all rows with the rows on every array's last axis.
+
+`vmap` would move them to the front, and XLA vectorises along the last axis alone.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, Literal
+
+from .derivatives import forwards
+from .program import walk
+
+# These work unchanged on a further last axis, if all their operands have it.
+_ELEMENTWISE = frozenset("add add_any sub mul div rem pow max min atan2 eq ne lt le gt ge and or xor select_n".split())  # noqa: SIM905
+_JOINS = frozenset(("concatenate", "stack"))
+
+
+def _spread(value: Any, own: tuple[int, ...], shape: tuple[int, ...], count: int) -> Any:
+    """From one row's shape `own`, with or without the rows, to `shape` with them."""
+    rows = (len(shape),) * (jnp.ndim(value) > len(own))
+    return jax.lax.broadcast_in_dim(value, (*shape, count), (*range(len(own)), *rows))
+
+
+def _for_all_rows(single: Jaxpr, inputs: Sequence[Any], count: int) -> list[Any]:
+    (equation,), shapes = single.eqns, [variable.aval.shape for variable in single.invars]  # type: ignore[attr-defined]
+    axes = [-1 if jnp.ndim(value) > len(shape) else None for value, shape in zip(inputs, shapes, strict=True)]
+    if not any(axes):
+        return forwards(single, [], inputs)
+    name, params, given = equation.primitive.name, equation.params, dict(zip(single.invars, inputs, strict=True))
+    if name in _ELEMENTWISE or name in _JOINS:
+        operands = []
+        for atom in equation.invars:
+            value, own = atom.val if isinstance(atom, Literal) else given[atom], atom.aval.shape  # type: ignore[attr-defined]
+            shape = own if name in _JOINS else equation.outvars[0].aval.shape  # type: ignore[attr-defined]
+            # A power's derivative rule looks for a constant exponent.
+            stays = name == "pow" and not jnp.ndim(value)
+            operands.append(value if stays else _spread(value, own, shape, count))
+        return [equation.primitive.bind(*operands, **params)]
+    if name == "broadcast_in_dim":
+        shape = params["shape"]
+        return [jax.lax.broadcast_in_dim(inputs[0], (*shape, count), (*params["broadcast_dimensions"], len(shape)))]
+    if name == "reshape" and params["dimensions"] is None:
+        return [inputs[0].reshape(*params["new_sizes"], count)]
+    return jax.vmap(lambda *values: forwards(single, [], values), tuple(axes), -1)(*inputs)
+
+
+def over_rows(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any], count: int) -> list[Any]:
+    """An argument with one more axis than the function takes has `count` rows on the last. So has every result."""
+
+    def batched(single: Jaxpr, _: object) -> Callable[..., list[Any]]:
+        return lambda *inputs: _for_all_rows(single, inputs, count)
+
+    outputs, shapes = walk(jaxpr, constants, arguments, batched), [atom.aval.shape for atom in jaxpr.outvars]  # type: ignore[attr-defined]
+    return [_spread(output, shape, shape, count) for output, shape in zip(outputs, shapes, strict=True)]

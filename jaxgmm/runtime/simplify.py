@@ -1,0 +1,134 @@
+"""Shrinking a program before XLA sees it.
+
+The engine asks for the same moments and Jacobians many times over. XLA would merge the copies too, but only after
+most of its passes, and those take time in proportion to the program.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
+from jax.extend.source_info_util import new_source_info
+
+from .program import array_bytes, with_constants
+from .threads import no_collecting
+
+# For some primitives, a function that is given an equation and returns what to compute instead, or None.
+Rewrites = Mapping[str, Callable[[JaxprEqn], Callable[..., Any] | None]]
+
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
+# These differ from their bodies only under a transformation.
+_RULES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "custom_vmap_call": "call"}
+_BODIES = {"while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",), "cond": ("branches",)}
+_COMPARED_BY_VALUE = 2**16
+_NOWHERE = new_source_info()
+
+
+class _Builder:
+    """Collects equations, each distinct one once. `rewrites` is None for a program that may yet be transformed."""
+
+    def __init__(self, rewrites: Rewrites | None) -> None:
+        self.rewrites, self.calls = rewrites, _CALLS if rewrites is None else _CALLS | _RULES
+        self.equations: list[JaxprEqn] = []
+        self.constants: dict[Var, Any] = {}
+        self.known: dict[Hashable, list[Any]] = {}
+
+    def constant(self, value: Any, aval: Any) -> Var:
+        small = isinstance(value, np.ndarray) and value.size <= _COMPARED_BY_VALUE
+        key = (aval, array_bytes(value) if small else id(value))
+        if key not in self.known:
+            self.known[key] = [Var(aval)]
+            self.constants[self.known[key][0]] = value
+        return self.known[key][0]
+
+    def inline(self, closed: ClosedJaxpr, arguments: Sequence[Any], rewrite: bool = True) -> list[Any]:
+        jaxpr = closed.jaxpr
+        atoms = {own: self.constant(value, own.aval) for own, value in zip(jaxpr.constvars, closed.consts, strict=True)}
+        atoms.update(zip(jaxpr.invars, arguments, strict=True))
+
+        def read(given: Sequence[Any]) -> list[Any]:
+            return [atom if type(atom) is Literal else atoms[atom] for atom in given]
+
+        for equation in jaxpr.eqns:
+            atoms.update(zip(equation.outvars, self.outputs(equation, read(equation.invars), rewrite), strict=True))
+        return read(jaxpr.outvars)
+
+    def outputs(self, equation: JaxprEqn, inputs: list[Any], rewrite: bool) -> list[Any]:
+        if self.rewrites is not None and _does_nothing(equation):
+            return inputs
+        operands = [(atom.aval, np.asarray(atom.val).tobytes()) if type(atom) is Literal else atom for atom in inputs]
+        key = (equation.primitive, rewrite, *operands, *equation.params.items())
+        try:
+            found = self.known.get(key)
+        except TypeError:  # Some derivative rules cannot be compared.
+            return self.added(equation, inputs, rewrite)
+        if found is None:
+            found = self.known[key] = self.added(equation, inputs, rewrite)
+        return found
+
+    def added(self, equation: JaxprEqn, inputs: list[Any], rewrite: bool) -> list[Any]:
+        name, params = equation.primitive.name, equation.params
+        if rewrite and self.rewrites and name in self.rewrites and (instead := self.rewrites[name](equation)):
+            return self.inline(_traced(instead, *(atom.aval for atom in equation.invars)), inputs, False)
+        if name in self.calls:
+            return self.inline(params[self.calls[name]], inputs, rewrite)
+        if name in _BODIES:
+            simple = functools.partial(simplified, rewrites=self.rewrites)
+            params = params | {body: jax.tree.map(simple, params[body]) for body in _BODIES[name]}
+        outputs = [Var(variable.aval) for variable in equation.outvars]
+        # Where each equation came from only weighs on the compiler.
+        source = equation.source_info if self.rewrites is None else _NOWHERE
+        self.equations.append(equation.replace(invars=inputs, outvars=outputs, params=params, source_info=source))
+        return outputs
+
+
+def _does_nothing(equation: JaxprEqn) -> bool:
+    if equation.primitive.name == "convert_element_type":
+        return equation.params["new_dtype"] == equation.invars[0].aval.dtype  # type: ignore[attr-defined]
+    return equation.primitive.name == "stop_gradient"
+
+
+@functools.lru_cache(maxsize=256)
+def _traced(function: Callable[..., Any], *avals: Any) -> ClosedJaxpr:
+    return jax.make_jaxpr(function)(*avals)
+
+
+def simplified(closed: ClosedJaxpr, rewrites: Rewrites | None = None) -> ClosedJaxpr:
+    """The same function with no nested calls, and no equation that repeats another or is not needed.
+
+    With `rewrites`, even none, the result is fit only to be compiled: it has lost its derivative and batching rules.
+    """
+    if closed.effects:
+        return closed
+    builder = _Builder(rewrites)
+    outputs = builder.inline(closed, closed.jaxpr.invars)
+    live, needed = {atom for atom in outputs if type(atom) is not Literal}, []
+    for equation in reversed(builder.equations):
+        if not live.isdisjoint(equation.outvars):
+            needed.append(equation)
+            live.update(atom for atom in equation.invars if type(atom) is not Literal)
+    constants = {variable: value for variable, value in builder.constants.items() if variable in live}
+    jaxpr: Jaxpr = with_constants(closed.jaxpr, constants, outputs, needed[::-1])
+    return ClosedJaxpr(jaxpr, list(constants.values()))
+
+
+def traced_simply(
+    function: Callable[..., Any], arguments: Sequence[Any], rewrites: Rewrites | None = None
+) -> tuple[ClosedJaxpr, Any]:
+    """The simplified program of a call, and the structure of its result."""
+    with no_collecting():
+        # JAX's caches are keyed by the function, so what they keep for a new wrapper goes when it does.
+        closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+        return simplified(closed, rewrites), jax.tree.structure(shapes)
+
+
+def evaluated(closed: ClosedJaxpr, structure: Any, *arguments: Any) -> Any:
+    return structure.unflatten(jaxpr_as_fun(closed)(*jax.tree.leaves(arguments)))
+
+
+def simple(function: Callable[..., Any], rewrites: Rewrites | None = None) -> Callable[..., Any]:
+    """The same function, which leaves a simplified program when it is traced."""
+    return lambda *arguments: evaluated(*traced_simply(function, arguments, rewrites), *arguments)

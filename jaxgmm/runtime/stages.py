@@ -1,0 +1,133 @@
+"""A program as stages that compile side by side, and that any program of the same content shares.
+
+XLA works on one program with one core. Names are no part of a stage, so a fit on other columns finds its own made.
+"""
+
+import hashlib
+import threading
+import weakref
+from collections.abc import Hashable, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun, jaxprs_in_params
+
+from .program import array_bytes, equations, variables, with_constants
+from .threads import cores, no_collecting
+
+_lock = threading.RLock()
+
+
+def _strong(value: Any) -> Any:
+    """JAX would compile again for a weak type, which no stage tells from another."""
+    if isinstance(value, int | float | complex):
+        return np.asarray(value)
+    return jax.lax.convert_element_type(value, value.dtype) if getattr(value, "weak_type", False) else value
+
+
+class _Stage:
+    def __init__(self, closed: ClosedJaxpr, options: dict[str, Any]) -> None:
+        def stage(*inputs: Any) -> list[Any]:
+            return list(map(_strong, jaxpr_as_fun(closed)(*inputs)))
+
+        self.inputs = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in closed.in_avals]
+        self.run = jax.jit(stage, compiler_options=options)
+        self.size = sum(1 for _ in equations(closed.jaxpr))
+        self.compiling: Future[None] | None = None
+
+
+_stages = weakref.WeakValueDictionary[Hashable, _Stage]()
+
+
+def _content(value: Any) -> Hashable:
+    """Equal for programs that compute alike. Anything but a program, a function included, must itself be equal."""
+    if isinstance(value, tuple):
+        return tuple(map(_content, value))
+    if not isinstance(value, ClosedJaxpr | Jaxpr):
+        return value
+    jaxpr, constants = (value.jaxpr, value.consts) if isinstance(value, ClosedJaxpr) else (value, ())
+    made = [*jaxpr.constvars, *jaxpr.invars, *(variable for each in jaxpr.eqns for variable in each.outvars)]
+    numbers = {variable: number for number, variable in enumerate(made)}
+
+    def read(atoms: Sequence[Any]) -> Hashable:
+        return tuple(array_bytes(atom.val) if type(atom) is Literal else numbers[atom] for atom in atoms)
+
+    body = [
+        (each.primitive, each.ctx.threefry_partitionable, read(each.invars), _content(tuple(each.params.items())))
+        for each in jaxpr.eqns
+    ]
+    values = hashlib.sha256(b"".join(map(array_bytes, constants))).digest()
+    return values, *(variable.aval for variable in made), *body, read(jaxpr.outvars)
+
+
+def _runs(body: list[JaxprEqn], size: int | None) -> list[list[JaxprEqn]]:
+    """Consecutive equations, about `size` of them with those in loops."""
+    sizes = [1 + sum(1 for inner in jaxprs_in_params(each.params) for _ in equations(inner)) for each in body]
+    count = 1 if size is None else max(1, round(sum(sizes) / size))
+    middles = np.cumsum(sizes) - np.divide(sizes, 2)
+    ends = np.unique(np.searchsorted(middles, np.linspace(0, sum(sizes), count + 1)))
+    return [body[start:end] for start, end in zip(ends[:-1], ends[1:], strict=True)]
+
+
+class Staged:
+    """`closed` must be simplified. `size` is the equations in a stage, and None makes one stage."""
+
+    def __init__(self, closed: ClosedJaxpr, structure: Any, options: dict[str, Any], size: int | None = None) -> None:
+        jaxpr = closed.jaxpr
+        self._inputs, self._outputs, self._structure = jaxpr.invars, jaxpr.outvars, structure
+        self._constants = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+        self._steps: list[tuple[_Stage, list[Var], list[Var]]] = []
+        wanted = set(variables(jaxpr.outvars))
+        for run in reversed(_runs(jaxpr.eqns, None if closed.effects else size)):
+            made = dict.fromkeys(variable for each in run for variable in each.outvars)
+            used = [each for each in variables(atom for each in run for atom in each.invars) if each not in made]
+            constants = {each: self._constants[each] for each in used if each in self._constants}
+            inputs, outputs = (
+                [each for each in used if each not in constants],
+                [each for each in made if each in wanted],
+            )
+            own = with_constants(jaxpr, constants, outputs, run, inputs)
+            stage = ClosedJaxpr(own, list(constants.values()))
+            with _lock:
+                shared = _stages.setdefault((_content(stage), *options.items()), _Stage(stage, options))
+            self._steps.insert(0, (shared, inputs, outputs))
+            wanted.update(inputs)
+
+    @property
+    def stages(self) -> list[_Stage]:
+        return [stage for stage, _, _ in self._steps]
+
+    def __call__(self, *arguments: Any) -> Any:
+        """It returns as soon as the work is sent to the device."""
+        compile_together([self])
+        values = self._constants | dict(zip(self._inputs, map(_strong, jax.tree.leaves(arguments)), strict=True))
+        for stage, inputs, outputs in self._steps:
+            values.update(zip(outputs, stage.run(*(values[each] for each in inputs)), strict=True))
+        return self._structure.unflatten(atom.val if type(atom) is Literal else values[atom] for atom in self._outputs)
+
+
+def _compile(lowered: Any) -> None:
+    """The jitted function finds the result in JAX's own cache, and reports any failure when it is called."""
+    with suppress(jax.errors.JaxRuntimeError):
+        lowered.compile()
+
+
+def begin_compiling(programs: Iterable[Staged]) -> list[Future[None]]:
+    """Each stage is compiled once, however many threads ask, and while the next is being lowered."""
+    stages = [stage for program in programs for stage in program.stages]
+    if not all(stage.compiling for stage in stages):
+        pool = ThreadPoolExecutor(cores())
+        with _lock, no_collecting():
+            # The largest go first, so that no core is left with one at the end.
+            for stage in sorted(stages, key=lambda stage: -stage.size):
+                stage.compiling = stage.compiling or pool.submit(_compile, stage.run.lower(*stage.inputs))
+        pool.shutdown(wait=False)
+    return [stage.compiling for stage in stages if stage.compiling]
+
+
+def compile_together(programs: Iterable[Staged]) -> None:
+    for compiling in begin_compiling(programs):
+        compiling.result()

@@ -1,0 +1,125 @@
+"""Operations that XLA computes one number at a time on a CPU, as plain arithmetic that it can vectorise."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import JaxprEqn
+from jax.lax import optimization_barrier
+from numpy.polynomial import chebyshev
+from scipy import special
+
+from .simplify import Rewrites
+
+# Below this many numbers, the longer program costs more than it saves.
+_FEW = 128
+# A Taylor series, cut where the next term is below rounding on the range used.
+_ATANH = [2 / (2 * power + 1) for power in range(10)]
+# As in Giles (2012), erf⁻¹(x) / x is a polynomial in w = −log(1 − x²) up to the first, and beyond it in the root of w.
+_CENTRE, _LAST = 6.25, 37.0
+_DEGREE = 25
+# Threefry-2x32 with 20 rounds, from Salmon, Moraes, Dror and Shaw (2011).
+_ROTATIONS, _PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), np.uint32(0x1BD11BDA)
+
+
+def series(coefficients: Sequence[Any], point: Array) -> Array:
+    total = jnp.full_like(point, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * point + coefficient
+    return total
+
+
+def log_of_positive(value: Array) -> Array:
+    bits = jax.lax.bitcast_convert_type(value, jnp.int64)
+    exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    return exponent.astype(jnp.int32) * math.log(2) + ratio * series(_ATANH, ratio * ratio)
+
+
+def log(value: Array) -> Array:
+    """XLA takes a number below the least normal float for zero."""
+    special_value = jnp.where(value == 0, -jnp.inf, jnp.where(value > 0, value, jnp.nan))
+    return jnp.where((value > 0) & (value < jnp.inf), log_of_positive(value), special_value)
+
+
+def _to_unit(value: Any, low: float, high: float) -> Any:
+    return (value - (high + low) / 2) * (2 / (high - low))
+
+
+@functools.cache
+def _inverse_erf_polynomial(low: float, high: float, power: int) -> np.ndarray:
+    """Fitted to SciPy's function at many points, which averages its rounding away."""
+    points = chebyshev.chebpts1(4_000)
+    w = ((high + low) / 2 + points * (high - low) / 2) ** power
+    x = np.sqrt(-np.expm1(-w))
+    values = np.where(x < 0.5, special.erfinv(x), special.erfcinv(np.exp(-w) / (1 + x))) / x
+    basis, found = chebyshev.chebvander(points, _DEGREE), np.zeros(_DEGREE + 1)
+    for _ in range(2):
+        found += (values - basis @ found) @ basis / (basis**2).sum(0)
+    return chebyshev.cheb2poly(found)
+
+
+def inverse_erf(x: Array) -> Array:
+    w, tail = -log_of_positive((1 - x) * (1 + x)), (_CENTRE**0.5, _LAST**0.5)
+    central = w < _CENTRE
+    point = jnp.where(central, _to_unit(w, 0.0, _CENTRE), _to_unit(jnp.sqrt(w), *tail))
+    point = optimization_barrier(point)
+    ratio = jnp.where(
+        optimization_barrier(w) < _CENTRE,
+        series(list(_inverse_erf_polynomial(0.0, _CENTRE, 1)), point),
+        series(list(_inverse_erf_polynomial(*tail, 2)), point),
+    )
+    return x * jnp.where(jnp.abs(x) < 1, ratio, jnp.where(jnp.abs(x) == 1, jnp.inf, jnp.nan))
+
+
+@functools.cache
+def _threefry(shape: tuple[int, ...], width: int) -> Callable[[Array], Array]:
+    """The very bits of `jax.random.bits`, whose rounds are a loop that stores each one's arrays."""
+
+    def bits(keys: Array) -> Array:
+        words, count = jax.random.key_data(keys), math.prod(shape)
+        schedule = [jnp.broadcast_to(words[..., half, None], (*keys.shape, count)) for half in (0, 1)]
+        schedule.append(schedule[0] ^ schedule[1] ^ _PARITY)
+        high, low = schedule[0], schedule[1] + jax.lax.broadcasted_iota(jnp.uint32, schedule[1].shape, keys.ndim)
+        for block in range(1, 6):
+            for rotation in _ROTATIONS[1 - block % 2]:
+                high += low
+                low = high ^ ((low << rotation) | (low >> (32 - rotation)))
+            high, low = high + schedule[block % 3], low + (schedule[(block + 1) % 3] + block)
+        joined = high ^ low if width == 32 else (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
+        return optimization_barrier(joined).reshape(keys.shape + shape)
+
+    return bits
+
+
+def _random_bits(equation: JaxprEqn) -> Callable[[Array], Array] | None:
+    shape, width = equation.params["shape"], equation.params["bit_width"]
+    standard = str(equation.invars[0].aval.dtype) == "key<fry>" and equation.ctx.threefry_partitionable  # type: ignore[attr-defined]
+    return _threefry(shape, width) if standard and width in (32, 64) and 0 < math.prod(shape) < 2**32 else None
+
+
+def _on_many_floats(function: Callable[[Array], Array]) -> Callable[[JaxprEqn], Callable[[Array], Array] | None]:
+    def stored(value: Array) -> Array:
+        return optimization_barrier(function(value))
+
+    def flat(value: Array) -> Array:
+        """XLA vectorises along the last axis alone."""
+        return stored(optimization_barrier(value.ravel())).reshape(value.shape)
+
+    def rewrite(equation: JaxprEqn) -> Callable[[Array], Array] | None:
+        aval: Any = equation.invars[0].aval
+        if aval.dtype != np.float64 or aval.size < _FEW:
+            return None
+        return flat if aval.shape[-1] < _FEW else stored
+
+    return rewrite
+
+
+SAME_NUMBERS: Rewrites = {"random_bits": _random_bits, "exp": _on_many_floats(jnp.exp)}
+SAME_TO_ROUNDING: Rewrites = {**SAME_NUMBERS, "log": _on_many_floats(log), "erf_inv": _on_many_floats(inverse_erf)}

@@ -1,0 +1,55 @@
+"""A function of one replication, as a program for a chunk of them on every local device."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.lax import optimization_barrier
+from jax.sharding import Mesh, PartitionSpec
+
+from ..runtime.simplify import Rewrites, evaluated, simple, traced_simply
+from ..runtime.stages import Staged
+
+
+class Replicated:
+    """`function(shared, own)`, traced once. A chunk has one more leading axis on `own`, and on the result."""
+
+    def __init__(self, arguments: tuple[Any, Any], function: Callable[[Any, Any], Any]) -> None:
+        self.arguments = arguments
+        self.program, self.structure = traced_simply(function, arguments)
+        self._chunked: dict[tuple[Any, ...], Staged] = {}
+
+    @property
+    def result(self) -> Any:
+        return self.structure.unflatten(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in self.program.out_avals)
+
+    def batched(self, abreast: int, shared: Any, own: Any) -> Any:
+        """`abreast` replications run under `vmap`, and such groups in a loop."""
+        single = functools.partial(evaluated, self.program, self.structure, shared)
+        if abreast == len(jax.tree.leaves(own)[0]):
+            return jax.vmap(single)(own)
+        if abreast == 1:
+            return jax.lax.map(lambda one: single(optimization_barrier(one)), own)
+        groups = jax.tree.map(lambda leaf: leaf.reshape(len(leaf) // abreast, abreast, *leaf.shape[1:]), own)
+        found = jax.lax.map(lambda group: jax.vmap(single)(optimization_barrier(group)), groups)
+        return jax.tree.map(lambda leaf: leaf.reshape(len(leaf) * abreast, *leaf.shape[2:]), found)
+
+    def chunked(
+        self, size: int, abreast: int, devices: tuple[Any, ...], rewrites: Rewrites, options: dict[str, Any]
+    ) -> Staged:
+        """Each device takes a slice and never waits for another. `rewrites` are for a CPU."""
+        if (key := (size, abreast, devices)) not in self._chunked:
+            rewrites = rewrites if devices[0].platform == "cpu" else {}
+            batched: Callable[..., Any] = functools.partial(self.batched, abreast)
+            if len(devices) > 1:
+                split, mesh = PartitionSpec("replications"), Mesh(np.array(devices), ("replications",))
+                specs = (PartitionSpec(), split)
+                batched = jax.shard_map(
+                    simple(batched, rewrites), mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
+                )
+            shared, own = self.arguments
+            chunk = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((size, *leaf.shape), leaf.dtype), own)
+            self._chunked[key] = Staged(*traced_simply(batched, (shared, chunk), rewrites), options)
+        return self._chunked[key]
