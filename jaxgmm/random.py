@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from .errors import SpecificationError
+from .runtime.tracing import remembering
 from .simulation.draws import normal_pair
 
 __all__ = ["normal"]
@@ -34,7 +35,8 @@ def normal(key: Array, shape: int | Sequence[int] = (), dtype: DTypeLike | None 
     dtype, count = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype), math.prod(sizes)
     if dtype != jnp.float64:
         return jax.random.normal(key, sizes, dtype)
-    return _normal(key, sizes, count)
+    with remembering():
+        return _normal(key, sizes, count)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

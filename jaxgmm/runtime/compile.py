@@ -35,9 +35,8 @@ _QUICK_TO_COMPILE = {
 }
 # In jaxlib 0.10.2 and 0.11.0, sums handed to the YNNPACK library can come out wrong, with no error.
 _YNN_IS_FAULTY = jaxlib.__version__ in ("0.10.2", "0.11.0")
-_WITHOUT_YNN_SUMS = (
-    {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"} if _YNN_IS_FAULTY else {}
-)
+_YNN_FOR_PRODUCTS = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+_WITHOUT_YNN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": _YNN_FOR_PRODUCTS} if _YNN_IS_FAULTY else {}
 
 # A program that users compile themselves takes no options from here. XLA reads its flags once, when JAX first computes.
 for _name, _value in _WITHOUT_YNN_SUMS.items():
@@ -62,19 +61,21 @@ def supported(**options: Any) -> dict[str, Any]:
     return options if known(options) else {name: value for name, value in options.items() if known({name: value})}
 
 
-def batch_options(drawing: bool = False) -> dict[str, Any]:
-    """For many small samples at once: plain fused loops beat library calls and tree reductions.
+def batch_options(drawing: bool, crowded: bool) -> dict[str, Any]:
+    """For many small samples at once: plain fused loops beat library sums and tree reductions.
 
-    Barriers are kept until after fusion, where `linalg.inner` needs them. The older emitters compile a fit in half the
-    time and run it as fast, but the newer ones are better at `drawing`.
+    Barriers are kept until after fusion, where `fusion.inner` needs them. The older emitters compile a fit in half the
+    time and run it as fast, but the newer ones are better at `drawing`. If `crowded`, each core has a chunk of its own,
+    and nothing is gained by sharing out an operation.
     """
     return supported(
         xla_cpu_multi_thread_eigen=False,
         xla_cpu_use_fusion_emitters=drawing,
         xla_cpu_copy_insertion_use_region_analysis=True,
         xla_cpu_prefer_vector_width=512,
-        xla_cpu_experimental_ynn_fusion_type="",
-        xla_disable_hlo_passes="tree_reduction_rewriter,cse_barrier_expander",
+        xla_cpu_scheduler_type="CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+        xla_cpu_experimental_ynn_fusion_type=_YNN_FOR_PRODUCTS,
+        xla_disable_hlo_passes="tree_reduction_rewriter,cse_barrier_expander" + ",cpu-parallel-task-assigner" * crowded,
     )
 
 

@@ -39,6 +39,11 @@ def afresh() -> AbstractContextManager[None]:
     return _context(_Occasion())
 
 
+def remembering() -> AbstractContextManager[None]:
+    """Undoes `afresh`, for a jitted function of our own that closes over nothing."""
+    return _context(None)
+
+
 def _sweep() -> None:
     """JAX keeps every trace of a jitted function, `jnp.exp` included, for ever, and has no public way to drop some."""
     with suppress(ImportError, AttributeError, TypeError, ValueError):

@@ -14,12 +14,17 @@ from jax.lax import optimization_barrier
 from numpy.polynomial import chebyshev
 from scipy import special
 
+from .fusion import product_as_sums
 from .simplify import Rewrites
 
 # Below this many numbers, the longer program costs more than it saves.
 _FEW = 128
 # A Taylor series, cut where the next term is below rounding on the range used.
 _ATANH = [2 / (2 * power + 1) for power in range(10)]
+_EXP = [1 / math.factorial(power) for power in range(14)]
+_ROUNDER = 1.5 * 2**52
+# Its first 32 bits, whose multiples are exact, and the rest.
+_LOG_2 = (0.6931471803691238, 1.9082149292705877e-10)
 # As in Giles (2012), erf⁻¹(x) / x is a polynomial in w = −log(1 − x²) up to the first, and beyond it in the root of w.
 _CENTRE, _LAST = 6.25, 37.0
 _DEGREE = 25
@@ -46,6 +51,19 @@ def log(value: Array) -> Array:
     """XLA takes a number below the least normal float for zero."""
     special_value = jnp.where(value == 0, -jnp.inf, jnp.where(value > 0, value, jnp.nan))
     return jnp.where((value > 0) & (value < jnp.inf), log_of_positive(value), special_value)
+
+
+def exp(value: Array) -> Array:
+    """2^k e^r, where r is small. Adding `_ROUNDER` leaves k in the lowest bits."""
+    value = jnp.where(value < -746, -746.0, jnp.where(value > 710, 710.0, value))
+    bits = jax.lax.bitcast_convert_type(value * math.log2(math.e) + _ROUNDER, jnp.int64)
+    power = bits.astype(jnp.int32).astype(float)
+    rest = (value - power * _LOG_2[0]) - power * _LOG_2[1]
+    # In two factors, since 2^k itself may be out of range.
+    half, other = (
+        jax.lax.bitcast_convert_type((each + 1023) << 52, jnp.float64) for each in (bits >> 1, (bits + 1) >> 1)
+    )
+    return series(_EXP, rest) * half * other
 
 
 def _to_unit(value: Any, low: float, high: float) -> Any:
@@ -122,4 +140,10 @@ def _on_many_floats(function: Callable[[Array], Array]) -> Callable[[JaxprEqn], 
 
 
 SAME_NUMBERS: Rewrites = {"random_bits": _random_bits, "exp": _on_many_floats(jnp.exp)}
-SAME_TO_ROUNDING: Rewrites = {**SAME_NUMBERS, "log": _on_many_floats(log), "erf_inv": _on_many_floats(inverse_erf)}
+SAME_TO_ROUNDING: Rewrites = {
+    "random_bits": _random_bits,
+    "exp": _on_many_floats(exp),
+    "log": _on_many_floats(log),
+    "erf_inv": _on_many_floats(inverse_erf),
+    "dot_general": product_as_sums,
+}

@@ -22,7 +22,7 @@ from ..runtime.inspection import inputs_used
 from ..runtime.node import Tree
 from ..runtime.simplify import Rewrites
 from ..runtime.stages import Staged, compile_together
-from ..runtime.threads import one_blas_thread
+from ..runtime.threads import cores, one_blas_thread
 from ..runtime.tracing import Imprint, Traced, as_imprinted, imprints_of, outside_randomness, trace
 from ..runtime.vectorised import SAME_NUMBERS, SAME_TO_ROUNDING
 from .capacity import pace
@@ -108,7 +108,8 @@ class Batch:
 
     def _settings(self, drawing: bool) -> tuple[Rewrites, dict[str, Any]]:
         """A built-in design keeps its samples to the last bit."""
-        return SAME_NUMBERS if drawing and isinstance(self.draw, Design) else SAME_TO_ROUNDING, batch_options(drawing)
+        rewrites = SAME_NUMBERS if drawing and isinstance(self.draw, Design) else SAME_TO_ROUNDING
+        return rewrites, batch_options(drawing, self.threads * len(self.devices) >= cores())
 
     def _chunked(self, *functions: Replicated) -> list[Staged]:
         """Traced by one thread alone, and compiled side by side."""

@@ -40,7 +40,7 @@ class Replicated:
         self, size: int, abreast: int, devices: tuple[Any, ...], rewrites: Rewrites, options: dict[str, Any]
     ) -> Staged:
         """Each device takes a slice and never waits for another. `rewrites` are for a CPU."""
-        if (key := (size, abreast, devices)) not in self._chunked:
+        if (key := (size, abreast, devices, *options.items())) not in self._chunked:
             rewrites = rewrites if devices[0].platform == "cpu" else {}
             batched: Callable[..., Any] = functools.partial(self.batched, abreast)
             if len(devices) > 1:

@@ -25,12 +25,12 @@ def rough_start(outcomes: list[Outcome], coefficients: Coefficients) -> Array:
     count = len(coefficients.names)
     normal, right = jnp.zeros((count, count)), jnp.zeros(count)
     for outcome, levels in zip(outcomes, coefficients.to_levels(), strict=True):
-        y = jnp.maximum(outcome.y, 0.0)
+        y, x = jnp.maximum(outcome.y, 0.0).reshape(len(levels), -1), outcome.x.reshape(*levels.shape[:2], -1)
         average = y.sum() / outcome.present.sum()
         mean = 0.9 * y + 0.1 * average
-        weighted = outcome.x * (mean / average)[:, None]
-        normal += jnp.einsum("qjk,qja,qkb->ab", jnp.einsum("qjtn,qktn->qjk", weighted, outcome.x), levels, levels)
-        right += jnp.einsum("qj,qja->a", (weighted * (jnp.log(mean) + y / mean - 1)[:, None]).sum((2, 3)), levels)
+        weighted = x * (mean / average)[:, None]
+        normal += jnp.einsum("qjk,qja,qkb->ab", jax.vmap(inner)(weighted, x), levels, levels)
+        right += jnp.einsum("qj,qja->a", jax.vmap(inner)(weighted, jnp.log(mean) + y / mean - 1), levels)
     scale = jnp.sqrt(jnp.where(diagonal(normal) > 0, diagonal(normal), 1.0))
     return inverse(normal / jnp.outer(scale, scale) + 1e-10 * jnp.eye(len(scale))) @ (right / scale) / scale
 
