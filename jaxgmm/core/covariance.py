@@ -16,6 +16,9 @@ from . import hac
 from .problem import Problem
 from .sample import Codes, Sample, Values
 
+# Up to this many parameters times moments, it is quicker to differentiate every contribution than to avoid them.
+_FEW_DERIVATIVES = 32
+
 
 @dataclass(frozen=True, kw_only=True)
 class Covariance:
@@ -135,15 +138,20 @@ class Spread(Node):
         if (known := self._from_products(left, right)) is not None:
             return known @ vector
         problem, left_mean, right_mean = self.problem, self._mean(left), self._mean(right)
+        few = len(left) * len(vector) <= _FEW_DERIVATIVES
 
         def of_part(part: Sample) -> Array:
             root = part.root_mass
-            project = jax.linear_transpose(lambda weights: problem.weighted(right, part, weights), root)
-            (along,) = project(vector)
+            if few:
+                along = (vector[:, None] * problem.contributions(right, part)).sum(0)
+            else:
+                (along,) = jax.linear_transpose(lambda weights: problem.weighted(right, part, weights), root)(vector)
             if right_mean is not None:
                 along = along - right_mean @ vector
             weights = root * part.clusters.spread(self._smooth(part.clusters.sum(root * along)))
-            product = problem.weighted(left, part, weights)
+            product = (
+                inner(problem.contributions(left, part), weights) if few else problem.weighted(left, part, weights)
+            )
             return product if left_mean is None else product - left_mean * weights.sum()
 
         return problem.sample.sum(of_part)

@@ -28,6 +28,11 @@ def _strong(value: Any) -> Any:
     return jax.lax.convert_element_type(value, value.dtype) if getattr(value, "weak_type", False) else value
 
 
+def resident(tree: Any) -> list[Any]:
+    """The leaves on the device, to stand for `tree` in many calls."""
+    return jax.device_put(list(map(_strong, jax.tree.leaves(tree))))
+
+
 class _Stage:
     def __init__(self, closed: ClosedJaxpr, options: dict[str, Any]) -> None:
         def stage(*inputs: Any) -> list[Any]:

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -21,11 +21,11 @@ from ..runtime.compile import batch_options, kept
 from ..runtime.inspection import inputs_used
 from ..runtime.node import Tree
 from ..runtime.simplify import Rewrites
-from ..runtime.stages import Staged, compile_together
+from ..runtime.stages import Staged, compile_together, resident
 from ..runtime.threads import cores, one_blas_thread
 from ..runtime.tracing import Imprint, Traced, as_imprinted, imprints_of, outside_randomness, trace
 from ..runtime.vectorised import SAME_NUMBERS, SAME_TO_ROUNDING
-from .capacity import pace
+from .capacity import pace, reuse_freed_memory
 from .designs.base import Design
 from .draws import replication_key, standard_draws
 from .replicated import Replicated
@@ -98,6 +98,7 @@ class Batch:
         self.chunk_size, self._abreast, self.threads = pace(
             self._drawing.program.jaxpr, fits, chunk_size, memory, self.devices
         )
+        reuse_freed_memory()
         self._tracing = threading.Lock()
         # An executor may have more threads than the memory allows.
         self._turns = threading.Semaphore(self.threads)
@@ -121,19 +122,24 @@ class Batch:
         compile_together(programs)
         return programs
 
-    def sample(self, seed: int, replications: np.ndarray) -> Any:
-        """The samples of at most one chunk, rows last, padded to a whole one so that no other size compiles."""
-        padded = np.resize(replications, self.chunk_size).astype(np.uint32)
-        with standard_draws():
-            return self._chunked(*self._fitting, self._drawing)[-1]((self.draw, np.int64(seed)), padded)
+    @cached_property
+    def _resident(self) -> list[list[Array]]:
+        return [resident(each) for each in (*self.models, self.draw)]
 
-    def _run_chunk(self, seed: int, replications: np.ndarray) -> list[np.ndarray]:
-        drawn = self.sample(seed, replications)
-        with standard_draws(), one_blas_thread():
-            sent = [fit(model, drawn) for fit, model in zip(self._chunked(*self._fitting), self.models, strict=True)]
-            return [
-                self._settled(np.asarray(rows), model, drawn) for rows, model in zip(sent, self.models, strict=True)
-            ]
+    def _drawn(self, draw: Staged, seed: int, replications: np.ndarray) -> Any:
+        """Padded to a whole chunk, so that no other size compiles."""
+        return draw(self._resident[-1], np.int64(seed), np.resize(replications, self.chunk_size).astype(np.uint32))
+
+    def sample(self, seed: int, replications: np.ndarray) -> Any:
+        """The samples of at most one chunk, rows last."""
+        with standard_draws():
+            return self._drawn(self._chunked(*self._fitting, self._drawing)[-1], seed, replications)
+
+    def _run_chunk(self, programs: list[Staged], seed: int, replications: np.ndarray) -> list[np.ndarray]:
+        *fits, draw = programs
+        drawn = self._drawn(draw, seed, replications)
+        sent = [fit(model, drawn) for fit, model in zip(fits, self._resident, strict=False)]
+        return [self._settled(np.asarray(rows), model, drawn) for rows, model in zip(sent, self.models, strict=True)]
 
     def _settled(self, rows: np.ndarray, model: Model, drawn: Any) -> np.ndarray:
         in_doubt = rows[:, -1:] == Status.SINGULAR_WEIGHT
@@ -145,9 +151,10 @@ class Batch:
 
     def run(self, seed: int, replications: np.ndarray) -> list[np.ndarray]:
         """Each model's rows for these replications."""
-        starts = range(0, len(replications), self.chunk_size)
-        with self._turns:
-            chunks = [self._run_chunk(seed, replications[start : start + self.chunk_size]) for start in starts]
+        parts = np.split(replications, range(self.chunk_size, len(replications), self.chunk_size))
+        with self._turns, standard_draws(), one_blas_thread():
+            programs = self._chunked(*self._fitting, self._drawing)
+            chunks = [self._run_chunk(programs, seed, part) for part in parts]
         return [np.concatenate(rows)[: len(replications)] for rows in zip(*chunks, strict=True)]
 
 

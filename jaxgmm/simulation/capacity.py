@@ -13,9 +13,9 @@ from ..errors import SpecificationError
 from ..runtime.program import equations
 from ..runtime.threads import cpu_threads
 
-# On a CPU a chunk should stay in cache, which is far below any memory budget.
+# On a CPU a chunk only has to be long beside the cost of sending it. The last one is padded.
 _CPU_CHUNK_BYTES = 2**26
-# Replications that iterate side by side wait for the slowest. A few share the cost of each small operation.
+# Replications side by side share the cost of each small operation, but must stay in cache and wait for the slowest.
 _ABREAST_BYTES, _MOST_ABREAST = 2**22, 16
 # One sends the next chunk while the other waits for the last.
 _ACCELERATOR_THREADS = 2
@@ -51,6 +51,12 @@ def empty_rows(reps: int, widths: list[int]) -> list[np.ndarray]:
     )
 
 
+def reuse_freed_memory() -> None:
+    """glibc hands freed arrays back to the system, at a page fault for each page used again, unless it has seen a
+    larger one freed. It learns from sizes under 32 MiB."""
+    np.empty(2**25 - 2**16, np.uint8)
+
+
 def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
@@ -80,11 +86,12 @@ def pace(drawing: Jaxpr, fits: list[Jaxpr], chunk_size: int | None, memory: floa
         return Pace(count * chunk, chunk, _ACCELERATOR_THREADS)
     # These devices share the machine's memory.
     memory, threads = min(memory, machine_memory(), 2**62) / count, cpu_threads(count)
+    # A fit in closed form passes over its arrays only once or twice.
+    room = 1 if any(equation.primitive.name == "while" for equation in fitting) else 2
     if asked is None:
-        chunk = fitting_in(min(_CPU_CHUNK_BYTES, memory / threads, each * _MAX_CPU_CHUNK))
+        chunk = fitting_in(min(room * _CPU_CHUNK_BYTES, memory / threads, each * _MAX_CPU_CHUNK))
     else:
         chunk = asked if asked * each <= memory else fitting_in(memory)
-    abreast = chunk
-    if any(equation.primitive.name == "while" for equation in fitting):
-        abreast = math.gcd(chunk, min(fitting_in(_ABREAST_BYTES), _MOST_ABREAST))
+    most = min(fitting_in(room * _ABREAST_BYTES), _MOST_ABREAST)
+    abreast = next(size for size in range(most, 0, -1) if chunk % size == 0)
     return Pace(count * chunk, abreast, max(1, min(threads, int(memory // (chunk * each)))))

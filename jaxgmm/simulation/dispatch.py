@@ -59,7 +59,7 @@ def _completed(
 
 
 def _on_threads(pool: Executor, batch: Batch, seed: int, todo: np.ndarray) -> Iterator[Finished]:
-    chunks = max(1, min(8, len(todo) // (16 * batch.threads * batch.chunk_size)))
+    chunks = max(1, min(8, len(todo) // (6 * batch.threads * batch.chunk_size)))
     submit = functools.partial(pool.submit, functools.partial(batch.run, seed))
     return _completed(submit, todo, chunks * batch.chunk_size, 2 * batch.threads)
 

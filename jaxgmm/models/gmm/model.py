@@ -45,7 +45,7 @@ from ...runtime.inspection import reduces_a_number
 from ...runtime.node import traced
 from ...runtime.tracing import Traced, outside_randomness
 from .instruments import InstrumentSet, frozen, instrument_sets
-from .moments import Layout, UserMoments, UserResiduals
+from .moments import Layout, UserMoments, UserResiduals, in_order_of_use
 
 
 class GMMResults(Results):
@@ -177,6 +177,7 @@ class GMM(Model[Array | None]):
         return self.start
 
     def problem(self, sample: Sample) -> UserMoments:
+        sample = sample.map(partial(in_order_of_use, self._function))
         if self.instruments is None:
             return UserMoments(sample, self._function, self.start, self.initial_weight)
         centres = [sample.centre(f"instruments {e}") if z.terms.intercept else None for e, z in enumerate(self._sets)]

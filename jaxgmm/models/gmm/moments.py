@@ -1,5 +1,6 @@
 """A traced moment function as a problem for the engine."""
 
+from collections import OrderedDict
 from dataclasses import dataclass
 
 import jax
@@ -14,6 +15,7 @@ from ...core.problem import Instrumented, Problem
 from ...core.sample import Sample
 from ...estimator.function import IMAGINARY, REAL
 from ...runtime.inspection import is_affine, may_jump
+from ...runtime.program import variables
 from ...runtime.tracing import Traced
 
 
@@ -31,6 +33,15 @@ class Layout:
         if len(self.instruments) == 1:
             return [0] * len(self.returned)
         return [self.returned.index(name.replace(IMAGINARY, REAL)) for name in self.returned]
+
+
+def in_order_of_use(function: Traced, part: Sample) -> Sample:
+    """JAX sorts a dict by its keys, and so would make another program for columns of other names."""
+    jaxpr, row = function.program.jaxpr, part.layout.row
+    names = dict(zip(jaxpr.invars[::-1], (name for name, _ in row[::-1]), strict=False))
+    read = [names.get(each) for each in variables(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    order = [name for name in (*read, *sorted(part.values)) if name in part.values]
+    return part.updated(values=OrderedDict((name, part[name]) for name in order))
 
 
 class UserMoments(Problem):

@@ -53,14 +53,18 @@ def _quartiles(values: Array, count: Array) -> Array:
     def at_most(bounds: Array) -> Array:
         return jnp.where(fixed[None, :] <= bounds[:, None], 1.0, 0.0).sum(1)
 
-    def halve(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        bounds, step = carry
-        return jnp.where(at_most(bounds - step) >= rank, bounds - step, bounds), step / 2
+    def halve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        bounds, below, step = carry
+        fewer = at_most(bounds - step)
+        return jnp.where(fewer >= rank, bounds - step, bounds), jnp.where(fewer >= rank, fewer, below), step / 2
 
-    bounds, _ = jax.lax.fori_loop(0, 36, halve, (jnp.ones(2), jnp.ones(())))
+    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
+        return (carry[1] > rank).any() & (carry[2] > 2.0**-36)
+
+    bounds, below, _ = jax.lax.while_loop(unfinished, halve, (jnp.ones(2), count * jnp.ones(2), jnp.ones(())))
     within = fixed[None, :] <= bounds[:, None]
     low, high = (jnp.where(within, values[None, :], -2.0).max(1), jnp.where(within, 2.0, values[None, :]).min(1))
-    return low + jnp.where(at_most(bounds) > rank, 0.0, position + 1 - rank) * (high - low)
+    return low + jnp.where(below > rank, 0.0, position + 1 - rank) * (high - low)
 
 
 def silverman(values: Array, used: Array) -> Array:
