@@ -1,18 +1,23 @@
-import importlib
+import multiprocessing
 import platform
 import sys
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 
 from jaxgmm.report.tables import Block
 from jaxgmm.runtime.threads import cores
 
+from .timing import rows_of
+
 NAMES = [
-    "singletons",
     "exponential",
-    "quasi_difference",
+    "exponential_numba",
     "selection",
+    "singletons",
+    "quasi_difference",
     "first_fit",
+    "table_1",
     "dynamic_panel",
     "gradient",
     "scale",
@@ -21,9 +26,11 @@ NAMES = [
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"There is no benchmark {sorted(unknown)}. Choose from {NAMES}.")
 rows = []
-for name in sys.argv[1:] or NAMES:
-    print(f"Running {name}", file=sys.stderr)
-    rows += importlib.import_module(f"benchmarks.{name}").run()
+# Each has a process of its own, so that none finds anything traced or compiled.
+with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+    for name in sys.argv[1:] or NAMES:
+        print(f"Running {name}", file=sys.stderr)
+        rows += pool.submit(rows_of, name).result()
 machine = f"{cores()} {platform.machine()} cores, Python {platform.python_version()}, JAX {jax.__version__}"
 title = f"{machine}. A study's time is for one replication, once compiled."
-print(Block(rows, ["workload", "against", "jaxgmm", "peer", "ratio", "compiling", "over draws alone"], title).text())
+print(Block(rows, ["workload", "against", "jaxgmm", "peer", "ratio", "cold", "break-even"], title).text())

@@ -29,7 +29,7 @@ def run():
     return [
         Row(
             "Dynamic panel, 20,000 x 10, one fit",
-            "R plm::pgmm",
+            "R plm::pgmm, 1 core",
             f"{ours:.2f} s",
             f"{theirs:.1f} s",
             ratio,

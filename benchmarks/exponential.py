@@ -7,9 +7,9 @@ from scipy.optimize import least_squares
 
 import jaxgmm as jg
 
-from .timing import compare_study, require_same, samples, seconds
+from .timing import Peer, compare_study, require_same, samples, seconds
 
-UNITS, PERIODS = 500, 6
+UNITS, PERIODS, REPS = 500, 6, 10_000
 random = np.random.default_rng(0)
 
 
@@ -18,14 +18,17 @@ def process(effect, normals, xp):
     return {"y": xp.exp(0.3 * effect[:, None] + 0.6 * x[:, 0] + 0.3 * x[:, 1] + 0.4 * normals[:, 2]), "x": x}
 
 
-def draw(key):
-    normals = jax.random.normal(key, (UNITS, 3 * PERIODS + 1))
+def draw(key, normal=jax.random.normal):
+    normals = normal(key, (UNITS, 3 * PERIODS + 1))
     return process(normals[:, 0], normals[:, 1:].reshape(UNITS, 3, PERIODS), jnp)
 
 
 def moments(beta, row):
     residuals = row["y"] * jnp.exp(-beta[0] * row["x"][0] - beta[1] * row["x"][1])
     return (jnp.diff(row["x"]) * jnp.diff(residuals)).ravel()
+
+
+MODEL = jg.GMM(moments, np.zeros(2))
 
 
 def two_steps(rows, jacobian, start, root):
@@ -58,9 +61,12 @@ def wooldridge(y, x):
     return rows, jacobian
 
 
+def entities_last(sample):
+    return np.array(sample["y"].T, order="C"), np.array(sample["x"].transpose(1, 2, 0), order="C")
+
+
 def scipy_fit(sample):
-    y, x = np.ascontiguousarray(sample["y"].T), np.ascontiguousarray(sample["x"].transpose(1, 2, 0))
-    beta, bread, scores = two_steps(*wooldridge(y, x), np.zeros(2), np.eye(10))
+    beta, bread, scores = two_steps(*wooldridge(*entities_last(sample)), np.zeros(2), np.eye(10))
     return np.append(beta, np.linalg.norm(bread @ scores, axis=1))
 
 
@@ -74,5 +80,5 @@ def run():
         for _ in range(300):
             scipy_fit(process(random.standard_normal(UNITS), random.standard_normal((UNITS, 3, PERIODS)), np))
 
-    peers = {"SciPy least_squares loop": lambda: seconds(loop) / 300}
-    return compare_study("Own exponential model, 500 x 6", draw, jg.GMM(moments, np.zeros(2)), 2_000, check, peers)
+    peers = [Peer("SciPy loop", lambda: seconds(loop) / 300)]
+    return compare_study("Own exponential model, jax.random.normal", draw, MODEL, REPS, check, peers)

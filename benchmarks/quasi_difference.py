@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 import jaxgmm as jg
 
-from .timing import compare_study, require_same, samples, seconds
+from .timing import Peer, compare_study, require_same, samples, seconds
 
 CONTRASTS = helmert(9)
 # In a balanced panel everything is a linear form in ten years of y and of x, and z.
@@ -60,5 +60,5 @@ def run():
         # Two different searches do not always end in the same local minimum.
         require_same(study.params[:6], [scipy_fit(*case) for case in cases], 1e-3, share=0.8)
 
-    peers = {"SciPy L-BFGS-B loop": lambda: seconds(lambda: [scipy_fit(*case) for case in cases]) / 6}
-    return compare_study("Min's design, M = 500", design, model, 200, check, peers)
+    peers = [Peer("SciPy loop", lambda: seconds(lambda: [scipy_fit(*case) for case in cases]) / 6)]
+    return compare_study("Min's design, M = 500", design, model, 100, check, peers)

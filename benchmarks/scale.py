@@ -1,24 +1,23 @@
 """Large jobs, each in a new process so that its peak memory is its own."""
 
-import resource
-import subprocess
-import sys
+import re
 import warnings
+from pathlib import Path
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 import jaxgmm as jg
 
-from .timing import Row, seconds
+from .timing import Row, in_new_process, seconds
 
 REGRESSORS = [f"x{number}" for number in range(5)]
 
 
 def peak():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    """On Linux. `ru_maxrss` would not do: a process inherits its parent's."""
+    return int(re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())[1]) * 1024
 
 
 def residual(params, row):
@@ -26,7 +25,7 @@ def residual(params, row):
 
 
 def one_fit(kind, rows):
-    """Seconds less those spent compiling, peak bytes, and the bytes of the columns."""
+    """Seconds once compiled, the first fit's peak bytes, and the bytes of the columns."""
     random = np.random.default_rng(0)
     frame = pd.DataFrame(random.standard_normal((5, rows)).T, columns=REGRESSORS, copy=False)
     if kind == "singletons":
@@ -35,11 +34,9 @@ def one_fit(kind, rows):
     else:
         frame["y"] = 1.0 * random.poisson(np.exp(0.3 * frame.x0))
         model = jg.GMM(residual, np.zeros(3), " + ".join(REGRESSORS))
-    compiling = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, duration, **labels: compiling.append(duration * ("_fit_program" in str(labels)))
-    )
-    return seconds(model.fit, frame) - sum(compiling), peak(), frame.memory_usage().sum()
+    model.fit(frame)
+    memory = peak()
+    return min(seconds(model.fit, frame) for _ in range(2)), memory, frame.memory_usage().sum()
 
 
 def many_replications(reps):
@@ -62,16 +59,15 @@ def papers_size():
     return cold, warm, peak(), (gaps < 1.96).sum(), len(gaps), gaps.max()
 
 
-def in_new_process(call):
-    program = f"from benchmarks.scale import *; print(*{call})"
-    return [float(word) for word in subprocess.check_output([sys.executable, "-c", program], text=True).split()]
+def alone(call):
+    return in_new_process(f"from benchmarks.scale import *; print(*{call})")
 
 
 def run():
     rows = []
     for kind, name in {"singletons": "SingletonFE, 5 regressors", "gmm": "Nonlinear GMM"}.items():
         (_, base, _), (small, _, _), (large, memory, columns) = (
-            in_new_process(f"one_fit({kind!r}, {n})") for n in (10**4, 10**6, 10**7)
+            alone(f"one_fit({kind!r}, {n})") for n in (10**4, 10**6, 10**7)
         )
         rows.append(
             Row(
@@ -92,7 +88,7 @@ def run():
                 f"{used / columns:.1f}x as much",
             )
         )
-    (few,), (many,) = (in_new_process(f"many_replications({reps})") for reps in (10**4, 10**6))
+    (few,), (many,) = (alone(f"many_replications({reps})") for reps in (10**4, 10**6))
     rows.append(
         Row(
             "Peak memory, a million replications",
@@ -102,7 +98,7 @@ def run():
             f"{many / few:.1f}x as much",
         )
     )
-    cold, warm, memory, covered, count, largest = in_new_process("papers_size()")
+    cold, warm, memory, covered, count, largest = alone("papers_size()")
     outcome = f"{covered:.0f} of {count:.0f} intervals cover; largest |z| {largest:.1f}"
     rows.append(
         Row(

@@ -7,7 +7,7 @@ from scipy.optimize import least_squares
 import jaxgmm as jg
 
 from .exponential import two_steps, wooldridge
-from .timing import compare_study, require_same, samples, seconds
+from .timing import Peer, compare_study, require_same, samples, seconds
 
 FIRMS, YEARS = 4_000, 6
 random = np.random.default_rng(0)
@@ -100,5 +100,5 @@ def run():
         ]
         require_same(study.params[:3], [scipy_fit(*sample)[0] for sample in drawn], 1e-4)
 
-    peers = {"SciPy least_squares loop": lambda: seconds(lambda: [scipy_fit(*draw()) for _ in range(30)]) / 30}
-    return compare_study("Selection, both stages, 4,000 firms", design, model, 200, check, peers)
+    peers = [Peer("SciPy loop", lambda: seconds(lambda: [scipy_fit(*draw()) for _ in range(50)]) / 50)]
+    return compare_study("Selection, both stages, 4,000 firms", design, model, 500, check, peers)

@@ -9,7 +9,8 @@ from statsmodels.sandbox.regression.gmm import GMM
 
 import jaxgmm as jg
 
-from .timing import compare_study, r_has, require_same, run_r, samples, seconds
+from . import with_numba
+from .timing import Peer, compare_study, r_has, require_same, run_r, samples, seconds
 
 UNITS, SINGLETONS, DELTA, REPS = 100, 900, 0.707, 10_000
 random = np.random.default_rng(0)
@@ -27,7 +28,7 @@ def draw(reps):
 
 
 def numpy_batch(x, y, lone_x, lone_y):
-    """Two-step estimates of a batch, without standard errors."""
+    """Two-step estimates of a batch, and the within slope, without standard errors."""
     reps, within = len(x), x - x.mean(1, keepdims=True)
 
     def dot(a, b):
@@ -69,7 +70,7 @@ def numpy_batch(x, y, lone_x, lone_y):
     spread = np.array([[1, 0, 0], [0, 0, 0], [0, 1, 0], [0, 0, 1], [0, 1, 0], [0, 0, 1.0]])
     covariance = spread @ (single @ single.mT) @ spread.T
     covariance[:, :4, :4] += repeated @ repeated.mT
-    return step(covariance)[:, :2, 0]
+    return step(covariance)[:, :2, 0], zy[:, 1, 0] / zx[:, 1, 1]
 
 
 class SingletonMoments(GMM):
@@ -96,26 +97,34 @@ def statsmodels_fit(x, y, lone_x, lone_y):
     return fit.params[:2], fit.bse[:2]
 
 
+def as_arrays(design, count):
+    drawn = [
+        (a.columns["x"].T, a.columns["y"].T, b.columns["x"][:, 0], b.columns["y"][:, 0])
+        for a, b in samples(design, count)
+    ]
+    return [[np.array(array, order="C") for array in sample] for sample in drawn]
+
+
 def run():
     design, model = jg.designs.Singletons(periods=2, share=0.9), jg.SingletonFE("y ~ x", entity="id")
     with_r, script = r_has("gmm"), Path(__file__).with_suffix(".R")
 
     def check(study):
-        drawn = [
-            (a.columns["x"].T, a.columns["y"].T, b.columns["x"][:, 0], b.columns["y"][:, 0])
-            for a, b in samples(design, 5)
-        ]
-        require_same(study.params[:5], numpy_batch(*map(np.array, zip(*drawn, strict=True))), 1e-10)
+        drawn = as_arrays(design, 5)
+        require_same(study.params[:5], numpy_batch(*map(np.array, zip(*drawn, strict=True)))[0], 1e-10)
+        require_same(study.params[:5], [with_numba.singletons_fit(*sample)[:2] for sample in drawn], 1e-10)
         require_same(study.params[:5], [statsmodels_fit(*sample)[0] for sample in drawn], 1e-3)
         if with_r:
             with tempfile.TemporaryDirectory() as folder:
                 np.savetxt(path := Path(folder) / "sample.txt", np.concatenate([array.ravel() for array in drawn[0]]))
                 require_same(study.params[:1], run_r(script, path)[None], 1e-3)
 
-    peers = {
-        "NumPy by hand, no s.e.": lambda: seconds(lambda: [numpy_batch(*draw(25)) for _ in range(REPS // 25)]) / REPS,
-        "statsmodels loop": lambda: (
-            seconds(lambda: [statsmodels_fit(*(a[0] for a in draw(1))) for _ in range(60)]) / 60
+    peers = [
+        Peer("NumPy by hand", lambda: seconds(lambda: [numpy_batch(*draw(25)) for _ in range(REPS // 25)]) / REPS),
+        with_numba.peer(with_numba.singletons_study, REPS, UNITS, SINGLETONS, DELTA),
+        Peer(
+            "statsmodels loop",
+            lambda: seconds(lambda: [statsmodels_fit(*(a[0] for a in draw(1))) for _ in range(30)]) / 30,
         ),
-    } | ({"R gmm loop": lambda: run_r(script)[0]} if with_r else {})
+    ] + [Peer("R gmm loop", lambda: run_r(script)[0])] * with_r
     return compare_study("Singletons, T = 2, share 0.9", design, model, REPS, check, peers)

@@ -1,19 +1,23 @@
 """Timing a study and its peers in alternation."""
 
+import importlib
+import os
 import statistics
 import subprocess
+import sys
 import time
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 import jaxgmm as jg
-from jaxgmm.simulation.batch import Batch
-from jaxgmm.simulation.dispatch import run_here
+from jaxgmm.runtime.threads import cores
 
-ROUNDS = 3
+ROUNDS = 5
+ALL_CORES = f"{cores()} cores"
 
 
 class Row(NamedTuple):
@@ -23,7 +27,19 @@ class Row(NamedTuple):
     theirs: str
     ratio: str
     cold: str = ""
-    floor: str = ""
+    break_even: str = ""
+
+
+class Peer(NamedTuple):
+    name: str
+    # Gives the seconds for each replication.
+    timer: Callable[[], float]
+    cores: str = "1 core"
+    compiling: float = 0.0
+
+
+def rows_of(name):
+    return importlib.import_module(f"benchmarks.{name}").run()
 
 
 def seconds(function, *arguments):
@@ -58,6 +74,13 @@ def run_r(script, *arguments):
     return np.array(done.stdout.split(), float)
 
 
+def in_new_process(program, *arguments):
+    """The numbers that a Python program prints. It has no disk cache unless it turns one on."""
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    printed = subprocess.check_output([sys.executable, "-c", program, *map(str, arguments)], text=True, env=environment)
+    return [float(word) for word in printed.split()]
+
+
 def samples(design, count):
     """The first samples of seed 0, as NumPy arrays."""
     with jax.enable_x64(True):
@@ -66,33 +89,33 @@ def samples(design, count):
         return [jax.tree.map(np.asarray, draw(key)) for key in keys]
 
 
-class DrawsOnly(Batch):
-    def run(self, seed, replications):
-        for start in range(0, len(replications), self.chunk_size):
-            jax.block_until_ready(self.sample(seed, replications[start : start + self.chunk_size]))
+def break_even(lost, gained):
+    """The replications at which the seconds `gained` in each make up for those `lost` at the start."""
+    if lost <= 0:
+        return "at once" if gained >= 0 else f"ahead up to {lost / gained:,.0f}"
+    return f"{float(f'{lost / gained:.2g}'):,.0f}" if gained > 0 else "never"
 
 
 def compare_study(workload, design, model, reps, check, peers):
-    """`check(study)` compares estimates. `peers` maps a name to a timer of seconds for each replication."""
+    """The first study of a process, and later ones beside the peers. `check(study)` compares estimates."""
     warnings.simplefilter("ignore", jg.JaxGMMWarning)
 
     def study():
         return jg.monte_carlo(design, model, reps, progress=False)
 
-    cold = seconds(study)
+    first = seconds(study)
     check(study())
-    draws = DrawsOnly(design, [model], None, 2**30)
-    timers = [lambda: seconds(study) / reps, lambda: seconds(list, run_here(draws, 0, np.arange(reps))) / reps]
-    ours, floor, *others = alternate([*timers, *peers.values()])
+    ours, *others = alternate([lambda: seconds(study) / reps, *(peer.timer for peer in peers)])
+    cold = first - ours * reps
     return [
         Row(
             workload,
-            name,
+            f"{peer.name}, {peer.cores}",
             f"{ours * 1e3:.3g} ms",
             f"{theirs * 1e3:.3g} ms",
-            f"{theirs / ours:.1f}x",
-            f"{cold - ours * reps:.1f} s",
-            f"{ours / floor:.1f}x",
+            f"{theirs / ours:.2f}x",
+            f"{cold:.1f} s" + f" (peer {peer.compiling:.1f} s)" * (peer.compiling > 0),
+            break_even(cold - peer.compiling, theirs - ours),
         )
-        for name, theirs in zip(peers, others, strict=True)
+        for peer, theirs in zip(peers, others, strict=True)
     ]
