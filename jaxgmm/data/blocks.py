@@ -1,7 +1,7 @@
 """Padding a sample to a shared size, and cutting a large one into blocks."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -55,36 +55,77 @@ def arrange(sample: Sample, width: int) -> Sample:
     return _in_blocks(sample, block) if sample.divisible and len(sample.present) > 4 * block else _padded(sample)
 
 
-def _in_blocks(sample: Sample, block: int) -> Sample:
-    count = len(sample.present)
-    order, starts = np.arange(count), list(range(0, count, block))
-    if isinstance(sample.clusters, Codes):
-        codes = np.asarray(sample.clusters.codes)
-        order = np.argsort(codes, kind="stable")
-        ends = np.cumsum(np.bincount(codes))
-        block = max(block, _block_size(math.ceil(math.log2(np.diff(ends, prepend=0).max()))))
-        starts = [0]
-        while starts[-1] + block < count:
-            starts.append(int(ends[np.searchsorted(ends, starts[-1] + block, "right") - 1]))
+class _Partition(NamedTuple):
+    size: int
+    lengths: np.ndarray
+    # Each row's place in the blocks laid end to end, and its cluster's number in its block. None without clusters.
+    places: np.ndarray | None = None
+    codes: np.ndarray | None = None
+
+
+def _by_cluster(codes: np.ndarray, size: int) -> _Partition:
+    """Rows keep their order within a block, so that cutting reads and writes memory in sequence."""
+    sizes = np.bincount(codes)
+    size = max(size, _block_size(math.ceil(math.log2(sizes.max()))))
+    ends, firsts = np.append(0, np.cumsum(sizes)), [0]
+    while firsts[-1] < len(sizes):
+        firsts.append(int(np.searchsorted(ends, ends[firsts[-1]] + size, "right") - 1))
+    lengths, clusters = np.diff(ends[firsts]), np.diff(firsts)
+    # NumPy sorts small integers in linear time.
+    block_of = np.repeat(np.arange(len(lengths), dtype=np.min_scalar_type(len(lengths))), clusters)
+    places = np.empty(len(codes), np.intp)
+    places[np.argsort(block_of[codes], kind="stable")] = np.flatnonzero(np.arange(size) < lengths[:, None])
+    earlier = np.cumsum(sizes > 0, dtype=codes.dtype) - (sizes > 0)
+    return _Partition(size, lengths, places, (earlier - np.repeat(earlier[firsts[:-1]], clusters))[codes])
+
+
+def _cut(leaf: np.ndarray, partition: _Partition, count: int) -> np.ndarray:
+    """`count` blocks. Each is filled up with its last row, and a spare one with the first block's."""
+    size, lengths, places, _ = partition
+    blocks = _aligned((count, *leaf.shape[:-1], size), leaf.dtype)
+    if places is not None:
+        rows, flat = leaf.reshape(-1, leaf.shape[-1]), blocks.reshape(-1)
+        for start in range(0, len(places), _BLOCK_VALUES // 8):
+            some = slice(start, start + _BLOCK_VALUES // 8)
+            first = places[some] + places[some] // size * (size * (len(rows) - 1))
+            for number, row in enumerate(rows):
+                flat[number * size :][first] = row[some]
+    for number, (target, length) in enumerate(zip(blocks, lengths, strict=False)):
+        if places is None:
+            target[..., :length] = leaf[..., number * size : number * size + length]
+        target[..., length:] = target[..., length - 1 : length]
+    blocks[len(lengths) :] = blocks[0]
+    return blocks
+
+
+def _in_blocks(sample: Sample, size: int) -> Sample:
+    rows, clusters = len(sample.present), sample.clusters
+    if isinstance(clusters, Codes):
+        partition = _by_cluster(np.asarray(clusters.codes), size)
+    else:
+        partition = _Partition(size, np.diff(range(0, rows, size), append=rows))
     # A few spare blocks let samples of nearly the same size share a program.
-    spare = -len(starts) % 2 ** max(0, int(math.log2(len(starts))) - 3)
-    pieces = [*np.split(order, starts[1:]), *[order[:1]] * spare]
-    lengths = np.array([len(piece) for piece in pieces[: len(starts)]] + [0] * spare)
+    count = len(partition.lengths)
+    count += -count % 2 ** max(0, int(math.log2(count)) - 3)
+    own = None if partition.codes is None else Codes(_cut(partition.codes, partition, count))
 
     def cut(leaf: Any) -> Any:
-        if isinstance(leaf, Codes):
-            blocks = cut(leaf.codes)
-            for codes in blocks:
-                codes[:] = np.unique(codes, return_inverse=True)[1]
-            return Codes(blocks)
-        blocks = _aligned((len(pieces), *leaf.shape[:-1], block), leaf.dtype)
-        for target, piece in zip(blocks, pieces, strict=True):
-            target[..., : len(piece)] = leaf[..., piece]
-            target[..., len(piece) :] = leaf[..., piece[-1:]]
-        return blocks
+        if not isinstance(leaf, Codes):
+            return _cut(np.asarray(leaf), partition, count)
+        if leaf is clusters:
+            return own
+        blocks = cut(leaf.codes)
+        for codes in blocks:
+            codes[:] = np.unique(codes, return_inverse=True)[1]
+        return Codes(blocks)
 
-    blocked = jax.tree.map(cut, sample, is_leaf=_is_codes)
-    blocked.present[np.arange(block) >= lengths[:, None]] = False
+    blocked = jax.tree.map(cut, sample.updated(values={}), is_leaf=_is_codes)
+    for name, values in sample.values.items():
+        blocked.values[name] = jax.tree.map(cut, values, is_leaf=_is_codes)
+        if partition.places is None and isinstance(values, np.ndarray) and values.ndim == 1:
+            # Its blocks, end to end, are the same column, so one copy serves both samples.
+            sample.values[name] = blocked[name].reshape(-1)[:rows]
+    blocked.present[np.arange(partition.size) >= np.pad(partition.lengths, (0, count))[:count, None]] = False
     return blocked
 
 

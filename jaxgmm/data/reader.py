@@ -156,6 +156,8 @@ class Reader:
     def codes(self, name: str, rows: np.ndarray) -> tuple[np.ndarray, pd.Index]:
         """Codes 0, 1, ... for the values that occur in `rows`."""
         codes, labels = self.table.codes(name)
+        if rows.all() and codes.min() >= 0:
+            return codes.astype(np.int32), labels
         seen = np.bincount(codes[rows], minlength=len(labels)) > 0
         return (np.cumsum(seen, dtype=np.int32) - 1)[codes[rows]], labels[seen]
 

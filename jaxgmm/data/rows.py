@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.covariance import HAC, Cluster, Covariance
+from ..core.linalg import independent
 from ..core.sample import Cells, Codes, Groups, Sample, Values
 from ..errors import DataError, listing
 from .arrays import array_source, consecutive_or_nan, panel_source, traced_codes
@@ -14,10 +15,13 @@ from .evaluate import ArraySource, Columns
 from .formula import Terms, Variable
 from .gaps import report_gaps
 from .panel import PanelIndex
+from .parser import MAX_COLUMNS
 from .reader import Reader, without_rounding
 from .table import require_finite
 from .time import OFFER_OBSERVED, period_numbers
 
+# Columns that are independent in this many rows, or entities, are so in all.
+_ENOUGH_TO_TELL = 2**15
 _HAC_OFFER = "If each row is the period after the one before, sort the rows by time and leave time= out of HAC."
 
 
@@ -136,14 +140,23 @@ class FrameRows(Rows):
         return self.independent(columns, constant, f"{fixed}, or collinear with earlier terms")
 
     def independent(self, columns: Columns, constant: bool, reason: str) -> Columns:
-        variation = np.empty_like(columns.values)
-        for target, column in zip(variation, columns.values, strict=True):
+        if columns.values.shape[1] > 4 * _ENOUGH_TO_TELL and len(columns.names) <= MAX_COLUMNS:
+            rows = np.arange(_ENOUGH_TO_TELL) if self.entity is None else np.flatnonzero(self.codes < _ENOUGH_TO_TELL)
+            some = self._variation(columns.values[:, rows], rows, constant)
+            if independent(some @ some.T).all():
+                return columns
+        return self.reader.drop_collinear(columns, self._variation(columns.values, slice(None), constant), reason)
+
+    def _variation(self, values: np.ndarray, rows: np.ndarray | slice, constant: bool) -> np.ndarray:
+        variation = np.empty_like(values)
+        for target, column in zip(variation, values, strict=True):
             if self.entity is None:
                 means = constant * column.mean()
             else:
-                means = (np.bincount(self.codes, column) / np.bincount(self.codes))[self.codes]
+                codes = self.codes[rows]
+                means = (np.bincount(codes, column) / np.bincount(codes))[codes]
             target[:] = without_rounding(column - means, column)
-        return self.reader.drop_collinear(columns, variation, reason)
+        return variation
 
     def numbers(self, name: str, dtype: np.dtype) -> Values:
         values = np.moveaxis(self.reader.table.numbers(name)[self.mask], 0, -1).astype(dtype, copy=False)
@@ -152,7 +165,7 @@ class FrameRows(Rows):
 
     def sample(self, values: dict[str, Values], layout: Hashable, nested: bool = True) -> Sample:
         reader, record, covariance = self.reader, self.reader.record, self.reader.covariance
-        record.rows = np.flatnonzero(self.mask)
+        record.rows = np.flatnonzero(self.mask).astype(np.int32)
         sample = Sample(values, np.ones(record.nobs, bool), reader.weights_of(self.mask), self.units, layout=layout)
         if not isinstance(covariance, Cluster):
             return _in_time_order(reader, sample, self.mask, covariance) if isinstance(covariance, HAC) else sample

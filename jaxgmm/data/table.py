@@ -191,7 +191,7 @@ class Table:
         if not pd.api.types.is_numeric_dtype(column):
             column = column.mask(self.missing(name))
         with _reading(name):
-            codes, values = pd.factorize(column, sort=True)
+            codes, values = _factorised(column)
         values = pd.Index(np.asarray(values), name=name) if column.dtype == "category" else values.rename(name)
         if pd.api.types.is_float_dtype(values):
             require_finite(name, values.to_numpy(float))
@@ -206,6 +206,15 @@ class Table:
             name: seen[name].copy() if name in self._matrices else seen[name] for name in seen if name in self._used
         }
         return self.index, types | used
+
+
+def _factorised(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Whole numbers that lie close together need no hashing, which is slow beyond the cache."""
+    if not (column.dtype in (np.int32, np.int64) and int(column.max()) - int(column.min()) < len(column)):
+        return pd.factorize(column, sort=True)
+    offsets, held = column.to_numpy() - column.min(), np.zeros(len(column), bool)
+    held[offsets] = True
+    return (np.cumsum(held) - 1)[offsets], pd.Index(np.flatnonzero(held) + column.min(), column.dtype)
 
 
 def from_snapshot(index: pd.Index, columns: Mapping[str, Values]) -> dict[str, Values]:

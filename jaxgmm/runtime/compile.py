@@ -2,6 +2,7 @@
 and the one store of compiled programs."""
 
 import functools
+import gc
 import os
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
@@ -143,7 +144,9 @@ class HostProgram:
     def __call__(self, *arguments: Any, runs: int = 1) -> Any:
         """`runs` is how many fits of this size the program is about to do."""
         with jax.enable_x64(True):
-            return jax.tree.map(np.asarray, self._staged(arguments, runs)(*arguments))
+            found = jax.tree.map(np.asarray, self._staged(arguments, runs)(*arguments))
+        gc.collect(0)  # Only then does JAX let go of the arguments.
+        return found
 
 
 host_program = HostProgram

@@ -11,11 +11,16 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import COUNT_START, close, count_residual, counts, same_fit
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxgmm as jg
+from jaxgmm.core.sample import Codes, Groups, Sample
 from jaxgmm.data import blocks
+from jaxgmm.data.table import Table
 from jaxgmm.runtime.lapack import inverse_cholesky
 from jaxgmm.simulation.batch import Batch
 
@@ -158,3 +163,35 @@ def test_a_sample_in_blocks_gives_the_same_fit(model, frame, monkeypatch):
     monkeypatch.setattr(blocks, "_BLOCK_VALUES", 2**10)
     assert blocks.arrange(model.prepare(frame()), 10).blocked
     same_fit(model.fit(frame()), whole, 1e-9)
+
+
+@given(st.lists(st.integers(0, 40), min_size=1, max_size=60), st.integers(0, 99), st.booleans())
+def test_blocks_hold_every_row_once_and_split_no_cluster(sizes, seed, clustered):
+    codes = np.random.default_rng(seed).permutation(np.repeat(np.arange(len(sizes) + 1), [*sizes, 1]))
+    rows = np.arange(len(codes))
+    values = {"row": 1.0 * rows, "both": np.stack([rows, codes]), "units": Codes(2 * codes)}
+    sample = Sample(values, rows >= 0, clusters=Codes(codes) if clustered else Groups())
+    cut = blocks._in_blocks(sample, 16)
+    present, (row, cluster) = cut.present, np.moveaxis(cut["both"], 1, 0)
+    assert sorted(row[present]) == list(rows) == list(sample["row"])
+    assert (cut["row"] == row).all() and (cluster == codes[row]).all()
+    if clustered:
+        for local in (cut.clusters.codes, cut["units"].codes):
+            pairs = set(zip(np.nonzero(present)[0], local[present], cluster[present], strict=True))
+            assert len(pairs) == len({pair[:2] for pair in pairs}) == len(set(codes))
+            assert local.min() >= 0 and local.max() < present.shape[1]
+
+
+@pytest.mark.parametrize("model", [jg.FixedEffects("y ~ x + late + twice", "id"), jg.IV("y ~ x + late + twice")])
+def test_collinearity_is_judged_on_all_rows_when_the_first_do_not_settle_it(model, monkeypatch):
+    monkeypatch.setattr("jaxgmm.data.rows._ENOUGH_TO_TELL", 8)
+    frame = jg.designs.TimeVaryingEffects(50, 3).frame().eval("late = x * (id > 40)").eval("twice = 2 * x")
+    with pytest.warns(jg.JaxGMMWarning, match="Dropped 'twice':"):
+        assert model.prepare(frame).layout.regressors == ("x", "late")
+
+
+@given(st.lists(st.integers(0, 9), min_size=1), st.sampled_from([-(2**31), -3, 2**31 - 10]), st.sampled_from("il"))
+def test_whole_number_ids_are_coded_as_pandas_does(ids, least, kind):
+    column = pd.Series(np.array(ids) + least, dtype=kind)
+    (codes, values), expected = Table({"id": column}).codes("id"), pd.factorize(column, sort=True)
+    assert list(codes) == list(expected[0]) and values.equals(expected[1]) and values.dtype == column.dtype

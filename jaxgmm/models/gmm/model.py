@@ -200,7 +200,9 @@ class GMM(Model[Array | None]):
 
     def check(self, sample: Sample, record: Record, labels: Labels) -> None:
         super().check(sample, record, labels)
-        if not self.starts and _count_broken(self, arrange(sample, len(labels.moments) + 3 * len(labels.theta))):
+        # The instruments play no part, and would take as much memory again.
+        bare = {name: each if name in sample.layout.used else each[:0] for name, each in sample.values.items()}
+        if not self.starts and _count_broken(self, arrange(sample.updated(values=bare), len(labels.moments))):
             broken = _broken_rows(self, sample)
             raise EstimationError(
                 f"moments(params, row) or its derivative is not finite at the start, in {broken.sum():,} rows "
