@@ -17,6 +17,7 @@ _FUSED_LENGTH = 2**12
 _FUSED_ROWS = 4
 # Fewer multiplications than this cost less than a call to a library.
 _TINY = 4_096
+_LARGE = 8_192
 # A block of each row stays in cache while all its products are taken.
 _BLOCK = 512
 
@@ -56,17 +57,20 @@ def _free_axes(rank: int, dimensions: Any, side: int) -> list[int]:
 def _summed_products(dimensions: Any, blocks: int | None) -> Callable[[Array, Array], Array]:
     summed, batch = dimensions
 
-    def arranged(operand: Array, side: int) -> Array:
+    def arranged(operand: Array, side: int, stored: bool) -> Array:
         """As (batch, block, free, summed)."""
         free = _free_axes(operand.ndim, dimensions, side)
         sizes = [math.prod(operand.shape[axis] for axis in axes) for axes in (batch[side], free, summed[side])]
         operand = operand.transpose(*batch[side], *free, *summed[side]).reshape(sizes)
         if blocks is None:
             return operand[:, None]
-        return optimization_barrier(operand).reshape(*sizes[:2], blocks, sizes[2] // blocks).swapaxes(1, 2)
+        operand = optimization_barrier(operand) if stored else operand
+        return operand.reshape(*sizes[:2], blocks, sizes[2] // blocks).swapaxes(1, 2)
 
     def product(left: Array, right: Array) -> Array:
-        sums = (arranged(left, 0)[:, :, :, None] * arranged(right, 1)[:, :, None]).sum(-1)
+        rows = arranged(left, 0, True)
+        # Against a few rows, the other side is cheaper to compute again than to store.
+        sums = (rows[:, :, :, None] * arranged(right, 1, rows.shape[2] > 2 * _FUSED_ROWS)[:, :, None]).sum(-1)
         shape = [left.shape[axis] for axis in (*batch[0], *_free_axes(left.ndim, dimensions, 0))]
         shape += [right.shape[axis] for axis in _free_axes(right.ndim, dimensions, 1)]
         return (sums if blocks is None else optimization_barrier(sums)).sum(1).reshape(shape)
@@ -88,3 +92,14 @@ def product_as_sums(equation: JaxprEqn) -> Callable[[Array, Array], Array] | Non
         return None
     counts = range(length // _BLOCK, length // (4 * _BLOCK), -1)
     return _summed_products(dimensions, next((count for count in counts if length % count == 0), 1))
+
+
+@functools.cache
+def _joined_alone(axis: int) -> Callable[..., Array]:
+    return lambda *parts: optimization_barrier(jax.lax.concatenate(optimization_barrier(parts), axis))
+
+
+def unfused_join(equation: JaxprEqn) -> Callable[..., Array] | None:
+    """Alone, a concatenation copies memory. Fused, it chooses a part for each element."""
+    result: Any = equation.outvars[0].aval
+    return _joined_alone(equation.params["dimension"]) if result.size >= _LARGE else None

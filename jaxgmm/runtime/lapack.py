@@ -1,4 +1,4 @@
-"""The engine's three factorisations, safe under `vmap`.
+"""The engine's factorisations, safe under `vmap`.
 
 On a CPU, jaxlib spreads a large batch of LAPACK calls over XLA's thread pool and waits for it from
 inside that pool, so two such batches at once can deadlock. Here a batch is fed in slices too small to
@@ -90,3 +90,16 @@ def inverse(matrix: Array) -> Array:
     """The inverse of a small, well-scaled matrix."""
     orthonormal, basis = orthonormalise(matrix)
     return basis @ orthonormal.T
+
+
+def eigenvectors(symmetric: Array) -> Array:
+    """The largest eigenvalue's comes last. For starts: it has no derivative."""
+    return _eigh(jax.lax.stop_gradient(symmetric))[1]
+
+
+def singular_values(matrix: Array) -> tuple[Array, Array, Array]:
+    """U, s and V'. For starts: they have no derivative."""
+    return _svd(jax.lax.stop_gradient(matrix))
+
+
+_eigh, _svd = _in_slices(jnp.linalg.eigh), _in_slices(jnp.linalg.svd)

@@ -14,7 +14,7 @@ from jax.lax import optimization_barrier
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from .fusion import product_as_sums
+from .fusion import product_as_sums, unfused_join
 from .simplify import Rewrites
 
 # Below this many numbers, the longer program costs more than it saves.
@@ -145,5 +145,6 @@ SAME_TO_ROUNDING: Rewrites = {
     "exp": _on_many_floats(exp),
     "log": _on_many_floats(log),
     "erf_inv": _on_many_floats(inverse_erf),
+    "concatenate": unfused_join,
     "dot_general": product_as_sums,
 }

@@ -70,6 +70,11 @@ def test_products_written_as_sums(subscripts, sizes):
     close(found, np.einsum(subscripts, left, right), 1e-12, 1e-12)
 
 
+def test_a_large_concatenation():
+    parts = RANDOM.normal(size=(2, 3, 5_000))
+    close(simple(lambda parts: jnp.hstack(list(parts)), SAME_TO_ROUNDING)(parts), np.hstack(parts), 0)
+
+
 def repetitive(x):
     wave = jax.jit(lambda value: jnp.sin(value) * np.arange(3.0))
     unused, looped = jnp.tan(x), jax.lax.fori_loop(0, 3, lambda _, value: wave(value) + wave(value), x)  # noqa: F841

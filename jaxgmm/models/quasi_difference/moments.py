@@ -22,6 +22,7 @@ from ...core.sample import Sample
 from ...data.grid import seen
 from ...data.reader import without_rounding
 from ...runtime.compile import traced_once
+from ...runtime.lapack import eigenvectors
 from . import paths, starts
 from .layout import Layout
 
@@ -223,11 +224,9 @@ class QuasiDifferenced(Problem):
     def unadjusted(self, left: Array, right: Array, center: bool) -> Array:
         """What normal data would give (Isserlis 1918), with any variances and covariances across periods."""
         spread, loadings = self._in_equation * self._scales[None, :], self._loadings(right)
-        first = second = self._instruments(left, _by_residual(loadings, self.cell_by_variable))
-        between = self._between_equations(loadings, loadings)
-        if left is not right:
-            second = self._instruments(right, _by_residual(self._loadings(left), self.cell_by_variable))
-            between = self._between_equations(self._loadings(left), loadings)
+        first = self._instruments(left, _by_residual(loadings, self.cell_by_variable))
+        second = self._instruments(right, _by_residual(self._loadings(left), self.cell_by_variable))
+        between = self._between_equations(self._loadings(left), loadings)
         straight = self._instrument_by_instrument(left, right) * (spread @ between @ spread.T)
         return self._pooled_twice(straight + (first @ spread.T) * (spread @ second.T))
 
@@ -297,7 +296,7 @@ class QuasiDifferenced(Problem):
         for run in self.layout.stretches():
             lags, rows = np.append(np.arange(factors, 0, -1), 0 * run), np.append([run[0]] * factors, run)
             covariance = products[lags, rows][:, lags, rows] * jnp.outer(self._scales[rows], self._scales[rows])
-            found.append(jnp.linalg.eigh(covariance)[1][:, -factors:])
+            found.append(eigenvectors(covariance)[:, -factors:])
         return found
 
     def completed(self, start: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...runtime.lapack import inverse, orthonormalise
+from ...runtime.lapack import inverse, orthonormalise, singular_values
 
 
 def polynomials(periods: int, factors: int) -> tuple[np.ndarray, np.ndarray]:
@@ -30,7 +30,7 @@ def path_at(coordinates: Array) -> Array:
 def coordinates_of(path: Array) -> Array:
     smooth, others = polynomials(*path.shape)
     path = orthonormalise(path)[0]
-    left, cosines, right = jnp.linalg.svd(smooth.T @ path)
+    left, cosines, right = singular_values(smooth.T @ path)
     return (others.T @ path @ right.T / (1 + cosines)[None, :]) @ left.T
 
 

@@ -6,8 +6,9 @@ import numpy as np
 from jax import Array
 
 from ...core.covariance import Robust, Spread
-from ...core.linalg import Weight, independent, orthogonalise
+from ...core.linalg import Weight, independent
 from ...core.problem import value_and_jacobian
+from ...core.step import Step
 from ...runtime.node import Node
 from .kernels import KERNELS
 from .moments import Differences
@@ -44,10 +45,9 @@ def _trials(problem: Differences, count: int) -> tuple[Array, ...]:
 
     def step(factor: Array) -> tuple[Array, ...]:
         trial = problem.updated(bandwidths=factor * bandwidths).with_kernel(annual.fit.theta)
-        (total, jacobian), gram = value_and_jacobian(trial.total, theta), trial.gram()
-        weight = Weight.inverting(gram, independent(gram))
-        orthonormal, basis = orthogonalise(weight.whiten(jacobian))
-        bread = value_and_jacobian(trial.report, theta)[1][:count] @ basis @ orthonormal.T @ weight.root
+        gram = trial.gram()
+        here = Step.at(theta, trial, Weight.inverting(gram, independent(gram)), gram)
+        total, bread = here.total, value_and_jacobian(trial.report, theta)[1][:count] @ here.bread
         spread = sum(
             (each * power[None]).sum() for own in trial.weights for each, power in zip(own, powers, strict=True)
         )

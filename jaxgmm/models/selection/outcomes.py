@@ -73,23 +73,26 @@ class Outcome(Node):
         slopes = Weight.inverting(gram, independent(gram)).times(jnp.einsum("qjtn,qktn->jk", self.outside, self.x))
         return jnp.einsum("qjtn,jk->qktn", self.outside, slopes)
 
+    def _exogenous_mean(self, levels: Array) -> Array:
+        return jnp.exp(_index(levels, self.exogenous()))
+
     def instruments(self, levels: Array, variance: Array, lags: tuple[int, ...]) -> tuple[list[Array], list[Array]]:
         """For each lag the instruments (10), and the residual's variance by the `variance` terms φ and η²."""
-        mean, (phi, eta) = jnp.exp(_index(levels, self.exogenous())), variance
+        mean, (phi, eta) = self._exogenous_mean(levels), variance
         variances = [phi * (mean[:, lag:] + mean[:, :-lag]) + eta * change(mean, lag) ** 2 for lag in lags]
         slopes = mean[:, None] * (self.x if self.outside is None else self.outside)
         return [change(slopes, lag) / each[:, None] for lag, each in zip(lags, variances, strict=True)], variances
 
     def response(self, levels: Array, lag: int) -> Array:
         """How much the exogenous terms change the outcome."""
-        return change(jnp.exp(_index(levels, self.exogenous())), lag)
+        return change(self._exogenous_mean(levels), lag)
 
     def variance_terms(self, levels: Array, weights: list[Array], lags: tuple[int, ...]) -> Array:
         """φ and η² in Var = φ(μ_t + μ_t−p) + η²(μ_t − μ_t−p)², by least squares relative to (μ_t + μ_t−p)².
 
         The paper has φ = 1, which would make the estimates depend on the outcome's units.
         """
-        mean, errors = jnp.exp(_index(levels, self.exogenous())), self.errors(levels)
+        mean, errors = self._exogenous_mean(levels), self.errors(levels)
         unit = jnp.where(self.present, mean, 0.0).sum() / self.present.sum()
         products = jnp.zeros((2, 3))
         for lag, weight in zip(lags, weights, strict=True):

@@ -18,7 +18,7 @@ from ..fixed_effects import Within
 from .moments import is_singleton
 
 NULL = "OLS is the same among singletons"
-# Past this sum of one over the singletons that each coefficient rests on, F rejects a true null over 8% of the time.
+# A sum of one over the singletons that each coefficient rests on. In simulations F rejects too often beyond it.
 _SPARSE = 0.15
 
 
