@@ -50,6 +50,14 @@ def variables(atoms: Iterable[Any]) -> list[Var]:
     return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, Literal)))
 
 
+def draws_partitionably(equation: JaxprEqn) -> bool:
+    """The flag that decides which bits a key gives is kept beside an equation, not among its parameters."""
+    if not equation.primitive.name.startswith("random_"):
+        return False
+    with equation.ctx.manager:
+        return jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+
+
 def is_key(variable: Any) -> bool:
     return jax.dtypes.issubdtype(getattr(variable.aval, "dtype", bool), jax.dtypes.prng_key)
 

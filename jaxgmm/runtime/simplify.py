@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 from jax.extend.source_info_util import new_source_info
 
-from .program import array_bytes, with_constants
+from .program import array_bytes, draws_partitionably, with_constants
 from .threads import no_collecting
 
 # For some primitives, a function that is given an equation and returns what to compute instead, or None.
@@ -60,7 +60,7 @@ class _Builder:
         if self.rewrites is not None and _does_nothing(equation):
             return inputs
         operands = [(atom.aval, np.asarray(atom.val).tobytes()) if type(atom) is Literal else atom for atom in inputs]
-        key = (equation.primitive, rewrite, *operands, *equation.params.items())
+        key = (equation.primitive, rewrite, draws_partitionably(equation), *operands, *equation.params.items())
         try:
             found = self.known.get(key)
         except TypeError:  # Some derivative rules cannot be compared.

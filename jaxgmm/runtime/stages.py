@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun, jaxprs_in_params
 
-from .program import array_bytes, equations, variables, with_constants
+from .program import array_bytes, draws_partitionably, equations, variables, with_constants
 from .threads import cores, no_collecting
 
 _lock = threading.RLock()
@@ -61,7 +61,7 @@ def _content(value: Any) -> Hashable:
         return tuple(array_bytes(atom.val) if type(atom) is Literal else numbers[atom] for atom in atoms)
 
     body = [
-        (each.primitive, each.ctx.threefry_partitionable, read(each.invars), _content(tuple(each.params.items())))
+        (each.primitive, draws_partitionably(each), read(each.invars), _content(tuple(each.params.items())))
         for each in jaxpr.eqns
     ]
     values = hashlib.sha256(b"".join(map(array_bytes, constants))).digest()

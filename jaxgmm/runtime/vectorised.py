@@ -15,6 +15,7 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 from .fusion import product_as_sums, unfused_join
+from .program import draws_partitionably
 from .simplify import Rewrites
 
 # Below this many numbers, the longer program costs more than it saves.
@@ -118,7 +119,7 @@ def _threefry(shape: tuple[int, ...], width: int) -> Callable[[Array], Array]:
 
 def _random_bits(equation: JaxprEqn) -> Callable[[Array], Array] | None:
     shape, width = equation.params["shape"], equation.params["bit_width"]
-    standard = str(equation.invars[0].aval.dtype) == "key<fry>" and equation.ctx.threefry_partitionable  # type: ignore[attr-defined]
+    standard = str(equation.invars[0].aval.dtype) == "key<fry>" and draws_partitionably(equation)  # type: ignore[attr-defined]
     return _threefry(shape, width) if standard and width in (32, 64) and 0 < math.prod(shape) < 2**32 else None
 
 

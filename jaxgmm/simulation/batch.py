@@ -108,7 +108,7 @@ class Batch:
         return imprints_of(self.draw), imprints_of(self.models)
 
     def _settings(self, drawing: bool) -> tuple[Rewrites, dict[str, Any]]:
-        """A built-in design keeps its samples to the last bit."""
+        """A built-in design keeps its samples, so its formulas stay as they are."""
         rewrites = SAME_NUMBERS if drawing and isinstance(self.draw, Design) else SAME_TO_ROUNDING
         return rewrites, batch_options(drawing, self.threads * len(self.devices) >= cores())
 

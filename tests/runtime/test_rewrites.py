@@ -49,6 +49,15 @@ def test_random_bits_are_jaxs_own(seed, shape, dtype):
     np.testing.assert_array_equal(rewritten(bits, "random_bits", keys), bits(keys))
 
 
+def test_the_older_generator_is_left_alone():
+    def both(key):
+        with jax.threefry_partitionable(False):
+            older = jax.random.bits(key, (4,))
+        return older, jax.random.bits(key, (4,))
+
+    np.testing.assert_array_equal(simple(both, SAME_TO_ROUNDING)(jax.random.key(0)), both(jax.random.key(0)))
+
+
 @pytest.mark.parametrize(
     ("subscripts", "sizes"),
     [
