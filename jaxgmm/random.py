@@ -41,5 +41,6 @@ def normal(key: Array, shape: int | Sequence[int] = (), dtype: DTypeLike | None 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _normal(key: Array, sizes: tuple[int, ...], count: int) -> Array:
-    halves = jax.lax.optimization_barrier(normal_pair(key, (-(-count // 2),)))
-    return jnp.concatenate(halves)[:count].reshape(sizes)
+    halves = normal_pair(key, (-(-count // 2),))
+    # Stored, they are vectorised. A small loop could not hold the barrier.
+    return jnp.concatenate(jax.lax.optimization_barrier(halves) if count > 512 else halves)[:count].reshape(sizes)

@@ -17,6 +17,8 @@ def _usual_folder() -> str | Path:
 
 def _writable(folder: str | os.PathLike[str]) -> str:
     try:
+        if not os.fspath(folder).strip():
+            raise ValueError("it has no name")
         path = Path(folder).expanduser().absolute()
         path.mkdir(0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path).close()
@@ -31,7 +33,7 @@ def cache_programs(folder: str | os.PathLike[str] | None = None) -> None:
     """Keep on disk the programs that this process compiles from now on, and use those that earlier ones kept.
 
     folder: One that only you can write to, since its files are run. By default JAX's cache folder if one is set, or
-        else ~/.cache/jaxgmm. It can be deleted at any time.
+        else ~/.cache/jaxgmm. It can be deleted when no process is using it.
     """
     folder = _usual_folder() if folder is None else folder
     # JAX itself opens a bucket such as gs://name.

@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 from jax.extend.source_info_util import new_source_info
 
-from .program import array_bytes, draws_partitionably, with_constants
+from .program import array_bytes, draws_partitionably, equations, with_constants
 from .threads import no_collecting
 
 # For some primitives, a function that is given an equation and returns what to compute instead, or None.
@@ -24,6 +24,7 @@ _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
 _RULES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "custom_vmap_call": "call"}
 _BODIES = {"while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",), "cond": ("branches",)}
 _COMPARED_BY_VALUE = 2**16
+_BARRIER, _SMALL_LOOP_BYTES = "optimization_barrier", 1_024
 _NOWHERE = new_source_info()
 
 
@@ -77,12 +78,26 @@ class _Builder:
             return self.inline(params[self.calls[name]], inputs, rewrite)
         if name in _BODIES:
             simple = functools.partial(simplified, rewrites=self.rewrites)
-            params = params | {body: jax.tree.map(simple, params[body]) for body in _BODIES[name]}
+            bodies = {body: jax.tree.map(simple, params[body]) for body in _BODIES[name]}
+            params = params | (_fit_for_one_kernel(bodies) if self.rewrites and name != "cond" else bodies)
         outputs = [Var(variable.aval) for variable in equation.outvars]
         # Where each equation came from only weighs on the compiler.
         source = equation.source_info if self.rewrites is None else _NOWHERE
         self.equations.append(equation.replace(invars=inputs, outvars=outputs, params=params, source_info=source))
         return outputs
+
+
+def _fit_for_one_kernel(loop: dict[str, ClosedJaxpr]) -> dict[str, ClosedJaxpr]:
+    """XLA makes one kernel of a loop over few bytes, and fails if that holds a barrier."""
+    barriers = [each for body in loop.values() for each in equations(body.jaxpr) if each.primitive.name == _BARRIER]
+    avals: list[Any] = [variable.aval for each in barriers for variable in each.outvars]
+    if not barriers or any(aval.size * aval.dtype.itemsize > _SMALL_LOOP_BYTES for aval in avals):
+        return loop
+    return {name: simplified(body, {_BARRIER: lambda _: _unchanged}) for name, body in loop.items()}
+
+
+def _unchanged(*values: Any) -> tuple[Any, ...]:
+    return values
 
 
 def _does_nothing(equation: JaxprEqn) -> bool:

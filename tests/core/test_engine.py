@@ -302,3 +302,18 @@ def test_a_changed_closure_is_never_stale():
     close(model.fit(frame).params, frame.y.mean() - 3)
     Shift.by = 4.0
     close(model.fit(frame).params, frame.y.mean() - 7)
+
+
+@pytest.mark.x64
+def test_a_frequency_counts_as_that_many_rows():
+    frame, model = counts(), jg.GMM(count_residual, COUNT_START, "z1 + z2")
+    copies = np.arange(len(frame)) % 4
+    found = model.estimate(model.prepare(frame).updated(frequency=1.0 * copies))
+    expected = model.fit(frame.loc[frame.index.repeat(copies)].reset_index(drop=True))
+    close([*found.params.values(), found.j], [*expected.params, expected.j_stat.stat])
+
+
+@pytest.mark.x64
+def test_a_parameter_too_far_out_to_matter_is_no_estimate():
+    model = jg.GMM(lambda log_mean, row: row["v"] - jnp.exp(log_mean), 0.0)
+    assert model.estimate({"v": counts().z1.to_numpy() - counts().z1.mean()}).status != jg.Status.OK

@@ -87,7 +87,7 @@ print(*(sum(event.endswith(end) for event in events) for end in ("hits", "misses
 
 def test_a_cache_folder_that_cannot_be_made_is_named(tmp_path):
     (tmp_path / "file").touch()
-    for folder in (tmp_path / "file" / "cache", 3):
+    for folder in (tmp_path / "file" / "cache", 3, ""):
         with pytest.raises(jg.SpecificationError, match="folder=.*write to"):
             jg.cache_programs(folder)
 

@@ -74,3 +74,20 @@ def test_a_study_draws_what_the_function_does(normal):
     with jax.enable_x64(True):
         means = [draw(jax.random.fold_in(jax.random.key(3), number))["v"].mean() for number in range(5)]
     close(study.params.iloc[:, 0], means, 1e-13)
+
+
+@pytest.mark.parametrize("normal", [jg.random.normal, jax.random.normal])
+@pytest.mark.parametrize("chunk_size", [1, 3])
+def test_a_series_drawn_in_a_loop(normal, chunk_size):
+    def draw(key):
+        return {"v": jax.lax.scan(lambda last, key: (last / 2 + normal(key),) * 2, 0.0, jax.random.split(key, 9))[1]}
+
+    # XLA treats small loops in its own way only when it optimises.
+    disabled = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    try:
+        study = jg.monte_carlo(draw, jg.GMM(lambda mean, row: row["v"] - mean, 0.0), 4, chunk_size=chunk_size)
+    finally:
+        jax.config.update("jax_disable_most_optimizations", disabled)
+    with jax.enable_x64(True):
+        close(study.params.iloc[3, 0], draw(jax.random.fold_in(jax.random.key(0), 3))["v"].mean(), 1e-13)
