@@ -62,9 +62,8 @@ class Fit(Node):
     theta_cov: Array | None = None
 
     @property
-    def free_count(self) -> int:
-        """On the host."""
-        return len(self.theta) if self.free is None else int(self.free.sum())
+    def free_count(self) -> Array | int:
+        return len(self.theta) if self.free is None else self.free.sum()
 
 
 def follow(problem: Problem, settings: Settings) -> Path:

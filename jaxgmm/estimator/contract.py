@@ -15,6 +15,7 @@ from ..data.reader import Record
 from ..data.source import Data
 from ..errors import SpecificationError, require_choice
 from ..inference.fitted import Alter, Fitted, Labels
+from ..inference.hypothesis import Statistic
 from ..report.results import Common, Results
 from ..runtime.node import Node, traced
 from .search import checked_bounds, checked_fixed, checked_starts, fixed_places, pose, require_fixed_within_bounds
@@ -121,14 +122,18 @@ class Contract(Node, Generic[Found]):
         return engine.run(build, sample, self.settings)
 
     def diagnose(self, fit: engine.Fit, path: Path) -> Found | None:
-        """Arrays for the model's own tests, computed in the program of `fit` and passed to the next two hooks."""
+        """Arrays for the model's own tests and tables, made in the compiled program and passed to the next hooks."""
         return None
+
+    def own_tests(self, fit: engine.Fit, found: Found, sample: Sample, labels: Labels) -> dict[str, Statistic]:
+        """By name. It runs on the host in `fit`, and in the program for `estimate` and studies."""
+        return {}
 
     def explain(self, fitted: Fitted, found: Found) -> None:
         """After a failure, and before the general verdict: raise or warn of a cause that the model knows."""
 
     def report(self, common: Common, fitted: Fitted, found: Found) -> Results:
-        """The results, whole: the common fields, and the model's own tests, tables and baseline."""
+        """The results, whole: the common fields, and the model's own tables and baseline."""
         return self.results_type(**vars(common))
 
     def template(self) -> object:

@@ -15,6 +15,10 @@ from ..runtime.fusion import diagonal
 from ..runtime.node import Node, Tree
 
 
+def has_estimates(status: Array) -> Array:
+    return jnp.isin(status, np.array([Status.OK, Status.NO_VARIANCE, Status.NOT_SMOOTH]))
+
+
 class Estimate(Node):
     """One estimate. If `status` is not `Status.OK`, its numbers are NaN and its derivatives zero.
 
@@ -24,6 +28,7 @@ class Estimate(Node):
     cov: In the order of `jax.flatten_util.ravel_pytree(params)`, which sorts a dict's keys.
     j, j_df: The J statistic and its degrees of freedom.
     nuisance: The parameters that are estimated beside `params`.
+    tests: The p-values of the tests that were asked for, by name. NaN if one cannot be computed.
     """
 
     params: Any
@@ -33,6 +38,7 @@ class Estimate(Node):
     j_df: Array
     status: Array
     nuisance: Array
+    tests: Any = None
 
     @property
     def converged(self) -> Array:
@@ -43,9 +49,7 @@ class Estimate(Node):
         """`template` has the structure of the parameters; the next `nuisance` values are those parameters."""
         flat, unravel = ravel_pytree(template)
         count = len(flat)
-        blank = jnp.where(
-            jnp.isin(fit.status, np.array([Status.OK, Status.NO_VARIANCE, Status.NOT_SMOOTH])), 0.0, jnp.nan
-        )
+        blank = jnp.where(has_estimates(fit.status), 0.0, jnp.nan)
         values, cov = fit.values + blank, fit.cov[:count, :count] + blank
         errors = jnp.sqrt(jnp.where(diagonal(cov) > 0, diagonal(cov), jnp.nan))
         others = values[count : count + nuisance]

@@ -1,7 +1,7 @@
 """The base of every estimator: the ways to use a model, on top of its contract."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -15,10 +15,12 @@ from ..inference import weak
 from ..inference.fitted import Fitted, Prepared
 from ..report.results import Results
 from ..runtime.compile import pure_program, require_float64
+from ..runtime.node import Node, static
 from . import road, storage
 from .contract import Contract, Found
 from .estimate import Estimate, isolate_failures
 from .storage import Origin
+from .testing import checked_names, require_offered, tests_of
 from .verdict import check_counts, describe
 
 _OPTIONS = """
@@ -70,16 +72,17 @@ class Model(Contract[Found]):
             else road.read_frames(self, [data], weights).sample
         )
 
-    def estimate(self, data: Any, weights: Any = None) -> Estimate:
+    def estimate(self, data: Any, weights: Any = None, *, tests: Sequence[str] | None = None) -> Estimate:
         """Estimate as a pure function, under `jit`, `vmap` and `grad`. Failure is a status.
 
         data: The result of `prepare`, or simulated arrays.
         weights: One sampling weight for each observation, or the name of one of the arrays.
+        tests: Names of `results.tests`, or "j". Their p-values are returned in `tests`.
         """
         require_float64()
         sample = road.read_arrays(self, data, weights)
         check_counts(self.named(sample))
-        return _estimate_program((self.bind(sample), sample))
+        return _estimate_program(_Call(self.bind(sample), sample, checked_names(tests)))
 
     def weak_statistics(self, data: Any, values: Mapping[str, Any]) -> weak.WeakStatistics:
         """S and K at `values`, a dict of some parameters, as a pure function of the same `data` as `estimate`."""
@@ -99,8 +102,20 @@ def fit_prepared(model: Contract, prepared: Prepared) -> Results:
 def results_of(model: Contract[Found], fitted: Fitted, found: Found) -> Results:
     if fitted.fit.status != Status.OK:
         model.explain(fitted, found)
-    return model.report(describe(fitted, Origin.of(model, fitted)), fitted, found)
+    tests = tests_of(model, fitted.fit, found, fitted.sample, fitted.labels)
+    return model.report(describe(fitted, Origin.of(model, fitted), tests), fitted, found)
 
 
-_estimate_program = pure_program(isolate_failures(lambda arguments: road.estimate(*arguments)))
+class _Call(Node):
+    bound: Contract
+    sample: Sample
+    tests: tuple[str, ...] = static()
+
+    def estimate(self) -> Estimate:
+        found, chosen = road.estimate_and_test(self.bound, self.sample, self.tests)
+        require_offered(self.tests, chosen.offered)
+        return found
+
+
+_estimate_program = pure_program(isolate_failures(_Call.estimate))
 _weak_program = pure_program(weak.statistics)

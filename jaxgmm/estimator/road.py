@@ -20,6 +20,7 @@ from ..inference.fitted import Fitted, Prepared
 from ..runtime.compile import host_program
 from .contract import Contract, Found
 from .estimate import Estimate
+from .testing import Chosen, Null, choose
 
 
 def _reading(model: Contract) -> Hashable:
@@ -67,10 +68,21 @@ def _weighted(sample: Sample, weights: Array) -> Sample:
     return sample.updated(weights=jnp.where(spoilt, jnp.nan, weights))
 
 
-def estimate(bound: Contract, sample: Sample) -> Estimate:
+def estimate_and_test(
+    bound: Contract, sample: Sample, tests: Sequence[str], null: Null | None = None
+) -> tuple[Estimate, Chosen]:
     template, labels = bound.template(), bound.labels(sample, ())
     template = np.zeros(len(labels.params)) if template is None else template
-    return Estimate.of(bound.run(sample)[0], template, len(labels.nuisance))
+    fit, path = bound.run(sample)
+    found = Estimate.of(fit, template, len(labels.nuisance))
+    if not tests:
+        return found, Chosen([], (), ())
+    chosen = choose(bound, sample, fit, path, tests, null)
+    return found.updated(tests=chosen.pvalues()), chosen
+
+
+def estimate(bound: Contract, sample: Sample) -> Estimate:
+    return estimate_and_test(bound, sample, ())[0]
 
 
 @host_program

@@ -5,13 +5,13 @@ import pandas as pd
 
 from ..core.covariance import HAC, Unadjusted
 from ..core.engine import Fit, Settings
-from ..core.methods import LIKELIHOODS
 from ..core.path import Status
 from ..data.instruments import require_moment_count
 from ..data.reader import Record
 from ..errors import DataError, EstimationError, SpecificationError, listing
+from ..inference.classical import j_test
 from ..inference.fitted import Fitted, Labels
-from ..inference.hypothesis import HypothesisTest
+from ..inference.hypothesis import Statistic
 from ..report.results import Common, Origin, coefficient_table
 from .remarks import pinned_names, remark_on_the_search
 
@@ -136,18 +136,6 @@ def _judge(fit: Fit, labels: Labels, record: Record) -> None:
         )
 
 
-def _likelihood_tests(fit: Fit) -> dict[str, HypothesisTest]:
-    tilting = None if fit.inside is None else fit.inside.tilting
-    stats = (0.0, 0.0) if tilting is None else (tilting.likelihood_ratio, tilting.lagrange_multiplier)
-    names = {"lr": "Likelihood ratio", "lm": "Lagrange multiplier"}
-    if fit.status in (Status.EMPTY_HULL, Status.RUNAWAY):
-        return {key: HypothesisTest(name, "all moments hold", reason="the fit failed") for key, name in names.items()}
-    return {
-        key: HypothesisTest.chi2(name, "all moments hold", stat, fit.j_df)
-        for (key, name), stat in zip(names.items(), stats, strict=True)
-    }
-
-
 def _covariance_words(fit: Fit, record: Record, settings: Settings) -> str:
     kind = settings.covariance
     if isinstance(kind, HAC):
@@ -168,7 +156,7 @@ def head(title: str, facts: dict[str, object], fitted: Fitted) -> dict[str, obje
     return {"title": title, "facts": facts, "clusters": None if clusters is None else clusters.name, "cov": cov}
 
 
-def describe(fitted: Fitted, origin: Origin) -> Common:
+def describe(fitted: Fitted, origin: Origin, tests: dict[str, Statistic]) -> Common:
     """Raises or warns as the status demands."""
     fit, labels, record, settings = fitted.fit, fitted.labels, fitted.record, fitted.bound.settings
     _judge(fit, labels, record)
@@ -211,7 +199,6 @@ def describe(fitted: Fitted, origin: Origin) -> Common:
         "Standard errors": se if weighted or settings.se == "misspecification" else "sandwich",
         **dict(labels.facts),
     }
-    j_name = "Sargan J" if isinstance(settings.covariance, Unadjusted) else "Hansen J"
     return Common(
         params=values.iloc[shown],
         cov=cov.iloc[shown, shown],
@@ -221,7 +208,8 @@ def describe(fitted: Fitted, origin: Origin) -> Common:
         n_moments=int(fit.distinct.sum()),
         converged=bool(fit.status == Status.OK),
         iterations=int(fit.iterations),
-        j_stat=HypothesisTest.chi2(j_name, "all moments hold", fit.j + blank, fit.j_df),
+        j_stat=j_test(fit, settings).result(),
+        tests={key: test.result() for key, test in tests.items() if test.applies},
         nuisance=coefficient_table(values.iloc[count:], cov.mask(cov == 0).iloc[count:, count:]),
         redundant_moments=redundant,
         df_resid=None if fit.df_resid is None else int(fit.df_resid),
@@ -229,10 +217,6 @@ def describe(fitted: Fitted, origin: Origin) -> Common:
         outcome=labels.outcome,
         moment_names=list(labels.moments),
         _head=head(labels.title, {name: value for name, value in facts.items() if value is not None}, fitted)
-        | {
-            "pinned": pinned,
-            "rivals": rivals,
-            "tests": _likelihood_tests(fit) if settings.method in LIKELIHOODS else {},
-        },
+        | {"pinned": pinned, "rivals": rivals},
         _origin=origin,
     )

@@ -1,15 +1,41 @@
-"""Tests that several of the familiar models share."""
+"""Tests that every model has, and those that several of the familiar ones share."""
 
 import numpy as np
 from jax import Array
 
-from ..core.engine import Fit
+from ..core.covariance import Unadjusted
+from ..core.engine import Fit, Settings
 from ..core.linalg import linear_j
-from ..core.path import Path
+from ..core.methods import LIKELIHOODS
+from ..core.path import Path, Status
 from ..core.sample import Values
 from ..data.formula import INTERCEPT
 from .fitted import Labels
-from .hypothesis import HypothesisTest
+from .hypothesis import Statistic, arrays_for
+
+ALL_HOLD = "all moments hold"
+
+
+def unless_runaway(fit: Fit) -> Values:
+    """Zero, or NaN to blank out a fit that ran away."""
+    return arrays_for(fit.status).where(fit.status == Status.RUNAWAY, np.nan, 0.0)
+
+
+def j_test(fit: Fit, settings: Settings) -> Statistic:
+    name = "Sargan J" if isinstance(settings.covariance, Unadjusted) else "Hansen J"
+    return Statistic(name, ALL_HOLD, fit.j + unless_runaway(fit), fit.j_df)
+
+
+def likelihood_tests(fit: Fit, settings: Settings) -> dict[str, Statistic]:
+    if settings.method not in LIKELIHOODS:
+        return {}
+    tilting = None if fit.inside is None else fit.inside.tilting
+    lr, lm = (0.0, 0.0) if tilting is None else (tilting.likelihood_ratio, tilting.lagrange_multiplier)
+    failed = (fit.status == Status.EMPTY_HULL) | (fit.status == Status.RUNAWAY)
+    return {
+        key: Statistic(name, ALL_HOLD, stat, fit.j_df).unless("the fit failed", failed)
+        for key, name, stat in (("lr", "Likelihood ratio", lr), ("lm", "Lagrange multiplier", lm))
+    }
 
 
 def sargan(path: Path) -> Array:
@@ -19,14 +45,16 @@ def sargan(path: Path) -> Array:
     )
 
 
-def sargan_test(fit: Fit, stat: Values) -> dict[str, HypothesisTest]:
-    df = fit.distinct.sum() - fit.free_count
-    return {"sargan": HypothesisTest.chi2("Sargan (not robust)", "all moments hold", stat, df)}
+def sargan_test(fit: Fit, stat: Values) -> Statistic:
+    return Statistic("Sargan (not robust)", ALL_HOLD, stat, fit.distinct.sum() - fit.free_count)
 
 
-def slopes_test(fit: Fit, labels: Labels) -> dict[str, HypothesisTest]:
-    slopes = [position for position, name in enumerate(labels.params) if name != INTERCEPT]
-    if not slopes or (fit.free is not None and not fit.free[np.array(slopes)].all()):
-        return {}
-    gap, cov = fit.values[np.array(slopes)], fit.cov[np.ix_(slopes, slopes)]
-    return {"model": HypothesisTest.wald("All slopes zero", "all slopes are zero", gap, cov, fit.df_resid)}
+def wald_test(name: str, null: str, fit: Fit, places: np.ndarray, values: Values = 0.0) -> Statistic:
+    """That the parameters in these places have these values. It does not apply if one is fixed or on a bound."""
+    test = Statistic.wald(name, null, fit.values[places] - values, fit.cov[np.ix_(places, places)], fit.df_resid)
+    return test if fit.free is None else test.updated(applies=fit.free[places].all())
+
+
+def slopes_test(fit: Fit, labels: Labels) -> dict[str, Statistic]:
+    slopes = np.flatnonzero([name != INTERCEPT for name in labels.params])
+    return {"model": wald_test("All slopes zero", "all slopes are zero", fit, slopes)} if len(slopes) else {}

@@ -1,13 +1,16 @@
-"""Test results, and the Wald statistic."""
+"""Tests: as arrays, which a compiled program can make, and as the results that users see."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from ..core.linalg import independent
+from ..core.linalg import Weight, independent
 from ..core.sample import Values
+from ..runtime.node import Node, static
 
 
 @dataclass(frozen=True)
@@ -48,12 +51,7 @@ class HypothesisTest:
     @classmethod
     def wald(cls, name: str, null: str, gap: Values, cov: Values, df_resid: Values = None) -> "HypothesisTest":
         """That `gap` is zero. With `df_resid` it is an F test."""
-        if not np.isfinite(gap).all():
-            return cls(name, null, df=len(gap), reason="what it tests is not finite at the estimate")
-        stat = wald_statistic(gap, cov)
-        if df_resid is None:
-            return cls.chi2(name, null, stat, len(gap))
-        return cls.f(name, null, stat / len(gap), len(gap), int(df_resid))
+        return Statistic.wald(name, null, gap, cov, df_resid).result()
 
     def outcome(self) -> str:
         if self.reason is not None:
@@ -64,10 +62,89 @@ class HypothesisTest:
         return f"{self.name} (H0: {self.null}): {self.outcome()}"
 
 
-def wald_statistic(gap: Values, cov: Values) -> float:
-    """NaN if some combination of the gaps has no variance."""
-    gap, cov = np.asarray(gap), np.asarray(cov)
-    if not (np.isfinite(cov).all() and _is_positive(cov) and independent(cov).all()):
+def is_traced(*trees: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def arrays_for(*trees: object) -> Any:
+    """NumPy outside a program, where each JAX operation would compile."""
+    return jnp if is_traced(*trees) else np
+
+
+class Statistic(Node):
+    """A test in arrays: NumPy's in `fit`, and JAX's in `estimate` and in studies.
+
+    `stat` is standard normal if `df` is None, chi-squared if `df_denom` is None or infinite, and otherwise F.
+    """
+
+    name: str = static()
+    null: str = static()
+    stat: Values
+    df: Values = None
+    df_denom: Values = None
+    # Why it may not be available, and whether that is so.
+    obstacles: dict[str, Values] = field(default_factory=dict)
+    # Whether it means anything for this fit. If not, `fit` leaves it out.
+    applies: Values = True
+
+    @classmethod
+    def wald(
+        cls, name: str, null: str, gap: Values, cov: Values, df_resid: Values = None, among: Values = None
+    ) -> "Statistic":
+        """That `gap`, or the part of it `among` a mask, is zero. With `df_resid` it is an F test."""
+        xp = arrays_for(gap, cov, among)
+        among = np.ones(len(gap), bool) if among is None else among
+        df, stat = among.sum(), wald_statistic(gap, cov, among)
+        obstacles = {"what it tests is not finite at the estimate": (among & ~xp.isfinite(gap)).any()}
+        return cls(name, null, stat if df_resid is None else stat / xp.maximum(df, 1), df, df_resid, obstacles)
+
+    def unless(self, reason: str, holds: Values) -> "Statistic":
+        return self.updated(obstacles=self.obstacles | {reason: holds})
+
+    @property
+    def value(self) -> Values:
+        """`stat`, or NaN where there is no test."""
+        xp, sound = arrays_for(self), self.applies
+        for holds in (*self.obstacles.values(), *(df <= 0 for df in (self.df, self.df_denom) if df is not None)):
+            sound = sound & xp.logical_not(holds)
+        return xp.where(sound, self.stat, np.nan)
+
+    @property
+    def pvalue(self) -> Values:
+        xp, stat = arrays_for(self), self.value
+        tails: Any = jax.scipy.special if xp is jnp else special
+        if self.df is None:
+            return 2 * tails.ndtr(-abs(stat))
+        stat, constant = xp.maximum(stat, 0.0), jax.lax.stop_gradient if xp is jnp else np.asarray
+        df = constant(xp.maximum(1.0 * self.df, 1.0))
+        chi2 = tails.gammaincc(df / 2, stat / 2)
+        if self.df_denom is None:
+            return chi2
+        is_f = xp.isfinite(self.df_denom)
+        denom = constant(xp.where(is_f, xp.maximum(1.0 * self.df_denom, 1.0), 1.0))
+        return xp.where(is_f, tails.betainc(denom / 2, df / 2, denom / (denom + df * stat)), chi2)
+
+    def result(self) -> HypothesisTest:
+        for reason in (reason for reason, holds in self.obstacles.items() if holds):
+            return HypothesisTest(self.name, self.null, df=0 if self.df is None else int(self.df), reason=reason)
+        if self.df is None:
+            return HypothesisTest.normal(self.name, self.null, self.stat)
+        if self.df_denom is None:
+            return HypothesisTest.chi2(self.name, self.null, self.stat, self.df)
+        return HypothesisTest.f(self.name, self.null, self.stat, self.df, int(self.df_denom))
+
+
+def wald_statistic(gap: Values, cov: Values, among: Values = None) -> Values:
+    """NaN if some combination of the gaps, or of those `among` a mask, has no variance."""
+    among = np.ones(len(gap), bool) if among is None else among
+    if is_traced(gap, cov, among):
+        cov, among = jnp.asarray(cov), jnp.asarray(among)
+        whitened = Weight.inverting(cov, among).whiten(jnp.where(among, gap, 0.0))
+        return jnp.where((independent(cov, among) == among).all(), whitened @ whitened, jnp.nan)
+    gap, cov = np.asarray(gap)[among], np.asarray(cov)[np.ix_(among, among)]
+    if not (len(gap) and np.isfinite(gap).all() and np.isfinite(cov).all()):
+        return np.nan
+    if not (_is_positive(cov) and independent(cov).all()):
         return np.nan
     scale = np.sqrt(np.diag(cov))
     return float(gap / scale @ np.linalg.solve(cov / np.outer(scale, scale), gap / scale))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from operator import itemgetter
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +25,9 @@ from ..data.source import Data
 from ..errors import require_choice
 from ..estimator import regression
 from ..estimator.regression import Regression, RegressionResults, require_nonnegative
-from ..inference.classical import sargan, sargan_test, slopes_test
+from ..inference.classical import sargan, sargan_test, slopes_test, wald_test
 from ..inference.fitted import Fitted, Labels
-from ..inference.hypothesis import HypothesisTest, wald_statistic
+from ..inference.hypothesis import Statistic, wald_statistic
 from ..report.results import Common
 from ..runtime.fusion import inner
 from ..runtime.node import static
@@ -173,29 +173,42 @@ class _InstrumentedRegression(Regression[_Found]):
         stages = jax.lax.map(first_stage, jnp.array(endogenous)) if endogenous else None
         return _Found(stages, sargan(path) if self.method == "one-step" else None)
 
+    def _first_stages(self, found: _Found, layout: Layout) -> dict[str, _FirstStage]:
+        endogenous = (name for name in layout.regressors if name not in layout.instruments)
+        return {name: jax.tree.map(itemgetter(number), found.first_stages) for number, name in enumerate(endogenous)}
+
+    def _excluded(self, layout: Layout) -> np.ndarray:
+        return self._constant + np.flatnonzero([name not in layout.regressors for name in layout.instruments])
+
+    def own_tests(self, fit: engine.Fit, found: _Found, sample: Sample, labels: Labels) -> dict[str, Statistic]:
+        null, excluded = "the excluded instruments have no effect", self._excluded(sample.layout)
+        tests = {
+            f"first_stage: {name}": wald_test(f"First stage of {name}", null, stage.fit, excluded)
+            for name, stage in self._first_stages(found, sample.layout).items()
+        }
+        if found.sargan is not None:
+            tests["sargan"] = sargan_test(fit, found.sargan).updated(applies=fit.j_df > 0)
+        return tests | slopes_test(fit, labels)
+
     def report(self, common: Common, fitted: Fitted, found: _Found) -> IVResults:
-        layout, tests, rows = fitted.sample.layout, {}, {}
-        excluded = np.array([False] * self._constant + [name not in layout.regressors for name in layout.instruments])
-        block, null = np.ix_(excluded, excluded), "the excluded instruments have no effect"
-        for number, name in enumerate(name for name in layout.regressors if name not in layout.instruments):
-            fit, inverse_gram, squares = jax.tree.map(itemgetter(number), found.first_stages)
-            test = HypothesisTest.wald(
-                f"First stage of {name}", null, fit.values[excluded], fit.cov[block], fit.df_resid
+        excluded, rows = self._excluded(fitted.sample.layout), {}
+        for name, (fit, inverse_gram, squares) in self._first_stages(found, fitted.sample.layout).items():
+            test = common.tests[f"first_stage: {name}"]
+            explained = wald_statistic(fit.values[excluded], inverse_gram[np.ix_(excluded, excluded)])
+            rows[name] = (
+                test.stat,
+                test.df,
+                int(cast(Array, fit.df_resid)),
+                test.pval,
+                explained / (explained + squares),
             )
-            explained = wald_statistic(fit.values[excluded], inverse_gram[block])
-            tests[f"first_stage: {name}"] = test
-            rows[name] = (test.stat, test.df, int(fit.df_resid), test.pval, explained / (explained + squares))
             if test.stat < 10:
                 common.notes.append(
                     f"The instruments for {name!r} are weak (F = {test.stat:.1f}). Use "
                     f"results.confidence_set({name!r})."
                 )
-        if found.sargan is not None and common.j_stat.df > 0:
-            tests |= sargan_test(fitted.fit, found.sargan)
         table = pd.DataFrame.from_dict(rows, "index", columns=["F", "df", "df_denom", "p-value", "partial_r2"])
-        return self.results_type(
-            **vars(common), tests=tests | slopes_test(fitted.fit, fitted.labels), first_stage=table
-        )
+        return self.results_type(**vars(common), first_stage=table)
 
 
 class IV(_InstrumentedRegression):

@@ -148,13 +148,21 @@ class MinimumDistance(Model[None]):
         """Check `target`, `cov` and `simulations`, which are as in `fit`, and turn them into what `estimate` takes."""
         return super().prepare(checked_targets(target, cov, simulations))
 
-    def estimate(self, target: Any, cov: Any = None, simulations: Any = None, draws: Any = None) -> Estimate:
+    def estimate(
+        self,
+        target: Any,
+        cov: Any = None,
+        simulations: Any = None,
+        draws: Any = None,
+        *,
+        tests: Sequence[str] | None = None,
+    ) -> Estimate:
         """Estimate as a pure function, under `jit`, `vmap` and `grad`. Failure is a status.
 
         `target`, `cov`, `simulations` and `draws` are as in `fit`. They may also come as one dict or tuple, which is
-        what a design returns for `monte_carlo`.
+        what a design returns for `monte_carlo`. `tests=["j"]` adds the p-value of J.
         """
-        return super().estimate(target if cov is None else (target, cov, simulations, draws))
+        return super().estimate(target if cov is None else (target, cov, simulations, draws), tests=tests)
 
     def _traced(self, draws: Any) -> Traced:
         if isinstance(self.model, Traced):

@@ -1,7 +1,7 @@
 """Labelled results of one fit."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -91,10 +91,11 @@ class Common:
     converged: bool
     iterations: int
     j_stat: HypothesisTest
+    tests: dict[str, HypothesisTest]
     df_resid: int | None
     notes: list[str]
     # The summary's "title" and "facts", the "clusters" column, the "cov" of `params` and `nuisance` together,
-    # the names that are "pinned", any "rivals", and the method's own "tests".
+    # the names that are "pinned", and any "rivals".
     _head: dict[str, Any]
     _origin: Origin
 
@@ -115,11 +116,7 @@ class Results(Common):
     baseline: The results of the estimator that this one improves on, if there is one.
     """
 
-    tests: dict[str, HypothesisTest] = field(default_factory=dict)
     baseline: "Results | None" = None
-
-    def __post_init__(self) -> None:
-        self.tests = self._head.get("tests", {}) | self.tests
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._origin.pickled(self)
@@ -331,12 +328,8 @@ class Results(Common):
     def summary(self) -> Report:
         """The fit as text, which a notebook shows as HTML."""
         facts = Block([[name, str(value)] for name, value in self._head["facts"].items()], title=self._head["title"])
-        tests = Block(
-            [
-                [test.name, test.outcome()]
-                for test in {id(test): test for test in (self.j_stat, *self.tests.values())}.values()
-            ]
-        )
+        distinct = {test.name: test for test in (self.j_stat, *self.tests.values())}
+        tests = Block([[name, test.outcome()] for name, test in distinct.items()])
         coefficients = Block.of(self._table().rename(columns={"lower": "lower 95%", "upper": "upper 95%"}))
         rivals = self._head.get("rivals")
         both = (

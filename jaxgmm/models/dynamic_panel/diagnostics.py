@@ -13,15 +13,17 @@ from ...core.covariance import Unadjusted
 from ...core.linalg import linear_j
 from ...core.path import Path
 from ...core.sample import Sample
+from ...data.grid import seen
 from ...data.instruments import Instrument, Lags
 from ...data.panel import shift
 from ...inference.classical import sargan
-from ...inference.fitted import Fitted
-from ...inference.hypothesis import HypothesisTest
+from ...inference.fitted import Labels
+from ...inference.hypothesis import HypothesisTest, Statistic, arrays_for
 from ...runtime.fusion import inner, mix
 from .moments import DynamicMoments, Layout, error_loadings
 
 ORDERS = (1, 2)
+_DIFFERENCE = "difference_in_hansen: "
 
 
 class Diagnostics(NamedTuple):
@@ -77,19 +79,16 @@ def _serial_correlation(
     return covariances, scale * own + (through_estimate * slope).sum(1)
 
 
-def serial_correlation_tests(found: Diagnostics) -> dict[str, HypothesisTest]:
+def serial_correlation_tests(found: Diagnostics) -> dict[str, Statistic]:
     return {f"ar{order}": _serial_test(order, *each) for order, *each in zip(ORDERS, *found.serial, strict=True)}
 
 
-def _serial_test(order: int, covariance: Array, variance: Array) -> HypothesisTest:
+def _serial_test(order: int, covariance: Array, variance: Array) -> Statistic:
     name, null = f"Arellano-Bond AR({order})", f"differenced residuals have no correlation of order {order}"
-    if covariance == 0:
-        return HypothesisTest(
-            name, null, reason=f"the panel is too short: no entity has differenced residuals {order} period(s) apart"
-        )
-    if not variance > 0:
-        return HypothesisTest(name, null, reason="its estimated variance is not positive")
-    return HypothesisTest.normal(name, null, covariance / np.sqrt(variance))
+    stat = covariance / arrays_for(variance).where(variance > 0, variance, np.nan) ** 0.5
+    too_short = f"the panel is too short: no entity has differenced residuals {order} period(s) apart"
+    test = Statistic(name, null, stat).unless(too_short, covariance == 0)
+    return test.unless("its estimated variance is not positive", ~(variance > 0))
 
 
 def _subsets(layout: Layout, periods: int) -> dict[str, np.ndarray]:
@@ -105,19 +104,21 @@ def _subsets(layout: Layout, periods: int) -> dict[str, np.ndarray]:
     return subsets
 
 
-def difference_in_hansen(
-    fitted: Fitted, found: Diagnostics, j: HypothesisTest
-) -> tuple[dict[str, HypothesisTest], pd.DataFrame]:
-    tests, rows, null = {}, {}, "these instruments are valid"
-    subsets = _subsets(fitted.sample.layout, len(fitted.record.periods))
+def difference_tests(fit: engine.Fit, found: Diagnostics, sample: Sample, labels: Labels) -> dict[str, Statistic]:
+    tests, subsets = {}, _subsets(sample.layout, len(sample[seen("y")]))
     for (name, subset), without in zip(subsets.items(), found.without, strict=True):
-        df, label = int((subset & fitted.fit.distinct).sum()), f"Difference in J, {name}"
-        if (~subset).sum() >= len(fitted.fit.theta) - len(fitted.labels.fixed) and 0 < df <= j.df:
-            test = HypothesisTest.chi2(label, null, j.stat - without, df)
-            rows[name] = (without, j.df - df, test.stat, df, test.pval)
-        else:
-            reason = "the rest do not identify the model" if df else "they are redundant"
-            test = HypothesisTest(label, null, reason=reason)
-        tests[f"difference_in_hansen: {name}"] = test
+        df, too_few = (subset & fit.distinct).sum(), (~subset).sum() < len(fit.theta) - len(labels.fixed)
+        test = Statistic(f"Difference in J, {name}", "these instruments are valid", fit.j - without, df)
+        test = test.unless("they are redundant", df == 0)
+        tests[_DIFFERENCE + name] = test.unless("the rest do not identify the model", too_few | (df > fit.j_df))
+    return tests
+
+
+def difference_table(tests: dict[str, HypothesisTest], j: HypothesisTest) -> pd.DataFrame:
+    rows = {
+        key.removeprefix(_DIFFERENCE): (j.stat - test.stat, j.df - test.df, test.stat, test.df, test.pval)
+        for key, test in tests.items()
+        if key.startswith(_DIFFERENCE) and test.reason is None
+    }
     columns = ["excluding", "excluding_df", "difference", "difference_df", "p-value"]
-    return tests, pd.DataFrame.from_dict(rows, "index", columns=columns)
+    return pd.DataFrame.from_dict(rows, "index", columns=columns)

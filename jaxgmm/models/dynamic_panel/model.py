@@ -21,10 +21,11 @@ from ...data.transforms import difference
 from ...errors import SpecificationError, listing, require_choice
 from ...estimator.panel import PanelModel, add_sources, grid_mean
 from ...estimator.panel_instruments import Blocks
-from ...inference.classical import sargan_test, slopes_test
+from ...inference.classical import j_test, sargan_test, slopes_test
 from ...inference.fitted import Fitted, Labels
+from ...inference.hypothesis import Statistic
 from ...report.results import Common
-from .diagnostics import Diagnostics, diagnostics, difference_in_hansen, serial_correlation_tests
+from .diagnostics import Diagnostics, diagnostics, difference_table, difference_tests, serial_correlation_tests
 from .moments import DynamicMoments, Layout, System, dummy_array
 from .results import DynamicPanelResults
 
@@ -158,15 +159,16 @@ class DynamicPanel(PanelModel[Diagnostics]):
     def diagnose(self, fit: engine.Fit, path: Path) -> Diagnostics:
         return diagnostics(fit, path, self.settings)
 
+    def own_tests(self, fit: engine.Fit, found: Diagnostics, sample: Sample, labels: Labels) -> dict[str, Statistic]:
+        tests = serial_correlation_tests(found) | {"sargan": sargan_test(fit, found.sargan)}
+        tests |= {} if isinstance(self.covariance, Unadjusted) else {"hansen": j_test(fit, self.settings)}
+        return tests | difference_tests(fit, found, sample, labels) | slopes_test(fit, labels)
+
     def report(self, common: Common, fitted: Fitted, found: Diagnostics) -> DynamicPanelResults:
-        j, sample = common.j_stat, fitted.sample
-        tests = serial_correlation_tests(found) | sargan_test(fitted.fit, found.sargan)
-        tests |= {} if isinstance(self.covariance, Unadjusted) else {"hansen": j}
-        differences, table = difference_in_hansen(fitted, found, j)
+        sample = fitted.sample
         if self.time_effects:
             held = np.flatnonzero(sample[seen("y")].any(1))
             bases = [fitted.record.periods[t] for t in held if t not in sample.layout.dummies]
             gaps = " They cannot be compared across a gap in the data, nor can predictions." * (len(bases) > 1)
             common.notes.append(f"Time effects are zero in {listing(bases) or 'no period'}.{gaps}")
-        tests |= differences | slopes_test(fitted.fit, fitted.labels)
-        return DynamicPanelResults(**vars(common), tests=tests, difference_in_hansen=table)
+        return DynamicPanelResults(**vars(common), difference_in_hansen=difference_table(common.tests, common.j_stat))

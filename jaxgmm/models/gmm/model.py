@@ -39,7 +39,8 @@ from ...estimator.model import Model
 from ...estimator.parameters import parameter_names
 from ...inference.classical import sargan, sargan_test
 from ...inference.fitted import Fitted, Labels
-from ...report.results import Common, Results
+from ...inference.hypothesis import Statistic
+from ...report.results import Results
 from ...runtime.compile import host_program
 from ...runtime.inspection import reduces_a_number
 from ...runtime.node import traced
@@ -216,8 +217,8 @@ class GMM(Model[Array | None]):
     def explain(self, fitted: Fitted, found: Array | None) -> None:
         explain_jumps(cast(Traced, cast(GMM, fitted.bound).moments), self.start, fitted)
 
-    def report(self, common: Common, fitted: Fitted, found: Array | None) -> Results:
-        return GMMResults(**vars(common), tests={} if found is None else sargan_test(fitted.fit, found))
+    def own_tests(self, fit: engine.Fit, found: Array | None, sample: Sample, labels: Labels) -> dict[str, Statistic]:
+        return {} if found is None else {"sargan": sargan_test(fit, found)}
 
 
 def _single(rows: Rows, name: str, term: Terms) -> Values:

@@ -16,11 +16,14 @@ from ...core.covariance import Robust, Spread, Unadjusted
 from ...core.linalg import Weight, orthogonalise
 from ...core.methods import robust_j
 from ...core.minimise import decorrelated_jacobian
-from ...core.path import Path
+from ...core.path import Path, Status
 from ...core.problem import value_and_jacobian
 from ...data.grid import seen
+from ...inference.classical import j_test, unless_runaway
+from ...inference.hypothesis import Statistic, arrays_for, wald_statistic
 from ...runtime.lapack import inverse
 from . import paths
+from .layout import Layout
 from .moments import QuasiDifferenced, weighted_mean
 from .paper import PapersRatios
 
@@ -135,3 +138,18 @@ def diagnostics(fit: engine.Fit, path: Path, settings: engine.Settings) -> Diagn
         constant = with_cov(lambda problem, theta: problem.combinations(theta).sum(1))
     time_effects = with_cov(_time_effects, _variance_of_means(problem, theta))
     return Diagnostics(with_cov(_psi), time_effects, constant, _serial_correlation(problem, path), hansen)
+
+
+def tests_from(fit: engine.Fit, found: Diagnostics, layout: Layout, settings: engine.Settings) -> dict[str, Statistic]:
+    one = layout.factors == 1
+    what = ("Constant psi", "psi does not vary") if one else ("Constant factor", "one factor does not vary")
+    constant = Statistic(*what, wald_statistic(*found.constant_psi), len(layout.dates))
+    order, stat = layout.distance - layout.factors, found.serial_correlation
+    serial = Statistic(f"Serial correlation, order {order}", f"u is uncorrelated at lag {order}", stat)
+    serial = serial.unless("the fit failed", fit.status == Status.RUNAWAY).unless(
+        f"no entity has two equations {layout.distance} periods apart", ~arrays_for(stat).isfinite(stat)
+    )
+    hansen = j_test(fit, settings)
+    if found.hansen is not None:
+        hansen = hansen.updated(name="Hansen J (robust)", stat=found.hansen + unless_runaway(fit))
+    return {"constant_psi": constant, "serial_correlation": serial, "hansen": hansen}

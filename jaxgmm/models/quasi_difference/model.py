@@ -15,12 +15,11 @@ from ...data.grid import Grid
 from ...errors import SpecificationError, require_choice, require_count
 from ...estimator.panel import PanelModel
 from ...inference.fitted import Fitted, Labels
-from ...inference.hypothesis import HypothesisTest, wald_statistic
+from ...inference.hypothesis import Statistic
 from ...report.results import Common, coefficient_table
 from . import cautions
 from .arrange import arrange
-from .diagnostics import Diagnostics, diagnostics
-from .layout import Layout
+from .diagnostics import Diagnostics, diagnostics, tests_from
 from .moments import QuasiDifferenced
 from .paper import PapersRatios
 from .results import QuasiDifferenceResults
@@ -100,6 +99,9 @@ class QuasiDifference(PanelModel[Diagnostics]):
     def diagnose(self, fit: engine.Fit, path: Path) -> Diagnostics:
         return diagnostics(fit, path, self.settings)
 
+    def own_tests(self, fit: engine.Fit, found: Diagnostics, sample: Sample, labels: Labels) -> dict[str, Statistic]:
+        return tests_from(fit, found, sample.layout, self.settings)
+
     def report(self, common: Common, fitted: Fitted, found: Diagnostics) -> QuasiDifferenceResults:
         record, layout = fitted.record, fitted.sample.layout
         dates = np.concatenate(layout.path_periods())
@@ -113,7 +115,7 @@ class QuasiDifference(PanelModel[Diagnostics]):
         time_effects = coefficient_table(pd.Series(values[dates] + blank, periods), cov[np.ix_(dates, dates)] + blank)
         if len(layout.stretches()) > 1:
             record.notes.append("Periods with no data break the path of psi; each stretch is scaled separately.")
-        tests = _tests(common, layout, found, blank)
+        tests = common.tests
         if common.converged:
             cautions.of_constancy(record, layout, tests["constant_psi"])
             if not fitted.doubt_restrictions(tests["hansen"].pval):
@@ -123,26 +125,4 @@ class QuasiDifference(PanelModel[Diagnostics]):
             record.notes.append(cautions.PAPER)
         else:
             cautions.of_size(record, common.n_moments)
-        return QuasiDifferenceResults(
-            **vars(common), tests=tests, psi=psi, time_effects=time_effects[~periods.duplicated()]
-        )
-
-
-def _tests(common: Common, layout: Layout, found: Diagnostics, blank: float) -> dict[str, HypothesisTest]:
-    what = (
-        ("Constant psi", "psi does not vary")
-        if layout.factors == 1
-        else ("Constant factor", "one factor does not vary")
-    )
-    constant = HypothesisTest.chi2(*what, wald_statistic(*found.constant_psi), len(layout.dates))
-    order = layout.distance - layout.factors
-    what = (f"Serial correlation, order {order}", f"u is uncorrelated at lag {order}")
-    serial = HypothesisTest.normal(*what, found.serial_correlation)
-    if not np.isfinite(serial.stat + blank):
-        serial = HypothesisTest(
-            *what, reason="the fit failed" if blank else f"no entity has two equations {layout.distance} periods apart"
-        )
-    hansen = common.j_stat
-    if found.hansen is not None:
-        hansen = HypothesisTest.chi2("Hansen J (robust)", "all moments hold", found.hansen + blank, common.j_stat.df)
-    return {"constant_psi": constant, "serial_correlation": serial, "hansen": hansen}
+        return QuasiDifferenceResults(**vars(common), psi=psi, time_effects=time_effects[~periods.duplicated()])

@@ -10,11 +10,10 @@ from .options import Options
 _LEVEL_GAP = 1.5
 
 
-def form_name(model: Options) -> tuple[str, str]:
-    """The key in `tests`, and the test's name."""
+def form_name(model: Options) -> str:
     if model.error == "additive":
-        return "additive", "Additive against multiplicative"
-    return "multiplicative", "Multiplicative against additive" + " or curved" * (model.correction == "control")
+        return "Additive against multiplicative"
+    return "Multiplicative against additive" + " or curved" * (model.correction == "control")
 
 
 def of_first_stage(record: Record, model: Options, j: HypothesisTest) -> None:

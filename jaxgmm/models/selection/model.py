@@ -23,8 +23,9 @@ from ...data.source import Data, FrameData
 from ...errors import DataError, EstimationError, JaxGMMError, JaxGMMWarning, SpecificationError, listing
 from ...estimator import road
 from ...estimator.model import fit_prepared, results_of
+from ...inference.classical import j_test
 from ...inference.fitted import Alter, Fitted, Labels, Prepared
-from ...inference.hypothesis import HypothesisTest
+from ...inference.hypothesis import Statistic
 from ...report.results import Common, Results
 from . import cautions, stages
 from .annual import annual_sample
@@ -161,6 +162,16 @@ class SelectionCorrected(Options[Findings]):
     def diagnose(self, fit: engine.Fit, path: Path) -> Findings:
         return findings(path)
 
+    def own_tests(self, fit: engine.Fit, found: Findings, sample: Sample, labels: Labels) -> dict[str, Statistic]:
+        if found.annual is None or found.form is None:
+            return {}
+        return {
+            self.error: Statistic.wald(cautions.form_name(self), f"the error is {self.error}", *found.form),
+            "first_stage": j_test(found.annual, self.annual_model.settings).updated(
+                name="Hansen J of the annual model"
+            ),
+        }
+
     def _annual_results(self, fitted: Fitted, fit: engine.Fit) -> Results:
         model, sample, record = self.annual_model, annual_sample(fitted.sample), fitted.record.first_stage
         assert record is not None
@@ -202,11 +213,9 @@ class SelectionCorrected(Options[Findings]):
     def report(self, common: Common, fitted: Fitted, found: Findings) -> SelectionResults:
         outcomes = [each.outcome for each in fitted.sample.layout.coefficients.equations]
         fields = vars(common) | {"variance_terms": pd.DataFrame(found.variance, outcomes, ["phi", "eta2"])}
-        if found.annual is not None and found.form is not None:
-            annual, (key, name) = self._annual_results(fitted, found.annual), cautions.form_name(self)
-            form = HypothesisTest.wald(name, f"the error is {self.error}", *found.form)
-            tests = {key: form, "first_stage": replace(annual.j_stat, name="Hansen J of the annual model")}
-            fields |= {"tests": tests, "first_stage": annual, "baseline": self._baseline(fitted)}
+        if found.annual is not None:
+            annual, form = self._annual_results(fitted, found.annual), common.tests[self.error]
+            fields |= {"first_stage": annual, "baseline": self._baseline(fitted)}
             cautions.of_first_stage(fitted.record, self, annual.j_stat)
             if common.converged and not fitted.doubt_restrictions(common.j_stat.pval):
                 cautions.of_second_stage(fitted.record, self, common.j_stat, form)

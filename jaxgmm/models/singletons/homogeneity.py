@@ -1,19 +1,22 @@
 """Whether OLS is the same among singletons: the paper's F test, and a score test for when that one over-rejects."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ...core import engine
 from ...core.centring import with_constant
 from ...core.covariance import Robust, Spread
-from ...core.linalg import independent, linear_j
+from ...core.linalg import Weight, independent, linear_j
 from ...core.problem import value_and_jacobian
 from ...core.products import Equation
-from ...core.sample import Sample
+from ...core.sample import Sample, Values
 from ...data.blocks import arrange
-from ...inference.hypothesis import HypothesisTest
+from ...inference.hypothesis import Statistic, is_traced
 from ...runtime.compile import host_program
+from ...runtime.fusion import inner
 from ..fixed_effects import Within
 from .moments import is_singleton
 
@@ -62,20 +65,31 @@ class _PooledAndSingletons(_Pooled):
         return [pooled, Equation(pooled.y, pooled.x, pooled.z, rows=is_singleton(part))]
 
 
-def is_sparse(sample: Sample, tested: np.ndarray) -> bool:
+def is_sparse(within: Within, tested: Array) -> Array:
     """A residual is too small where a coefficient rests on few rows, and so then is the variance in a Wald test."""
-    codes = sample["units"].codes
-    rows = np.flatnonzero(np.bincount(codes)[codes] == 1)
-    x = np.vstack([np.ones(len(rows)), sample["x"][np.ix_(tested[1:], rows)]])
-    x[1:] -= x[1:].mean(1, keepdims=True)
-    x /= np.linalg.norm(x, axis=1, keepdims=True)
-    weighted = x if sample.weights is None else x * sample.weights[rows]
-    squares = ((row @ weighted) ** 2 for row in np.linalg.pinv(weighted @ x.T))
-    return bool(sum(each @ each / each.sum() ** 2 for each in squares) > _SPARSE)
+    sample = within.sample
+
+    def alone(part: Sample) -> Array:
+        return is_singleton(part) * (part.sampling > 0)
+
+    total, count = sample.sum(lambda part: (inner(part["x"], alone(part)), alone(part).sum()))
+
+    def regressors(part: Sample) -> Array:
+        return with_constant(part["x"], total / count) * alone(part)[None, :]
+
+    gram = sample.sum(lambda part: inner(regressors(part) * part.sampling[None, :], regressors(part)))
+    bread = Weight.inverting(gram, tested).times(jnp.eye(len(gram)))
+
+    def powers(part: Sample) -> tuple[Array, Array]:
+        squares = (bread @ (regressors(part) * part.sampling[None, :])) ** 2
+        return squares.sum(1), (squares**2).sum(1)
+
+    second, fourth = sample.sum(powers)
+    return jnp.where(tested, fourth / second**2, 0.0).sum() > _SPARSE
 
 
-@host_program
 def _score(sample: Sample, tested: Array) -> tuple[Array, Array]:
+    """Its variance comes from the residuals of the pooled fit, which no category of singletons can shrink."""
     theta = engine.follow(_Pooled.of(sample), engine.Settings("one-step")).last.theta
     both = _PooledAndSingletons.of(sample)
     covariance = Spread(both, None, Robust()).matrix(theta)
@@ -83,6 +97,15 @@ def _score(sample: Sample, tested: Array) -> tuple[Array, Array]:
     return linear_j(*value_and_jacobian(both.total, theta), covariance, keep), keep.sum() - len(theta)
 
 
-def score_test(sample: Sample, tested: np.ndarray) -> HypothesisTest:
-    """Its variance comes from the residuals of the pooled fit, which no category of singletons can shrink."""
-    return HypothesisTest.chi2("Homogeneity score", NULL, *_score(arrange(sample, 5 * len(tested)), tested))
+_score_program = host_program(_score)
+
+
+def test(sample: Sample, interacted: engine.Fit, tested: Values, sparse: Values) -> Statistic:
+    f = Statistic.wald("Homogeneity F", NULL, interacted.values, interacted.cov, interacted.df_resid, tested)
+    if is_traced(sparse):
+        score = Statistic(f.name, NULL, *_score(sample, tested), jnp.inf, f.obstacles)
+        return jax.tree.map(partial(jnp.where, sparse), score, f)
+    # A fit compiles the score test only when it needs it.
+    return (
+        Statistic("Homogeneity score", NULL, *_score_program(arrange(sample, 5 * len(tested)), tested)) if sparse else f
+    )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from ...core import engine
 from ...core.path import Path
@@ -17,7 +18,7 @@ from ...errors import DataError
 from ...estimator.model import results_of
 from ...estimator.regression import RegressionResults
 from ...inference.fitted import Fitted, Labels
-from ...inference.hypothesis import HypothesisTest
+from ...inference.hypothesis import Statistic
 from ...report.results import Common
 from ...report.tables import Block
 from ..fixed_effects import FixedEffects, Within
@@ -28,6 +29,7 @@ from .moments import SingletonMoments
 class _Found(NamedTuple):
     within: engine.Fit
     interacted: engine.Fit
+    sparse: Array
 
 
 class SingletonResults(RegressionResults):
@@ -109,17 +111,18 @@ class SingletonFE(FixedEffects[_Found]):
         return _Found(
             self._baseline.run(within.sample)[0],
             engine.run(lambda _: interacted, within.sample, replace(settings, small=True))[0],
+            homogeneity.is_sparse(within, interacted.estimable),
         )
 
+    def own_tests(self, fit: engine.Fit, found: _Found, sample: Sample, labels: Labels) -> dict[str, Statistic]:
+        tested = fit.distinct.reshape(3, -1)[2]
+        return {"homogeneity": homogeneity.test(sample, found.interacted, tested, found.sparse)}
+
     def report(self, common: Common, fitted: Fitted, found: _Found) -> SingletonResults:
-        baseline, sample, interacted = self._baseline, fitted.sample, found.interacted
+        baseline, sample = self._baseline, fitted.sample
         within = Fitted(sample, replace(fitted.record, notes=[]), found.within, baseline.named(sample), baseline)
-        tested = np.split(fitted.fit.distinct, 3)[2]
-        gap, cov = interacted.values[tested], interacted.cov[np.ix_(tested, tested)]
-        test = HypothesisTest.wald("Homogeneity F", homogeneity.NULL, gap, cov, interacted.df_resid)
-        name = "F"
-        if homogeneity.is_sparse(sample, tested):
-            name, test = "the score test", homogeneity.score_test(sample, tested)
+        name, test = "the score test" if found.sparse else "F", common.tests["homogeneity"]
+        if found.sparse:
             common.notes.append(
                 "Some coefficients rest on few singletons, so homogeneity has a score test. The paper's F test would "
                 "reject too often. This one is conservative, so passing it is weak evidence."
@@ -129,6 +132,4 @@ class SingletonFE(FixedEffects[_Found]):
                 f"Homogeneity is rejected at 5% (by {' and '.join(rejecting)}): the singletons differ from the other "
                 "entities, so these estimates may be biased. Prefer the fixed-effects fit, results.baseline."
             )
-        return SingletonResults(
-            **vars(common), tests={"homogeneity": test}, baseline=results_of(baseline, within, None)
-        )
+        return SingletonResults(**vars(common), baseline=results_of(baseline, within, None))
