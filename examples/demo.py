@@ -10,7 +10,7 @@ def main(reps=10_000):
     wages = data("sampleSelection", "nlswork")
     results = jg.SingletonFE("ln_wage ~ age + tenure", entity="idcode").fit(wages)
     print(results.summary(), end="\n\n")
-    print(singletons.report(reps, seed=0, rows=singletons.TABLE_1[7:8]))
+    print(singletons.table_1(reps, seed=0, rows=singletons.TABLE_1[7:8]))
     return results
 
 

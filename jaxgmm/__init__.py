@@ -32,7 +32,9 @@ from .report.results import Results
 from .runtime.disk_cache import cache_programs
 from .simulation import designs
 from .simulation.checkpoint import load_study
+from .simulation.grid import Grid
 from .simulation.monte_carlo import monte_carlo
+from .simulation.simulate import simulate
 from .simulation.study import Studies, Study
 
 released.install()
@@ -55,6 +57,7 @@ __all__ = [
     "ExponentialPanel",
     "FixedEffects",
     "GaussNewton",
+    "Grid",
     "HypothesisTest",
     "Instrument",
     "JaxGMMError",
@@ -79,4 +82,5 @@ __all__ = [
     "load_study",
     "monte_carlo",
     "random",
+    "simulate",
 ]

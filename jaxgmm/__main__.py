@@ -2,9 +2,10 @@
 
 import argparse
 import importlib
+import warnings
 from collections.abc import Sequence
 
-from .errors import JaxGMMError, warn
+from .errors import JaxGMMError, JaxGMMWarning, warn
 from .runtime.disk_cache import cache_programs
 
 PAPERS = ("singletons", "quasi-difference", "selection")
@@ -26,7 +27,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             warn(f"There is no disk cache. {error}")
     paper = importlib.import_module(f".replicate.{options.name.replace('-', '_')}", __package__)
     try:
-        print(paper.report(paper.REPS if options.reps is None else options.reps, options.seed))
+        with warnings.catch_warnings(action="ignore", category=JaxGMMWarning):  # The tables count the failures.
+            print(paper.report(paper.REPS if options.reps is None else options.reps, options.seed))
     except JaxGMMError as error:
         parser.error(str(error))
 

@@ -14,9 +14,16 @@ from jax.typing import DTypeLike
 
 from .errors import SpecificationError
 from .runtime.tracing import remembering
-from .simulation.draws import normal_pair
+from .simulation.draws import normal_pair, replication_key, require_reps, require_seed
 
-__all__ = ["normal"]
+__all__ = ["keys", "normal"]
+
+
+def keys(seed: int, reps: int) -> Array:
+    """The keys of the first `reps` replications of a study with this `seed`, for `simulate`."""
+    require_seed(seed)
+    require_reps(reps)
+    return jax.vmap(functools.partial(replication_key, seed))(jnp.arange(reps, dtype=np.uint32))
 
 
 def normal(key: Array, shape: int | Sequence[int] = (), dtype: DTypeLike | None = None) -> Array:

@@ -11,6 +11,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from jaxgmm.simulation.batch import Request
+from jaxgmm.simulation.plan import Plan
+
 REFERENCES = Path(__file__).resolve().parents[2] / "shared" / "references"
 
 
@@ -107,3 +110,7 @@ def line_residual(params, row):
 def slow(*values):
     """One case of a test, left to `make test-slow`."""
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def planned(design, model, chunk_size=None, memory=2**30):
+    return Plan(Request(design, [model], chunk_size=chunk_size, memory=memory))

@@ -55,7 +55,9 @@ def _meant_by(name: str, offered: Iterable[str]) -> list[str]:
 
 def require_offered(names: Sequence[str], offered: Sequence[str]) -> None:
     if unknown := [name for name in names if not _meant_by(name, offered)]:
-        advice = " For S and K, call weak_statistics." * any(name in weak.TESTS for name in unknown)
+        advice = " Only a study has a truth to test: see weak_statistics." * any(
+            name in AT_THE_TRUTH for name in unknown
+        )
         raise SpecificationError(
             f"tests names {listing(unknown)}, which no model here has. Use some of "
             f"{listing(dict.fromkeys(offered), 30)}.{advice}"

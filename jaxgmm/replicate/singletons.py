@@ -1,4 +1,4 @@
-"""Table 1 of Bruno, Magazzini and Stampini (2019), IZA Discussion Paper 12465."""
+"""Table 1 of Bruno, Magazzini and Stampini (2019), IZA Discussion Paper 12465, and their tests of homogeneity."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,7 +11,6 @@ from ..models.singletons.model import SingletonFE
 from ..report.tables import Block, Report
 from ..simulation.designs.singletons import Singletons
 from ..simulation.monte_carlo import monte_carlo
-from .side_by_side import side_by_side
 
 REPS = 10_000
 
@@ -32,10 +31,11 @@ class Row(NamedTuple):
     gmm_sd: float
     gain: float
 
-    def design(self) -> Singletons:
-        deltas = (self.delta1, self.delta2, self.delta3)
-        delta1, delta2, delta3 = (np.repeat(delta, self.periods // np.size(delta)) for delta in deltas)
-        return Singletons(self.periods, self.share, delta1, delta2, delta3, self.var_alpha, self.var_e)
+    def point(self) -> dict[str, Any]:
+        halves = {name: np.repeat(getattr(self, name), self.periods // 2) for name in ("delta1", "delta3")}
+        return dict(zip(self._fields[:7], self, strict=False)) | {
+            name: each for name, each in halves.items() if np.ptp(each)
+        }
 
 
 # The paper prints the last eight rows' delta3 as (1.5, 0.5). Its text, and its numbers, have (0.5, 1.5).
@@ -75,26 +75,15 @@ def simulate(rows: Sequence[Row], reps: int, seed: int) -> pd.DataFrame:
     """The figures for the slope, one row for each design."""
     models = {"fe": FixedEffects("y ~ x", entity="id"), "gmm": SingletonFE("y ~ x", entity="id")}
 
-    def run(row: Row) -> dict[str, float]:
-        summary = monte_carlo(row.design(), models, reps, seed, progress=False).summary()
-        fe, gmm = summary.loc[("fe", "x")], summary.loc[("gmm", "x")]
-        return {
-            "fe_mean": fe["mean"],
-            "fe_sd": fe["sd"],
-            "gmm_mean": gmm["mean"],
-            "gmm_sd": gmm["sd"],
-            "gain": 100 * (1 - (gmm["sd"] / fe["sd"]) ** 2),
-            "coverage": gmm["coverage"],
-            "failed": fe["failed"] + gmm["failed"],
-        }
-
-    # The first design of each shape goes first, so that different programs compile at the same time.
-    shapes = [row[:2] for row in rows]
-    order = sorted(range(len(rows)), key=lambda position: shapes[:position].count(shapes[position]))
-    return pd.DataFrame(side_by_side(run, [rows[position] for position in order]), order).sort_index()
+    points = [row.point() for row in rows]
+    summary = monte_carlo(Singletons(), models, reps, seed, grid=points).summary().xs("x", level="parameter")
+    fe, gmm = (summary.xs(name, level="model").reset_index() for name in models)
+    figures = {"fe_mean": fe["mean"], "fe_sd": fe["sd"], "gmm_mean": gmm["mean"], "gmm_sd": gmm["sd"]}
+    gain = 100 * (1 - (gmm["sd"] / fe["sd"]) ** 2)
+    return pd.DataFrame(figures | {"gain": gain, "coverage": gmm["coverage"], "failed": fe["failed"] + gmm["failed"]})
 
 
-def report(reps: int, seed: int, rows: Sequence[Row] = TABLE_1) -> Report:
+def table_1(reps: int, seed: int, rows: Sequence[Row] = TABLE_1) -> Report:
     ours, paper = simulate(rows, reps, seed), pd.DataFrame(rows)
     formats = {"fe_mean": ".4f", "fe_sd": ".4f", "gmm_mean": ".4f", "gmm_sd": ".4f", "gain": ".2f"}
     lines = [
@@ -117,3 +106,12 @@ def report(reps: int, seed: int, rows: Sequence[Row] = TABLE_1) -> Report:
     )
     title = f"Bruno, Magazzini and Stampini (2019), Table 1: the slope over {reps:,} replications"
     return Report([Block(lines, header, title)], [gaps])
+
+
+def report(reps: int, seed: int) -> Report:
+    table, model = table_1(reps, seed), SingletonFE("y ~ x", entity="id")
+    points = {"share": [0.5, 0.9], "heterogeneity": [0, 0.1, 0.2, 0.3]}
+    summary = monte_carlo(Singletons(), model, reps, seed, grid=points, tests=["homogeneity"]).summary()
+    figures = summary.xs("x", level="parameter")[["bias", "j_rejection", "homogeneity_rejection", "failed"]]
+    title = "The two tests of homogeneity at 5%, J and F: their size at heterogeneity 0, and then their power"
+    return Report([*table.blocks, Block.indexed(figures, 3, title=title)], table.notes)

@@ -13,12 +13,12 @@ _MAIN, _OTHER = "C0", "C3"
 _MOST_LABELS = 15
 
 
-def _text(label: object) -> str:
+def as_text(label: object) -> str:
     """Users' names are never mathtext."""
     return str(label).replace("$", r"\$")
 
 
-def _panels(ax: Any, count: int = 1, size: tuple[float, float] = (6.0, 3.8)) -> list[Any]:
+def panels(ax: Any, count: int = 1, size: tuple[float, float] = (6.0, 3.8)) -> list[Any]:
     if ax is not None:
         if np.size(ax) != count:
             raise SpecificationError(f"This plot has {count} panels. Pass that many axes, or name fewer parameters.")
@@ -43,46 +43,27 @@ def _margins(table: pd.DataFrame) -> np.ndarray:
 
 
 def coefficients(table: pd.DataFrame, level: float, ax: Any) -> Any:
-    (ax,) = _panels(ax, size=(6.0, 1.2 + 0.35 * len(table)))
+    (ax,) = panels(ax, size=(6.0, 1.2 + 0.35 * len(table)))
     places = np.arange(len(table))
     ax.axvline(0, color="grey", linewidth=0.8)
     ax.errorbar(table["estimate"], places, xerr=_margins(table), fmt="o", color=_MAIN, capsize=3)
-    ax.set_yticks(places, map(_text, table.index))
+    ax.set_yticks(places, map(as_text, table.index))
     ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"Estimate and {level:.0%} interval")
     return ax
 
 
 def fitted_moments(table: pd.DataFrame, critical: float, level: float, ax: Any) -> Any:
-    (ax,) = _panels(ax, size=(5.0, 4.6))
+    (ax,) = panels(ax, size=(5.0, 4.6))
     ax.axline((table["target"].mean(),) * 2, slope=1, color="grey", linestyle="--", linewidth=0.8)
     ax.errorbar(table["target"], table["fitted"], xerr=critical * table["std_error"], fmt="o", color=_MAIN, lw=0.8)
     for name, row in table.iterrows() if len(table) <= _MOST_LABELS else ():
-        ax.annotate(_text(name), (row["target"], row["fitted"]), (4, 4), textcoords="offset points", fontsize=8)
+        ax.annotate(as_text(name), (row["target"], row["fitted"]), (4, 4), textcoords="offset points", fontsize=8)
     ax.set(xlabel=f"Target and {level:.0%} interval", ylabel="Fitted")
     return ax
 
 
-def distributions(draws: pd.DataFrame, truth: pd.Series, ax: Any) -> Any:
-    axes = _panels(ax, draws.shape[1])
-    for panel, (name, values) in zip(axes, draws.items(), strict=True):
-        finite = values.dropna()
-        lower, upper = finite.quantile([0.25, 0.75])
-        shown = finite[finite.between(lower - 4 * (upper - lower), upper + 4 * (upper - lower))]
-        panel.hist(shown, bins=40, color=_MAIN, alpha=0.7)
-        if np.isfinite(truth[name]):
-            panel.axvline(truth[name], color=_OTHER, label="truth")
-            panel.legend(frameon=False, loc="upper right")
-        left_out = {"failed": len(values) - len(finite), "off the axis": len(finite) - len(shown)}
-        panel.set(
-            title=_text(name),
-            ylabel="Replications",
-            xlabel=", ".join(f"{n:,} {why}" for why, n in left_out.items() if n),
-        )
-    return axes[0] if len(axes) == 1 else axes
-
-
 def psi_path(table: pd.DataFrame, ax: Any) -> Any:
-    (ax,) = _panels(ax)
+    (ax,) = panels(ax)
     by_factor = [table] if table.index.nlevels == 1 else [own.droplevel(0) for _, own in table.groupby(level=0)]
     table, places = by_factor[0], np.arange(len(by_factor[0]))
     ax.axhline(1, color="grey", linestyle="--", linewidth=0.8, label="constant")
@@ -90,28 +71,28 @@ def psi_path(table: pd.DataFrame, ax: Any) -> Any:
         label = f"factor {number}" if len(by_factor) > 1 else None
         ax.errorbar(places, own["estimate"], yerr=_margins(own), fmt="o-", color=color, capsize=3, label=label)
     ticks = places[:: -(-len(places) // 10)]
-    labels = [_text(label).removesuffix(" 00:00:00") for label in table.index[ticks]]
+    labels = [as_text(label).removesuffix(" 00:00:00") for label in table.index[ticks]]
     ax.set_xticks(ticks, labels, rotation=30 * (max(map(len, labels)) > 5))
-    ax.set(xlabel=_text(table.index.name), ylabel=r"$\psi_t$ and 95% interval")
+    ax.set(xlabel=as_text(table.index.name), ylabel=r"$\psi_t$ and 95% interval")
     ax.legend(frameon=False)
     return ax
 
 
 def bandwidth_path(path: pd.DataFrame, critical: float, uncorrected: pd.Series, chosen: float, ax: Any) -> Any:
-    axes = _panels(ax, len(uncorrected))
+    axes = panels(ax, len(uncorrected))
     for panel, (name, baseline) in zip(axes, uncorrected.items(), strict=True):
         values, margin = path["estimate"][name], critical * path["std_error"][name]
         panel.fill_between(path.index, values - margin, values + margin, color=_MAIN, alpha=0.2, linewidth=0)
         panel.plot(values, color=_MAIN, label="corrected, 95% band")
         panel.axhline(baseline, color=_OTHER, linestyle="--", label="uncorrected")
         panel.axvline(chosen, color="grey", linewidth=0.8, label="this fit")
-        panel.set(title=_text(name), xlabel="Bandwidth")
+        panel.set(title=as_text(name), xlabel="Bandwidth")
     axes[0].legend(frameon=False, loc="center right")
     return axes[0] if len(axes) == 1 else axes
 
 
 def tau_densities(tau: Mapping[int, np.ndarray], bandwidths: pd.Series, ax: Any) -> Any:
-    (ax,) = _panels(ax)
+    (ax,) = panels(ax)
     grid = np.linspace(-1, 1, 401)
     for lag, values in tau.items():
         width = bandwidths[lag]

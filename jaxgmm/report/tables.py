@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,15 +31,30 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:#.{digits}g}" if 1e-4 <= abs(value) < 1 else f"{value:.{max(digits - 1, 0)}e}"
 
 
+def _decimals(value: float, digits: int) -> str:
+    if np.isnan(value):
+        return ""
+    return f"{value:z.{digits}f}" if abs(value) < 1e7 else f"{value:.{digits}e}"
+
+
+def setting(value: object) -> str:
+    """A value of a grid, without the noise of rounding."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(setting, value))})"
+    return ("None" if np.isnan(value) else f"{round(value, 15):z.12g}") if isinstance(value, float) else str(value)
+
+
 @dataclass(frozen=True)
 class Block:
-    """Rows of text. With a header, columns after the first are right-aligned."""
+    """Rows of text. With a header, columns after the labels are right-aligned."""
 
     rows: Sequence[Sequence[str]]
     header: Sequence[str] | None = None
     title: str | None = None
     # Rows from this one on are set off by a rule.
     footer_from: int | None = None
+    # How many columns are labels, and so stay on the left.
+    labels: int = 1
 
     @classmethod
     def of(cls, frame: pd.DataFrame, title: str | None = None) -> "Block":
@@ -50,11 +65,36 @@ class Block:
         ]
         return cls(rows, ["", *map(str, frame.columns)], title)
 
+    @classmethod
+    def indexed(
+        cls, frame: pd.DataFrame, digits: int, errors: Mapping[str, pd.Series] | None = None, title: str | None = None
+    ) -> "Block":
+        """With a column for each level of the index, and any `errors` in brackets after their figures."""
+
+        def cell(name: str, row: int) -> str:
+            value, error = frame[name].iloc[row], errors[name].iloc[row] if errors and name in errors else np.nan
+            if name in ("failed", "no_interval", "reps") or name.endswith("_missing"):
+                return f"{value:,.0f}" if value == value else ""
+            return _decimals(value, digits) + f" ({_decimals(error, digits)})" * bool(error == error)
+
+        keys = [list(key) if frame.index.nlevels > 1 else [key] for key in frame.index]
+        rows, last = [], list[object]()
+        for row, key in enumerate(keys):
+            # A label is not repeated while those before it stay the same.
+            labels = ["" if key[: level + 1] == last[: level + 1] else setting(each) for level, each in enumerate(key)]
+            rows.append([*labels, *(cell(name, row) for name in frame)])
+            last = key
+        return cls(rows, [*(name or "" for name in frame.index.names), *frame.columns], title, labels=len(last))
+
+    def _on_the_left(self) -> int:
+        return self.labels if self.header else len(self.rows[0])
+
     def text(self) -> str:
         table = [*([self.header] if self.header else []), *self.rows]
         widths = [max(len(cell) for cell in column) for column in zip(*table, strict=True)]
-        align = str.rjust if self.header else str.ljust
-        lines = ["  ".join([row[0].ljust(widths[0]), *map(align, row[1:], widths[1:])]).rstrip() for row in table]
+        left = self._on_the_left()
+        cells = ([*map(str.ljust, row[:left], widths), *map(str.rjust, row[left:], widths[left:])] for row in table)
+        lines = ["  ".join(row).rstrip() for row in cells]
         if self.header:
             rule = "-" * (sum(widths) + 2 * len(widths) - 2)
             if self.footer_from is not None:
@@ -64,7 +104,7 @@ class Block:
 
     def html(self) -> str:
         def line(row: Sequence[str], tag: str, rule: bool = False) -> str:
-            sides = ["left", *["right" if self.header else "left"] * (len(row) - 1)]
+            sides = ["left" if column < self._on_the_left() else "right" for column in range(len(row))]
             cells = (
                 f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
                 for cell, side in zip(row, sides, strict=True)
@@ -84,7 +124,7 @@ class Block:
         if self.footer_from is not None:
             lines.insert(self.footer_from, r"\hline")
         head = [line(self.header), r"\hline"] if self.header else []
-        columns = "l" + ("r" if self.header else "l") * (len(self.rows[0]) - 1)
+        columns = ("l" * self._on_the_left()).ljust(len(self.rows[0]), "r")
         title = [rf"\multicolumn{{{len(columns)}}}{{l}}{{{escape_latex(self.title)}}} \\"] if self.title else []
         return "\n".join(
             [rf"\begin{{tabular}}{{{columns}}}", *title, r"\hline", *head, *lines, r"\hline", r"\end{tabular}"]

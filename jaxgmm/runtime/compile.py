@@ -80,7 +80,8 @@ def batch_options(drawing: bool, crowded: bool) -> dict[str, Any]:
     )
 
 
-def _signature(arguments: Any) -> tuple[Any, tuple[Any, ...]]:
+def signature(arguments: Any) -> tuple[Any, tuple[Any, ...]]:
+    """Equal for arguments that share a program."""
     leaves, structure = jax.tree.flatten(arguments)
     return structure, tuple(map(jax.typeof, leaves))
 
@@ -98,7 +99,7 @@ def kept(build: Callable[..., Built], arguments: Any, *settings: Hashable) -> Bu
 
     A single `jax.jit` would hold on to every program that it ever compiled.
     """
-    return _programs(build, settings, *_signature(arguments))
+    return _programs(build, settings, *signature(arguments))
 
 
 def _jitted(_: object, function: Callable[..., Any]) -> Any:
@@ -115,7 +116,7 @@ def traced_once(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return _parts(_jitted, (function,), *_signature(arguments))(*arguments)
+        return _parts(_jitted, (function,), *signature(arguments))(*arguments)
 
     return cast(Function, call)
 

@@ -20,7 +20,7 @@ from jax.extend.core import Jaxpr
 
 from .derivatives import forwards
 from .node import Node, Tree, static
-from .program import Program, array_bytes, is_key, walk, without_numbers
+from .program import Program, array_bytes, is_key, walk, with_constants, without_numbers
 from .rows_last import over_rows
 
 _context, _traces = jax.make_user_context(), count(1)
@@ -80,6 +80,14 @@ class Traced(Node):
             return (lambda *inputs: jax.lax.optimization_barrier(call(*inputs))) if draws else call
 
         return self.program.structure.unflatten(walk(self.program.jaxpr, self.constants, [key], stored))
+
+    def closed_over(self, *values: Any) -> "Traced":
+        """As a function of its first argument alone. `values` are the others, and become its last constants."""
+        jaxpr = self.program.jaxpr
+        closed = with_constants(
+            jaxpr, [*jaxpr.constvars, *jaxpr.invars[1:]], jaxpr.outvars, jaxpr.eqns, jaxpr.invars[:1]
+        )
+        return Traced([*self.constants, *values], Program(closed, self.program.structure))
 
     def digest(self) -> str:
         """Of the program and its numbers."""

@@ -2,18 +2,22 @@
 
 import math
 import os
-from contextlib import suppress
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from ..errors import SpecificationError
 from ..runtime.program import equations
 from ..runtime.threads import cpu_threads
 
-# On a CPU a chunk only has to be long beside the cost of sending it. The last one is padded.
+# On a CPU a chunk only has to be long beside the cost of sending it.
 _CPU_CHUNK_BYTES = 2**26
 # Replications side by side share the cost of each small operation, but must stay in cache and wait for the slowest.
 _ABREAST_BYTES, _MOST_ABREAST = 2**22, 16
@@ -37,18 +41,37 @@ def machine_memory() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def empty_rows(reps: int, widths: list[int]) -> list[np.ndarray]:
-    """Room for each model's results."""
+def require_room(reps: int, width: int) -> None:
+    """For the results of `reps` replications, each `width` numbers over all points and models."""
     # A `Study` copies the rows, and the replications still to run are listed.
-    needed = int(reps) * 8 * (2 * sum(widths) + 2)
+    needed = int(reps) * 8 * (2 * width + 2)
     if needed <= machine_memory():
         with suppress(MemoryError):
             np.empty(needed, np.uint8)  # Untouched, this costs nothing and finds any limit on the process.
-            return [np.empty((reps, width)) for width in widths]
+            return
     raise SpecificationError(
         f"reps={reps:,} needs {needed / 1e9:,.1f} GB for its results, which is more memory than this process can have. "
         "Use fewer, or run several studies with different seeds."
     )
+
+
+class Turns:
+    """Keeps the chunks under way, of whatever shape, within the memory. An executor may have more threads than fit."""
+
+    def __init__(self) -> None:
+        self._changed, self._taken = threading.Condition(), Fraction()
+
+    @contextmanager
+    def taking(self, one_in: int) -> Iterator[None]:
+        with self._changed:
+            self._changed.wait_for(lambda: self._taken + Fraction(1, one_in) <= 1)
+            self._taken += Fraction(1, one_in)
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._taken -= Fraction(1, one_in)
+                self._changed.notify_all()
 
 
 def reuse_freed_memory() -> None:
@@ -61,6 +84,23 @@ def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
+def _largest(body: Iterable[JaxprEqn]) -> int:
+    stored = (equation for equation in body if equation.primitive.name not in _FUSED_AWAY)
+    return max(_size(variable) for equation in stored for variable in equation.outvars)
+
+
+def abreast_under_grad(replication: Jaxpr, reps: int, memory: float) -> int:
+    """How many replications of `simulate` run at once. A backward pass keeps several times the arrays of a fit."""
+    fitting = min(memory, machine_memory()) // (8 * 4 * _LIVE_ARRAYS * _largest(equations(replication)))
+    return int(max(1, min(fitting, reps, _MOST_ABREAST if jax.default_backend() == "cpu" else reps)))
+
+
+def most_threads() -> int:
+    """However much memory there is."""
+    devices = jax.local_devices()
+    return cpu_threads(len(devices)) if devices[0].platform == "cpu" else _ACCELERATOR_THREADS
+
+
 class Pace(NamedTuple):
     # Replications in a chunk, over all devices, and those that a device runs at once.
     chunk_size: int
@@ -71,9 +111,7 @@ class Pace(NamedTuple):
 
 def pace(drawing: Jaxpr, fits: list[Jaxpr], chunk_size: int | None, memory: float, devices: tuple[Any, ...]) -> Pace:
     fitting = [equation for jaxpr in fits for equation in equations(jaxpr)]
-    stored = [equation for equation in (*equations(drawing), *fitting) if equation.primitive.name not in _FUSED_AWAY]
-    largest = max(_size(variable) for equation in stored for variable in equation.outvars)
-    each = 8 * max(_LIVE_ARRAYS * largest, 2 * sum(map(_size, drawing.outvars)))
+    each = 8 * max(_LIVE_ARRAYS * _largest([*equations(drawing), *fitting]), 2 * sum(map(_size, drawing.outvars)))
     count = len(devices)
     asked = None if chunk_size is None else -(-int(chunk_size) // count)
 

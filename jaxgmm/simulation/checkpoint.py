@@ -1,5 +1,6 @@
 """Checkpoints: a folder of finished replications that a later run resumes. docs/monte-carlo.md has the format."""
 
+import hashlib
 import json
 import os
 import time
@@ -12,12 +13,16 @@ import numpy as np
 
 from ..errors import CheckpointError, warn
 from .folder import explaining, is_unused, located, place_if_first, read_claimed, write_whole
-from .study import Studies, Study, row_width
+from .grid import Grid
+from .points import Settings, label, labelled
+from .replication import Columns
+from .study import Studies, Study
 
-FORMAT = 1
+FORMAT = 2
 _SECONDS_BETWEEN_WRITES = 2.0
 _MANIFEST = "manifest.json"
 _FIELDS = {"seed", "design", "first_sample", "several", "models", "truth"}
+_GRID_FIELDS = {"seed", "grid", "names", "several"}
 
 Part = tuple[np.ndarray, list[np.ndarray]]
 
@@ -31,16 +36,17 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
         try:
             manifest = json.loads(read_claimed(folder / _MANIFEST))
             version = manifest["format"]
-            if version == FORMAT and not manifest.keys() >= _FIELDS:
-                raise KeyError(_FIELDS - manifest.keys())
+            fields = _GRID_FIELDS if "grid" in manifest else _FIELDS
+            if version in range(1, FORMAT + 1) and not manifest.keys() >= fields:
+                raise KeyError(fields - manifest.keys())
         except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
             raise CheckpointError(
                 f"{str(folder)!r} has no readable {_MANIFEST}, so it is not a checkpoint. Name a folder that "
                 "monte_carlo wrote, or a new or empty one for a new study."
             ) from error
-    if version != FORMAT:
+    if version not in range(1, FORMAT + 1):
         raise CheckpointError(
-            f"{str(folder)!r} is in checkpoint format {version}, and this release reads {FORMAT}. Upgrade jaxgmm."
+            f"{str(folder)!r} is in checkpoint format {version}, and this release reads up to {FORMAT}. Upgrade jaxgmm."
         )
     return manifest
 
@@ -59,12 +65,41 @@ def _read_part(path: Path, widths: list[int]) -> Part:
     return replications, rows
 
 
+def _columns(model: dict[str, Any]) -> Columns:
+    return Columns(model["params"], model["shown"], model.get("tests", ()), model.get("statistics", ()))
+
+
 def _read_parts(folder: Path, manifest: dict[str, Any]) -> Iterator[Part]:
-    widths = [row_width(model["params"]) for model in manifest["models"]]
+    widths = [_columns(model).width for model in manifest["models"]]
     with explaining(folder, "read"):
         for path in sorted(folder.iterdir()):
             if path.match("part-*.npz"):
                 yield _read_part(path, widths)
+
+
+def _format(manifest: dict[str, Any]) -> int:
+    """The oldest that can hold it, so that earlier releases read what they can."""
+    models = manifest.get("models", [])
+    return 2 if "grid" in manifest or any("tests" in each or "statistics" in each for each in models) else 1
+
+
+def point_folder(folder: Path, values: Settings) -> Path:
+    """Named by the values alone, in any order, so that other grids find the point again."""
+
+    def canonical(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return list(map(canonical, value))
+        return int(value) if isinstance(value, float) and value.is_integer() else value
+
+    text = json.dumps({name: canonical(value) for name, value in labelled(values).items()}, sort_keys=True)
+    return folder / f"point-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
+
+
+def stored_points(folder: Path) -> dict[Path, dict[str, Any]]:
+    """The manifests of a grid's points, in the order in which they were asked for."""
+    with explaining(folder, "read"):
+        found = {path: _read_manifest(path) for path in sorted(folder.glob("point-*")) if not is_unused(path)}
+    return dict(sorted(found.items(), key=lambda item: item[1]["position"]))
 
 
 class Checkpoint:
@@ -75,7 +110,7 @@ class Checkpoint:
         with explaining(folder, "opened"):
             folder.mkdir(parents=True, exist_ok=True)
             if is_unused(folder):
-                _write_manifest(folder, {"format": FORMAT} | manifest, place_if_first)
+                _write_manifest(folder, {"format": _format(manifest)} | manifest, place_if_first)
         self.manifest = _read_manifest(folder)
         refuse(self.manifest)
 
@@ -111,16 +146,29 @@ class Checkpoint:
         self._waiting, self._written = [], time.monotonic()
 
 
-def load_study(checkpoint: str | os.PathLike[str]) -> Study | Studies:
-    """The replications in the folder `checkpoint`, finished or not, without its design or models."""
-    folder = located(checkpoint)
-    manifest = _read_manifest(folder)
+def _load(folder: Path, manifest: dict[str, Any]) -> Study | Studies | None:
     parts = list(_read_parts(folder, manifest))
     if not parts:
-        raise CheckpointError(f"{str(checkpoint)!r} holds no finished replications yet. Run monte_carlo with it first.")
+        return None
     replications, first = np.unique(np.concatenate([part[0] for part in parts]), return_index=True)
     studies = Studies()
     for number, model in enumerate(manifest["models"]):
         rows = np.concatenate([part[1][number] for part in parts])[first]
-        studies[model["name"]] = Study(replications, rows, model["params"], model["shown"], manifest["truth"])
+        studies[model["name"]] = Study.of(replications, rows, _columns(model), manifest["truth"])
     return studies if manifest["several"] else studies[""]
+
+
+def _load_grid(folder: Path, names: list[str]) -> Grid | None:
+    loaded = ((manifest["values"], _load(path, manifest)) for path, manifest in stored_points(folder).items())
+    points = [({name: label(values[name]) for name in names}, study) for values, study in loaded if study is not None]
+    return Grid(points) if points else None
+
+
+def load_study(checkpoint: str | os.PathLike[str]) -> Any:
+    """The `Study`, `Studies` or `Grid` in the folder `checkpoint`, finished or not, without its design or models."""
+    folder = located(checkpoint)
+    manifest = _read_manifest(folder)
+    found = _load_grid(folder, manifest["grid"]) if "grid" in manifest else _load(folder, manifest)
+    if found is None:
+        raise CheckpointError(f"{str(checkpoint)!r} holds no finished replications yet. Run monte_carlo with it first.")
+    return found

@@ -13,10 +13,14 @@ import numpy as np
 
 from ..errors import JaxGMMError, JaxGMMWarning, SpecificationError, warn
 from ..runtime.threads import cores
-from .batch import Batch
+from .capacity import most_threads
 from .parcel import opened, pack
+from .plan import Outline, Plan
 
-Finished = tuple[np.ndarray, list[np.ndarray]]
+# The replications to run at each point, a part of those, and that part with each model's rows.
+Todo = dict[int, np.ndarray]
+Task = tuple[int, np.ndarray]
+Finished = tuple[int, np.ndarray, list[np.ndarray]]
 # None is the answer of a worker that has not been sent the study.
 Answer = list[np.ndarray] | None
 
@@ -28,16 +32,14 @@ _SECONDS_WITHOUT_WORKERS = 8.0
 
 
 def _completed(
-    submit: Callable[[np.ndarray], Future[Any]],
-    todo: np.ndarray,
-    size: int,
+    submit: Callable[[Task], Future[Any]],
+    tasks: Generator[Task, None, None],
     window: int,
-    resubmit: Callable[[np.ndarray], Future[Answer]] | None = None,
+    resubmit: Callable[[Task], Future[Answer]] | None = None,
     while_waiting: Callable[[], None] | None = None,
 ) -> Generator[Finished, None, None]:
-    """Run tasks of `size` replications with at most `window` under way, so that memory stays flat."""
-    tasks = (todo[start : start + size] for start in range(0, len(todo), size))
-    running: dict[Future[Any], np.ndarray] = {}
+    """Run tasks with at most `window` under way, so that memory stays flat."""
+    running: dict[Future[Any], Task] = {}
     try:
         while True:
             for task in itertools.islice(tasks, window - len(running)):
@@ -50,45 +52,58 @@ def _completed(
                 if rows is None and resubmit:
                     running[resubmit(task)] = task
                 else:
-                    yield task, rows
+                    yield *task, rows
             if while_waiting and not done:
                 while_waiting()
     finally:
+        tasks.close()
         for future in running:
             future.cancel()
 
 
-def _on_threads(pool: Executor, batch: Batch, seed: int, todo: np.ndarray) -> Iterator[Finished]:
-    chunks = max(1, min(8, len(todo) // (6 * batch.threads * batch.chunk_size)))
-    submit = functools.partial(pool.submit, functools.partial(batch.run, seed))
-    return _completed(submit, todo, chunks * batch.chunk_size, 2 * batch.threads)
+def _tasks(plan: Plan, todo: Todo, chunks: Callable[[Outline, int], int], ahead: bool) -> Generator[Task, None, None]:
+    """`chunks` says how many make a task, from a point's outline and the replications of the whole study."""
+    total = sum(map(len, todo.values()))
+    for number in plan.in_turn(todo, ahead):
+        size = plan.outline(number).chunk_size * chunks(plan.outline(number), total)
+        yield from ((number, todo[number][start : start + size]) for start in range(0, len(todo[number]), size))
 
 
-def run_here(batch: Batch, seed: int, todo: np.ndarray) -> Generator[Finished, None, None]:
-    with ThreadPoolExecutor(batch.threads) as pool:
-        yield from _on_threads(pool, batch, seed, todo)
+def _on_threads(pool: Executor, plan: Plan, seed: int, todo: Todo) -> Iterator[Finished]:
+    def chunks(outline: Outline, total: int) -> int:
+        return max(1, min(8, total // (6 * outline.threads * outline.chunk_size)))
+
+    def submit(task: Task) -> Future[Any]:
+        return pool.submit(plan.run, task[0], seed, task[1])
+
+    return _completed(submit, _tasks(plan, todo, chunks, True), 2 * most_threads())
 
 
-def _run_packed(name: str, parcel: bytes | None, seed: int, replications: np.ndarray) -> Answer:
+def run_here(plan: Plan, seed: int, todo: Todo) -> Generator[Finished, None, None]:
+    with ThreadPoolExecutor(most_threads()) as pool:
+        yield from _on_threads(pool, plan, seed, todo)
+
+
+def _run_packed(name: str, parcel: bytes | None, seed: int, task: Task) -> Answer:
     """Every release has a function of this name here, so a worker with another one fails the task and lives."""
-    batch = opened(name, parcel)
-    return None if batch is None else batch.run(seed, replications)
+    study = opened(name, parcel)
+    return None if study is None else study.run(task[0], seed, task[1])
 
 
-def _task_size(batch: Batch, todo: np.ndarray) -> int:
-    return batch.chunk_size * -(-len(todo) // (_REMOTE_TASKS * batch.chunk_size))
+def _remote_tasks(plan: Plan, todo: Todo) -> Generator[Task, None, None]:
+    return _tasks(plan, todo, lambda outline, total: -(-total // (_REMOTE_TASKS * outline.chunk_size)), False)
 
 
-def _on_pool(pool: Executor, batch: Batch, seed: int, todo: np.ndarray) -> Generator[Finished, None, None]:
+def _on_pool(pool: Executor, plan: Plan, seed: int, todo: Todo) -> Generator[Finished, None, None]:
     """A task carries only the study's name, and is sent again with the study if its worker lacks that."""
-    name, parcel = pack(batch, seed, todo)
+    name, parcel = pack(plan, seed, todo)
     workers = getattr(pool, "_max_workers", None)
     window = 2 * workers if workers else min(_REMOTE_TASKS, max(2 * cores(), _BYTES_UNDER_WAY // len(parcel)))
 
-    def submit(task: np.ndarray, sent: bytes | None = None) -> Future[Answer]:
+    def submit(task: Task, sent: bytes | None = None) -> Future[Answer]:
         return pool.submit(_run_packed, name, sent, seed, task)
 
-    return _completed(submit, todo, _task_size(batch, todo), window, functools.partial(submit, sent=parcel))
+    return _completed(submit, _remote_tasks(plan, todo), window, functools.partial(submit, sent=parcel))
 
 
 class _Vacancy:
@@ -111,16 +126,16 @@ class _Vacancy:
             )
 
 
-def _on_dask(client: Any, pool: Any, batch: Batch, seed: int, todo: np.ndarray) -> Generator[Finished, None, None]:
+def _on_dask(client: Any, pool: Any, plan: Plan, seed: int, todo: Todo) -> Generator[Finished, None, None]:
     vacancy = _Vacancy(client)
     vacancy.look()
-    name, parcel = pack(batch, seed, todo)
+    name, parcel = pack(plan, seed, todo)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         # The scheduler keeps a task, and can run it again. Scattered data would be lost with their worker.
         held = client.submit(bytes, parcel, key=f"study-{name}")
     submit = functools.partial(pool.submit, _run_packed, name, held, seed)
-    parts = _completed(submit, todo, _task_size(batch, todo), _REMOTE_TASKS, while_waiting=vacancy.look)
+    parts = _completed(submit, _remote_tasks(plan, todo), _REMOTE_TASKS, while_waiting=vacancy.look)
     try:
         for part in parts:
             vacancy.end()
@@ -146,18 +161,18 @@ def checked_executor(executor: Any) -> Executor:
     return executor
 
 
-def run_on(executor: Executor, batch: Batch, seed: int, todo: np.ndarray) -> Generator[Finished, None, None]:
-    """Each worker in another process builds its own `Batch`, once, to suit its own devices."""
-    if not len(todo):
+def run_on(executor: Executor, plan: Plan, seed: int, todo: Todo) -> Generator[Finished, None, None]:
+    """Each worker in another process builds its own `Plan`, once, to suit its own devices."""
+    if not todo:
         return
     # A subclass may run its tasks elsewhere.
     if type(executor) is ThreadPoolExecutor:
-        yield from _on_threads(executor, batch, seed, todo)
+        yield from _on_threads(executor, plan, seed, todo)
         return
     client = getattr(executor, "_client", None)
     try:
         yield from (functools.partial(_on_dask, client) if hasattr(client, "nthreads") else _on_pool)(
-            executor, batch, seed, todo
+            executor, plan, seed, todo
         )
     except (JaxGMMError, JaxGMMWarning):
         raise

@@ -47,6 +47,14 @@ def replication_key(seed: Array | int, replication: Array | int) -> Array:
         return jax.random.fold_in(jax.random.key(seed), replication)
 
 
+def require_reps(reps: int) -> None:
+    require_count("reps", reps)
+    if reps > MOST_REPLICATIONS:
+        raise SpecificationError(
+            f"reps={reps:,} is more than the 2**32 that one seed has. Run several studies with different seeds."
+        )
+
+
 def normal_pair(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """Two independent arrays of standard normals, by Box and Muller's method on 64 bits a pair.
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from ..errors import CheckpointError
 from ..runtime.tracing import Traced
-from .batch import Batch
+from .plan import Plan
 
 PROBED = 8
+_ADDED = {"tests": "choice of tests", "statistics": "choice of statistics", "tested_at": "tested truth"}
 
 
 def _plain(value: Any) -> Any:
@@ -37,28 +38,34 @@ def _plain(value: Any) -> Any:
     )
 
 
-def first_sample(batch: Batch, seed: int) -> list[float]:
-    """The sum of the sizes of each array's finite values."""
-    drawn = jax.tree.leaves(batch.sample(seed, np.arange(1)))
-    return [float(np.abs(np.nan_to_num(np.asarray(leaf)[0].astype(float), posinf=0, neginf=0)).sum()) for leaf in drawn]
-
-
 def same_rows(rows: np.ndarray, again: np.ndarray, tolerance: float) -> np.ndarray:
     return np.isclose(rows, again, rtol=tolerance, atol=tolerance**2, equal_nan=True).all(1)
 
 
-def describe(batch: Batch, names: list[str], several: bool, seed: int, truth: dict[str, float]) -> dict[str, Any]:
-    return {
-        "seed": int(seed),
-        "design": _plain(batch.draw),
-        "first_sample": first_sample(batch, seed),
-        "several": several,
-        "models": [
-            {"name": str(name), "params": list(labels.params), "shown": labels.shown, "settings": _plain(model)}
-            for name, model, labels in zip(names, batch.models, batch.labels, strict=True)
-        ],
-        "truth": truth,
+def describe(plan: Plan, number: int, heading: dict[str, Any]) -> dict[str, Any]:
+    """The manifest of one point. `heading` has what all share: the seed, the models' names, and if they are several."""
+    point, models = plan.points[number], []
+    parts = (heading["names"], plan.outline(number).models, plan.outline(number).columns, point.nulls)
+    for name, model, columns, null in zip(*parts, strict=True):
+        own = {"name": name, "params": list(columns.params), "shown": columns.shown, "settings": _plain(model)}
+        tested = (
+            []
+            if null is None
+            else [[columns.params[at], value] for at, value in zip(null.places, null.values, strict=True)]
+        )
+        added = {"tests": list(columns.tests), "statistics": list(columns.statistics), "tested_at": tested}
+        models.append(own | {key: value for key, value in added.items() if value})
+    statistics = {
+        name: _plain(each) for name, each in zip(heading["names"], plan.outline(number).statistics, strict=True) if each
     }
+    return {
+        "seed": heading["seed"],
+        "design": _plain(point.draw),
+        "first_sample": plan.first_sample(number, heading["seed"]),
+        "several": heading["several"],
+        "models": models,
+        "truth": plan.truths[number],
+    } | ({"statistics": statistics} if statistics else {})
 
 
 def _difference(stored: Any, given: Any, where: str) -> str | None:
@@ -81,27 +88,37 @@ def _refusal(folder: object, what: str, detail: str) -> CheckpointError:
     )
 
 
-def require_same_description(folder: object, stored: dict[str, Any], given: dict[str, Any]) -> None:
-    names = [[model["name"] for model in manifest["models"]] for manifest in (stored, given)]
-    comparisons: list[tuple[str, Any, Any]] = [
-        ("seed", stored["seed"], given["seed"]),
-        ("design", stored["design"], given["design"]),
-        ("model", {"names": names[0]}, {"names": names[1]}),
-    ]
-    for old, new in zip(stored["models"], given["models"], strict=False):
-        comparisons += [("model", old["settings"], new["settings"]), ("model", {"params": old["params"]}, new)]
+def _require_same(folder: object, comparisons: list[tuple[str, Any, Any]]) -> None:
     for what, old, new in comparisons:
         if detail := _difference(old, new, what):
             raise _refusal(folder, what, detail)
+
+
+def require_same_grid(folder: object, stored: dict[str, Any], given: dict[str, Any]) -> None:
+    """A single study is a grid with no names."""
+    grids = [{"names": sorted(manifest.get("grid", []))} for manifest in (stored, given)]
+    names = [{"names": each.get("names") or [model["name"] for model in each["models"]]} for each in (stored, given)]
+    _require_same(
+        folder, [("grid", grids[0], grids[1]), ("seed", stored["seed"], given["seed"]), ("model", names[0], names[1])]
+    )
+
+
+def require_same_description(folder: object, stored: dict[str, Any], given: dict[str, Any]) -> None:
+    require_same_grid(folder, stored, given)
+    comparisons: list[tuple[str, Any, Any]] = [("design", stored["design"], given["design"])]
+    for old, new in zip(stored["models"], given["models"], strict=True):
+        comparisons += [("model", old["settings"], new["settings"]), ("model", {"params": old["params"]}, new)]
+        comparisons += [(what, old.get(key, []), new.get(key, [])) for key, what in _ADDED.items()]
+    _require_same(folder, [*comparisons, ("choice of statistics", stored.get("statistics"), given.get("statistics"))])
     old, new = stored["first_sample"], given["first_sample"]
     if len(old) != len(new) or not np.allclose(old, new, rtol=1e-9):
         raise _refusal(folder, "design", "it drew a different first sample")
 
 
 def require_same_results(
-    folder: object, batch: Batch, seed: int, replications: np.ndarray, rows: list[np.ndarray]
+    folder: object, plan: Plan, number: int, seed: int, replications: np.ndarray, rows: list[np.ndarray]
 ) -> None:
-    for stored, again in zip(rows, batch.run(seed, replications[:PROBED]), strict=True):
+    for stored, again in zip(rows, plan.run(number, seed, replications[:PROBED]), strict=True):
         # On other hardware a search can end differently now and then, but not in most replications.
         same = same_rows(stored[:PROBED], again, 1e-6)
         if same.mean() < 0.75:

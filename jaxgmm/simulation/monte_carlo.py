@@ -1,64 +1,55 @@
 """`monte_carlo`: many replications of one or several models on the same simulated samples."""
 
-import functools
 import os
 import sys
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack, closing, suppress
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing, suppress
 from numbers import Real
 from typing import Any
 
-import numpy as np
-from jax import Array
-
 from ..errors import SpecificationError, listing, require_count, warn
 from ..estimator.model import Model
-from ..estimator.parameters import flatten_named
-from ..inference.fitted import Labels
-from . import identity
-from .batch import Batch
-from .capacity import empty_rows
-from .checkpoint import Checkpoint
-from .designs.base import Design
+from ..estimator.testing import AT_THE_TRUTH, checked_names, require_offered
+from .batch import Request
+from .capacity import require_room
 from .dispatch import checked_executor, run_here, run_on
-from .draws import MOST_REPLICATIONS, require_seed
+from .draws import require_reps, require_seed
 from .folder import located
-from .study import Studies, Study, row_width
+from .grid import Grid
+from .ledger import Ledger, StoredLedger
+from .plan import Plan
+from .points import labelled, points_of
+from .study import Studies, Study
 
 
-def _true_values(design: Any, truth: Any, labels: list[Labels]) -> dict[str, float]:
-    if truth is None:
-        return {name: float(value) for name, value in getattr(design, "truth", {}).items()}
-    named = flatten_named(dict(truth) if hasattr(truth, "items") else truth)
-    values = {name: float(np.asarray(leaf)[index]) for name, (leaf, index) in named.items()}
-    known = [name for each in labels for name in each.params]
-    if not hasattr(truth, "items") and len(values) == len(labels[0].params) and values.keys().isdisjoint(known):
-        return dict(zip(labels[0].shown_params, values.values(), strict=True))
-    unknown = [name for name in values if name not in known]
-    if unknown:
-        raise SpecificationError(f"truth names {listing(unknown)}, which no model estimates. Use {listing(known, 8)}.")
-    return values
-
-
-def _check_arguments(
-    design: Any, models: dict[str, Any], reps: int, seed: int, chunk_size: int | None, memory: float
-) -> None:
+def checked_models(design: object, model: object) -> dict[str, Model]:
+    """By name. A single one has the name ""."""
     if not callable(design):
         raise SpecificationError(
             f"design is a {type(design).__name__}. Pass one of jg.designs, or a function draw(key)."
         )
+    models = dict(model) if isinstance(model, Mapping) else {"": model}
     if not models or not all(isinstance(each, Model) for each in models.values()):
         raise SpecificationError("model is not an estimator. Pass one, such as jg.GMM(...), or a dict of them.")
-    require_count("reps", reps)
-    if reps > MOST_REPLICATIONS:
-        raise SpecificationError(
-            f"reps={reps:,} is more than the 2**32 that one seed has. Run several studies with different seeds."
-        )
+    return models  # type: ignore[return-value]
+
+
+def require_memory(memory: float) -> None:
+    if not (isinstance(memory, Real) and memory > 0):
+        raise SpecificationError(f"memory={memory!r} is not allowed. Use a number of bytes, such as 2e9.")
+
+
+def _check_arguments(reps: int, seed: int, chunk_size: int | None, memory: float, statistics: object) -> None:
+    require_reps(reps)
     require_seed(seed)
     if chunk_size is not None:
         require_count("chunk_size", chunk_size)
-    if not (isinstance(memory, Real) and memory > 0):
-        raise SpecificationError(f"memory={memory!r} is not allowed. Use a number of bytes, such as 2e9.")
+    require_memory(memory)
+    if not (statistics is None or callable(statistics)):
+        raise SpecificationError(
+            f"statistics={statistics!r} is not allowed. Use a function: lambda estimate, sample: {{'name': value}}."
+        )
 
 
 def _is_watched() -> bool:
@@ -69,12 +60,43 @@ def _is_watched() -> bool:
     return False
 
 
+def _run(ledger: Ledger, seed: int, executor: Any, progress: bool) -> None:
+    from tqdm.auto import tqdm  # Only studies need it.
+
+    plan, todo, hidden = ledger.plan, ledger.todo(), not (progress and _is_watched())
+    finished = run_here(plan, seed, todo) if executor is None else run_on(executor, plan, seed, todo)
+    bar = tqdm(total=ledger.done.size, initial=ledger.done.sum(), unit="rep", delay=3, leave=False, disable=hidden)
+    with closing(ledger), bar, closing(finished):
+        for number, replications, rows in finished:
+            ledger.add(number, replications, rows)
+            bar.update(len(replications))
+
+
+def _studies(ledger: Ledger, number: int, names: Sequence[str]) -> Studies:
+    parts = zip(names, ledger.rows.pop(number), ledger.plan.outline(number).columns, strict=True)
+    return Studies({name: Study.of(range(len(rows)), rows, own, ledger.truths[number]) for name, rows, own in parts})
+
+
+def _warn_of_failures(name: str, studies: list[Study], points: Sequence[dict[str, Any]]) -> None:
+    failing = [number for number, study in enumerate(studies) if not study.converged.to_numpy().all()]
+    causes = Counter(cause for at in failing for cause in studies[at].status[~studies[at].converged])
+    if causes:
+        where = f", at {listing((labelled(points[number]) for number in failing), 3)}" * bool(points[0])
+        warn(
+            f"{causes.total():,} of {len(studies) * len(studies[0].params):,} replications{name} failed{where}: "
+            f"{dict(causes.most_common())}. The summary counts them and describes the others; see study.status."
+        )
+
+
 def monte_carlo(
-    design: Callable[[Array], Any],
+    design: Callable[..., Any],
     model: Model | Mapping[str, Model],
     reps: int = 1_000,
     seed: int = 0,
     *,
+    grid: Any = None,
+    tests: Sequence[str] | None = None,
+    statistics: Callable[[Any, Any], Mapping[str, Any]] | None = None,
     truth: Any = None,
     chunk_size: int | None = None,
     memory: float = 2**30,
@@ -82,67 +104,38 @@ def monte_carlo(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Any:
-    """Fit `model` to `reps` samples from `design`, a built-in design or a pure function `draw(key)`.
+    """Fit `model` to `reps` samples from `design`, a built-in design or a pure function `draw(key, **values)`.
 
-    Returns a `Study`, or `Studies` for a dict of models. Replication r depends on `seed` and r alone.
-    A thread runs `chunk_size` replications at a time, by default as many as suit the device, and all threads
-    together stay within `memory` bytes. `executor` is a Dask client or a `concurrent.futures` pool to run them
-    on. `checkpoint` is a folder that keeps finished replications, from which the same call resumes.
-    `truth` has the true values by name, by default the design's. `progress` shows a bar in a terminal or notebook.
+    Returns a `Study`, `Studies` for a dict of models, or a `Grid` of those. Replication r depends on `seed` and r
+    alone, so the points of a grid share their random numbers.
+
+    grid: A dict of lists, for every combination, or a list of dicts. Its names are the design's fields or keywords.
+    tests: Names of `results.tests`, "j", or tests of the truth: "wald", "S" and "K". A model runs those that it has.
+    statistics: A pure function of an `Estimate` and what the design returned, which gives a dict of numbers.
+    truth: The true values by name, or a function of the grid's names that returns them. By default the design's.
+    chunk_size, memory: A thread runs that many replications at a time, by default as many as suit the device, and
+        all threads together stay within that many bytes.
+    executor: A Dask client or a `concurrent.futures` pool to run them on.
+    checkpoint: A folder that keeps finished replications, from which the same call resumes.
+    progress: Whether to show a bar in a terminal or notebook.
     """
-    several = isinstance(model, Mapping)
-    models = dict(model) if isinstance(model, Mapping) else {"": model}
-    _check_arguments(design, models, reps, seed, chunk_size, memory)
+    models, several, tests = checked_models(design, model), isinstance(model, Mapping), checked_names(tests)
+    _check_arguments(reps, seed, chunk_size, memory, statistics)
     executor = None if executor is None else checked_executor(executor)
-    folder = None if checkpoint is None else located(checkpoint)
-    batch = Batch(design, list(models.values()), chunk_size, memory)
-    true_values = _true_values(design, truth, batch.labels)
-    rows = empty_rows(reps, [row_width(labels.params) for labels in batch.labels])
-    done = np.zeros(reps, bool)
+    if checkpoint is not None:
+        located(checkpoint)
+    points = [{}] if grid is None else points_of(design, grid)
+    plan = Plan(Request(design, list(models.values()), points, tests, statistics, chunk_size, memory), truth)
+    require_offered(tests, [*plan.batch(0).offered, *AT_THE_TRUTH])
+    require_room(reps, len(points) * sum(columns.width for columns in plan.outline(0).columns))
 
-    def keep(replications: np.ndarray, parts: list[np.ndarray]) -> None:
-        wanted = replications < reps
-        done[replications[wanted]] = True
-        for target, part in zip(rows, parts, strict=True):
-            target[replications[wanted]] = part[wanted]
+    heading = {"seed": int(seed), "names": list(map(str, models)), "several": several}
+    heading |= {} if grid is None else {"grid": list(points[0])}
+    ledger = Ledger(plan, reps, heading) if checkpoint is None else StoredLedger(plan, reps, heading, checkpoint, truth)
+    _run(ledger, seed, executor, progress)
 
-    from tqdm.auto import tqdm  # Only studies need it.
-
-    with ExitStack() as stack:
-        store = None
-        if folder is not None:
-            manifest = identity.describe(batch, list(models), several, seed, true_values)
-            store = Checkpoint(
-                folder, manifest, functools.partial(identity.require_same_description, checkpoint, given=manifest)
-            )
-            for number, part in enumerate(store.parts()):
-                if number == 0:
-                    identity.require_same_results(checkpoint, batch, seed, *part)
-                keep(*part)
-            # A built-in design is the stored one, so its own truth is no correction.
-            if truth is None and (isinstance(design, Design) or not true_values):
-                true_values = store.manifest["truth"]
-            store.correct_truth(true_values)
-            stack.callback(store.flush)
-        todo = np.flatnonzero(~done)
-        finished = run_here(batch, seed, todo) if executor is None else run_on(executor, batch, seed, todo)
-        hidden = not (progress and _is_watched())
-        bar = stack.enter_context(
-            tqdm(total=reps, initial=reps - len(todo), unit="rep", delay=3, leave=False, disable=hidden)
-        )
-        for part in stack.enter_context(closing(finished)):
-            if store is not None:
-                store.add(part)
-            keep(*part)
-            bar.update(len(part[0]))
-
-    studies = Studies()
-    for name, own, labels in zip(models, rows, batch.labels, strict=True):
-        study = studies[name] = Study(range(reps), own, labels.params, labels.shown, true_values)
-        causes = study.status[~study.converged].astype(str).value_counts().to_dict()
-        if causes:
-            warn(
-                f"{sum(causes.values()):,} of {reps:,} replications{f' of {name!r}' * several} failed: {causes}. "
-                "The summary counts them and describes the others; see study.status."
-            )
-    return studies if several else studies[""]
+    found = [_studies(ledger, number, list(models)) for number in range(len(points))]
+    for name in models:
+        _warn_of_failures(f" of {name!r}" * several, [studies[name] for studies in found], points)
+    studies = [each if several else each[""] for each in found]
+    return studies[0] if grid is None else Grid(list(zip(map(labelled, points), studies, strict=True)))

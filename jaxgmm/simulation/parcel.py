@@ -13,14 +13,15 @@ import jax
 import numpy as np
 
 from ..errors import SpecificationError
-from .batch import Batch
-from .identity import PROBED, first_sample, same_rows
+from .identity import PROBED, same_rows
+from .plan import Plan
 
 _STUDIES_KEPT = 4
 # Loose enough for other hardware, where searches stop elsewhere and 32-bit draws round differently.
 _TOLERANCE = 1e-4
 
-_lock, _opened = threading.Lock(), dict[str, Batch]()
+# For some points: the client's first sample, some replications, and their rows.
+Expected = dict[int, tuple[list[float], np.ndarray, list[np.ndarray]]]
 
 
 @functools.cache
@@ -34,49 +35,64 @@ def _release() -> str:
     return f"{sys.modules['jaxgmm'].__version__} (source {_source_digest()})"
 
 
-def pack(batch: Batch, seed: int, todo: np.ndarray) -> tuple[str, bytes]:
-    """A name for this run, and all that a worker needs to rebuild the batch and to check it."""
+def pack(plan: Plan, seed: int, todo: dict[int, np.ndarray]) -> tuple[str, bytes]:
+    """A name for this run, and all that a worker needs to rebuild the plan and to check it."""
+    expected: Expected = {}
+    for number in plan.in_turn(todo):
+        probes = todo[number][:PROBED]
+        expected[number] = plan.first_sample(number, seed), probes, plan.run(number, seed, probes)
     try:
-        program = cloudpickle.dumps((*batch.arguments, batch.imprints()))
+        program = cloudpickle.dumps((plan.request, plan.clients(todo)))
     except Exception as error:  # Pickling runs the objects' own code.
         raise SpecificationError(
             f"The design or a model cannot be sent to workers: {error}. Let its functions close over arrays and "
             "numbers only, or leave executor out."
         ) from error
-    probes = todo[:PROBED]
-    expected = (seed, first_sample(batch, seed), probes, batch.run(seed, probes))
     return uuid.uuid4().hex, pickle.dumps((_release(), jax.enable_x64.value, program, expected))
 
 
-def _unpack(parcel: bytes) -> Batch:
-    release, *contents = pickle.loads(parcel)
-    if release != _release():
-        raise SpecificationError(
-            f"A worker has jaxgmm {_release()}, and this process has {release}. Install the same one on both, and "
-            "restart them."
-        )
-    x64, program, (seed, sample, probes, rows) = contents
-    # The first load imports the user's modules in the client's mode. The second keeps 64-bit arrays whole.
-    for mode in (x64, True):
-        with jax.enable_x64(mode):
-            arguments = pickle.loads(program)
-    batch = Batch(*arguments)
-    if not np.allclose(first_sample(batch, seed), sample, rtol=_TOLERANCE / 100) or any(
-        same_rows(theirs, ours, _TOLERANCE).mean() <= 0.5
-        for theirs, ours in zip(rows, batch.run(seed, probes), strict=True)
-    ):
-        raise SpecificationError(
-            "A worker gets other samples or estimates than this process for the same replications. Give it the same "
-            "modules, settings and release of JAX, or leave executor out."
-        )
-    return batch
+class Unpacked:
+    """A worker's plan. It runs no point before it has matched the client there."""
+
+    def __init__(self, parcel: bytes) -> None:
+        release, *contents = pickle.loads(parcel)
+        if release != _release():
+            raise SpecificationError(
+                f"A worker has jaxgmm {_release()}, and this process has {release}. Install the same one on both, and "
+                "restart them."
+            )
+        x64, program, self._unchecked = contents
+        # The first load imports the user's modules in the client's mode. The second keeps 64-bit arrays whole.
+        for mode in (x64, True):
+            with jax.enable_x64(mode):
+                request, clients = pickle.loads(program)
+        self._plan = Plan(request, clients=clients)
+
+    def _check(self, number: int, seed: int, sample: list[float], probes: np.ndarray, rows: list[np.ndarray]) -> None:
+        if not np.allclose(self._plan.first_sample(number, seed), sample, rtol=_TOLERANCE / 100) or any(
+            same_rows(theirs, ours, _TOLERANCE).mean() <= 0.5
+            for theirs, ours in zip(rows, self._plan.run(number, seed, probes), strict=True)
+        ):
+            raise SpecificationError(
+                "A worker gets other samples or estimates than this process for the same replications. Give it the "
+                "same modules, settings and release of JAX, or leave executor out."
+            )
+
+    def run(self, number: int, seed: int, replications: np.ndarray) -> list[np.ndarray]:
+        if expected := self._unchecked.get(number):
+            self._check(number, seed, *expected)
+            self._unchecked.pop(number, None)
+        return self._plan.run(number, seed, replications)
 
 
-def opened(name: str, parcel: bytes | None) -> Batch | None:
-    """This process's batch for a run, built once for all its threads. None if that needs the parcel."""
+_lock, _opened = threading.Lock(), dict[str, Unpacked]()
+
+
+def opened(name: str, parcel: bytes | None) -> Unpacked | None:
+    """This process's plan for a run, built once for all its threads. None if that needs the parcel."""
     with _lock:
         if name not in _opened and parcel is not None:
-            _opened[name] = _unpack(parcel)
+            _opened[name] = Unpacked(parcel)
             if len(_opened) > _STUDIES_KEPT:
                 del _opened[next(iter(_opened))]
         return _opened.get(name)

@@ -5,7 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.lax import optimization_barrier
 from jax.sharding import Mesh, PartitionSpec
 
@@ -25,16 +27,22 @@ class Replicated:
     def result(self) -> Any:
         return self.structure.unflatten(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in self.program.out_avals)
 
-    def batched(self, abreast: int, shared: Any, own: Any) -> Any:
-        """`abreast` replications run under `vmap`, and such groups in a loop."""
-        single = functools.partial(evaluated, self.program, self.structure, shared)
-        if abreast == len(jax.tree.leaves(own)[0]):
+    def batched(self, abreast: int, shared: Any, own: Any, wanted: Array) -> Any:
+        """`abreast` replications run under `vmap`, and such groups in a loop, which ends with the last one `wanted`."""
+        single, size = functools.partial(evaluated, self.program, self.structure, shared), len(wanted)
+        if abreast == size:
             return jax.vmap(single)(own)
-        if abreast == 1:
-            return jax.lax.map(lambda one: single(optimization_barrier(one)), own)
-        groups = jax.tree.map(lambda leaf: leaf.reshape(len(leaf) // abreast, abreast, *leaf.shape[1:]), own)
-        found = jax.lax.map(lambda group: jax.vmap(single)(optimization_barrier(group)), groups)
-        return jax.tree.map(lambda leaf: leaf.reshape(len(leaf) * abreast, *leaf.shape[2:]), found)
+        run, lead = (single, (size,)) if abreast == 1 else (jax.vmap(single), (size // abreast, abreast))
+        groups = jax.tree.map(lambda leaf: leaf.reshape(*lead, *leaf.shape[1:]), own)
+
+        def step(number: Array, found: Any) -> Any:
+            group = jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, number, keepdims=False), groups)
+            store = functools.partial(jax.lax.dynamic_update_index_in_dim, index=number, axis=0)
+            return jax.tree.map(store, found, run(optimization_barrier(group)))
+
+        empty = jax.tree.map(lambda leaf: jnp.zeros((*lead, *leaf.shape), leaf.dtype), self.result)
+        found = jax.lax.fori_loop(np.uint32(0), wanted[::abreast].sum(dtype=np.uint32), step, empty)
+        return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[len(lead) :]), found)
 
     def chunked(
         self, size: int, abreast: int, devices: tuple[Any, ...], rewrites: Rewrites, options: dict[str, Any]
@@ -45,11 +53,12 @@ class Replicated:
             batched: Callable[..., Any] = functools.partial(self.batched, abreast)
             if len(devices) > 1:
                 split, mesh = PartitionSpec("replications"), Mesh(np.array(devices), ("replications",))
-                specs = (PartitionSpec(), split)
+                specs = (PartitionSpec(), split, split)
                 batched = jax.shard_map(
                     simple(batched, rewrites), mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
                 )
             shared, own = self.arguments
             chunk = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((size, *leaf.shape), leaf.dtype), own)
-            self._chunked[key] = Staged(*traced_simply(batched, (shared, chunk), rewrites), options)
+            wanted = jax.ShapeDtypeStruct((size,), bool)
+            self._chunked[key] = Staged(*traced_simply(batched, (shared, chunk, wanted), rewrites), options)
         return self._chunked[key]

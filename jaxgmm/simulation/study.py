@@ -8,17 +8,32 @@ import pandas as pd
 from scipy import special
 
 from ..core.path import Status
-from ..report import plots
+from ..errors import SpecificationError, require_choice
+from ..report import study_plots
 from ..report.results import chosen_names, critical_value
+from .replication import Columns
+from .summarised import Summarised
+
+_STATUSES = pd.CategoricalDtype([status.name for status in Status])
 
 
-def row_width(params: Sequence[str]) -> int:
-    """A row holds the parameters, their standard errors, J, its degrees of freedom and the status."""
-    return 2 * len(params) + 3
+def _rejections(name: str, pvalues: pd.Series, level: float) -> tuple[dict[str, float], dict[str, float]]:
+    """The share, and its Monte Carlo error."""
+    rejected = pvalues.dropna() < 1 - level
+    share = rejected.mean()
+    error = (share * (1 - share) / (len(rejected) or np.nan)) ** 0.5
+    return {f"{name}_rejection": share}, {f"mcse_{name}_rejection": error}
 
 
-class Study:
-    """One row for each replication. A failed replication keeps its row, with NaN and its `status`."""
+class Study(Summarised):
+    """One row for each replication. A failed replication keeps its row, with NaN and its `status`.
+
+    `tests` has the p-values of the tests that were asked for, `test_stats` their statistics, and `statistics` the
+    user's own.
+    """
+
+    # A study that was pickled before there were any has none.
+    tests = test_stats = statistics = pd.DataFrame()
 
     def __init__(
         self,
@@ -27,18 +42,27 @@ class Study:
         names: Sequence[str],
         shown: Sequence[int],
         truth: Mapping[str, float],
+        tests: Sequence[str] = (),
+        statistics: Sequence[str] = (),
     ) -> None:
-        count, index = len(names), pd.Index(replications, name="replication")
-        self.params = pd.DataFrame(rows[:, :count], index, list(names)).iloc[:, list(shown)]
-        self.std_errors = pd.DataFrame(rows[:, count : 2 * count], index, list(names)).iloc[:, list(shown)]
-        self.j = pd.Series(rows[:, -3], index, name="j")
-        self.j_df = pd.Series(rows[:, -2].astype(int), index, name="j_df")
-        codes = rows[:, -1].astype(int)
-        self.status = pd.Series(
-            pd.Categorical.from_codes(codes, [status.name for status in Status]), index, name="status"
+        index, in_order = pd.Index(replications, name="replication"), pd.Index([names[place] for place in shown])
+        widths = [len(names), len(names), 3, len(tests), len(tests)]
+        params, errors, verdict, stats, pvalues, own = np.split(rows, np.cumsum(widths), axis=1)
+        self.params, self.std_errors = (
+            pd.DataFrame(each[:, list(shown)], index, in_order) for each in (params, errors)
         )
+        self.j = pd.Series(verdict[:, 0], index, name="j")
+        self.j_df = pd.Series(verdict[:, 1].astype(int), index, name="j_df")
+        codes = verdict[:, 2].astype(int)
+        self.status = pd.Series(pd.Categorical.from_codes(codes, dtype=_STATUSES), index, name="status")
         self.converged = pd.Series(codes == Status.OK, index, name="converged")
-        self.truth = pd.Series([truth.get(name, np.nan) for name in self.params], self.params.columns, float, "truth")
+        self.truth = pd.Series([truth.get(name, np.nan) for name in in_order], in_order, float, "truth")
+        self.test_stats, self.tests = (pd.DataFrame(each, index, list(tests)) for each in (stats, pvalues))
+        self.statistics = pd.DataFrame(own, index, list(statistics))
+
+    @classmethod
+    def of(cls, replications: Any, rows: np.ndarray, columns: Columns, truth: Mapping[str, float]) -> "Study":
+        return cls(replications, rows, columns.params, columns.shown, truth, columns.tests, columns.statistics)
 
     @property
     def j_pvalues(self) -> pd.Series:
@@ -48,8 +72,9 @@ class Study:
         """One row for each parameter, over the replications that converged; `failed` counts the rest.
 
         `mcse_*` are the Monte Carlo standard errors of the figures that they name. `level` is that of the
-        intervals, and one less the size of J. `no_interval` counts the times that a parameter was fixed or on a
-        bound, which `coverage` leaves out.
+        intervals, and one less the size of the tests. `no_interval` counts the times that a parameter was fixed or on a
+        bound, which `coverage` leaves out. Each test adds its `*_rejection`, over the replications that have a p-value,
+        and each statistic its `*_mean`. `*_missing` counts the NaNs, if a fit that converged has one.
         """
         critical = critical_value(level)
         params, errors = self.params[self.converged], self.std_errors[self.converged]
@@ -58,8 +83,7 @@ class Study:
         rmse = squares.mean() ** 0.5
         coverage = (gaps.abs() <= critical * errors).astype(float).where(errors.notna()).mean()
         coverage, lacking = coverage.where(self.truth.notna()), errors.isna().sum()
-        pvalues = self.j_pvalues.dropna()
-        rejection = (pvalues < 1 - level).mean()
+        rejection, its_error = _rejections("j", self.j_pvalues, level)
         return pd.DataFrame(
             {
                 "truth": self.truth,
@@ -71,26 +95,45 @@ class Study:
                 "median_abs_error": gaps.abs().median(),
                 "mean_se": errors.mean(),
                 "coverage": coverage,
-                "j_rejection": rejection,
+                **rejection,
                 "mcse_bias": sd / count**0.5,
                 "mcse_sd": ((params - params.mean()) ** 2).std() / (2 * sd * count**0.5),
                 "mcse_rmse": squares.std() / (2 * rmse * count**0.5),
                 "mcse_coverage": (coverage * (1 - coverage) / (count - lacking)) ** 0.5,
-                "mcse_j_rejection": (rejection * (1 - rejection) / (len(pvalues) or np.nan)) ** 0.5,
+                **its_error,
                 "failed": int((~self.converged).sum()),
             }
             | ({"no_interval": lacking} if lacking.any() else {})
+            | self._added_figures(level)
         )
+
+    def _added_figures(self, level: float) -> dict[str, float]:
+        figures: dict[str, float] = {}
+        for name, pvalues in self.tests.items():
+            rejection, its_error = _rejections(name, pvalues, level)
+            figures |= rejection | its_error
+        for name, values in self.statistics.items():
+            figures |= {
+                f"{name}_mean": values[self.converged].mean(),
+                f"mcse_{name}_mean": values[self.converged].sem(),
+            }
+        for name, values in (*self.tests.items(), *self.statistics.items()):
+            figures |= {f"{name}_missing": int(values.isna().sum())} if values[self.converged].isna().any() else {}
+        return figures
+
+    def _studies(self) -> list["Study"]:
+        return [self]
 
     def plot(self, names: str | Sequence[str] | None = None, ax: Any = None) -> Any:
         """The distributions of `names`, by default all, against the truth, each on one of `ax` or on new axes."""
-        return plots.distributions(self.params[chosen_names(names, self.params.columns)], self.truth, ax)
+        chosen = chosen_names(names, self.params.columns)
+        return study_plots.distributions({"": self.params}, self.truth[chosen], ax)
 
     def __repr__(self) -> str:
         return f"Study of {len(self.params):,} replications\n{self.summary().T.to_string(float_format='{:.4g}'.format)}"
 
 
-class Studies(dict[str, Study]):
+class Studies(Summarised, dict[str, Study]):
     """The studies of several models on the same samples, by name."""
 
     def _side_by_side(self, attribute: str) -> pd.DataFrame:
@@ -111,3 +154,37 @@ class Studies(dict[str, Study]):
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each study's summary at `level`, by model and parameter."""
         return pd.concat({name: study.summary(level) for name, study in self.items()}, names=["model", "parameter"])
+
+    def _studies(self) -> list[Study]:
+        return list(self.values())
+
+    def compare(self, baseline: str | None = None) -> pd.DataFrame:
+        """Each model's RMSE less that of the model `baseline`, by default the first, for the parameters they share.
+
+        Both are taken over the `reps` in which both converged. `mcse_difference` allows for the shared samples.
+        """
+        baseline = next(iter(self)) if baseline is None else baseline
+        require_choice("baseline", baseline, self)
+        rivals = {name: _difference(study, self[baseline]) for name, study in self.items() if name != baseline}
+        if not any(map(len, rivals.values())):
+            raise SpecificationError(
+                f"No other model shares with {baseline!r} a parameter whose truth is known. Give truth=, or another "
+                "baseline."
+            )
+        return pd.concat(rivals, names=["model", "parameter"])
+
+    def plot(self, names: str | Sequence[str] | None = None, ax: Any = None) -> Any:
+        """The models' distributions of `names`, by default all, together. Each is on one of `ax` or on new axes."""
+        truth = pd.concat([study.truth for study in self.values()]).groupby(level=0, sort=False).first()
+        estimates = {name: study.params for name, study in self.items()}
+        return study_plots.distributions(estimates, truth[chosen_names(names, truth.index)], ax)
+
+
+def _difference(study: Study, baseline: Study) -> pd.DataFrame:
+    """By the delta method, on each replication's two squared errors."""
+    names, both = study.truth.dropna().index.intersection(baseline.params.columns), study.converged & baseline.converged
+    own, other = ((each.params.loc[both, names] - each.truth[names]) ** 2 for each in (study, baseline))
+    rmse, baseline_rmse = own.mean() ** 0.5, other.mean() ** 0.5
+    influence = own / (2 * rmse.where(rmse > 0, 1)) - other / (2 * baseline_rmse.where(baseline_rmse > 0, 1))
+    figures = {"rmse": rmse, "baseline_rmse": baseline_rmse, "difference": rmse - baseline_rmse}
+    return pd.DataFrame(figures | {"mcse_difference": influence.sem(), "reps": int(both.sum())})

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import COUNT_START, close, compilations, count_residual, counts, same_fit
+from helpers import COUNT_START, close, compilations, count_residual, counts, planned, same_fit
 
 import jaxgmm as jg
 from jaxgmm.runtime import threads
-from jaxgmm.simulation import batch
+from jaxgmm.simulation import batch, replication
 from jaxgmm.simulation.dispatch import run_here
 from jaxgmm.simulation.draws import replication_key, standard_draws
 
@@ -32,8 +32,10 @@ def programs(compiled):
 
 def test_many_threads_trace_and_compile_a_study_once(monkeypatch):
     monkeypatch.setattr(threads, "cores", lambda: 4)
-    fits, estimate = [], batch.road.estimate
-    monkeypatch.setattr(batch.road, "estimate", lambda *arguments: fits.append(1) or estimate(*arguments))
+    fits, estimate = [], replication.road.estimate_and_test
+    monkeypatch.setattr(
+        replication.road, "estimate_and_test", lambda *arguments: fits.append(1) or estimate(*arguments)
+    )
     with compilations() as compiled:
         assert jg.monte_carlo(draw, MEAN, 64, chunk_size=4).converged.all()
     assert (len(fits), len(programs(compiled))) == (1, 2)
@@ -101,11 +103,11 @@ def on_a_card(monkeypatch):
     """A study planned for one accelerator. If it is run, the CPU stands in."""
     card = Card(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**34})
     monkeypatch.setattr(jax, "local_devices", lambda: [card])
-    return lambda memory=2**30: batch.Batch(draw, [MEAN], None, memory)
+    return lambda memory=2**30: planned(draw, MEAN, None, memory)
 
 
 def test_an_accelerator_gets_large_chunks_under_vmap(on_a_card):
-    study = on_a_card()
+    study = on_a_card().batch(0)
     assert study.chunk_size >= 2**13
     with standard_draws():
         for each in (study._drawing, *study._fitting):
@@ -117,9 +119,10 @@ def test_an_accelerator_gets_large_chunks_under_vmap(on_a_card):
 
 
 def test_the_next_chunk_is_sent_before_the_last_is_fetched(on_a_card, monkeypatch):
-    study, settled = on_a_card(2**17), batch.Batch._settled
+    plan, settled = on_a_card(2**17), batch.Batch._settled
+    study = plan.batch(0)
     both_sent = threading.Barrier(2, timeout=60)
     monkeypatch.setattr(batch.Batch, "_settled", lambda *arguments: (both_sent.wait(), settled(*arguments))[1])
-    parts = sorted(run_here(study, 0, np.arange(2 * study.chunk_size)), key=lambda part: part[0][0])
+    parts = sorted(run_here(plan, 0, {0: np.arange(2 * study.chunk_size)}), key=lambda part: part[1][0])
     with jax.enable_x64(True):
-        close(parts[1][1][0][0, 0], jnp.log(jnp.exp(draw(replication_key(0, study.chunk_size))["v"]).mean()))
+        close(parts[1][2][0][0, 0], jnp.log(jnp.exp(draw(replication_key(0, study.chunk_size))["v"]).mean()))

@@ -64,8 +64,11 @@ def test_a_64_bit_array_reaches_a_32_bit_worker_whole():
         ((shifted_mean, "ROWS", 21), "another function"),
         ((jg, "__version__", "0.0.1"), "A worker has jaxgmm 0.0.1"),
         ((parcel, "_source_digest", lambda: "edited"), "source edited"),
-        ((parcel, "first_sample", lambda batch, seed: [1.0]), "other samples"),
-        ((parcel.Batch, "run", lambda batch, seed, todo: [np.ones((len(todo), 5))]), "other samples or estimates"),
+        ((parcel.Plan, "first_sample", lambda plan, number, seed: [1.0]), "other samples"),
+        (
+            (parcel.Plan, "run", lambda plan, number, seed, todo: [np.ones((len(todo), 5))]),
+            "other samples or estimates",
+        ),
         ((dispatch, "_run_packed", lambda payload, seed, replications: 0), "same release of jaxgmm"),
     ],
 )

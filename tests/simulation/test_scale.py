@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COUNT_START, close, count_residual, counts, same_fit
+from helpers import COUNT_START, close, count_residual, counts, planned, same_fit
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -22,7 +22,6 @@ from jaxgmm.core.sample import Codes, Groups, Sample
 from jaxgmm.data import blocks
 from jaxgmm.data.table import Table
 from jaxgmm.runtime.lapack import inverse_cholesky
-from jaxgmm.simulation.batch import Batch
 
 DESIGN, MODEL, REPS = jg.designs.Singletons(share=0.5, units=30), jg.SingletonFE("y ~ x", entity="id"), 300
 PREAMBLE = "import sys, jaxgmm as jg; design = jg.designs.Singletons(share=0.5, units=30);"
@@ -133,7 +132,7 @@ def test_studies_lower_for_cuda_with_no_host_callback(design, model):
 
 
 def test_the_chunk_follows_the_memory_budget():
-    sizes = [Batch(DESIGN, [MODEL], None, memory).chunk_size for memory in (1, 2**23, 2**24)]
+    sizes = [planned(DESIGN, MODEL, None, memory).batch(0).chunk_size for memory in (1, 2**23, 2**24)]
     assert sizes[0] == 1 and sizes[2] == 2 * sizes[1]
 
 

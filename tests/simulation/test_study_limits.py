@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pytest
 import tqdm.auto
-from helpers import close
+from helpers import close, planned
 from hypothesis import given
 from hypothesis import strategies as st
 from shifted_mean import MEAN, draw, means, run
@@ -83,8 +83,8 @@ def test_all_threads_together_fit_in_memory(cores, devices, memory, chunk_size):
 
 def test_128_cores_and_a_callers_threads_keep_to_the_memory(monkeypatch):
     monkeypatch.setattr(threads, "cores", lambda: 128)
-    assert Batch(draw, [MEAN], 8, 2**30).threads == 256
-    room_for_one = next(2**power for power in range(30) if Batch(draw, [MEAN], 8, 2**power).chunk_size == 8)
+    assert planned(draw, MEAN, 8).batch(0).threads == 256
+    room_for_one = next(2**power for power in range(30) if planned(draw, MEAN, 8, 2**power).batch(0).chunk_size == 8)
     alone, overlaps, run_chunk = threading.Lock(), [], Batch._run_chunk
 
     def watched(*arguments):

@@ -1,6 +1,7 @@
 """What the built-in designs share."""
 
-from typing import Any
+import dataclasses
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -30,6 +31,16 @@ class Design(Node):
     @property
     def truth(self) -> dict[str, Any]:
         raise NotImplementedError
+
+    def plain(self, name: str) -> Any:
+        """A field, as one number if it is the same in every period."""
+        value = getattr(self, name)
+        return value[0] if isinstance(value, np.ndarray) and value.ndim and (value == value[0]).all() else value
+
+    def at(self, **values: Any) -> Self:
+        """The same design with other values of some fields."""
+        own = {field.name: self.plain(field.name) for field in dataclasses.fields(self)}
+        return type(self)(**own | values) if values else self
 
     def _frames(self, drawn: Any) -> Any:
         return drawn.frame()

@@ -19,7 +19,8 @@ class Singletons(Design):
     """y = x + σ_α α + σ_e e and x = δ1 α + δ2 γ + δ3 w, all shocks standard normal.
 
     `units` entities are seen in all `periods`, and a `share` of all entities in one random period. `delta1`, `delta2`
-    and `delta3` are each a number, or one for each period. `var_alpha` is σ_α² and `var_e` σ_e².
+    and `delta3` are each a number, or one for each period. `var_alpha` is σ_α² and `var_e` σ_e². Among singletons
+    the bias of OLS is larger by `heterogeneity`, so any value but 0 breaks the estimator's assumption.
     """
 
     periods: int = static(default=2)
@@ -30,6 +31,7 @@ class Singletons(Design):
     var_alpha: Any = 1.0
     var_e: Any = 1.0
     units: int = static(default=100)
+    heterogeneity: Any = 0.0
 
     def __post_init__(self) -> None:
         require_count("periods", self.periods, 2)
@@ -40,6 +42,7 @@ class Singletons(Design):
             )
         self._set_numbers("delta1", "delta2", "delta3", periods=self.periods)
         self._set_numbers("var_alpha", "var_e", least=0)
+        self._set_numbers("heterogeneity")
 
     @property
     def _singletons(self) -> int:
@@ -64,6 +67,7 @@ class Singletons(Design):
         x_sd = jnp.sqrt(delta1**2 + delta2**2 + delta3**2)
         loading = jnp.sqrt(self.var_alpha) * delta1 / jnp.where(x_sd > 0, x_sd, 1.0)
         rest = jnp.sqrt(jnp.maximum(self.var_alpha + self.var_e - loading**2, 0.0))
+        loading += self.heterogeneity * x_sd
         period = self._singleton_periods(key)
         lone_x = x_sd[period] * x_shock
         lone_y = lone_x + loading[period] * x_shock + rest[period] * y_shock

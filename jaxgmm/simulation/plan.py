@@ -1,0 +1,154 @@
+"""A study's points, and the batches that they share."""
+
+import functools
+import threading
+from collections.abc import Generator, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..errors import SpecificationError
+from ..estimator.model import Model
+from ..estimator.testing import AT_THE_TRUTH, Null
+from ..inference.fitted import Labels
+from ..runtime.compile import signature
+from ..runtime.tracing import Imprint, Traced, imprints_of
+from .batch import Batch, Point, Reading, Request, as_the_clients
+from .capacity import Turns
+from .designs.base import Design
+from .draws import standard_draws
+from .points import true_values
+from .replication import Columns
+from .user_functions import Draws
+
+# Batches that compile before their turn. Few are kept, because a process has room for only so many programs.
+_AHEAD = 2
+_BATCHES_KEPT = _AHEAD + 4
+
+
+class Clients(NamedTuple):
+    """What a worker takes from the client: each point's truth, and the numbers that the user's functions read."""
+
+    truths: list[dict[str, float]]
+    draws: list[list[Imprint]]
+    # By the first point of each batch.
+    batches: dict[int, list[Imprint]]
+
+
+class Outline(NamedTuple):
+    columns: list[Columns]
+    chunk_size: int
+    threads: int
+    models: list[Model]
+    statistics: list[Traced | None]
+
+
+@dataclass(eq=False)
+class _Shape:
+    first: int
+    reading: Reading
+    point: Point
+    imprints: list[Imprint] | None
+    outline: Outline | None = None
+    building: threading.Lock = field(default_factory=threading.Lock)
+
+
+def _null(labels: Labels, truth: dict[str, float], tests: tuple[str, ...]) -> Null | None:
+    if not set(tests) & set(AT_THE_TRUTH):
+        return None
+    known = {place: truth.get(name, np.nan) for place, name in enumerate(labels.params) if place not in labels.fixed}
+    known = {place: value for place, value in known.items() if np.isfinite(value)}
+    return Null(np.array(list(known.values())), tuple(known)) if known else None
+
+
+def _draws(request: Request, all_are_its_own: bool) -> list[Any]:
+    """Unless the grid's names `all_are_its_own`, one that the draw does not use may be there for `truth`."""
+    design, points = request.design, request.points
+    if isinstance(design, Design):
+        return [design.at(**point) for point in points]
+    draws = Draws(design)
+    traced = list(map(draws.at, points))
+    if all_are_its_own:
+        draws.require_use(points[0])
+    return traced
+
+
+class Plan:
+    """Points go by number. A worker passes the `clients`, in place of `truth`."""
+
+    def __init__(self, request: Request, truth: Any = None, clients: Clients | None = None) -> None:
+        self.request, self.truths, self.points = request, list[dict[str, float]](), list[Point]()
+        self._shapes: list[_Shape] = []
+        readings: dict[Any, Reading] = {}
+        shapes: dict[Any, _Shape] = {}
+        with standard_draws():
+            for number, draw in enumerate(_draws(request, not (clients or callable(truth)))):
+                draw = as_the_clients(draw, clients.draws[number] if clients else None)
+                if (kind := signature(draw)) not in readings:
+                    readings[kind] = Reading(draw, request.models)
+                labels, design = readings[kind].labels, draw if isinstance(draw, Design) else request.design
+                true = clients.truths[number] if clients else true_values(design, truth, request.points[number], labels)
+                point = Point(draw, [_null(each, true, request.tests) for each in labels])
+                shape = _Shape(number, readings[kind], point, clients.batches.get(number) if clients else None)
+                self._shapes.append(shapes.setdefault((kind, jax.tree.structure(point.nulls)), shape))
+                self.truths.append(true)
+                self.points.append(point)
+        if set(request.tests) & set(AT_THE_TRUTH) and not all(any(point.nulls) for point in self.points):
+            raise SpecificationError("The tests 'wald', 'S' and 'K' are of the true values. Give some in truth=.")
+        self._batches = functools.lru_cache(_BATCHES_KEPT)(
+            lambda shape: Batch(request, shape.reading, shape.point, shape.imprints)
+        )
+        self._turns, self._first_samples = Turns(), dict[tuple[int, int], list[float]]()
+
+    def batch(self, number: int) -> Batch:
+        shape = self._shapes[number]
+        with shape.building:
+            batch = self._batches(shape)
+            shape.outline = shape.outline or Outline(
+                batch.columns, batch.chunk_size, batch.threads, batch.models, batch.statistics
+            )
+        return batch
+
+    def outline(self, number: int) -> Outline:
+        """What is still known of a point's batch once it has been let go."""
+        if (outline := self._shapes[number].outline) is not None:
+            return outline
+        self.batch(number)
+        return self.outline(number)
+
+    def clients(self, numbers: Iterable[int]) -> Clients:
+        outlines = {self._shapes[number].first: self.outline(number) for number in numbers}
+        batches = {first: imprints_of((each.models, each.statistics)) for first, each in outlines.items()}
+        return Clients(self.truths, [imprints_of(point.draw) for point in self.points], batches)
+
+    def in_turn(self, numbers: Iterable[int], ahead: bool = True) -> Generator[int, None, None]:
+        """The points of one shape follow each other. Meanwhile the next shapes compile, if `ahead`."""
+        groups: dict[int, list[int]] = {}
+        for number in numbers:
+            groups.setdefault(self._shapes[number].first, []).append(number)
+        firsts, pool = list(groups) * ahead, ThreadPoolExecutor(_AHEAD)
+        try:
+            for turn, group in enumerate(groups.values()):
+                # A failure here is met again, and reported, when the turn comes.
+                for first in firsts[turn + _AHEAD if turn else 1 : turn + _AHEAD + 1]:
+                    pool.submit(lambda first: self.batch(first).compile(), first)
+                yield from group
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def run(self, number: int, seed: int, replications: np.ndarray) -> list[np.ndarray]:
+        """Each model's rows for these replications of a point."""
+        batch = self.batch(number)
+        with self._turns.taking(batch.threads):
+            return batch.run(self.points[number], seed, replications)
+
+    def first_sample(self, number: int, seed: int) -> list[float]:
+        """The sum of the sizes of each array's finite values."""
+        if (number, seed) not in self._first_samples:
+            drawn = jax.tree.leaves(self.batch(number).sample(self.points[number], seed, np.arange(1)))
+            finite = (np.nan_to_num(np.asarray(leaf)[0].astype(float), posinf=0, neginf=0) for leaf in drawn)
+            self._first_samples[number, seed] = [float(np.abs(each).sum()) for each in finite]
+        return self._first_samples[number, seed]

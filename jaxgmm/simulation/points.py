@@ -1,0 +1,127 @@
+"""The points of a grid: which there are, what they are called, and the true values at each."""
+
+import dataclasses
+import inspect
+import itertools
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import SpecificationError, listing
+from ..estimator.parameters import flatten_named
+from ..inference.fitted import Labels
+from .designs.base import Design
+
+Settings = dict[str, Any]
+
+_REQUIRED = inspect.Parameter.empty
+_MOST_POINTS = 100_000
+
+
+def label(value: Any) -> Hashable:
+    """A value as it stands in tables and checkpoints."""
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name}={label(item)}" for name, item in value.items())
+    value = np.asarray(value).tolist() if hasattr(value, "shape") else value
+    if isinstance(value, list | tuple):
+        return tuple(map(label, value))
+    return value if isinstance(value, str | int | float | None) else getattr(value, "__name__", None) or str(value)
+
+
+def labelled(point: Settings) -> Settings:
+    return {name: label(value) for name, value in point.items()}
+
+
+def keywords(function: Callable[..., Any], skip: int = 0) -> tuple[Settings, bool]:
+    """The names that a function takes after its first `skip`, with their defaults, and whether it takes any other."""
+    if isinstance(function, Design):
+        return {field.name: function.plain(field.name) for field in dataclasses.fields(function)}, False
+    try:
+        parameters = list(inspect.signature(function).parameters.values())[skip:]
+    except (TypeError, ValueError):
+        return {}, True
+    named = [each for each in parameters if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]
+    return {each.name: each.default for each in named}, any(each.kind is each.VAR_KEYWORD for each in parameters)
+
+
+def _combinations(grid: Mapping[str, Any]) -> list[Settings]:
+    def listed(values: Any) -> list[Any]:
+        single = (
+            isinstance(values, str | Mapping) or not isinstance(values, Iterable) or getattr(values, "ndim", 1) == 0
+        )
+        return [values] if single else list(np.asarray(values) if hasattr(values, "devices") else values)
+
+    axes = {name: listed(values) for name, values in grid.items()}
+    if empty := [name for name, values in axes.items() if not values]:
+        raise SpecificationError(f"grid has no values for {listing(empty)}. Give at least one.")
+    if (count := np.prod([len(values) for values in axes.values()], dtype=float)) > _MOST_POINTS:
+        raise SpecificationError(f"grid has {count:,.0f} points, over the limit of {_MOST_POINTS:,}. Use fewer values.")
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+
+def _as_listed(grid: Any) -> list[Settings]:
+    if isinstance(grid, pd.DataFrame):
+        grid = grid.to_dict("records")
+    points = _combinations(grid) if isinstance(grid, Mapping) else list(grid) if isinstance(grid, Iterable) else []
+    if not all(isinstance(point, Mapping) for point in points) or not any(points):
+        raise SpecificationError(
+            f"grid={grid!r} is not allowed. Use a dict of lists for every combination, as in {{'rho': [0.5, 0.9]}}, "
+            "or a list of dicts for chosen points."
+        )
+    return points
+
+
+def require_names(argument: str, design: Callable[..., Any], names: Iterable[str]) -> Settings:
+    """Refuse what the design does not take. Returns its defaults."""
+    defaults, takes_any = keywords(design, 1)
+    if unknown := [name for name in names if not (name in defaults or (takes_any and isinstance(name, str)))]:
+        remedy = f"Use some of {listing(defaults, 20)}" if defaults else "Add keywords to it, as in draw(key, rho)"
+        raise SpecificationError(f"{argument} names {listing(unknown)}, which the design does not take. {remedy}.")
+    return defaults
+
+
+def points_of(design: Callable[..., Any], grid: Any) -> list[Settings]:
+    """Each has every name of the grid. One that it left out takes the design's own value."""
+    given = _as_listed(grid)
+    names = list(dict.fromkeys(name for point in given for name in point))
+    defaults, points = require_names("grid", design, names), dict[Hashable, Settings]()
+    for point in given:
+        values = {name: point.get(name, defaults.get(name, _REQUIRED)) for name in [*names, *defaults]}
+        if lacking := [name for name, value in values.items() if value is _REQUIRED]:
+            raise SpecificationError(
+                f"grid gives no {listing(lacking)} at {labelled(dict(point))}. Add it, or give it a default in draw."
+            )
+        point = {name: values[name] for name in names}
+        if points.setdefault(tuple(labelled(point).values()), point) is not point:
+            raise SpecificationError(
+                f"grid has the point {labelled(point)} twice. Remove one; tell functions apart by naming them."
+            )
+    return list(points.values())
+
+
+def _truth_at(truth: Callable[..., Any], point: Settings) -> Any:
+    wanted, takes_any = keywords(truth)
+    if unknown := [name for name, default in wanted.items() if default is _REQUIRED and name not in point]:
+        raise SpecificationError(
+            f"truth takes {listing(unknown)}, which the grid lacks. Give it some of the grid's names "
+            f"({listing(point, 20)}) as its arguments."
+        )
+    return truth(**{name: value for name, value in point.items() if takes_any or name in wanted})
+
+
+def true_values(draw: object, truth: Any, point: Settings, labels: list[Labels]) -> dict[str, float]:
+    """`draw` is the design at the point."""
+    if truth is None:
+        return {name: float(value) for name, value in getattr(draw, "truth", {}).items()}
+    truth = _truth_at(truth, point) if callable(truth) else truth
+    named = flatten_named(dict(truth) if hasattr(truth, "items") else truth)
+    values = {name: float(np.asarray(leaf)[index]) for name, (leaf, index) in named.items()}
+    known = [name for each in labels for name in each.params]
+    if not hasattr(truth, "items") and len(values) == len(labels[0].params) and values.keys().isdisjoint(known):
+        return dict(zip(labels[0].shown_params, values.values(), strict=True))
+    unknown = [name for name in values if name not in known]
+    if unknown:
+        raise SpecificationError(f"truth names {listing(unknown)}, which no model estimates. Use {listing(known, 8)}.")
+    return values

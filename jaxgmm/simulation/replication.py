@@ -1,0 +1,80 @@
+"""One replication: its sample, its fit, and its row of a study."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from ..core.sample import Sample
+from ..estimator import road
+from ..estimator.estimate import Estimate
+from ..estimator.model import Model
+from ..estimator.testing import Chosen, Null
+from ..runtime.node import Tree
+from ..runtime.tracing import Traced
+from .draws import replication_key
+
+
+class Columns(NamedTuple):
+    """A row holds the parameters, their standard errors, J, its degrees of freedom and the status. Then come the
+    tests' statistics, their p-values, and the user's statistics."""
+
+    params: Sequence[str]
+    # The order in which to show the parameters.
+    shown: Sequence[int]
+    tests: Sequence[str] = ()
+    statistics: Sequence[str] = ()
+
+    @property
+    def width(self) -> int:
+        return 2 * len(self.params) + 3 + 2 * len(self.tests) + len(self.statistics)
+
+
+def _moved(drawn: Tree, source: int, destination: int) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, source, destination) if np.ndim(leaf) else leaf, drawn)
+
+
+def draw_one(shared: tuple[Any, Array], replication: Array) -> Any:
+    """With rows last, as the engine has them. XLA would otherwise keep the design's order all through the fit."""
+    draw, seed = shared
+    key = replication_key(seed, replication)
+    return _moved(draw.keeping_draws(key) if isinstance(draw, Traced) else draw(key), 0, -1)
+
+
+def as_returned(drawn: Tree) -> Tree:
+    """By the design."""
+    return _moved(drawn, -1, 0)
+
+
+def read(model: Model, drawn: Any) -> Sample:
+    return road.read_arrays(model, as_returned(drawn))
+
+
+class Outcome(NamedTuple):
+    # The row up to the status.
+    row: Array
+    tests: Chosen
+    estimate: Estimate | None
+
+
+@dataclass(frozen=True)
+class FitOne:
+    tests: tuple[str, ...]
+    # Whether to return the estimate too, for the user's statistics.
+    whole: bool
+    hasty: bool = True
+
+    def __call__(self, shared: tuple[Model, Null | None], drawn: Any) -> Outcome:
+        model, null = shared
+        found, chosen = road.estimate_and_test(model, read(model, drawn).updated(hasty=self.hasty), self.tests, null)
+        row = ravel_pytree([found.params, found.std_errors, found.j, 1.0 * found.j_df, 1.0 * found.status])[0]
+        return Outcome(row, jax.tree.map(jnp.asarray, chosen), found if self.whole else None)
+
+
+def statistics_of_one(statistics: Traced, own: tuple[Estimate, Any]) -> Array:
+    return statistics(own[0], as_returned(own[1]))

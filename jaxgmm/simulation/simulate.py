@@ -1,0 +1,69 @@
+"""`simulate`: a study as a pure function, for gradients."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..errors import SpecificationError
+from ..estimator.model import Model
+from ..runtime.compile import require_float64
+from .capacity import abreast_under_grad
+from .designs.base import Design
+from .draws import standard_draws
+from .monte_carlo import checked_models, require_memory
+from .points import require_names
+from .user_functions import Draws
+
+
+def _checked_keys(keys: Any) -> Array:
+    typed = hasattr(keys, "dtype") and jax.dtypes.issubdtype(keys.dtype, jax.dtypes.prng_key)
+    if not typed and getattr(keys, "dtype", None) == jnp.uint32 and keys.shape[1:] == (2,):
+        return _checked_keys(jax.random.wrap_key_data(keys, impl="threefry2x32"))
+    if not (typed and keys.ndim == 1 and len(keys)):
+        raise SpecificationError("keys is not a row of JAX keys. Use jg.random.keys(seed, reps).")
+    return keys
+
+
+def simulate(
+    design: Callable[..., Any],
+    model: Model | Mapping[str, Model],
+    keys: Array,
+    values: Mapping[str, Any] | None = None,
+    *,
+    tests: Sequence[str] | None = None,
+    memory: float = 2**28,
+) -> Any:
+    """An `Estimate` whose arrays have a first axis over `keys`, or a dict of those for a dict of models.
+
+    It is pure, so `jit` and `grad` pass through `values` and whatever `design` and `model` hold. A failed
+    replication has NaN values and zero derivatives: mask it with `jnp.where(estimates.converged, ...)`.
+
+    design, model: As in `monte_carlo`.
+    keys: One for each replication. `jg.random.keys(seed, reps)` gives those of `monte_carlo`.
+    values: Fields of a built-in design, or keywords of `draw(key, **values)`.
+    tests: As in `estimate`.
+    memory: About the most bytes to work in. No sample is stored: a gradient draws and fits each one again.
+    """
+    models, values = checked_models(design, model), dict(values or {})
+    require_float64()
+    require_memory(memory)
+    require_names("values", design, values)
+    draw = design.at(**values) if isinstance(design, Design) else functools.partial(design, **values)
+
+    def one(key: Array) -> list[Any]:
+        drawn = draw(key)
+        return [each.estimate(drawn, tests=tests) for each in models.values()]
+
+    with standard_draws():
+        keys = _checked_keys(keys)
+        if not isinstance(design, Design):
+            Draws(draw).at({})  # It refuses a draw that is not random, or not by its key.
+        abreast = abreast_under_grad(jax.make_jaxpr(one)(keys[0]).jaxpr, len(keys), memory)
+        groups = keys[jnp.arange(-(-len(keys) // abreast) * abreast).reshape(-1, abreast) % len(keys)]
+        found = jax.lax.map(jax.checkpoint(jax.vmap(one), prevent_cse=False), groups)
+    found = jax.tree.map(lambda leaf: leaf.reshape(groups.size, *leaf.shape[2:])[: len(keys)], found)
+    return dict(zip(models, found, strict=True)) if isinstance(model, Mapping) else found[0]

@@ -1,0 +1,55 @@
+"""A study's summary as a table to print."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from ..errors import SpecificationError, listing, require_count
+from ..report.tables import Block, Report
+
+_USUAL = ("truth", "bias", "sd", "rmse", "mean_se", "coverage", "j_rejection")
+
+
+class Summarised:
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def _studies(self) -> list[Any]:
+        raise NotImplementedError
+
+    def _test_names(self) -> list[str]:
+        return list(dict.fromkeys(name for study in self._studies() for name in study.tests))
+
+    def _statistic_names(self) -> list[str]:
+        return list(dict.fromkeys(name for study in self._studies() for name in study.statistics))
+
+    def _usual_columns(self, summary: pd.DataFrame) -> list[str]:
+        added = [f"{name}_rejection" for name in self._test_names()] + [
+            f"{name}_mean" for name in self._statistic_names()
+        ]
+        counts = [name for name in summary if name in ("failed", "no_interval", "reps") or name.endswith("_missing")]
+        return [name for name in dict.fromkeys([*_USUAL, *added, *counts]) if summary[name].notna().any()]
+
+    def table(
+        self, columns: Sequence[str] | None = None, level: float = 0.95, digits: int = 3, mcse: bool = False
+    ) -> Report:
+        """The summary at `level` as text, with `to_latex()` and `to_html()`.
+
+        `columns` are the summary's, by default the usual ones, with `digits` decimals. With `mcse`, a figure's Monte
+        Carlo error follows it in brackets.
+        """
+        require_count("digits", digits, 0)
+        summary = self.summary(level)
+        chosen = self._usual_columns(summary) if columns is None else [columns] if isinstance(columns, str) else columns
+        if unknown := [name for name in chosen if name not in summary]:
+            raise SpecificationError(f"columns names {listing(unknown)}. Use some of {listing(summary.columns, 40)}.")
+        shown = summary[list(chosen)]
+        errors = {name: summary[f"mcse_{name}"] for name in chosen if mcse and f"mcse_{name}" in summary}
+        counts = sorted({len(study.params) for study in self._studies()})
+        title = f"{counts[0]:,}{f' to {counts[-1]:,}' * (len(counts) > 1)} replications, {100 * level:g}% intervals"
+        title += f", tests at {100 * (1 - level):g}%" * any(name.endswith("_rejection") for name in chosen)
+        return Report([Block.indexed(shown, digits, errors, title)])
+
+    def _repr_html_(self) -> str:
+        return self.table().to_html()
