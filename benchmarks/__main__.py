@@ -18,6 +18,7 @@ NAMES = [
     "quasi_difference",
     "first_fit",
     "table_1",
+    "grid",
     "dynamic_panel",
     "gradient",
     "scale",

@@ -48,9 +48,10 @@ def test_simulated_moments_recover_the_truth():
 
 @pytest.mark.slow
 @pytest.mark.x64
-def test_bandwidth_gradient_matches_a_finite_difference():
-    below, at, above = bandwidth_gradient.main(reps=3, firms=500, bandwidths=(0.09999, 0.1, 0.10001)).values()
-    close(at[1], (above[0] - below[0]) / 2e-5, 1e-5)
+def test_gradient_descent_on_the_bandwidth_ends_where_a_grid_search_does():
+    found, curve = bandwidth_gradient.main(reps=16, firms=1_000)
+    assert curve.index[0] < curve.idxmin() < curve.index[-1]
+    close(found, curve.idxmin(), 0.1)
 
 
 @pytest.mark.slow

@@ -19,6 +19,7 @@ from .program import array_bytes, draws_partitionably, equations, variables, wit
 from .threads import cores, no_collecting
 
 _lock = threading.RLock()
+_SENT_WITH_A_CALL = 64
 
 
 def _strong(value: Any) -> Any:
@@ -29,8 +30,10 @@ def _strong(value: Any) -> Any:
 
 
 def resident(tree: Any) -> list[Any]:
-    """The leaves on the device, to stand for `tree` in many calls."""
-    return jax.device_put(list(map(_strong, jax.tree.leaves(tree))))
+    """The leaves, to stand for `tree` in many calls. All but the smallest are put on the device."""
+    return [
+        jax.device_put(leaf) if leaf.size > _SENT_WITH_A_CALL else leaf for leaf in map(_strong, jax.tree.leaves(tree))
+    ]
 
 
 class _Stage:

@@ -161,7 +161,7 @@ class Batch:
         self, number: int, sent: tuple[Any, ...], null: Null | None, drawn: Any, wanted: np.ndarray
     ) -> np.ndarray:
         rows = _rows(*sent)
-        in_doubt = (np.asarray(sent[0])[:, -1] == Status.SINGULAR_WEIGHT) & wanted
+        in_doubt = (self.columns[number].statuses(rows) == Status.SINGULAR_WEIGHT) & wanted
         if not in_doubt.any():
             return rows
         with self._tracing:

@@ -1,4 +1,4 @@
-"""Checkpoints: a folder of finished replications that a later run resumes. docs/monte-carlo.md has the format."""
+"""Checkpoints: a folder of finished replications that a later run resumes. docs/scale.md has the format."""
 
 import hashlib
 import json

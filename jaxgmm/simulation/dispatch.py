@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import JaxGMMError, JaxGMMWarning, SpecificationError, warn
-from ..runtime.threads import cores
+from ..runtime.threads import cores, one_blas_thread
 from .capacity import most_threads
 from .parcel import opened, pack
 from .plan import Outline, Plan
@@ -66,7 +66,8 @@ def _tasks(plan: Plan, todo: Todo, chunks: Callable[[Outline, int], int], ahead:
     total = sum(map(len, todo.values()))
     for number in plan.in_turn(todo, ahead):
         size = plan.outline(number).chunk_size * chunks(plan.outline(number), total)
-        yield from ((number, todo[number][start : start + size]) for start in range(0, len(todo[number]), size))
+        # A short last task would cost nearly as much as a whole one.
+        yield from ((number, part) for part in np.split(todo[number], range(size, len(todo[number]) - size // 2, size)))
 
 
 def _on_threads(pool: Executor, plan: Plan, seed: int, todo: Todo) -> Iterator[Finished]:
@@ -80,7 +81,7 @@ def _on_threads(pool: Executor, plan: Plan, seed: int, todo: Todo) -> Iterator[F
 
 
 def run_here(plan: Plan, seed: int, todo: Todo) -> Generator[Finished, None, None]:
-    with ThreadPoolExecutor(most_threads()) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(most_threads()) as pool:
         yield from _on_threads(pool, plan, seed, todo)
 
 

@@ -8,6 +8,9 @@ from contextlib import closing, suppress
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
+from ..core.path import Status
 from ..errors import SpecificationError, listing, require_count, warn
 from ..estimator.model import Model
 from ..estimator.testing import AT_THE_TRUTH, checked_names, require_offered
@@ -73,17 +76,21 @@ def _run(ledger: Ledger, seed: int, executor: Any, progress: bool) -> None:
 
 
 def _studies(ledger: Ledger, number: int, names: Sequence[str]) -> Studies:
-    parts = zip(names, ledger.rows.pop(number), ledger.plan.outline(number).columns, strict=True)
+    parts = zip(names, ledger.rows[number], ledger.plan.outline(number).columns, strict=True)
     return Studies({name: Study.of(range(len(rows)), rows, own, ledger.truths[number]) for name, rows, own in parts})
 
 
-def _warn_of_failures(name: str, studies: list[Study], points: Sequence[dict[str, Any]]) -> None:
-    failing = [number for number, study in enumerate(studies) if not study.converged.to_numpy().all()]
-    causes = Counter(cause for at in failing for cause in studies[at].status[~studies[at].converged])
+def _warn_of_failures(ledger: Ledger, model: int, of_whom: str) -> None:
+    plan, causes, failing = ledger.plan, Counter[str](), []
+    for number, point in enumerate(plan.request.points):
+        statuses = plan.outline(number).columns[model].statuses(ledger.rows[number][model])
+        codes, counts = np.unique(statuses[statuses != Status.OK], return_counts=True)
+        causes.update({Status(int(code)).name: int(count) for code, count in zip(codes, counts, strict=True)})
+        failing += [labelled(point)] if point and len(codes) else []
     if causes:
-        where = f", at {listing((labelled(points[number]) for number in failing), 3)}" * bool(points[0])
+        where = f", at {listing(failing, 3)}" * bool(failing)
         warn(
-            f"{causes.total():,} of {len(studies) * len(studies[0].params):,} replications{name} failed{where}: "
+            f"{causes.total():,} of {ledger.done.size:,} replications{of_whom} failed{where}: "
             f"{dict(causes.most_common())}. The summary counts them and describes the others; see study.status."
         )
 
@@ -134,8 +141,8 @@ def monte_carlo(
     ledger = Ledger(plan, reps, heading) if checkpoint is None else StoredLedger(plan, reps, heading, checkpoint, truth)
     _run(ledger, seed, executor, progress)
 
+    for number, name in enumerate(models):
+        _warn_of_failures(ledger, number, f" of {name!r}" * several)
     found = [_studies(ledger, number, list(models)) for number in range(len(points))]
-    for name in models:
-        _warn_of_failures(f" of {name!r}" * several, [studies[name] for studies in found], points)
     studies = [each if several else each[""] for each in found]
     return studies[0] if grid is None else Grid(list(zip(map(labelled, points), studies, strict=True)))

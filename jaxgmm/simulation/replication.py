@@ -34,6 +34,9 @@ class Columns(NamedTuple):
     def width(self) -> int:
         return 2 * len(self.params) + 3 + 2 * len(self.tests) + len(self.statistics)
 
+    def statuses(self, rows: np.ndarray) -> np.ndarray:
+        return rows[:, 2 * len(self.params) + 2]
+
 
 def _moved(drawn: Tree, source: int, destination: int) -> Tree:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, source, destination) if np.ndim(leaf) else leaf, drawn)

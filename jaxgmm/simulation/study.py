@@ -1,6 +1,7 @@
 """The results of a Monte Carlo study."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..report.results import chosen_names, critical_value
 from .replication import Columns
 from .summarised import Summarised
 
-_STATUSES = pd.CategoricalDtype([status.name for status in Status])
+_STORED = ("params", "std_errors", "j", "j_df", "status", "test_stats", "tests", "statistics")
 
 
 def _rejections(name: str, pvalues: pd.Series, level: float) -> tuple[dict[str, float], dict[str, float]]:
@@ -32,9 +33,6 @@ class Study(Summarised):
     user's own.
     """
 
-    # A study that was pickled before there were any has none.
-    tests = test_stats = statistics = pd.DataFrame()
-
     def __init__(
         self,
         replications: Any,
@@ -45,24 +43,70 @@ class Study(Summarised):
         tests: Sequence[str] = (),
         statistics: Sequence[str] = (),
     ) -> None:
-        index, in_order = pd.Index(replications, name="replication"), pd.Index([names[place] for place in shown])
-        widths = [len(names), len(names), 3, len(tests), len(tests)]
-        params, errors, verdict, stats, pvalues, own = np.split(rows, np.cumsum(widths), axis=1)
-        self.params, self.std_errors = (
-            pd.DataFrame(each[:, list(shown)], index, in_order) for each in (params, errors)
-        )
-        self.j = pd.Series(verdict[:, 0], index, name="j")
-        self.j_df = pd.Series(verdict[:, 1].astype(int), index, name="j_df")
-        codes = verdict[:, 2].astype(int)
-        self.status = pd.Series(pd.Categorical.from_codes(codes, dtype=_STATUSES), index, name="status")
-        self.converged = pd.Series(codes == Status.OK, index, name="converged")
-        self.truth = pd.Series([truth.get(name, np.nan) for name in in_order], in_order, float, "truth")
-        self.test_stats, self.tests = (pd.DataFrame(each, index, list(tests)) for each in (stats, pvalues))
-        self.statistics = pd.DataFrame(own, index, list(statistics))
+        # Tables are made when they are first used, as a grid may have thousands of studies.
+        self._replications, self._truth, self._shown = replications, truth, list(shown)
+        self._names, self._tests, self._statistics = [names[place] for place in shown], list(tests), list(statistics)
+        ends = np.cumsum([len(names), len(names), 1, 1, 1, len(tests), len(tests)])
+        self._columns = dict(zip(_STORED, np.split(rows, ends, axis=1), strict=True))
 
     @classmethod
     def of(cls, replications: Any, rows: np.ndarray, columns: Columns, truth: Mapping[str, float]) -> "Study":
         return cls(replications, rows, columns.params, columns.shown, truth, columns.tests, columns.statistics)
+
+    def _frame(self, name: str, columns: list[str], order: Any = slice(None)) -> pd.DataFrame:
+        return pd.DataFrame(self._columns[name][:, order], pd.Index(self._replications, name="replication"), columns)
+
+    def _series(self, name: str) -> pd.Series:
+        return self._frame(name, [name])[name]
+
+    @cached_property
+    def params(self) -> pd.DataFrame:
+        return self._frame("params", self._names, self._shown)
+
+    @cached_property
+    def std_errors(self) -> pd.DataFrame:
+        return self._frame("std_errors", self._names, self._shown)
+
+    @cached_property
+    def j(self) -> pd.Series:
+        return self._series("j")
+
+    @cached_property
+    def j_df(self) -> pd.Series:
+        return self._series("j_df").astype(int)
+
+    @cached_property
+    def status(self) -> pd.Series:
+        codes = self._series("status").astype(int)
+        return pd.Series(pd.Categorical.from_codes(codes, [each.name for each in Status]), codes.index, name="status")
+
+    @cached_property
+    def converged(self) -> pd.Series:
+        return (self._series("status") == Status.OK).rename("converged")
+
+    @cached_property
+    def truth(self) -> pd.Series:
+        return pd.Series([self._truth.get(name, np.nan) for name in self._names], self._names, float, "truth")
+
+    @cached_property
+    def tests(self) -> pd.DataFrame:
+        return self._frame("tests", self._tests)
+
+    @cached_property
+    def test_stats(self) -> pd.DataFrame:
+        return self._frame("test_stats", self._tests)
+
+    @cached_property
+    def statistics(self) -> pd.DataFrame:
+        return self._frame("statistics", self._statistics)
+
+    def __getstate__(self) -> dict[str, Any]:
+        tables = {name: getattr(self, name) for name in (*_STORED, "converged", "truth")}
+        return tables | {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.1 had no tests or statistics."""
+        vars(self).update(dict.fromkeys(_STORED[-3:], state["params"].iloc[:, :0]) | state)
 
     @property
     def j_pvalues(self) -> pd.Series:
