@@ -11,6 +11,8 @@ from .plots import as_text, panels
 from .tables import setting
 
 _DASHES = ("-", "--", ":", "-.")
+# A longer legend would cover the lines.
+_MOST_INSIDE = 3
 
 
 def _legend(ax: Any, handles: Sequence[Any], **options: Any) -> None:
@@ -74,49 +76,61 @@ def _groups(summary: pd.DataFrame, panel: Panel, names: list[str], along: int) -
     return ((each, rows[(words == each).to_numpy()]) for each in words.unique())
 
 
-def _curves(
-    ax: Any, summary: pd.DataFrame, panel: Panel, names: list[str], along: int, colors: dict[str, str]
-) -> list[Any]:
+class _Key:
+    """A colour for each model and other value, and dashes for each test, the same in all the panels."""
+
+    def __init__(self) -> None:
+        self._colors: dict[str, str] = {}
+        self._tests: dict[str, dict[str, str]] = {}
+
+    def style(self, words: str, test: str) -> dict[str, str]:
+        """With no `words`, the tests have the colours."""
+        number = len(self._tests)
+        own = {"linestyle": _DASHES[number % len(_DASHES)]} if words else {"color": f"C{number}"}
+        color = self._colors.setdefault(words, f"C{len(self._colors)}") if words else "C0"
+        return {"color": color} | (self._tests.setdefault(test, own) if test else {})
+
+    def handles(self) -> list[Any]:
+        from matplotlib.lines import Line2D
+
+        styles: dict[str, Any] = {words: {"color": color} for words, color in self._colors.items()}
+        styles |= {test: {"color": "black"} | style for test, style in self._tests.items()}
+        return [Line2D([], [], label=as_text(label), **style) for label, style in styles.items()]
+
+
+def _curves(ax: Any, summary: pd.DataFrame, panel: Panel, names: list[str], along: int, key: _Key) -> None:
     values = summary.index.unique(along)
-    numeric, handles = values.dtype.kind in "iuf" and not values.hasnans, []
-    groups = list(_groups(summary, panel, names, along))
-    for (words, rows), (number, (test, column)) in itertools.product(groups, enumerate(panel.columns.items())):
+    numeric = values.dtype.kind in "iuf" and not values.hasnans
+    for (words, rows), (test, column) in itertools.product(
+        _groups(summary, panel, names, along), panel.columns.items()
+    ):
         x = rows.index.get_level_values(along) if numeric else values.get_indexer(rows.index.get_level_values(along))
-        rows, x = rows.iloc[np.argsort(x)], np.sort(x)
+        rows, x, test = rows.iloc[np.argsort(x)], np.sort(x), test * (len(panel.columns) > 1)
         if rows[column].isna().all():
             continue
-        color, dashes = (
-            (colors.setdefault(words, f"C{len(colors)}"), _DASHES[number % len(_DASHES)])
-            if words
-            else (f"C{number}", "-")
-        )
-        label = as_text(", ".join(filter(None, (test * (len(panel.columns) > 1), words))))
-        handles += ax.plot(
-            x, rows[column].to_numpy(), dashes, marker="o", markersize=3, color=color, label=label or " "
-        )
+        style, label = key.style(words, test), as_text(", ".join(filter(None, (test, words))))
+        ax.plot(x, rows[column].to_numpy(), marker="o", markersize=3, label=label, **style)
         if f"mcse_{column}" in rows:
             margin = 2 * rows[f"mcse_{column}"]
-            ax.fill_between(x, rows[column] - margin, rows[column] + margin, color=color, alpha=0.15, linewidth=0)
+            ax.fill_between(x, rows[column] - margin, rows[column] + margin, color=style["color"], alpha=0.12, lw=0)
     if not numeric:
         ax.set_xticks(range(len(values)), [as_text(setting(each)) for each in values])
     elif values.dtype.kind in "iu" and len(values) <= 8:
         ax.set_xticks(values)
-    return handles
 
 
 def curves(summary: pd.DataFrame, wanted: list[Panel], names: list[str], along: str, level: float, ax: Any) -> Any:
     """`summary` is a grid's, whose index starts with its `names`."""
-    axes, colors, labelled = panels(ax, len(wanted)), dict[str, str](), list[str]()
+    axes, key = panels(ax, len(wanted)), _Key()
     for own, panel in zip(axes, wanted, strict=True):
+        _curves(own, summary, panel, names, names.index(along), key)
         nominal = {"bias": 0.0, "coverage": level, "rejection rate": 1 - level}.get(panel.figure)
         if nominal is not None:
-            own.axhline(nominal, color="grey", linestyle="--", linewidth=0.8)
-        handles = _curves(own, summary, panel, names, names.index(along), colors)
-        labels = [each.get_label() for each in handles]
-        # A legend that an earlier panel has is not repeated.
-        if labels not in (labelled, [], [" "]):
-            _legend(own, handles, fontsize="small")
-            labelled = labels
+            own.axhline(nominal, color="grey", linestyle="--", linewidth=0.8, zorder=0)
         title = panel.parameter or (next(iter(panel.columns)) if len(panel.columns) == 1 else "")
         own.set(title=as_text(title), xlabel=as_text(along), ylabel=as_text(panel.figure))
+    if len(handles := key.handles()) > _MOST_INSIDE and ax is None:
+        _legend(axes[0].figure, handles, loc="outside right center", fontsize="small")
+    elif handles:
+        _legend(axes[0], handles)
     return axes[0] if len(axes) == 1 else axes

@@ -75,7 +75,7 @@ class Block:
             value, error = frame[name].iloc[row], errors[name].iloc[row] if errors and name in errors else np.nan
             if name in ("failed", "no_interval", "reps") or name.endswith("_missing"):
                 return f"{value:,.0f}" if value == value else ""
-            return _decimals(value, digits) + f" ({_decimals(error, digits)})" * bool(error == error)
+            return _decimals(value, digits) + f" ({_decimals(error, digits)})" * bool(np.isfinite(value + error))
 
         keys = [list(key) if frame.index.nlevels > 1 else [key] for key in frame.index]
         rows, last = [], list[object]()

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..data.formula import INTERCEPT
 from ..errors import SpecificationError, listing, require_choice
 from ..report import study_plots
 from ..report.results import chosen_names
@@ -103,7 +104,8 @@ class Grid(Summarised):
         what = (
             usual + ["power"] * bool(self._test_names()) if what is None else [what] if isinstance(what, str) else what
         )
-        shown = chosen_names(names, parameters.unique()) if names is not None or not len(known) else list(known)
+        usual_names = [name for name in (known if len(known) else parameters.unique()) if name != INTERCEPT]
+        shown = chosen_names((usual_names or None) if names is None else names, parameters.unique())
         panels = []
         for each in what:
             require_choice(
@@ -130,7 +132,7 @@ class Grid(Summarised):
 
         what: "bias", "coverage", "rmse", "sd", "mean", "power" (all the tests), a test's or a statistic's name, or a
             list of those. By default bias, coverage and any tests. Bands are two Monte Carlo errors wide each way.
-        names: The parameters, by default those whose truth is known.
+        names: The parameters, by default the slopes whose truth is known.
         along: The grid's name for the horizontal axis, by default the one with most values.
         ax: One axes for each panel, or None for a new figure.
         """

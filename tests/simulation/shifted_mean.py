@@ -13,6 +13,19 @@ def draw(key):
     return {"y": MU + jax.random.normal(key, (ROWS,))}
 
 
+def located(key, mu=0.0, rows=20):
+    return {"y": mu + jax.random.normal(key, (rows,))}
+
+
+# All but the grid of a study that has everything.
+STUDY = {
+    "design": located,
+    "truth": lambda mu: [mu],
+    "tests": ["wald"],
+    "statistics": lambda estimate, sample: {"largest": sample["y"].max()},
+}
+
+
 def moment(mean, row):
     return row["y"] + SHIFT - mean
 

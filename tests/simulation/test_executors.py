@@ -136,6 +136,34 @@ def test_dask_waits_aloud_for_a_worker_and_survives_its_loss(client, tmp_path, m
     assert killed and killed != list(client.run(os.getpid).values())
 
 
+@pytest.mark.slow
+def test_a_grid_on_dask_loses_a_worker_is_stopped_and_resumes(client, tmp_path, monkeypatch):
+    client.cluster.scale(2)
+    client.wait_for_workers(2)
+    options, parts, add = (
+        shifted_mean.STUDY | {"grid": {"mu": range(10), "rows": [20, 7]}},
+        [],
+        checkpoint.Checkpoint.add,
+    )
+
+    def add_with_accidents(store, part):
+        add(store, part)
+        parts.append(part)
+        if len(parts) in (10, 110):
+            os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
+        if len(parts) == 100:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(checkpoint.Checkpoint, "add", add_with_accidents)
+    with pytest.raises(KeyboardInterrupt):
+        run(80, executor=client, checkpoint=tmp_path, **options)
+    resumed, expected = run(80, executor=client, checkpoint=tmp_path, **options), run(80, **options)
+    assert len(parts) == 200
+    for (_, study), (_, other) in zip(resumed, expected, strict=True):
+        for name in ("params", "tests", "statistics"):
+            close(getattr(study, name), getattr(other, name), 1e-12, 1e-14)
+
+
 def test_dask_is_sent_the_program_once(client, monkeypatch):
     client.cluster.scale(1)
     client.wait_for_workers(1)
