@@ -59,7 +59,10 @@ def statistics(model: Estimator, sample: Sample, start: Array | None, tested: Ar
 
 def _profile(model: Estimator, sample: Sample, start: Array | None, tested: Array, values: Array) -> Profile:
     problem, settings = model.posed(sample), model.settings
-    starts = all_starts(problem) if start is None else start[None]
+    starts = all_starts(problem)
+    if start is not None:
+        # A model that needs several starts needs them here too: the estimate alone can lead to a local minimum.
+        starts = start[None] if len(starts) == 1 else jnp.concatenate([starts, start[None]])
     start, region = starts[0], problem.region
     # Reported parameters are affine in theta, and each stands in the place of its own element.
     reported, slope = value_and_jacobian(problem.report, start)

@@ -34,7 +34,7 @@ def replicated(design, number):
     ("design", "model"),
     [
         (endogenous, jg.IV("y ~ [x ~ z1 + z2 + z3]", method="one-step", small=True)),
-        (jg.designs.Singletons(share=0.5, units=45), jg.SingletonFE("y ~ x", "id")),
+        (jg.designs.Singletons(share=0.5, units=26), jg.SingletonFE("y ~ x", "id")),
         (jg.designs.TimeVaryingEffects(90, 5), jg.DynamicPanel(DYNAMIC, "id", "year", system=True)),
         slow(endogenous, jg.IV("y ~ [x ~ z1 + z2 + z3]", method="el")),
         slow(jg.designs.TimeVaryingEffects(400, 6), jg.QuasiDifference(DYNAMIC + " + z", "id", "year")),
