@@ -1,7 +1,7 @@
 """Differentiable Generalized Method of Moments on JAX."""
 
 from . import random, released
-from .core.covariance import HAC, Cluster, Robust, Unadjusted
+from .core.covariance import HAC, Cluster, DriscollKraay, Robust, Unadjusted
 from .core.path import Status
 from .core.solver import GaussNewton
 from .data.instruments import Instrument, Lags
@@ -50,6 +50,7 @@ __all__ = [
     "CheckpointError",
     "Cluster",
     "DataError",
+    "DriscollKraay",
     "DynamicPanel",
     "Estimate",
     "EstimationError",

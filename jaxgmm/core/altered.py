@@ -43,6 +43,13 @@ class Altered(Problem):
     def known_covariance(self) -> bool:
         return self.inner.known_covariance
 
+    @property
+    def full_hessian(self) -> bool:
+        return self.inner.full_hessian
+
+    def sum_of_squares(self, theta: Array) -> Array:
+        return self.inner.sum_of_squares(self.full(theta))
+
     def score_products(self, left: Array, right: Array) -> Array | None:
         return self.inner.score_products(self.full(left), self.full(right)) if self.offset is None else None
 

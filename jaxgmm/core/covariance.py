@@ -10,19 +10,33 @@ from jax import Array
 
 from ..errors import SpecificationError, require_choice
 from ..runtime.compile import traced_once
-from ..runtime.fusion import inner
+from ..runtime.fusion import diagonal, inner
 from ..runtime.node import Node, static
 from . import hac
+from .linalg import is_semidefinite
 from .problem import Problem
-from .sample import Codes, Sample, Values
+from .sample import Codes, Crossed, Sample, Values
 
 # Up to this many parameters times moments, it is quicker to differentiate every contribution than to avoid them.
 _FEW_DERIVATIVES = 32
+# Every subset of the ways is a term of the sum.
+_MOST_WAYS = 6
 
 
 @dataclass(frozen=True, kw_only=True)
 class Covariance:
     center: bool = False
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Those of the data that it needs."""
+        time = getattr(self, "time", None)
+        return () if time is None else (time,)
+
+    @property
+    def crosses(self) -> bool:
+        """Whether the observations form no independent groups, and have no single order."""
+        return isinstance(self, DriscollKraay) or len(self.columns) > 1
 
     def __init_subclass__(cls) -> None:
         cls.__doc__ = (
@@ -37,36 +51,61 @@ class Robust(Covariance):
 
 @dataclass(frozen=True)
 class Cluster(Covariance):
-    """Any dependence among rows that share a value of `column`."""
+    """Any dependence among rows that share a value of `column`, or of any in a list of columns."""
 
-    column: str
+    column: str | tuple[str, ...]
 
     def __post_init__(self) -> None:
-        if isinstance(self.column, list | tuple | set) or hasattr(self.column, "shape"):
+        if hasattr(self.column, "shape") or isinstance(self.column, set):
             raise SpecificationError(
-                "jg.Cluster takes the name of one column. Clustering in several ways is not offered: cluster on the "
-                "coarser grouping, or on a column that combines them if they are nested."
+                "jg.Cluster takes a column's name, or a list of names. Add the values to the data."
             )
+        if isinstance(self.column, list | tuple):
+            names = tuple(dict.fromkeys(self.column))
+            if not 0 < len(names) <= _MOST_WAYS:
+                raise SpecificationError(f"jg.Cluster got {len(names):,} names. Give 1 to {_MOST_WAYS} columns' names.")
+            object.__setattr__(self, "column", names if len(names) > 1 else names[0])
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.column if isinstance(self.column, tuple) else (self.column,)
 
 
 @dataclass(frozen=True)
-class HAC(Covariance):
+class Serial(Covariance):
+    lags: float | None = None
+
+    def __post_init__(self) -> None:
+        kernel = hac.ALIASES.get(vars(self)["kernel"], vars(self)["kernel"])
+        require_choice("kernel", kernel, hac.KERNELS)
+        object.__setattr__(self, "kernel", kernel)
+        if self.lags is not None and not (isinstance(self.lags, Real) and self.lags >= 0):
+            raise SpecificationError(f"lags={self.lags!r} is not allowed. Use None or a number, 0 or more.")
+
+
+@dataclass(frozen=True)
+class HAC(Serial):
     """Serial dependence. The bandwidth is `lags + 1`; `lags=None` follows Newey and West (1994).
 
     `kernel` is "bartlett", "parzen" or "quadratic-spectral". Rows are consecutive periods unless `time`
     names a column that dates them.
     """
 
-    lags: float | None = None
     kernel: str = "bartlett"
     _: KW_ONLY
     time: str | None = None
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "kernel", hac.ALIASES.get(self.kernel, self.kernel))
-        require_choice("kernel", self.kernel, hac.KERNELS)
-        if self.lags is not None and not (isinstance(self.lags, Real) and self.lags >= 0):
-            raise SpecificationError(f"lags={self.lags!r} is not allowed. Use None or a number, 0 or more.")
+
+@dataclass(frozen=True)
+class DriscollKraay(Serial):
+    """Any dependence within a period, and serial dependence over `lags` periods. It needs many periods.
+
+    `time` is the column that dates the rows, by default the model's. `kernel` is as in `HAC`. For T periods,
+    `lags=None` is the whole part of 4 (T / 100)^(2/9).
+    """
+
+    time: str | None = None
+    kernel: str = "bartlett"
 
 
 @dataclass(frozen=True)
@@ -94,21 +133,33 @@ class Exact(Node):
 
 
 class Spread(Node):
-    """A covariance estimator applied to a problem, with any data-driven lag length settled."""
+    """A covariance estimator applied to a problem, with what depends on the data settled."""
 
     problem: Problem
     lags: Array | None
     kind: Covariance = static()
     exact: Exact | None = None
+    # With clusters in several ways: whether their overlaps are taken out. Left in, the sum is too large but positive.
+    whole: Array | None = None
 
     @classmethod
     def at(cls, problem: Problem, kind: Covariance, theta: Array) -> "Spread":
-        if not isinstance(kind, HAC):
-            return cls(problem, None, kind)
+        if not isinstance(kind, Serial):
+            return cls(problem, None, kind).positive_at(theta)
         if kind.lags is not None:
             return cls(problem, jnp.asarray(float(kind.lags)), kind)
+        if isinstance(kind, DriscollKraay):
+            return cls(problem, jnp.floor(4 * (problem.sample.count_clusters() / 100) ** (2 / 9)), kind)
+        assert isinstance(kind, HAC)
         scores = jax.lax.stop_gradient(cls(problem, None, kind).scores(theta))
         return cls(problem, hac.automatic_lags(scores, problem.sample.present.sum(), kind.kernel), kind)
+
+    def positive_at(self, theta: Array) -> "Spread":
+        """So that it can be inverted."""
+        if not isinstance(self.problem.sample.clusters, Crossed) or isinstance(self.kind, Unadjusted):
+            return self
+        exact, too_large = (self.updated(whole=jnp.asarray(each)).matrix(theta) for each in (True, False))
+        return self.updated(whole=is_semidefinite(exact, diagonal(too_large)))
 
     def matrix(self, theta: Array) -> Array:
         return self._matrix(theta) if self.exact is None else self.exact.applied(self._matrix(theta))
@@ -173,11 +224,13 @@ class Spread(Node):
         return inner(self._smooth(scores), scores)
 
     def _from_products(self, left: Array, right: Array) -> Array | None:
-        return None if self.kind.center or isinstance(self.kind, HAC) else self.problem.score_products(left, right)
+        return None if self.kind.center or isinstance(self.kind, Serial) else self.problem.score_products(left, right)
 
     def _smooth(self, scores: Array) -> Array:
-        if isinstance(self.kind, HAC) and self.lags is not None:
+        if isinstance(self.kind, HAC | DriscollKraay) and self.lags is not None:
             return hac.smooth(scores, self.lags, self.kind.kernel)
+        if isinstance(clusters := self.problem.sample.clusters, Crossed):
+            return clusters.linked(scores, 1.0 if self.whole is None else 1.0 * self.whole)
         return scores
 
     def _mean(self, theta: Array) -> Array | None:

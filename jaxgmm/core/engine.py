@@ -9,10 +9,11 @@ from jax import Array
 
 from ..runtime.fusion import diagonal
 from ..runtime.node import Node, Tree
-from .covariance import Cluster, Covariance, Robust, Spread, Unadjusted
+from .covariance import Cluster, Covariance, DriscollKraay, Robust, Spread, Unadjusted
 from .inside import Inside
 from .jumps import jumps
-from .methods import METHODS, method_for
+from .linalg import is_semidefinite, positive_part
+from .methods import Method, method_for
 from .path import Path, Status
 from .problem import Problem, value_and_jacobian
 from .sample import Sample
@@ -33,6 +34,8 @@ class Settings:
     small: bool = False
     # CUE takes its weight from the problem's `unadjusted`. Standard errors and J still rest on `covariance`.
     modelled: bool = False
+    # LIML's κ is less by this over the spare observations.
+    fuller: float = 0.0
 
     @property
     def weighting(self) -> Covariance:
@@ -60,6 +63,8 @@ class Fit(Node):
     inside: Inside | None = None
     # The variance of `theta` itself, for functions of it that `values` would lose to rounding.
     theta_cov: Array | None = None
+    # With clusters in several ways: whether the moments' covariance, and whether `cov`, had to be made positive.
+    repaired: Array | None = None
 
     @property
     def free_count(self) -> Array | int:
@@ -69,7 +74,7 @@ class Fit(Node):
 def follow(problem: Problem, settings: Settings) -> Path:
     """The estimate, with no inference."""
     problem = problem.compressed()
-    method = method_for(problem, settings.method, settings.modelled)
+    method = method_for(problem, settings.method, settings.modelled, settings.fuller)
     path = method.finish(method.begin(problem, settings.weighting, settings.solver), settings.solver)
     if not settings.modelled:
         return path
@@ -111,17 +116,19 @@ def _jackknife_covariance(build: Build, sample: Sample, settings: Settings) -> t
 
     def outer(part: Sample) -> Array:
         scores = part["influence"] if part.frequency is None else part["influence"] * jnp.sqrt(part.frequency)[None]
-        return path.spread.outer(part.clusters.sum(scores))
+        return path.spread.updated(whole=None).outer(part.clusters.sum(scores))
 
     return derivatives.sum(outer), path
 
 
-def _theta_variance(path: Path, settings: Settings) -> Array:
+def _theta_variance(path: Path, method: Method, se: str) -> Array:
     """The variance of `theta` by a formula. The sandwich stands in for the jackknife, which has none."""
-    method = METHODS[settings.method]
-    if not (method.efficient and path.overidentified) or settings.se in ("sandwich", "misspecification"):
-        return path.last.sandwich
-    return path.last.efficient if settings.se == "efficient" else method.corrected_variance(path)
+    if method.efficient and se in ("efficient", "windmeijer"):
+        return method.efficient_variance(path) if se == "efficient" else method.corrected_variance(path)
+    if path.spread.whole is not None and not method.efficient:
+        # No weight rests on the moments' covariance, so here it need not be positive.
+        path = path.updated(last=path.last.updated(covariance=path.spread.updated(whole=None).matrix(path.last.theta)))
+    return method.sandwich(path)
 
 
 def with_variances_judged(fit: Fit, noise: Array | float = 0.0) -> Fit:
@@ -137,13 +144,15 @@ def with_variances_judged(fit: Fit, noise: Array | float = 0.0) -> Fit:
     )
 
 
-def _with_small_sample_factor(fit: Fit, problem: Problem, kind: Covariance) -> Fit:
-    nobs, parameters, clusters = problem.sample_sizes(isinstance(kind, Cluster), isinstance(kind, Unadjusted))
-    parameters -= 0 if fit.free is None else (~fit.free).sum()
+def small_sample(problem: Problem, kind: Covariance, more: Array | int) -> tuple[Array, Array]:
+    """Stata's factor on a variance, and the degrees of freedom, with that many `more` parameters than the problem's."""
+    clustered = isinstance(kind, Cluster | DriscollKraay)
+    nobs, parameters, clusters = problem.sample_sizes(clustered, isinstance(kind, Unadjusted))
+    parameters += more
     spare = nobs - parameters + (nobs == parameters)
     if clusters is None:
-        return fit.updated(cov=nobs / spare * fit.cov, df_resid=nobs - parameters)
-    return fit.updated(cov=(nobs - 1) / spare * clusters / (clusters - 1) * fit.cov, df_resid=clusters - 1)
+        return nobs / spare, nobs - parameters
+    return (nobs - 1) / spare * clusters / (clusters - 1), clusters - 1
 
 
 def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Path]:
@@ -153,11 +162,14 @@ def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Path]:
     else:
         path = follow(build(sample), settings)
     problem, last = path.problem, path.last
-    method = method_for(problem, settings.method, settings.modelled)
+    method = method_for(problem, settings.method, settings.modelled, settings.fuller)
     values, slope = value_and_jacobian(problem.report, last.theta)
-    theta_cov = _theta_variance(path, settings)
+    theta_cov, repaired = _theta_variance(path, method, settings.se), None
     if settings.se != "misspecification":
         cov = slope @ theta_cov @ slope.T
+    if path.spread.whole is not None:
+        positive = is_semidefinite(cov, jnp.abs(diagonal(cov)))
+        cov, repaired = jnp.where(positive, cov, positive_part(cov)), ~jnp.stack([path.spread.whole, positive])
 
     j_df = ((path.distinct if problem.allows_few_clusters else path.used).sum() - path.free_count) * path.overidentified
     j = jnp.where(j_df < 0, jnp.nan, method.j(path)) if path.overidentified else jnp.zeros(())
@@ -171,5 +183,8 @@ def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Path]:
     noise += (effects @ last.rounding + 1e-15 * jnp.abs(values)) ** 2
     found = (last.theta, values, (cov + cov.T) / 2, j, j_df, status, path.distinct, path.used, lost, path.iterations)
     fit = Fit(*found, path.spread.lags, held=path.held, free=last.free, inside=Inside.of(path, method, slope))
-    fit = with_variances_judged(fit.updated(theta_cov=theta_cov), noise)
-    return _with_small_sample_factor(fit, problem, settings.covariance) if settings.small else fit, path
+    fit = with_variances_judged(fit.updated(theta_cov=theta_cov, repaired=repaired), noise)
+    if not settings.small:
+        return fit, path
+    factor, df_resid = small_sample(problem, settings.covariance, 0 if fit.free is None else -(~fit.free).sum())
+    return fit.updated(cov=factor * fit.cov, df_resid=df_resid), path

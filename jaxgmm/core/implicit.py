@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..runtime.derivatives import perturbed_only
-from ..runtime.lapack import inverse
+from ..runtime.lapack import eigenvectors, inverse
 from ..runtime.node import Tree
 
 # condition(theta, arguments) is zero at the estimate and has the shape of theta.
@@ -57,3 +57,25 @@ def zero_derivatives_unless(estimate: Callable[[Any], Tree], sound: Callable[[Tr
 
     isolated.defjvp(jvp, symbolic_zeros=True)
     return isolated
+
+
+def _ratio_condition(step: Array, arguments: tuple[Array, Array]) -> Array:
+    matrix, vectors = arguments
+
+    def ratio(step: Array) -> Array:
+        vector = vectors @ jnp.append(1.0, step)
+        return vector @ matrix @ vector / (vector @ vector)
+
+    return jax.grad(ratio)(step)
+
+
+def least_direction(symmetric: Array) -> tuple[Array, Array]:
+    """The unit eigenvector of the smallest eigenvalue, and a basis of the rest, with their derivatives."""
+    vectors, others = eigenvectors(symmetric), len(symmetric) - 1
+    if not others:
+        return jnp.ones(1), jnp.zeros((1, 0))
+    least = vectors @ jnp.append(
+        1.0, implicit_root(_ratio_condition, jnp.zeros(others), jnp.eye(others), (symmetric, vectors))
+    )
+    least /= jnp.linalg.norm(least)
+    return least, vectors[:, 1:] - jnp.outer(least, least @ vectors[:, 1:])

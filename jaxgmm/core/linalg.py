@@ -9,7 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from ..runtime.fusion import diagonal
-from ..runtime.lapack import inverse_cholesky, orthonormalise
+from ..runtime.lapack import eigenvectors, inverse_cholesky, orthonormalise
 from ..runtime.node import Node
 
 # A variable is redundant when the earlier ones leave under a millionth of its standard deviation.
@@ -46,6 +46,13 @@ def independent(gram: Any, among: Any = True, noise: Any = None) -> Any:
     ridged = correlation + np.eye(len(gram)) * ridge[None, :]
     inverse = np.linalg.inv(np.linalg.cholesky(ridged)) if on_host else inverse_cholesky(ridged)
     return keep & (inverse**2 @ ridge < 0.5)
+
+
+def is_semidefinite(matrix: Array, sizes: Array) -> Array:
+    """To rounding, where `sizes` are those of the variances."""
+    matrix, sizes = stop_gradient((matrix, sizes))
+    scale = jnp.sqrt(jnp.where(sizes > 0, sizes, 1.0))
+    return ~jnp.isnan(inverse_cholesky(matrix / jnp.outer(scale, scale) + 1e-10 * jnp.eye(len(matrix)))).any()
 
 
 def largest_first(gram: Array, among: Array, rank: Array) -> Array:
@@ -118,6 +125,23 @@ def unidentified(jacobian: Array, theta: Array, variances: Array, keep: Array, f
     scaled = jacobian * (keep / jnp.sqrt(jnp.where(variances > 0, variances, 1.0)))[:, None]
     _, basis = orthogonalise(scaled, free=free)
     return jnp.linalg.norm(basis, axis=1) * column_lengths(scaled) > 1 / _UNIDENTIFIED_LENGTH
+
+
+@jax.custom_jvp
+def positive_part(symmetric: Array) -> Array:
+    """With its negative eigenvalues set to zero."""
+    vectors = eigenvectors(symmetric)
+    values = ((symmetric @ vectors) * vectors).sum(0)
+    return (vectors * jnp.maximum(values, 0.0)[None, :]) @ vectors.T
+
+
+@positive_part.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    vectors = eigenvectors(primals[0])
+    values = ((primals[0] @ vectors) * vectors).sum(0)
+    kept, sizes = jnp.maximum(values, 0.0), jnp.abs(values) + 1e-300
+    slopes = (kept[:, None] + kept[None, :]) / (sizes[:, None] + sizes[None, :])
+    return positive_part(*primals), vectors @ (slopes * (vectors.T @ tangents[0] @ vectors)) @ vectors.T
 
 
 def linear_j(total: Array, jacobian: Array, covariance: Array, keep: Array) -> Array:

@@ -9,11 +9,22 @@ from ..runtime.lapack import inverse
 from . import minimise
 from .covariance import Covariance, Robust, Spread, Unadjusted
 from .first_step import first_step, opened_at
+from .implicit import least_direction
 from .likelihood import Likelihood, profile
 from .linalg import Weight, independent, linear_j
 from .minimise import cue_curvature, decorrelated_jacobian
 from .path import Path, Tilting
-from .problem import Affine, Problem, all_starts, free_at, has_closed_form, reduced, value_and_jacobian, weight_matters
+from .problem import (
+    Affine,
+    Moments,
+    Problem,
+    all_starts,
+    free_at,
+    has_closed_form,
+    reduced,
+    value_and_jacobian,
+    weight_matters,
+)
 from .solver import Solution, Solver
 from .step import Step
 
@@ -36,6 +47,18 @@ class Method:
     def j(self, path: Path) -> Array:
         return self.objective(path)
 
+    def sandwich(self, path: Path) -> Array:
+        if not path.problem.full_hessian or self.updating:
+            return path.last.sandwich
+        bread = _curved_bread(path.last, path.moments)
+        return path.last.without_floor(bread @ path.last.covariance @ bread.T, bread)
+
+    def efficient_variance(self, path: Path) -> Array:
+        last = path.last
+        if not path.problem.full_hessian or self.updating:
+            return last.efficient
+        return last.without_floor(last.basis @ _uncurved(last, path.moments) @ last.basis.T, last.bread)
+
     def corrected_variance(self, path: Path) -> Array:
         """The variance of the estimate that allows for the estimated weight."""
         raise NotImplementedError
@@ -54,6 +77,45 @@ class OneStep(Method):
         return jnp.where(path.too_few_clusters, jnp.nan, j)
 
 
+class KClass(OneStep):
+    """LIML, with Fuller's change to its κ, for one linear equation. It is worked out about the 2SLS estimate."""
+
+    def __init__(self, fuller: float = 0.0) -> None:
+        self.fuller = fuller
+
+    def finish(self, path: Path, solver: Solver) -> Path:
+        first, problem, count = path.first, path.problem, len(path.first.theta)
+        # Sums of squares and products of the residual and of its slopes, and those of their fitted values.
+        fitted = first.weight.whiten(jnp.column_stack([first.total, first.jacobian @ first.basis]))
+
+        def squares(step: Array) -> Array:
+            return problem.sum_of_squares(first.theta + first.basis @ step) / 2
+
+        slope, curvature = value_and_jacobian(jax.grad(squares), jnp.zeros(count))
+        whole = jnp.block([[2 * squares(jnp.zeros(count)), slope[None, :]], [slope[:, None], curvature]])
+        whitened = fitted @ Weight.inverting(whole, jnp.ones(count + 1, bool)).root.T
+        least = jnp.sum((whitened @ least_direction(whitened.T @ whitened)[0]) ** 2)
+        nobs, parameters, _ = problem.sample_sizes(False, True)
+        kappa = 1 / (1 - least) - self.fuller / (nobs - parameters - path.distinct.sum() + count)
+        mixed = (1 - kappa) * whole + kappa * fitted.T @ fitted
+        root = Weight.inverting(mixed[1:, 1:], jnp.ones(count, bool)).root
+        theta = first.theta - first.basis @ root.T @ (root @ mixed[1:, 0])
+        last = Step.at(theta, path.moments, first.weight, path.spread.matrix(theta))
+        last = last.updated(basis=last.basis @ root.T @ root, cancelled=first.cancelled)
+        return path.updated(last=last, weighting=last.covariance, kappa=kappa)
+
+    def j(self, path: Path) -> Array:
+        if not isinstance(path.spread.kind, Unadjusted):
+            return super().j(path)
+        return jnp.sum(Weight.inverting(path.weighting, path.used).whiten(path.last.total) ** 2)
+
+    def sandwich(self, path: Path) -> Array:
+        if not isinstance(path.spread.kind, Unadjusted):
+            return path.last.sandwich
+        variance = path.problem.sum_of_squares(path.last.theta) / path.problem.sample.count()
+        return variance * path.last.basis @ path.first.basis.T
+
+
 class TwoStep(Method):
     """Minimise again, under the inverse of the moments' covariance at the first step."""
 
@@ -67,6 +129,9 @@ class TwoStep(Method):
     def corrected_variance(self, path: Path) -> Array:
         """Windmeijer (2005)."""
         derivative, plain = _weight_derivative(path, path.first.theta), path.last.efficient
+        if path.problem.full_hessian:
+            bread = _curved_bread(path.last, path.moments) + derivative @ _curved_bread(path.first, path.moments)
+            return bread @ path.first.covariance @ bread.T
         return plain + derivative @ plain + plain @ derivative.T + derivative @ path.first.sandwich @ derivative.T
 
 
@@ -190,9 +255,13 @@ METHODS = {
     "cue": ContinuouslyUpdated(),
     **LIKELIHOODS,
 }
+# Only for problems that have a `sum_of_squares`.
+LIML = "liml"
 
 
-def method_for(problem: Problem, name: str, modelled: bool) -> Method:
+def method_for(problem: Problem, name: str, modelled: bool, fuller: float) -> Method:
+    if name == LIML:
+        return KClass(fuller)
     if not weight_matters(problem):
         return OneStep()  # The covariance may well be singular.
     return _FromEachStart() if name == "cue" and (modelled or len(problem.starts()) > 1) else METHODS[name]
@@ -232,9 +301,15 @@ def _weight_derivative(path: Path, weighted_at: Array) -> Array:
     multiplier = last.weight.times(last.total)
     _, change = value_and_jacobian(lambda theta: path.spread.times(theta, theta, multiplier), weighted_at)
     push = last.orthonormal.T @ last.weight.whiten(change)
-    if not isinstance(path.moments, Affine):
-        zeros = jnp.zeros_like(last.theta)
-        gradient = jax.grad(lambda step: multiplier @ path.moments.total(last.theta + last.basis @ step))
-        _, curvature = value_and_jacobian(gradient, zeros)
-        push = inverse(jnp.eye(len(zeros)) + curvature) @ push
-    return last.basis @ push
+    return last.basis @ (push if isinstance(path.moments, Affine) else _uncurved(last, path.moments) @ push)
+
+
+def _uncurved(step: Step, moments: Moments) -> Array:
+    """The inverse of half the objective's Hessian, in the coordinates of the basis, where G'WG is the identity."""
+    zeros, multiplier = jnp.zeros_like(step.theta), step.weight.times(step.total)
+    gradient = jax.grad(lambda move: multiplier @ moments.total(step.theta + step.basis @ move))
+    return inverse(jnp.eye(len(zeros)) + value_and_jacobian(gradient, zeros)[1])
+
+
+def _curved_bread(step: Step, moments: Moments) -> Array:
+    return step.basis @ _uncurved(step, moments) @ step.orthonormal.T @ step.weight.root

@@ -65,6 +65,8 @@ class Path(Node):
     decorrelated: Array | None = None
     # What an empirical likelihood found.
     tilting: Tilting | None = None
+    # That of a k-class estimate.
+    kappa: Array | None = None
     # Whether the weight came from the model's own form of the covariance, while `last` and `weighting` have the data's.
     modelled: bool = static(default=False)
 

@@ -63,6 +63,15 @@ class Problem(Node):
         """Whether the moments might be discontinuous in `theta`, so that the engine should look."""
         return False
 
+    @property
+    def full_hessian(self) -> bool:
+        """Whether the variances of one and two steps use the objective's own Hessian, in place of G'WG."""
+        return False
+
+    def sum_of_squares(self, theta: Array) -> Array:
+        """The weighted sum of squares of the residuals, which LIML needs."""
+        raise NotImplementedError
+
     def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
         """A weighted sum of the contributions. Override it where they need not be formed."""
         return (self.contributions(theta, part) * weights[None]).sum(1)
@@ -159,6 +168,9 @@ class Instrumented(Problem):
 
     def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
         return jnp.concatenate([inner(z, weights * residual) for z, residual in self._pairs(theta, part)])
+
+    def sum_of_squares(self, theta: Array) -> Array:
+        return self.sample.sum(lambda part: inner(jnp.stack(self.residuals(theta, part)) ** 2, part.mass).sum())
 
     def gram(self) -> Array:
         def blocks(part: Sample) -> list[Array]:

@@ -25,6 +25,13 @@ class Groups(Node):
         """Groups to observations, along the last axis."""
         return values
 
+    def linked(self, sums: Array) -> Array:
+        """For each group, the total of those that it depends on, itself included."""
+        return sums
+
+    def count(self, mass: Array) -> Array:
+        return (self.sum(mass) > 0).sum()
+
 
 class Codes(Groups):
     """Groups given by a code below the number of observations. Unused codes are empty groups."""
@@ -36,6 +43,34 @@ class Codes(Groups):
 
     def spread(self, values: Array) -> Array:
         return jnp.asarray(values).at[..., self.codes].get(mode="promise_in_bounds")
+
+
+class Levels(Codes):
+    """Groups given by a code below `size`."""
+
+    size: int = static()
+
+    def sum(self, values: Array) -> Array:
+        empty = jnp.zeros((*values.shape[:-1], self.size), values.dtype)
+        return empty.at[..., self.codes].add(values, mode="promise_in_bounds")
+
+
+class Crossed(Groups):
+    """Observations depend on each other if they share a group in any of the `ways`. Each is its own group here.
+
+    By inclusion and exclusion (Cameron, Gelbach and Miller 2011), the `overlaps` of ways count with these `signs`.
+    """
+
+    ways: list[Groups]
+    overlaps: list[Groups]
+    signs: tuple[int, ...] = static()
+
+    def linked(self, sums: Array, overlap: Array | float = 1.0) -> Array:
+        shared = sum(sign * each.spread(each.sum(sums)) for sign, each in zip(self.signs, self.overlaps, strict=True))
+        return sum(way.spread(way.sum(sums)) for way in self.ways) + overlap * jnp.asarray(shared)
+
+    def count(self, mass: Array) -> Array:
+        return jnp.stack([way.count(mass) for way in self.ways]).min()
 
 
 class Cells(Groups):
@@ -143,7 +178,7 @@ class Sample(Node):
         return self.sum(lambda part: part.copies.sum())
 
     def count_clusters(self) -> Array:
-        return self.sum(lambda part: (part.clusters.sum(part.mass) > 0).sum())
+        return self.sum(lambda part: part.clusters.count(part.mass))
 
     def mean(self, name: str) -> Array:
         """A constant near the mean of some values."""

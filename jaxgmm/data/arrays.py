@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ..core.sample import Codes
 from ..errors import DataError
 from .entries import Arrays, Entries, Lookup, without_mask
 from .evaluate import ArraySource
@@ -75,7 +74,3 @@ def panel_source(panel: Any) -> ArraySource:
         )
     arrays = _PanelArrays(panel)
     return ArraySource(arrays, _units_last(arrays.mask), periods=True)
-
-
-def traced_codes(labels: Any) -> Codes:
-    return Codes(jnp.unique(labels, return_inverse=True, size=len(labels))[1].ravel())

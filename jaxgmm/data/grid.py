@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.covariance import Cluster, Covariance
-from ..core.sample import Codes, Groups, Sample
+from ..core.sample import Groups, Sample
 from ..errors import DataError, listing, warn
-from .arrays import panel_source, traced_codes
+from .arrays import panel_source
 from .evaluate import ArraySource, Columns, Recipe
 from .feedback import Feedback, find_feedback, some_entities
 from .formula import Expression, Terms, Variable
 from .gaps import Masks, report_gaps
+from .groups import clustered, traced_codes
 from .lag_terms import term_texts
 from .panel import Panel
 from .reader import Reader
@@ -206,7 +207,7 @@ class FrameGrid(Grid):
         self.values["x"], self.names["x"] = columns.values, columns.names
 
     def cluster_count(self, sample: Sample) -> int:
-        return len(self.reader.record.clusters)  # type: ignore[arg-type]
+        return len(self.reader.record.counted_clusters)  # type: ignore[arg-type]
 
     def sample(self, equations: np.ndarray, layout: Hashable, entities: Any = None) -> Sample:
         reader, record = self.reader, self.reader.record
@@ -218,15 +219,27 @@ class FrameGrid(Grid):
         weights, clusters = reader.weights_of(self.rows), Groups()
         if weights is not None:
             weights = reader.per_entity(str(reader.weights), weights, units, labels)[present]
-        if isinstance(reader.covariance, Cluster):
-            codes, names = reader.codes(reader.covariance.column, self.rows)
-            used, codes = np.unique(
-                reader.per_entity(str(names.name), codes, units, labels)[present], return_inverse=True
-            )
-            if names.name != self.entity:
-                record.clusters, clusters = names[used], Codes(codes)
+        if isinstance(reader.covariance, Cluster) and reader.covariance.columns != (self.entity,):
+            ways, codes = [], []
+            for name in reader.covariance.columns:
+                own, names = reader.codes(name, self.rows)
+                used, own = np.unique(reader.per_entity(name, own, units, labels)[present], return_inverse=True)
+                ways.append(names[used])
+                codes.append(own)
+            clusters = clustered(codes)
+            if len(ways) > 1:
+                record.cross(ways)
+            else:
+                (record.clusters,) = ways
         values = {key: np.compress(present, array, -1) for key, array in self.values.items()}
-        return Sample(values, np.ones(record.entities, bool), weights, clusters, layout=layout)
+        return Sample(
+            values,
+            np.ones(record.entities, bool),
+            weights,
+            clusters,
+            layout=layout,
+            divisible=not reader.covariance.crosses,
+        )
 
 
 class PanelGrid(Grid):
@@ -272,8 +285,15 @@ class PanelGrid(Grid):
         return tuple(self.is_time_invariant(term) for term in terms for _ in self.source.columns(term, True).names)
 
     def sample(self, equations: Any, layout: Hashable, entities: Any = None) -> Sample:
-        clusters = Groups()
+        clusters, weights, mask = Groups(), None, self.source.mask
         if isinstance(self.covariance, Cluster) and self.covariance.column != self.entity:
-            labels = self.source.read(Variable(self.covariance.column))
-            clusters = traced_codes(jnp.where(self.source.mask, labels, -jnp.inf).max(0))
-        return Sample(self.values, equations.any(0) if entities is None else entities, None, clusters, layout=layout)
+            ways = [self._labels(name) for name in self.covariance.columns]
+            highest = [jnp.where(mask, each, -jnp.inf).max(0) for each in ways]
+            clusters = clustered([traced_codes(each).codes for each in highest])
+            # A frame would be refused if an entity changed its cluster. Here it can only fail.
+            moves = jnp.stack([mask & (each != own[None, :]) for each, own in zip(ways, highest, strict=True)]).any()
+            weights = jnp.full(mask.shape[1], jnp.where(moves, jnp.nan, 1.0)) if self.covariance.crosses else None
+        return Sample(self.values, equations.any(0) if entities is None else entities, weights, clusters, layout=layout)
+
+    def _labels(self, name: str) -> Any:
+        return np.indices(self.source.mask.shape)[1] if name == self.entity else self.source.read(Variable(name))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.covariance import Cluster, Covariance
+from ..core.covariance import Covariance
 from ..core.linalg import independent
 from ..errors import DataError, SpecificationError, listing, warn
 from .evaluate import Columns, FrameSource, Recipe
@@ -30,8 +30,10 @@ class Record:
     # The frame's row behind each observation (or grid cell), -1 where there is none.
     rows: Any = None
     clusters: pd.Index | None = None
-    # Those that inform the moments, where the others take part only in a first stage.
+    # Those that inform the moments, if not all: others may be in a first stage alone. Of several ways, the fewest.
     informative_clusters: pd.Index | None = None
+    # With clusters in several ways, how many each has. Then `clusters` are the observations' own labels, if any.
+    ways: dict[str, int] | None = None
     periods: list[object] = field(default_factory=list)
     clock: Clock | None = None
     seasons: list[object] = field(default_factory=list)
@@ -45,6 +47,9 @@ class Record:
     @property
     def counted_clusters(self) -> pd.Index | None:
         return self.clusters if self.informative_clusters is None else self.informative_clusters
+
+    def cross(self, ways: Sequence[pd.Index]) -> None:
+        self.informative_clusters, self.ways = min(ways, key=len), {str(each.name): len(each) for each in ways}
 
     def warn(self, message: str) -> None:
         self.notes.append(message)
@@ -91,9 +96,8 @@ class Reader:
 
     def usable(self, complete: np.ndarray, names: Sequence[str], keys: Sequence[str | None] = ()) -> np.ndarray:
         """The complete rows that also have their ids, cluster and a positive weight."""
-        covariance = self.covariance
-        key = covariance.column if isinstance(covariance, Cluster) else getattr(covariance, "time", None)
-        self.eligible = self.keyed([*keys, key], complete)
+        keys = [*keys, *self.covariance.columns]
+        self.eligible = self.keyed(keys, complete)
         rows = complete & self.eligible
         if self.weights is not None:
             self.table.series(self.weights)  # It refuses several weights in a row.
@@ -108,7 +112,7 @@ class Reader:
                 self.record.notes.append(f"{zeros:,} of the dropped rows have a weight of zero.")
             rows &= weights > 0
         if not rows.any():
-            used = dict.fromkeys(name for name in (*names, *keys, key, self.weights) if name is not None)
+            used = dict.fromkeys(name for name in (*names, *keys, self.weights) if name is not None)
             counts = {name: int(self.table.missing(name).sum()) for name in used}
             raise DataError(
                 f"No rows are left of {len(rows):,} once incomplete ones are dropped. Missing values by column: "

@@ -5,15 +5,17 @@ from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
-from ..core.covariance import HAC, Cluster, Covariance
+from ..core.covariance import HAC, Cluster, Covariance, DriscollKraay
 from ..core.linalg import independent
-from ..core.sample import Cells, Codes, Groups, Sample, Values
+from ..core.sample import Cells, Codes, Groups, Levels, Sample, Values
 from ..errors import DataError, listing
-from .arrays import array_source, consecutive_or_nan, panel_source, traced_codes
+from .arrays import array_source, consecutive_or_nan, panel_source
 from .evaluate import ArraySource, Columns
 from .formula import Terms, Variable
 from .gaps import report_gaps
+from .groups import clustered, is_nested, traced_codes, traced_periods
 from .panel import PanelIndex
 from .parser import MAX_COLUMNS
 from .reader import Reader, without_rounding
@@ -22,7 +24,10 @@ from .time import OFFER_OBSERVED, period_numbers
 
 # Columns that are independent in this many rows, or entities, are so in all.
 _ENOUGH_TO_TELL = 2**15
+# What a Panel calls its periods in a frame.
+_TIME = "year"
 _HAC_OFFER = "If each row is the period after the one before, sort the rows by time and leave time= out of HAC."
+_PANEL_OFFER = "If the periods are consecutive, give time= a column that numbers them."
 
 
 class History(NamedTuple):
@@ -47,11 +52,17 @@ class Rows:
     units = Groups()
 
     def __init__(
-        self, data: object, covariance: Covariance, sides: Sequence[Terms], entity: str | None, time: str | None
+        self,
+        data: object,
+        covariance: Covariance,
+        sides: Sequence[Terms],
+        entity: str | None,
+        time: str | None,
+        grouped: bool,
     ) -> None:
         self.source = array_source(data, time) if entity is None else panel_source(data)
         self.present, self.covariance, self.entity = self.source.available(*sides), covariance, entity
-        self.sides, self.time = sides, time
+        self.sides, self.time, self.grouped = sides, time, grouped
         if entity is not None:
             self.units = Cells(len(self.present))
 
@@ -92,17 +103,36 @@ class Rows:
         values = jnp.asarray(self.source.arrays[name], dtype)
         return jnp.moveaxis(values, 0, -1) if self.entity is None else values.ravel()
 
+    def levels(self, name: str) -> Levels:
+        """A code for each value of a column. A Panel has its entity and its time without any."""
+        if self.entity is not None and (
+            name == self.entity or (name == (self.time or _TIME) and name not in self.source.arrays)
+        ):
+            axis = int(name == self.entity)
+            return Levels(np.indices(self.present.shape)[axis].ravel(), self.present.shape[axis])
+        return Levels(traced_codes(self.source.read(Variable(name)).ravel()).codes, self.present.size)
+
+    def _periods(self, covariance: DriscollKraay) -> tuple[Levels, Values]:
+        """And weights that make the fit fail if the times are not evenly spaced."""
+        time = covariance.time or self.time or _TIME
+        if self.entity is not None and (time == (self.time or _TIME) or time not in self.source.arrays):
+            return Levels(np.indices(self.present.shape)[0].ravel(), len(self.present)), None
+        periods, sound = traced_periods(self.filled(self.source.read(Variable(time)).ravel()))
+        return periods, jnp.full(self.present.size, jnp.where(sound, 1.0, jnp.nan))
+
     def sample(self, values: dict[str, Values], layout: Hashable, nested: bool = True) -> Sample:
         """`nested` says that each entity must lie in one cluster."""
-        covariance, clusters = self.covariance, self.units
-        if isinstance(covariance, Cluster) and covariance.column != self.entity:
-            clusters = traced_codes(self.source.read(Variable(covariance.column)).ravel())
+        covariance, clusters, weights = self.covariance, self.units if self.grouped else Groups(), None
+        if isinstance(covariance, Cluster):
+            ways = covariance.columns
+            clusters = self.units if ways == (self.entity,) else clustered([self.levels(way).codes for way in ways])
+        if isinstance(covariance, DriscollKraay):
+            clusters, weights = self._periods(covariance)
         if isinstance(covariance, HAC) and covariance.time not in (None, self.time):
             raise DataError("HAC(time=) needs a frame. With arrays, put the rows in time order and leave time= out.")
-        weights = None
         if self.entity is None and self.time is not None and self.time in self.source.arrays:
             weights = consecutive_or_nan(self.time, self.source.arrays[self.time])
-        return Sample(values, self.present.ravel(), weights, clusters, layout=layout)
+        return Sample(values, self.present.ravel(), weights, clusters, layout=layout, divisible=not covariance.crosses)
 
 
 class FrameRows(Rows):
@@ -167,17 +197,45 @@ class FrameRows(Rows):
         reader, record, covariance = self.reader, self.reader.record, self.reader.covariance
         record.rows = np.flatnonzero(self.mask).astype(np.int32)
         sample = Sample(values, np.ones(record.nobs, bool), reader.weights_of(self.mask), self.units, layout=layout)
+        if isinstance(covariance, HAC | DriscollKraay):
+            return (_in_time_order if isinstance(covariance, HAC) else _by_period)(reader, sample, self.mask)
         if not isinstance(covariance, Cluster):
-            return _in_time_order(reader, sample, self.mask, covariance) if isinstance(covariance, HAC) else sample
-        entities, (codes, record.clusters) = record.clusters, reader.codes(covariance.column, self.mask)
-        if entities is not None and nested:
-            reader.per_entity(covariance.column, codes, self.codes, entities)
-        return sample.updated(clusters=Codes(codes))
+            return sample
+        codes, labels = zip(*(reader.codes(way, self.mask) for way in covariance.columns), strict=True)
+        if record.clusters is not None and nested:
+            # If no way holds whole entities, the first is refused.
+            way = next((number for number, each in enumerate(codes) if is_nested(self.codes, each)), 0)
+            reader.per_entity(covariance.columns[way], codes[way], self.codes, record.clusters)
+        record.clusters = None if covariance.crosses else labels[0]
+        if covariance.crosses:
+            record.cross(labels)
+        return sample.updated(clusters=clustered(codes), divisible=not covariance.crosses)
 
 
-def _in_time_order(reader: Reader, sample: Sample, rows: np.ndarray, covariance: HAC) -> Sample:
+def _by_period(reader: Reader, sample: Sample, rows: np.ndarray) -> Sample:
+    """Periods that have no row still count towards a lag."""
+    record, time = reader.record, cast(DriscollKraay, reader.covariance).time or reader.time or _TIME
+    if reader.index is not None and time == reader.time:
+        periods, labels = reader.index.period[rows], reader.index.periods
+    else:
+        if reader.table.missing(time)[rows].any():
+            raise DataError(f"{time!r} is missing in some rows. To drop them, name it: DriscollKraay(time={time!r}).")
+        numbers, labels, clock, _ = period_numbers(reader.table, time, None, rows, offer=_PANEL_OFFER)
+        periods, record.facts["Time step"] = numbers[rows], clock.describe()
+    held = np.bincount(periods, minlength=len(labels)) > 0
+    record.clusters = pd.Index(labels, name=time)
+    record.informative_clusters = record.clusters[held]
+    if empty := np.ptp(periods) + 1 - held.sum():
+        record.warn(
+            f"No row is used in {empty:,} periods of {time!r} (step {record.facts['Time step']}), so the periods on "
+            f"either side count as further apart. {_PANEL_OFFER}"
+        )
+    return sample.updated(clusters=Levels(periods, len(labels)), divisible=False)
+
+
+def _in_time_order(reader: Reader, sample: Sample, rows: np.ndarray) -> Sample:
     """One observation for each period, absent where a row was dropped, so that lags stay true."""
-    record = reader.record
+    record, covariance = reader.record, cast(HAC, reader.covariance)
     periods, time = record.rows, covariance.time or reader.time
     step, offer = (reader.step, OFFER_OBSERVED) if time == reader.time else (None, _HAC_OFFER)
     if reader.index is not None and time == reader.time:
@@ -192,7 +250,7 @@ def _in_time_order(reader: Reader, sample: Sample, rows: np.ndarray, covariance:
         raise DataError(
             f"HAC needs one row for each period, and {time!r} repeats "
             f"{listing(times[times.duplicated()], 3)}. "
-            "Drop the duplicates, or use Cluster for a panel."
+            "Drop the duplicates, or use Cluster or DriscollKraay for a panel."
         )
     if time is not None and step is None and covariance.lags != 0 and len(source) > len(periods):
         # A dropped row still shows that its period exists.

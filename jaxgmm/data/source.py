@@ -30,6 +30,11 @@ class Keys:
     entity: str | None
     time: str | None = None
     step: Step = None
+    # Whether the rows are grouped, and clustered, by entity. If not, the keys serve `lag()` alone.
+    grouped: bool = True
+
+
+NO_KEYS = Keys(None)
 
 
 class Data:
@@ -40,9 +45,9 @@ class Data:
     def __init__(self, arrays: Any, covariance: Covariance) -> None:
         self.arrays, self.covariance = arrays, covariance
 
-    def rows(self, sides: Sequence[Terms], columns: Collection[str] = (), keys: Keys | None = None) -> Rows:
+    def rows(self, sides: Sequence[Terms], columns: Collection[str] = (), keys: Keys = NO_KEYS) -> Rows:
         """For a sample of rows, on which these terms and columns must be complete. `keys` makes it a panel."""
-        return Rows(self.arrays, self.covariance, sides, *((keys.entity, keys.time) if keys else (None, None)))
+        return Rows(self.arrays, self.covariance, sides, keys.entity, keys.time, keys.grouped)
 
     def grid(self, keys: Keys, equation: tuple[Terms, Terms], others: Sequence[Terms] = ()) -> Grid:
         """For a sample of entities, with the equation's outcome and regressors laid out by period."""
@@ -84,10 +89,10 @@ class FrameData(Data):
         self.reader, self.other = Reader(frame, covariance, weights), other
         self.record = self.reader.record
 
-    def rows(self, sides: Sequence[Terms], columns: Collection[str] = (), keys: Keys | None = None) -> Rows:
-        if keys is not None and keys.time is not None:
+    def rows(self, sides: Sequence[Terms], columns: Collection[str] = (), keys: Keys = NO_KEYS) -> Rows:
+        if keys.time is not None:
             self.reader.index_panel(keys.entity, keys.time, keys.step, sides)
-        return FrameRows(self.reader, sides, columns, keys.entity if keys else None)
+        return FrameRows(self.reader, sides, columns, keys.entity if keys.grouped else None)
 
     def grid(self, keys: Keys, equation: tuple[Terms, Terms], others: Sequence[Terms] = ()) -> FrameGrid:
         return FrameGrid(self.reader, str(keys.entity), str(keys.time), keys.step, equation, others)

@@ -5,8 +5,8 @@ from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from ..core import engine
-from ..core.covariance import HAC, Covariance, Robust, Unadjusted
-from ..core.methods import LIKELIHOODS, METHODS
+from ..core.covariance import HAC, Covariance, DriscollKraay, Robust, Unadjusted
+from ..core.methods import LIKELIHOODS, LIML, METHODS
 from ..core.path import Path
 from ..core.problem import Problem
 from ..core.sample import Sample
@@ -34,6 +34,9 @@ class Contract(Node, Generic[Found]):
     results_type: ClassVar[type[Results]] = Results
     # A panel model refuses HAC, and its two-step estimates default to Windmeijer's standard errors.
     panel: ClassVar[bool] = False
+    # Whether its moments add up by period, with nothing in them that lasts for an entity's life.
+    allows_driscoll_kraay: ClassVar[bool] = True
+    methods: ClassVar[tuple[str, ...]] = tuple(METHODS)
     # The fields that `read` depends on, by default all. Subclasses of a class that lists them share prepared samples.
     shaped_by: ClassVar[tuple[str, ...]]
 
@@ -47,13 +50,13 @@ class Contract(Node, Generic[Found]):
     fixed: Any = traced(default=None)
 
     def __post_init__(self) -> None:
-        require_choice("method", self.method, METHODS)
+        require_choice("method", self.method, self.methods)
         if self.se is not None:
             require_choice("se", self.se, engine.STANDARD_ERRORS)
         if self.covariance is not None and not isinstance(self.covariance, Covariance):
             raise SpecificationError(
-                f"covariance={self.covariance!r} is not known. Use jg.Robust(), jg.Cluster('column'), jg.HAC() "
-                "or jg.Unadjusted()."
+                f"covariance={self.covariance!r} is not known. Use jg.Robust(), jg.Cluster('column'), jg.HAC(), "
+                "jg.DriscollKraay() or jg.Unadjusted()."
             )
         if not (self.solver is None or isinstance(self.solver, GaussNewton) or hasattr(self.solver, "update")):
             raise SpecificationError(
@@ -63,9 +66,23 @@ class Contract(Node, Generic[Found]):
             raise SpecificationError(
                 "HAC is for one time series. Leave covariance out: clustering by entity allows any serial dependence."
             )
-        if (self.method, self.se) == ("one-step", "efficient") and not isinstance(self.settings.covariance, Unadjusted):
+        if isinstance(self.covariance, DriscollKraay) and not self.allows_driscoll_kraay:
             raise SpecificationError(
-                "se='efficient' assumes an efficient weight, which one-step GMM lacks. Use se='sandwich', or two steps."
+                f"jg.DriscollKraay does not suit {type(self).__name__}, whose moments depend on each other over an "
+                "entity's whole life. Leave covariance out, to cluster by entity."
+            )
+        if self.method in LIKELIHOODS and self.settings.covariance.crosses:
+            raise SpecificationError(
+                f"method={self.method!r} reweights independent rows or clusters, so it takes no DriscollKraay and no "
+                "clusters in several ways. Use method='cue'."
+            )
+        if (
+            self.method in ("one-step", LIML)
+            and self.se == "efficient"
+            and not isinstance(self.settings.covariance, Unadjusted)
+        ):
+            raise SpecificationError(
+                "se='efficient' assumes an efficient weight, which this method lacks. Use se='sandwich', or two steps."
             )
         if self.method in LIKELIHOODS and (isinstance(self.covariance, HAC | Unadjusted) or self.se == "windmeijer"):
             raise SpecificationError(
@@ -115,6 +132,10 @@ class Contract(Node, Generic[Found]):
     def check(self, sample: Sample, record: Record, labels: Labels) -> None:
         """In `fit`, on the bound model and before it is compiled: refuse what cannot work, and warn of what may not."""
         check_counts(labels, record, self.settings)
+
+    def trimmed(self, sample: Sample) -> Sample:
+        """In `fit`: the sample less anything that matters only when its values or weights are changed."""
+        return sample
 
     def run(self, sample: Sample, alter: Alter | None = None) -> tuple[engine.Fit, Path]:
         """Call the engine, on the problem as the bootstrap may `alter` it. Override it only to combine several runs."""

@@ -26,8 +26,9 @@ from .verdict import check_counts, describe
 _OPTIONS = """
     method: "one-step", "two-step", "iterated", "cue" (continuously updated), or empirical likelihood: "el", "et"
         (exponential tilting) or "etel" (exponentially tilted).
-    covariance: That of the moments: `Robust()`, `Cluster(column)`, `HAC(lags)` or `Unadjusted()`. None is the
-        model's default. In a panel model, robust means clustered by entity.
+    covariance: That of the moments: `Robust()`, `Cluster(column)`, `Cluster([several])`, `HAC(lags)`,
+        `DriscollKraay(lags)` or `Unadjusted()`. None is the model's default. In a panel model, robust means clustered
+        by entity.
     se: "sandwich", "efficient", "windmeijer" (allows for the estimated weight) or "misspecification". None is
         Windmeijer's for two-step panel models, and otherwise the sandwich.
     solver: `GaussNewton(...)`, which None means, or an optax optimiser to run before it.

@@ -37,6 +37,7 @@ class PanelModel(Regression[Found]):
     """A model of a panel with a time dimension. It supplies `read_grid` in place of `read`."""
 
     panel = True
+    allows_driscoll_kraay = False
     # Whether to go on with some of the instruments when they outnumber the clusters.
     allows_few_clusters: ClassVar[bool] = False
 

@@ -44,3 +44,23 @@ def remark_on_the_search(fitted: Fitted, on_a_bound: list[str]) -> pd.DataFrame 
         "errors do not show this: report both, or rule one out with bounds= or further moments. See results.minima."
     )
     return table
+
+
+def remark_on_repairs(fitted: Fitted, weighted: bool) -> None:
+    """`weighted` says that the estimate rests on the moments' covariance."""
+    if fitted.fit.repaired is None:
+        return
+    (moments, estimates), record = fitted.fit.repaired, fitted.record
+    remedy = "Few clusters in one way, or dummies for them, do this: absorb those, or cluster in one way."
+    if estimates:
+        record.warn(
+            "The sum over ways of clustering was not positive semi-definite, so it was made positive: the negative "
+            f"eigenvalues of the estimates' covariance were set to zero. {remedy}"
+        )
+    if moments and (weighted or fitted.fit.j_df > 0):
+        (record.warn if weighted else record.notes.append)(
+            "The moments' covariance over the ways of clustering was not positive semi-definite. It was made positive "
+            "by adding the ways without taking out their overlap, so J is too small"
+            + " and the standard errors too large" * weighted
+            + f". {remedy}"
+        )

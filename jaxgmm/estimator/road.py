@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..core import engine
-from ..core.covariance import HAC, Cluster
+from ..core.covariance import HAC, Cluster, DriscollKraay
 from ..core.path import Status
 from ..core.sample import Cells, Sample
 from ..data.arrays import array_weights
@@ -29,7 +29,13 @@ def _reading(model: Contract) -> Hashable:
     options = dict.fromkeys(("method", "covariance", "se", "solver", "starts", "bounds", "fixed"))
     _, fields = jax.tree.flatten(model.updated(**options))
     kind = model.covariance
-    grouping = kind.column if isinstance(kind, Cluster) else ("HAC", kind.time) if isinstance(kind, HAC) else None
+    grouping = (
+        kind.column
+        if isinstance(kind, Cluster)
+        else (type(kind).__name__, kind.time)
+        if isinstance(kind, HAC | DriscollKraay)
+        else None
+    )
     shaping = tuple(getattr(model, name) for name in model.shaped_by) if hasattr(model, "shaped_by") else fields
     return owner.__name__, shaping, grouping
 
@@ -93,7 +99,7 @@ def _fit_program(bound: Contract[Found], sample: Sample) -> tuple[engine.Fit, Fo
 
 def _arranged(bound: Contract, sample: Sample) -> Sample:
     labels = bound.labels(sample, ())
-    return arrange(sample, len(labels.moments) + 3 * len(labels.theta))
+    return arrange(bound.trimmed(sample), len(labels.moments) + 3 * len(labels.theta))
 
 
 def expect(bound: Contract, sample: Sample) -> None:

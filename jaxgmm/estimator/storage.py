@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ..core.covariance import HAC, Cluster, Robust, Unadjusted
+from ..core.covariance import HAC, Cluster, DriscollKraay, Robust, Unadjusted
 from ..core.solver import GaussNewton
 from ..data.instruments import Instrument, Lags
 from ..data.table import from_snapshot
@@ -116,5 +116,5 @@ def unpickle(version: int, name: str | type, state: Any) -> object:
 
 # Pickles find it at the top of the package, where it will stay.
 unpickle.__module__, unpickle.__qualname__ = "jaxgmm", "_unpickle"
-for _kind in (Robust, Cluster, HAC, Unadjusted, GaussNewton, Lags, Instrument, HypothesisTest):
+for _kind in (Robust, Cluster, HAC, DriscollKraay, Unadjusted, GaussNewton, Lags, Instrument, HypothesisTest):
     copyreg.pickle(_kind, pickled)

@@ -81,7 +81,7 @@ def choose(
 ) -> Chosen:
     """In a program. What is not asked for is dropped from it before it is compiled."""
     tests = {"j": j_test(fit, bound.settings)}
-    if not set(names) <= {"j", *AT_THE_TRUTH}:
+    if not set(names) <= {"j", *(() if null is None else AT_THE_TRUTH)}:
         tests |= tests_of(bound, fit, bound.diagnose(fit, path), sample, bound.named(sample))
     if null is not None and "wald" in names:
         tests["wald"] = wald_test("Wald test", "the truth", fit, np.array(null.places), null.values)

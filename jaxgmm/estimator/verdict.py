@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from ..core.covariance import HAC, Unadjusted
+from ..core.covariance import HAC, DriscollKraay, Unadjusted
 from ..core.engine import Fit, Settings
+from ..core.methods import LIML
 from ..core.path import Status
 from ..data.instruments import require_moment_count
 from ..data.reader import Record
@@ -13,7 +14,7 @@ from ..inference.classical import j_test
 from ..inference.fitted import Fitted, Labels
 from ..inference.hypothesis import Statistic
 from ..report.results import Common, Origin, coefficient_table
-from .remarks import pinned_names, remark_on_the_search
+from .remarks import pinned_names, remark_on_repairs, remark_on_the_search
 
 SMOOTH_IT = (
     "Autodiff cannot see the jump where a parameter crosses a threshold. Smooth the indicator, for instance with "
@@ -66,7 +67,7 @@ def check_counts(
         record.warn(f"With {count} {what} for as many moments, CUE's objective is flat. {_FEWER_MOMENTS}")
     if count < moments:
         few = _too_few(count, what, moments)
-        if settings.method == "one-step" or moments == parameters or allow_few_clusters:
+        if settings.method in ("one-step", LIML) or moments == parameters or allow_few_clusters:
             record.warn(f"{few}, and joint tests are unreliable. Use fewer moments or more clusters.")
         elif count <= moments - parameters + 1 or record.informative_clusters is not None:
             # Short of that, dummies for single clusters may account for the excess.
@@ -138,8 +139,13 @@ def _judge(fit: Fit, labels: Labels, record: Record) -> None:
 
 def _covariance_words(fit: Fit, record: Record, settings: Settings) -> str:
     kind = settings.covariance
-    if isinstance(kind, HAC):
-        words = f"HAC, {kind.kernel} kernel, {float(fit.lags):g} lags"  # type: ignore[arg-type]
+    if isinstance(kind, HAC | DriscollKraay):
+        words = f"{kind.kernel} kernel, {float(fit.lags):g} lags"  # type: ignore[arg-type]
+        words = (
+            f"HAC, {words}" if isinstance(kind, HAC) else f"Driscoll-Kraay, {words} ({_clusters(record)[0]:,} periods)"
+        )
+    elif record.ways:
+        words = "clustered by " + " and ".join(f"{name} ({count:,} clusters)" for name, count in record.ways.items())
     elif isinstance(kind, Unadjusted):
         words = "unadjusted"
     elif record.counted_clusters is not None:
@@ -153,7 +159,8 @@ def head(title: str, facts: dict[str, object], fitted: Fitted) -> dict[str, obje
     labels, clusters = fitted.labels, fitted.record.clusters
     order = [*labels.shown, *range(len(labels.params), len(labels.params + labels.nuisance))]
     cov = fitted.fit.cov[np.ix_(order, order)] + (np.nan if fitted.fit.status == Status.RUNAWAY else 0.0)
-    return {"title": title, "facts": facts, "clusters": None if clusters is None else clusters.name, "cov": cov}
+    ways = " + ".join(fitted.record.ways or ()) or (None if clusters is None else clusters.name)
+    return {"title": title, "facts": facts, "clusters": ways, "cov": cov}
 
 
 def describe(fitted: Fitted, origin: Origin, tests: dict[str, Statistic]) -> Common:
@@ -175,6 +182,8 @@ def describe(fitted: Fitted, origin: Origin, tests: dict[str, Statistic]) -> Com
             "Use fewer instruments or moments."
         )
     rivals = remark_on_the_search(fitted, pinned["On a bound"])
+    weighted = settings.method not in ("one-step", LIML) and len(moments) > int(fit.free_count)
+    remark_on_repairs(fitted, weighted)
     if fit.held is not None and fit.held.any() and fit.status == Status.OK:
         record.notes.append(
             f"{fit.held.sum()} moment(s) rest on one row or cluster that a dummy fits, and are held exactly. The "
@@ -185,7 +194,6 @@ def describe(fitted: Fitted, origin: Origin, tests: dict[str, Statistic]) -> Com
     values = pd.Series(fit.values[: len(names)] + blank, list(names), name="estimate")
     cov = pd.DataFrame(fit.cov[: len(names), : len(names)] + blank, list(names), list(names))
     se = {"windmeijer": "Newey-Windmeijer" if settings.method == "cue" else "Windmeijer"}.get(settings.se, settings.se)
-    weighted = settings.method != "one-step" and len(moments) > fit.free_count
     dropped = f" ({record.dropped:,} rows dropped as incomplete)" * (record.dropped > 0)
     facts = {
         "Outcome": labels.outcome,

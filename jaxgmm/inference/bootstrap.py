@@ -92,6 +92,11 @@ def bootstrap(fitted: Fitted, reps: int, seed: int) -> Bootstrap:
         raise SpecificationError(
             "Resampling rows would break their serial dependence. Fit with jg.Cluster on blocks of periods."
         )
+    if model.settings.covariance.crosses:
+        raise SpecificationError(
+            "The bootstrap resamples independent clusters, and this covariance has none. Fit with jg.Cluster on one "
+            "column."
+        )
     codes = np.asarray(getattr(sample.clusters, "codes", np.arange(len(sample.present))))
     clusters, random = codes.max() + 1, np.random.default_rng(seed)
     size = sum(np.size(leaf) for leaf in jax.tree.leaves(sample)) + len(codes) * len(labels.moments)

@@ -2,18 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..core.centring import uncentred
-from ..core.covariance import Cluster, Unadjusted
+from ..core.covariance import Unadjusted
 from ..core.linear import Linear
 from ..core.problem import Problem
 from ..core.products import Equation
-from ..core.sample import Cells, Codes, Sample
+from ..core.sample import Cells, Codes, Crossed, Levels, Sample
 from ..data.formula import INTERCEPT
 from ..data.reader import Record, without_rounding
 from ..data.source import Data, Keys
@@ -29,18 +29,24 @@ def is_cross_section(part: Sample) -> bool:
     return isinstance(part["units"], Cells) and part["units"].periods == 1
 
 
+def entity_means(part: Sample, values: Array) -> Array:
+    """Weighted, and on every row."""
+    units, weights = part["units"], part.sampling
+    totals = units.sum(weights)
+    return units.spread(units.sum(values * weights[None, :]) / jnp.where(totals > 0, totals, 1.0)[None, :])
+
+
 def deviations(part: Sample) -> Array | np.ndarray:
     """The regressors less their entity's weighted mean."""
-    units, x, weights = part["units"], part["x"], part.sampling
-    if is_cross_section(part):
-        return np.zeros(x.shape)
-    totals = units.sum(weights)
-    means = units.sum(x * weights[None, :]) / jnp.where(totals > 0, totals, 1.0)[None, :]
-    return without_rounding(x - units.spread(means), x)
+    x = part["x"]
+    return np.zeros(x.shape) if is_cross_section(part) else without_rounding(x - entity_means(part, x), x)
 
 
 class Within(Linear):
     """The residual in levels, with the deviations of x and a constant as instruments."""
+
+    # Whether the first equation's instruments are those deviations.
+    starts_within: ClassVar[bool] = True
 
     x_centre: Array
     y_centre: Array
@@ -51,6 +57,24 @@ class Within(Linear):
 
     def equations(self, part: Sample) -> list[Equation]:
         return [Equation(part["y"] - self.y_centre, part["x"] - self.x_centre[:, None], deviations(part))]
+
+    def _cuts_entities(self, part: Sample) -> bool:
+        """An entity's effect cancels from the slopes' moments only in a cluster that has all its rows. Elsewhere it
+        would count as noise, so they get the residual less its mean, which leaves their total as it is."""
+        return self.starts_within and isinstance(part.clusters, Crossed | Levels)
+
+    def residuals(self, theta: Array, part: Sample) -> list[Array]:
+        level, *others = super().residuals(theta, part)
+        if not self._cuts_entities(part):
+            return [level, *others]
+        within = level - entity_means(part, level[None])[0]
+        # By period, the constant is the mean of these entities' effects, and not of a population's.
+        constant = within + level @ part.mass / part.mass.sum() if isinstance(part.clusters, Levels) else level
+        return [constant, within, *others]
+
+    def instruments(self, part: Sample) -> list[Array]:
+        first, *others = super().instruments(part)
+        return [first[:1], first[1:], *others] if self._cuts_entities(part) else [first, *others]
 
     def report(self, theta: Array) -> Array:
         return uncentred(theta, self.x_centre, self.y_centre)
@@ -80,7 +104,9 @@ class FixedEffects(Regression[Found]):
 
     def read(self, data: Data) -> Sample:
         parts = data.parts()
-        if len(parts) > 1 and isinstance(self.covariance, Cluster) and self.covariance.column != self.entity:
+        if len(parts) > 1 and (
+            self.settings.covariance.crosses or self.settings.covariance.columns not in ((), (self.entity,))
+        ):
             raise DataError("Clusters cannot span several Panels. Return one Panel with a mask.")
         return Sample.chain([self._read_part(part) for part in parts])
 

@@ -41,7 +41,7 @@ def setting(value: object) -> str:
     """A value of a grid, without the noise of rounding."""
     if isinstance(value, tuple):
         return f"({', '.join(map(setting, value))})"
-    return ("None" if np.isnan(value) else f"{round(value, 15):z.12g}") if isinstance(value, float) else str(value)
+    return ("None" if np.isnan(value) else f"{round(value, 15):z.8g}") if isinstance(value, float) else str(value)
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ import hashlib
 import pickle
 import random
 import sys
-from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from itertools import count
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Any
 
 import jax
@@ -25,7 +25,17 @@ from .rows_last import over_rows
 
 _context, _traces = jax.make_user_context(), count(1)
 _TRACES_BETWEEN_SWEEPS = 32
-_LIBRARIES = ("jax.", "numpy.", "scipy.", "pandas.")
+_LIBRARIES = {
+    "jax",
+    "jaxlib",
+    "jaxgmm",
+    "ml_dtypes",
+    "opt_einsum",
+    "numpy",
+    "scipy",
+    "pandas",
+    *sys.stdlib_module_names,
+} - {"__main__"}
 
 
 class _Occasion:
@@ -124,18 +134,34 @@ def trace(function: Callable[..., Any], *examples: Any) -> Traced:
         return Traced(constants, Program(jaxpr, jax.tree.structure(shapes)))
 
 
+@contextmanager
+def watching() -> Iterator[set[CodeType] | None]:
+    """Collects the code that runs outside the libraries. None if a profiler is at work."""
+    codes: set[CodeType] = set()
+
+    def watch(frame: FrameType, event: str, _: object) -> None:
+        if event == "call" and frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES:
+            codes.add(frame.f_code)
+
+    if sys.getprofile() is not None:
+        yield None
+        return
+    sys.setprofile(watch)
+    try:
+        yield codes
+    finally:
+        sys.setprofile(None)
+
+
+def _seeds(names: tuple[str, ...]) -> bool:
+    return "default_rng" in names or "RandomState" in names or ("random" in names and "seed" in names)
+
+
 def outside_randomness(traced: Traced, again: Callable[[], Traced]) -> str | None:
     """Trace again, and watch for random numbers that do not come from JAX.
 
     They are "fresh" if they change from call to call, and "seeded" if the function makes its own generator.
     """
-    seeded = False
-
-    def watch(frame: FrameType, event: str, _: object) -> None:
-        nonlocal seeded
-        if event == "call" and not frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
-            names = frame.f_code.co_names
-            seeded |= "default_rng" in names or "RandomState" in names or ("random" in names and "seed" in names)
 
     def generators() -> bytes:
         return pickle.dumps((np.random.get_state(), random.getstate()))
@@ -145,14 +171,10 @@ def outside_randomness(traced: Traced, again: Callable[[], Traced]) -> str | Non
         again()
         return generators() != before
 
-    before, watching = generators(), sys.getprofile() is None
-    if watching:
-        sys.setprofile(watch)
-    try:
+    before = generators()
+    with watching() as codes:
         second = again()
-    finally:
-        if watching:
-            sys.setprofile(None)
+    seeded = any(_seeds(code.co_names) for code in codes or ())
     # Another thread, such as Dask's, may happen to draw a number, but not every time.
     moved = generators() != before and all(uses_generators() for _ in range(8))
     return "fresh" if moved or second.digest() != traced.digest() else "seeded" if seeded else None

@@ -51,7 +51,7 @@ def describe(plan: Plan, number: int, heading: dict[str, Any]) -> dict[str, Any]
         tested = (
             []
             if null is None
-            else [[columns.params[at], value] for at, value in zip(null.places, null.values, strict=True)]
+            else [[columns.params[at], float(value)] for at, value in zip(null.places, null.values, strict=True)]
         )
         added = {"tests": list(columns.tests), "statistics": list(columns.statistics), "tested_at": tested}
         models.append(own | {key: value for key, value in added.items() if value})
@@ -76,7 +76,7 @@ def _difference(stored: Any, given: Any, where: str) -> str | None:
     if stored == given:
         return None
     return (
-        f"{where.split('.function')[0]} is another function"
+        f"{where.split('.function')[0].rstrip('.')} is another function"
         if ".function" in where
         else f"{where} was {stored!r} and is now {given!r}"
     )

@@ -24,6 +24,8 @@ def label(value: Any) -> Hashable:
     """A value as it stands in tables and checkpoints."""
     if isinstance(value, Mapping):
         return ", ".join(f"{name}={label(item)}" for name, item in value.items())
+    if getattr(value, "dtype", None) == np.float32:
+        value = np.asarray(value).astype(str).astype(float)
     value = np.asarray(value).tolist() if hasattr(value, "shape") else value
     if isinstance(value, list | tuple):
         return tuple(map(label, value))
@@ -63,7 +65,9 @@ def _combinations(grid: Mapping[str, Any]) -> list[Settings]:
 
 def _as_listed(grid: Any) -> list[Settings]:
     if isinstance(grid, pd.DataFrame):
-        grid = grid.to_dict("records")
+        # A blank cell is a name left out, and has made floats of its column's whole numbers.
+        whole = grid.assign(**{str(name): column.convert_dtypes() for name, column in grid.items() if column.hasnans})
+        grid = [{name: value for name, value in row.items() if value is not None} for row in whole.to_dict("records")]
     points = _combinations(grid) if isinstance(grid, Mapping) else list(grid) if isinstance(grid, Iterable) else []
     if not all(isinstance(point, Mapping) for point in points) or not any(points):
         raise SpecificationError(
@@ -106,7 +110,7 @@ def _truth_at(truth: Callable[..., Any], point: Settings) -> Any:
     if unknown := [name for name, default in wanted.items() if default is _REQUIRED and name not in point]:
         raise SpecificationError(
             f"truth takes {listing(unknown)}, which the grid lacks. Give it some of the grid's names "
-            f"({listing(point, 20)}) as its arguments."
+            f"({listing(point, 20) or 'there is no grid'}) as its arguments."
         )
     return truth(**{name: value for name, value in point.items() if takes_any or name in wanted})
 

@@ -29,7 +29,8 @@ class Summarised:
             f"{name}_mean" for name in self._statistic_names()
         ]
         counts = [name for name in summary if name in ("failed", "no_interval", "reps") or name.endswith("_missing")]
-        return [name for name in dict.fromkeys([*_USUAL, *added, *counts]) if summary[name].notna().any()]
+        usual = _USUAL if summary["truth"].notna().any() else ("mean", *_USUAL)
+        return [name for name in dict.fromkeys([*usual, *added, *counts]) if summary[name].notna().any()]
 
     def table(
         self, columns: Sequence[str] | None = None, level: float = 0.95, digits: int = 3, mcse: bool = False

@@ -1,9 +1,11 @@
 """A study's own functions, `draw` and `statistics`: tracing them, and refusing those that cannot work."""
 
+import dis
 import functools
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from numbers import Real
+from types import CodeType
 from typing import Any
 
 import jax
@@ -13,11 +15,15 @@ from jax import Array
 
 from ..errors import JaxGMMError, SpecificationError, listing, warn
 from ..estimator.parameters import flatten_named
-from ..runtime.inspection import inputs_used
+from ..runtime.inspection import inputs_used, steps_on_numbers_alone
 from ..runtime.program import Program
-from ..runtime.tracing import Traced, outside_randomness, trace
+from ..runtime.tracing import Traced, outside_randomness, trace, watching
 from .draws import replication_key
 from .points import Settings, keywords, label, labelled
+
+_TELLING_NAMES = frozenset({"isinstance", "type", "isscalar", "hasattr", "getattr", "str", "repr", "format", "round"})
+# An except, an f-string and a match.
+_TELLING_OPERATIONS = frozenset({"CHECK_EXC_MATCH", "FORMAT_VALUE", "FORMAT_SIMPLE", "FORMAT_WITH_SPEC", "MATCH_CLASS"})
 
 
 def _is_number(value: Any) -> bool:
@@ -57,8 +63,14 @@ def _check_randomness(traced: Traced, again: Callable[[], Traced]) -> None:
         )
 
 
+def _can_tell(code: CodeType) -> bool:
+    """Whether a user's code might notice that a number is JAX's, and do something else with no error."""
+    operations = {instruction.opname for instruction in dis.get_instructions(code)}
+    return not (_TELLING_NAMES.isdisjoint(code.co_names) and _TELLING_OPERATIONS.isdisjoint(operations))
+
+
 class Draws:
-    """`draw(key, **point)` at many points. Each number that it can take as JAX's is an argument of one program."""
+    """`draw(key, **point)` at many points. Each number that it treats as JAX would is an argument of one program."""
 
     def __init__(self, draw: Callable[..., Any]) -> None:
         self._draw, self._key = draw, jax.eval_shape(replication_key, 0, 0)
@@ -74,18 +86,24 @@ class Draws:
 
         return trace(draw, self._key, *(each if each.ndim else float(each) for each in _numbers(point, names)))
 
+    def _alike(self, point: Settings, names: tuple[str, ...]) -> Traced:
+        """It raises unless `draw` means by these arguments what it would by Python's numbers."""
+        with watching() if names else nullcontext(set[CodeType]()) as codes:
+            traced = self._trace(point, names)
+        if codes is None or any(map(_can_tell, codes)) or steps_on_numbers_alone(traced.program.jaxpr, 1):
+            raise TypeError("draw needs Python's numbers.")
+        return traced
+
     def _with_arguments(self, point: Settings, names: tuple[str, ...]) -> Traced:
         numbers = _numbers(point, names)
         key = (names, *(np.shape(value) if name in names else label(value) for name, value in point.items()))
         if key not in self._traced:
-            traced = self._trace(point, names)
+            traced = self._alike(point, names)
             if traced.program not in self._checked:
                 _check_randomness(traced, functools.partial(self._trace, point, names))
                 self._checked.add(traced.program)
-            self._used |= {
-                name for name, used in zip(names, inputs_used(traced.program.jaxpr)[1:], strict=True) if used
-            }
-            self._used |= point.keys() - set(names)
+            used = inputs_used(traced.program.jaxpr)[1:]
+            self._used |= point.keys() - {name for name, own in zip(names, used, strict=True) if not own}
             self._traced[key] = traced.closed_over(*numbers) if names else traced
         known = self._traced[key]
         return known.updated(constants=[*known.constants[: len(known.constants) - len(names)], *numbers])
@@ -97,7 +115,8 @@ class Draws:
         except JaxGMMError:
             raise
         except (TypeError, ValueError) as error:
-            what = f"draw(key){where} must be a pure JAX function that returns a dict of arrays or a jg.Panel"
+            what = f"draw failed{where}. Check that sizes are whole numbers. " * bool(point)
+            what += "draw(key) must be a pure JAX function that returns a dict of arrays or a jg.Panel"
             raise _pure(what, error) from error
         except KeyError as error:
             if not point:
@@ -114,7 +133,7 @@ class Draws:
         self._plain(point)
         for name in numeric:
             with suppress(Exception):
-                self._trace(point, (*names, name))
+                self._alike(point, (*names, name))
                 names += (name,)
         self._arguments[options], self._used = names, used | point.keys() - set(names)
         return self._with_arguments(point, names)

@@ -261,11 +261,6 @@ def test_poisson_with_no_constant_starts_near_the_mean():
     close(without.params["a"], with_constant.params["a"])
 
 
-def test_two_cluster_columns_are_refused():
-    with pytest.raises(jg.SpecificationError, match="one column"):
-        jg.Cluster(["g", "h"])
-
-
 @pytest.mark.parametrize("se", ["sandwich", "windmeijer"])
 def test_a_custom_vjp_is_differentiated_in_reverse(se):
     exp = jax.custom_vjp(lambda x: jax.lax.stop_gradient(jnp.exp(x)))

@@ -69,6 +69,34 @@ def test_sizes_branches_and_whole_numbers_mean_what_they_do_in_python():
     assert grid.points[0] == {"rows": 20, "power": 1, "tails": "normal", "sign": None}
 
 
+def guarded(value):
+    try:
+        return float(value)
+    except TypeError:
+        return 0.0
+
+
+@pytest.mark.parametrize(
+    "meaning",
+    [
+        lambda a: (a > 0) + (a > 1),
+        lambda a: a if isinstance(a, float) else 0.0,
+        lambda a: a if np.isscalar(a) else 0.0,
+        lambda a: round(a, 1),
+        lambda a: {"0.15": 3.0}.get(f"{a}", 1.0),
+        guarded,
+    ],
+)
+def test_a_number_that_jax_would_treat_otherwise_stays_pythons(meaning):
+    grid = run(8, lambda key, a: scaled(key, meaning(a)), grid={"a": [0.15, 2.0]})
+    close([study.params for _, study in grid], [meaning(a) + means(8) for a in (0.15, 2.0)], 1e-10)
+
+
+def test_a_blank_cell_of_a_frame_takes_the_default():
+    grid = run(8, scaled, grid=pd.DataFrame([{"mu": 0.5}, {"rows": 7}]))
+    assert grid.points == [{"mu": 0.5, "rows": 20}, {"mu": 0.0, "rows": 7}] and "mean " in grid.table()
+
+
 def test_a_built_in_design_keeps_its_other_fields_and_more_shapes_than_are_kept(monkeypatch):
     monkeypatch.setattr(plan, "_BATCHES_KEPT", 1)
     model, design = jg.FixedEffects("y ~ x", "id"), functools.partial(jg.designs.Singletons, units=5, delta3=2)

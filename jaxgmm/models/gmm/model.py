@@ -98,7 +98,9 @@ class GMM(Model[Array | None]):
         if self.time is None and (self.time_step is not None or any(each.lags for each in self._sets)):
             raise SpecificationError("jg.Lags and time_step need to know each row's time. Give time=.")
         if self.entity is not None and isinstance(self.covariance, HAC):
-            raise SpecificationError("HAC is for one time series. Leave out covariance, to cluster by entity.")
+            raise SpecificationError(
+                "HAC is for one time series. Use jg.DriscollKraay, or leave out covariance to cluster by entity."
+            )
         if not self._sets and isinstance(self.covariance, Unadjusted):
             raise SpecificationError(
                 "jg.Unadjusted() must tell residuals from instruments. Return the residual and pass instruments=."
@@ -140,7 +142,7 @@ class GMM(Model[Array | None]):
                 "instruments. Return one residual for each set, or give one set for all, as in 'z1 + z2'."
             )
         terms = {name: term for name in used if name not in columns and (term := as_term(name, columns))}
-        keys = Keys(self.entity, self.time, self.time_step) if self.entity or self.time else None
+        keys = Keys(self.entity, self.time, self.time_step)
         rows = data.rows([*terms.values(), *(each.terms for each in sets)], [n for n in used if n not in terms], keys)
         values = {
             name: rows.filled(_single(rows, name, terms[name]) if name in terms else rows.numbers(name, column.dtype))

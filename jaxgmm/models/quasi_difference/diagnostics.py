@@ -71,7 +71,7 @@ def _variance_of_means(problem: QuasiDifferenced, theta: Array) -> Array:
     weights = present * sample.mass[None, :]
     deviations = residuals - weighted_mean(residuals, present, sample.mass)[:, None]
     scores = sample.clusters.sum(mix @ (weights * deviations / jnp.maximum(weights.sum(1, keepdims=True), 1e-300)))
-    return scores @ scores.T
+    return sample.clusters.linked(scores) @ scores.T
 
 
 class _Differenced(Altered):
@@ -118,7 +118,8 @@ def _serial_correlation(problem: QuasiDifferenced, path: Path) -> Array:
 
     total, slope = jax.value_and_grad(lambda theta: products(theta) @ part.mass)(theta)
     scores = products(theta) - slope @ path.last.bread @ problem.contributions(theta, part)
-    return total / jnp.linalg.norm(part.clusters.sum(scores * part.root_mass))
+    scores = part.clusters.sum(scores * part.root_mass)
+    return total / jnp.sqrt(part.clusters.linked(scores) @ scores)
 
 
 def diagnostics(fit: engine.Fit, path: Path, settings: engine.Settings) -> Diagnostics:

@@ -183,6 +183,8 @@ def from_frames(model: Options, data: FrameData) -> Sample:
         record.clusters = pd.Index(record.clusters[order])
     codes = getattr(sample.clusters, "codes", np.arange(len(order)))
     record.informative_clusters = record.clusters[np.unique(codes[: record.entities])]
+    if population.record.ways:
+        record.informative_clusters, record.ways = population.record.informative_clusters, population.record.ways
     record.notes += population.record.notes
     layout = Layout(annual_layout, _coefficients(model, equations, index.seasons or [1]), len(index.periods))
     _count_pairs(model, sample, record, len(equations))

@@ -74,7 +74,7 @@ def _form_moments(path: Path) -> tuple[Array, Array]:
         shaped = values.reshape(len(instruments), -1, instruments[0][0].shape[1], *values.shape[1:])
         return shaped.sum(1).reshape(-1, *values.shape[1:])
 
-    return pooled(total), pooled(scores) @ pooled(scores).T
+    return pooled(total), problem.sample.clusters.linked(pooled(scores)) @ pooled(scores).T
 
 
 def findings(path: Path) -> Findings:

@@ -120,7 +120,7 @@ class SelectionCorrected(Options[Findings]):
 
         fits, paths, scores = jax.vmap(at)(jnp.array([1.0, ratio]))
         fit, path = jax.tree.map(lambda leaf: leaf[0], (fits, paths))
-        cross = scores[0] @ scores[1].T
+        cross = sample.clusters.linked(scores[0]) @ scores[1].T
         cov = (fits.cov[0] + rho**2 * fits.cov[1] - rho * (cross + cross.T)) / (1 - rho) ** 2
         values = (fits.values[0] - rho * fits.values[1]) / (1 - rho)
         status = jnp.where(jnp.isin(fit.status, np.array([Status.OK, Status.NO_VARIANCE])), fits.status[1], fit.status)

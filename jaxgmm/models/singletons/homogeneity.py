@@ -28,6 +28,8 @@ _SPARSE = 0.15
 class Interacted(Within):
     """OLS on x, and on x again among singletons. A term that singletons lack is pinned at zero."""
 
+    starts_within = False
+
     estimable: Array
 
     def equations(self, part: Sample) -> list[Equation]:
@@ -54,6 +56,8 @@ class Interacted(Within):
 
 
 class _Pooled(Within):
+    starts_within = False
+
     def equations(self, part: Sample) -> list[Equation]:
         (within,) = super().equations(part)
         return [Equation(within.y, within.x, within.x)]
@@ -92,7 +96,7 @@ def _score(sample: Sample, tested: Array) -> tuple[Array, Array]:
     """Its variance comes from the residuals of the pooled fit, which no category of singletons can shrink."""
     theta = engine.follow(_Pooled.of(sample), engine.Settings("one-step")).last.theta
     both = _PooledAndSingletons.of(sample)
-    covariance = Spread(both, None, Robust()).matrix(theta)
+    covariance = Spread.at(both, Robust(), theta).matrix(theta)
     keep = independent(covariance, jnp.concatenate([jnp.ones_like(tested), tested]))
     return linear_j(*value_and_jacobian(both.total, theta), covariance, keep), keep.sum() - len(theta)
 

@@ -60,6 +60,7 @@ class SingletonFE(FixedEffects[_Found]):
     """
 
     results_type = SingletonResults
+    allows_driscoll_kraay = False
 
     def _check_sizes(self, sizes: np.ndarray, record: Record) -> None:
         super()._check_sizes(sizes, record)

@@ -39,6 +39,9 @@ class Design(Node):
 
     def at(self, **values: Any) -> Self:
         """The same design with other values of some fields."""
+        for field in dataclasses.fields(self):
+            if not field.metadata.get("traced", True) and isinstance(values.get(field.name), jax.core.Tracer):
+                raise SpecificationError(f"{field.name} sets a size or a form, so it has no gradient. Give it a value.")
         own = {field.name: self.plain(field.name) for field in dataclasses.fields(self)}
         return type(self)(**own | values) if values else self
 
