@@ -20,6 +20,7 @@ NAMES = [
     "table_1",
     "grid",
     "dynamic_panel",
+    "absorb",
     "gradient",
     "scale",
 ]

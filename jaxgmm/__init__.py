@@ -22,7 +22,8 @@ from .models.dynamic_panel.model import DynamicPanel
 from .models.exponential_panel import ExponentialPanel
 from .models.fixed_effects import FixedEffects
 from .models.gmm.model import GMM
-from .models.iv import IV, ExponentialIV
+from .models.hausman_taylor import HausmanTaylor
+from .models.iv.model import IV, ExponentialIV
 from .models.minimum_distance import MinimumDistance
 from .models.quasi_difference.model import QuasiDifference
 from .models.selection.model import SelectionCorrected
@@ -59,6 +60,7 @@ __all__ = [
     "FixedEffects",
     "GaussNewton",
     "Grid",
+    "HausmanTaylor",
     "HypothesisTest",
     "Instrument",
     "JaxGMMError",

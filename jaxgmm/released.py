@@ -14,6 +14,9 @@ from .models.dynamic_panel.model import DynamicPanel
 from .models.fixed_effects import FixedEffects
 from .models.gmm import moments as gmm_moments
 from .models.gmm.model import GMM
+from .models.iv import moments as iv_moments
+from .models.iv.model import IV, ExponentialIV
+from .models.iv.results import ExponentialIVResults, IVResults
 from .models.quasi_difference import layout as quasi_layout
 from .models.quasi_difference.model import QuasiDifference
 from .models.singletons.model import SingletonFE, SingletonResults
@@ -36,6 +39,13 @@ def _migrate(results: Results, state: dict[str, Any]) -> None:
 _MOVED: dict[str, dict[str, object]] = {
     "within": {"FixedEffects": FixedEffects, "Layout": Layout},
     "singletons": {"SingletonFE": SingletonFE, "SingletonResults": SingletonResults},
+    "iv": {
+        "IV": IV,
+        "ExponentialIV": ExponentialIV,
+        "Layout": iv_moments.Layout,
+        "IVResults": IVResults,
+        "ExponentialIVResults": ExponentialIVResults,
+    },
     "panel_model": {"GridLayout": GridLayout},
     "gmm": {"GMM": GMM, "_Layout": gmm_moments.Layout, "_restore": _gmm},
     "dynamic_panel": {"DynamicPanel": DynamicPanel, "DynamicPanelResults": Results},

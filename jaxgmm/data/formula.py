@@ -214,7 +214,11 @@ def split_formula(formula: str) -> tuple[Terms, Terms]:
 def split_panel_formula(formula: str) -> tuple[Terms, Terms]:
     """Entity effects have a mean, so there is a constant, and categories lose a level, whatever the formula says."""
     outcome, regressors = split_formula(formula)
-    return outcome, regressors if regressors.intercept else Terms(f"{regressors.text} + 1")
+    return outcome, with_intercept(regressors)
+
+
+def with_intercept(terms: Terms) -> Terms:
+    return terms if terms.intercept else Terms(f"{terms.text} + 1")
 
 
 def split_iv_formula(formula: str) -> tuple[Terms, Terms, Terms]:

@@ -14,18 +14,23 @@ from .reader import Reader
 
 
 def regressors_on(
-    data: Any, terms: Terms, recipe: Recipe | None, names: tuple[str, ...], keys: tuple[Any, ...] | None
+    data: Any, terms: Terms, recipe: Recipe | None, names: tuple[str, ...] | None, keys: tuple[Any, ...] | None
 ) -> tuple[np.ndarray, Reader]:
-    """(column, row) values, NaN on rows that lack any. `keys` are entity, time, step and season, for `lag()`."""
+    """(column, row) values, NaN on rows that lack any. `keys` are entity, time, step and season, for `lag()`.
+
+    With no `names`, the terms are one column.
+    """
     reader = Reader(data, Robust(), None)
     if keys is not None and any(variable.lag for variable in terms.variables(reader.table.names)):
         entity, time, step, season = keys
         reader.index_panel(entity, time, step, [terms], season)
     rows = reader.source.available(terms)
-    values = np.full((len(names), len(rows)), np.nan)
+    values = np.full((1 if names is None else len(names), len(rows)), np.nan)
     if rows.any():
         columns = reader.source.columns(terms, rows, copy.deepcopy(recipe))
-        values[:, rows] = columns.values[[columns.names.index(name) for name in names]]
+        values[:, rows] = (
+            columns.values if names is None else columns.values[[columns.names.index(name) for name in names]]
+        )
     return values, reader
 
 

@@ -26,6 +26,8 @@ class Record:
     columns: list[Any]
     nobs: int = 0
     dropped: int = 0
+    # Further rows, dropped because an absorbed effect fits them.
+    exactly_fitted: int = 0
     entities: int | None = None
     # The frame's row behind each observation (or grid cell), -1 where there is none.
     rows: Any = None

@@ -12,10 +12,12 @@ from ..core.linalg import independent
 from ..core.sample import Cells, Codes, Groups, Levels, Sample, Values
 from ..errors import DataError, listing
 from .arrays import array_source, consecutive_or_nan, panel_source
+from .entries import Lookup
 from .evaluate import ArraySource, Columns
 from .formula import Terms, Variable
 from .gaps import report_gaps
 from .groups import clustered, is_nested, traced_codes, traced_periods
+from .lag_terms import term_texts
 from .panel import PanelIndex
 from .parser import MAX_COLUMNS
 from .reader import Reader, without_rounding
@@ -88,8 +90,11 @@ class Rows:
     def outcome(self, terms: Terms) -> Columns:
         return self.columns(terms)
 
-    def regressors(self, columns: Columns, constant: bool = True) -> Columns:
-        """Less any that a frame shows to be collinear. `predict` will make the same ones."""
+    def regressors(self, columns: Columns, constant: bool = True, fixed: str | None = None) -> Columns:
+        """Less any that a frame shows to be collinear. `predict` will make the same ones.
+
+        `fixed` is what to call one that does not vary. With it they are judged over all rows, not within entities.
+        """
         return columns
 
     def independent(self, columns: Columns, constant: bool, reason: str) -> Columns:
@@ -102,6 +107,16 @@ class Rows:
             raise DataError(f"{name!r} holds complex numbers. Pass its two parts as two arrays.")
         values = jnp.asarray(self.source.arrays[name], dtype)
         return jnp.moveaxis(values, 0, -1) if self.entity is None else values.ravel()
+
+    def varies(self, terms: Terms, columns: Columns) -> np.ndarray:
+        """Which of the terms' columns add variation within entities. In a Panel, all but those of (unit,) arrays."""
+        shapes, own = cast(Lookup, self.source.arrays).data, list(map(Terms, term_texts(terms, self.source.arrays)))
+        fixed = [all(np.ndim(shapes[each.name]) == 1 for each in term.variables(self.source.arrays)) for term in own]
+        return ~np.repeat(np.array(fixed, bool), [len(self.source.columns(term, True).names) for term in own])
+
+    def periods(self) -> Levels:
+        """Of a panel. Without times, each entity's rows are numbered in order."""
+        return Levels(np.indices(self.present.shape)[0].ravel(), len(self.present))
 
     def levels(self, name: str) -> Levels:
         """A code for each value of a column. A Panel has its entity and its time without any."""
@@ -116,7 +131,7 @@ class Rows:
         """And weights that make the fit fail if the times are not evenly spaced."""
         time = covariance.time or self.time or _TIME
         if self.entity is not None and (time == (self.time or _TIME) or time not in self.source.arrays):
-            return Levels(np.indices(self.present.shape)[0].ravel(), len(self.present)), None
+            return self.periods(), None
         periods, sound = traced_periods(self.filled(self.source.read(Variable(time)).ravel()))
         return periods, jnp.full(self.present.size, jnp.where(sound, 1.0, jnp.nan))
 
@@ -140,7 +155,7 @@ class FrameRows(Rows):
 
     def __init__(self, reader: Reader, sides: Sequence[Terms], columns: Collection[str], entity: str | None) -> None:
         self.reader, self.entity, record = reader, entity, reader.record
-        self.mask = reader.usable_for(sides, [entity], columns)
+        self.mask, self._within = reader.usable_for(sides, [entity], columns), entity is not None
         report_gaps(reader, {"rows with lags": sides}, dict)
         if entity is not None:
             self.codes, record.clusters = reader.codes(entity, self.mask)
@@ -164,29 +179,43 @@ class FrameRows(Rows):
     def filled(self, values: Values) -> Values:
         return values
 
-    def regressors(self, columns: Columns, constant: bool = True) -> Columns:
+    def regressors(self, columns: Columns, constant: bool = True, fixed: str | None = None) -> Columns:
         self.reader.record.recipes["x"] = columns.recipe
-        fixed = "constant" if self.entity is None else f"constant within every {self.entity!r}"
+        self._within = self._within and fixed is None
+        fixed = fixed or ("constant" if self.entity is None else f"constant within every {self.entity!r}")
         return self.independent(columns, constant, f"{fixed}, or collinear with earlier terms")
 
     def independent(self, columns: Columns, constant: bool, reason: str) -> Columns:
         if columns.values.shape[1] > 4 * _ENOUGH_TO_TELL and len(columns.names) <= MAX_COLUMNS:
-            rows = np.arange(_ENOUGH_TO_TELL) if self.entity is None else np.flatnonzero(self.codes < _ENOUGH_TO_TELL)
-            some = self._variation(columns.values[:, rows], rows, constant)
+            rows = np.flatnonzero(self.codes < _ENOUGH_TO_TELL) if self._within else np.arange(_ENOUGH_TO_TELL)
+            some = self._variation(columns.values[:, rows], rows, constant, self._within)
             if independent(some @ some.T).all():
                 return columns
-        return self.reader.drop_collinear(columns, self._variation(columns.values, slice(None), constant), reason)
+        return self.reader.drop_collinear(
+            columns, self._variation(columns.values, slice(None), constant, self._within), reason
+        )
 
-    def _variation(self, values: np.ndarray, rows: np.ndarray | slice, constant: bool) -> np.ndarray:
+    def _variation(self, values: np.ndarray, rows: np.ndarray | slice, constant: bool, within: bool) -> np.ndarray:
         variation = np.empty_like(values)
         for target, column in zip(variation, values, strict=True):
-            if self.entity is None:
+            if not within:
                 means = constant * column.mean()
             else:
                 codes = self.codes[rows]
                 means = (np.bincount(codes, column) / np.bincount(codes))[codes]
             target[:] = without_rounding(column - means, column)
         return variation
+
+    def varies(self, terms: Terms, columns: Columns) -> np.ndarray:
+        variation = self._variation(columns.values, slice(None), True, True)
+        return independent(variation @ variation.T)
+
+    def periods(self) -> Levels:
+        if self.reader.index is None:
+            codes = pd.Series(self.codes).groupby(self.codes).cumcount().to_numpy()
+        else:
+            codes = np.unique(self.reader.index.period[self.mask], return_inverse=True)[1]
+        return Levels(codes, int(codes.max()) + 1)
 
     def numbers(self, name: str, dtype: np.dtype) -> Values:
         values = np.moveaxis(self.reader.table.numbers(name)[self.mask], 0, -1).astype(dtype, copy=False)

@@ -53,6 +53,10 @@ class Data:
         """For a sample of entities, with the equation's outcome and regressors laid out by period."""
         return PanelGrid(self.arrays, str(keys.entity), self.covariance, equation)
 
+    @property
+    def is_panel(self) -> bool:
+        return isinstance(getattr(self, "arrays", None), Panel)
+
     def parts(self) -> list["Data"]:
         """The Panels one by one, if there are several."""
         several = self.record is None and isinstance(self.arrays, list | tuple) and self.arrays

@@ -211,7 +211,7 @@ def describe(fitted: Fitted, origin: Origin, tests: dict[str, Statistic]) -> Com
         params=values.iloc[shown],
         cov=cov.iloc[shown, shown],
         nobs=record.nobs,
-        n_dropped=record.dropped,
+        n_dropped=record.dropped + record.exactly_fitted,
         n_entities=record.entities,
         n_moments=int(fit.distinct.sum()),
         converged=bool(fit.status == Status.OK),

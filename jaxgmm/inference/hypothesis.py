@@ -86,6 +86,9 @@ class Statistic(Node):
     obstacles: dict[str, Values] = field(default_factory=dict)
     # Whether it means anything for this fit. If not, `fit` leaves it out.
     applies: Values = True
+    # Where convention shows another number than the one with that distribution: it is `stat` times this.
+    scale: Values = None
+    noncentrality: Values = None
 
     @classmethod
     def wald(
@@ -116,22 +119,37 @@ class Statistic(Node):
         if self.df is None:
             return 2 * tails.ndtr(-abs(stat))
         stat, constant = xp.maximum(stat, 0.0), jax.lax.stop_gradient if xp is jnp else np.asarray
-        df = constant(xp.maximum(1.0 * self.df, 1.0))
+        stat, df = stat if self.scale is None else stat * self.scale, xp.maximum(1.0 * self.df, 1.0)
+        if self.noncentrality is not None:
+            return _noncentral_tail(stat, df, self.noncentrality)
         chi2 = tails.gammaincc(df / 2, stat / 2)
         if self.df_denom is None:
             return chi2
         is_f = xp.isfinite(self.df_denom)
         denom = constant(xp.where(is_f, xp.maximum(1.0 * self.df_denom, 1.0), 1.0))
-        return xp.where(is_f, tails.betainc(denom / 2, df / 2, denom / (denom + df * stat)), chi2)
+        return xp.where(is_f, tails.betainc(denom / 2, constant(df) / 2, denom / (denom + df * stat)), chi2)
 
     def result(self) -> HypothesisTest:
         for reason in (reason for reason, holds in self.obstacles.items() if holds):
             return HypothesisTest(self.name, self.null, df=0 if self.df is None else int(self.df), reason=reason)
         if self.df is None:
             return HypothesisTest.normal(self.name, self.null, self.stat)
+        if self.scale is not None and np.isfinite(self.value):
+            denom = None if self.df_denom is None else int(self.df_denom)
+            return HypothesisTest(
+                self.name, self.null, float(self.stat), round(float(self.df)), float(self.pvalue), "F", denom
+            )
         if self.df_denom is None:
             return HypothesisTest.chi2(self.name, self.null, self.stat, self.df)
         return HypothesisTest.f(self.name, self.null, self.stat, self.df, int(self.df_denom))
+
+
+def _noncentral_tail(stat: Values, df: Values, noncentrality: Values) -> Values:
+    if not is_traced(stat, df, noncentrality):
+        return np.maximum(1 - special.chndtr(stat, df, noncentrality), 0.0)
+    # A Poisson mixture of central tails, over the terms that have any weight.
+    terms = jnp.maximum(jnp.floor(noncentrality / 2) - 200, 0) + jnp.arange(400)
+    return jax.scipy.stats.poisson.pmf(terms, noncentrality / 2) @ jax.scipy.special.gammaincc(df / 2 + terms, stat / 2)
 
 
 def wald_statistic(gap: Values, cov: Values, among: Values = None) -> Values:

@@ -107,7 +107,8 @@ class Results(Common):
     params, cov: The estimates and their covariance.
     nuisance: A table of the parameters that are estimated beside them.
     outcome: The name of the left side of the formula, if there is one.
-    nobs, n_dropped, n_entities: Observations used, rows left out as incomplete or of zero weight, and entities.
+    nobs, n_dropped, n_entities: Observations used, rows left out (incomplete, of zero weight, or fitted exactly by
+        an absorbed effect), and entities.
     n_moments, moment_names, redundant_moments: The moments used, the names of all, and of those that others imply.
     converged, iterations: Whether the status is `Status.OK`, and how often the solver evaluated the moments.
     j_stat, tests: The test of all moments, and the model's own tests by name.
@@ -321,6 +322,9 @@ class Results(Common):
     def __maketables_stat_labels__(self) -> dict[str, str]:
         return {"j": "J", "j_p": "J p-value", "n_groups": "Entities", "n_moments": "Moments"}
 
+    def _shown_tests(self) -> list[HypothesisTest]:
+        return list(self.tests.values())
+
     def _extra_blocks(self) -> list[Block]:
         """Tables that a model adds to the summary."""
         return []
@@ -328,7 +332,7 @@ class Results(Common):
     def summary(self) -> Report:
         """The fit as text, which a notebook shows as HTML."""
         facts = Block([[name, str(value)] for name, value in self._head["facts"].items()], title=self._head["title"])
-        distinct = {test.name: test for test in (self.j_stat, *self.tests.values())}
+        distinct = {test.name: test for test in (self.j_stat, *self._shown_tests())}
         tests = Block([[name, test.outcome()] for name, test in distinct.items()])
         coefficients = Block.of(self._table().rename(columns={"lower": "lower 95%", "upper": "upper 95%"}))
         rivals = self._head.get("rivals")

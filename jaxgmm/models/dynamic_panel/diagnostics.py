@@ -21,6 +21,7 @@ from ...inference.fitted import Labels
 from ...inference.hypothesis import HypothesisTest, Statistic, arrays_for
 from ...runtime.fusion import inner, mix
 from .moments import DynamicMoments, Layout, error_loadings
+from .nonlinear import HOMOSKEDASTIC
 
 ORDERS = (1, 2)
 _DIFFERENCE = "difference_in_hansen: "
@@ -29,7 +30,7 @@ _DIFFERENCE = "difference_in_hansen: "
 class Diagnostics(NamedTuple):
     # For each of `ORDERS`, the covariance of differenced residuals and its variance.
     serial: tuple[Array, Array]
-    sargan: Array
+    sargan: Array | None
     # J without each set of instruments, or NaN where too few would be left.
     without: Array
 
@@ -47,7 +48,7 @@ def diagnostics(fit: engine.Fit, path: Path, settings: engine.Settings) -> Diagn
 
     j = jnp.full(len(subsets), jnp.nan)
     j = j.at[testable].set(jax.lax.map(without, subsets[testable])) if len(testable) else j
-    return Diagnostics(_serial_correlation(problem, fit, path, settings), sargan(path), j)
+    return Diagnostics(_serial_correlation(problem, fit, path, settings), sargan(path) if problem.linear else None, j)
 
 
 def _serial_correlation(
@@ -101,6 +102,11 @@ def _subsets(layout: Layout, periods: int) -> dict[str, np.ndarray]:
         subsets["GMM instruments for levels"] = for_levels
     if len(of_kind[Instrument]) > 1:
         subsets["all ordinary instruments"] = np.isin(number, of_kind[Instrument])
+    if layout.nonlinear:
+        subsets = {name: np.pad(mask, (0, len(layout.nonlinear))) for name, mask in subsets.items()}
+        subsets["Ahn-Schmidt moments"] = np.pad(
+            number == HOMOSKEDASTIC, (0, len(layout.nonlinear)), constant_values=True
+        )
     return subsets
 
 

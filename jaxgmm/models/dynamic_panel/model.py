@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
+from itertools import chain
+from numbers import Real
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,15 +20,17 @@ from ...data.instruments import Group, Instrument, Lags, plan
 from ...data.lag_terms import term_texts
 from ...data.reader import without_rounding
 from ...data.transforms import difference
-from ...errors import SpecificationError, listing, require_choice
+from ...errors import DataError, SpecificationError, listing, require_choice
 from ...estimator.panel import PanelModel, add_sources, grid_mean
 from ...estimator.panel_instruments import Blocks
 from ...inference.classical import j_test, sargan_test, slopes_test
 from ...inference.fitted import Fitted, Labels
 from ...inference.hypothesis import Statistic
 from ...report.results import Common
+from . import nonlinear as ahn_schmidt
 from .diagnostics import Diagnostics, diagnostics, difference_table, difference_tests, serial_correlation_tests
 from .moments import DynamicMoments, Layout, System, dummy_array
+from .nonlinear import NonlinearMoments
 from .results import DynamicPanelResults
 
 
@@ -39,10 +43,13 @@ class DynamicPanel(PanelModel[Diagnostics]):
     system: Add the equation in levels (Blundell and Bond).
     transform: How f is removed: "difference", or "orthogonal" for forward orthogonal deviations.
     time_effects: Add a dummy for each period. They are reported in `nuisance`.
+    nonlinear: Add Ahn and Schmidt's moments: "noserial" for errors with no serial correlation, or "iid" if their
+        variance is also the same in every period.
+    nonlinear_weight: That of those moments in the first step, as xtdpdgmm's weight(). Any but 0 depends on y's units.
     """
 
     results_type = DynamicPanelResults
-    shaped_by = ("formula", "instruments", "system", "transform", "time_effects")
+    shaped_by = ("formula", "instruments", "system", "transform", "time_effects", "nonlinear")
     allows_few_clusters = True
 
     _: KW_ONLY
@@ -50,6 +57,8 @@ class DynamicPanel(PanelModel[Diagnostics]):
     transform: str = "difference"
     time_effects: bool = False
     small: bool = False
+    nonlinear: str | None = None
+    nonlinear_weight: float = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -57,6 +66,24 @@ class DynamicPanel(PanelModel[Diagnostics]):
         for group in self.instruments or ():
             if group.equation == "levels" and not self.system:
                 raise SpecificationError(f"{group} is for the levels equation. Pass system=True, or remove it.")
+        self._check_nonlinear()
+
+    def _check_nonlinear(self) -> None:
+        require_choice("nonlinear", self.nonlinear, ahn_schmidt.KINDS)
+        kind, weight = self.nonlinear, self.nonlinear_weight
+        if not (isinstance(weight, Real) and 0 <= float(weight) < np.inf) or (weight and kind is None):
+            raise SpecificationError(f"nonlinear_weight={weight!r} is not allowed. Use 0 or more, with nonlinear=.")
+        conflicts = {
+            "system=True, whose moments imply them. Choose one": self.system,
+            "jg.Unadjusted(): their variance has no such form. Leave covariance out": isinstance(
+                self.covariance, Unadjusted
+            ),
+            "transform='orthogonal'. Use differences, or 'noserial'": kind == "iid" and self.transform == "orthogonal",
+            "one step in which they have no weight. Use two, or nonlinear_weight=1": self.method == "one-step"
+            and not weight,
+        }
+        for conflict in (text for text, holds in conflicts.items() if holds and kind):
+            raise SpecificationError(f"The moments of nonlinear={kind!r} do not go with {conflict}.")
 
     @property
     def sides(self) -> tuple[Terms, ...]:
@@ -107,11 +134,30 @@ class DynamicPanel(PanelModel[Diagnostics]):
         reason = f"constant within every {self.entity!r}, or collinear with the time effects or earlier terms"
         grid.drop_collinear(np.concatenate([effects, variation(sketch["x"])]), reason)
         names = [*(grid.names[key] for key in system.keys), tuple(f"period {period + 1}" for period in dummies)]
-        columns = plan(system.columns(sketch, dummy_array(dummies, present), names))
+        further = (
+            ahn_schmidt.homoskedastic_columns(equations, 2 * sum(map(len, names))) if self.nonlinear == "iid" else ()
+        )
+        columns = plan(chain(system.columns(sketch, dummy_array(dummies, present), names), further))
         layout = Layout(grid.names["y"][0], grid.names["x"], system.keys, columns, groups, dummies, grid.span)
+        if self.nonlinear:
+            layout = replace(layout, nonlinear=self._nonlinear_periods(present, layout))
         exists = system.equations(grid.values)
         sample = grid.sample(exists[-periods:], layout, exists.any(0))
-        return sample.updated(layout=replace(layout, few_clusters=grid.cluster_count(sample) < len(columns)))
+        return sample.updated(
+            layout=replace(layout, few_clusters=grid.cluster_count(sample) < len(columns + layout.nonlinear))
+        )
+
+    def _nonlinear_periods(self, present: np.ndarray, layout: Layout) -> tuple[int, ...]:
+        periods = np.flatnonzero(ahn_schmidt.cells_of(str(self.nonlinear), present).any(1))
+        if not len(periods):
+            raise DataError(
+                f"nonlinear={self.nonlinear!r} needs an entity with 3 complete periods in a row. Leave it out."
+            )
+        if len(layout.columns) < len(layout.regressors + layout.dummies) and not self.nonlinear_weight:
+            raise SpecificationError(
+                "The linear moments are too few for a first step. Add some, or nonlinear_weight=1."
+            )
+        return tuple(periods.tolist())
 
     def problem(self, sample: Sample) -> DynamicMoments:
         layout = sample.layout
@@ -129,10 +175,15 @@ class DynamicPanel(PanelModel[Diagnostics]):
             series = jnp.concatenate([array for pair in system.series(part, dummies, centres) for array in pair])
             differences = difference(variables, present)[0] if system.orthogonal else stacked[:, : len(present)]
             values = {"y": stacked[0], "x": stacked[1:], "equations": equations, "differences": differences}
+            if self.nonlinear:
+                values |= {"levels": variables, "present": present}
+            if self.nonlinear == "iid":
+                series = jnp.concatenate([series, ahn_schmidt.homoskedastic_series(y[0], equations)])
             return part.updated(values=values | {"instruments": Blocks.of(series, equations, layout.columns)})
 
         if centres is None:
-            return DynamicMoments(sample.map(arrange), None, jnp.zeros(()), None, system)
+            linear = DynamicMoments(sample.map(arrange), None, jnp.zeros(()), None, system)
+            return NonlinearMoments.of(linear, self.nonlinear, self.nonlinear_weight) if self.nonlinear else linear
         shifts = jnp.zeros(len(layout.columns))
         for number, (group, key) in enumerate(zip(system.groups, system.keys, strict=True)):
             if isinstance(group, Instrument) and group.equation != "difference":
@@ -148,11 +199,13 @@ class DynamicPanel(PanelModel[Diagnostics]):
         title = (
             f"{'System' if self.system else 'Difference'} GMM" + ", forward orthogonal deviations" * system.orthogonal
         )
+        title += f", with Ahn and Schmidt's moments ({self.nonlinear})" * bool(self.nonlinear)
+        nonlinear = tuple(f"nonlinear in {periods[t] if periods else t + 1}" for t in layout.nonlinear)
         return Labels(
             title,
             layout.outcome,
             (INTERCEPT,) * system.constant + layout.regressors,
-            layout.moment_names(periods),
+            layout.moment_names(periods) + nonlinear,
             dummies,
         )
 
@@ -160,7 +213,8 @@ class DynamicPanel(PanelModel[Diagnostics]):
         return diagnostics(fit, path, self.settings)
 
     def own_tests(self, fit: engine.Fit, found: Diagnostics, sample: Sample, labels: Labels) -> dict[str, Statistic]:
-        tests = serial_correlation_tests(found) | {"sargan": sargan_test(fit, found.sargan)}
+        tests = serial_correlation_tests(found)
+        tests |= {} if found.sargan is None else {"sargan": sargan_test(fit, found.sargan)}
         tests |= {} if isinstance(self.covariance, Unadjusted) else {"hansen": j_test(fit, self.settings)}
         return tests | difference_tests(fit, found, sample, labels) | slopes_test(fit, labels)
 

@@ -36,6 +36,8 @@ class Layout(GridLayout):
     # The number of periods up to the last one that has a row.
     span: int
     few_clusters: bool = False
+    # The periods that have one of Ahn and Schmidt's nonlinear moments. These come after the `columns`.
+    nonlinear: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,9 @@ from ...data.grid import seen
 from ...estimator.long_run import DynamicResults
 from ...report.tables import Block
 
+# Any factor above one makes the criterion consistent.
+_HANNAN_QUINN = 1.01
+
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class DynamicPanelResults(DynamicResults):
@@ -19,6 +22,13 @@ class DynamicPanelResults(DynamicResults):
     @property
     def n_instruments(self) -> int:
         return self.n_moments
+
+    @property
+    def selection_criteria(self) -> pd.Series:
+        """Andrews and Lu's (2001), as xtdpdgmm has them. Of models fitted to the same rows, prefer the lowest."""
+        clusters, spare = len(self._origin.prepared.record.counted_clusters), self.j_stat.df  # type: ignore[arg-type]
+        penalties = {"aic": 2.0, "bic": np.log(clusters), "hqic": 2 * _HANNAN_QUINN * np.log(np.log(clusters))}
+        return ((self.j_stat.stat if spare else 0.0) - spare * pd.Series(penalties)).rename("mmsc")
 
     def _period_effects(self) -> np.ndarray | None:
         if not self.model.time_effects:

@@ -1,0 +1,196 @@
+"""Random effects that some regressors are correlated with (Hausman and Taylor 1981; Amemiya and MaCurdy 1986)."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core import engine
+from ..core.centring import uncentred, with_constant
+from ..core.covariance import Unadjusted
+from ..core.linalg import Weight, independent
+from ..core.path import Path
+from ..core.problem import Instrumented
+from ..core.sample import Sample
+from ..data.formula import INTERCEPT, Terms, with_intercept
+from ..data.reader import without_rounding
+from ..data.source import Data, Keys
+from ..data.time import Step
+from ..errors import SpecificationError, listing, require_choice
+from ..estimator import regression
+from ..estimator.regression import Regression, RegressionResults
+from ..inference.classical import slopes_test
+from ..inference.fitted import Alter, Fitted, Labels
+from ..inference.hypothesis import Statistic
+from ..report.results import Common
+from .fixed_effects import deviations, entity_means
+
+
+@dataclass(frozen=True)
+class Layout(regression.Layout):
+    # Positions among the regressors.
+    varying: tuple[int, ...]
+    exogenous: tuple[int, ...]
+    # Amemiya and MaCurdy's instruments, each a regressor and a period. An entity's mean implies the last period's.
+    dated: tuple[tuple[int, int], ...]
+
+
+class _Stage(Instrumented):
+    """A linear equation with instruments, all held by the sample."""
+
+    @property
+    def linear(self) -> bool:
+        return True
+
+    def starts(self) -> Array:
+        return jnp.zeros((1, len(self.sample["x"])))
+
+    def residuals(self, theta: Array, part: Sample) -> list[Array]:
+        return [part["y"] - theta @ part["x"]]
+
+    def instruments(self, part: Sample) -> list[Array]:
+        return [part["z"]]
+
+
+class _Transformed(_Stage):
+    centres: Array
+    # Of the entity's effect, and of the error.
+    variances: Array
+
+    def report(self, theta: Array) -> Array:
+        return uncentred(theta, self.centres[1:], self.centres[0])
+
+    def sample_sizes(self, clustered: bool, homoskedastic: bool) -> tuple[Array, Array | int, Array | None]:
+        return super().sample_sizes(not homoskedastic, homoskedastic)
+
+
+def _residual(sample: Sample, y: Array, x: Array, z: Array) -> tuple[Array, Array]:
+    """Of 2SLS, and its coefficients."""
+    stage = _Stage(sample.updated(values={"y": y, "x": x, "z": z}))
+    theta = engine.follow(stage, engine.Settings("one-step", Unadjusted())).last.theta if len(x) else jnp.zeros(0)
+    return y - theta @ x, theta
+
+
+def _transformed(sample: Sample) -> _Transformed:
+    layout, mass, units = sample.layout, sample.mass, sample["units"]
+    varying, exogenous = (np.array(each, int) for each in (layout.varying, layout.exogenous))
+    centres = jnp.append(sample.centre("y"), sample.centre("x"))
+    levels = jnp.concatenate([sample["y"][None], sample["x"]]) - centres[:, None]
+    means, within = entity_means(sample, levels), jnp.asarray(deviations(sample))
+    constant = jnp.zeros(len(exogenous))
+    between = with_constant(without_rounding(means[1:][exogenous], sample["x"][exogenous]), constant)
+    for place, period in layout.dated:
+        own = units.spread(units.sum(within[place] * (sample["period"] == period) * sample.present))
+        between = jnp.concatenate([between, own[None]])
+
+    # The within estimate, and then the entities' mean residuals on what it leaves unidentified.
+    error, slopes = _residual(sample, levels[0] - means[0], within[varying], within[varying])
+    products = (within[varying] * mass[None, :]) @ within.T
+    shared = Weight.inverting(products[:, varying], independent(products[:, varying])).times(products)
+    lasting = np.delete(np.arange(len(within)), varying)
+    left = with_constant((means[1:] - shared.T @ means[1:][varying])[lasting], jnp.zeros(len(lasting)))
+    instruments = with_constant(levels[1:][exogenous], constant) if len(exogenous) >= len(lasting) else between
+    effect, _ = _residual(sample, means[0] - slopes @ means[1:][varying], left, instruments)
+
+    sizes = jnp.maximum(units.spread(units.sum(1.0 * (sample.sampling > 0))), 1)
+    entities = (mass / sizes).sum()
+    of_error = error**2 @ mass / (mass.sum() - entities)
+    of_effect = jnp.maximum((effect**2 @ mass - entities * of_error) / mass.sum(), 0.0)
+    kept = jnp.sqrt(of_error / (of_error + sizes * of_effect))[None, :]
+    y, x = jnp.split(levels - (1 - kept) * means, [1])
+    values = {"y": y[0], "x": jnp.concatenate([kept, x]), "z": jnp.concatenate([within[varying], kept * between])}
+    return _Transformed(sample.updated(values=values), centres, jnp.stack([of_effect, of_error]))
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class HausmanTaylorResults(RegressionResults):
+    """`sigma_u` and `sigma_e` are the standard deviations of the entity's effect and of the error."""
+
+    sigma_u: float
+    sigma_e: float
+
+
+class HausmanTaylor(Regression[Array]):
+    """y_it = x_it'β + z_i'γ + u_i + e_it, where some of x and z are correlated with u and none with e.
+
+    The defaults are those of xthtaylor: 2SLS, with `Unadjusted()` standard errors and its small-sample factor.
+
+    formula: Such as "y ~ x1 + x2 + z1 + z2".
+    endogenous: The terms that are correlated with u, such as "x2 + z2". With none it is random effects.
+    instruments: "hausman-taylor" uses the entity's means of the exogenous x, and "amemiya-macurdy" each period's value.
+    """
+
+    results_type = HausmanTaylorResults
+    panel, allows_driscoll_kraay = True, False
+    shaped_by = ("formula", "entity", "endogenous", "instruments", "time", "time_step")
+
+    entity: str
+    endogenous: str | None = None
+    _: KW_ONLY
+    instruments: str = "hausman-taylor"
+    method: str = "one-step"
+    time: str | None = None
+    time_step: Step = None
+    small: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("instruments", self.instruments, ("hausman-taylor", "amemiya-macurdy"))
+        Terms("1" if self.endogenous is None else self.endogenous)
+
+    @property
+    def settings(self) -> engine.Settings:
+        return replace(super().settings, covariance=self.covariance or Unadjusted(), small=True)
+
+    def read(self, data: Data) -> Sample:
+        outcome, terms = self.sides
+        rows = data.rows(self.sides, keys=Keys(self.entity, self.time, self.time_step))
+        y, every = rows.outcome(outcome), rows.columns(terms)
+        endogenous = rows.columns(with_intercept(Terms(self.endogenous))).names if self.endogenous else ()
+        if unknown := [name for name in endogenous if name not in every.names]:
+            raise SpecificationError(f"endogenous names {listing(unknown)}. Use some of {listing(every.names, 20)}.")
+        x = rows.regressors(every, fixed="constant")
+        varying = np.flatnonzero(rows.varies(terms, x)).tolist()
+        exogenous = [place for place, name in enumerate(x.names) if name not in endogenous]
+        periods, dated = rows.periods(), [place for place in varying if place in exogenous]
+        pairs = [(place, period) for place in dated for period in range(periods.size - 1)]
+        pairs *= self.instruments == "amemiya-macurdy"
+        layout = Layout(y.names[0], x.names, tuple(varying), tuple(exogenous), tuple(pairs))
+        values = {"y": y.values[0], "x": x.values, "units": rows.units, "period": periods.codes}
+        return rows.sample(values, layout).updated(divisible=False)
+
+    def labels(self, sample: Sample, periods: Sequence[object]) -> Labels:
+        layout, names = sample.layout, sample.layout.regressors
+        moments = [f"within: {names[place]}" for place in layout.varying] + [INTERCEPT]
+        moments += [f"between: {names[place]}" for place in layout.exogenous]
+        moments += [f"{names[place]} in period {period + 1}" for place, period in layout.dated]
+        facts = (("Endogenous", self.endogenous),)
+        return Labels(
+            self.instruments.title().replace("curdy", "Curdy"),
+            layout.outcome,
+            (INTERCEPT, *names),
+            tuple(moments),
+            chose_instruments=True,
+            facts=facts,
+        )
+
+    def problem(self, sample: Sample) -> _Transformed:
+        return _transformed(sample)
+
+    def run(self, sample: Sample, alter: Alter | None = None) -> tuple[engine.Fit, Path]:
+        fit, path = super().run(sample, alter)
+        return fit if self.small else fit.updated(df_resid=None), path
+
+    def diagnose(self, fit: engine.Fit, path: Path) -> Array:
+        return jnp.sqrt(path.problem.variances)  # type: ignore[attr-defined]
+
+    def own_tests(self, fit: engine.Fit, found: Array, sample: Sample, labels: Labels) -> dict[str, Statistic]:
+        return slopes_test(fit, labels)
+
+    def report(self, common: Common, fitted: Fitted, found: Array) -> HausmanTaylorResults:
+        sigma_u, sigma_e = map(float, found)
+        common.notes.append(f"The standard deviation of the effects is {sigma_u:.4g}, and of the errors {sigma_e:.4g}.")
+        fitted.record.doubt(common.j_stat.pval, "J rejects: a regressor that is taken as exogenous may not be.")
+        return HausmanTaylorResults(**vars(common), sigma_u=sigma_u, sigma_e=sigma_e)

@@ -1,0 +1,1 @@
+"""Linear and exponential regressions with instruments."""

@@ -1,0 +1,201 @@
+"""How strong the instruments are, and whether they are needed, with the conventions of ivreg2.
+
+The exogenous regressors are partialled out. Every test then asks whether some combination of y and the endogenous
+regressors x is related to the excluded instruments z.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...core.covariance import HAC, Covariance, DriscollKraay, Spread, Unadjusted
+from ...core.engine import small_sample
+from ...core.implicit import least_direction
+from ...core.linalg import Weight, independent, linear_j
+from ...core.path import Path
+from ...core.problem import Instrumented
+from ...core.sample import Sample
+from ...inference.hypothesis import Statistic, wald_statistic
+from ...runtime.fusion import inner
+from ...runtime.node import static
+from .moments import Layout, RegressionMoments
+
+# Montiel Olea and Pflueger's threshold: a bias of a tenth of the worst case.
+_TOLERATED_BIAS = 0.1
+
+
+class _Combination(Instrumented):
+    """`theta` has the weights on the sample's "variables". Those from `first` on are the instruments."""
+
+    first: int = static()
+
+    def residuals(self, theta: Array, part: Sample) -> list[Array]:
+        return [theta @ part["variables"]]
+
+    def instruments(self, part: Sample) -> list[Array]:
+        return [part["variables"][self.first :]]
+
+
+class Strength(NamedTuple):
+    """Chi-squared statistics, with no small-sample factor."""
+
+    # The excluded instruments that are not redundant, and the first stage's factor and degrees of freedom.
+    excluded: Array
+    factor: Array
+    df_resid: Array
+    # For each endogenous regressor.
+    first_stage: Array
+    partial_r2: Array
+    conditional: Array | None = None
+    # Kleibergen and Paap's.
+    lagrange: Array | None = None
+    wald: Array | None = None
+    endogeneity: Array | None = None
+    # With one endogenous regressor: the effective F, and its degrees of freedom.
+    effective: tuple[Array, Array] | None = None
+
+
+def _partialled(problem: RegressionMoments, distinct: Array) -> Sample:
+    layout = problem.sample.layout
+    included = len(distinct) - len(layout.excluded)
+
+    def split(part: Sample) -> tuple[Array, Array]:
+        (z,), x = problem.instruments(part), part["x"][layout.endogenous]
+        x = x if problem.x_centre is None else x - problem.x_centre[layout.endogenous, None]
+        return z[:included], jnp.concatenate(
+            [part["y"][None] - problem.level, x, z[included:] * distinct[included:, None]]
+        )
+
+    def products(part: Sample) -> list[Array]:
+        return [inner(split(part)[0] * part.mass[None, :], each) for each in split(part)]
+
+    if not included:
+        return problem.sample.map(lambda part: part.updated(values={"variables": split(part)[1]}))
+    gram, cross = problem.sample.sum(products)
+    slopes = Weight.inverting(gram, distinct[:included]).times(cross).T
+    return problem.sample.map(lambda part: part.updated(values={"variables": split(part)[1] - slopes @ split(part)[0]}))
+
+
+class _Reduced:
+    """The partialled variables: y, then x, then z."""
+
+    def __init__(self, path: Path, kind: Covariance) -> None:
+        problem, self.lags, self.kind = cast(RegressionMoments, path.problem), path.spread.lags, kind
+        self.sample, self.count = _partialled(problem, path.distinct), len(problem.sample.layout.endogenous)
+        self.x, self.z = slice(1, 1 + self.count), slice(1 + self.count, None)
+        self.gram = _Combination(self.sample, 0).gram()
+        self.keep = path.distinct[len(path.distinct) - len(problem.sample.layout.excluded) :]
+        self.on_z = Weight.inverting(self.gram[self.z, self.z], self.keep)
+        self.each_x = jnp.eye(len(self.gram))[self.x]
+
+    def covariance(self, combination: Array, first: int | None = None, bartlett: bool = False) -> Array:
+        """Of the combination times z, or times the variables from the `first` on."""
+        kind = (
+            replace(self.kind, kernel="bartlett")
+            if bartlett and isinstance(self.kind, HAC | DriscollKraay)
+            else self.kind
+        )
+        problem = _Combination(self.sample, self.z.start if first is None else first)
+        return Spread(problem, self.lags, kind).positive_at(combination).matrix(combination)
+
+    def residual(self, combination: Array) -> Array:
+        """Of its regression on z."""
+        return combination.at[self.z].add(-self.on_z.times(self.gram[self.z] @ combination))
+
+    def wald(self, combination: Array) -> Array:
+        return wald_statistic(self.gram[self.z] @ combination, self.covariance(self.residual(combination)), self.keep)
+
+    def conditional(self) -> Array:
+        """Sanderson and Windmeijer (2016): each x less its 2SLS fit on the others."""
+        fitted = self.on_z.whiten(self.gram[self.z, self.x])
+        inverse = Weight.inverting(fitted.T @ fitted, jnp.ones(self.count, bool)).times(jnp.eye(self.count))
+        return jax.lax.map(self.wald, inverse @ self.each_x)
+
+    def rank(self) -> tuple[Array, Array]:
+        """Kleibergen and Paap (2006): the combination of x that z predicts least, given the others."""
+        root = Weight.inverting(self.gram[self.x, self.x], jnp.ones(self.count, bool)).root
+        fitted = self.on_z.whiten(self.gram[self.z, self.x] @ root.T)
+        least, others = (self.each_x.T @ root.T @ each for each in least_direction(fitted.T @ fitted))
+
+        def statistic(residual: Array) -> Array:
+            covariance, total = self.covariance(residual, bartlett=True), self.gram[self.z] @ least
+            if self.count == 1:
+                return wald_statistic(total, covariance, self.keep)
+            return _j(total, self.gram[self.z] @ others, covariance, self.keep)
+
+        return statistic(least), statistic(self.residual(least))
+
+    def endogeneity(self) -> Array:
+        """The rise in J when x joins the instruments, with one covariance for both, from the residuals of OLS."""
+        every = jnp.ones(self.count, bool)
+        slopes = Weight.inverting(self.gram[self.x, self.x], every).times(self.gram[self.x, 0])
+        residual = jnp.eye(len(self.gram))[0].at[self.x].add(-slopes)
+        found = (self.gram[1:] @ residual, self.gram[1:, self.x], self.covariance(residual, 1))
+        with_x, without = jax.vmap(lambda x: _j(*found, jnp.concatenate([x, self.keep])))(jnp.stack([every, ~every]))
+        return with_x - without
+
+    def effective(self) -> tuple[Array, Array]:
+        """Montiel Olea and Pflueger (2013), with Patnaik's degrees of freedom."""
+        (x,), root, threshold = self.each_x, self.on_z.root, 1 / _TOLERATED_BIAS
+        spread = root @ self.covariance(self.residual(x)) @ root.T
+        trace, top = jnp.trace(spread), least_direction(-spread)[0]
+        df = trace**2 * (1 + 2 * threshold) / (jnp.sum(spread**2) + 2 * threshold * trace * (top @ spread @ top))
+        return jnp.sum(self.on_z.whiten(self.gram[self.z] @ x) ** 2) / trace, jax.lax.stop_gradient(df)
+
+
+def _j(total: Array, jacobian: Array, covariance: Array, keep: Array) -> Array:
+    return jnp.where(
+        (independent(covariance, keep) == keep).all(), linear_j(total, jacobian, covariance, keep), jnp.nan
+    )
+
+
+def strength(path: Path, kind: Covariance, linear: bool) -> Strength | None:
+    """A model that is not `linear` gets the first stages alone."""
+    layout = path.problem.sample.layout
+    if not (len(layout.endogenous) and len(layout.excluded)):
+        return None
+    own = _Reduced(path, replace(kind, center=False))
+    factor, df_resid = small_sample(path.problem, kind, path.distinct.sum() - len(path.last.theta))
+    explained = (own.on_z.whiten(own.gram[own.z, own.x]) ** 2).sum(0) / jnp.diag(own.gram)[own.x]
+    first = own.wald(own.each_x[0])[None] if own.count == 1 else jax.lax.map(own.wald, own.each_x)
+    found = Strength(own.keep.sum(), factor, df_resid, first, explained)
+    if not linear or len(layout.excluded) < own.count:
+        return found
+    conditional, effective = (first, own.effective()) if own.count == 1 else (own.conditional(), None)
+    return Strength(*found[:5], conditional, *own.rank(), own.endogeneity(), effective)
+
+
+def strength_tests(found: Strength, layout: Layout, kind: Covariance) -> dict[str, Statistic]:
+    names, count = [layout.regressors[place] for place in layout.endogenous], found.excluded
+    spare, plain = count - len(names) + 1, isinstance(kind, Unadjusted)
+
+    def f(name: str, null: str, chi2: Array, df: Array) -> Statistic:
+        return Statistic(name, null, chi2 / found.factor / (df + (df == 0)), df, found.df_resid)
+
+    tests = {
+        f"first_stage: {name}": f(f"First stage of {name}", "the excluded instruments have no effect", chi2, count)
+        for name, chi2 in zip(names, found.first_stage, strict=True)
+    }
+    if found.conditional is None or found.wald is None:
+        return tests
+    for name, chi2 in zip(names, found.conditional, strict=True):
+        null = f"the instruments do not identify {name}, given the others"
+        tests[f"sanderson_windmeijer: {name}"] = f(f"Sanderson-Windmeijer, {name}", null, chi2, spare)
+    null, whose = "the instruments do not identify the model", "Anderson" if plain else "Kleibergen-Paap"
+    tests["underidentification"] = Statistic(f"Underidentification ({whose} LM)", null, found.lagrange, spare)
+    wald = f("Cragg-Donald" if plain else "Kleibergen-Paap Wald", null, found.wald, count)
+    tests["weak_identification"] = wald.updated(df=spare, scale=count / (spare + (spare == 0)))
+    if found.effective is not None:
+        stat, df = found.effective
+        null = f"the bias of 2SLS may be {_TOLERATED_BIAS:.0%} of its worst case"
+        tests["effective_f"] = Statistic(
+            "Effective F", null, stat / found.factor, df, scale=df, noncentrality=df / _TOLERATED_BIAS
+        )
+    tests["endogeneity"] = Statistic(
+        "Endogeneity", f"{', '.join(names)} could be exogenous", found.endogeneity, np.array(len(names))
+    )
+    return tests

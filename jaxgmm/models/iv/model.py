@@ -1,0 +1,280 @@
+"""The two estimators."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, replace
+from numbers import Real
+from typing import ClassVar, NamedTuple, cast
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from ...core import engine
+from ...core.covariance import HAC, Unadjusted
+from ...core.methods import LIML, METHODS
+from ...core.path import Path
+from ...core.sample import Sample, Values
+from ...data.effects import Names, effect_names, effects_of
+from ...data.evaluate import Columns
+from ...data.formula import INTERCEPT, Terms, split_iv_formula, with_intercept
+from ...data.lag_terms import reads_any, term_texts
+from ...data.reader import Record
+from ...data.rows import Rows
+from ...data.source import Data, Keys
+from ...data.time import Step
+from ...errors import SpecificationError, require_choice
+from ...estimator.regression import Regression, require_nonnegative
+from ...inference.classical import sargan, sargan_test, slopes_test
+from ...inference.fitted import Fitted, Labels
+from ...inference.hypothesis import Statistic
+from ...report.results import Common, coefficient_table
+from .identification import Strength, strength, strength_tests
+from .moments import ABSORBED, EFFECTS, OFFSET, Layout, RegressionMoments, moments_of
+from .results import ExponentialIVResults, IVResults, first_stage_table, remarks_on_strength
+
+# Absorbed effects that take this share of the observations matter to a variance.
+_MANY_EFFECTS = 0.05
+
+
+class _Found(NamedTuple):
+    strength: Strength | None
+    sargan: Array | None
+    kappa: Array | None
+    # The mean of the absorbed effects, and its variance.
+    constant: tuple[Array, Array] | None = None
+
+
+class _InstrumentedRegression(Regression[_Found]):
+    results_type: ClassVar[type[IVResults]] = IVResults
+
+    @property
+    def sides(self) -> tuple[Terms, Terms, Terms]:
+        return split_iv_formula(self.formula)
+
+    @property
+    def _constant(self) -> bool:
+        return self.sides[1].intercept
+
+    def _columns(self, data: Data, rows: Rows) -> list[Columns]:
+        outcome, regressors, instruments = self.sides
+        y, x = rows.outcome(outcome), rows.columns(regressors)
+        if instruments != regressors and data.record is not None:
+            self._warn_of_endogenous_parts(data.record)
+        return [y, x, x if instruments == regressors else rows.columns(instruments)]
+
+    def _sample(self, rows: Rows, columns: list[Columns], fixed: str = "constant", **values: Values) -> Sample:
+        (y, every, z), constant = columns, self.sides[1].intercept
+        x = rows.regressors(every, constant, fixed)
+        if self.sides[1] == self.sides[2]:
+            z = x
+        else:
+            # Exogenous regressors go first, so that an instrument is dropped before they are.
+            order = [z.names.index(name) for name in x.names if name in z.names]
+            order += [position for position, name in enumerate(z.names) if name not in every.names]
+            if order != list(range(len(z.names))):
+                z = Columns(z.values[np.array(order, int)], tuple(z.names[position] for position in order))
+            z = rows.independent(z, constant, "redundant as instruments")
+        values |= {"y": y.values[0], "x": x.values, "z": z.values}
+        return rows.sample(values, Layout(y.names[0], x.names, z.names))
+
+    def _warn_of_endogenous_parts(self, record: Record) -> None:
+        columns = record.columns
+        regressors, instruments = (term_texts(terms, columns) for terms in self.sides[1:])
+        endogenous = [Terms(text) for text in regressors if text not in instruments]
+        suspects = [terms for terms in endogenous if len(terms.variables(columns)) == 1]
+        for text in instruments:
+            if text in regressors and any(reads_any(Terms(text), terms, columns) for terms in suspects):
+                record.warn(
+                    f"{text!r} is made from an endogenous variable, yet counts as exogenous. Move it into the bracket."
+                )
+
+    def labels(self, sample: Sample, periods: Sequence[object]) -> Labels:
+        layout, constant = sample.layout, (INTERCEPT,) * self._constant
+        return Labels(self._title(layout), layout.outcome, constant + layout.regressors, constant + layout.instruments)
+
+    def _title(self, layout: Layout) -> str:
+        raise NotImplementedError
+
+    def diagnose(self, fit: engine.Fit, path: Path) -> _Found:
+        found = strength(path, self.settings.covariance, path.problem.linear)
+        return _Found(found, sargan(path) if self.method == "one-step" else None, path.kappa)
+
+    def own_tests(self, fit: engine.Fit, found: _Found, sample: Sample, labels: Labels) -> dict[str, Statistic]:
+        tests = (
+            {} if found.strength is None else strength_tests(found.strength, sample.layout, self.settings.covariance)
+        )
+        if found.sargan is not None:
+            tests["sargan"] = sargan_test(fit, found.sargan).updated(applies=fit.j_df > 0)
+        return tests | slopes_test(fit, labels)
+
+    def report(self, common: Common, fitted: Fitted, found: _Found) -> IVResults:
+        layout, constant = fitted.sample.layout, None
+        names = [layout.regressors[place] for place in layout.endogenous if found.strength]
+        table = first_stage_table(names, common.tests, found.strength.partial_r2 if found.strength else [])
+        common.notes += remarks_on_strength(table, common.tests)
+        if found.constant is not None:
+            value, variance = found.constant
+            constant = coefficient_table(pd.Series(value, [INTERCEPT]), variance.reshape(1, 1), common.df_resid)
+        kappa = None if found.kappa is None else float(found.kappa)
+        return self.results_type(**vars(common), first_stage=table, kappa=kappa, constant=constant)
+
+
+class IV(_InstrumentedRegression):
+    """Linear regression with instruments. `method="one-step"` is 2SLS, and `method="liml"` LIML.
+
+    formula: Such as "y ~ x + [w ~ z1 + z2]", where w is endogenous. With no bracket it is OLS.
+    absorb: Fixed effects to take out, such as "firm + industry:year". Rows that they fit exactly are dropped.
+    fuller: LIML's κ is less by this over the spare observations. 1 is nearly unbiased, and 4 has less variance.
+
+    Here `entity` serves `lag()` alone. To cluster by it, give `covariance=jg.Cluster(...)`.
+    """
+
+    shaped_by = ("formula", "absorb", "entity", "time", "time_step")
+    methods = (*METHODS, LIML)
+
+    _: KW_ONLY
+    small: bool = False
+    absorb: str | None = None
+    entity: str | None = None
+    time: str | None = None
+    time_step: Step = None
+    fuller: float = 0
+
+    def __post_init__(self) -> None:
+        if isinstance(self.absorb, list | tuple) and all(isinstance(each, str) for each in self.absorb):
+            object.__setattr__(self, "absorb", " + ".join(self.absorb) or None)
+        super().__post_init__()
+        self._effects  # noqa: B018  Bad effects are refused at once.
+        if not (isinstance(self.fuller, Real) and 0 <= float(self.fuller) < np.inf) or (
+            self.fuller and self.method != LIML
+        ):
+            raise SpecificationError(f"fuller={self.fuller!r} is not allowed. Use 0 or more, with method='liml'.")
+        if self.method == LIML and (self.bounds or self.fixed):
+            raise SpecificationError("LIML takes no bounds or fixed values. Use method='cue' with jg.Unadjusted().")
+        if (self.entity or self.absorb) and isinstance(self.covariance, HAC):
+            raise SpecificationError("HAC is for one series with no absorb. Use jg.DriscollKraay or jg.Cluster.")
+
+    @property
+    def settings(self) -> engine.Settings:
+        return replace(super().settings, fuller=float(self.fuller))
+
+    @property
+    def _effects(self) -> Names:
+        return () if self.absorb is None else effect_names(self.absorb)
+
+    @property
+    def sides(self) -> tuple[Terms, Terms, Terms]:
+        """Absorbed effects have a mean, so categories lose a level whatever the formula says."""
+        outcome, regressors, instruments = super().sides
+        return (outcome, with_intercept(regressors), with_intercept(instruments)) if self.absorb else super().sides
+
+    @property
+    def _constant(self) -> bool:
+        return self.absorb is None and self.sides[1].intercept
+
+    def _title(self, layout: Layout) -> str:
+        return "Linear regression" + " with instruments" * (layout.regressors != layout.instruments)
+
+    def read(self, data: Data) -> Sample:
+        keys = Keys(self.entity or ("id" if data.is_panel else None), self.time, self.time_step, grouped=False)
+        rows = data.rows(self.sides, [name for effect in self._effects for name in effect], keys)
+        # Weights for a Panel come by unit and period.
+        units = {"units": rows.units} if data.is_panel else {}
+        if self.absorb is None:
+            return self._sample(rows, self._columns(data, rows), "constant", **units)
+        effects = effects_of(rows, self._effects)
+        sample = self._sample(rows, effects.swept(*self._columns(data, rows)), "absorbed by the effects", **units)
+        share = effects.degrees_of_freedom(sample.clusters, self.settings.covariance) / sample.present.sum()
+        return sample.updated(values=sample.values | {EFFECTS: effects.levels, ABSORBED: share * sample.present})
+
+    def trimmed(self, sample: Sample) -> Sample:
+        if self.absorb is None or self.se == "misspecification":
+            return sample.updated(divisible=sample.divisible and self.absorb is None)
+        return sample.updated(values={name: each for name, each in sample.values.items() if name != EFFECTS})
+
+    def check(self, sample: Sample, record: Record, labels: Labels) -> None:
+        super().check(sample, record, labels)
+        if self.absorb is not None and (share := sample[ABSORBED][0]) > _MANY_EFFECTS:
+            record.notes.append(
+                f"The effects take {share:.0%} of the degrees of freedom. Unless the clusters contain them, J and the "
+                "other chi-squared tests reject too often"
+                + (". " if self.small else ", and so do the standard errors without small=True. ")
+                + "Cluster by the effect with most levels."
+            )
+
+    def problem(self, sample: Sample) -> RegressionMoments:
+        return moments_of(sample, self._constant, "linear")
+
+    def diagnose(self, fit: engine.Fit, path: Path) -> _Found:
+        found = super().diagnose(fit, path)
+        return found if self.absorb is None else _Found(*found[:3], _mean_effect(fit, path, self.settings))
+
+
+def _mean_effect(fit: engine.Fit, path: Path, settings: engine.Settings) -> tuple[Array, Array]:
+    """The mean of y − x'β, with the effects taken as given."""
+    problem, spread, theta = cast(RegressionMoments, path.problem), path.spread.updated(whole=None), fit.theta
+    sample, means = problem.sample, cast(Array, problem.means)
+    mass, slope = sample.total_mass(), means[1:] @ path.last.bread
+
+    def variance(part: Sample) -> Array:
+        own = problem.residuals(theta, part)[0] / mass
+        products = spread.outer(
+            part.clusters.sum(jnp.stack([own, slope @ problem.contributions(theta, part)]) * part.root_mass[None])
+        )
+        return products[0, 0] + 2 * products[0, 1]
+
+    plain = isinstance(settings.covariance, Unadjusted)
+    own = problem.sum_of_squares(theta) / sample.count() / mass if plain else sample.sum(variance)
+    factor = engine.small_sample(problem, settings.covariance, 0)[0] if settings.small else 1.0
+    return means[0] - means[1:] @ theta, factor * own + means[1:] @ fit.cov @ means[1:]
+
+
+class ExponentialIV(_InstrumentedRegression):
+    """Exponential regression with instruments z.
+
+    formula: Such as "y ~ x + [w ~ z1 + z2]". With no bracket it is Poisson or gamma pseudo-likelihood.
+    error: "additive" for E[z (y − exp(x'β))] = 0, or "multiplicative" for E[z (y / exp(x'β) − 1)] = 0.
+    offset: A column, or a term such as "log(population)", that is added to x'β with a coefficient of one.
+    """
+
+    results_type = ExponentialIVResults
+    shaped_by = ("formula", "offset")
+
+    error: str = "additive"
+    _: KW_ONLY
+    offset: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("error", self.error, ("additive", "multiplicative"))
+        if not isinstance(self.offset, str | None):
+            raise SpecificationError(
+                "offset= takes a column's name, or a term. Add the values to the data and name it."
+            )
+
+    @property
+    def offset_terms(self) -> list[Terms]:
+        return [] if self.offset is None else [Terms(f"I({self.offset})")]
+
+    def _title(self, layout: Layout) -> str:
+        return f"Exponential regression, {self.error} error" + f", offset {self.offset}" * (self.offset is not None)
+
+    def read(self, data: Data) -> Sample:
+        rows, values = data.rows([*self.sides, *self.offset_terms]), {}
+        for terms in self.offset_terms:
+            offset = rows.columns(terms)
+            if offset.names != (terms.formula[-1].factors[0].expr,):
+                raise SpecificationError(
+                    f"offset={self.offset!r} must be one number in each row. Make it a column first."
+                )
+            values[OFFSET] = offset.values[0]
+            if data.record is not None:
+                data.record.recipes[OFFSET] = offset.recipe
+        sample = self._sample(rows, self._columns(data, rows), **values)
+        if data.record is not None:
+            require_nonnegative(sample.layout.outcome, sample["y"])
+        return sample
+
+    def problem(self, sample: Sample) -> RegressionMoments:
+        return moments_of(sample, self._constant, self.error)

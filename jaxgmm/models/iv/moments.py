@@ -1,0 +1,123 @@
+"""A regression's residual times its instruments, after any absorbed effects are taken out."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...core.absorb import swept
+from ...core.centring import centring_map, linear_index, uncentred, with_constant
+from ...core.linalg import Weight, independent
+from ...core.problem import Instrumented
+from ...core.sample import Sample
+from ...estimator import regression
+from ...runtime.fusion import inner
+from ...runtime.node import static
+
+# A sample's absorbed effects, and each row's share of the degrees of freedom that they take.
+EFFECTS, ABSORBED, OFFSET = "effects", "absorbed", "offset"
+
+
+@dataclass(frozen=True)
+class Layout(regression.Layout):
+    instruments: tuple[str, ...]
+
+    @property
+    def endogenous(self) -> np.ndarray:
+        """Positions among the regressors."""
+        return np.flatnonzero([name not in self.instruments for name in self.regressors])
+
+    @property
+    def excluded(self) -> np.ndarray:
+        """Positions among the instruments. The exogenous regressors come before them."""
+        return np.flatnonzero([name not in self.regressors for name in self.instruments])
+
+
+class RegressionMoments(Instrumented):
+    """The centres are None in a model with no constant."""
+
+    x_centre: Array | None
+    z_centre: Array | None
+    level: Array
+    error: str = static()
+    # With absorbed effects, the means of y and x, which the sample has lost.
+    means: Array | None = None
+
+    @property
+    def linear(self) -> bool:
+        return self.error == "linear"
+
+    def starts(self) -> Array:
+        if self.linear or self.x_centre is not None:
+            zeros = jnp.zeros((1, len(self.sample.first_part()["x"]) + (self.x_centre is not None)))
+            return zeros if self.linear or self.sample.centred else zeros.at[0, 0].set(_log_mean(self.sample))
+        # As near to a constant mean as the regressors can come, which is where a model with a constant starts.
+        gram, sums = self.sample.sum(
+            lambda part: (inner(part["x"] * part.mass[None], part["x"]), part["x"] @ part.mass)
+        )
+        return jax.lax.stop_gradient(Weight.inverting(gram, independent(gram)).times(sums) * _log_mean(self.sample))[
+            None
+        ]
+
+    def residuals(self, theta: Array, part: Sample) -> list[Array]:
+        y, index = part["y"], self.level + linear_index(theta, part["x"], self.x_centre)
+        if self.error == "linear":
+            return [y - index]
+        index = index + part[OFFSET] if OFFSET in part.values else index
+        return [y - jnp.exp(index) if self.error == "additive" else y * jnp.exp(-index) - 1]
+
+    def instruments(self, part: Sample) -> list[Array]:
+        return [with_constant(part["z"], self.z_centre)]
+
+    def report(self, theta: Array) -> Array:
+        return uncentred(theta, self.x_centre, self.level)
+
+    def moment_map(self) -> Array:
+        return centring_map(self.z_centre, len(self.sample.layout.instruments))
+
+    def sample_sizes(self, clustered: bool, homoskedastic: bool) -> tuple[Array, Array | int, Array | None]:
+        nobs, parameters, clusters = super().sample_sizes(clustered, homoskedastic)
+        if ABSORBED in self.sample.values:
+            parameters += jax.lax.stop_gradient(self.sample.sum(lambda part: part[ABSORBED] @ part.copies)).round()
+        return nobs, parameters, clusters
+
+
+def _log_mean(sample: Sample) -> Array:
+    return jnp.log(sample.mean("y")) - (sample.mean(OFFSET) if OFFSET in sample.values else 0.0)
+
+
+def _without_effects(sample: Sample) -> tuple[Sample, Array]:
+    """A frame's values come with the effects taken out and their means left in, and `fit` then passes no effects."""
+    excluded, count = sample.layout.excluded, len(sample.layout.regressors)
+    exogenous = [
+        sample.layout.regressors.index(name)
+        for name in sample.layout.instruments[: len(sample.layout.instruments) - len(excluded)]
+    ]
+
+    def columns(part: Sample) -> Array:
+        return jnp.concatenate([part["y"][None], part["x"], part["z"][excluded]])
+
+    means = sample.sum(lambda part: columns(part) @ part.mass) / sample.total_mass()
+
+    def without(part: Sample) -> Sample:
+        values = centred = columns(part) - means[:, None]
+        if EFFECTS in part.values:
+            values = swept(centred, part[EFFECTS], part.mass)
+            # What is left of a variable that the effects absorb is rounding, and must not pass for variation.
+            values *= ((values**2 - 1e-18 * centred**2 - 1e-26 * means[:, None] ** 2) @ part.mass > 0)[:, None]
+        x = values[1 : 1 + count]
+        return part.replace(y=values[0], x=x, z=jnp.concatenate([x[np.array(exogenous, int)], values[1 + count :]]))
+
+    return sample.map(without), means[: 1 + count]
+
+
+def moments_of(sample: Sample, constant: bool, error: str) -> RegressionMoments:
+    if ABSORBED in sample.values:
+        sample, means = _without_effects(sample)
+        return RegressionMoments(sample, None, None, jnp.zeros(()), error, means)
+    if not constant:
+        return RegressionMoments(sample, None, None, jnp.zeros(()), error)
+    level = sample.centre("y") if error == "linear" else _log_mean(sample) * sample.centred
+    return RegressionMoments(sample, sample.centre("x"), sample.centre("z"), level, error)

@@ -1,0 +1,87 @@
+"""Results of regressions with instruments, and what they say of the instruments' strength."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...data.new_data import regressors_on
+from ...estimator.regression import Line, RegressionResults
+from ...inference.hypothesis import HypothesisTest
+from ...report.tables import Block
+from .moments import OFFSET
+
+# Staiger and Stock's rule of thumb.
+_WEAK_F = 10
+_FIRST_STAGE = ["F", "df", "df_denom", "p-value", "partial_r2"]
+
+
+def first_stage_table(names: list[str], tests: dict[str, HypothesisTest], partial_r2: Any) -> pd.DataFrame:
+    rows = {}
+    for name, r2 in zip(names, partial_r2, strict=True):
+        test = tests[f"first_stage: {name}"]
+        rows[name] = dict(zip(_FIRST_STAGE, (test.stat, test.df, test.df_denom, test.pval, r2), strict=True))
+        if conditional := tests.get(f"sanderson_windmeijer: {name}"):
+            rows[name] |= {"sw_F": conditional.stat, "sw_p-value": conditional.pval}
+        rows[name] |= {"effective_F": tests["effective_f"].stat} if "effective_f" in tests else {}
+    return pd.DataFrame.from_dict(rows, "index") if rows else pd.DataFrame(columns=_FIRST_STAGE)
+
+
+def remarks_on_strength(table: pd.DataFrame, tests: dict[str, HypothesisTest]) -> list[str]:
+    remarks, effective = [], tests.get("effective_f")
+    words = {"F": "F", "sw_F": "given the other regressors, F", "effective_F": "effective F"}
+    for name, row in table.iterrows():
+        remedy = f"Use results.confidence_set({name!r})."
+        if low := next((column for column in words if row.get(column, np.inf) < _WEAK_F), None):
+            remarks.append(f"The instruments for {name!r} are weak ({words[low]} = {row[low]:.1f}). {remedy}")
+        elif effective is not None and effective.pval > 0.05:
+            remarks.append(
+                f"The instruments for {name!r} may be weak: an effective F of {effective.stat:.1f} does not rule out a "
+                f"bias of 10% of the worst case. {remedy}"
+            )
+    return remarks
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class IVResults(RegressionResults):
+    """`first_stage` has, for each endogenous regressor, the F test of the excluded instruments and their partial R².
+
+    A linear model adds Sanderson and Windmeijer's F, and with one endogenous regressor the effective F. `kappa` is that
+    of LIML. With absorbed effects, `constant` is a table of their mean.
+    """
+
+    first_stage: pd.DataFrame
+    kappa: float | None = None
+    constant: pd.DataFrame | None = None
+
+    def _lines(self) -> list[Line]:
+        (line,) = super()._lines()
+        if self.constant is not None:
+            line.coefficients[:, 0] = self.constant["estimate"].item()
+        return [line]
+
+    def _shown_tests(self) -> list[HypothesisTest]:
+        """The conditional test of one endogenous regressor is its first stage. With several, first stages mislead."""
+        repeats = (
+            ("sanderson_windmeijer",) if len(self.first_stage) == 1 else ("first_stage",) * ("sw_F" in self.first_stage)
+        )
+        return [test for key, test in self.tests.items() if not key.startswith(repeats)]
+
+    def _extra_blocks(self) -> list[Block]:
+        return [] if self.constant is None else [Block.of(self.constant.iloc[:, :2], "Mean of the absorbed effects")]
+
+
+class ExponentialIVResults(IVResults):
+    def _mean(self, index: np.ndarray) -> np.ndarray:
+        return np.exp(index)
+
+    def _error(self, y: np.ndarray, index: np.ndarray) -> np.ndarray:
+        index = index + self._origin.prepared.sample.values.get(OFFSET, 0.0)
+        return y - np.exp(index) if self.model.error == "additive" else y * np.exp(-index) - 1
+
+    def predict(self, data: Any) -> Any:
+        if not (terms := self.model.offset_terms):
+            return super().predict(data)
+        recipe = self._origin.prepared.record.recipes[OFFSET]
+        return super().predict(data) * np.exp(regressors_on(data, terms[0], recipe, None, None)[0][0])
