@@ -14,13 +14,13 @@ MODEL = jg.IV(
     "y ~ w + [x ~ z1 + z2]", absorb="firm + market", method="one-step", covariance=jg.Cluster("firm"), small=True
 )
 MEMORY = """
-import resource, sys
+import sys
 from benchmarks.absorb import MODEL, frame
-peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+from benchmarks.scale import peak
 MODEL.fit(frame(20_000))
 before = peak()
 MODEL.fit(frame(int(sys.argv[1])))
-print(peak() - before)
+print((peak() - before) / 1e6)
 """
 
 
@@ -49,7 +49,7 @@ def run():
         ours, other = MODEL.fit(data), theirs(data)
         require_same(np.array([ours.params, ours.std_errors]), [other.coef()[["w", "x"]], other.se()[["w", "x"]]], 1e-6)
         own, peer = alternate([functools.partial(seconds, each, data) for each in (MODEL.fit, theirs)])
-        figures = (f"{own:.2f} s", f"{peer:.2f} s", f"{peer / own:.2f}x", f"{first - own:.1f} s")
+        figures = (f"{own:.2f} s", f"{peer:.2f} s", f"{peer / own:.2f}x", f"{first - own:.1f} s" * (not rows))
         rows.append(Row(f"Absorbed effects, {workload}", f"pyfixest {pyfixest.__version__}", *figures))
     one, four = (in_new_process(MEMORY, count)[0] for count in (1_000_000, 4_000_000))
     return [

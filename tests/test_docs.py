@@ -13,7 +13,7 @@ import jaxgmm as jg
 from jaxgmm.__main__ import main
 
 ROOT = Path(__file__).parent.parent
-LONGEST = ("gradients", "selection", "quasi-difference", "monte-carlo", "minimum-distance")
+LONGEST = ("gradients", "selection", "quasi-difference", "monte-carlo", "minimum-distance", "hausman-taylor")
 
 
 def code_of(page):

@@ -10,6 +10,7 @@ from examples import (
     demo,
     earnings_process,
     euler_equation,
+    hausman_taylor_and_quasi_difference,
     learned_instruments,
     new_estimator,
     production_function,
@@ -31,6 +32,15 @@ def test_arellano_bond_fails_only_when_psi_varies():
     rejections = {name: summary["j_rejection"].groupby("model").first() for name, summary in summaries.items()}
     assert rejections["varying"]["Arellano-Bond"] > 0.8
     assert max(*rejections["constant"], rejections["varying"]["quasi-difference"]) < 0.25
+
+
+@pytest.mark.slow
+def test_hausman_taylor_needs_a_constant_effect_and_quasi_differencing_a_varying_one():
+    errors = (
+        hausman_taylor_and_quasi_difference.main(reps=30).summary()["median_abs_error"].unstack().droplevel("units")
+    )
+    assert errors.loc[(0, "Hausman-Taylor")].drop("Intercept").max() < 0.1 < errors.loc[(0, "quasi-difference"), "z"]
+    assert errors.loc[(0.8, "quasi-difference")].max() < 0.1 < errors.loc[(0.8, "Hausman-Taylor"), "x2"]
 
 
 @pytest.mark.slow
