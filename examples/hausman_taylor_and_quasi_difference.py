@@ -21,7 +21,7 @@ def draw(key, variation, units):
     normals = jg.random.normal(key, (units, 3 + 3 * len(PATH)))
     (effect, trait, own), (a, b, error) = normals[:, :3].T, jnp.split(normals[:, 3:], 3, axis=1)
     loaded = jnp.outer(effect, 1 + variation * PATH)
-    x1, x2, z = trait[:, None] + a, loaded + b, trait + effect / 2 + own / 2
+    x1, x2, z = trait[:, None] + a.cumsum(1), loaded + b.cumsum(1), trait + effect / 2 + own / 2
     return jg.Panel({"y": x1 + x2 + z[:, None] + loaded + error, "x1": x1, "x2": x2, "z": z})
 
 

@@ -72,7 +72,7 @@ def test_sweeping_is_least_squares_however_the_levels_are_linked(seed, chain):
     expected = (np.eye(120) - dummies @ np.linalg.pinv(dummies, 1e-10)) @ (values * weights**0.5).T
     once = jax.jit(swept)(values, [Levels(each, 41) for each in codes], weights)
     for found in (once, jax.jit(swept)(once, [Levels(each, 41) for each in codes], weights)):
-        close(found * weights**0.5, expected.T, 0, 1e-8)
+        close(np.asarray(found) * weights**0.5, expected.T, 0, 1e-8)
 
 
 def matched(key):
@@ -120,6 +120,17 @@ def test_derivatives_pass_through_effects_and_liml():
         return jnp.stack([estimate.params[0], estimate.std_errors[0]])
 
     close(jax.jacrev(found)(np.full(2, 0.2)), slope(found, [0.2, 0.2]), 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.x64
+def test_estimate_has_the_p_values_of_identification():
+    model, arrays = jg.IV("y ~ [x ~ z1 + z2]"), matched(jax.random.key(2))
+    arrays["x"] -= 0.5 * (arrays["z1"] + arrays["z2"])
+    expected = model.fit(arrays).tests
+    found = model.estimate(arrays, tests=list(expected)).tests
+    close([found[name] for name in expected], [test.pval for test in expected.values()], 1e-6, 1e-12)
+    assert 0.01 < expected["effective_f"].pval < 0.99
 
 
 def test_what_the_effects_absorb_is_dropped_by_name(crime):
@@ -214,20 +225,21 @@ def test_hausman_taylor_on_cornwell_and_ruperts_wages():
     close(1 - results.sigma_e / np.sqrt(results.sigma_e**2 + 7 * results.sigma_u**2), 0.939, 0, 5e-4)
 
 
-def unbalanced(key):
+def unbalanced(key, units=300):
     (effect, trait), (a, b, error) = (
-        jax.random.normal(key, (2, 300)),
-        jax.random.normal(jax.random.fold_in(key, 1), (3, 300, 8)),
+        jax.random.normal(key, (2, units)),
+        jax.random.normal(jax.random.fold_in(key, 1), (3, units, 8)),
     )
     x1, x2, z = trait[:, None] + a, effect[:, None] + b, trait + effect
     y = x1 + x2 + (z + 2 * effect)[:, None] + error
-    return jg.Panel({"y": y, "x1": x1, "x2": x2, "z": z}, np.arange(8)[None, :] <= np.arange(300)[:, None] % 8)
+    return jg.Panel({"y": y, "x1": x1, "x2": x2, "z": z}, np.arange(8)[None, :] <= np.arange(units)[:, None] % 8)
 
 
 @pytest.mark.x64
 def test_each_entity_has_its_own_theta():
     frame = unbalanced(jax.random.key(0)).frame()
-    results = jg.HausmanTaylor("y ~ x1 + x2", "id").fit(frame)
+    with pytest.warns(jg.JaxGMMWarning, match="J rejects"):
+        results = jg.HausmanTaylor("y ~ x1 + x2", "id").fit(frame)
     covariance = results.sigma_e**2 * np.eye(len(frame)) + results.sigma_u**2 * np.equal.outer(
         *[frame.id.to_numpy()] * 2
     )
@@ -240,9 +252,10 @@ def test_each_entity_has_its_own_theta():
 @pytest.mark.parametrize("instruments", ["hausman-taylor", "amemiya-macurdy"])
 def test_hausman_taylor_covers_in_an_unbalanced_panel(instruments):
     model = jg.HausmanTaylor("y ~ x1 + x2 + z", "id", "x2 + z", instruments=instruments)
-    study = jg.monte_carlo(unbalanced, model, 2_000, truth={"x1": 1, "x2": 1, "z": 1})
+    # Amemiya and MaCurdy's many instruments bias z by 18 / N, which is 0.4 standard errors at 300 entities.
+    study = jg.monte_carlo(lambda key: unbalanced(key, 1_200), model, 2_000, truth={"x1": 1, "x2": 1, "z": 1})
     close(study.summary()["coverage"].dropna(), 0.95, 0, 0.025)
-    close(model.fit(unbalanced(jg.random.keys(0, 1)[0]).frame()).params, study.params.loc[0])
+    close(model.fit(unbalanced(jg.random.keys(0, 1)[0], 1_200).frame()).params, study.params.loc[0])
 
 
 @pytest.mark.parametrize(

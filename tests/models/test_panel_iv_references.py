@@ -5,7 +5,10 @@ import warnings
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
+from formulaic import model_matrix
 from helpers import close, reference
+from scipy.stats import ncx2
 
 import jaxgmm as jg
 
@@ -77,6 +80,12 @@ def test_weakivtest():
         [fits[1].kappa, fits[0].first_stage["F"].item()], [logged["stats"]["kappa"], logged["stats"]["F_robust"]], 1e-4
     )
     close(fits[0].tests["effective_f"].stat, 4.552226, 1e-6)
+    # Montiel Olea and Pflueger's simplified test, by hand.
+    v = sm.OLS(*model_matrix("educ ~ exper + expersq + age + kidslt6 + kidsge6", frame)).fit().resid.to_numpy()
+    z = np.linalg.qr(model_matrix("exper + expersq + age + kidslt6 + kidsge6", frame).to_numpy())[0][:, 3:]
+    values = np.linalg.eigvalsh((z.T * v**2) @ z)
+    df = values.sum() ** 2 * 21 / (values @ values + 20 * values.sum() * values.max())
+    close(1 - fits[0].tests["effective_f"].pval, ncx2.cdf(4.552226 * df, df, 10 * df), 1e-5)
 
 
 @pytest.mark.parametrize(

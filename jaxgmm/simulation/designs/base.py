@@ -38,7 +38,7 @@ class Design(Node):
         return value[0] if isinstance(value, np.ndarray) and value.ndim and (value == value[0]).all() else value
 
     def at(self, **values: Any) -> Self:
-        """The same design with other values of some fields."""
+        """The same design with other `values` of some fields."""
         for field in dataclasses.fields(self):
             if not field.metadata.get("traced", True) and isinstance(values.get(field.name), jax.core.Tracer):
                 raise SpecificationError(f"{field.name} sets a size or a form, so it has no gradient. Give it a value.")
