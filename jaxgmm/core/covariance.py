@@ -100,8 +100,8 @@ class HAC(Serial):
 class DriscollKraay(Serial):
     """Any dependence within a period, and serial dependence over `lags` periods. It needs many periods.
 
-    `time` is the column that dates the rows, by default the model's. `kernel` is as in `HAC`. For T periods,
-    `lags=None` is the whole part of 4 (T / 100)^(2/9).
+    `time` is the column that dates the rows, by default the model's, or else "year". `kernel` is as in `HAC`.
+    For T periods, `lags=None` is the whole part of 4 (T / 100)^(2/9).
     """
 
     time: str | None = None

@@ -33,7 +33,7 @@ def effect_names(absorb: str) -> Names:
         [re.sub(r"^C\((.*)\)$", r"\1", each.strip()).strip("`") for each in split_outside_brackets(term, ":")]
         for term in terms
     ]
-    if not all(all(term) for term in names):
+    if not all(all(term) for term in names) or re.search(r"[#^*,]", re.sub("`.*?`", "", absorb)):
         raise SpecificationError(f"absorb={absorb!r} is not allowed. Name columns, as in 'firm + industry:year'.")
     return tuple(dict.fromkeys(map(tuple, names)))
 
@@ -97,7 +97,7 @@ class FrameEffects:
         self.levels = [Levels(each.codes, shared_size(each.size)) for each in self._exact]
 
     def swept(self, *sets: Columns) -> list[Columns]:
-        """Each column keeps its mean. One that the effects absorb is nothing else."""
+        """The outcome comes first. Each column keeps its mean. One that the effects absorb is nothing else."""
         distinct = {name: row for each in sets for name, row in zip(each.names, each.values, strict=True)}
         count, weights = len(self.levels[0].codes), self._rows.reader.weights_of(self._rows.mask)
         padding, means = (
@@ -120,6 +120,8 @@ class FrameEffects:
             name: mean + own * (own @ own > _ABSORBED**2 * (before @ before))
             for name, own, before, mean in zip(distinct, left, values, means, strict=True)
         }
+        if not np.ptp(rows[outcome := sets[0].names[0]]):
+            raise DataError(f"The effects {listing(self._labels)} leave nothing of {outcome!r}. Absorb coarser ones.")
         return [
             Columns(np.reshape([rows[name] for name in each.names], (-1, count)), each.names, each.recipe)
             for each in sets

@@ -28,6 +28,8 @@ class Record:
     dropped: int = 0
     # Further rows, dropped because an absorbed effect fits them.
     exactly_fitted: int = 0
+    # Whether absorbed effects that no cluster contains take enough degrees of freedom to matter to a variance.
+    many_effects: bool = False
     entities: int | None = None
     # The frame's row behind each observation (or grid cell), -1 where there is none.
     rows: Any = None

@@ -28,6 +28,7 @@ from .time import OFFER_OBSERVED, period_numbers
 _ENOUGH_TO_TELL = 2**15
 # What a Panel calls its periods in a frame.
 _TIME = "year"
+_FEW_PERIODS = 20
 _HAC_OFFER = "If each row is the period after the one before, sort the rows by time and leave time= out of HAC."
 _PANEL_OFFER = "If the periods are consecutive, give time= a column that numbers them."
 
@@ -247,13 +248,19 @@ def _by_period(reader: Reader, sample: Sample, rows: np.ndarray) -> Sample:
     if reader.index is not None and time == reader.time:
         periods, labels = reader.index.period[rows], reader.index.periods
     else:
-        if reader.table.missing(time)[rows].any():
-            raise DataError(f"{time!r} is missing in some rows. To drop them, name it: DriscollKraay(time={time!r}).")
+        if time not in reader.table.names or reader.table.missing(time)[rows].any():
+            raise DataError("jg.DriscollKraay needs each row's period. Name that column in its time=.")
         numbers, labels, clock, _ = period_numbers(reader.table, time, None, rows, offer=_PANEL_OFFER)
         periods, record.facts["Time step"] = numbers[rows], clock.describe()
     held = np.bincount(periods, minlength=len(labels)) > 0
     record.clusters = pd.Index(labels, name=time)
     record.informative_clusters = record.clusters[held]
+    if (lags := cast(DriscollKraay, reader.covariance).lags or 0) >= np.ptp(periods) + 1:
+        raise DataError(f"lags={lags!r} spans all of {time!r}, and would shrink the variance towards zero. Use fewer.")
+    if held.sum() < _FEW_PERIODS:
+        record.notes.append(
+            f"With only {held.sum()} periods of {time!r}, Driscoll-Kraay standard errors are often too small."
+        )
     if empty := np.ptp(periods) + 1 - held.sum():
         record.warn(
             f"No row is used in {empty:,} periods of {time!r} (step {record.facts['Time step']}), so the periods on "

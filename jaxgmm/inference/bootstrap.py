@@ -97,6 +97,11 @@ def bootstrap(fitted: Fitted, reps: int, seed: int) -> Bootstrap:
             "The bootstrap resamples independent clusters, and this covariance has none. Fit with jg.Cluster on one "
             "column."
         )
+    if fitted.record.many_effects:
+        warn(
+            "Resampling breaks up the absorbed effects' few rows, so these standard errors are too large. Fit with "
+            "jg.Cluster on the effect with most levels."
+        )
     codes = np.asarray(getattr(sample.clusters, "codes", np.arange(len(sample.present))))
     clusters, random = codes.max() + 1, np.random.default_rng(seed)
     size = sum(np.size(leaf) for leaf in jax.tree.leaves(sample)) + len(codes) * len(labels.moments)

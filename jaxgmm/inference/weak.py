@@ -101,6 +101,9 @@ def _profile(model: Estimator, sample: Sample, start: Array | None, tested: Arra
         s = linear_j(total, moving, robust, independent(robust, keep))
         bread = slope[tested] @ basis @ orthonormal.T @ weight.root
         k = jnp.sum(Weight.inverting(bread @ robust @ bread.T, jnp.ones(len(tested), bool)).whiten(bread @ total) ** 2)
+    # Absorbed effects shrink the residuals, and with them the covariance.
+    nobs, parameters, _ = problem.sample_sizes(False, True)
+    s, k = (each * (1 - (parameters - len(start)) / nobs) for each in (s, k))
     statistics = WeakStatistics(s + blank, keep.sum() - estimated, k + blank, jnp.asarray(len(tested)))
     return statistics, problem.report(theta)
 

@@ -11,14 +11,14 @@ from ..core import engine
 from ..core.centring import uncentred, with_constant
 from ..core.covariance import Unadjusted
 from ..core.linalg import Weight, independent
-from ..core.path import Path
+from ..core.path import Path, Status
 from ..core.problem import Instrumented
 from ..core.sample import Sample
 from ..data.formula import INTERCEPT, Terms, with_intercept
-from ..data.reader import without_rounding
+from ..data.reader import Record, without_rounding
 from ..data.source import Data, Keys
 from ..data.time import Step
-from ..errors import SpecificationError, listing, require_choice
+from ..errors import EstimationError, SpecificationError, listing, require_choice
 from ..estimator import regression
 from ..estimator.regression import Regression, RegressionResults
 from ..inference.classical import slopes_test
@@ -175,6 +175,21 @@ class HausmanTaylor(Regression[Array]):
             chose_instruments=True,
             facts=facts,
         )
+
+    def check(self, sample: Sample, record: Record, labels: Labels) -> None:
+        super().check(sample, record, labels)
+        outcome, regressors = (side.variables(record.columns) for side in self.sides)
+        if any(each.lag and each.name == own.name for each in regressors for own in outcome):
+            record.warn("A lagged outcome is correlated with the errors, so these are biased. Use jg.QuasiDifference.")
+        if sample.layout.dated and self.time is None:
+            record.notes.append("Each entity's rows are taken to be in order of time. If they are not, give time=.")
+
+    def explain(self, fitted: Fitted, found: Array) -> None:
+        if fitted.fit.status == Status.UNIDENTIFIED:
+            raise EstimationError(
+                "The model is not identified. Each endogenous time-invariant regressor needs an exogenous, varying one "
+                "whose mean differs between entities, as a period dummy's does not. Add one, or use jg.FixedEffects."
+            )
 
     def problem(self, sample: Sample) -> _Transformed:
         return _transformed(sample)

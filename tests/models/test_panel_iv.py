@@ -263,6 +263,7 @@ def test_hausman_taylor_covers_in_an_unbalanced_panel(instruments):
     [
         (lambda: jg.IV("y ~ x", fuller=1), "method='liml'"),
         (lambda: jg.IV("y ~ x", absorb="a + "), "absorb="),
+        (lambda: jg.IV("y ~ x", absorb="a#b"), "industry:year"),
         (lambda: jg.IV("y ~ x", absorb="a", covariance=jg.HAC(2)), "DriscollKraay"),
         (lambda: jg.ExponentialIV("y ~ x", method="liml"), "'liml' is not known"),
         (lambda: jg.IV("y ~ x", method="el", covariance=jg.Cluster(["a", "b"])), "several ways"),
@@ -275,3 +276,32 @@ def test_hausman_taylor_covers_in_an_unbalanced_panel(instruments):
 def test_what_makes_no_sense_is_refused(model, message):
     with pytest.raises(jg.SpecificationError, match=message):
         model()
+
+
+@pytest.mark.slow
+def test_s_keeps_its_size_with_two_rows_for_each_effect():
+    def draw(key):
+        z, u, v = jax.random.normal(key, (3, 400))
+        return {"y": z + 2 * v + u, "x": z + v, "z": z, "id": jnp.arange(400) // 2}
+
+    study = jg.monte_carlo(draw, jg.IV("y ~ [x ~ z]", absorb="id"), 2_000, tests=["S"], truth={"x": 1})
+    close(study.summary()["S_rejection"], 0.05, 0, 0.015)
+
+
+@pytest.mark.slow
+def test_with_time_effects_the_level_of_y_leaves_ahn_schmidt_alone():
+    frame = data("plm", "EmplUK").query("1978 <= year <= 1982")
+    model = jg.DynamicPanel("log(emp) ~ lag(log(emp)) + log(wage)", "firm", "year", nonlinear="iid", time_effects=True)
+    same_fit(model.fit(frame.eval("emp = 1000 * emp")), model.fit(frame), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (jg.IV("crmrte ~ mix", covariance=jg.DriscollKraay(7)), "lags=7 spans all"),
+        (jg.IV("I(county / 7) ~ mix", absorb="county"), "leave nothing of"),
+    ],
+)
+def test_data_that_would_give_a_false_precision_are_refused(crime, model, message):
+    with pytest.raises(jg.DataError, match=message):
+        model.prepare(crime)

@@ -7,6 +7,7 @@ from numbers import Real
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.lax import stop_gradient
 
 from ...core import engine
@@ -166,6 +167,8 @@ class DynamicPanel(PanelModel[Diagnostics]):
         shifted = ("y", "x", *ordinary) * system.constant
         centres = {key: stop_gradient(grid_mean(sample, key)) * sample.centred for key in shifted} or None
 
+        origin = self._origin_of_levels(sample) if self.nonlinear else jnp.zeros(0)
+
         def arrange(part: Sample) -> Sample:
             present = part[seen("y")]
             dummies = dummy_array(layout.dummies, jnp.asarray(present))
@@ -176,7 +179,7 @@ class DynamicPanel(PanelModel[Diagnostics]):
             differences = difference(variables, present)[0] if system.orthogonal else stacked[:, : len(present)]
             values = {"y": stacked[0], "x": stacked[1:], "equations": equations, "differences": differences}
             if self.nonlinear:
-                values |= {"levels": variables, "present": present}
+                values |= {"levels": variables - origin[:, None, None], "present": present}
             if self.nonlinear == "iid":
                 series = jnp.concatenate([series, ahn_schmidt.homoskedastic_series(y[0], equations)])
             return part.updated(values=values | {"instruments": Blocks.of(series, equations, layout.columns)})
@@ -192,6 +195,11 @@ class DynamicPanel(PanelModel[Diagnostics]):
                 )
         x_centre = jnp.concatenate([centres["x"], jnp.zeros(len(layout.dummies))])
         return DynamicMoments(sample.map(arrange), x_centre, centres["y"][0], shifts, system)
+
+    def _origin_of_levels(self, sample: Sample) -> Array:
+        """Time effects stand in for a constant, so with them the level of y or x must not matter."""
+        means = jnp.concatenate([grid_mean(sample, "y"), grid_mean(sample, "x"), jnp.zeros(len(sample.layout.dummies))])
+        return means * self.time_effects
 
     def labels(self, sample: Sample, periods: Sequence[object]) -> Labels:
         layout, system = sample.layout, self._system((), ())

@@ -196,9 +196,10 @@ class IV(_InstrumentedRegression):
     def check(self, sample: Sample, record: Record, labels: Labels) -> None:
         super().check(sample, record, labels)
         if self.absorb is not None and (share := sample[ABSORBED][0]) > _MANY_EFFECTS:
+            record.many_effects = True
             record.notes.append(
                 f"The effects take {share:.0%} of the degrees of freedom. Unless the clusters contain them, J and the "
-                "other chi-squared tests reject too often"
+                "LM and endogeneity tests reject too often"
                 + (". " if self.small else ", and so do the standard errors without small=True. ")
                 + "Cluster by the effect with most levels."
             )
