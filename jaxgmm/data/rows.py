@@ -10,8 +10,9 @@ import pandas as pd
 from ..core.covariance import HAC, Cluster, Covariance, DriscollKraay
 from ..core.linalg import independent
 from ..core.sample import Cells, Codes, Groups, Levels, Sample, Values
-from ..errors import DataError, listing
+from ..errors import DataError
 from .arrays import array_source, consecutive_or_nan, panel_source
+from .dated_rows import TIME, by_period, in_time_order
 from .entries import Lookup
 from .evaluate import ArraySource, Columns
 from .formula import Terms, Variable
@@ -22,15 +23,9 @@ from .panel import PanelIndex
 from .parser import MAX_COLUMNS
 from .reader import Reader, without_rounding
 from .table import require_finite
-from .time import OFFER_OBSERVED, period_numbers
 
 # Columns that are independent in this many rows, or entities, are so in all.
 _ENOUGH_TO_TELL = 2**15
-# What a Panel calls its periods in a frame.
-_TIME = "year"
-_FEW_PERIODS = 20
-_HAC_OFFER = "If each row is the period after the one before, sort the rows by time and leave time= out of HAC."
-_PANEL_OFFER = "If the periods are consecutive, give time= a column that numbers them."
 
 
 class History(NamedTuple):
@@ -122,7 +117,7 @@ class Rows:
     def levels(self, name: str) -> Levels:
         """A code for each value of a column. A Panel has its entity and its time without any."""
         if self.entity is not None and (
-            name == self.entity or (name == (self.time or _TIME) and name not in self.source.arrays)
+            name == self.entity or (name == (self.time or TIME) and name not in self.source.arrays)
         ):
             axis = int(name == self.entity)
             return Levels(np.indices(self.present.shape)[axis].ravel(), self.present.shape[axis])
@@ -130,8 +125,8 @@ class Rows:
 
     def _periods(self, covariance: DriscollKraay) -> tuple[Levels, Values]:
         """And weights that make the fit fail if the times are not evenly spaced."""
-        time = covariance.time or self.time or _TIME
-        if self.entity is not None and (time == (self.time or _TIME) or time not in self.source.arrays):
+        time = covariance.time or self.time or TIME
+        if self.entity is not None and (time == (self.time or TIME) or time not in self.source.arrays):
             return self.periods(), None
         periods, sound = traced_periods(self.filled(self.source.read(Variable(time)).ravel()))
         return periods, jnp.full(self.present.size, jnp.where(sound, 1.0, jnp.nan))
@@ -228,7 +223,7 @@ class FrameRows(Rows):
         record.rows = np.flatnonzero(self.mask).astype(np.int32)
         sample = Sample(values, np.ones(record.nobs, bool), reader.weights_of(self.mask), self.units, layout=layout)
         if isinstance(covariance, HAC | DriscollKraay):
-            return (_in_time_order if isinstance(covariance, HAC) else _by_period)(reader, sample, self.mask)
+            return (in_time_order if isinstance(covariance, HAC) else by_period)(reader, sample, self.mask)
         if not isinstance(covariance, Cluster):
             return sample
         codes, labels = zip(*(reader.codes(way, self.mask) for way in covariance.columns), strict=True)
@@ -240,64 +235,3 @@ class FrameRows(Rows):
         if covariance.crosses:
             record.cross(labels)
         return sample.updated(clusters=clustered(codes), divisible=not covariance.crosses)
-
-
-def _by_period(reader: Reader, sample: Sample, rows: np.ndarray) -> Sample:
-    """Periods that have no row still count towards a lag."""
-    record, time = reader.record, cast(DriscollKraay, reader.covariance).time or reader.time or _TIME
-    if reader.index is not None and time == reader.time:
-        periods, labels = reader.index.period[rows], reader.index.periods
-    else:
-        if time not in reader.table.names or reader.table.missing(time)[rows].any():
-            raise DataError("jg.DriscollKraay needs each row's period. Name that column in its time=.")
-        numbers, labels, clock, _ = period_numbers(reader.table, time, None, rows, offer=_PANEL_OFFER)
-        periods, record.facts["Time step"] = numbers[rows], clock.describe()
-    held = np.bincount(periods, minlength=len(labels)) > 0
-    record.clusters = pd.Index(labels, name=time)
-    record.informative_clusters = record.clusters[held]
-    if (lags := cast(DriscollKraay, reader.covariance).lags or 0) >= np.ptp(periods) + 1:
-        raise DataError(f"lags={lags!r} spans all of {time!r}, and would shrink the variance towards zero. Use fewer.")
-    if held.sum() < _FEW_PERIODS:
-        record.notes.append(
-            f"With only {held.sum()} periods of {time!r}, Driscoll-Kraay standard errors are often too small."
-        )
-    if empty := np.ptp(periods) + 1 - held.sum():
-        record.warn(
-            f"No row is used in {empty:,} periods of {time!r} (step {record.facts['Time step']}), so the periods on "
-            f"either side count as further apart. {_PANEL_OFFER}"
-        )
-    return sample.updated(clusters=Levels(periods, len(labels)), divisible=False)
-
-
-def _in_time_order(reader: Reader, sample: Sample, rows: np.ndarray) -> Sample:
-    """One observation for each period, absent where a row was dropped, so that lags stay true."""
-    record, covariance = reader.record, cast(HAC, reader.covariance)
-    periods, time = record.rows, covariance.time or reader.time
-    step, offer = (reader.step, OFFER_OBSERVED) if time == reader.time else (None, _HAC_OFFER)
-    if reader.index is not None and time == reader.time:
-        periods = reader.index.period[rows]
-    elif time is not None:
-        numbers, _, clock, _ = period_numbers(reader.table, time, None, rows, offer=offer)
-        periods, record.facts["Time step"] = numbers[rows], clock.describe()
-    source = np.full(np.ptp(periods) + 1, -1)
-    source[periods - periods.min()] = np.arange(len(periods))
-    if (source >= 0).sum() < len(periods):
-        times = reader.table.series(str(time))[rows]
-        raise DataError(
-            f"HAC needs one row for each period, and {time!r} repeats "
-            f"{listing(times[times.duplicated()], 3)}. "
-            "Drop the duplicates, or use Cluster or DriscollKraay for a panel."
-        )
-    if time is not None and step is None and covariance.lags != 0 and len(source) > len(periods):
-        # A dropped row still shows that its period exists.
-        empty = len(source) - np.ptp(reader.table.codes(time)[0][rows]) - 1
-        if empty > 0:
-            record.warn(
-                f"No row falls in {empty:,} of the {len(source):,} periods of {time!r} (step "
-                f"{record.facts['Time step']}), so HAC takes the rows on either side to be further apart. {offer} "
-                "If the gaps are real, add a row of missing values for each to silence this."
-            )
-    record.rows = np.where(source >= 0, record.rows[source], -1)
-    weights = None if sample.weights is None else sample.weights[source]
-    values = {name: array[..., source] for name, array in sample.values.items()}
-    return sample.updated(values=values, present=source >= 0, weights=weights, divisible=False)

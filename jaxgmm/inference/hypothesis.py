@@ -10,6 +10,7 @@ from scipy import special
 
 from ..core.linalg import Weight, independent
 from ..core.sample import Values
+from ..data.entries import has_tracers
 from ..runtime.node import Node, static
 
 
@@ -62,13 +63,9 @@ class HypothesisTest:
         return f"{self.name} (H0: {self.null}): {self.outcome()}"
 
 
-def is_traced(*trees: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
 def arrays_for(*trees: object) -> Any:
     """NumPy outside a program, where each JAX operation would compile."""
-    return jnp if is_traced(*trees) else np
+    return jnp if has_tracers(trees) else np
 
 
 class Statistic(Node):
@@ -145,7 +142,7 @@ class Statistic(Node):
 
 
 def _noncentral_tail(stat: Values, df: Values, noncentrality: Values) -> Values:
-    if not is_traced(stat, df, noncentrality):
+    if not has_tracers((stat, df, noncentrality)):
         return np.maximum(1 - special.chndtr(stat, df, noncentrality), 0.0)
     # A Poisson mixture of central tails, over the terms that have any weight.
     terms = jnp.maximum(jnp.floor(noncentrality / 2) - 200, 0) + jnp.arange(400)
@@ -155,7 +152,7 @@ def _noncentral_tail(stat: Values, df: Values, noncentrality: Values) -> Values:
 def wald_statistic(gap: Values, cov: Values, among: Values = None) -> Values:
     """NaN if some combination of the gaps, or of those `among` a mask, has no variance."""
     among = np.ones(len(gap), bool) if among is None else among
-    if is_traced(gap, cov, among):
+    if has_tracers((gap, cov, among)):
         cov, among = jnp.asarray(cov), jnp.asarray(among)
         whitened = Weight.inverting(cov, among).whiten(jnp.where(among, gap, 0.0))
         return jnp.where((independent(cov, among) == among).all(), whitened @ whitened, jnp.nan)

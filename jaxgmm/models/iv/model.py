@@ -3,15 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
 from numbers import Real
-from typing import ClassVar, NamedTuple, cast
+from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
 from ...core import engine
-from ...core.covariance import HAC, Unadjusted
+from ...core.covariance import HAC
 from ...core.methods import LIML, METHODS
 from ...core.path import Path
 from ...core.sample import Sample, Values
@@ -29,6 +28,7 @@ from ...inference.classical import sargan, sargan_test, slopes_test
 from ...inference.fitted import Fitted, Labels
 from ...inference.hypothesis import Statistic
 from ...report.results import Common, coefficient_table
+from .constant import mean_effect
 from .identification import Strength, strength, strength_tests
 from .moments import ABSORBED, EFFECTS, OFFSET, Layout, RegressionMoments, moments_of
 from .results import ExponentialIVResults, IVResults, first_stage_table, remarks_on_strength
@@ -209,26 +209,7 @@ class IV(_InstrumentedRegression):
 
     def diagnose(self, fit: engine.Fit, path: Path) -> _Found:
         found = super().diagnose(fit, path)
-        return found if self.absorb is None else _Found(*found[:3], _mean_effect(fit, path, self.settings))
-
-
-def _mean_effect(fit: engine.Fit, path: Path, settings: engine.Settings) -> tuple[Array, Array]:
-    """The mean of y − x'β, with the effects taken as given."""
-    problem, spread, theta = cast(RegressionMoments, path.problem), path.spread.updated(whole=None), fit.theta
-    sample, means = problem.sample, cast(Array, problem.means)
-    mass, slope = sample.total_mass(), means[1:] @ path.last.bread
-
-    def variance(part: Sample) -> Array:
-        own = problem.residuals(theta, part)[0] / mass
-        products = spread.outer(
-            part.clusters.sum(jnp.stack([own, slope @ problem.contributions(theta, part)]) * part.root_mass[None])
-        )
-        return products[0, 0] + 2 * products[0, 1]
-
-    plain = isinstance(settings.covariance, Unadjusted)
-    own = problem.sum_of_squares(theta) / sample.count() / mass if plain else sample.sum(variance)
-    factor = engine.small_sample(problem, settings.covariance, 0)[0] if settings.small else 1.0
-    return means[0] - means[1:] @ theta, factor * own + means[1:] @ fit.cov @ means[1:]
+        return found if self.absorb is None else _Found(*found[:3], mean_effect(fit, path, self.settings))
 
 
 class ExponentialIV(_InstrumentedRegression):

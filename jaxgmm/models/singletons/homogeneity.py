@@ -14,7 +14,8 @@ from ...core.problem import value_and_jacobian
 from ...core.products import Equation
 from ...core.sample import Sample, Values
 from ...data.blocks import arrange
-from ...inference.hypothesis import Statistic, is_traced
+from ...data.entries import has_tracers
+from ...inference.hypothesis import Statistic
 from ...runtime.compile import host_program
 from ...runtime.fusion import inner
 from ..fixed_effects import Within
@@ -106,7 +107,7 @@ _score_program = host_program(_score)
 
 def test(sample: Sample, interacted: engine.Fit, tested: Values, sparse: Values) -> Statistic:
     f = Statistic.wald("Homogeneity F", NULL, interacted.values, interacted.cov, interacted.df_resid, tested)
-    if is_traced(sparse):
+    if has_tracers(sparse):
         score = Statistic(f.name, NULL, *_score(sample, tested), jnp.inf, f.obstacles)
         return jax.tree.map(partial(jnp.where, sparse), score, f)
     # A fit compiles the score test only when it needs it.
