@@ -217,6 +217,12 @@ def split_panel_formula(formula: str) -> tuple[Terms, Terms]:
     return outcome, with_intercept(regressors)
 
 
+def as_sum(terms: Any) -> Any:
+    """A list of terms as one text, or None if it is empty. Anything else is left for its reader to judge."""
+    is_list = isinstance(terms, list | tuple) and all(isinstance(term, str) for term in terms)
+    return " + ".join(terms) or None if is_list else terms
+
+
 def with_intercept(terms: Terms) -> Terms:
     return terms if terms.intercept else Terms(f"{terms.text} + 1")
 

@@ -14,7 +14,7 @@ from ..core.linalg import Weight, independent
 from ..core.path import Path, Status
 from ..core.problem import Instrumented
 from ..core.sample import Sample
-from ..data.formula import INTERCEPT, Terms, with_intercept
+from ..data.formula import INTERCEPT, Terms, as_sum, with_intercept
 from ..data.reader import Record, without_rounding
 from ..data.source import Data, Keys
 from ..data.time import Step
@@ -137,6 +137,7 @@ class HausmanTaylor(Regression[Array]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        object.__setattr__(self, "endogenous", as_sum(self.endogenous))
         require_choice("instruments", self.instruments, ("hausman-taylor", "amemiya-macurdy"))
         Terms("1" if self.endogenous is None else self.endogenous)
 

@@ -32,6 +32,11 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < 2**53
 
 
+def _identity(value: Any) -> Hashable:
+    """Two functions or tables can have one label, and 1 equals True."""
+    return type(value), value if isinstance(value, str | Real | None) else id(value)
+
+
 def _numbers(point: Settings, names: Iterable[str]) -> list[np.ndarray]:
     """As floats, because JAX's whole numbers are not Python's: 2 ** -1 is 0 in them."""
     return [np.array(point[name], float) for name in names]
@@ -96,7 +101,7 @@ class Draws:
 
     def _with_arguments(self, point: Settings, names: tuple[str, ...]) -> Traced:
         numbers = _numbers(point, names)
-        key = (names, *(np.shape(value) if name in names else label(value) for name, value in point.items()))
+        key = (names, *(np.shape(value) if name in names else _identity(value) for name, value in point.items()))
         if key not in self._traced:
             traced = self._alike(point, names)
             if traced.program not in self._checked:

@@ -92,6 +92,12 @@ def test_a_number_that_jax_would_treat_otherwise_stays_pythons(meaning):
     close([study.params for _, study in grid], [meaning(a) + means(8) for a in (0.15, 2.0)], 1e-10)
 
 
+def test_values_that_look_alike_are_not_confused():
+    points = [{"mu": 0.5, "form": lambda mu: mu}, {"mu": 2.0, "form": lambda mu: -mu}]
+    grid = run(8, lambda key, mu, form: scaled(key, form(mu)), grid=points)
+    close(grid.at(mu=2).params, means(8) - 2, 1e-10)
+
+
 def test_a_blank_cell_of_a_frame_takes_the_default():
     grid = run(8, scaled, grid=pd.DataFrame([{"mu": 0.5}, {"rows": 7}]))
     assert grid.points == [{"mu": 0.5, "rows": 20}, {"mu": 0.0, "rows": 7}] and "mean " in grid.table()

@@ -16,7 +16,7 @@ from ...core.path import Path
 from ...core.sample import Sample, Values
 from ...data.effects import Names, effect_names, effects_of
 from ...data.evaluate import Columns
-from ...data.formula import INTERCEPT, Terms, split_iv_formula, with_intercept
+from ...data.formula import INTERCEPT, Terms, as_sum, split_iv_formula, with_intercept
 from ...data.lag_terms import reads_any, term_texts
 from ...data.reader import Record
 from ...data.rows import Rows
@@ -142,8 +142,7 @@ class IV(_InstrumentedRegression):
     fuller: float = 0
 
     def __post_init__(self) -> None:
-        if isinstance(self.absorb, list | tuple) and all(isinstance(each, str) for each in self.absorb):
-            object.__setattr__(self, "absorb", " + ".join(self.absorb) or None)
+        object.__setattr__(self, "absorb", as_sum(self.absorb))
         super().__post_init__()
         self._effects  # noqa: B018  Bad effects are refused at once.
         if not (isinstance(self.fuller, Real) and 0 <= float(self.fuller) < np.inf) or (
@@ -177,6 +176,8 @@ class IV(_InstrumentedRegression):
         return "Linear regression" + " with instruments" * (layout.regressors != layout.instruments)
 
     def read(self, data: Data) -> Sample:
+        if data.is_panel and isinstance(self.covariance, HAC):
+            raise SpecificationError("HAC is for one time series. For a Panel, use jg.DriscollKraay or jg.Cluster.")
         keys = Keys(self.entity or ("id" if data.is_panel else None), self.time, self.time_step, grouped=False)
         rows = data.rows(self.sides, [name for effect in self._effects for name in effect], keys)
         # Weights for a Panel come by unit and period.
