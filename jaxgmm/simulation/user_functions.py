@@ -32,7 +32,7 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < 2**53
 
 
-def _identity(value: Any) -> Hashable:
+def _identity(value: Any) -> tuple[Any, Any]:
     """Two functions or tables can have one label, and 1 equals True."""
     return type(value), value if isinstance(value, str | Real | None) else id(value)
 
