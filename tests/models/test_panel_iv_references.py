@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from formulaic import model_matrix
-from helpers import close, reference
+from helpers import close, reference, slow
 from scipy.stats import ncx2
 
 import jaxgmm as jg
@@ -41,7 +41,7 @@ def same_estimates(results, logged, rtol=1e-6):
     close([results.params[names], results.std_errors[names]], [logged["coef"], logged["se"]], rtol)
 
 
-@pytest.mark.parametrize("case", ["ivreg2_twoway", "ivreg2_driscoll_kraay", "ivreg2_liml_fuller"])
+@pytest.mark.parametrize("case", ["ivreg2_twoway", slow("ivreg2_driscoll_kraay"), slow("ivreg2_liml_fuller")])
 def test_ivreg2(case):
     frame, runs = reference(case)
     for logged in (run for run in runs.values() if "_ck_" not in run["id"]):
@@ -56,6 +56,7 @@ def test_ivreg2(case):
             close(results.first_stage[ours], logged.get("first_stage", {}).get(theirs, results.first_stage[ours]), 1e-5)
 
 
+@pytest.mark.slow
 def test_ivreghdfe_counts_the_absorbed_effects():
     frame, runs = reference("ivreghdfe_sanderson_windmeijer")
     for run in runs.values():
@@ -88,6 +89,7 @@ def test_weakivtest():
     close(1 - fits[0].tests["effective_f"].pval, ncx2.cdf(4.552226 * df, df, 10 * df), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("run", "options", "factor"),
     [
@@ -125,9 +127,9 @@ def test_xtivreg():
     ("run", "options"),
     [
         ("noserial_weight0_twostep", {"nonlinear": "noserial"}),
-        ("noserial_twostep", {"nonlinear": "noserial", "nonlinear_weight": 1}),
-        ("noserial_onestep", {"nonlinear": "noserial", "nonlinear_weight": 1, "method": "one-step"}),
-        ("iid_twostep", {"nonlinear": "iid", "nonlinear_weight": 1}),
+        slow("noserial_twostep", {"nonlinear": "noserial", "nonlinear_weight": 1}),
+        slow("noserial_onestep", {"nonlinear": "noserial", "nonlinear_weight": 1, "method": "one-step"}),
+        slow("iid_twostep", {"nonlinear": "iid", "nonlinear_weight": 1}),
     ],
 )
 def test_xtdpdgmm(run, options):

@@ -30,6 +30,7 @@ def identical(grid, expected):
         assert all(getattr(study, name).equals(getattr(other, name)) for name in ("params", "tests", "statistics"))
 
 
+@pytest.mark.slow
 def test_a_killed_grid_resumes_to_identical_results(tmp_path):
     program = "import sys, shifted_mean as m; m.run(400, grid={'mu': range(60)}, checkpoint=sys.argv[1], **m.STUDY)"
     environment = os.environ | {

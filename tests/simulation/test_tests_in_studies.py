@@ -33,7 +33,7 @@ def replicated(design, number):
 @pytest.mark.parametrize(
     ("design", "model"),
     [
-        (endogenous, jg.IV("y ~ [x ~ z1 + z2 + z3]", method="one-step", small=True)),
+        slow(endogenous, jg.IV("y ~ [x ~ z1 + z2 + z3]", method="one-step", small=True)),
         (jg.designs.Singletons(share=0.5, units=26), jg.SingletonFE("y ~ x", "id")),
         (jg.designs.TimeVaryingEffects(90, 5), jg.DynamicPanel(DYNAMIC, "id", "year", system=True)),
         slow(endogenous, jg.IV("y ~ [x ~ z1 + z2 + z3]", method="el")),
@@ -53,6 +53,7 @@ def test_every_test_of_a_fit_is_the_studys(design, model):
         assert {fit.tests["homogeneity"].name for fit in fits} == {"Homogeneity F", "Homogeneity score"}
 
 
+@pytest.mark.slow
 def test_tests_at_the_truth_are_those_of_a_fit():
     model = jg.IV("y ~ [x ~ z1 + z2]")
     study = jg.monte_carlo(endogenous, model, 40, tests=["S", "K", "wald", "first_stage"], truth={"x": 1.2})
@@ -84,6 +85,7 @@ def test_a_model_without_the_test_keeps_its_program():
     assert list(studies.summary()["homogeneity_rejection"].isna()) == [True, True, False, False]
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_estimate_returns_p_values_with_their_slopes():
     model, arrays = jg.IV("y ~ [x ~ z1 + z2]"), endogenous(jax.random.key(1))
