@@ -106,6 +106,7 @@ def test_a_study_drops_and_counts_as_a_fit_does(options):
     study = jg.monte_carlo(matched, model, 1, tests=list(results.tests))
     close([study.params.loc[0], study.std_errors.loc[0]], [results.params, results.std_errors])
     close(study.tests.loc[0], [test.pval for test in results.tests.values()], 1e-6, 1e-12)
+    close(study.test_stats.loc[0], [test.stat for test in results.tests.values()], 1e-6)
 
 
 @pytest.mark.slow

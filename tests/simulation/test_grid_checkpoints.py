@@ -58,6 +58,12 @@ def test_more_points_and_more_replications_run_only_what_is_new(tmp_path):
     assert list(whole["truth"]) == [1, 2, 0.5, 7]
 
 
+def test_a_finished_point_is_on_disk_at_once(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxgmm.simulation.ledger.StoredLedger.close", lambda ledger: None)
+    run(80, grid={"mu": [1, 2]}, checkpoint=tmp_path, **STUDY)
+    assert stored_rows(tmp_path) == 160
+
+
 def doubled(key, mu):
     return located(key, 2 * mu)
 
