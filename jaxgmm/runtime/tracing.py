@@ -9,7 +9,7 @@ import pickle
 import random
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from itertools import count
 from types import CodeType, FrameType
 from typing import Any
@@ -157,10 +157,11 @@ def _seeds(names: tuple[str, ...]) -> bool:
     return "default_rng" in names or "RandomState" in names or ("random" in names and "seed" in names)
 
 
-def outside_randomness(traced: Traced, again: Callable[[], Traced]) -> str | None:
+def outside_randomness(traced: Traced, again: Callable[[], Traced], seen: set[CodeType] | None = None) -> str | None:
     """Trace again, and watch for random numbers that do not come from JAX.
 
     They are "fresh" if they change from call to call, and "seeded" if the function makes its own generator.
+    Watching is slow, so pass any code that was `seen` in the first trace.
     """
 
     def generators() -> bytes:
@@ -172,7 +173,7 @@ def outside_randomness(traced: Traced, again: Callable[[], Traced]) -> str | Non
         return generators() != before
 
     before = generators()
-    with watching() as codes:
+    with nullcontext(seen) if seen else watching() as codes:
         second = again()
     seeded = any(_seeds(code.co_names) for code in codes or ())
     # Another thread, such as Dask's, may happen to draw a number, but not every time.

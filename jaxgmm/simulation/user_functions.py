@@ -49,8 +49,8 @@ def _pure(what: str, error: Exception) -> SpecificationError:
     )
 
 
-def _check_randomness(traced: Traced, again: Callable[[], Traced]) -> None:
-    randomness = outside_randomness(traced, again)
+def _check_randomness(traced: Traced, again: Callable[[], Traced], seen: set[CodeType]) -> None:
+    randomness = outside_randomness(traced, again, seen)
     if randomness == "fresh":
         raise SpecificationError(
             "draw(key) uses NumPy's or Python's random numbers, or something else that changes from call to call. It "
@@ -91,21 +91,21 @@ class Draws:
 
         return trace(draw, self._key, *(each if each.ndim else float(each) for each in _numbers(point, names)))
 
-    def _alike(self, point: Settings, names: tuple[str, ...]) -> Traced:
-        """It raises unless `draw` means by these arguments what it would by Python's numbers."""
+    def _alike(self, point: Settings, names: tuple[str, ...]) -> tuple[Traced, set[CodeType]]:
+        """With the code seen. It raises unless `draw` means by these arguments what it would by Python's numbers."""
         with watching() if names else nullcontext(set[CodeType]()) as codes:
             traced = self._trace(point, names)
         if codes is None or any(map(_can_tell, codes)) or steps_on_numbers_alone(traced.program.jaxpr, 1):
             raise TypeError("draw needs Python's numbers.")
-        return traced
+        return traced, codes
 
     def _with_arguments(self, point: Settings, names: tuple[str, ...]) -> Traced:
         numbers = _numbers(point, names)
         key = (names, *(np.shape(value) if name in names else _identity(value) for name, value in point.items()))
         if key not in self._traced:
-            traced = self._alike(point, names)
+            traced, seen = self._alike(point, names)
             if traced.program not in self._checked:
-                _check_randomness(traced, functools.partial(self._trace, point, names))
+                _check_randomness(traced, functools.partial(self._trace, point, names), seen)
                 self._checked.add(traced.program)
             used = inputs_used(traced.program.jaxpr)[1:]
             self._used |= point.keys() - {name for name, own in zip(names, used, strict=True) if not own}
