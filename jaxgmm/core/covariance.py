@@ -30,13 +30,12 @@ class Covariance:
     @property
     def columns(self) -> tuple[str, ...]:
         """Those of the data that it needs."""
-        time = getattr(self, "time", None)
-        return () if time is None else (time,)
+        return ()
 
     @property
     def crosses(self) -> bool:
         """Whether the observations form no independent groups, and have no single order."""
-        return isinstance(self, DriscollKraay) or len(self.columns) > 1
+        return len(self.columns) > 1
 
     def __init_subclass__(cls) -> None:
         cls.__doc__ = (
@@ -73,14 +72,22 @@ class Cluster(Covariance):
 
 @dataclass(frozen=True)
 class Serial(Covariance):
+    """Dependence over time. Each subclass takes a different one of these keywords by position."""
+
     lags: float | None = None
+    _: KW_ONLY
+    kernel: str = "bartlett"
+    time: str | None = None
 
     def __post_init__(self) -> None:
-        kernel = hac.ALIASES.get(vars(self)["kernel"], vars(self)["kernel"])
-        require_choice("kernel", kernel, hac.KERNELS)
-        object.__setattr__(self, "kernel", kernel)
+        object.__setattr__(self, "kernel", hac.ALIASES.get(self.kernel, self.kernel))
+        require_choice("kernel", self.kernel, hac.KERNELS)
         if self.lags is not None and not (isinstance(self.lags, Real) and self.lags >= 0):
             raise SpecificationError(f"lags={self.lags!r} is not allowed. Use None or a number, 0 or more.")
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return () if self.time is None else (self.time,)
 
 
 @dataclass(frozen=True)
@@ -92,8 +99,6 @@ class HAC(Serial):
     """
 
     kernel: str = "bartlett"
-    _: KW_ONLY
-    time: str | None = None
 
 
 @dataclass(frozen=True)
@@ -105,7 +110,10 @@ class DriscollKraay(Serial):
     """
 
     time: str | None = None
-    kernel: str = "bartlett"
+
+    @property
+    def crosses(self) -> bool:
+        return True
 
 
 @dataclass(frozen=True)
@@ -150,7 +158,6 @@ class Spread(Node):
             return cls(problem, jnp.asarray(float(kind.lags)), kind)
         if isinstance(kind, DriscollKraay):
             return cls(problem, jnp.floor(4 * (problem.sample.count_clusters() / 100) ** (2 / 9)), kind)
-        assert isinstance(kind, HAC)
         scores = jax.lax.stop_gradient(cls(problem, None, kind).scores(theta))
         return cls(problem, hac.automatic_lags(scores, problem.sample.present.sum(), kind.kernel), kind)
 
@@ -227,7 +234,7 @@ class Spread(Node):
         return None if self.kind.center or isinstance(self.kind, Serial) else self.problem.score_products(left, right)
 
     def _smooth(self, scores: Array) -> Array:
-        if isinstance(self.kind, HAC | DriscollKraay) and self.lags is not None:
+        if isinstance(self.kind, Serial) and self.lags is not None:
             return hac.smooth(scores, self.lags, self.kind.kernel)
         if isinstance(clusters := self.problem.sample.clusters, Crossed):
             return clusters.linked(scores, 1.0 if self.whole is None else 1.0 * self.whole)

@@ -104,6 +104,11 @@ def influence(estimate: Callable[[Sample], tuple[Array, Tree]], sample: Sample) 
     return Sample.chain(parts), extra
 
 
+def preliminary(problem: Problem) -> Array:
+    """The first step's `theta`, for a start or for an estimate that others build on."""
+    return follow(problem, Settings("one-step")).last.theta
+
+
 def _jackknife_covariance(build: Build, sample: Sample, settings: Settings) -> tuple[Array, Path]:
     """The infinitesimal jackknife, which for GMM is the variance of Hansen and Lee (2021) and of Hwang,
     Kang and Lee (2022)."""

@@ -1,7 +1,7 @@
 """Simulated arrays and Panels as sources of columns."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,9 @@ import pandas as pd
 from ..errors import DataError
 from .entries import Arrays, Entries, Lookup, without_mask
 from .evaluate import ArraySource
+from .formula import Terms
+from .groups import failing_unless
+from .lag_terms import term_texts
 from .panel import Panel, namespace
 
 
@@ -31,7 +34,7 @@ def consecutive_or_nan(name: str, times: Any) -> Any:
     steps = xp.diff(xp.asarray(times, float))
     even = ((steps > 0) & (xp.abs(steps - steps[:1]) <= 1e-3 * steps)).all()
     if xp is jnp:
-        return jnp.full(len(times), jnp.where(even, 1.0, jnp.nan))
+        return failing_unless(even, len(times))
     if not even:
         raise DataError(f"Arrays must be consecutive periods, and {name!r} is not. Use estimate(model.prepare(data)).")
     return None
@@ -74,3 +77,17 @@ def panel_source(panel: Any) -> ArraySource:
         )
     arrays = _PanelArrays(panel)
     return ArraySource(arrays, _units_last(arrays.mask), periods=True)
+
+
+def is_by_unit(source: ArraySource, name: str) -> bool:
+    """Whether a Panel's column is a (unit,) array. Its values may be traced, so nothing else counts as fixed."""
+    return np.ndim(cast(Lookup, source.arrays).data.get(name, 0)) == 1
+
+
+def reads_by_unit(source: ArraySource, terms: Terms) -> bool:
+    return all(is_by_unit(source, variable.name) for variable in terms.variables(source.arrays))
+
+
+def time_invariant_columns(source: ArraySource, terms: Terms) -> tuple[bool, ...]:
+    own = map(Terms, term_texts(terms, source.arrays))
+    return tuple(reads_by_unit(source, term) for term in own for _ in source.columns(term, True).names)

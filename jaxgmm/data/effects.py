@@ -18,8 +18,9 @@ from ..runtime.compile import host_program
 from .blocks import shared_size
 from .evaluate import Columns
 from .formula import split_outside_brackets
+from .frame_rows import FrameRows
 from .groups import combined, is_nested
-from .rows import FrameRows, Rows
+from .rows import Rows
 
 # Each effect is a column, or the combinations of several.
 Names = tuple[tuple[str, ...], ...]

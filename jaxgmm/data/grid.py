@@ -11,13 +11,12 @@ import numpy as np
 from ..core.covariance import Cluster, Covariance
 from ..core.sample import Groups, Sample
 from ..errors import DataError, listing, warn
-from .arrays import panel_source
+from .arrays import is_by_unit, panel_source, reads_by_unit, time_invariant_columns
 from .evaluate import ArraySource, Columns, Recipe
 from .feedback import Feedback, find_feedback, some_entities
 from .formula import Expression, Terms, Variable
 from .gaps import Masks, report_gaps
-from .groups import clustered, traced_codes
-from .lag_terms import term_texts
+from .groups import clustered, entity_labels, failing_unless, traced_codes
 from .panel import Panel
 from .reader import Reader
 from .time import Step
@@ -244,7 +243,7 @@ class FrameGrid(Grid):
 
 class PanelGrid(Grid):
     def __init__(self, panel: Panel, entity: str, covariance: Covariance, equation: tuple[Terms, Terms]) -> None:
-        self.source, self.panel, self.entity, self.covariance = panel_source(panel), panel, entity, covariance
+        self.source, self.entity, self.covariance = panel_source(panel), entity, covariance
         if len(panel.shape) != 2:
             raise DataError(f"This model takes (unit, period) arrays, and the Panel's shape is {panel.shape}.")
         self.columns, self.equation = self.source.arrays, equation
@@ -278,21 +277,19 @@ class PanelGrid(Grid):
         self._add(key, terms, [terms])
 
     def is_time_invariant(self, terms: Terms) -> bool:
-        return all(np.ndim(self.panel.columns[variable.name]) == 1 for variable in terms.variables(self.columns))
+        return reads_by_unit(self.source, terms)
 
     def time_invariant_regressors(self) -> tuple[bool, ...]:
-        terms = [Terms(text) for text in term_texts(self.equation[1], self.columns)]
-        return tuple(self.is_time_invariant(term) for term in terms for _ in self.source.columns(term, True).names)
+        return time_invariant_columns(self.source, self.equation[1])
 
     def sample(self, equations: Any, layout: Hashable, entities: Any = None) -> Sample:
         clusters, weights, mask = Groups(), None, self.source.mask
         if isinstance(self.covariance, Cluster) and self.covariance.column != self.entity:
-            ways = [self._labels(name) for name in self.covariance.columns]
-            highest = [jnp.where(mask, each, -jnp.inf).max(0) for each in ways]
-            clusters = clustered([traced_codes(each).codes for each in highest])
-            # A frame would be refused if an entity changed its cluster. Here it can only fail.
-            moves = jnp.stack([mask & (each != own[None, :]) for each, own in zip(ways, highest, strict=True)]).any()
-            weights = jnp.full(mask.shape[1], jnp.where(moves, jnp.nan, 1.0)) if self.covariance.crosses else None
+            ways = self.covariance.columns
+            labels, whole = zip(*(entity_labels(self._labels(name), mask) for name in ways), strict=True)
+            clusters = clustered([traced_codes(each).codes for each in labels])
+            if not all(name == self.entity or is_by_unit(self.source, name) for name in ways):
+                weights = failing_unless(jnp.stack(whole).all(), mask.shape[1])
         return Sample(self.values, equations.any(0) if entities is None else entities, weights, clusters, layout=layout)
 
     def _labels(self, name: str) -> Any:

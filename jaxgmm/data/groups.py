@@ -43,6 +43,17 @@ def clustered(ways: Sequence[Values]) -> Groups:
     return Crossed([Codes(each) for each in ways], overlaps, tuple(-((-1) ** len(each)) for each in subsets))
 
 
+def entity_labels(labels: Values, mask: Values) -> tuple[Values, Values]:
+    """From (period, unit) labels, one for each unit. And whether each unit has no other where `mask` holds."""
+    highest = jnp.where(mask, labels, -jnp.inf).max(0)
+    return highest, ((labels == highest[None, :]) | ~mask).all()
+
+
+def failing_unless(sound: Values, count: int) -> Values:
+    """Weights of one, or of NaN. Where a frame would be refused, traced arrays can only make the fit fail."""
+    return jnp.full(count, jnp.where(sound, 1.0, jnp.nan))
+
+
 def traced_periods(times: Values) -> tuple[Levels, Values]:
     """Counted in the shortest step between them. And whether they all fall on that step, with room for the gaps."""
     gaps = jnp.diff(jnp.sort(times))

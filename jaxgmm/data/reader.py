@@ -1,5 +1,6 @@
 """Choosing a frame's usable rows, and keeping account of everything that is left out."""
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.covariance import Covariance
+from ..core.covariance import Cluster, Covariance
 from ..core.linalg import independent
 from ..errors import DataError, SpecificationError, listing, warn
 from .evaluate import Columns, FrameSource, Recipe
@@ -65,6 +66,14 @@ class Record:
             (self.warn if pvalue < 0.01 else self.notes.append)(message)
 
 
+def _require_single_names(covariance: Covariance, known: Collection[Any]) -> None:
+    """Formulas and `absorb` join names with a plus, and Stata with a space."""
+    for text in covariance.columns if isinstance(covariance, Cluster) else ():
+        names = re.split(r"[\s+,]+", str(text).strip())
+        if text not in known and len(names) > 1 and all(name in known for name in names):
+            raise DataError(f"The data have no column {text!r}. To cluster in several ways, use jg.Cluster({names}).")
+
+
 class Reader:
     """One pass over a frame for one model."""
 
@@ -72,6 +81,7 @@ class Reader:
         if weights is not None and not isinstance(weights, str):
             raise SpecificationError("weights= takes the name of a column. Add the weights to the data and name it.")
         self.table = Table(data)
+        _require_single_names(covariance, self.table.names)
         self.record = Record(self.table.index, self.table.names)
         self.source = FrameSource(self.table, warn=self.record.warn)
         self.covariance, self.weights = covariance, weights

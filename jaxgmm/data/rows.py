@@ -1,31 +1,22 @@
-"""Samples whose observations are rows."""
+"""Samples whose observations are rows: what a model can ask for, and the answers for simulated arrays."""
 
-from collections.abc import Callable, Collection, Hashable, Sequence
-from typing import NamedTuple, cast
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
 from ..core.covariance import HAC, Cluster, Covariance, DriscollKraay
-from ..core.linalg import independent
-from ..core.sample import Cells, Codes, Groups, Levels, Sample, Values
+from ..core.sample import Cells, Groups, Levels, Sample, Values
 from ..errors import DataError
-from .arrays import array_source, consecutive_or_nan, panel_source
-from .dated_rows import TIME, by_period, in_time_order
-from .entries import Lookup
+from .arrays import array_source, consecutive_or_nan, is_by_unit, panel_source, time_invariant_columns
+from .dated_rows import TIME
 from .evaluate import ArraySource, Columns
 from .formula import Terms, Variable
-from .gaps import report_gaps
-from .groups import clustered, is_nested, traced_codes, traced_periods
-from .lag_terms import term_texts
-from .panel import PanelIndex
-from .parser import MAX_COLUMNS
-from .reader import Reader, without_rounding
-from .table import require_finite
+from .groups import clustered, entity_labels, failing_unless, traced_codes, traced_periods
 
-# Columns that are independent in this many rows, or entities, are so in all.
-_ENOUGH_TO_TELL = 2**15
+# The axes of a Panel's arrays, once they are read.
+_PERIOD, _UNIT = 0, 1
 
 
 class History(NamedTuple):
@@ -86,14 +77,16 @@ class Rows:
     def outcome(self, terms: Terms) -> Columns:
         return self.columns(terms)
 
-    def regressors(self, columns: Columns, constant: bool = True, fixed: str | None = None) -> Columns:
-        """Less any that a frame shows to be collinear. `predict` will make the same ones.
+    def regressors(
+        self, columns: Columns, constant: bool = True, fixed: str = "constant", within: bool = False
+    ) -> Columns:
+        """Less any that a frame shows to be collinear, over all rows or `within` entities.
 
-        `fixed` is what to call one that does not vary. With it they are judged over all rows, not within entities.
+        `predict` will make the same ones. `fixed` is what to call one that does not vary.
         """
         return columns
 
-    def independent(self, columns: Columns, constant: bool, reason: str) -> Columns:
+    def independent(self, columns: Columns, constant: bool, reason: str, within: bool = False) -> Columns:
         """Less any that a frame shows to add nothing. A warning names them, with the reason."""
         return columns
 
@@ -106,132 +99,59 @@ class Rows:
 
     def varies(self, terms: Terms, columns: Columns) -> np.ndarray:
         """Which of the terms' columns add variation within entities. In a Panel, all but those of (unit,) arrays."""
-        shapes, own = cast(Lookup, self.source.arrays).data, list(map(Terms, term_texts(terms, self.source.arrays)))
-        fixed = [all(np.ndim(shapes[each.name]) == 1 for each in term.variables(self.source.arrays)) for term in own]
-        return ~np.repeat(np.array(fixed, bool), [len(self.source.columns(term, True).names) for term in own])
+        return ~np.array(time_invariant_columns(self.source, terms), bool)
 
     def periods(self) -> Levels:
         """Of a panel. Without times, each entity's rows are numbered in order."""
-        return Levels(np.indices(self.present.shape)[0].ravel(), len(self.present))
+        return self._along(_PERIOD)
+
+    def _along(self, axis: int) -> Levels:
+        return Levels(np.indices(self.present.shape)[axis].ravel(), self.present.shape[axis])
+
+    def _axis(self, name: str) -> int | None:
+        """A Panel has its entity and its time as axes, and needs no column for them."""
+        if self.entity is not None and name == (self.time or TIME) and name not in self.source.arrays:
+            return _PERIOD
+        return _UNIT if name == self.entity else None
 
     def levels(self, name: str) -> Levels:
-        """A code for each value of a column. A Panel has its entity and its time without any."""
-        if self.entity is not None and (
-            name == self.entity or (name == (self.time or TIME) and name not in self.source.arrays)
-        ):
-            axis = int(name == self.entity)
-            return Levels(np.indices(self.present.shape)[axis].ravel(), self.present.shape[axis])
+        """A code for each value of a column, or of an axis."""
+        if (axis := self._axis(name)) is not None:
+            return self._along(axis)
         return Levels(traced_codes(self.source.read(Variable(name)).ravel()).codes, self.present.size)
 
-    def _periods(self, covariance: DriscollKraay) -> tuple[Levels, Values]:
-        """And weights that make the fit fail if the times are not evenly spaced."""
-        time = covariance.time or self.time or TIME
-        if self.entity is not None and (time == (self.time or TIME) or time not in self.source.arrays):
+    def _dated(self, time: str) -> tuple[Levels, Values]:
+        """Each row's period, and weights that fail unless the times are evenly spaced."""
+        if self._axis(time) == _PERIOD:
             return self.periods(), None
         periods, sound = traced_periods(self.filled(self.source.read(Variable(time)).ravel()))
-        return periods, jnp.full(self.present.size, jnp.where(sound, 1.0, jnp.nan))
+        return periods, failing_unless(sound, self.present.size)
+
+    def _nesting(self, ways: Sequence[str]) -> Values:
+        """Weights that fail unless some way of clustering holds whole entities. None if the shapes show it."""
+        if any(way == self.entity or is_by_unit(self.source, way) for way in ways):
+            return None
+        columns = [self.source.read(Variable(way)) for way in ways if self._axis(way) is None]
+        if not columns:
+            raise DataError(
+                f"A cluster must hold whole entities, and one of {ways[0]!r} does not. Cluster on "
+                f"{[self.entity, *ways]}, or leave covariance out."
+            )
+        whole = jnp.stack([entity_labels(labels, self.present)[1] for labels in columns])
+        return failing_unless(whole.any(), self.present.size)
 
     def sample(self, values: dict[str, Values], layout: Hashable, nested: bool = True) -> Sample:
         """`nested` says that each entity must lie in one cluster."""
         covariance, clusters, weights = self.covariance, self.units if self.grouped else Groups(), None
+        if self.entity is None and self.time is not None and self.time in self.source.arrays:
+            weights = consecutive_or_nan(self.time, self.source.arrays[self.time])
         if isinstance(covariance, Cluster):
             ways = covariance.columns
             clusters = self.units if ways == (self.entity,) else clustered([self.levels(way).codes for way in ways])
+            weights = self._nesting(ways) if nested and self.grouped and self.entity is not None else weights
         if isinstance(covariance, DriscollKraay):
-            clusters, weights = self._periods(covariance)
+            clusters, spacing = self._dated(covariance.time or self.time or TIME)
+            weights = spacing if weights is None else weights * spacing
         if isinstance(covariance, HAC) and covariance.time not in (None, self.time):
             raise DataError("HAC(time=) needs a frame. With arrays, put the rows in time order and leave time= out.")
-        if self.entity is None and self.time is not None and self.time in self.source.arrays:
-            weights = consecutive_or_nan(self.time, self.source.arrays[self.time])
         return Sample(values, self.present.ravel(), weights, clusters, layout=layout, divisible=not covariance.crosses)
-
-
-class FrameRows(Rows):
-    """The rows that have all of the terms and columns, and their keys."""
-
-    def __init__(self, reader: Reader, sides: Sequence[Terms], columns: Collection[str], entity: str | None) -> None:
-        self.reader, self.entity, record = reader, entity, reader.record
-        self.mask, self._within = reader.usable_for(sides, [entity], columns), entity is not None
-        report_gaps(reader, {"rows with lags": sides}, dict)
-        if entity is not None:
-            self.codes, record.clusters = reader.codes(entity, self.mask)
-            self.units, record.entities = Codes(self.codes), len(record.clusters)
-
-    def outcome(self, terms: Terms) -> Columns:
-        return self.reader.source.outcome(terms, self.mask)
-
-    def columns(self, terms: Terms) -> Columns:
-        return self.reader.source.columns(terms, self.mask)
-
-    def history(self, terms: Terms) -> History:
-        index, source = cast(PanelIndex, self.reader.index), self.reader.source
-        known = source.available(terms)
-        columns, cells = source.columns(terms, known), (index.period[self.mask], index.unit[self.mask])
-        grid = np.zeros((len(columns.names), *index.rows.shape))
-        grid[:, index.period[known], index.unit[known]] = columns.values
-        present = np.append(self.mask, False)[index.rows]
-        return History(Columns(grid, columns.names), grid, present, lambda values: values[cells], index.periods)
-
-    def filled(self, values: Values) -> Values:
-        return values
-
-    def regressors(self, columns: Columns, constant: bool = True, fixed: str | None = None) -> Columns:
-        self.reader.record.recipes["x"] = columns.recipe
-        self._within = self._within and fixed is None
-        fixed = fixed or ("constant" if self.entity is None else f"constant within every {self.entity!r}")
-        return self.independent(columns, constant, f"{fixed}, or collinear with earlier terms")
-
-    def independent(self, columns: Columns, constant: bool, reason: str) -> Columns:
-        if columns.values.shape[1] > 4 * _ENOUGH_TO_TELL and len(columns.names) <= MAX_COLUMNS:
-            rows = np.flatnonzero(self.codes < _ENOUGH_TO_TELL) if self._within else np.arange(_ENOUGH_TO_TELL)
-            some = self._variation(columns.values[:, rows], rows, constant, self._within)
-            if independent(some @ some.T).all():
-                return columns
-        return self.reader.drop_collinear(
-            columns, self._variation(columns.values, slice(None), constant, self._within), reason
-        )
-
-    def _variation(self, values: np.ndarray, rows: np.ndarray | slice, constant: bool, within: bool) -> np.ndarray:
-        variation = np.empty_like(values)
-        for target, column in zip(variation, values, strict=True):
-            if not within:
-                means = constant * column.mean()
-            else:
-                codes = self.codes[rows]
-                means = (np.bincount(codes, column) / np.bincount(codes))[codes]
-            target[:] = without_rounding(column - means, column)
-        return variation
-
-    def varies(self, terms: Terms, columns: Columns) -> np.ndarray:
-        variation = self._variation(columns.values, slice(None), True, True)
-        return independent(variation @ variation.T)
-
-    def periods(self) -> Levels:
-        if self.reader.index is None:
-            codes = pd.Series(self.codes).groupby(self.codes).cumcount().to_numpy()
-        else:
-            codes = np.unique(self.reader.index.period[self.mask], return_inverse=True)[1]
-        return Levels(codes, int(codes.max()) + 1)
-
-    def numbers(self, name: str, dtype: np.dtype) -> Values:
-        values = np.moveaxis(self.reader.table.numbers(name)[self.mask], 0, -1).astype(dtype, copy=False)
-        require_finite(name, values, lambda: self.reader.table.index[self.mask])
-        return values
-
-    def sample(self, values: dict[str, Values], layout: Hashable, nested: bool = True) -> Sample:
-        reader, record, covariance = self.reader, self.reader.record, self.reader.covariance
-        record.rows = np.flatnonzero(self.mask).astype(np.int32)
-        sample = Sample(values, np.ones(record.nobs, bool), reader.weights_of(self.mask), self.units, layout=layout)
-        if isinstance(covariance, HAC | DriscollKraay):
-            return (in_time_order if isinstance(covariance, HAC) else by_period)(reader, sample, self.mask)
-        if not isinstance(covariance, Cluster):
-            return sample
-        codes, labels = zip(*(reader.codes(way, self.mask) for way in covariance.columns), strict=True)
-        if record.clusters is not None and nested:
-            # If no way holds whole entities, the first is refused.
-            way = next((number for number, each in enumerate(codes) if is_nested(self.codes, each)), 0)
-            reader.per_entity(covariance.columns[way], codes[way], self.codes, record.clusters)
-        record.clusters = None if covariance.crosses else labels[0]
-        if covariance.crosses:
-            record.cross(labels)
-        return sample.updated(clusters=clustered(codes), divisible=not covariance.crosses)

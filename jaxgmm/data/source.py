@@ -13,10 +13,11 @@ from ..errors import DataError, warn
 from .arrays import array_source, panel_source
 from .entries import Arrays, Lookup
 from .formula import Terms
+from .frame_rows import FrameRows
 from .grid import FrameGrid, Grid, PanelGrid
 from .panel import Panel
 from .reader import Reader, Record
-from .rows import FrameRows, Rows
+from .rows import Rows
 from .table import Snapshot, no_such_column, number_type
 from .time import Step
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..core import engine
-from ..core.covariance import HAC, Cluster, DriscollKraay
+from ..core.covariance import Serial
 from ..core.path import Status
 from ..core.sample import Cells, Sample
 from ..data.arrays import array_weights
@@ -29,13 +29,7 @@ def _reading(model: Contract) -> Hashable:
     options = dict.fromkeys(("method", "covariance", "se", "solver", "starts", "bounds", "fixed"))
     _, fields = jax.tree.flatten(model.updated(**options))
     kind = model.covariance
-    grouping = (
-        kind.column
-        if isinstance(kind, Cluster)
-        else (type(kind).__name__, kind.time)
-        if isinstance(kind, HAC | DriscollKraay)
-        else None
-    )
+    grouping = (type(kind).__name__, kind.time) if isinstance(kind, Serial) else getattr(kind, "column", None)
     shaping = tuple(getattr(model, name) for name in model.shaped_by) if hasattr(model, "shaped_by") else fields
     return owner.__name__, shaping, grouping
 

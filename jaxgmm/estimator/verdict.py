@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..core.covariance import HAC, DriscollKraay, Unadjusted
+from ..core.covariance import HAC, Serial, Unadjusted
 from ..core.engine import Fit, Settings
 from ..core.methods import LIML
 from ..core.path import Status
@@ -139,7 +139,7 @@ def _judge(fit: Fit, labels: Labels, record: Record) -> None:
 
 def _covariance_words(fit: Fit, record: Record, settings: Settings) -> str:
     kind = settings.covariance
-    if isinstance(kind, HAC | DriscollKraay):
+    if isinstance(kind, Serial):
         words = f"{kind.kernel} kernel, {float(fit.lags):g} lags"  # type: ignore[arg-type]
         words = (
             f"HAC, {words}" if isinstance(kind, HAC) else f"Driscoll-Kraay, {words} ({_clusters(record)[0]:,} periods)"

@@ -114,7 +114,7 @@ class FixedEffects(Regression[Found]):
         rows = data.rows(self.sides, keys=Keys(self.entity, self.time, self.time_step))
         if data.record is not None and isinstance(rows.units, Codes):
             self._check_sizes(np.bincount(rows.units.codes), data.record)
-        y, x = rows.outcome(self.sides[0]), rows.regressors(rows.columns(self.sides[1]))
+        y, x = rows.outcome(self.sides[0]), rows.regressors(rows.columns(self.sides[1]), within=True)
         return rows.sample({"y": y.values[0], "x": x.values, "units": rows.units}, Layout(y.names[0], x.names))
 
     def _check_sizes(self, sizes: np.ndarray, record: Record) -> None:

@@ -2,59 +2,64 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..core import engine
-from ..core.centring import uncentred, with_constant
-from ..core.covariance import Unadjusted
+from ..core.centring import uncentred
+from ..core.covariance import Cluster, Unadjusted
 from ..core.linalg import Weight, independent
 from ..core.path import Path, Status
-from ..core.problem import Instrumented
 from ..core.sample import Sample
 from ..data.formula import INTERCEPT, Terms, as_sum, with_intercept
 from ..data.reader import Record, without_rounding
 from ..data.source import Data, Keys
 from ..data.time import Step
 from ..errors import EstimationError, SpecificationError, listing, require_choice
-from ..estimator import regression
 from ..estimator.regression import Regression, RegressionResults
 from ..inference.classical import slopes_test
 from ..inference.fitted import Alter, Fitted, Labels
 from ..inference.hypothesis import Statistic
 from ..report.results import Common
 from .fixed_effects import deviations, entity_means
+from .iv import moments as iv
+from .iv.identification import Strength, strength, strength_tests
+from .iv.results import remarks_on_strength
+
+_TITLES = {"hausman-taylor": "Hausman-Taylor", "amemiya-macurdy": "Amemiya-MaCurdy"}
+# The two standard deviations, and how well the time-invariant regressors are instrumented.
+_Found = tuple[Array, Strength | None]
 
 
 @dataclass(frozen=True)
-class Layout(regression.Layout):
-    # Positions among the regressors.
+class Layout(iv.Layout):
+    # The regression that identifies the time-invariant regressors, and positions among all the regressors.
+    between: iv.Layout
     varying: tuple[int, ...]
     exogenous: tuple[int, ...]
     # Amemiya and MaCurdy's instruments, each a regressor and a period. An entity's mean implies the last period's.
     dated: tuple[tuple[int, int], ...]
 
 
-class _Stage(Instrumented):
-    """A linear equation with instruments, all held by the sample."""
-
-    @property
-    def linear(self) -> bool:
-        return True
-
-    def starts(self) -> Array:
-        return jnp.zeros((1, len(self.sample["x"])))
-
-    def residuals(self, theta: Array, part: Sample) -> list[Array]:
-        return [part["y"] - theta @ part["x"]]
-
-    def instruments(self, part: Sample) -> list[Array]:
-        return [part["z"]]
+def _layout(
+    outcome: str, names: tuple[str, ...], varies: np.ndarray, endogenous: Sequence[str], periods: int
+) -> Layout:
+    varying, lasting = np.flatnonzero(varies).tolist(), np.flatnonzero(~varies).tolist()
+    exogenous = [at for at in lasting + varying if names[at] not in endogenous]
+    dated = [(at, period) for at in exogenous if varies[at] for period in range(periods - 1)]
+    means = [f"between: {names[at]}" if varies[at] else names[at] for at in exogenous]
+    means += [f"{names[at]} in period {period + 1}" for at, period in dated]
+    moments = (*(f"within: {names[at]}" for at in varying), INTERCEPT, *means)
+    between = iv.Layout(outcome, tuple(names[at] for at in lasting), tuple(means))
+    return Layout(outcome, names, moments, between, tuple(varying), tuple(exogenous), tuple(dated))
 
 
-class _Transformed(_Stage):
+class _Transformed(iv.RegressionMoments):
+    _: KW_ONLY
+    between: iv.RegressionMoments
     centres: Array
     # Of the entity's effect, and of the error.
     variances: Array
@@ -67,10 +72,9 @@ class _Transformed(_Stage):
 
 
 def _residual(sample: Sample, y: Array, x: Array, z: Array) -> tuple[Array, Array]:
-    """Of 2SLS, and its coefficients."""
-    stage = _Stage(sample.updated(values={"y": y, "x": x, "z": z}))
-    theta = engine.follow(stage, engine.Settings("one-step", Unadjusted())).last.theta if len(x) else jnp.zeros(0)
-    return y - theta @ x, theta
+    """Of 2SLS, and its slopes."""
+    theta = engine.preliminary(iv.plain_regression(sample, y, x, z))
+    return y - theta[0] - theta[1:] @ x, theta[1:]
 
 
 def _transformed(sample: Sample) -> _Transformed:
@@ -79,20 +83,16 @@ def _transformed(sample: Sample) -> _Transformed:
     centres = jnp.append(sample.centre("y"), sample.centre("x"))
     levels = jnp.concatenate([sample["y"][None], sample["x"]]) - centres[:, None]
     means, within = entity_means(sample, levels), jnp.asarray(deviations(sample))
-    constant = jnp.zeros(len(exogenous))
-    between = with_constant(without_rounding(means[1:][exogenous], sample["x"][exogenous]), constant)
-    for place, period in layout.dated:
-        own = units.spread(units.sum(within[place] * (sample["period"] == period) * sample.present))
-        between = jnp.concatenate([between, own[None]])
+    dated = [units.spread(units.sum(within[at] * (sample["period"] == t) * sample.present)) for at, t in layout.dated]
+    z = jnp.vstack([without_rounding(means[1:][exogenous], sample["x"][exogenous]), *dated])
 
     # The within estimate, and then the entities' mean residuals on what it leaves unidentified.
     error, slopes = _residual(sample, levels[0] - means[0], within[varying], within[varying])
     products = (within[varying] * mass[None, :]) @ within.T
     shared = Weight.inverting(products[:, varying], independent(products[:, varying])).times(products)
-    lasting = np.delete(np.arange(len(within)), varying)
-    left = with_constant((means[1:] - shared.T @ means[1:][varying])[lasting], jnp.zeros(len(lasting)))
-    instruments = with_constant(levels[1:][exogenous], constant) if len(exogenous) >= len(lasting) else between
-    effect, _ = _residual(sample, means[0] - slopes @ means[1:][varying], left, instruments)
+    left = jnp.delete(means[1:] - shared.T @ means[1:][varying], varying, 0)
+    rest = means[0] - slopes @ means[1:][varying]
+    effect, _ = _residual(sample, rest, left, levels[1:][exogenous] if len(exogenous) >= len(left) else z)
 
     sizes = jnp.maximum(units.spread(units.sum(1.0 * (sample.sampling > 0))), 1)
     entities = (mass / sizes).sum()
@@ -100,8 +100,10 @@ def _transformed(sample: Sample) -> _Transformed:
     of_effect = jnp.maximum((effect**2 @ mass - entities * of_error) / mass.sum(), 0.0)
     kept = jnp.sqrt(of_error / (of_error + sizes * of_effect))[None, :]
     y, x = jnp.split(levels - (1 - kept) * means, [1])
-    values = {"y": y[0], "x": jnp.concatenate([kept, x]), "z": jnp.concatenate([within[varying], kept * between])}
-    return _Transformed(sample.updated(values=values), centres, jnp.stack([of_effect, of_error]))
+    values = {"y": y[0], "x": jnp.vstack([kept, x]), "z": jnp.vstack([within[varying], kept, kept * z])}
+    between = iv.plain_regression(sample.updated(layout=layout.between), rest, left, z)
+    equation = (sample.updated(values=values), None, None, jnp.zeros(()), "linear")
+    return _Transformed(*equation, between=between, centres=centres, variances=jnp.stack([of_effect, of_error]))
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -112,7 +114,7 @@ class HausmanTaylorResults(RegressionResults):
     sigma_e: float
 
 
-class HausmanTaylor(Regression[Array]):
+class HausmanTaylor(Regression[_Found]):
     """y_it = x_it'β + z_i'γ + u_i + e_it, where some of x and z are correlated with u and none with e.
 
     The defaults are those of xthtaylor: 2SLS, with `Unadjusted()` standard errors and its small-sample factor.
@@ -138,7 +140,7 @@ class HausmanTaylor(Regression[Array]):
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "endogenous", as_sum(self.endogenous))
-        require_choice("instruments", self.instruments, ("hausman-taylor", "amemiya-macurdy"))
+        require_choice("instruments", self.instruments, _TITLES)
         Terms("1" if self.endogenous is None else self.endogenous)
 
     @property
@@ -152,30 +154,16 @@ class HausmanTaylor(Regression[Array]):
         endogenous = rows.columns(with_intercept(Terms(self.endogenous))).names if self.endogenous else ()
         if unknown := [name for name in endogenous if name not in every.names]:
             raise SpecificationError(f"endogenous names {listing(unknown)}. Use some of {listing(every.names, 20)}.")
-        x = rows.regressors(every, fixed="constant")
-        varying = np.flatnonzero(rows.varies(terms, x)).tolist()
-        exogenous = [place for place, name in enumerate(x.names) if name not in endogenous]
-        periods, dated = rows.periods(), [place for place in varying if place in exogenous]
-        pairs = [(place, period) for place in dated for period in range(periods.size - 1)]
-        pairs *= self.instruments == "amemiya-macurdy"
-        layout = Layout(y.names[0], x.names, tuple(varying), tuple(exogenous), tuple(pairs))
+        x, periods = rows.regressors(every), rows.periods()
+        dated = periods.size * (self.instruments == "amemiya-macurdy")
+        layout = _layout(y.names[0], x.names, rows.varies(terms, x), endogenous, dated)
         values = {"y": y.values[0], "x": x.values, "units": rows.units, "period": periods.codes}
         return rows.sample(values, layout).updated(divisible=False)
 
     def labels(self, sample: Sample, periods: Sequence[object]) -> Labels:
-        layout, names = sample.layout, sample.layout.regressors
-        moments = [f"within: {names[place]}" for place in layout.varying] + [INTERCEPT]
-        moments += [f"between: {names[place]}" for place in layout.exogenous]
-        moments += [f"{names[place]} in period {period + 1}" for place, period in layout.dated]
-        facts = (("Endogenous", self.endogenous),)
-        return Labels(
-            self.instruments.title().replace("curdy", "Curdy"),
-            layout.outcome,
-            (INTERCEPT, *names),
-            tuple(moments),
-            chose_instruments=True,
-            facts=facts,
-        )
+        layout, facts = sample.layout, (("Endogenous", self.endogenous),)
+        names = (_TITLES[self.instruments], layout.outcome, (INTERCEPT, *layout.regressors), layout.instruments)
+        return Labels(*names, chose_instruments=True, facts=facts)
 
     def check(self, sample: Sample, record: Record, labels: Labels) -> None:
         super().check(sample, record, labels)
@@ -185,7 +173,7 @@ class HausmanTaylor(Regression[Array]):
         if sample.layout.dated and self.time is None:
             record.notes.append("Each entity's rows are taken to be in order of time. If they are not, give time=.")
 
-    def explain(self, fitted: Fitted, found: Array) -> None:
+    def explain(self, fitted: Fitted, found: _Found) -> None:
         if fitted.fit.status == Status.UNIDENTIFIED:
             raise EstimationError(
                 "The model is not identified. Each endogenous time-invariant regressor needs an exogenous, varying one "
@@ -199,14 +187,19 @@ class HausmanTaylor(Regression[Array]):
         fit, path = super().run(sample, alter)
         return fit if self.small else fit.updated(df_resid=None), path
 
-    def diagnose(self, fit: engine.Fit, path: Path) -> Array:
-        return jnp.sqrt(path.problem.variances)  # type: ignore[attr-defined]
+    def diagnose(self, fit: engine.Fit, path: Path) -> _Found:
+        """The first stage repeats an entity's values on each of its rows, so it is clustered whatever the fit is."""
+        problem = cast(_Transformed, path.problem)
+        between = engine.follow(problem.between, engine.Settings("one-step"))
+        return jnp.sqrt(problem.variances), strength(between, Cluster(self.entity), linear=True)
 
-    def own_tests(self, fit: engine.Fit, found: Array, sample: Sample, labels: Labels) -> dict[str, Statistic]:
-        return slopes_test(fit, labels)
+    def own_tests(self, fit: engine.Fit, found: _Found, sample: Sample, labels: Labels) -> dict[str, Statistic]:
+        tests = strength_tests(found[1], sample.layout.between, Cluster(self.entity))
+        return {key: tests[key] for key in tests if key.startswith("sanderson")} | slopes_test(fit, labels)
 
-    def report(self, common: Common, fitted: Fitted, found: Array) -> HausmanTaylorResults:
-        sigma_u, sigma_e = map(float, found)
+    def report(self, common: Common, fitted: Fitted, found: _Found) -> HausmanTaylorResults:
+        sigma_u, sigma_e = map(float, found[0])
         common.notes.append(f"The standard deviation of the effects is {sigma_u:.4g}, and of the errors {sigma_e:.4g}.")
+        common.notes += remarks_on_strength(fitted.sample.layout.between.endogenous_names, common.tests)
         fitted.record.doubt(common.j_stat.pval, "J rejects: a regressor that is taken as exogenous may not be.")
         return HausmanTaylorResults(**vars(common), sigma_u=sigma_u, sigma_e=sigma_e)

@@ -1,7 +1,6 @@
 """A study's rows as they come in, in memory and in its checkpoint."""
 
 import functools
-import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,6 @@ from ..errors import CheckpointError, JaxGMMError
 from . import identity
 from .checkpoint import Checkpoint, point_folder, stored_points
 from .designs.base import Design
-from .folder import located
 from .plan import Plan
 from .points import labelled
 
@@ -47,20 +45,20 @@ class StoredLedger(Ledger):
     """It starts with what the checkpoint has, once that is shown to be of this study. In a grid's folder each point
     has the checkpoint of a single study."""
 
-    def __init__(
-        self, plan: Plan, reps: int, heading: dict[str, Any], checkpoint: str | os.PathLike[str], truth: Any
-    ) -> None:
+    def __init__(self, plan: Plan, reps: int, heading: dict[str, Any], folder: Path, truth: Any) -> None:
         super().__init__(plan, reps, heading)
-        self._name, self._truth, self._stores = checkpoint, truth, dict[int, Checkpoint]()
-        self._folders, self._position, stored = [located(checkpoint)], 0, [0]
+        self._folder, self._truth, self._stores = folder, truth, dict[int, Checkpoint]()
+        self._folders, self._position, stored = [folder], 0, [0]
         if "grid" in heading:
-            stored = self._open_grid(self._folders[0])
+            stored = self._open_grid(folder)
         for number in plan.in_turn(stored):
             self._resume(number)
 
     def _open_grid(self, folder: Path) -> list[int]:
         """Returns the points that it already has."""
-        Checkpoint(folder, self.heading, functools.partial(identity.require_same_grid, self._name, given=self.heading))
+        Checkpoint(
+            folder, self.heading, functools.partial(identity.require_same_grid, self._folder, given=self.heading)
+        )
         self._folders, stored = [point_folder(folder, each) for each in self.plan.request.points], stored_points(folder)
         self._position = max((each["position"] + 1 for each in stored.values()), default=0)
         if stored and stored.keys().isdisjoint(self._folders):
@@ -73,23 +71,23 @@ class StoredLedger(Ledger):
             plan = Plan(replace(self.plan.request, points=[stored["values"]]), self._truth)
         except JaxGMMError as error:
             raise CheckpointError(
-                f"The checkpoint {str(self._name)!r} has other points, such as {stored['values']}, and this design "
+                f"The checkpoint {str(self._folder)!r} has other points, such as {stored['values']}, and this design "
                 f"cannot be checked against them. Put one of them in grid, or name a new folder. {error}"
             ) from error
-        identity.require_same_description(self._name, stored, identity.describe(plan, 0, self.heading))
+        identity.require_same_description(self._folder, stored, identity.describe(plan, 0, self.heading))
 
     def _open(self, number: int) -> Checkpoint:
         manifest = identity.describe(self.plan, number, self.heading)
         if "grid" in self.heading:
             manifest |= {"values": labelled(self.plan.request.points[number]), "position": self._position + number}
-        refuse = functools.partial(identity.require_same_description, self._name, given=manifest)
+        refuse = functools.partial(identity.require_same_description, self._folder, given=manifest)
         return self._stores.setdefault(number, Checkpoint(self._folders[number], manifest, refuse))
 
     def _resume(self, number: int) -> None:
         store = self._open(number)
         for count, part in enumerate(store.parts()):
             if count == 0:
-                identity.require_same_results(self._name, self.plan, number, self.heading["seed"], *part)
+                identity.require_same_results(self._folder, self.plan, number, self.heading["seed"], *part)
             self._keep(number, *part)
         # A built-in design is the stored one, so its own truth is no correction.
         if self._truth is None and (isinstance(self.plan.request.design, Design) or not self.truths[number]):

@@ -129,8 +129,7 @@ def monte_carlo(
     models, several, tests = checked_models(design, model), isinstance(model, Mapping), checked_names(tests)
     _check_arguments(reps, seed, chunk_size, memory, statistics)
     executor = None if executor is None else checked_executor(executor)
-    if checkpoint is not None:
-        located(checkpoint)
+    folder = None if checkpoint is None else located(checkpoint)
     points = [{}] if grid is None else points_of(design, grid)
     plan = Plan(Request(design, list(models.values()), points, tests, statistics, chunk_size, memory), truth)
     require_offered(tests, [*plan.batch(0).offered, *AT_THE_TRUTH])
@@ -138,7 +137,7 @@ def monte_carlo(
 
     heading = {"seed": int(seed), "names": list(map(str, models)), "several": several}
     heading |= {} if grid is None else {"grid": list(points[0])}
-    ledger = Ledger(plan, reps, heading) if checkpoint is None else StoredLedger(plan, reps, heading, checkpoint, truth)
+    ledger = Ledger(plan, reps, heading) if folder is None else StoredLedger(plan, reps, heading, folder, truth)
     _run(ledger, seed, executor, progress)
 
     for number, name in enumerate(models):

@@ -1,6 +1,5 @@
 """The points of a grid: which there are, what they are called, and the true values at each."""
 
-import dataclasses
 import inspect
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Mapping
@@ -12,7 +11,7 @@ import pandas as pd
 from ..errors import SpecificationError, listing
 from ..estimator.parameters import flatten_named
 from ..inference.fitted import Labels
-from .designs.base import Design
+from .designs.base import Design, fields_of
 
 Settings = dict[str, Any]
 
@@ -39,7 +38,7 @@ def labelled(point: Settings) -> Settings:
 def keywords(function: Callable[..., Any], skip: int = 0) -> tuple[Settings, bool]:
     """The names that a function takes after its first `skip`, with their defaults, and whether it takes any other."""
     if isinstance(function, Design):
-        return {field.name: function.plain(field.name) for field in dataclasses.fields(function)}, False
+        return fields_of(function), False
     try:
         parameters = list(inspect.signature(function).parameters.values())[skip:]
     except (TypeError, ValueError):

@@ -224,6 +224,11 @@ def test_hausman_taylor_on_cornwell_and_ruperts_wages():
     results = jg.HausmanTaylor(formula, "id", "wks + married + union + exp + I(exp**2) + ed").fit(wages)
     close([results.params["ed"], results.std_errors["ed"]], [0.1379, 0.0212], 0, 5e-5)
     close(1 - results.sigma_e / np.sqrt(results.sigma_e**2 + 7 * results.sigma_u**2), 0.939, 0, 5e-4)
+    x = model_matrix("south + smsa + bluecol + ind + sex + black", wages).groupby(wages.id).transform("mean")
+    first = sm.OLS(wages.ed, x).fit(cov_type="cluster", cov_kwds={"groups": wages.id}).f_test(np.eye(7)[1:5])
+    test = results.tests["sanderson_windmeijer: ed"]
+    close([test.stat, test.df, test.df_denom], [first.fvalue, 4, 594])
+    assert not any("weak" in note for note in results.notes)
 
 
 def unbalanced(key, units=300):
@@ -246,6 +251,51 @@ def test_each_entity_has_its_own_theta():
     )
     expected = sm.GLS(*model_matrix("y ~ x1 + x2", frame), covariance).fit()
     close([results.params, results.std_errors], [expected.params, expected.bse])
+
+
+@pytest.mark.slow
+def test_hausman_taylor_says_when_the_means_are_weak_and_its_test_keeps_its_size():
+    def draw(key):
+        panel = unbalanced(key)
+        return jg.Panel(panel.columns | {"z": jax.random.normal(jax.random.fold_in(key, 2), (300,))}, panel.mask)
+
+    model = jg.HausmanTaylor("y ~ x1 + x2 + z", "id", "x2 + z")
+    with warnings.catch_warnings(action="ignore", category=jg.JaxGMMWarning):
+        pvalues = jg.monte_carlo(draw, model, 2_000, tests=["sanderson_windmeijer"]).tests.iloc[:, 0]
+    close((pvalues < 0.05).mean(), 0.05, 0, 0.015)
+    with jax.enable_x64(True):
+        results = model.fit(draw(jg.random.keys(0, 1)[0]))
+    close(results.tests["sanderson_windmeijer: z"].pval, pvalues[0], 1e-6)
+    assert any("instruments for 'z' are weak" in note for note in results.notes)
+
+
+@pytest.mark.x64
+@pytest.mark.parametrize(
+    "model",
+    [
+        jg.FixedEffects("y ~ x1", "id", covariance=jg.Cluster("g")),
+        slow(jg.FixedEffects("y ~ x1", "id", covariance=jg.Cluster(["g", "year"]))),
+        slow(jg.DynamicPanel("y ~ x1", "id", "year", covariance=jg.Cluster("g"))),
+    ],
+)
+def test_arrays_fail_where_a_frame_is_refused_for_clusters_that_cut_entities(model):
+    panel, whole = unbalanced(jax.random.key(0)), np.repeat(np.arange(300) // 5, 8).reshape(300, 8)
+    nested, cut = (jg.Panel(panel.columns | {"g": g}, panel.mask) for g in (whole, whole + (np.arange(8) > 3)))
+    with warnings.catch_warnings(action="ignore", category=jg.JaxGMMWarning):
+        close(model.estimate(nested).std_errors, model.fit(nested).std_errors, 1e-6)
+    with pytest.raises(jg.DataError, match="constant within each"):
+        model.fit(cut)
+    assert not model.estimate(cut).converged
+
+
+@pytest.mark.x64
+@pytest.mark.parametrize(
+    ("covariance", "message"),
+    [(jg.Cluster("year"), "whole entities"), (jg.DriscollKraay(1, "yeer"), "no column 'yeer'")],
+)
+def test_a_panels_time_is_no_cluster_of_entities_and_is_spelt_rightly(covariance, message):
+    with pytest.raises(jg.DataError, match=message):
+        jg.FixedEffects("y ~ x1", "id", covariance=covariance).estimate(unbalanced(jax.random.key(0)))
 
 
 @pytest.mark.slow
@@ -301,6 +351,7 @@ def test_with_time_effects_the_level_of_y_leaves_ahn_schmidt_alone():
     [
         (jg.IV("crmrte ~ mix", covariance=jg.DriscollKraay(7)), "lags=7 spans all"),
         (jg.IV("I(county / 7) ~ mix", absorb="county"), "leave nothing of"),
+        (jg.IV("crmrte ~ mix", covariance=jg.Cluster("county + year")), r"Cluster\(\['county', 'year'\]\)"),
     ],
 )
 def test_data_that_would_give_a_false_precision_are_refused(crime, model, message):

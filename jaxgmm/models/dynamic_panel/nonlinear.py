@@ -58,7 +58,7 @@ class NonlinearMoments(DynamicMoments):
         start = linear.starts()[0]
         if weight:
             # The objective is quartic, and may have a second minimum.
-            start = engine.follow(jax.lax.stop_gradient(linear), engine.Settings("one-step")).last.theta
+            start = engine.preliminary(jax.lax.stop_gradient(linear))
         return cls(linear.sample, None, linear.y_centre, None, linear.system, start, kind, weight)
 
     @property

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.covariance import HAC, Covariance, DriscollKraay, Spread, Unadjusted
+from ...core.covariance import Covariance, Serial, Spread, Unadjusted
 from ...core.engine import small_sample
 from ...core.implicit import least_direction
 from ...core.linalg import Weight, independent, linear_j
@@ -94,11 +94,7 @@ class _Reduced:
 
     def covariance(self, combination: Array, first: int | None = None, bartlett: bool = False) -> Array:
         """Of the combination times z, or times the variables from the `first` on."""
-        kind = (
-            replace(self.kind, kernel="bartlett")
-            if bartlett and isinstance(self.kind, HAC | DriscollKraay)
-            else self.kind
-        )
+        kind = replace(self.kind, kernel="bartlett") if bartlett and isinstance(self.kind, Serial) else self.kind
         problem = _Combination(self.sample, self.z.start if first is None else first)
         return Spread(problem, self.lags, kind).positive_at(combination).matrix(combination)
 
@@ -169,8 +165,10 @@ def strength(path: Path, kind: Covariance, linear: bool) -> Strength | None:
     return Strength(*found[:5], conditional, *own.rank(), own.endogeneity(), effective)
 
 
-def strength_tests(found: Strength, layout: Layout, kind: Covariance) -> dict[str, Statistic]:
-    names, count = [layout.regressors[place] for place in layout.endogenous], found.excluded
+def strength_tests(found: Strength | None, layout: Layout, kind: Covariance) -> dict[str, Statistic]:
+    if found is None:
+        return {}
+    names, count = layout.endogenous_names, found.excluded
     spare, plain = count - len(names) + 1, isinstance(kind, Unadjusted)
 
     def f(name: str, null: str, chi2: Array, df: Array) -> Statistic:

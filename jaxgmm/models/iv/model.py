@@ -101,18 +101,15 @@ class _InstrumentedRegression(Regression[_Found]):
         return _Found(found, sargan(path) if self.method == "one-step" else None, path.kappa)
 
     def own_tests(self, fit: engine.Fit, found: _Found, sample: Sample, labels: Labels) -> dict[str, Statistic]:
-        tests = (
-            {} if found.strength is None else strength_tests(found.strength, sample.layout, self.settings.covariance)
-        )
+        tests = strength_tests(found.strength, sample.layout, self.settings.covariance)
         if found.sargan is not None:
             tests["sargan"] = sargan_test(fit, found.sargan).updated(applies=fit.j_df > 0)
         return tests | slopes_test(fit, labels)
 
     def report(self, common: Common, fitted: Fitted, found: _Found) -> IVResults:
-        layout, constant = fitted.sample.layout, None
-        names = [layout.regressors[place] for place in layout.endogenous if found.strength]
+        names, constant = fitted.sample.layout.endogenous_names if found.strength else [], None
         table = first_stage_table(names, common.tests, found.strength.partial_r2 if found.strength else [])
-        common.notes += remarks_on_strength(table, common.tests)
+        common.notes += remarks_on_strength(names, common.tests)
         if found.constant is not None:
             value, variance = found.constant
             constant = coefficient_table(pd.Series(value, [INTERCEPT]), variance.reshape(1, 1), common.df_resid)

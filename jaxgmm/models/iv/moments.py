@@ -30,6 +30,10 @@ class Layout(regression.Layout):
         return np.flatnonzero([name not in self.instruments for name in self.regressors])
 
     @property
+    def endogenous_names(self) -> list[str]:
+        return [self.regressors[place] for place in self.endogenous]
+
+    @property
     def excluded(self) -> np.ndarray:
         """Positions among the instruments. The exogenous regressors come before them."""
         return np.flatnonzero([name not in self.regressors for name in self.instruments])
@@ -111,6 +115,12 @@ def _without_effects(sample: Sample) -> tuple[Sample, Array]:
         return part.replace(y=values[0], x=x, z=jnp.concatenate([x[np.array(exogenous, int)], values[1 + count :]]))
 
     return sample.map(without), means[: 1 + count]
+
+
+def plain_regression(sample: Sample, y: Array, x: Array, z: Array) -> RegressionMoments:
+    """A linear one with a constant, on values that another model has made and centred."""
+    made = sample.updated(values={"y": y, "x": x, "z": z})
+    return RegressionMoments(made, jnp.zeros(len(x)), jnp.zeros(len(z)), jnp.zeros(()), "linear")
 
 
 def moments_of(sample: Sample, constant: bool, error: str) -> RegressionMoments:

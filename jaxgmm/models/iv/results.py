@@ -28,13 +28,13 @@ def first_stage_table(names: list[str], tests: dict[str, HypothesisTest], partia
     return pd.DataFrame.from_dict(rows, "index") if rows else pd.DataFrame(columns=_FIRST_STAGE)
 
 
-def remarks_on_strength(table: pd.DataFrame, tests: dict[str, HypothesisTest]) -> list[str]:
+def remarks_on_strength(names: list[str], tests: dict[str, HypothesisTest]) -> list[str]:
     remarks, effective = [], tests.get("effective_f")
-    words = {"F": "F", "sw_F": "given the other regressors, F", "effective_F": "effective F"}
-    for name, row in table.iterrows():
-        remedy = f"Use results.confidence_set({name!r})."
-        if low := next((column for column in words if row.get(column, np.inf) < _WEAK_F), None):
-            remarks.append(f"The instruments for {name!r} are weak ({words[low]} = {row[low]:.1f}). {remedy}")
+    for name in names:
+        words = {f"first_stage: {name}": "F", f"sanderson_windmeijer: {name}": "given the other regressors, F"}
+        words, remedy = words | {"effective_f": "effective F"}, f"Use results.confidence_set({name!r})."
+        if low := next((key for key in words if key in tests and tests[key].stat < _WEAK_F), None):
+            remarks.append(f"The instruments for {name!r} are weak ({words[low]} = {tests[low].stat:.1f}). {remedy}")
         elif effective is not None and effective.pval > 0.05:
             remarks.append(
                 f"The instruments for {name!r} may be weak: an effective F of {effective.stat:.1f} does not rule out a "

@@ -95,7 +95,7 @@ def is_sparse(within: Within, tested: Array) -> Array:
 
 def _score(sample: Sample, tested: Array) -> tuple[Array, Array]:
     """Its variance comes from the residuals of the pooled fit, which no category of singletons can shrink."""
-    theta = engine.follow(_Pooled.of(sample), engine.Settings("one-step")).last.theta
+    theta = engine.preliminary(_Pooled.of(sample))
     both = _PooledAndSingletons.of(sample)
     covariance = Spread.at(both, Robust(), theta).matrix(theta)
     keep = independent(covariance, jnp.concatenate([jnp.ones_like(tested), tested]))

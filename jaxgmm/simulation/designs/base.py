@@ -32,18 +32,12 @@ class Design(Node):
     def truth(self) -> dict[str, Any]:
         raise NotImplementedError
 
-    def plain(self, name: str) -> Any:
-        """A field, as one number if it is the same in every period."""
-        value = getattr(self, name)
-        return value[0] if isinstance(value, np.ndarray) and value.ndim and (value == value[0]).all() else value
-
     def at(self, **values: Any) -> Self:
         """The same design with other `values` of some fields."""
         for field in dataclasses.fields(self):
             if not field.metadata.get("traced", True) and isinstance(values.get(field.name), jax.core.Tracer):
                 raise SpecificationError(f"{field.name} sets a size or a form, so it has no gradient. Give it a value.")
-        own = {field.name: self.plain(field.name) for field in dataclasses.fields(self)}
-        return type(self)(**own | values) if values else self
+        return type(self)(**fields_of(self) | values) if values else self
 
     def _frames(self, drawn: Any) -> Any:
         return drawn.frame()
@@ -77,6 +71,15 @@ class Design(Node):
                 each = f", or one for each of the {periods} periods" * (periods is not None)
                 raise SpecificationError(f"{name}={value!r} is not allowed. Use a finite number{bound}{each}.")
             object.__setattr__(self, name, np.broadcast_to(array, shapes[-1]).astype(float)[()])
+
+
+def fields_of(design: Design) -> dict[str, Any]:
+    """Each as one number if it is the same in every period, so that it suits any number of periods."""
+
+    def plain(value: Any) -> Any:
+        return value[0] if isinstance(value, np.ndarray) and value.ndim and (value == value[0]).all() else value
+
+    return {field.name: plain(getattr(design, field.name)) for field in dataclasses.fields(design)}
 
 
 @host_program
