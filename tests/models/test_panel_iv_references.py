@@ -12,6 +12,9 @@ from scipy.stats import ncx2
 
 import jaxgmm as jg
 
+FIRST_STAGE = {"F": "F", "sw_F": "SWF", "p-value": "pvalue", "sw_p-value": "SWFp", "partial_r2": "pr2"}
+DPD_INSTRUMENTS = [jg.Lags("y", 2, 4), jg.Lags("x", 1, 3, collapse=True), jg.Lags("w", 0, 0, collapse=True)]
+
 
 def model_of(command, **options):
     """The model of an ivreg2 or ivreghdfe command."""
@@ -24,7 +27,7 @@ def model_of(command, **options):
     if "cluster" in given:
         covariance = jg.Cluster(given["cluster"].split())
     if "dkraay" in given:
-        covariance = jg.DriscollKraay(int(given["dkraay"]) - 1, "year", given.get("kernel", "bartlett"))
+        covariance = jg.DriscollKraay(int(given["dkraay"]) - 1, "year", kernel=given.get("kernel", "bartlett"))
     return jg.IV(
         f"{outcome} ~ {exogenous} + [{endogenous} ~ {excluded}]",
         method="liml" if {"liml", "fuller"} & given.keys() else "one-step",
@@ -52,7 +55,7 @@ def test_ivreg2(case):
             close([test.stat, test.pval], [stats.get(stat, test.stat), stats.get(p, test.pval)], 1e-5)
         close(results.tests["weak_identification"].stat, stats["widstat"], 1e-6)
         close(results.kappa or 1, stats.get("kclass", 1), 1e-9)
-        for ours, theirs in {"F": "F", "sw_F": "SWF", "p-value": "pvalue", "partial_r2": "pr2"}.items():
+        for ours, theirs in FIRST_STAGE.items():
             close(results.first_stage[ours], logged.get("first_stage", {}).get(theirs, results.first_stage[ours]), 1e-5)
 
 
@@ -111,6 +114,12 @@ def test_crime(run, options, factor):
         results = jg.IV(formula, absorb="county + year", **{"method": "one-step"} | options).fit(frame)
     same_estimates(results, logged | {"se": np.sqrt(factor) * np.array(logged["se"])})
     close(results.kappa or 1, logged["stats"].get("kappa", 1), 1e-9)
+    if "first_stage_F" in logged["stats"]:
+        # The logs' own effective F has no factor. pyfixest's leaves the exogenous regressors in the instruments.
+        robust = run == "pyfixest_robust"
+        close(results.first_stage["F"] * (1 if robust else 618 / 619), logged["stats"]["first_stage_F"], 1e-6)
+        effective = 11.23643 * 529 / 630 if robust else 7.94839 * 619 / 629 * 89 / 90
+        close(results.first_stage["effective_F"], effective, 1e-6)
 
 
 def test_xtivreg():
@@ -134,8 +143,7 @@ def test_xtivreg():
 )
 def test_xtdpdgmm(run, options):
     frame, runs = reference("xtdpdgmm_ahn_schmidt_balanced")
-    instruments = [jg.Lags("y", 2, 4), jg.Lags("x", 1, 3, collapse=True), jg.Lags("w", 0, 0, collapse=True)]
-    results = jg.DynamicPanel("y ~ lag(y) + x + w", "id", "year", instruments=instruments, **options).fit(frame)
+    results = jg.DynamicPanel("y ~ lag(y) + x + w", "id", "year", instruments=DPD_INSTRUMENTS, **options).fit(frame)
     logged, stats = runs[run], runs[run]["stats"]
     close([results.params, results.std_errors], [logged["coef"], logged["se"]], 2e-5)
     close([results.objective, results.n_moments], [stats["f"], stats["zrank"] + stats["zrank_nl"]], 2e-5)
@@ -146,6 +154,14 @@ def test_xtdpdgmm(run, options):
             stats["chi2_J"] - spare * np.array([2, np.log(300), 2.02 * np.log(np.log(300))]),
             1e-5,
         )
+
+
+@pytest.mark.slow
+def test_xtdpdgmm_without_the_correction():
+    frame, runs = reference("xtdpdgmm_ahn_schmidt_balanced")
+    options = {"instruments": DPD_INSTRUMENTS, "nonlinear": "noserial", "se": "efficient"}
+    results = jg.DynamicPanel("y ~ lag(y) + x + w", "id", "year", **options).fit(frame)
+    close(results.cov, runs["noserial_weight0_twostep"]["cov_modelbased"], 2e-5)
 
 
 @pytest.mark.parametrize(("run", "instruments"), [("ht", "hausman-taylor"), ("amacurdy", "amemiya-macurdy")])
@@ -167,3 +183,4 @@ def test_plm_hausman_taylor(instruments):
         model = jg.HausmanTaylor(f"lwage ~ {' + '.join(terms)}", "id", endogenous, instruments=instruments, time="t")
         results = model.fit(frame.sample(frac=1, random_state=0))
         close([results.params, results.std_errors], [logged["coef"], logged["se"]], 1e-7)
+        close([results.sigma_u**2, results.sigma_e**2], [logged["stats"][name] for name in ("sigma2_u", "sigma2_e")])
