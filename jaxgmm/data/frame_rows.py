@@ -81,9 +81,10 @@ class FrameRows(Rows):
             target[:] = without_rounding(column - means, column)
         return variation
 
-    def varies(self, terms: Terms, columns: Columns) -> np.ndarray:
-        variation = self._variation(columns.values, slice(None), True, True)
-        return independent(variation @ variation.T)
+    def varies(self, terms: Terms, columns: Columns, last: Collection[str] = ()) -> np.ndarray:
+        order = np.argsort([name in last for name in columns.names], kind="stable")
+        variation = self._variation(columns.values[order], slice(None), True, True)
+        return independent(variation @ variation.T)[np.argsort(order)]
 
     def periods(self) -> Levels:
         if self.reader.index is None:

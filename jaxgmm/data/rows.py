@@ -1,6 +1,6 @@
 """Samples whose observations are rows: what a model can ask for, and the answers for simulated arrays."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -97,8 +97,9 @@ class Rows:
         values = jnp.asarray(self.source.arrays[name], dtype)
         return jnp.moveaxis(values, 0, -1) if self.entity is None else values.ravel()
 
-    def varies(self, terms: Terms, columns: Columns) -> np.ndarray:
-        """Which of the terms' columns add variation within entities. In a Panel, all but those of (unit,) arrays."""
+    def varies(self, terms: Terms, columns: Columns, last: Collection[str] = ()) -> np.ndarray:
+        """Which of the terms' columns add variation within entities to those before, with the names in `last` at the
+        end. In a Panel, all but those of (unit,) arrays."""
         return ~np.array(time_invariant_columns(self.source, terms), bool)
 
     def periods(self) -> Levels:

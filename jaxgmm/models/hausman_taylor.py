@@ -15,7 +15,7 @@ from ..core.linalg import Weight, independent
 from ..core.path import Path, Status
 from ..core.sample import Sample
 from ..data.formula import INTERCEPT, Terms, as_sum, with_intercept
-from ..data.reader import Record, without_rounding
+from ..data.reader import Record
 from ..data.source import Data, Keys
 from ..data.time import Step
 from ..errors import EstimationError, SpecificationError, listing, require_choice
@@ -84,7 +84,8 @@ def _transformed(sample: Sample) -> _Transformed:
     levels = jnp.concatenate([sample["y"][None], sample["x"]]) - centres[:, None]
     means, within = entity_means(sample, levels), jnp.asarray(deviations(sample))
     dated = [units.spread(units.sum(within[at] * (sample["period"] == t) * sample.present)) for at, t in layout.dated]
-    z = jnp.vstack([without_rounding(means[1:][exogenous], sample["x"][exogenous]), *dated])
+    origins = 1 + np.array([*exogenous, *(at for at, _ in layout.dated)], int)
+    z = iv.unless_rounding(jnp.vstack([means[1:][exogenous], *dated]), levels[origins], centres[origins], mass)
 
     # The within estimate, and then the entities' mean residuals on what it leaves unidentified.
     error, slopes = _residual(sample, levels[0] - means[0], within[varying], within[varying])
@@ -101,7 +102,9 @@ def _transformed(sample: Sample) -> _Transformed:
     kept = jnp.sqrt(of_error / (of_error + sizes * of_effect))[None, :]
     y, x = jnp.split(levels - (1 - kept) * means, [1])
     values = {"y": y[0], "x": jnp.vstack([kept, x]), "z": jnp.vstack([within[varying], kept, kept * z])}
-    between = iv.plain_regression(sample.updated(layout=layout.between), rest, left, z)
+    # A regressor that moves with others, as age does with period dummies, counts by what is left of it.
+    own = jnp.delete(left, layout.between.endogenous, 0)
+    between = iv.plain_regression(sample.updated(layout=layout.between), rest, left, z.at[: len(own)].set(own))
     equation = (sample.updated(values=values), None, None, jnp.zeros(()), "linear")
     return _Transformed(*equation, between=between, centres=centres, variances=jnp.stack([of_effect, of_error]))
 
@@ -156,7 +159,7 @@ class HausmanTaylor(Regression[_Found]):
             raise SpecificationError(f"endogenous names {listing(unknown)}. Use some of {listing(every.names, 20)}.")
         x, periods = rows.regressors(every), rows.periods()
         dated = periods.size * (self.instruments == "amemiya-macurdy")
-        layout = _layout(y.names[0], x.names, rows.varies(terms, x), endogenous, dated)
+        layout = _layout(y.names[0], x.names, rows.varies(terms, x, endogenous), endogenous, dated)
         values = {"y": y.values[0], "x": x.values, "units": rows.units, "period": periods.codes}
         return rows.sample(values, layout).updated(divisible=False)
 

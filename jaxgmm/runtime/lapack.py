@@ -23,7 +23,7 @@ def _in_slices(factorise: Callable[[Array], Any]) -> Callable[[Array], Any]:
     @custom_vmap
     def batched(matrices: Array) -> Any:
         *batch, rows, columns = matrices.shape
-        size = max(1, _UNSPREAD_WORK // (rows * columns**2))
+        size = max(1, _UNSPREAD_WORK // max(1, rows * columns**2))
         if math.prod(batch) <= size:
             return factorise(matrices)
 

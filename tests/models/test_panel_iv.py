@@ -217,9 +217,13 @@ def test_ahn_schmidt_moments_with_holes_match_a_loop_over_firms(kind):
     assert results.selection_criteria["aic"] == results.j_stat.stat - 2 * (results.n_moments - 1)
 
 
-def test_hausman_taylor_on_cornwell_and_ruperts_wages():
+@pytest.fixture(scope="module")
+def wages():
+    return data("plm", "Wages").assign(id=lambda frame: frame.index // 7, t=lambda frame: frame.index % 7)
+
+
+def test_hausman_taylor_on_cornwell_and_ruperts_wages(wages):
     # Baltagi, Econometric Analysis of Panel Data, chapter 7: education 0.1379 (0.0212), and θ = 0.939.
-    wages = data("plm", "Wages").assign(id=lambda frame: frame.index // 7)
     formula = "lwage ~ wks + south + smsa + married + exp + I(exp**2) + bluecol + ind + union + sex + black + ed"
     results = jg.HausmanTaylor(formula, "id", "wks + married + union + exp + I(exp**2) + ed").fit(wages)
     close([results.params["ed"], results.std_errors["ed"]], [0.1379, 0.0212], 0, 5e-5)
@@ -229,6 +233,44 @@ def test_hausman_taylor_on_cornwell_and_ruperts_wages():
     test = results.tests["sanderson_windmeijer: ed"]
     close([test.stat, test.df, test.df_denom], [first.fvalue, 4, 594])
     assert not any("weak" in note for note in results.notes)
+
+
+@pytest.mark.filterwarnings("ignore:J rejects")
+@pytest.mark.parametrize(
+    ("terms", "instruments"),
+    [("C(t)", "hausman-taylor"), slow("I((t - 3) / 10)", "amemiya-macurdy"), slow("I(t / 7 + 1e6)", "hausman-taylor")],
+)
+def test_means_that_differ_only_by_rounding_are_no_instruments(wages, terms, instruments):
+    frame = wages.sample(frac=1, random_state=0)
+    model = jg.HausmanTaylor(f"lwage ~ {terms} + wks + ed", "id", "ed", instruments=instruments, time="t")
+    results, weeks = model.fit(frame), frame.pivot(index="id", columns="t", values="wks")
+    z = weeks if instruments == "amemiya-macurdy" else weeks.mean(axis=1)
+    first = sm.OLS(frame.ed.to_numpy(), sm.add_constant(z.loc[frame.id].to_numpy()))
+    first = first.fit(cov_type="cluster", cov_kwds={"groups": frame.id})
+    count, test = len(first.params) - 1, results.tests["sanderson_windmeijer: ed"]
+    close([test.stat, test.df, results.j_stat.df], [first.fvalue, count, count - 1])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:J rejects")
+@pytest.mark.parametrize("endogenous", ["exp + ed", "ed"])
+def test_experience_beside_period_dummies_is_tested_as_its_first_value(wages, endogenous):
+    def fit(terms, frame):
+        return jg.HausmanTaylor(f"lwage ~ {terms} + bluecol + south + smsa + ed", "id", endogenous).fit(frame)
+
+    expected = fit("C(t) + exp", wages.eval("exp = exp - t"))
+    for terms in ("C(t) + exp", "exp + C(t)"):
+        results = fit(terms, wages)
+        close(results.params[["exp", "ed"]], expected.params[["exp", "ed"]])
+        for name in endogenous.split(" + "):
+            ours, theirs = (each.tests[f"sanderson_windmeijer: {name}"] for each in (results, expected))
+            close([ours.stat, ours.df], [theirs.stat, theirs.df])
+
+
+@pytest.mark.parametrize("terms", ["ed + sex", slow("1")])
+def test_hausman_taylor_with_nothing_that_varies_is_the_between_estimator(wages, terms):
+    expected = sm.OLS(*model_matrix(f"lwage ~ {terms}", wages)).fit()
+    close(jg.HausmanTaylor(f"lwage ~ {terms}", "id").fit(wages).params, expected.params)
 
 
 def unbalanced(key, units=300):
@@ -318,6 +360,7 @@ def test_hausman_taylor_covers_in_an_unbalanced_panel(instruments):
         (lambda: jg.IV("y ~ x", absorb="a", covariance=jg.HAC(2)), "DriscollKraay"),
         (lambda: jg.ExponentialIV("y ~ x", method="liml"), "'liml' is not known"),
         (lambda: jg.IV("y ~ x", method="el", covariance=jg.Cluster(["a", "b"])), "several ways"),
+        (lambda: jg.IV("y ~ x", method="el", covariance=jg.DriscollKraay(2, "t")), "no DriscollKraay"),
         (lambda: jg.DynamicPanel("y ~ lag(y)", "i", "t", covariance=jg.DriscollKraay(2)), "does not suit"),
         (lambda: jg.DynamicPanel("y ~ lag(y)", "i", "t", nonlinear="iid", system=True), "system=True"),
         (lambda: jg.DynamicPanel("y ~ lag(y)", "i", "t", nonlinear="iid", method="one-step"), "no weight"),

@@ -92,6 +92,11 @@ def _log_mean(sample: Sample) -> Array:
     return jnp.log(sample.mean("y")) - (sample.mean(OFFSET) if OFFSET in sample.values else 0.0)
 
 
+def unless_rounding(parts: Array, centred: Array, means: Array, mass: Array) -> Array:
+    """Parts of variables, with zeros for any that is only their rounding, which must not pass for variation."""
+    return parts * ((parts**2 - 1e-18 * centred**2 - 1e-26 * means[:, None] ** 2) @ mass > 0)[:, None]
+
+
 def _without_effects(sample: Sample) -> tuple[Sample, Array]:
     """A frame's values come with the effects taken out and their means left in, and `fit` then passes no effects."""
     excluded, count = sample.layout.excluded, len(sample.layout.regressors)
@@ -108,9 +113,7 @@ def _without_effects(sample: Sample) -> tuple[Sample, Array]:
     def without(part: Sample) -> Sample:
         values = centred = columns(part) - means[:, None]
         if EFFECTS in part.values:
-            values = swept(centred, part[EFFECTS], part.mass)
-            # What is left of a variable that the effects absorb is rounding, and must not pass for variation.
-            values *= ((values**2 - 1e-18 * centred**2 - 1e-26 * means[:, None] ** 2) @ part.mass > 0)[:, None]
+            values = unless_rounding(swept(centred, part[EFFECTS], part.mass), centred, means, part.mass)
         x = values[1 : 1 + count]
         return part.replace(y=values[0], x=x, z=jnp.concatenate([x[np.array(exogenous, int)], values[1 + count :]]))
 
