@@ -9,6 +9,7 @@ import pandas as pd
 from ..core.covariance import HAC, Cluster, Serial
 from ..core.linalg import independent
 from ..core.sample import Codes, Levels, Sample, Values
+from ..errors import listing
 from .dated_rows import by_period, in_time_order
 from .evaluate import Columns
 from .formula import Terms
@@ -22,6 +23,8 @@ from .table import require_finite
 
 # Columns that are independent in this many rows, or entities, are so in all.
 _ENOUGH_TO_TELL = 2**15
+# A share of a column's variance. Storing some of its rows as float32 leaves less.
+_ONLY_ROUNDING = 1e-8
 
 
 class FrameRows(Rows):
@@ -84,7 +87,15 @@ class FrameRows(Rows):
     def varies(self, terms: Terms, columns: Columns, last: Collection[str] = ()) -> np.ndarray:
         order = np.argsort([name in last for name in columns.names], kind="stable")
         variation = self._variation(columns.values[order], slice(None), True, True)
-        return independent(variation @ variation.T)[np.argsort(order)]
+        products, back = variation @ variation.T, np.argsort(order)
+        varies = independent(products)[back]
+        slight = varies & (np.diag(products)[back] < _ONLY_ROUNDING * columns.values.var(1) * variation.shape[1])
+        if slight.any():
+            self.reader.record.warn(
+                f"{listing(np.compress(slight, columns.names).tolist())} varies within {self.entity!r} by no more than "
+                "rounding, and that is taken for real variation. If it is time-invariant, give each entity one value."
+            )
+        return varies
 
     def periods(self) -> Levels:
         if self.reader.index is None:
@@ -110,7 +121,8 @@ class FrameRows(Rows):
         if record.clusters is not None and nested:
             # If no way holds whole entities, the first is refused.
             way = next((number for number, each in enumerate(codes) if is_nested(self.codes, each)), 0)
-            reader.per_entity(covariance.columns[way], codes[way], self.codes, record.clusters)
+            remedy = f"Cluster on {[self.entity, *covariance.columns]}, or on groups of whole entities."
+            reader.per_entity(covariance.columns[way], codes[way], self.codes, record.clusters, remedy)
         record.clusters = None if covariance.crosses else labels[0]
         if covariance.crosses:
             record.cross(labels)

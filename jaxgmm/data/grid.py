@@ -22,6 +22,8 @@ from .reader import Reader
 from .time import Step
 from .transforms import consecutive
 
+_WHOLE = "In this model every way of clustering must hold whole entities. Cluster on groups of them."
+
 
 def seen(key: str) -> str:
     """The name of the mask that goes with a grid's values."""
@@ -222,7 +224,7 @@ class FrameGrid(Grid):
             ways, codes = [], []
             for name in reader.covariance.columns:
                 own, names = reader.codes(name, self.rows)
-                used, own = np.unique(reader.per_entity(name, own, units, labels)[present], return_inverse=True)
+                used, own = np.unique(reader.per_entity(name, own, units, labels, _WHOLE)[present], return_inverse=True)
                 ways.append(names[used])
                 codes.append(own)
             clusters = clustered(codes)

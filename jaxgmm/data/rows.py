@@ -14,6 +14,7 @@ from .dated_rows import TIME
 from .evaluate import ArraySource, Columns
 from .formula import Terms, Variable
 from .groups import clustered, entity_labels, failing_unless, traced_codes, traced_periods
+from .table import no_such_column
 
 # The axes of a Panel's arrays, once they are read.
 _PERIOD, _UNIT = 0, 1
@@ -119,6 +120,8 @@ class Rows:
         """A code for each value of a column, or of an axis."""
         if (axis := self._axis(name)) is not None:
             return self._along(axis)
+        if name not in self.source.arrays and self.entity is not None:
+            raise no_such_column(name, [self.entity, self.time or TIME, *self.source.arrays])
         return Levels(traced_codes(self.source.read(Variable(name)).ravel()).codes, self.present.size)
 
     def _dated(self, time: str) -> tuple[Levels, Values]:

@@ -29,6 +29,7 @@ class Estimate(Node):
     j, j_df: The J statistic and its degrees of freedom.
     nuisance: The parameters that are estimated beside `params`.
     tests: The p-values of the tests that were asked for, by name. NaN if one cannot be computed.
+    df_resid: With `small=True`, the degrees of freedom of its t intervals. Otherwise None.
     """
 
     params: Any
@@ -39,6 +40,7 @@ class Estimate(Node):
     status: Array
     nuisance: Array
     tests: Any = None
+    df_resid: Array | None = None
 
     @property
     def converged(self) -> Array:
@@ -53,7 +55,8 @@ class Estimate(Node):
         values, cov = fit.values + blank, fit.cov[:count, :count] + blank
         errors = jnp.sqrt(jnp.where(diagonal(cov) > 0, diagonal(cov), jnp.nan))
         others = values[count : count + nuisance]
-        return cls(unravel(values[:count]), unravel(errors), cov, fit.j + blank, fit.j_df, fit.status, others)
+        found = (unravel(values[:count]), unravel(errors), cov, fit.j + blank, fit.j_df, fit.status, others)
+        return cls(*found, df_resid=fit.df_resid)
 
 
 def isolate_failures(estimate: Callable[[Tree], Estimate]) -> Callable[[Tree], Estimate]:

@@ -90,14 +90,16 @@ def _transformed(sample: Sample) -> _Transformed:
     # The within estimate, and then the entities' mean residuals on what it leaves unidentified.
     error, slopes = _residual(sample, levels[0] - means[0], within[varying], within[varying])
     products = (within[varying] * mass[None, :]) @ within.T
-    shared = Weight.inverting(products[:, varying], independent(products[:, varying])).times(products)
+    moves = independent(products[:, varying])
+    shared = Weight.inverting(products[:, varying], moves).times(products)
     left = jnp.delete(means[1:] - shared.T @ means[1:][varying], varying, 0)
     rest = means[0] - slopes @ means[1:][varying]
     effect, _ = _residual(sample, rest, left, levels[1:][exogenous] if len(exogenous) >= len(left) else z)
 
     sizes = jnp.maximum(units.spread(units.sum(1.0 * (sample.sampling > 0))), 1)
     entities = (mass / sizes).sum()
-    of_error = error**2 @ mass / (mass.sum() - entities)
+    # A Panel's shapes may call a column varying when it is not, which would put it in the effect's variance.
+    of_error = jnp.where(moves.all(), error**2 @ mass / (mass.sum() - entities), jnp.nan)
     of_effect = jnp.maximum((effect**2 @ mass - entities * of_error) / mass.sum(), 0.0)
     kept = jnp.sqrt(of_error / (of_error + sizes * of_effect))[None, :]
     y, x = jnp.split(levels - (1 - kept) * means, [1])
@@ -164,7 +166,8 @@ class HausmanTaylor(Regression[_Found]):
         return rows.sample(values, layout).updated(divisible=False)
 
     def labels(self, sample: Sample, periods: Sequence[object]) -> Labels:
-        layout, facts = sample.layout, (("Endogenous", self.endogenous),)
+        layout = sample.layout
+        facts = (("Endogenous", self.endogenous), ("Time-invariant", " + ".join(layout.between.regressors) or None))
         names = (_TITLES[self.instruments], layout.outcome, (INTERCEPT, *layout.regressors), layout.instruments)
         return Labels(*names, chose_instruments=True, facts=facts)
 

@@ -152,10 +152,11 @@ class Batch:
             return self._drawn(point, seed, replications)[0]
 
     def _sent(self, number: int, fit: Replicated, null: Null | None, drawn: Any, wanted: np.ndarray) -> tuple[Any, ...]:
-        row, tests, estimate = self._chunked(fit)(self._resident_models[number], null, drawn, wanted)
+        row, tests, df_resid, estimate = self._chunked(fit)(self._resident_models[number], null, drawn, wanted)
         if (describing := self._describing[number]) is None:
-            return row, tests.statistics, []
-        return row, tests.statistics, [self._chunked(describing)(self.statistics[number], estimate, drawn, wanted)]
+            return row, tests.statistics, [], df_resid
+        statistics = self._chunked(describing)(self.statistics[number], estimate, drawn, wanted)
+        return row, tests.statistics, [statistics], df_resid
 
     def _settled(
         self, number: int, sent: tuple[Any, ...], null: Null | None, drawn: Any, wanted: np.ndarray
@@ -182,7 +183,8 @@ class Batch:
         return [np.concatenate(rows)[: len(replications)] for rows in zip(*chunks, strict=True)]
 
 
-def _rows(row: Array, tests: list[Any], statistics: list[Array]) -> np.ndarray:
+def _rows(row: Array, tests: list[Any], statistics: list[Array], df_resid: Array | None) -> np.ndarray:
     """SciPy makes the p-values, in far less time than a compiled loop."""
     tests = jax.tree.map(np.asarray, tests)
-    return np.column_stack([row, *(each.value for each in tests), *(each.pvalue for each in tests), *statistics])
+    added = [*(each.value for each in tests), *(each.pvalue for each in tests), *statistics]
+    return np.column_stack([row, *added, np.full(len(row), np.nan) if df_resid is None else df_resid])

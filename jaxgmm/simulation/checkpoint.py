@@ -55,7 +55,10 @@ def _read_part(path: Path, widths: list[int]) -> Part:
     with path.open("rb") as file:
         try:
             with np.load(file, allow_pickle=False) as arrays:
-                replications, rows = arrays["replications"], [arrays[f"model_{i}"] for i in range(len(widths))]
+                replications, rows = arrays["replications"], []
+                for i in range(len(widths)):
+                    df_resid = arrays.get(f"df_resid_{i}", np.full(len(replications), np.nan))
+                    rows.append(np.column_stack([arrays[f"model_{i}"], df_resid]))
             if [own.shape for own in rows] != [(len(replications), width) for width in widths]:
                 raise ValueError("The arrays have other shapes than the manifest gives.")
         except Exception as error:  # A damaged archive raises errors of many kinds.
@@ -135,10 +138,11 @@ class Checkpoint:
         if not self._waiting:
             return
         replications, rows = zip(*self._waiting, strict=True)
-        arrays: dict[str, Any] = {
-            f"model_{number}": np.concatenate(own) for number, own in enumerate(zip(*rows, strict=True))
-        }
-        arrays["replications"] = np.concatenate(replications)
+        arrays: dict[str, Any] = {"replications": np.concatenate(replications)}
+        for number, own in enumerate(map(np.concatenate, zip(*rows, strict=True))):
+            arrays[f"model_{number}"] = own[:, :-1]
+            if not np.isnan(own[:, -1]).all():
+                arrays[f"df_resid_{number}"] = own[:, -1]
         name = f"part-{arrays['replications'].min():010d}-{uuid.uuid4().hex[:8]}.npz"
         # The folder may have been emptied, and taken by another study, since this one began.
         self._refuse(_read_manifest(self.folder))

@@ -119,7 +119,8 @@ def require_same_results(
     folder: object, plan: Plan, number: int, seed: int, replications: np.ndarray, rows: list[np.ndarray]
 ) -> None:
     for stored, again in zip(rows, plan.run(number, seed, replications[:PROBED]), strict=True):
-        # On other hardware a search can end differently now and then, but not in most replications.
-        same = same_rows(stored[:PROBED], again, 1e-6)
+        # On other hardware a search can end differently now and then, but not in most replications. A checkpoint
+        # may lack the last column.
+        same = same_rows(stored[:PROBED, :-1], again[:, :-1], 1e-6)
         if same.mean() < 0.75:
             raise _refusal(folder, "model", f"replication {replications[np.argmin(same)]} now gives other estimates")

@@ -25,6 +25,11 @@ from .plan import Plan
 from .points import labelled, points_of
 from .study import Studies, Study
 
+_IF_ALL_FAIL = (
+    " Try model.fit on one sample. Also check that the design has no NaN outside a mask, that its clusters hold whole"
+    " entities, and that its time-invariant columns are (unit,) arrays."
+)
+
 
 def checked_models(design: object, model: object) -> dict[str, Model]:
     """By name. A single one has the name ""."""
@@ -92,6 +97,8 @@ def _warn_of_failures(ledger: Ledger, model: int, of_whom: str) -> None:
         warn(
             f"{causes.total():,} of {ledger.done.size:,} replications{of_whom} failed{where}: "
             f"{dict(causes.most_common())}. The summary counts them and describes the others; see study.status."
+            + _IF_ALL_FAIL
+            * (causes.total() == ledger.done.size)
         )
 
 

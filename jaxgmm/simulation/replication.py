@@ -22,7 +22,8 @@ from .draws import replication_key
 
 class Columns(NamedTuple):
     """A row holds the parameters, their standard errors, J, its degrees of freedom and the status. Then come the
-    tests' statistics, their p-values, and the user's statistics."""
+    tests' statistics, their p-values, and the user's statistics. Last are the degrees of freedom of t intervals,
+    which are NaN for normal ones."""
 
     params: Sequence[str]
     # The order in which to show the parameters.
@@ -32,7 +33,7 @@ class Columns(NamedTuple):
 
     @property
     def width(self) -> int:
-        return 2 * len(self.params) + 3 + 2 * len(self.tests) + len(self.statistics)
+        return 2 * len(self.params) + 4 + 2 * len(self.tests) + len(self.statistics)
 
     def statuses(self, rows: np.ndarray) -> np.ndarray:
         return rows[:, 2 * len(self.params) + 2]
@@ -62,6 +63,7 @@ class Outcome(NamedTuple):
     # The row up to the status.
     row: Array
     tests: Chosen
+    df_resid: Array | None
     estimate: Estimate | None
 
 
@@ -76,7 +78,7 @@ class FitOne:
         model, null = shared
         found, chosen = road.estimate_and_test(model, read(model, drawn).updated(hasty=self.hasty), self.tests, null)
         row = ravel_pytree([found.params, found.std_errors, found.j, 1.0 * found.j_df, 1.0 * found.status])[0]
-        return Outcome(row, jax.tree.map(jnp.asarray, chosen), found if self.whole else None)
+        return Outcome(row, jax.tree.map(jnp.asarray, chosen), found.df_resid, found if self.whole else None)
 
 
 def statistics_of_one(statistics: Traced, own: tuple[Estimate, Any]) -> Array:

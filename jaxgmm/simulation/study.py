@@ -9,13 +9,13 @@ import pandas as pd
 from scipy import special
 
 from ..core.path import Status
-from ..errors import SpecificationError, require_choice
+from ..errors import SpecificationError, require_choice, require_level
 from ..report import study_plots
 from ..report.results import chosen_names, critical_value
 from .replication import Columns
 from .summarised import Summarised
 
-_STORED = ("params", "std_errors", "j", "j_df", "status", "test_stats", "tests", "statistics")
+_STORED = ("params", "std_errors", "j", "j_df", "status", "test_stats", "tests", "statistics", "df_resid")
 
 
 def _rejections(name: str, pvalues: pd.Series, level: float) -> tuple[dict[str, float], dict[str, float]]:
@@ -30,7 +30,7 @@ class Study(Summarised):
     """One row for each replication. A failed replication keeps its row, with NaN and its `status`.
 
     `tests` has the p-values of the tests that were asked for, `test_stats` their statistics, and `statistics` the
-    user's own.
+    user's own. `df_resid` has the degrees of freedom of t intervals, or NaN for normal ones.
     """
 
     def __init__(
@@ -46,7 +46,7 @@ class Study(Summarised):
         # Tables are made when they are first used, as a grid may have thousands of studies.
         self._replications, self._truth, self._shown = replications, truth, list(shown)
         self._names, self._tests, self._statistics = [names[place] for place in shown], list(tests), list(statistics)
-        ends = np.cumsum([len(names), len(names), 1, 1, 1, len(tests), len(tests)])
+        ends = np.cumsum([len(names), len(names), 1, 1, 1, len(tests), len(tests), len(statistics)])
         self._columns = dict(zip(_STORED, np.split(rows, ends, axis=1), strict=True))
 
     @classmethod
@@ -74,6 +74,12 @@ class Study(Summarised):
     @cached_property
     def j_df(self) -> pd.Series:
         return self._series("j_df").astype(int)
+
+    @cached_property
+    def df_resid(self) -> pd.Series:
+        """Replications from a checkpoint that lacks them take the median of the others'."""
+        known = self._series("df_resid") if self._columns["df_resid"].size else self.j.rename("df_resid") * np.nan
+        return known.fillna(known.median()) if known.notna().any() else known
 
     @cached_property
     def status(self) -> pd.Series:
@@ -105,8 +111,9 @@ class Study(Summarised):
         return tables | {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Release 0.1 had no tests or statistics."""
-        vars(self).update(dict.fromkeys(_STORED[-3:], state["params"].iloc[:, :0]) | state)
+        """Release 0.1 had no tests, statistics or t intervals."""
+        added = dict.fromkeys(("test_stats", "tests", "statistics"), state["params"].iloc[:, :0])
+        vars(self).update(added | {"df_resid": state["j"].rename("df_resid") * np.nan} | state)
 
     @property
     def j_pvalues(self) -> pd.Series:
@@ -120,7 +127,9 @@ class Study(Summarised):
         bound, which `coverage` leaves out. Each test adds its `*_rejection`, over the replications that have a p-value,
         and each statistic its `*_mean`. `*_missing` counts the NaNs, if a fit that converged has one.
         """
-        critical = critical_value(level)
+        distinct, which = np.unique(self.df_resid[self.converged], return_inverse=True)
+        require_level(level)
+        critical = np.array([critical_value(level, None if np.isnan(df) else df) for df in distinct])[which, None]
         params, errors = self.params[self.converged], self.std_errors[self.converged]
         gaps, count = params - self.truth, len(params) or np.nan
         squares, sd = gaps**2, params.std()

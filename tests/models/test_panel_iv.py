@@ -283,6 +283,21 @@ def unbalanced(key, units=300):
     return jg.Panel({"y": y, "x1": x1, "x2": x2, "z": z}, np.arange(8)[None, :] <= np.arange(units)[:, None] % 8)
 
 
+def test_hausman_taylor_warns_of_variation_that_is_only_rounding(wages):
+    frame = wages.assign(ed=np.log(wages.ed).where(wages.t < 4, np.log(wages.ed).astype("float32")))
+    with pytest.warns(jg.JaxGMMWarning, match="'ed' varies within 'id' by no more than rounding"):
+        jg.HausmanTaylor("lwage ~ smsa + ed", "id", "ed").prepare(frame)
+
+
+def test_a_study_fails_and_says_why_if_a_time_invariant_column_has_periods():
+    def draw(key):
+        panel = unbalanced(key, 80)
+        return jg.Panel(panel.columns | {"z": jnp.tile(panel.columns["z"][:, None], 8)}, panel.mask)
+
+    with pytest.warns(jg.JaxGMMWarning, match=r"3 of 3 replications failed.*\(unit,\) arrays"):
+        jg.monte_carlo(draw, jg.HausmanTaylor("y ~ x1 + z", "id", "z"), 3)
+
+
 @pytest.mark.x64
 def test_each_entity_has_its_own_theta():
     frame = unbalanced(jax.random.key(0)).frame()
@@ -333,7 +348,11 @@ def test_arrays_fail_where_a_frame_is_refused_for_clusters_that_cut_entities(mod
 @pytest.mark.x64
 @pytest.mark.parametrize(
     ("covariance", "message"),
-    [(jg.Cluster("year"), "whole entities"), (jg.DriscollKraay(1, "yeer"), "no column 'yeer'")],
+    [
+        (jg.Cluster("year"), "whole entities"),
+        (jg.Cluster(["id", "yaer"]), "mean 'year'"),
+        (jg.DriscollKraay(1, "yeer"), "no column 'yeer'"),
+    ],
 )
 def test_a_panels_time_is_no_cluster_of_entities_and_is_spelt_rightly(covariance, message):
     with pytest.raises(jg.DataError, match=message):
