@@ -66,7 +66,7 @@ def test_a_64_bit_array_reaches_a_32_bit_worker_whole():
         ((parcel, "_source_digest", lambda: "edited"), "source edited"),
         ((parcel.Plan, "first_sample", lambda plan, number, seed: [1.0]), "other samples"),
         (
-            (parcel.Plan, "run", lambda plan, number, seed, todo: [np.ones((len(todo), 5))]),
+            (parcel.Plan, "run", lambda plan, number, seed, todo: [np.ones((len(todo), 6))]),
             "other samples or estimates",
         ),
         ((dispatch, "_run_packed", lambda payload, seed, replications: 0), "same release of jaxgmm"),

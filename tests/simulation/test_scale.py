@@ -183,7 +183,7 @@ def test_blocks_hold_every_row_once_and_split_no_cluster(sizes, seed, clustered)
 
 @pytest.mark.parametrize("model", [jg.FixedEffects("y ~ x + late + twice", "id"), jg.IV("y ~ x + late + twice")])
 def test_collinearity_is_judged_on_all_rows_when_the_first_do_not_settle_it(model, monkeypatch):
-    monkeypatch.setattr("jaxgmm.data.rows._ENOUGH_TO_TELL", 8)
+    monkeypatch.setattr("jaxgmm.data.frame_rows._ENOUGH_TO_TELL", 8)
     frame = jg.designs.TimeVaryingEffects(50, 3).frame().eval("late = x * (id > 40)").eval("twice = 2 * x")
     with pytest.warns(jg.JaxGMMWarning, match="Dropped 'twice':"):
         assert model.prepare(frame).layout.regressors == ("x", "late")
