@@ -85,11 +85,11 @@ class FrameRows(Rows):
         return variation
 
     def varies(self, terms: Terms, columns: Columns, last: Collection[str] = ()) -> np.ndarray:
+        variation = self._variation(columns.values, slice(None), True, True)
+        products = variation @ variation.T
         order = np.argsort([name in last for name in columns.names], kind="stable")
-        variation = self._variation(columns.values[order], slice(None), True, True)
-        products, back = variation @ variation.T, np.argsort(order)
-        varies = independent(products)[back]
-        slight = varies & (np.diag(products)[back] < _ONLY_ROUNDING * columns.values.var(1) * variation.shape[1])
+        varies = independent(products[np.ix_(order, order)])[np.argsort(order)]
+        slight = varies & (np.diag(products) < _ONLY_ROUNDING * columns.values.var(1) * variation.shape[1])
         if slight.any():
             self.reader.record.warn(
                 f"{listing(np.compress(slight, columns.names).tolist())} varies within {self.entity!r} by no more than "

@@ -219,7 +219,8 @@ class FrameGrid(Grid):
         record.facts["Rows that only supply lags"] = f"{len(reader.table) - record.dropped - record.nobs:,}"
         weights, clusters = reader.weights_of(self.rows), Groups()
         if weights is not None:
-            weights = reader.per_entity(str(reader.weights), weights, units, labels)[present]
+            remedy = "Give each entity one value, such as its first."
+            weights = reader.per_entity(str(reader.weights), weights, units, labels, remedy)[present]
         if isinstance(reader.covariance, Cluster) and reader.covariance.columns != (self.entity,):
             ways, codes = [], []
             for name in reader.covariance.columns:

@@ -182,9 +182,7 @@ class Reader:
     def weights_of(self, rows: np.ndarray) -> np.ndarray | None:
         return None if self.weights is None else self.table.numbers(self.weights)[rows]
 
-    def per_entity(
-        self, name: str, values: np.ndarray, units: np.ndarray, labels: pd.Index, remedy: str = ""
-    ) -> np.ndarray:
+    def per_entity(self, name: str, values: np.ndarray, units: np.ndarray, labels: pd.Index, remedy: str) -> np.ndarray:
         """The one value that each entity has. `values` and `units` have an element for each row."""
         single = np.zeros(len(labels), values.dtype)
         single[units] = values
@@ -192,7 +190,7 @@ class Reader:
         if len(varying):
             raise DataError(
                 f"Column {name!r} must be constant within each {labels.name!r}, and varies within "
-                f"{listing(labels[varying], 3)}. {remedy or 'Give each entity one value, such as its first.'}"
+                f"{listing(labels[varying], 3)}. {remedy}"
             )
         return single
 

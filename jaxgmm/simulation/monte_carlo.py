@@ -94,11 +94,10 @@ def _warn_of_failures(ledger: Ledger, model: int, of_whom: str) -> None:
         failing += [labelled(point)] if point and len(codes) else []
     if causes:
         where = f", at {listing(failing, 3)}" * bool(failing)
+        hint = _IF_ALL_FAIL if causes.total() == ledger.done.size else ""
         warn(
             f"{causes.total():,} of {ledger.done.size:,} replications{of_whom} failed{where}: "
-            f"{dict(causes.most_common())}. The summary counts them and describes the others; see study.status."
-            + _IF_ALL_FAIL
-            * (causes.total() == ledger.done.size)
+            f"{dict(causes.most_common())}. The summary counts them and describes the others; see study.status.{hint}"
         )
 
 

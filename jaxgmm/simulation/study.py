@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from ..core.path import Status
-from ..errors import SpecificationError, require_choice, require_level
+from ..errors import SpecificationError, require_choice
 from ..report import study_plots
 from ..report.results import chosen_names, critical_value
 from .replication import Columns
@@ -127,14 +127,14 @@ class Study(Summarised):
         bound, which `coverage` leaves out. Each test adds its `*_rejection`, over the replications that have a p-value,
         and each statistic its `*_mean`. `*_missing` counts the NaNs, if a fit that converged has one.
         """
-        distinct, which = np.unique(self.df_resid[self.converged], return_inverse=True)
-        require_level(level)
-        critical = np.array([critical_value(level, None if np.isnan(df) else df) for df in distinct])[which, None]
+        df_resid = self.df_resid[self.converged]
+        of_t = {df: critical_value(level, df) for df in df_resid.dropna().unique()}
+        critical = df_resid.map(of_t).fillna(critical_value(level))
         params, errors = self.params[self.converged], self.std_errors[self.converged]
         gaps, count = params - self.truth, len(params) or np.nan
         squares, sd = gaps**2, params.std()
         rmse = squares.mean() ** 0.5
-        coverage = (gaps.abs() <= critical * errors).astype(float).where(errors.notna()).mean()
+        coverage = (gaps.abs() <= errors.mul(critical, axis=0)).astype(float).where(errors.notna()).mean()
         coverage, lacking = coverage.where(self.truth.notna()), errors.isna().sum()
         rejection, its_error = _rejections("j", self.j_pvalues, level)
         return pd.DataFrame(
