@@ -66,8 +66,10 @@ PARTS = {
         for name, each in COUNTS.items()
     },
     "more-counts": {
-        "predetermined, between 2": Case(partial(counts, 2, 0.3, -1), exponential(predetermined="x"), {"x": 0.5}, True),
-        "a few giant firms": Case(partial(counts, 0.5, 1, sizes=3), exponential(), {"x": 0.5}, True),
+        "predetermined, between 2": Case(
+            partial(counts, between=2, within=0.3, level=-1), exponential(predetermined="x"), {"x": 0.5}, True
+        ),
+        "a few giant firms": Case(partial(counts, between=0.5, within=1, sizes=3), exponential(), {"x": 0.5}, True),
     },
     "singletons": {
         f"{model.__name__}, {name}": Case(partial(singletons, **each), model("y ~ x", "id"), {"x": 1.0}, True)
@@ -109,7 +111,7 @@ def replication(part, name, number):
             return {"failed": True}
         said, truth = [str(each.message) for each in caught], pd.Series(case.truth)
         covers = covered(results.conf_int(), truth)
-        named = [any(repr(parameter) in text for text in said) for parameter in truth.index]
+        named = np.array([any(repr(parameter) in text for text in said) for parameter in truth.index])
         row = {"failed": False, "alarm": any(text.startswith(ALARMS) for text in said)}
         row |= covers.add_prefix("covers ").to_dict() | (covers | named).add_prefix("covers or named ").to_dict()
         if case.robust:
