@@ -1,11 +1,11 @@
 """Differentiable Generalized Method of Moments on JAX."""
 
-from . import random, released
+from . import extend, random, released
 from .core.covariance import HAC, Cluster, DriscollKraay, Robust, Unadjusted
-from .core.path import Status
 from .core.solver import GaussNewton
-from .data.instruments import Instrument, Lags
-from .data.panel import Panel
+from .core.state import Status
+from .data.formulas.instruments import Instrument, Lags
+from .data.panels.panel import Panel
 from .errors import (
     CheckpointError,
     DataError,
@@ -24,7 +24,7 @@ from .models.fixed_effects import FixedEffects
 from .models.gmm.model import GMM
 from .models.hausman_taylor import HausmanTaylor
 from .models.iv.model import IV, ExponentialIV
-from .models.minimum_distance import MinimumDistance
+from .models.minimum_distance.model import MinimumDistance
 from .models.quasi_difference.model import QuasiDifference
 from .models.selection.model import SelectionCorrected
 from .models.singletons.model import SingletonFE
@@ -82,6 +82,7 @@ __all__ = [
     "cache_programs",
     "compare",
     "designs",
+    "extend",
     "load_study",
     "monte_carlo",
     "random",

@@ -7,9 +7,8 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +24,7 @@ from .models.singletons.model import SingletonFE
 from .report.tables import Block
 from .runtime.platform import is_tuned
 from .simulation import designs
+from .simulation.draws import Draw
 from .simulation.monte_carlo import monte_carlo
 
 # An accelerator shows its speed only on many more replications than a CPU has time for.
@@ -45,7 +45,7 @@ def _exponential_moments(beta: Array, entity: dict[str, Array]) -> Array:
 
 
 class Case(NamedTuple):
-    design: Callable[..., Any]
+    design: Draw
     model: Model
     # On a CPU.
     reps: int

@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from .errors import SpecificationError
-from .runtime.tracing import remembering
+from .runtime.tracing import cached_traces
 from .simulation.draws import normal_pair, replication_key, require_reps, require_seed
 
 __all__ = ["keys", "normal"]
@@ -42,7 +42,7 @@ def normal(key: Array, shape: int | Sequence[int] = (), dtype: DTypeLike | None 
     dtype, count = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype), math.prod(sizes)
     if dtype != jnp.float64:
         return jax.random.normal(key, sizes, dtype)
-    with remembering():
+    with cached_traces():
         return _normal(key, sizes, count)
 
 

@@ -1,26 +1,39 @@
-"""Opening the unversioned pickles of release 0.1, which named the package's insides as they then were."""
+"""Opening what earlier releases pickled under names that have since changed, and the unversioned results of 0.1."""
 
 import pickle
 import sys
 from types import ModuleType
 from typing import Any
 
-from .data.instruments import Instrument
+from .core.sample import MultiwayClusters, PanelCells
+from .core.state import Status
+from .data.formulas.evaluate import TermEncoding
+from .data.formulas.instruments import Cell, Column, Instrument, Lags
+from .data.panels.feedback import Feedback
+from .data.panels.panel import Panel
+from .data.panels.time import TimeScale
+from .data.reading.record import DataRecord
+from .estimator.build_results import summary_header
+from .estimator.estimate import Estimate
 from .estimator.panel import GridLayout
-from .estimator.regression import Layout
-from .estimator.storage import Origin
-from .estimator.verdict import head
-from .models.dynamic_panel import moments as dynamic_moments
+from .estimator.regression import RegressionLayout
+from .estimator.storage import StoredSource
+from .inference.fitted import FittedModel
 from .models.dynamic_panel.model import DynamicPanel
+from .models.dynamic_panel.moments import DynamicLayout
 from .models.exponential_panel import ExponentialLayout, ExponentialPanel
 from .models.fixed_effects import FixedEffects
-from .models.gmm import moments as gmm_moments
 from .models.gmm.model import GMM
-from .models.iv import moments as iv_moments
+from .models.gmm.moments import FunctionLayout
+from .models.hausman_taylor import HausmanTaylorLayout
 from .models.iv.model import IV, ExponentialIV
+from .models.iv.moments import IVLayout
 from .models.iv.results import ExponentialIVResults, IVResults
-from .models.quasi_difference import layout as quasi_layout
+from .models.minimum_distance.model import DistanceLayout
+from .models.quasi_difference.layout import QuasiDifferenceLayout
 from .models.quasi_difference.model import QuasiDifference
+from .models.selection.arrange import SelectionLayout
+from .models.selection.coefficients import OutcomeEquation
 from .models.singletons.model import SingletonFE, SingletonResults
 from .report.results import Results
 
@@ -39,32 +52,55 @@ def _migrate(results: Results, state: dict[str, Any]) -> None:
             old.outcome, old.regressors, old.sources, old.columns, tuple(in_changes or [True]), exogenous
         )
         object.__setattr__(fitted, "sample", fitted.sample.updated(layout=layout))
-    origin = Origin(fitted.model, {"inputs": None, "imprints": [], "values": fitted.fit.values}, fitted)
+    origin = StoredSource(fitted.model, {"inputs": None, "imprints": [], "values": fitted.fit.values}, fitted)
     added = {"outcome": fitted.labels.outcome, "moment_names": list(fitted.labels.moments)}
     results.__class__ = fitted.model.results_type
-    vars(results).update(state | added, _head=head(title, facts, fitted), _origin=origin)
+    vars(results).update(state | added, _head=summary_header(title, facts, fitted), _origin=origin)
 
 
+# What the releases called each class that their pickles may name, by its module within the package.
 _MOVED: dict[str, dict[str, object]] = {
-    "within": {"FixedEffects": FixedEffects, "Layout": Layout},
-    "singletons": {"SingletonFE": SingletonFE, "SingletonResults": SingletonResults},
-    "iv": {
+    "core.estimate": {"Estimate": Estimate},
+    "core.steps": {"Status": Status},
+    "core.path": {"Status": Status},
+    "core.sample": {"Cells": PanelCells, "Crossed": MultiwayClusters},
+    "data.evaluate": {"Recipe": TermEncoding},
+    "data.feedback": {"Feedback": Feedback},
+    "data.instruments": {"Cell": Cell, "Column": Column, "Instrument": Instrument, "Lags": Lags},
+    "data.panel": {"Panel": Panel},
+    "data.reader": {"Record": DataRecord},
+    "data.time": {"Clock": TimeScale},
+    "estimator.regression": {"Layout": RegressionLayout},
+    "inference.fitted": {"Fitted": FittedModel},
+    "models.within": {"FixedEffects": FixedEffects, "Layout": RegressionLayout},
+    "models.singletons": {"SingletonFE": SingletonFE, "SingletonResults": SingletonResults},
+    "models.iv": {
         "IV": IV,
         "ExponentialIV": ExponentialIV,
-        "Layout": iv_moments.Layout,
+        "Layout": IVLayout,
         "IVResults": IVResults,
         "ExponentialIVResults": ExponentialIVResults,
     },
-    "panel_model": {"GridLayout": GridLayout},
-    "gmm": {"GMM": GMM, "_Layout": gmm_moments.Layout, "_restore": _gmm},
-    "dynamic_panel": {"DynamicPanel": DynamicPanel, "DynamicPanelResults": Results},
-    "dynamic_panel_moments": {"Layout": dynamic_moments.Layout},
-    "quasi_difference": {"QuasiDifference": QuasiDifference, "QuasiDifferenceResults": Results},
-    "quasi_difference_moments": {"Layout": quasi_layout.Layout},
+    "models.iv.moments": {"Layout": IVLayout},
+    "models.hausman_taylor": {"Layout": HausmanTaylorLayout},
+    "models.minimum_distance": {"Layout": DistanceLayout},
+    "models.panel_model": {"GridLayout": GridLayout},
+    "models.gmm": {"GMM": GMM, "_Layout": FunctionLayout, "_restore": _gmm},
+    "models.gmm.moments": {"Layout": FunctionLayout},
+    "models.dynamic_panel": {"DynamicPanel": DynamicPanel, "DynamicPanelResults": Results},
+    "models.dynamic_panel_moments": {"Layout": DynamicLayout},
+    "models.dynamic_panel.moments": {"Layout": DynamicLayout},
+    "models.quasi_difference": {"QuasiDifference": QuasiDifference, "QuasiDifferenceResults": Results},
+    "models.quasi_difference_moments": {"Layout": QuasiDifferenceLayout},
+    "models.quasi_difference.layout": {"Layout": QuasiDifferenceLayout},
+    "models.selection.arrange": {"Layout": SelectionLayout},
+    "models.selection.coefficients": {"Equation": OutcomeEquation},
 }
 
 
 def install() -> None:
+    """Let pickle find each old name, in an empty module of the old name if that has gone too."""
     for old, names in _MOVED.items():
-        vars(sys.modules.setdefault(f"jaxgmm.models.{old}", ModuleType(f"jaxgmm.models.{old}"))).update(names)
+        module = sys.modules.setdefault(f"jaxgmm.{old}", ModuleType(f"jaxgmm.{old}"))
+        vars(module).update(names)
     Results.__setstate__ = _migrate  # type: ignore[attr-defined]

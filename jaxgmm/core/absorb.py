@@ -54,7 +54,7 @@ def swept(values: Array, effects: Sequence[Levels], weights: Array) -> Array:
     weights, totals = weights[None, :], largest.sum(weights[None, :])
 
     def within(values: Array) -> Array:
-        return values - largest.spread(largest.sum(values * weights) / jnp.where(totals > 0, totals, 1.0))
+        return values - largest.expand(largest.sum(values * weights) / jnp.where(totals > 0, totals, 1.0))
 
     values = within(values)
     if not others:
@@ -63,7 +63,7 @@ def swept(values: Array, effects: Sequence[Levels], weights: Array) -> Array:
     scale, ends = jnp.where(sizes > 0, sizes, jnp.inf) ** -0.5, np.cumsum([effect.size for effect in others])[:-1]
 
     def fitted(levels: Array) -> Array:
-        return within(jnp.asarray(sum(map(Levels.spread, others, jnp.split(levels * scale, ends, axis=1)))))
+        return within(jnp.asarray(sum(map(Levels.expand, others, jnp.split(levels * scale, ends, axis=1)))))
 
     def sums(values: Array) -> Array:
         return jnp.concatenate([effect.sum(values * weights) for effect in others], axis=1) * scale

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..runtime.fusion import mix
+from ..runtime.fusion import linear_combination
 
 
 def with_constant(values: Array, centre: Array | None) -> Array:
@@ -22,8 +22,8 @@ def centring_map(centre: Array | None, count: int) -> Array:
 
 def linear_index(coefficients: Array, values: Array, centre: Array | None) -> Array:
     if centre is None:
-        return mix(coefficients, values)
-    return coefficients[0] + mix(coefficients[1:], values - centre[:, None])
+        return linear_combination(coefficients, values)
+    return coefficients[0] + linear_combination(coefficients[1:], values - centre[:, None])
 
 
 def uncentred(coefficients: Array, centre: Array | None, level: Array | float = 0.0) -> Array:

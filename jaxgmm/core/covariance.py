@@ -10,12 +10,12 @@ from jax import Array
 
 from ..errors import DataError, SpecificationError, require_choice
 from ..runtime.compile import traced_once
-from ..runtime.fusion import diagonal, inner
-from ..runtime.node import Node, static
+from ..runtime.fusion import cross_product, diagonal
+from ..runtime.node import PyTreeNode, static
 from . import hac
 from .linalg import is_semidefinite
 from .problem import Problem
-from .sample import Codes, Crossed, Groups, Sample, Values
+from .sample import Codes, Groups, MultiwayClusters, Sample, Values
 
 # Up to this many parameters times moments, it is quicker to differentiate every contribution than to avoid them.
 _FEW_DERIVATIVES = 32
@@ -135,7 +135,7 @@ class Unadjusted(Covariance):
     """Homoskedastic residuals, as in 2SLS and 3SLS."""
 
 
-class Exact(Node):
+class ZeroVarianceMoments(PyTreeNode):
     """The moments that are `held` exactly, and the small covariance that stands in for their none. See exact.py."""
 
     held: Array
@@ -154,18 +154,18 @@ class Exact(Node):
         return self.projection @ covariance_times(vector @ self.projection) + self.floor @ vector
 
 
-class Spread(Node):
+class MomentCovariance(PyTreeNode):
     """A covariance estimator applied to a problem, with what depends on the data settled."""
 
     problem: Problem
     lags: Array | None
     kind: Covariance = static()
-    exact: Exact | None = None
+    exact: ZeroVarianceMoments | None = None
     # With clusters in several ways: whether their overlaps are taken out. Left in, the sum is too large but positive.
     whole: Array | None = None
 
     @classmethod
-    def at(cls, problem: Problem, kind: Covariance, theta: Array) -> "Spread":
+    def at(cls, problem: Problem, kind: Covariance, theta: Array) -> "MomentCovariance":
         if not isinstance(kind, Serial):
             return cls(problem, None, kind).positive_at(theta)
         if kind.lags is not None:
@@ -176,13 +176,13 @@ class Spread(Node):
         return cls(problem, hac.automatic_lags(scores, problem.sample.present.sum(), kind.kernel), kind)
 
     @classmethod
-    def of_rows(cls, problem: Problem) -> "Spread":
+    def of_rows(cls, problem: Problem) -> "MomentCovariance":
         """As if there were no clusters."""
         return cls(problem.updated(sample=problem.sample.updated(clusters=Groups())), None, Robust())
 
-    def positive_at(self, theta: Array) -> "Spread":
+    def positive_at(self, theta: Array) -> "MomentCovariance":
         """So that it can be inverted."""
-        if not isinstance(self.problem.sample.clusters, Crossed) or isinstance(self.kind, Unadjusted):
+        if not isinstance(self.problem.sample.clusters, MultiwayClusters) or isinstance(self.kind, Unadjusted):
             return self
         exact, too_large = (self.updated(whole=jnp.asarray(each)).matrix(theta) for each in (True, False))
         return self.updated(whole=is_semidefinite(exact, diagonal(too_large)))
@@ -218,16 +218,18 @@ class Spread(Node):
         few = len(left) * len(vector) <= _FEW_DERIVATIVES
 
         def of_part(part: Sample) -> Array:
-            root = part.root_mass
+            root = part.score_weights
             if few:
                 along = (vector[:, None] * problem.contributions(right, part)).sum(0)
             else:
                 (along,) = jax.linear_transpose(lambda weights: problem.weighted(right, part, weights), root)(vector)
             if right_mean is not None:
                 along = along - right_mean @ vector
-            weights = root * part.clusters.spread(self.smooth(part.clusters.sum(root * along)))
+            weights = root * part.clusters.expand(self.smooth(part.clusters.sum(root * along)))
             product = (
-                inner(problem.contributions(left, part), weights) if few else problem.weighted(left, part, weights)
+                cross_product(problem.contributions(left, part), weights)
+                if few
+                else problem.weighted(left, part, weights)
             )
             return product if left_mean is None else product - left_mean * weights.sum()
 
@@ -242,12 +244,12 @@ class Spread(Node):
         part = self.problem.sample.first_part()
         if not isinstance(part.clusters, Codes):
             return 0.0
-        squares = jax.lax.stop_gradient(self.problem.contributions(theta, part) ** 2 @ part.root_mass**2)
+        squares = jax.lax.stop_gradient(self.problem.contributions(theta, part) ** 2 @ part.score_weights**2)
         return 1e-12 * jnp.sqrt(squares * jax.lax.stop_gradient(self.problem.sample.count() / part.copies.sum()))
 
     def outer(self, scores: Array) -> Array:
         """The variance of a sum of cluster scores, given as (variables, clusters)."""
-        return inner(self.smooth(scores), scores)
+        return cross_product(self.smooth(scores), scores)
 
     def _from_products(self, left: Array, right: Array) -> Array | None:
         return None if self.kind.center or isinstance(self.kind, Serial) else self.problem.score_products(left, right)
@@ -256,15 +258,15 @@ class Spread(Node):
         """For each cluster, the weighted sum of the scores that it is correlated with, its own included."""
         if isinstance(self.kind, Serial) and self.lags is not None:
             return hac.smooth(scores, self.lags, self.kind.kernel)
-        if isinstance(clusters := self.problem.sample.clusters, Crossed):
+        if isinstance(clusters := self.problem.sample.clusters, MultiwayClusters):
             return clusters.linked(scores, 1.0 if self.whole is None else 1.0 * self.whole)
         return scores
 
     def _mean(self, theta: Array) -> Array | None:
-        return self.problem.total(theta) / self.problem.sample.total_mass() if self.kind.center else None
+        return self.problem.total(theta) / self.problem.sample.total_weight() if self.kind.center else None
 
     def _scores(self, theta: Array, part: Sample, mean: Array | None) -> Array:
         contributions = self.problem.contributions(theta, part)
         if mean is not None:
             contributions = contributions - mean[:, None]
-        return part.clusters.sum(contributions * part.root_mass[None, :])
+        return part.clusters.sum(contributions * part.score_weights[None, :])

@@ -8,17 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..runtime.fusion import diagonal
-from ..runtime.node import Node, Tree
-from .covariance import Cluster, Covariance, DriscollKraay, Robust, Spread, Unadjusted
+from ..runtime.node import PyTreeNode, Tree
+from .covariance import Cluster, Covariance, DriscollKraay, MomentCovariance, Robust, Unadjusted
 from .identification import Identification
-from .inside import Inside
+from .internals import FitInternals
 from .jumps import jumps
-from .linalg import Weight, independent, is_semidefinite, orthogonalise, positive_part
+from .linalg import WeightMatrix, independent, is_semidefinite, orthogonalise, positive_part
+from .linear import LinearProblem
 from .methods import Method, method_for
-from .path import Path, Status
 from .problem import Problem, value_and_jacobian
 from .sample import Sample
 from .solver import GaussNewton, Solver
+from .state import EstimationState, Status
 
 STANDARD_ERRORS = ("sandwich", "efficient", "windmeijer", "misspecification")
 
@@ -43,7 +44,7 @@ class Settings:
         return Unadjusted() if self.modelled else self.covariance
 
 
-class Fit(Node):
+class Fit(PyTreeNode):
     """What an estimation found. `values` and `cov` are in the problem's reported terms."""
 
     theta: Array
@@ -61,7 +62,7 @@ class Fit(Node):
     held: Array | None = None
     # Which parameters are neither fixed nor on a bound. None means all.
     free: Array | None = None
-    inside: Inside | None = None
+    internals: FitInternals | None = None
     # The variance of `theta` itself, for functions of it that `values` would lose to rounding.
     theta_cov: Array | None = None
     # With clusters in several ways: whether the moments' covariance, and whether `cov`, had to be made positive.
@@ -76,15 +77,15 @@ class Fit(Node):
         return len(self.theta) if self.free is None else self.free.sum()
 
 
-def follow(problem: Problem, settings: Settings) -> Path:
+def point_estimate(problem: Problem, settings: Settings) -> EstimationState:
     """The estimate, with no inference."""
-    problem = problem.compressed()
+    problem = problem.compressed() if isinstance(problem, LinearProblem) else problem
     method = method_for(problem, settings.method, settings.modelled, settings.fuller)
-    path = method.finish(method.begin(problem, settings.weighting, settings.solver), settings.solver)
+    state = method.finish(method.begin(problem, settings.weighting, settings.solver), settings.solver)
     if not settings.modelled:
-        return path
-    covariance = Spread.at(problem, settings.covariance, path.last.theta).matrix(path.last.theta)
-    return path.updated(last=path.last.updated(covariance=covariance), weighting=covariance, modelled=True)
+        return state
+    covariance = MomentCovariance.at(problem, settings.covariance, state.last.theta).matrix(state.last.theta)
+    return state.updated(last=state.last.updated(covariance=covariance), weighting=covariance, modelled=True)
 
 
 def influence(estimate: Callable[[Sample], tuple[Array, Tree]], sample: Sample) -> tuple[Sample, Tree]:
@@ -111,43 +112,45 @@ def influence(estimate: Callable[[Sample], tuple[Array, Tree]], sample: Sample) 
 
 def preliminary(problem: Problem) -> Array:
     """The first step's `theta`, for a start or for an estimate that others build on."""
-    return follow(problem, Settings("one-step")).last.theta
+    return point_estimate(problem, Settings("one-step")).last.theta
 
 
-def _jackknife_covariance(build: Build, sample: Sample, settings: Settings) -> tuple[Array, Path]:
+def _jackknife_covariance(build: Build, sample: Sample, settings: Settings) -> tuple[Array, EstimationState]:
     """The infinitesimal jackknife, which for GMM is the variance of Hansen and Lee (2021) and of Hwang,
     Kang and Lee (2022)."""
 
-    def estimate(sample: Sample) -> tuple[Array, Path]:
-        path = follow(build(sample), settings)
-        return path.problem.report(path.last.theta), path
+    def estimate(sample: Sample) -> tuple[Array, EstimationState]:
+        state = point_estimate(build(sample), settings)
+        return state.problem.report(state.last.theta), state
 
-    derivatives, path = influence(estimate, sample)
+    derivatives, state = influence(estimate, sample)
 
     def outer(part: Sample) -> Array:
         scores = part["influence"] if part.frequency is None else part["influence"] * jnp.sqrt(part.frequency)[None]
-        return path.spread.updated(whole=None).outer(part.clusters.sum(scores))
+        return state.moment_covariance.updated(whole=None).outer(part.clusters.sum(scores))
 
-    return derivatives.sum(outer), path
+    return derivatives.sum(outer), state
 
 
-def _theta_variance(path: Path, method: Method, se: str) -> Array:
+def _theta_variance(state: EstimationState, method: Method, se: str) -> Array:
     """The variance of `theta` by a formula. The sandwich stands in for the jackknife, which has none."""
     if method.efficient and se in ("efficient", "windmeijer"):
-        return method.efficient_variance(path) if se == "efficient" else method.corrected_variance(path)
-    if path.spread.whole is not None and not method.efficient:
+        return method.efficient_variance(state) if se == "efficient" else method.corrected_variance(state)
+    if state.moment_covariance.whole is not None and not method.efficient:
         # No weight rests on the moments' covariance, so here it need not be positive.
-        path = path.updated(last=path.last.updated(covariance=path.spread.updated(whole=None).matrix(path.last.theta)))
-    return method.sandwich(path)
+        state = state.updated(
+            last=state.last.updated(covariance=state.moment_covariance.updated(whole=None).matrix(state.last.theta))
+        )
+    return method.sandwich(state)
 
 
-def _made_positive(cov: Array, theta_cov: Array | None, slope: Array, path: Path) -> tuple[Array, Array]:
+def _made_positive(cov: Array, theta_cov: Array | None, slope: Array, state: EstimationState) -> tuple[Array, Array]:
     """A covariance over several ways of clustering without its negative eigenvalues, and whether it had any.
 
     They are taken in coordinates in which the unclustered covariance is the identity. So the regressors' units and
     origins do not matter, as they do in Cameron, Gelbach and Miller (2011).
     """
-    last, problem = path.last, path.problem
+    last, problem = state.last, state.problem
     # The coordinates of the basis come first, as nearly collinear regressors cost no digits there.
     to_values, bread = slope @ last.basis, last.orthonormal.T @ last.weight.root
     if theta_cov is None:
@@ -155,8 +158,8 @@ def _made_positive(cov: Array, theta_cov: Array | None, slope: Array, path: Path
         given, to_basis = cov, basis @ orthonormal.T
     else:
         given, to_basis = theta_cov, bread @ last.jacobian
-    unclustered = bread @ Spread.of_rows(problem).matrix(last.theta) @ bread.T
-    root = Weight.inverting(unclustered, independent(unclustered)).root
+    unclustered = bread @ MomentCovariance.of_rows(problem).matrix(last.theta) @ bread.T
+    root = WeightMatrix.inverting(unclustered, independent(unclustered)).root
     whitened = root @ to_basis @ given @ (root @ to_basis).T
     back = to_values @ unclustered @ root.T
     positive = is_semidefinite(whitened + 1e-8 * jnp.eye(len(root)), jnp.ones(len(root)))
@@ -187,36 +190,44 @@ def small_sample(problem: Problem, kind: Covariance, more: Array | int) -> tuple
     return (nobs - 1) / spare * clusters / (clusters - 1), clusters - 1
 
 
-def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Path]:
+def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, EstimationState]:
     """Estimate the problem that `build` makes of the sample. It never raises on values."""
     if settings.se == "misspecification":
-        cov, path = _jackknife_covariance(build, sample, settings)
+        cov, state = _jackknife_covariance(build, sample, settings)
     else:
-        path = follow(build(sample), settings)
-    problem, last = path.problem, path.last
+        state = point_estimate(build(sample), settings)
+    problem, last = state.problem, state.last
     method = method_for(problem, settings.method, settings.modelled, settings.fuller)
     values, slope = value_and_jacobian(problem.report, last.theta)
-    theta_cov, repaired = _theta_variance(path, method, settings.se), None
+    theta_cov, repaired = _theta_variance(state, method, settings.se), None
     if settings.se != "misspecification":
         cov = slope @ theta_cov @ slope.T
-    if path.spread.whole is not None:
-        cov, changed = _made_positive(cov, None if settings.se == "misspecification" else theta_cov, slope, path)
-        repaired = jnp.stack([~path.spread.whole, changed])
+    if state.moment_covariance.whole is not None:
+        cov, changed = _made_positive(cov, None if settings.se == "misspecification" else theta_cov, slope, state)
+        repaired = jnp.stack([~state.moment_covariance.whole, changed])
 
-    j_df = ((path.distinct if problem.allows_few_clusters else path.used).sum() - path.free_count) * path.overidentified
-    j = jnp.where(j_df < 0, jnp.nan, method.j(path)) if path.overidentified else jnp.zeros(())
-    status, lost = path.verdict(method.efficient)
-    if problem.may_jump:
+    j_df = (
+        (state.distinct if problem.traits.allows_few_clusters else state.used).sum() - state.free_count
+    ) * state.overidentified
+    j = jnp.where(j_df < 0, jnp.nan, method.j(state)) if state.overidentified else jnp.zeros(())
+    status, lost = state.final_status(method.efficient)
+    if problem.traits.may_jump:
         broken = (status == Status.OK) & jumps(problem, last.theta, jnp.sqrt(jnp.abs(diagonal(last.sandwich))))
         status, cov = jnp.where(broken, Status.NOT_SMOOTH, status), jnp.where(broken, jnp.nan, cov)
     # What rounding can leave of a variance of zero, by cancellation and in the moments themselves.
     effects = jnp.abs(slope @ last.bread)
     noise = 1e-13 * (effects @ jnp.sqrt(jnp.abs(diagonal(last.covariance)))) ** 2
     noise += (effects @ last.rounding + 1e-15 * jnp.abs(values)) ** 2
-    found = (last.theta, values, (cov + cov.T) / 2, j, j_df, status, path.distinct, path.used, lost, path.iterations)
-    fit = Fit(*found, path.spread.lags, held=path.held, free=last.free, inside=Inside.of(path, method, slope))
+    found = (last.theta, values, (cov + cov.T) / 2, j, j_df, status, state.distinct, state.used, lost, state.iterations)
+    fit = Fit(
+        *found,
+        state.moment_covariance.lags,
+        held=state.held,
+        free=last.free,
+        internals=FitInternals.of(state, method, slope),
+    )
     fit = with_variances_judged(fit.updated(theta_cov=theta_cov, repaired=repaired), noise)
     if not settings.small:
-        return fit, path
+        return fit, state
     factor, df_resid = small_sample(problem, settings.covariance, 0 if fit.free is None else -(~fit.free).sum())
-    return fit.updated(cov=factor * fit.cov, df_resid=df_resid), path
+    return fit.updated(cov=factor * fit.cov, df_resid=df_resid), state

@@ -20,7 +20,7 @@ def _quadratic_spectral(x: Array) -> Array:
     return jnp.where(x == 0, 1.0, 3 * (jnp.sin(angle) / angle - jnp.cos(angle)) / angle**2)
 
 
-class Kernel(NamedTuple):
+class HACKernel(NamedTuple):
     """A kernel and its constants from Newey and West (1994)."""
 
     weight: Callable[[Array], Array]
@@ -30,9 +30,9 @@ class Kernel(NamedTuple):
 
 
 KERNELS = {
-    "bartlett": Kernel(_bartlett, 1, 1.1447, 2 / 9),
-    "parzen": Kernel(_parzen, 2, 2.6614, 4 / 25),
-    "quadratic-spectral": Kernel(_quadratic_spectral, 2, 1.3221, 2 / 25),
+    "bartlett": HACKernel(_bartlett, 1, 1.1447, 2 / 9),
+    "parzen": HACKernel(_parzen, 2, 2.6614, 4 / 25),
+    "quadratic-spectral": HACKernel(_quadratic_spectral, 2, 1.3221, 2 / 25),
 }
 ALIASES = dict.fromkeys(("qs", "quadratic spectral", "quadratic_spectral"), "quadratic-spectral")
 

@@ -15,11 +15,11 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from ..runtime.lapack import inverse_cholesky
-from ..runtime.node import Node
-from .linalg import Weight
-from .path import Path
+from ..runtime.node import PyTreeNode
+from .linalg import WeightMatrix
 from .problem import linearise, value_and_jacobian
 from .sample import Sample
+from .state import EstimationState
 from .step import Step
 
 # Staiger and Stock's rule of thumb.
@@ -34,7 +34,7 @@ _ONLY_ROUNDING = 1e12
 _ENOUGH_OBSERVATIONS = 2**16
 
 
-class Identification(Node):
+class Identification(PyTreeNode):
     """For each value that a problem reports. It is weak if its `strength` is below its `threshold`."""
 
     strength: Array
@@ -53,29 +53,29 @@ def _thinned(sample: Sample) -> Sample:
     return jax.tree.map(lambda leaf: leaf[:: max(sample.present.size // _ENOUGH_OBSERVATIONS, 1)], sample)
 
 
-def _keeps_its_weight(path: Path, updating: bool) -> bool:
+def _uses_final_weight(state: EstimationState, updating: bool) -> bool:
     """A nonlinear model's updated weight is its only good one. It is a poor shape for the noise of the slopes."""
-    return updating and path.overidentified and not path.problem.linear
+    return updating and state.overidentified and not state.problem.traits.linear
 
 
 class _Noise:
     """The sampling covariance S_d of d = Gv, in the coordinates of a step's weight."""
 
-    def __init__(self, path: Path, step: Step, updating: bool) -> None:
-        self._spread, self._step = path.spread.updated(whole=jnp.asarray(False)), step
-        self._predicted, sample = path.problem.slope_predictor(step.theta), path.problem.sample
+    def __init__(self, state: EstimationState, step: Step, updating: bool) -> None:
+        self._moment_covariance, self._step = state.moment_covariance.updated(whole=jnp.asarray(False)), step
+        self._predicted, sample = state.problem.slope_predictor(step.theta), state.problem.sample
         self._some = _thinned(sample)
         self._factor = sample.count() / self._some.count()
         self._crowding = step.weight.keep.sum() / sample.count_clusters()
-        self._spared = 1.0 * _keeps_its_weight(path, updating)
+        self._spared = 1.0 * _uses_final_weight(state, updating)
 
     def _covariance(self, move: Array) -> Array:
-        problem, step = self._spread.problem, self._step
+        problem, step = self._moment_covariance.problem, self._step
 
         def of_part(part: Sample) -> Array:
             _, slopes = jax.jvp(lambda theta: problem.contributions(theta, part), (step.theta,), (move,))
             surprises = slopes - self._predicted(step.jacobian @ move, part)
-            return self._spread.outer(part.clusters.sum(surprises * part.root_mass[None, :]))
+            return self._moment_covariance.outer(part.clusters.sum(surprises * part.score_weights[None, :]))
 
         return step.weight.root @ self._some.sum(of_part) @ step.weight.root.T * self._factor
 
@@ -135,30 +135,30 @@ def _conditional_f(noise: _Noise, step: Step, slopes: Array, spare: Array, thres
     return jax.lax.while_loop(goes_on, one_pass, (jnp.zeros((), int), jnp.zeros(len(slopes))))[1]
 
 
-def _curvature_ratio(path: Path, step: Step, slopes: Array) -> Array:
+def _curvature_ratio(state: EstimationState, step: Step, slopes: Array) -> Array:
     """Aggregate moments have a Jacobian with no noise but that of the estimate: d'Wd over the variance of d."""
 
     def whitened(shift: Array) -> Array:
-        return step.weight.whiten(linearise(path.problem, step.theta + step.basis @ shift)[1] @ step.basis @ slopes.T)
+        return step.weight.whiten(linearise(state.problem, step.theta + step.basis @ shift)[1] @ step.basis @ slopes.T)
 
     # The weight is efficient, so a unit shift is one standard error.
     change, curvature = value_and_jacobian(whitened, jnp.zeros_like(step.theta))
     return (change**2).sum(0) / (curvature**2).sum((0, 2))
 
 
-def identification(path: Path, count: int, updating: bool) -> Identification:
+def parameter_strengths(state: EstimationState, count: int, updating: bool) -> Identification:
     """Of the first `count` reported values, for a method that may be `updating` its weight with the estimate."""
-    path = stop_gradient(path)
-    step, problem = path.last, path.problem
-    if not _keeps_its_weight(path, updating):
+    state = stop_gradient(state)
+    step, problem = state.last, state.problem
+    if not _uses_final_weight(state, updating):
         # The first step's weight has less noise than the efficient one, but only that of a gram is free of units.
         by_gram = problem.gram() is not None and problem.initial_weight() is None
-        weight = path.first.weight if by_gram else Weight.inverting(path.weighting, path.used)
+        weight = state.first.weight if by_gram else WeightMatrix.inverting(state.weighting, state.used)
         step = Step.of(step.theta, step.total, step.jacobian, step.free, weight, step.covariance)
     slopes = value_and_jacobian(problem.report, step.theta)[1][:count] @ step.basis
-    if problem.known_covariance:
-        return Identification(_curvature_ratio(path, step, slopes), jnp.full(count, _WEAK_CURVATURE))
-    spare = jnp.maximum(step.weight.keep.sum() - path.free_count + 1, 1)
+    if problem.traits.known_covariance:
+        return Identification(_curvature_ratio(state, step, slopes), jnp.full(count, _WEAK_CURVATURE))
+    spare = jnp.maximum(step.weight.keep.sum() - state.free_count + 1, 1)
     threshold = jnp.minimum(WEAK_F, 1 + _ENOUGH_CONCENTRATION / spare) if updating else jnp.asarray(WEAK_F)
-    strength = _conditional_f(_Noise(path, step, updating), step, slopes, spare, threshold)
+    strength = _conditional_f(_Noise(state, step, updating), step, slopes, spare, threshold)
     return Identification(strength, jnp.full(count, threshold))

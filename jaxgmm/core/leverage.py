@@ -15,15 +15,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..runtime.fusion import diagonal, inner
+from ..runtime.fusion import cross_product, diagonal
 from ..runtime.lapack import inverse_cholesky
-from ..runtime.node import Node
-from .covariance import Spread, Unadjusted
+from ..runtime.node import PyTreeNode
+from .covariance import MomentCovariance, Unadjusted
 from .engine import Fit
-from .linalg import Weight, independent
-from .path import Path, Status
+from .linalg import WeightMatrix, independent
 from .problem import Problem, value_and_jacobian
-from .sample import Crossed, Groups, Sample
+from .sample import Groups, MultiwayClusters, Sample
+from .state import EstimationState, Status
 from .step import Step
 
 # With G effective clusters a t ratio has about G − 1 degrees of freedom, so a 5% test rejects 9%, and 7%, of the time.
@@ -37,7 +37,7 @@ _MOSTLY = 0.9
 _HANDFUL = 3.5
 
 
-class Support(Node):
+class ClusterSupport(PyTreeNode):
     """For each estimate, its `effective` number of clusters, and whether its variance is `hidden` from them."""
 
     effective: Array
@@ -45,7 +45,7 @@ class Support(Node):
 
 
 def _ways(part: Sample) -> list[Groups]:
-    return part.clusters.ways if isinstance(part.clusters, Crossed) else [part.clusters]
+    return part.clusters.ways if isinstance(part.clusters, MultiwayClusters) else [part.clusters]
 
 
 def _effective_clusters(problem: Problem, theta: Array, bread: Array, directions: Array) -> list[Array]:
@@ -55,9 +55,11 @@ def _effective_clusters(problem: Problem, theta: Array, bread: Array, directions
         def shares(b: Array, v: Array) -> Array:
             def errors(theta: Array) -> Array:
                 """b'g_i for each observation, with no need to form the moments g_i."""
-                return jax.linear_transpose(lambda weights: problem.weighted(theta, part, weights), part.mass)(b)[0]
+                return jax.linear_transpose(lambda weights: problem.weighted(theta, part, weights), part.row_weights)(
+                    b
+                )[0]
 
-            return jax.jvp(errors, (theta,), (v,))[1] * part.mass
+            return jax.jvp(errors, (theta,), (v,))[1] * part.row_weights
 
         of_rows = jax.vmap(shares)(bread, directions)
         of_clusters = [way.sum(of_rows) for way in _ways(part)]
@@ -71,14 +73,14 @@ def _hidden_shares(problem: Problem, theta: Array, bread: Array, keep: Array) ->
     rank of their covariance, and their number."""
 
     def products(part: Sample) -> tuple[Array, list[Array], list[Array]]:
-        scores = problem.contributions(theta, part) * part.root_mass[None, :]
+        scores = problem.contributions(theta, part) * part.score_weights[None, :]
         clustered = [way.sum(scores) for way in _ways(part)]
-        counts = [way.count(part.mass) for way in _ways(part)]
-        return inner(scores, scores), [inner(each, each) for each in clustered], counts
+        counts = [way.count(part.row_weights) for way in _ways(part)]
+        return cross_product(scores, scores), [cross_product(each, each) for each in clustered], counts
 
     of_rows, of_clusters, counts = problem.sample.sum(products)
     # In these coordinates the rows alone show a variance of one in every direction.
-    root = Weight.inverting(of_rows, independent(of_rows, keep)).root
+    root = WeightMatrix.inverting(of_rows, independent(of_rows, keep)).root
     loadings = root @ of_rows @ bread.T
     found = []
     for covariance, count in zip(of_clusters, counts, strict=True):
@@ -89,7 +91,7 @@ def _hidden_shares(problem: Problem, theta: Array, bread: Array, keep: Array) ->
     return found
 
 
-def support(problem: Problem, theta: Array, bread: Array, directions: Array, keep: Array) -> Support:
+def cluster_support(problem: Problem, theta: Array, bread: Array, directions: Array, keep: Array) -> ClusterSupport:
     """Of estimates that have a row b of `bread` and a row v of `directions`, from the moments in `keep`.
 
     With several ways of clustering, the worst counts.
@@ -99,33 +101,35 @@ def support(problem: Problem, theta: Array, bread: Array, directions: Array, kee
     effective = jnp.stack(each_way).min(0)
     hidden = effective < _ONE_CLUSTER
     if type(problem.sample.clusters) is Groups:
-        return Support(effective, hidden)
+        return ClusterSupport(effective, hidden)
     for number, (share, rank, count) in zip(each_way, _hidden_shares(problem, theta, bread, keep), strict=True):
         # G clusters span G − 1 directions at most. Where that is what limits the rank, chance picks the directions.
         by_design = (rank < count - 1.5) | (number < count / 2)
         # Entity effects also swell the rows' variance and cancel in each cluster, but then all clusters count.
         hidden |= by_design & (share > _MOSTLY) & (number < _HANDFUL)
-    return Support(effective, hidden)
+    return ClusterSupport(effective, hidden)
 
 
-def _without_efficient_weight(path: Path) -> Step:
+def _without_efficient_weight(state: EstimationState) -> Step:
     """That weight is itself fitted to the clusters, and would spread one cluster's share over the others."""
-    problem, last = path.problem, path.last
-    if not path.overidentified:
+    problem, last = state.problem, state.last
+    if not state.overidentified:
         return last
-    weight = path.first.weight
+    weight = state.first.weight
     if problem.gram() is None:
-        of_rows = Spread.of_rows(problem).matrix(last.theta)
-        weight = Weight.inverting(of_rows, independent(of_rows, path.distinct))
+        of_rows = MomentCovariance.of_rows(problem).matrix(last.theta)
+        weight = WeightMatrix.inverting(of_rows, independent(of_rows, state.distinct))
     return Step.of(last.theta, last.total, last.jacobian, last.free, weight, last.covariance)
 
 
-def with_support(fit: Fit, path: Path) -> Fit:
+def with_effective_clusters(fit: Fit, state: EstimationState) -> Fit:
     """The fit with its effective clusters, and with NaN for the variances that the clusters cannot show."""
-    if isinstance(path.spread.kind, Unadjusted) and not path.modelled:
+    if isinstance(state.moment_covariance.kind, Unadjusted) and not state.modelled:
         return fit
-    last, slope = _without_efficient_weight(path), value_and_jacobian(path.problem.report, path.last.theta)[1]
-    found = support(path.problem, last.theta, slope @ last.bread, slope @ last.basis @ last.basis.T, path.distinct)
+    last, slope = _without_efficient_weight(state), value_and_jacobian(state.problem.report, state.last.theta)[1]
+    found = cluster_support(
+        state.problem, last.theta, slope @ last.bread, slope @ last.basis @ last.basis.T, state.distinct
+    )
     # A parameter that is fixed, or has no variance at all, is explained elsewhere.
     judged = (diagonal(fit.cov) > 0) & ((fit.status == Status.OK) | (fit.status == Status.NO_VARIANCE))
     hidden = found.hidden & judged

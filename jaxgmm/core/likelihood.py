@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..runtime.fusion import inner
-from ..runtime.node import Node, Tree, static
-from .covariance import Spread
+from ..runtime.fusion import cross_product
+from ..runtime.node import PyTreeNode, Tree, static
+from .covariance import MomentCovariance
 from .implicit import implicit_root
-from .linalg import Weight, orthogonalise
+from .linalg import WeightMatrix, orthogonalise
 from .problem import value_and_jacobian
 from .sample import Sample
-from .solver import Local
+from .solver import QuadraticModel
 
 _MAX_NEWTON_STEPS = 100
 
@@ -29,10 +29,10 @@ def _pseudo_log(v: Array, count: Array) -> Array:
     return jnp.where(scaled >= 1, jnp.log(jnp.maximum(scaled, 1)), 2 * scaled - scaled**2 / 2 - 1.5) - jnp.log(count)
 
 
-class Likelihood(Node):
+class TiltedLikelihood(PyTreeNode):
     """`kind` is "el", "et" or "etel". Only the moments `used` are tilted."""
 
-    spread: Spread
+    moment_covariance: MomentCovariance
     used: Array
     kind: str = static()
 
@@ -49,29 +49,35 @@ class Likelihood(Node):
         """Sum `function(v, copies, scores, part)`, whose first three arguments have an element for each cluster."""
 
         def of_part(part: Sample) -> Tree:
-            scores = part.clusters.sum(self.spread.problem.contributions(theta, part) * part.sampling[None, :])
-            scores = scores if self.spread.exact is None else self.spread.exact.projection @ scores
+            scores = part.clusters.sum(
+                self.moment_covariance.problem.contributions(theta, part) * part.sampling[None, :]
+            )
+            scores = (
+                scores if self.moment_covariance.exact is None else self.moment_covariance.exact.projection @ scores
+            )
             return function(multiplier @ scores, _copies(part), scores, part)
 
-        return self.spread.problem.sample.sum(of_part)
+        return self.moment_covariance.problem.sample.sum(of_part)
 
     @property
     def count(self) -> Array:
-        return self.spread.problem.sample.sum(lambda part: _copies(part).sum())
+        return self.moment_covariance.problem.sample.sum(lambda part: _copies(part).sum())
 
     def _held(self, theta: Array, multiplier: Array) -> Array | float:
         """What the moments with no variance add to the dual. They cannot be tilted, so they enter as in CUE."""
-        if (found := self.spread.exact) is None:
+        if (found := self.moment_covariance.exact) is None:
             return 0.0
-        total = self.spread.problem.total(theta)
+        total = self.moment_covariance.problem.total(theta)
         return -multiplier @ (total - found.projection @ total + found.floor @ multiplier / 2)
 
     def dual(self, theta: Array, multiplier: Array) -> Array:
         return self._sum(theta, multiplier, lambda v, copies, *_: copies @ self._rho(v)) + self._held(theta, multiplier)
 
     def _squares(self, theta: Array, multiplier: Array, weigh: Callable[[Array], Array]) -> Array:
-        squares = self._sum(theta, multiplier, lambda v, copies, g, _: inner(g * (copies * weigh(v))[None, :], g))
-        return squares if self.spread.exact is None else squares + self.spread.exact.floor
+        squares = self._sum(
+            theta, multiplier, lambda v, copies, g, _: cross_product(g * (copies * weigh(v))[None, :], g)
+        )
+        return squares if self.moment_covariance.exact is None else squares + self.moment_covariance.exact.floor
 
     def _mean_tilt(self, theta: Array, multiplier: Array) -> Array:
         return self._sum(theta, multiplier, lambda v, copies, *_: copies @ self._tilt(v)) / self.count
@@ -79,7 +85,7 @@ class Likelihood(Node):
     def _hessian(self, theta: Array, multiplier: Array) -> Array:
         return self._squares(theta, multiplier, partial(self._slope, self._tilt))
 
-    def solve(self, theta: Array) -> tuple[Array, Weight, Array]:
+    def solve(self, theta: Array) -> tuple[Array, WeightMatrix, Array]:
         """λ by Newton's method, the inverse of the dual's curvature there, and whether λ is finite.
 
         It is a loop, so neither `self` nor `theta` may carry a derivative.
@@ -89,7 +95,7 @@ class Likelihood(Node):
             multiplier, step, best, weight, decrement, count = carry
             trial = multiplier + step
             value, gradient = jax.value_and_grad(self.dual, 1)(theta, trial)
-            inverse = Weight.inverting(self._hessian(theta, trial), self.used)
+            inverse = WeightMatrix.inverting(self._hessian(theta, trial), self.used)
             # With an empty hull the tilts all fade, and so would the decrement if it were not scaled by them.
             left = jnp.sum(inverse.whiten(gradient) ** 2) / self._mean_tilt(theta, trial)
             moved = (trial, inverse.times(gradient), value, inverse, left, count + 1)
@@ -99,13 +105,13 @@ class Likelihood(Node):
             )
 
         zeros, inf = jnp.zeros(len(self.used)), jnp.asarray(jnp.inf)
-        carry = (zeros, zeros, jnp.zeros(()), Weight.scaling(1.0 * self.used), inf, jnp.zeros((), int))
+        carry = (zeros, zeros, jnp.zeros(()), WeightMatrix.scaling(1.0 * self.used), inf, jnp.zeros((), int))
         multiplier, step, _, weight, decrement, _ = jax.lax.while_loop(
             lambda carry: (carry[4] > 1e-16) & (carry[5] < _MAX_NEWTON_STEPS), iterate, carry
         )
         return multiplier + step, weight, decrement <= 1e-12
 
-    def attached(self, theta: Array, multiplier: Array, weight: Weight) -> Array:
+    def attached(self, theta: Array, multiplier: Array, weight: WeightMatrix) -> Array:
         """A solution for λ, as a differentiable function of the parameters and the data."""
         return implicit_root(_dual_condition, multiplier, weight.root.T, (theta, self))
 
@@ -118,10 +124,10 @@ class Likelihood(Node):
 
     def reweighted(self, theta: Array, multiplier: Array) -> tuple[Array, Array]:
         """The moments' Jacobian and covariance under the implied probabilities, as sums."""
-        problem, mean = self.spread.problem, self._mean_tilt(theta, multiplier)
+        problem, mean = self.moment_covariance.problem, self._mean_tilt(theta, multiplier)
 
         def slopes(v: Array, _: Array, __: Array, part: Sample) -> Array:
-            weights = part.mass * part.clusters.spread(self._tilt(v)) / mean
+            weights = part.row_weights * part.clusters.expand(self._tilt(v)) / mean
             return value_and_jacobian(lambda point: problem.weighted(point, part, weights), theta)[1]
 
         return self._sum(theta, multiplier, slopes), self._squares(theta, multiplier, lambda v: self._tilt(v) / mean)
@@ -130,12 +136,12 @@ class Likelihood(Node):
         """For a sample in one part, each cluster's probability, shared equally among its observations."""
 
         def shares(v: Array, _: Array, __: Array, part: Sample) -> Array:
-            return part.present * part.clusters.spread(self._tilt(v) / jnp.maximum(part.clusters.sum(part.copies), 1))
+            return part.present * part.clusters.expand(self._tilt(v) / jnp.maximum(part.clusters.sum(part.copies), 1))
 
         tilts = self._sum(theta, multiplier, shares)
         return tilts / tilts.sum()
 
-    def local(self, theta: Array) -> Local:
+    def local(self, theta: Array) -> QuadraticModel:
         multiplier, weight, feasible = self.solve(theta)
         jacobian = weight.whiten(self.reweighted(theta, multiplier)[0] * self._mean_tilt(theta, multiplier))
         # This residual gives the gradient of EL and ET. It is moved as little as gives ETEL's too.
@@ -144,11 +150,11 @@ class Likelihood(Node):
             orthonormal, basis = orthogonalise(jacobian)
             gradient = jax.grad(profile)(theta, (self, multiplier, weight))
             residual += orthonormal @ (basis.T @ (gradient / 2 - jacobian.T @ residual))
-        return Local(jnp.where(feasible, self.ratio(theta, multiplier), jnp.inf), residual, jacobian)
+        return QuadraticModel(jnp.where(feasible, self.ratio(theta, multiplier), jnp.inf), residual, jacobian)
 
 
 # λ, the next step, the dual's value, its inverse curvature, Newton's decrement, and the steps taken.
-_Newton = tuple[Array, Array, Array, Weight, Array, Array]
+_Newton = tuple[Array, Array, Array, WeightMatrix, Array, Array]
 
 
 def _copies(part: Sample) -> Array:
@@ -157,11 +163,11 @@ def _copies(part: Sample) -> Array:
     return part.clusters.sum(part.copies * present) / jnp.maximum(part.clusters.sum(present), 1)
 
 
-def _dual_condition(multiplier: Array, arguments: tuple[Array, Likelihood]) -> Array:
+def _dual_condition(multiplier: Array, arguments: tuple[Array, TiltedLikelihood]) -> Array:
     return -jax.grad(arguments[1].dual, 1)(arguments[0], multiplier)
 
 
-def profile(theta: Array, arguments: tuple[Likelihood, Array, Weight]) -> Array:
+def profile(theta: Array, arguments: tuple[TiltedLikelihood, Array, WeightMatrix]) -> Array:
     """The likelihood ratio near the `theta` that the arguments' λ was solved at."""
     likelihood, multiplier, weight = arguments
     return likelihood.ratio(theta, likelihood.attached(theta, multiplier, weight))

@@ -10,7 +10,7 @@ from jax.lax import stop_gradient
 
 from ..runtime.fusion import diagonal
 from ..runtime.lapack import eigenvectors, inverse_cholesky, orthonormalise
-from ..runtime.node import Node
+from ..runtime.node import PyTreeNode
 
 # A variable is redundant when the earlier ones leave under a millionth of its standard deviation.
 _REDUNDANT_VARIANCE = 1e-12
@@ -68,25 +68,25 @@ def largest_first(gram: Array, among: Array, rank: Array) -> Array:
     return jax.lax.fori_loop(0, rank, pick, (jnp.zeros_like(gram), diagonal(gram), jnp.zeros_like(among)))[2]
 
 
-class Weight(Node):
+class WeightMatrix(PyTreeNode):
     """A weight matrix W = root'root on the moments in `keep`."""
 
     root: Array
     keep: Array
 
     @classmethod
-    def inverting(cls, covariance: Array, keep: Array) -> "Weight":
+    def inverting(cls, covariance: Array, keep: Array) -> "WeightMatrix":
         correlation, scale = _unit_diagonal(jnp.asarray(covariance), keep)
         return cls(inverse_cholesky(correlation) * (keep / scale)[None, :], keep)
 
     @classmethod
-    def given(cls, matrix: Array, keep: Array) -> "Weight":
+    def given(cls, matrix: Array, keep: Array) -> "WeightMatrix":
         keep = keep & (diagonal(matrix) > 0)
         correlation, scale = _unit_diagonal(jnp.asarray(matrix), keep)
         return cls(inverse_cholesky(correlation) @ correlation * (keep * scale)[None, :], keep)
 
     @classmethod
-    def scaling(cls, factors: Array) -> "Weight":
+    def scaling(cls, factors: Array) -> "WeightMatrix":
         return cls(jnp.eye(len(factors)) * factors[None, :], factors > 0)
 
     def whiten(self, values: Array) -> Array:
@@ -146,7 +146,7 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 
 def linear_j(total: Array, jacobian: Array, covariance: Array, keep: Array) -> Array:
     """The least efficient-GMM objective of the linearised moments, which is exact for linear ones."""
-    weight = Weight.inverting(covariance, keep)
+    weight = WeightMatrix.inverting(covariance, keep)
     residual = weight.whiten(total)
     orthonormal, _ = orthogonalise(weight.whiten(jacobian))
     return jnp.sum((residual - orthonormal @ (orthonormal.T @ residual)) ** 2)

@@ -8,42 +8,43 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..runtime.fusion import mix
+from ..runtime.fusion import linear_combination
 from ..runtime.node import static
 from .centring import with_constant
-from .problem import Instrumented
-from .products import Equation, Products, products_of
-from .sample import Cells, Sample
+from .problem import Instrumented, Traits
+from .products import CrossProducts, LinearEquation, products_of
+from .sample import PanelCells, Sample
 
 _MOST_PRODUCTS = 36
 
 
-class Linear(Instrumented):
+class LinearProblem(Instrumented):
     """A subclass states its `equations`. The residuals, instruments and starts follow from them."""
 
-    products: Products | None = field(default=None, kw_only=True)
+    products: CrossProducts | None = field(default=None, kw_only=True)
     # Each equation's first parameter, and its numbers of parameters and of moments.
     outline: tuple[tuple[int, int, int], ...] = static(default=(), init=False)
 
     def __post_init__(self) -> None:
-        def note(problem: Linear, part: Sample) -> None:
+        def note(problem: LinearProblem, part: Sample) -> None:
             outline = tuple((each.first, len(each.x) + 1, len(each.z) + 1) for each in problem.equations(part))
             object.__setattr__(self, "outline", outline)
 
         jax.eval_shape(note, self, self.sample.first_part())
 
-    def equations(self, part: Sample) -> Sequence[Equation]:
+    def equations(self, part: Sample) -> Sequence[LinearEquation]:
         raise NotImplementedError
 
-    @property
-    def linear(self) -> bool:
-        return True
+    traits = Traits(linear=True)
 
     def starts(self) -> Array:
         return jnp.zeros((1, max(first + width for first, width, _ in self.outline)))
 
     def residuals(self, theta: Array, part: Sample) -> list[Array]:
-        return [y - theta[first] - mix(theta[first + 1 :][: len(x)], x) for y, x, _, first, _ in self.equations(part)]
+        return [
+            y - theta[first] - linear_combination(theta[first + 1 :][: len(x)], x)
+            for y, x, _, first, _ in self.equations(part)
+        ]
 
     def instruments(self, part: Sample) -> list[Array]:
         equations = self.equations(part)
@@ -55,7 +56,7 @@ class Linear(Instrumented):
 
         They are less accurate than rows, so data from a frame never use them.
         """
-        if not isinstance(self.sample.clusters, Cells):
+        if not isinstance(self.sample.clusters, PanelCells):
             return self
         _, widths, sizes = zip(*self.outline, strict=True)
         few = len(set(widths)) == 1 and sum(sizes) * (widths[0] + 1) <= _MOST_PRODUCTS

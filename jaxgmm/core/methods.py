@@ -1,5 +1,7 @@
 """The methods of estimation. To add one, subclass `Method` and list it."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -7,25 +9,26 @@ from jax.lax import stop_gradient
 
 from ..runtime.lapack import inverse
 from . import minimise
-from .covariance import Covariance, Robust, Spread, Unadjusted
-from .first_step import first_step, opened_at
+from .covariance import Covariance, MomentCovariance, Robust, Unadjusted
+from .first_step import first_step, initial_state
 from .implicit import least_direction
-from .likelihood import Likelihood, profile
-from .linalg import Weight, independent, linear_j
+from .likelihood import TiltedLikelihood, profile
+from .linalg import WeightMatrix, independent, linear_j
 from .minimise import cue_curvature, decorrelated_jacobian
-from .path import Path, Tilting
 from .problem import (
-    Affine,
+    AffineMoments,
+    Instrumented,
     Moments,
     Problem,
+    affine_if_linear,
     all_starts,
     free_at,
     has_closed_form,
-    reduced,
+    is_overidentified,
     value_and_jacobian,
-    weight_matters,
 )
 from .solver import Solution, Solver
+from .state import EstimationState, Tilting
 from .step import Step
 
 
@@ -34,32 +37,32 @@ class Method:
     efficient = True
     updating = False
 
-    def begin(self, problem: Problem, kind: Covariance, solver: Solver) -> Path:
+    def begin(self, problem: Problem, kind: Covariance, solver: Solver) -> EstimationState:
         return first_step(problem, kind, solver, self.updating)
 
-    def finish(self, path: Path, solver: Solver) -> Path:
-        """From the first step to the estimate, which must carry its derivatives and say if it has `settled`."""
+    def finish(self, state: EstimationState, solver: Solver) -> EstimationState:
+        """From the first step to the estimate, which must carry its derivatives and say if it has `converged`."""
         raise NotImplementedError
 
-    def objective(self, path: Path) -> Array:
-        return jnp.sum(path.last.weight.whiten(path.last.total) ** 2)
+    def objective(self, state: EstimationState) -> Array:
+        return jnp.sum(state.last.weight.whiten(state.last.total) ** 2)
 
-    def j(self, path: Path) -> Array:
-        return self.objective(path)
+    def j(self, state: EstimationState) -> Array:
+        return self.objective(state)
 
-    def sandwich(self, path: Path) -> Array:
-        if not path.problem.full_hessian or self.updating:
-            return path.last.sandwich
-        bread = _curved_bread(path.last, path.moments)
-        return path.last.without_floor(bread @ path.last.covariance @ bread.T, bread)
+    def sandwich(self, state: EstimationState) -> Array:
+        if not state.problem.traits.full_hessian or self.updating:
+            return state.last.sandwich
+        bread = _hessian_bread(state.last, state.moments)
+        return state.last.without_floor(bread @ state.last.covariance @ bread.T, bread)
 
-    def efficient_variance(self, path: Path) -> Array:
-        last = path.last
-        if not path.problem.full_hessian or self.updating:
+    def efficient_variance(self, state: EstimationState) -> Array:
+        last = state.last
+        if not state.problem.traits.full_hessian or self.updating:
             return last.efficient
-        return last.without_floor(last.basis @ _uncurved(last, path.moments) @ last.basis.T, last.bread)
+        return last.without_floor(last.basis @ _inverse_hessian(last, state.moments) @ last.basis.T, last.bread)
 
-    def corrected_variance(self, path: Path) -> Array:
+    def corrected_variance(self, state: EstimationState) -> Array:
         """The variance of the estimate that allows for the estimated weight."""
         raise NotImplementedError
 
@@ -69,12 +72,12 @@ class OneStep(Method):
 
     efficient = False
 
-    def finish(self, path: Path, solver: Solver) -> Path:
-        return path
+    def finish(self, state: EstimationState, solver: Solver) -> EstimationState:
+        return state
 
-    def j(self, path: Path) -> Array:
-        j = linear_j(path.last.total, path.last.jacobian, path.weighting, path.used)
-        return jnp.where(path.too_few_clusters, jnp.nan, j)
+    def j(self, state: EstimationState) -> Array:
+        j = linear_j(state.last.total, state.last.jacobian, state.weighting, state.used)
+        return jnp.where(state.too_few_clusters, jnp.nan, j)
 
 
 class KClass(OneStep):
@@ -83,8 +86,8 @@ class KClass(OneStep):
     def __init__(self, fuller: float = 0.0) -> None:
         self.fuller = fuller
 
-    def finish(self, path: Path, solver: Solver) -> Path:
-        first, problem, count = path.first, path.problem, len(path.first.theta)
+    def finish(self, state: EstimationState, solver: Solver) -> EstimationState:
+        first, problem, count = state.first, cast(Instrumented, state.problem), len(state.first.theta)
         # Sums of squares and products of the residual and of its slopes, and those of their fitted values.
         fitted = first.weight.whiten(jnp.column_stack([first.total, first.jacobian @ first.basis]))
 
@@ -93,46 +96,46 @@ class KClass(OneStep):
 
         slope, curvature = value_and_jacobian(jax.grad(squares), jnp.zeros(count))
         whole = jnp.block([[2 * squares(jnp.zeros(count)), slope[None, :]], [slope[:, None], curvature]])
-        whitened = fitted @ Weight.inverting(whole, jnp.ones(count + 1, bool)).root.T
+        whitened = fitted @ WeightMatrix.inverting(whole, jnp.ones(count + 1, bool)).root.T
         least = jnp.sum((whitened @ least_direction(whitened.T @ whitened)[0]) ** 2)
         nobs, parameters, _ = problem.sample_sizes(False, True)
-        kappa = 1 / (1 - least) - self.fuller / (nobs - parameters - path.distinct.sum() + count)
+        kappa = 1 / (1 - least) - self.fuller / (nobs - parameters - state.distinct.sum() + count)
         mixed = (1 - kappa) * whole + kappa * fitted.T @ fitted
-        root = Weight.inverting(mixed[1:, 1:], jnp.ones(count, bool)).root
+        root = WeightMatrix.inverting(mixed[1:, 1:], jnp.ones(count, bool)).root
         theta = first.theta - first.basis @ root.T @ (root @ mixed[1:, 0])
-        last = Step.at(theta, path.moments, first.weight, path.spread.matrix(theta))
+        last = Step.at(theta, state.moments, first.weight, state.moment_covariance.matrix(theta))
         last = last.updated(basis=last.basis @ root.T @ root, cancelled=first.cancelled)
-        return path.updated(last=last, weighting=last.covariance, kappa=kappa)
+        return state.updated(last=last, weighting=last.covariance, kappa=kappa)
 
-    def j(self, path: Path) -> Array:
-        if not isinstance(path.spread.kind, Unadjusted):
-            return super().j(path)
-        return jnp.sum(Weight.inverting(path.weighting, path.used).whiten(path.last.total) ** 2)
+    def j(self, state: EstimationState) -> Array:
+        if not isinstance(state.moment_covariance.kind, Unadjusted):
+            return super().j(state)
+        return jnp.sum(WeightMatrix.inverting(state.weighting, state.used).whiten(state.last.total) ** 2)
 
-    def sandwich(self, path: Path) -> Array:
-        if not isinstance(path.spread.kind, Unadjusted):
-            return path.last.sandwich
-        variance = path.problem.sum_of_squares(path.last.theta) / path.problem.sample.count()
-        return variance * path.last.basis @ path.first.basis.T
+    def sandwich(self, state: EstimationState) -> Array:
+        if not isinstance(state.moment_covariance.kind, Unadjusted):
+            return state.last.sandwich
+        variance = cast(Instrumented, state.problem).sum_of_squares(state.last.theta) / state.problem.sample.count()
+        return variance * state.last.basis @ state.first.basis.T
 
 
 class TwoStep(Method):
     """Minimise again, under the inverse of the moments' covariance at the first step."""
 
-    def finish(self, path: Path, solver: Solver) -> Path:
-        weight, solution = _second_step(path, solver)
-        path = path.ending_at(minimise.differentiable(solution, path.moments, weight), weight)
-        if has_closed_form(path.moments):
-            return path
-        return path.updated(settled=path.settled & path.last.settled(path.last.efficient))
+    def finish(self, state: EstimationState, solver: Solver) -> EstimationState:
+        weight, solution = _second_step(state, solver)
+        state = state.ending_at(minimise.differentiable(solution, state.moments, weight), weight)
+        if has_closed_form(state.moments):
+            return state
+        return state.updated(converged=state.converged & state.last.converged(state.last.efficient))
 
-    def corrected_variance(self, path: Path) -> Array:
+    def corrected_variance(self, state: EstimationState) -> Array:
         """Windmeijer (2005)."""
-        derivative, plain = _weight_derivative(path, path.first.theta), path.last.efficient
-        if path.problem.full_hessian:
-            bread = _curved_bread(path.last, path.moments) + derivative @ _curved_bread(path.first, path.moments)
-            return bread @ path.first.covariance @ bread.T
-        return plain + derivative @ plain + plain @ derivative.T + derivative @ path.first.sandwich @ derivative.T
+        derivative, plain = _weight_derivative(state, state.first.theta), state.last.efficient
+        if state.problem.traits.full_hessian:
+            bread = _hessian_bread(state.last, state.moments) + derivative @ _hessian_bread(state.first, state.moments)
+            return bread @ state.first.covariance @ bread.T
+        return plain + derivative @ plain + plain @ derivative.T + derivative @ state.first.sandwich @ derivative.T
 
 
 class Iterated(Method):
@@ -140,21 +143,21 @@ class Iterated(Method):
 
     updating = True
 
-    def finish(self, path: Path, solver: Solver) -> Path:
-        _, start = _second_step(path, solver)
-        path = path.ending_at(minimise.iterate(path.moments, path.spread, path.used, start, solver))
-        if path.problem.further_starts is not None or path.problem.mirrors:
-            starts = _starts(path, path.last.theta)
-            rivals = minimise.solve(path.moments, path.last.weight, starts, solver, cautious=True, mirrors=True)
-            path = path.updated(searches=rivals.searches)
-        return path.updated(settled=path.last.settled(path.last.efficient))
+    def finish(self, state: EstimationState, solver: Solver) -> EstimationState:
+        _, start = _second_step(state, solver)
+        state = state.ending_at(minimise.iterate(state.moments, state.moment_covariance, state.used, start, solver))
+        if state.problem.further_starts is not None or state.problem.traits.mirrors:
+            starts = _starts(state, state.last.theta)
+            rivals = minimise.solve(state.moments, state.last.weight, starts, solver, cautious=True, mirrors=True)
+            state = state.updated(searches=rivals.searches)
+        return state.updated(converged=state.last.converged(state.last.efficient))
 
-    def corrected_variance(self, path: Path) -> Array:
+    def corrected_variance(self, state: EstimationState) -> Array:
         """The limit of Windmeijer's correction as the steps go on."""
-        last = path.last
+        last = state.last
         # In the coordinates of the basis, the derivative is free of the parameters' units.
         to_basis = last.orthonormal.T @ last.weight.whiten(last.jacobian)
-        local = to_basis @ _weight_derivative(path, last.theta) @ last.basis
+        local = to_basis @ _weight_derivative(state, last.theta) @ last.basis
         return last.squared(last.basis @ inverse(jnp.eye(len(local)) - local), last.orthonormal)
 
 
@@ -163,47 +166,54 @@ class ContinuouslyUpdated(Method):
 
     updating = True
 
-    def starts(self, path: Path, solver: Solver) -> Array:
-        return _starts(path, _second_step(path, solver)[1].theta)
+    def starts(self, state: EstimationState, solver: Solver) -> Array:
+        return _starts(state, _second_step(state, solver)[1].theta)
 
-    def finish(self, path: Path, solver: Solver) -> Path:
-        moments, spread = path.moments, path.spread
-        path = path.ending_at(
-            minimise.continuously_update(moments, spread, path.used, self.starts(path, solver), solver)
+    def finish(self, state: EstimationState, solver: Solver) -> EstimationState:
+        moments, moment_covariance = state.moments, state.moment_covariance
+        state = state.ending_at(
+            minimise.continuously_update(moments, moment_covariance, state.used, self.starts(state, solver), solver)
         )
-        jacobian = decorrelated_jacobian(path.last.theta, moments, spread, path.last.weight)
-        return path.updated(settled=path.last.settled(path.last.efficient, jacobian), decorrelated=jacobian)
+        jacobian = decorrelated_jacobian(state.last.theta, moments, moment_covariance, state.last.weight)
+        return state.updated(converged=state.last.converged(state.last.efficient, jacobian), decorrelated=jacobian)
 
-    def j(self, path: Path) -> Array:
-        return robust_j(path, path.last.covariance) if path.modelled else self.objective(path)
+    def j(self, state: EstimationState) -> Array:
+        return robust_j(state, state.last.covariance) if state.modelled else self.objective(state)
 
-    def corrected_variance(self, path: Path) -> Array:
+    def corrected_variance(self, state: EstimationState) -> Array:
         """Newey and Windmeijer (2009). Under a homoskedastic weight the middle stays robust."""
-        theta, weight, spread = path.last.theta, path.last.weight, path.spread
-        orthonormal, basis = path.last.orthogonalised(_decorrelated(path))
-        root = basis @ inverse(cue_curvature(theta, basis, path.moments, spread, weight))
-        if not isinstance(spread.kind, Unadjusted):
-            return path.last.squared(root, orthonormal)
+        theta, weight, moment_covariance = state.last.theta, state.last.weight, state.moment_covariance
+        orthonormal, basis = state.last.orthogonalised(_decorrelated(state))
+        root = basis @ inverse(cue_curvature(theta, basis, state.moments, moment_covariance, weight))
+        if not isinstance(moment_covariance.kind, Unadjusted):
+            return state.last.squared(root, orthonormal)
         bread = root @ orthonormal.T @ weight.root
-        robust = spread.updated(kind=Robust(center=spread.kind.center))
-        return bread @ (path.last.covariance if path.modelled else robust.matrix(theta)) @ bread.T
+        robust = moment_covariance.updated(kind=Robust(center=moment_covariance.kind.center))
+        return bread @ (state.last.covariance if state.modelled else robust.matrix(theta)) @ bread.T
 
 
 class _FromEachStart(ContinuouslyUpdated):
     """Each of a model's starts leads the search itself. A first step would only add its own local minima."""
 
-    def begin(self, problem: Problem, kind: Covariance, solver: Solver) -> Path:
+    def begin(self, problem: Problem, kind: Covariance, solver: Solver) -> EstimationState:
         gram, theta = problem.gram(), all_starts(problem)[0]
         assert gram is not None
-        distinct, spread = independent(gram), Spread.at(problem, kind, theta)
-        return opened_at(theta, Weight.inverting(gram, distinct), distinct, reduced(problem), spread, self.updating)
+        distinct, moment_covariance = independent(gram), MomentCovariance.at(problem, kind, theta)
+        return initial_state(
+            theta,
+            WeightMatrix.inverting(gram, distinct),
+            distinct,
+            affine_if_linear(problem),
+            moment_covariance,
+            self.updating,
+        )
 
-    def starts(self, path: Path, solver: Solver) -> Array:
-        if isinstance(path.spread.kind, Unadjusted):
-            return all_starts(path.problem)
+    def starts(self, state: EstimationState, solver: Solver) -> Array:
+        if isinstance(state.moment_covariance.kind, Unadjusted):
+            return all_starts(state.problem)
         # The homoskedastic objective is cheaper, and has fewer false minima, than a robust one.
-        simpler = path.spread.updated(kind=Unadjusted(), exact=None)
-        found = minimise.continuously_update(path.moments, simpler, path.used, all_starts(path.problem), solver)
+        simpler = state.moment_covariance.updated(kind=Unadjusted(), exact=None)
+        found = minimise.continuously_update(state.moments, simpler, state.used, all_starts(state.problem), solver)
         return found.theta[None]
 
 
@@ -215,36 +225,46 @@ class EmpiricalLikelihood(Method):
     def __init__(self, kind: str) -> None:
         self.kind = kind
 
-    def finish(self, path: Path, solver: Solver) -> Path:
-        likelihood, region = Likelihood(path.spread, path.used, self.kind), path.problem.region
-        fixed, starts = stop_gradient((likelihood, _starts(path, _second_step(path, solver)[1].theta)))
+    def finish(self, state: EstimationState, solver: Solver) -> EstimationState:
+        likelihood, bounds = TiltedLikelihood(state.moment_covariance, state.used, self.kind), state.problem.bounds
+        fixed, starts = stop_gradient((likelihood, _starts(state, _second_step(state, solver)[1].theta)))
         found = minimise.search(
-            fixed.local, lambda theta: fixed.local(theta).value, starts, solver, fixed.spread.problem, mirrors=True
+            fixed.local,
+            lambda theta: fixed.local(theta).value,
+            starts,
+            solver,
+            fixed.moment_covariance.problem,
+            mirrors=True,
         )
         multiplier, curvature, feasible = fixed.solve(found.theta)
-        theta = minimise.rooted(jax.grad(profile), found, (likelihood, multiplier, curvature), region).theta
+        theta = minimise.with_implicit_derivatives(
+            jax.grad(profile), found, (likelihood, multiplier, curvature), bounds
+        ).theta
         multiplier = likelihood.attached(theta, multiplier, curvature)
         jacobian, covariance = likelihood.reweighted(theta, multiplier)
-        weight, total = Weight.inverting(covariance, path.used), path.moments.total(theta)
-        last = Step.of(theta, total, jacobian, free_at(path.moments, theta), weight, covariance)
+        weight, total = WeightMatrix.inverting(covariance, state.used), state.moments.total(theta)
+        last = Step.of(theta, total, jacobian, free_at(state.moments, theta), weight, covariance)
         tilting = Tilting(
             multiplier, feasible, likelihood.ratio(theta, multiplier), multiplier @ covariance @ multiplier
         )
-        return path.updated(
-            last=last.updated(floor=path.spread.exact and path.spread.exact.floor, cancelled=path.first.cancelled),
+        return state.updated(
+            last=last.updated(
+                floor=state.moment_covariance.exact and state.moment_covariance.exact.floor,
+                cancelled=state.first.cancelled,
+            ),
             weighting=covariance,
-            settled=found.done,
-            iterations=path.iterations + found.iterations,
+            converged=found.done,
+            iterations=state.iterations + found.iterations,
             searches=found.searches,
             tilting=tilting,
         )
 
-    def objective(self, path: Path) -> Array:
-        assert path.tilting is not None
-        return path.tilting.likelihood_ratio
+    def objective(self, state: EstimationState) -> Array:
+        assert state.tilting is not None
+        return state.tilting.likelihood_ratio
 
-    def j(self, path: Path) -> Array:
-        return super().objective(path)
+    def j(self, state: EstimationState) -> Array:
+        return super().objective(state)
 
 
 LIKELIHOODS = {kind: EmpiricalLikelihood(kind) for kind in ("el", "et", "etel")}
@@ -262,54 +282,56 @@ LIML = "liml"
 def method_for(problem: Problem, name: str, modelled: bool, fuller: float) -> Method:
     if name == LIML:
         return KClass(fuller)
-    if not weight_matters(problem):
+    if not is_overidentified(problem):
         return OneStep()  # The covariance may well be singular.
     return _FromEachStart() if name == "cue" and (modelled or len(problem.starts()) > 1) else METHODS[name]
 
 
-def _decorrelated(path: Path) -> Array:
-    if path.decorrelated is not None:
-        return path.decorrelated
-    return decorrelated_jacobian(path.last.theta, path.moments, path.spread, path.last.weight)
+def _decorrelated(state: EstimationState) -> Array:
+    if state.decorrelated is not None:
+        return state.decorrelated
+    return decorrelated_jacobian(state.last.theta, state.moments, state.moment_covariance, state.last.weight)
 
 
-def robust_j(path: Path, covariance: Array) -> Array:
+def robust_j(state: EstimationState, covariance: Array) -> Array:
     """Hansen's J for an estimate whose weight was not the inverse of `covariance`. NaN with too few clusters."""
-    last, jacobian = path.last, _decorrelated(path)
+    last, jacobian = state.last, _decorrelated(state)
     jacobian = jacobian if last.free is None else jacobian * last.free[None, :]
-    j = linear_j(last.total, jacobian, covariance, independent(covariance, path.distinct))
-    return jnp.where(path.problem.sample.count_clusters() > path.distinct.sum(), j, jnp.nan)
+    j = linear_j(last.total, jacobian, covariance, independent(covariance, state.distinct))
+    return jnp.where(state.problem.sample.count_clusters() > state.distinct.sum(), j, jnp.nan)
 
 
-def _starts(path: Path, best: Array) -> Array:
+def _starts(state: EstimationState, best: Array) -> Array:
     """The best point so far, and all the starts again if the user gave several: a new weight may favour another."""
     return (
-        best[None] if path.problem.further_starts is None else jnp.concatenate([best[None], all_starts(path.problem)])
+        best[None] if state.problem.further_starts is None else jnp.concatenate([best[None], all_starts(state.problem)])
     )
 
 
-def _second_step(path: Path, solver: Solver) -> tuple[Weight, Solution]:
-    weight, starts = Weight.inverting(path.weighting, path.used), _starts(path, path.first.theta)
+def _second_step(state: EstimationState, solver: Solver) -> tuple[WeightMatrix, Solution]:
+    weight, starts = WeightMatrix.inverting(state.weighting, state.used), _starts(state, state.first.theta)
     # A moment that is held exactly makes a narrow valley.
-    cautious = path.spread.exact is not None or (len(starts) > 1 and path.problem.users_start)
-    return weight, minimise.solve(path.moments, weight, starts, solver, cautious, mirrors=True)
+    cautious = state.moment_covariance.exact is not None or (len(starts) > 1 and state.problem.traits.users_start)
+    return weight, minimise.solve(state.moments, weight, starts, solver, cautious, mirrors=True)
 
 
-def _weight_derivative(path: Path, weighted_at: Array) -> Array:
+def _weight_derivative(state: EstimationState, weighted_at: Array) -> Array:
     """How the last step's estimate moves with the estimate that its weight was made from."""
-    last = path.last
+    last = state.last
     multiplier = last.weight.times(last.total)
-    _, change = value_and_jacobian(lambda theta: path.spread.times(theta, theta, multiplier), weighted_at)
+    _, change = value_and_jacobian(lambda theta: state.moment_covariance.times(theta, theta, multiplier), weighted_at)
     push = last.orthonormal.T @ last.weight.whiten(change)
-    return last.basis @ (push if isinstance(path.moments, Affine) else _uncurved(last, path.moments) @ push)
+    return last.basis @ (
+        push if isinstance(state.moments, AffineMoments) else _inverse_hessian(last, state.moments) @ push
+    )
 
 
-def _uncurved(step: Step, moments: Moments) -> Array:
+def _inverse_hessian(step: Step, moments: Moments) -> Array:
     """The inverse of half the objective's Hessian, in the coordinates of the basis, where G'WG is the identity."""
     zeros, multiplier = jnp.zeros_like(step.theta), step.weight.times(step.total)
     gradient = jax.grad(lambda move: multiplier @ moments.total(step.theta + step.basis @ move))
     return inverse(jnp.eye(len(zeros)) + value_and_jacobian(gradient, zeros)[1])
 
 
-def _curved_bread(step: Step, moments: Moments) -> Array:
-    return step.basis @ _uncurved(step, moments) @ step.orthonormal.T @ step.weight.root
+def _hessian_bread(step: Step, moments: Moments) -> Array:
+    return step.basis @ _inverse_hessian(step, moments) @ step.orthonormal.T @ step.weight.root

@@ -9,18 +9,18 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from ..runtime.compile import traced_once
-from .covariance import Spread
+from .bounds import Bounds
+from .covariance import MomentCovariance
 from .implicit import Condition, implicit_root
-from .linalg import Weight, orthogonalise
-from .problem import Moments, Problem, has_closed_form, linearise, value_and_jacobian
-from .region import Region
-from .solver import GaussNewton, Local, Solution, Solver, descend, gauss_newton
+from .linalg import WeightMatrix, orthogonalise
+from .problem import Moments, MultimodalProblem, Problem, has_closed_form, linearise, value_and_jacobian
+from .solver import GaussNewton, QuadraticModel, Solution, Solver, descend, gauss_newton
 
 _MAX_WEIGHT_UPDATES = 1_000
 
 
 def search(
-    local: Callable[[Array], Local],
+    local: Callable[[Array], QuadraticModel],
     objective: Callable[[Array], Array],
     starts: Array,
     solver: Solver,
@@ -31,17 +31,17 @@ def search(
     """The lowest minimum found from the starts and any `mirrors`, preferring those that stay finite."""
     runaway = moments.runaway if isinstance(moments, Problem) else lambda _: jnp.asarray(False)
 
-    def near(theta: Array) -> Local:
-        return local(theta if moments.region is None else moments.region.hair_inside(theta))
+    def near(theta: Array) -> QuadraticModel:
+        return local(theta if moments.bounds is None else moments.bounds.just_inside(theta))
 
     def from_start(start: Array) -> Solution:
         if isinstance(solver, GaussNewton):
-            return gauss_newton(near, start, solver, moments.region, runaway, cautious)
+            return gauss_newton(near, start, solver, moments.bounds, runaway, cautious)
         # Implicit derivatives need the first-order condition to hold more tightly than optax leaves it.
-        start = descend(solver, objective, start, moments.region)
-        return gauss_newton(near, start, GaussNewton(), moments.region, runaway, cautious)
+        start = descend(solver, objective, start, moments.bounds)
+        return gauss_newton(near, start, GaussNewton(), moments.bounds, runaway, cautious)
 
-    if mirrors and isinstance(moments, Problem) and moments.mirrors:
+    if mirrors and isinstance(moments, MultimodalProblem) and moments.traits.mirrors:
         found = _with_mirrors(from_start, starts, moments)
     elif len(starts) == 1:
         return from_start(starts[0])
@@ -57,14 +57,14 @@ def search(
     return best.updated(iterations=found.iterations.sum(), searches=found)
 
 
-def _with_mirrors(from_start: Callable[[Array], Solution], starts: Array, problem: Problem) -> Solution:
+def _with_mirrors(from_start: Callable[[Array], Solution], starts: Array, problem: MultimodalProblem) -> Solution:
     """The solution from each start, and after it those from its mirrors. One loop, so the solver compiles once."""
-    turns = 1 + problem.mirrors
+    turns = 1 + problem.traits.mirrors
 
     def step(carry: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Solution]:
         (solution, objectives), turn = carry, number % turns
         image = problem.mirror(solution, turn - 1)
-        image = image if problem.region is None else problem.region.clip(image)
+        image = image if problem.bounds is None else problem.bounds.clip(image)
         # A solution that an earlier start gave has had its turn, and a search from itself ends at once.
         known = (jnp.abs(objectives[::turns] / objectives[number - turn] - 1) < 1e-9).sum() > 1
         image = jnp.where(known | ~jnp.isfinite(image).all(), solution, image)
@@ -76,13 +76,13 @@ def _with_mirrors(from_start: Callable[[Array], Solution], starts: Array, proble
 
 
 def solve(
-    moments: Moments, weight: Weight, starts: Array, solver: Solver, cautious: bool = False, mirrors: bool = False
+    moments: Moments, weight: WeightMatrix, starts: Array, solver: Solver, cautious: bool = False, mirrors: bool = False
 ) -> Solution:
     """Minimise under a fixed weight. The result carries no derivative."""
     moments, weight, starts = stop_gradient((moments, weight, starts))
 
-    def whitened(theta: Array) -> Local:
-        return Local.of_squares(*map(weight.whiten, linearise(moments, theta)))
+    def whitened(theta: Array) -> QuadraticModel:
+        return QuadraticModel.of_squares(*map(weight.whiten, linearise(moments, theta)))
 
     if has_closed_form(moments):
         _, residual, jacobian = whitened(jnp.zeros_like(starts[0]))
@@ -95,60 +95,70 @@ def solve(
     return search(whitened, objective, starts, solver, moments, cautious, mirrors)
 
 
-def rooted(condition: Condition, solution: Solution, arguments: object, region: Region | None) -> Solution:
+def with_implicit_derivatives(
+    condition: Condition, solution: Solution, arguments: object, bounds: Bounds | None
+) -> Solution:
     """Attach to a solution the derivatives of its first-order condition, and of any bound that it lies on."""
-    if region is None:
+    if bounds is None:
         return solution.updated(theta=implicit_root(condition, solution.theta, solution.basis, arguments))
-    shift, basis = region.shift(solution.theta), solution.basis
+    shift, basis = bounds.shift(solution.theta), solution.basis
     theta = implicit_root(
         lambda theta, both: condition(theta + both[0], both[1]), solution.theta, basis, (shift, arguments)
     )
     return solution.updated(theta=theta + shift)
 
 
-def _objective(theta: Array, moments: Moments, weight: Weight) -> Array:
+def _objective(theta: Array, moments: Moments, weight: WeightMatrix) -> Array:
     return jnp.sum(weight.whiten(moments.total(theta)) ** 2)
 
 
-def _fixed_weight_condition(theta: Array, arguments: tuple[Moments, Weight]) -> Array:
+def _fixed_weight_condition(theta: Array, arguments: tuple[Moments, WeightMatrix]) -> Array:
     return jax.grad(_objective)(theta, *arguments) / 2
 
 
-def differentiable(solution: Solution, moments: Moments, weight: Weight) -> Solution:
+def differentiable(solution: Solution, moments: Moments, weight: WeightMatrix) -> Solution:
     """Attach to the result of `solve` its dependence on the moments and the weight."""
-    return rooted(_fixed_weight_condition, solution, (moments, weight), moments.region)
+    return with_implicit_derivatives(_fixed_weight_condition, solution, (moments, weight), moments.bounds)
 
 
-def _multiplier(theta: Array, moments: Moments, spread: Spread, weight: Weight) -> Array:
+def _multiplier(theta: Array, moments: Moments, moment_covariance: MomentCovariance, weight: WeightMatrix) -> Array:
     """S(theta)⁻¹ g(theta), where `weight` holds the factor of S at this very point."""
     return jax.lax.custom_linear_solve(
-        lambda vector: weight.keep * spread.times(theta, theta, weight.keep * vector),
+        lambda vector: weight.keep * moment_covariance.times(theta, theta, weight.keep * vector),
         weight.keep * moments.total(theta),
         lambda _, vector: weight.times(vector),
         symmetric=True,
     )
 
 
-def _iterated_condition(theta: Array, arguments: tuple[Moments, Spread, Weight]) -> Array:
+def _iterated_condition(theta: Array, arguments: tuple[Moments, MomentCovariance, WeightMatrix]) -> Array:
     multiplier = _multiplier(theta, *arguments)
     return jax.grad(lambda point: multiplier @ arguments[0].total(point))(theta)
 
 
-def _cue_condition(theta: Array, arguments: tuple[Moments, Spread, Weight]) -> Array:
+def _cue_condition(theta: Array, arguments: tuple[Moments, MomentCovariance, WeightMatrix]) -> Array:
     """Half the gradient of the continuously updated objective."""
-    moments, spread, _ = arguments
+    moments, moment_covariance, _ = arguments
     multiplier = _multiplier(theta, *arguments)
-    return jax.grad(lambda left: multiplier @ (moments.total(left) - spread.times(left, theta, multiplier)))(theta)
+    return jax.grad(lambda left: multiplier @ (moments.total(left) - moment_covariance.times(left, theta, multiplier)))(
+        theta
+    )
 
 
 @traced_once
-def decorrelated_jacobian(theta: Array, moments: Moments, spread: Spread, weight: Weight) -> Array:
+def decorrelated_jacobian(
+    theta: Array, moments: Moments, moment_covariance: MomentCovariance, weight: WeightMatrix
+) -> Array:
     """Kleibergen's D: the Jacobian less its projection on the moments."""
     multiplier = weight.times(moments.total(theta))
-    return value_and_jacobian(lambda left: moments.total(left) - spread.times(left, theta, multiplier), theta)[1]
+    return value_and_jacobian(
+        lambda left: moments.total(left) - moment_covariance.times(left, theta, multiplier), theta
+    )[1]
 
 
-def cue_curvature(theta: Array, basis: Array, moments: Moments, spread: Spread, weight: Weight) -> Array:
+def cue_curvature(
+    theta: Array, basis: Array, moments: Moments, moment_covariance: MomentCovariance, weight: WeightMatrix
+) -> Array:
     """Half the Hessian of the continuously updated objective, in the coordinates of `basis`.
 
     With λ = S⁻¹g held fixed it is the slope of the gradient, plus M'S⁻¹M, where M is the slope of g − Sλ.
@@ -157,25 +167,29 @@ def cue_curvature(theta: Array, basis: Array, moments: Moments, spread: Spread, 
 
     def gradient_and_gap(step: Array) -> tuple[Array, Array]:
         point = theta + basis @ step
-        gap, pull = jax.vjp(lambda left: moments.total(left) - spread.times(left, point, multiplier), point)
+        gap, pull = jax.vjp(lambda left: moments.total(left) - moment_covariance.times(left, point, multiplier), point)
         return basis.T @ pull(multiplier)[0], weight.whiten(gap)
 
     direct, moved = jax.jacfwd(gradient_and_gap)(jnp.zeros_like(theta))
     return direct + moved.T @ moved + jnp.diag(~basis.any(0))
 
 
-def _at_own_weight(condition: Condition, solution: Solution, moments: Moments, spread: Spread, keep: Array) -> Solution:
-    weight = stop_gradient(Weight.inverting(spread.matrix(solution.theta), keep))
-    return rooted(condition, solution, (moments, spread, weight), moments.region)
+def _at_own_weight(
+    condition: Condition, solution: Solution, moments: Moments, moment_covariance: MomentCovariance, keep: Array
+) -> Solution:
+    weight = stop_gradient(WeightMatrix.inverting(moment_covariance.matrix(solution.theta), keep))
+    return with_implicit_derivatives(condition, solution, (moments, moment_covariance, weight), moments.bounds)
 
 
-def iterate(moments: Moments, spread: Spread, keep: Array, start: Solution, solver: Solver) -> Solution:
+def iterate(
+    moments: Moments, moment_covariance: MomentCovariance, keep: Array, start: Solution, solver: Solver
+) -> Solution:
     """Update the weight until the estimate that it gives is the one that it was made from."""
-    fixed_moments, fixed_spread, start = stop_gradient((moments, spread, start.updated(searches=None)))
+    fixed_moments, fixed_covariance, start = stop_gradient((moments, moment_covariance, start.updated(searches=None)))
 
     def update(carry: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
         old, count, _ = carry
-        weight = Weight.inverting(fixed_spread.matrix(old.theta), keep)
+        weight = WeightMatrix.inverting(fixed_covariance.matrix(old.theta), keep)
         new = solve(fixed_moments, weight, old.theta[None], solver)
         limit = 1e-10 * jnp.linalg.norm(new.basis, axis=1) + 1e-13 * jnp.abs(new.theta)
         moving = (jnp.abs(new.theta - old.theta) > limit).any()
@@ -183,23 +197,25 @@ def iterate(moments: Moments, spread: Spread, keep: Array, start: Solution, solv
 
     carry = (start, jnp.zeros((), int), jnp.asarray(True))
     solution, _, _ = jax.lax.while_loop(lambda carry: carry[2] & (carry[1] < _MAX_WEIGHT_UPDATES), update, carry)
-    return _at_own_weight(_iterated_condition, solution, moments, spread, keep)
+    return _at_own_weight(_iterated_condition, solution, moments, moment_covariance, keep)
 
 
-def continuously_update(moments: Moments, spread: Spread, keep: Array, starts: Array, solver: Solver) -> Solution:
-    fixed_moments, fixed_spread, starts = stop_gradient((moments, spread, starts))
+def continuously_update(
+    moments: Moments, moment_covariance: MomentCovariance, keep: Array, starts: Array, solver: Solver
+) -> Solution:
+    fixed_moments, fixed_covariance, starts = stop_gradient((moments, moment_covariance, starts))
 
-    def weight_at(theta: Array) -> Weight:
-        return Weight.inverting(fixed_spread.matrix(theta), keep)
+    def weight_at(theta: Array) -> WeightMatrix:
+        return WeightMatrix.inverting(fixed_covariance.matrix(theta), keep)
 
-    def whitened(theta: Array) -> Local:
+    def whitened(theta: Array) -> QuadraticModel:
         # D in place of the Jacobian gives the exact gradient with no derivative of a factorisation.
         weight = weight_at(theta)
-        jacobian = decorrelated_jacobian(theta, fixed_moments, fixed_spread, weight)
-        return Local.of_squares(weight.whiten(fixed_moments.total(theta)), weight.whiten(jacobian))
+        jacobian = decorrelated_jacobian(theta, fixed_moments, fixed_covariance, weight)
+        return QuadraticModel.of_squares(weight.whiten(fixed_moments.total(theta)), weight.whiten(jacobian))
 
     def objective(theta: Array) -> Array:
         return _objective(theta, fixed_moments, weight_at(theta))
 
-    solution = search(whitened, objective, starts, solver, fixed_spread.problem, mirrors=True)
-    return _at_own_weight(_cue_condition, solution, moments, spread, keep)
+    solution = search(whitened, objective, starts, solver, fixed_covariance.problem, mirrors=True)
+    return _at_own_weight(_cue_condition, solution, moments, moment_covariance, keep)

@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime.fusion import inner
-from ..runtime.node import Node
+from ..runtime.fusion import cross_product
+from ..runtime.node import PyTreeNode
 from .sample import Sample
 
 # A product of numbered rows. The empty one is 1, and None is 0.
 Monomial = tuple[int, ...] | None
 
 
-class Equation(NamedTuple):
+class LinearEquation(NamedTuple):
     """E[(1, z) (y − (1, x)'β)] = 0, where β is the part of `theta` that begins at `first`.
 
     `x` and `z` are (variable, observation). `rows` is 1 where the equation holds and 0 elsewhere, by default in all.
@@ -34,7 +34,7 @@ class Equation(NamedTuple):
     rows: Array | None = None
 
 
-class Products(Node):
+class CrossProducts(PyTreeNode):
     """`sums` is (moment, variable), and `squares` has the products of their cluster totals."""
 
     sums: Array
@@ -42,7 +42,7 @@ class Products(Node):
     gram: Array
 
 
-class _Rows:
+class _RowNumbers:
     """Numbers the distinct rows of the equations' arrays."""
 
     def __init__(self) -> None:
@@ -66,9 +66,9 @@ def _times(*monomials: Monomial) -> Monomial:
     return None if None in monomials else tuple(sorted(row for each in monomials for row in each or ()))
 
 
-def products_of(part: Sample, equations: Sequence[Equation]) -> Products:
+def products_of(part: Sample, equations: Sequence[LinearEquation]) -> CrossProducts:
     """The equations must have equally many regressors."""
-    rows, moments, gram = _Rows(), list[list[Monomial]](), list[list[Monomial]]()
+    rows, moments, gram = _RowNumbers(), list[list[Monomial]](), list[list[Monomial]]()
     count = sum(len(equation.z) + 1 for equation in equations)
     for y, x, z, _, holds in equations:
         instruments, variables, before = [(), *rows.of(z)], [*rows.of(y), (), *rows.of(x)], len(moments)
@@ -83,10 +83,10 @@ def products_of(part: Sample, equations: Sequence[Equation]) -> Products:
     def places(table: list[list[Monomial]], listed: list[tuple[int, ...]]) -> np.ndarray:
         return np.array([[len(listed) if each is None else listed.index(each) for each in row] for row in table])
 
-    weighted = [rows.product(each, part.root_mass) for each in scored]
+    weighted = [rows.product(each, part.score_weights) for each in scored]
     scores = jax.lax.optimization_barrier(jnp.stack([part.clusters.sum(row) for row in weighted]))
-    sums = scores.sum(1) if part.frequency is None else inner(jnp.stack(weighted), jnp.sqrt(part.frequency))
-    sums = jnp.concatenate([sums, *(rows.product(each, part.mass).sum()[None] for each in others), jnp.zeros(1)])
+    sums = scores.sum(1) if part.frequency is None else cross_product(jnp.stack(weighted), jnp.sqrt(part.frequency))
+    sums = jnp.concatenate([sums, *(rows.product(each, part.row_weights).sum()[None] for each in others), jnp.zeros(1)])
     place = places(moments, scored).ravel()
-    squares = jnp.pad(inner(scores, scores, fused=True), (0, 1))[place][:, place]
-    return Products(sums[places(moments, scored + others)], squares, sums[places(gram, scored + others)])
+    squares = jnp.pad(cross_product(scores, scores, fused=True), (0, 1))[place][:, place]
+    return CrossProducts(sums[places(moments, scored + others)], squares, sums[places(gram, scored + others)])

@@ -5,23 +5,29 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..runtime.node import Node, Tree, static
+from ..runtime.node import PyTreeNode, Tree, static
 
 # NumPy arrays on the host, and JAX arrays inside a program.
 Values = Any
 
 
-class Groups(Node):
+def namespace(*arrays: Values) -> Any:
+    """NumPy if it will do, because every eager JAX operation compiles."""
+    return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
+
+
+class Groups(PyTreeNode):
     """A partition of the observations. In this base class each stands alone."""
 
     def sum(self, values: Array) -> Array:
         """Observations to groups, along the last axis."""
         return values
 
-    def spread(self, values: Array) -> Array:
+    def expand(self, values: Array) -> Array:
         """Groups to observations, along the last axis."""
         return values
 
@@ -29,8 +35,8 @@ class Groups(Node):
         """For each group, the total of those that it depends on, itself included."""
         return sums
 
-    def count(self, mass: Array) -> Array:
-        return (self.sum(mass) > 0).sum()
+    def count(self, row_weights: Array) -> Array:
+        return (self.sum(row_weights) > 0).sum()
 
 
 class Codes(Groups):
@@ -41,7 +47,7 @@ class Codes(Groups):
     def sum(self, values: Array) -> Array:
         return jnp.zeros_like(values).at[..., self.codes].add(values, mode="promise_in_bounds")
 
-    def spread(self, values: Array) -> Array:
+    def expand(self, values: Array) -> Array:
         return jnp.asarray(values).at[..., self.codes].get(mode="promise_in_bounds")
 
 
@@ -55,7 +61,7 @@ class Levels(Codes):
         return empty.at[..., self.codes].add(values, mode="promise_in_bounds")
 
 
-class Crossed(Groups):
+class MultiwayClusters(Groups):
     """Observations depend on each other if they share a group in any of the `ways`. Each is its own group here.
 
     By inclusion and exclusion (Cameron, Gelbach and Miller 2011), the `overlaps` of ways count with these `signs`.
@@ -66,14 +72,14 @@ class Crossed(Groups):
     signs: tuple[int, ...] = static()
 
     def linked(self, sums: Array, overlap: Array | float = 1.0) -> Array:
-        shared = sum(sign * each.spread(each.sum(sums)) for sign, each in zip(self.signs, self.overlaps, strict=True))
-        return sum(way.spread(way.sum(sums)) for way in self.ways) + overlap * jnp.asarray(shared)
+        shared = sum(sign * each.expand(each.sum(sums)) for sign, each in zip(self.signs, self.overlaps, strict=True))
+        return sum(way.expand(way.sum(sums)) for way in self.ways) + overlap * jnp.asarray(shared)
 
-    def count(self, mass: Array) -> Array:
-        return jnp.stack([way.count(mass) for way in self.ways]).min()
+    def count(self, row_weights: Array) -> Array:
+        return jnp.stack([way.count(row_weights) for way in self.ways]).min()
 
 
-class Cells(Groups):
+class PanelCells(Groups):
     """The units of a flattened (period, unit) grid, which need no scatter."""
 
     periods: int = static()
@@ -81,11 +87,11 @@ class Cells(Groups):
     def sum(self, values: Array) -> Array:
         return values.reshape(*values.shape[:-1], self.periods, -1).sum(-2)
 
-    def spread(self, values: Array) -> Array:
+    def expand(self, values: Array) -> Array:
         return jnp.tile(values, self.periods)
 
 
-class Sample(Node):
+class Sample(PyTreeNode):
     """Prepared data.
 
     A large sample is cut into blocks that share no cluster, and then every array has a leading block
@@ -103,11 +109,13 @@ class Sample(Node):
     # The model's own hashable account of the values: names, lags, what exists in which period.
     layout: Any = static(default=None)
     # Leave out the code for moments with no variance, and end with SINGULAR_WEIGHT if it may be needed.
-    hasty: bool = static(default=False)
+    skip_zero_variance_check: bool = static(default=False)
     # Whether every pass over it goes through `sum` and `map`, so that it may be cut into blocks.
     divisible: bool = static(default=True)
     # Whether a model may centre its variables. It may not if the user has said something about the constant.
     centred: bool = static(default=True)
+    # Values that matter only when the weights change. `fit` leaves them out, unless its standard errors vary those.
+    for_reweighting: tuple[str, ...] = static(default=())
     # The options that shaped it, to catch a sample that another model prepared.
     reading: Hashable = static(default=None)
 
@@ -131,12 +139,12 @@ class Sample(Node):
         return jnp.where(self.present, 1.0 if self.frequency is None else self.frequency, 0.0)
 
     @property
-    def mass(self) -> Array:
+    def row_weights(self) -> Array:
         """Each observation's weight in a sum of moments."""
         return self.sampling if self.frequency is None else self.sampling * self.frequency
 
     @property
-    def root_mass(self) -> Array:
+    def score_weights(self) -> Array:
         """Each observation's weight in a score, whose square enters the moment covariance."""
         return self.sampling if self.frequency is None else self.sampling * jnp.sqrt(self.frequency)
 
@@ -171,14 +179,14 @@ class Sample(Node):
         head = jax.vmap(function)(head) if self.blocked else function(head)
         return head if self.rest is None else head.updated(rest=self.rest.map(function))
 
-    def total_mass(self) -> Array:
-        return self.sum(lambda part: part.mass.sum())
+    def total_weight(self) -> Array:
+        return self.sum(lambda part: part.row_weights.sum())
 
     def count(self) -> Array:
         return self.sum(lambda part: part.copies.sum())
 
     def count_clusters(self) -> Array:
-        return self.sum(lambda part: part.clusters.count(part.mass))
+        return self.sum(lambda part: part.clusters.count(part.row_weights))
 
     def mean(self, name: str) -> Array:
         """A constant near the mean of some values."""

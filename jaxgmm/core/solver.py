@@ -15,14 +15,14 @@ from jax import Array
 
 from ..errors import SpecificationError, require_count
 from ..runtime.lapack import inverse_cholesky
-from ..runtime.node import Node
+from ..runtime.node import PyTreeNode
+from .bounds import Bounds
 from .linalg import column_lengths, orthogonalise
-from .region import Region
 
 # The first step from a user's start changes the parameters by at most this share.
 _FIRST_RADIUS = 0.5
 _MAX_DAMPINGS = 20
-_PATIENCE = 30
+_EARLY_ITERATIONS = 30
 _UNDAMPED_CUTS, _MOST_CUTS = 2, 40
 _OPTAX_STEPS = 2_000
 
@@ -54,7 +54,7 @@ class Optimiser(Protocol):
 Solver = GaussNewton | Optimiser
 
 
-class Solution(Node):
+class Solution(PyTreeNode):
     theta: Array
     # Columns are directions along which the objective's curvature is close to the identity.
     basis: Array
@@ -65,7 +65,7 @@ class Solution(Node):
     searches: "Solution | None" = None
 
 
-class Local(NamedTuple):
+class QuadraticModel(NamedTuple):
     """An objective whose gradient is 2J'r, and whose Hessian is about 2J'J."""
 
     value: Array
@@ -73,13 +73,13 @@ class Local(NamedTuple):
     jacobian: Array
 
     @classmethod
-    def of_squares(cls, residual: Array, jacobian: Array) -> "Local":
+    def of_squares(cls, residual: Array, jacobian: Array) -> "QuadraticModel":
         return cls(residual @ residual, residual, jacobian)
 
 
-class _State(Node):
+class _SearchState(PyTreeNode):
     theta: Array
-    local: Local
+    local: QuadraticModel
     curvature: Array
     # A step may be `radius` long, with each parameter measured in its `scale`.
     scale: Array
@@ -94,7 +94,7 @@ class _State(Node):
     done: Array
 
 
-class _Plan(NamedTuple):
+class _DampedStep(NamedTuple):
     step: Array
     basis: Array
     free: Array
@@ -104,7 +104,7 @@ class _Plan(NamedTuple):
     again: Array
 
 
-def _secant_curvature(state: _State, new: Local) -> Array:
+def _secant_curvature(state: _SearchState, new: QuadraticModel) -> Array:
     """A damped BFGS update of the part of the Hessian that Gauss-Newton leaves out.
 
     Without it, convergence is slow when the moments cannot be brought near zero.
@@ -124,35 +124,35 @@ def _secant_curvature(state: _State, new: Local) -> Array:
     )
 
 
-def _planned(state: _State, region: Region | None, tolerance: float, cautious: bool) -> _State:
+def _with_next_trial(state: _SearchState, bounds: Bounds | None, tolerance: float, cautious: bool) -> _SearchState:
     """With the next trial: Levenberg and Marquardt's step, under the ridge that keeps it in the trust region."""
     theta, (_, residual, jacobian), lengths = state.theta, state.local, column_lengths(state.local.jacobian)
     slack = tolerance * jnp.abs(residual) + 1e-14 * jnp.abs(jacobian) @ jnp.abs(theta)
     cuts = state.cuts * ~state.steered
     least = jnp.where(cuts > _UNDAMPED_CUTS, 10.0 ** (jnp.minimum(cuts, 9) / 2 - 4.5), 0.0)
 
-    def attempt(plan: _Plan) -> _Plan:
-        damping = least + jnp.sqrt(plan.ridge) / (state.scale * lengths) if cautious else least
-        orthonormal, basis = orthogonalise(jacobian, damping, None if region is None else plan.free)
+    def attempt(proposal: _DampedStep) -> _DampedStep:
+        damping = least + jnp.sqrt(proposal.ridge) / (state.scale * lengths) if cautious else least
+        orthonormal, basis = orthogonalise(jacobian, damping, None if bounds is None else proposal.free)
         movable = orthonormal.T @ residual
         step = -basis @ movable
         small = (jnp.abs(movable) <= jnp.abs(orthonormal).T @ slack).all()
         small |= (jnp.abs(step) <= tolerance * jnp.abs(theta) / 100).all()
-        stationary = jnp.where(plan.attempts == 0, small & (least == 0), plan.stationary)
-        blocked = jnp.zeros_like(plan.free) if region is None else plan.free & region.blocks(theta, step)
+        stationary = jnp.where(proposal.attempts == 0, small & (least == 0), proposal.stationary)
+        blocked = jnp.zeros_like(proposal.free) if bounds is None else proposal.free & bounds.blocks(theta, step)
         # Hebden's Newton step towards the ridge at which the length is the radius.
         length = jnp.linalg.norm(step / state.scale)
         rise = (length / state.radius - 1) * length**2 / jnp.sum((basis.T @ (step / state.scale**2)) ** 2)
         too_long = state.steered & (length > 1.1 * state.radius) & ~blocked.any() & ~stationary
-        again = (too_long | blocked.any() & ~stationary) & (plan.attempts < _MAX_DAMPINGS)
-        ridge = jnp.where(too_long, plan.ridge + rise, plan.ridge)
-        return _Plan(step, basis, plan.free & ~blocked, ridge, stationary, plan.attempts + 1, again)
+        again = (too_long | blocked.any() & ~stationary) & (proposal.attempts < _MAX_DAMPINGS)
+        ridge = jnp.where(too_long, proposal.ridge + rise, proposal.ridge)
+        return _DampedStep(step, basis, proposal.free & ~blocked, ridge, stationary, proposal.attempts + 1, again)
 
-    free = jnp.ones(len(theta), bool) if region is None else ~region.blocks(theta, -jacobian.T @ residual)
-    plan = _Plan(theta, state.basis, free, jnp.zeros(()), state.done, 0 * state.iterations, ~state.done)
-    once = not cautious and region is None
-    plan = attempt(plan) if once else jax.lax.while_loop(lambda plan: plan.again, attempt, plan)
-    step, basis, _, ridge, stationary, _, _ = plan
+    free = jnp.ones(len(theta), bool) if bounds is None else ~bounds.blocks(theta, -jacobian.T @ residual)
+    proposal = _DampedStep(theta, state.basis, free, jnp.zeros(()), state.done, 0 * state.iterations, ~state.done)
+    once = not cautious and bounds is None
+    proposal = attempt(proposal) if once else jax.lax.while_loop(lambda proposal: proposal.again, attempt, proposal)
+    step, basis, _, ridge, stationary, _, _ = proposal
 
     root = inverse_cholesky(jnp.eye(len(theta)) + basis.T @ state.curvature @ basis)
     corrected = -basis @ (root.T @ (root @ (basis.T @ (jacobian.T @ residual))))
@@ -161,14 +161,14 @@ def _planned(state: _State, region: Region | None, tolerance: float, cautious: b
     )
     usable = jnp.isfinite(corrected).all() & state.curvature.any()
     trial = theta + jnp.where(usable, corrected, step) * 0.25**cuts
-    trial = trial if region is None else region.clip(trial)
+    trial = trial if bounds is None else bounds.clip(trial)
     curvature = jnp.where(usable, state.curvature, 0.0)
     return state.updated(
         trial=trial, basis=basis, curvature=curvature, damped=(ridge > 0) | (cuts > 0), done=stationary
     )
 
 
-def _first_scale(theta: Array, local: Local) -> tuple[Array, Array]:
+def _first_scale(theta: Array, local: QuadraticModel) -> tuple[Array, Array]:
     """The parameters' scales and the radius. Neither depends on any units."""
     lengths = column_lengths(local.jacobian)
     reach, peers = jnp.linalg.norm(local.residual) / lengths, (lengths * jnp.abs(theta)).max() / lengths
@@ -179,16 +179,16 @@ def _first_scale(theta: Array, local: Local) -> tuple[Array, Array]:
 
 
 def gauss_newton(
-    linearise: Callable[[Array], Local],
+    linearise: Callable[[Array], QuadraticModel],
     start: Array,
     options: GaussNewton,
-    region: Region | None,
+    bounds: Bounds | None,
     runaway: Callable[[Array], Array],
     cautious: bool,
 ) -> Solution:
     """Minimise from a start, which is `cautious` unless it is known to be near. The caller judges convergence."""
 
-    def unfinished(state: _State) -> Array:
+    def unfinished(state: _SearchState) -> Array:
         moving = (state.iterations == 0) | (jnp.abs(state.trial - state.theta) > 1e-16 * state.scale).any()
         return (
             ~state.done
@@ -196,7 +196,7 @@ def gauss_newton(
             & (state.iterations <= options.max_iterations)
         )
 
-    def iterate(state: _State) -> _State:
+    def iterate(state: _SearchState) -> _SearchState:
         first, old, new, step = state.iterations == 0, state.local, linearise(state.trial), state.trial - state.theta
         finite = jnp.isfinite(new.value) & jnp.isfinite((new.jacobian**2).sum())
         change = old.jacobian @ step
@@ -205,7 +205,7 @@ def gauss_newton(
         flat = ~state.damped & (jnp.abs(promised) <= 1e-9 * old.value) & (new.value <= old.value * (1 + 1e-9))
         # An early step towards infinity is more likely a bad step than the truth.
         lost = ~first & runaway(state.trial)
-        sound = finite & (promised > 0) & ~(lost & (state.iterations < _PATIENCE))
+        sound = finite & (promised > 0) & ~(lost & (state.iterations < _EARLY_ITERATIONS))
         gain = jnp.where(flat & finite, 1.0, jnp.where(sound, (old.value - new.value) / promised, -1.0))
         scale, radius = state.scale, state.radius
         if cautious:
@@ -222,11 +222,11 @@ def gauss_newton(
             scale=jnp.maximum(scale, jnp.abs(theta)),
             radius=radius,
             # A start of zeros gives the region no scale until the search has moved.
-            steered=cautious & (start.any() | (state.iterations > _PATIENCE)),
+            steered=cautious & (start.any() | (state.iterations > _EARLY_ITERATIONS)),
             cuts=jnp.where(accept, jnp.maximum(state.cuts - 2, 0), state.cuts + 1),
             iterations=state.iterations + 1,
         )
-        state = _planned(state, region, options.tolerance, cautious)
+        state = _with_next_trial(state, bounds, options.tolerance, cautious)
         # A search that cannot go on is left with nowhere to move.
         stuck = (first & ~finite) | (accept & lost)
         trial, cuts = jnp.where(stuck, theta, state.trial), jnp.where(stuck, _MOST_CUTS, state.cuts)
@@ -236,13 +236,13 @@ def gauss_newton(
     local = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearise, start))
     square, zero = jnp.zeros((len(start), len(start))), jnp.zeros((), int)
     no = zero > 0
-    state = _State(start, local, square, jnp.ones_like(start), 1.0 * zero, no, zero, start, square, no, zero, no)
+    state = _SearchState(start, local, square, jnp.ones_like(start), 1.0 * zero, no, zero, start, square, no, zero, no)
     state = jax.lax.while_loop(unfinished, iterate, state)
     theta = jnp.where(state.done & jnp.isfinite(state.trial).all(), state.trial, state.theta)
     return Solution(theta, state.basis, state.local.value, state.iterations, state.done)
 
 
-def descend(given: Optimiser, objective: Callable[[Array], Array], start: Array, region: Region | None) -> Array:
+def descend(given: Optimiser, objective: Callable[[Array], Array], start: Array, bounds: Bounds | None) -> Array:
     """The best point that an optax optimiser reaches, on the objective relative to its starting value."""
     import optax  # Importing it takes as long as a small fit.
 
@@ -259,7 +259,7 @@ def descend(given: Optimiser, objective: Callable[[Array], Array], start: Array,
         best, lowest = jnp.where(value < lowest, theta, best), jnp.fmin(value, lowest)
         # A warm-up schedule starts with steps of zero, so early stillness is not the end.
         moving = (count < 10) | (jnp.abs(update) > 1e-10 * jnp.abs(theta)).any()
-        theta = theta + update if region is None else region.clip(theta + update)
+        theta = theta + update if bounds is None else bounds.clip(theta + update)
         return theta, memory, best, lowest, count + 1, moving & jnp.isfinite(value)
 
     carry = (start, optimiser.init(start), start, jnp.inf, 0, True)

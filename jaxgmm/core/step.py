@@ -4,14 +4,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..runtime.fusion import diagonal
-from ..runtime.node import Node
-from .linalg import Weight, orthogonalise
+from ..runtime.node import PyTreeNode
+from .linalg import WeightMatrix, orthogonalise
 from .problem import Moments, free_at, linearise
 
 
-class Step(Node):
+class Step(PyTreeNode):
     theta: Array
-    weight: Weight
+    weight: WeightMatrix
     total: Array
     # Zero for the parameters that are not `free`, being fixed or on a bound. None means that all are.
     jacobian: Array
@@ -25,12 +25,12 @@ class Step(Node):
     cancelled: Array | float = 0.0
 
     @classmethod
-    def at(cls, theta: Array, moments: Moments, weight: Weight, covariance: Array) -> "Step":
+    def at(cls, theta: Array, moments: Moments, weight: WeightMatrix, covariance: Array) -> "Step":
         return cls.of(theta, *linearise(moments, theta), free_at(moments, theta), weight, covariance)
 
     @classmethod
     def of(
-        cls, theta: Array, total: Array, jacobian: Array, free: Array | None, weight: Weight, covariance: Array
+        cls, theta: Array, total: Array, jacobian: Array, free: Array | None, weight: WeightMatrix, covariance: Array
     ) -> "Step":
         jacobian = jacobian if free is None else jnp.where(free[None, :], jacobian, 0.0)
         return cls(theta, weight, total, jacobian, free, covariance, *orthogonalise(weight.whiten(jacobian), free=free))
@@ -64,7 +64,7 @@ class Step(Node):
         """About the error with which each moment is computed."""
         return 1e-15 * jnp.abs(self.jacobian) @ jnp.abs(self.theta) + self.cancelled
 
-    def settled(self, variance: Array, jacobian: Array | None = None) -> Array:
+    def converged(self, variance: Array, jacobian: Array | None = None) -> Array:
         """Whether one more Gauss-Newton step would be negligible beside the standard errors."""
         orthonormal, basis = self.orthonormal, self.basis
         if jacobian is not None:

@@ -1,1 +1,1 @@
-"""The contract that a model fulfils, and the one road from data to results."""
+"""The contract that a model fulfils, and the way from data to results. Start reading at pipeline.py."""

@@ -1,4 +1,4 @@
-"""What a model supplies. docs/architecture.md has a whole one."""
+"""What one of the package's own models supplies. An outside author derives from `jaxgmm.extend` instead."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
@@ -6,29 +6,37 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from ..core import engine
 from ..core.covariance import HAC, Covariance, DriscollKraay, Robust, Unadjusted
-from ..core.identification import Identification, identification
+from ..core.identification import Identification, parameter_strengths
 from ..core.methods import LIKELIHOODS, LIML, METHODS
-from ..core.path import Path
 from ..core.problem import Problem
 from ..core.sample import Sample
 from ..core.solver import GaussNewton, Solver
-from ..data.record import Record
-from ..data.source import Data
+from ..core.state import EstimationState
+from ..data.reading.record import DataRecord
+from ..data.samples.source import Data
 from ..errors import SpecificationError, require_choice
-from ..inference.fitted import Alter, Fitted, Labels
+from ..inference.fitted import Alter, FittedModel, Labels
 from ..inference.hypothesis import Statistic
-from ..report.results import Common, Results
-from ..runtime.node import Node, traced
-from .search import checked_bounds, checked_fixed, checked_starts, fixed_places, pose, require_fixed_within_bounds
-from .verdict import check_counts
+from ..report.results import CommonFields, Results
+from ..runtime.node import PyTreeNode, traced
+from .build_results import check_counts
+from .constraints import (
+    checked_bounds,
+    checked_fixed,
+    checked_starts,
+    fixed_places,
+    require_fixed_within_bounds,
+    with_constraints,
+)
 
-Found = TypeVar("Found")
+Diagnostics = TypeVar("Diagnostics")
 
 
-class Contract(Node, Generic[Found]):
-    """A model's options, and from `read` on its hooks, in the order that `fit` calls them. Three are required.
+class Contract(PyTreeNode, Generic[Diagnostics]):
+    """A model's options and, from `read` on, its hooks. Three are required. pipeline.py calls them in order.
 
-    Fields named `entity`, `time`, `season` and `small` mean the same in every model.
+    Fields named `entity`, `time`, `season` and `small` mean the same in every model. `Diagnostics` is the type of what
+    `diagnose` returns.
     """
 
     _traced_by_default = False
@@ -104,17 +112,19 @@ class Contract(Node, Generic[Found]):
         small = getattr(self, "small", False)
         return engine.Settings(self.method, self.covariance or Robust(), se, self.solver or GaussNewton(), small)
 
-    def posed(self, sample: Sample, build: engine.Build | None = None) -> Problem:
+    def constrained_problem(self, sample: Sample, build: engine.Build | None = None) -> Problem:
         """`problem`, or what `build` makes, with the user's starts, bounds and fixed values."""
         if not (self.starts or self.bounds or self.fixed):
             return (build or self.problem)(sample)
         options = (self.starts or [], self.bounds or {}, self.fixed or {})
-        return pose(build or self.problem, sample, self.labels(sample, ()), *options)
+        return with_constraints(build or self.problem, sample, self.labels(sample, ()), *options)
 
-    def named(self, sample: Sample, periods: Sequence[object] = ()) -> Labels:
+    def labels_with_fixed(self, sample: Sample, periods: Sequence[object] = ()) -> Labels:
         """`labels`, with the fixed parameters marked."""
         labels = self.labels(sample, periods)
         return replace(labels, fixed=fixed_places(self.fixed, labels))
+
+    # What every model must write.
 
     def read(self, data: Data) -> Sample:
         """The arrays that the moments need. It runs on the host for a frame, and inside the program for arrays."""
@@ -128,42 +138,48 @@ class Contract(Node, Generic[Found]):
         """The moments. It runs inside the compiled program, so it must be pure JAX."""
         raise NotImplementedError
 
+    # For a model that holds a user's function.
+
     def bind(self, sample: Sample) -> Self:
         """The model as an argument of a compiled program, with any function in it traced."""
         return self
 
-    def check(self, sample: Sample, record: Record, labels: Labels) -> None:
+    def parameter_tree(self) -> object:
+        """A pytree in the structure of the parameters, if they are not a plain vector."""
+        return None
+
+    # Before estimation.
+
+    def check(self, sample: Sample, record: DataRecord, labels: Labels) -> None:
         """In `fit`, on the bound model and before it is compiled: refuse what cannot work, and warn of what may not."""
         check_counts(labels, record, self.settings)
 
-    def trimmed(self, sample: Sample) -> Sample:
-        """In `fit`: the sample less anything that matters only when its values or weights are changed."""
-        return sample
+    # Estimation and inference, in the compiled program.
 
-    def run(self, sample: Sample, alter: Alter | None = None) -> tuple[engine.Fit, Path]:
+    def run(self, sample: Sample, alter: Alter | None = None) -> tuple[engine.Fit, EstimationState]:
         """Call the engine, on the problem as the bootstrap may `alter` it. Override it only to combine several runs."""
-        build = self.posed if alter is None else lambda sample: alter(self.posed(sample))
+        build = self.constrained_problem if alter is None else lambda sample: alter(self.constrained_problem(sample))
         return engine.run(build, sample, self.settings)
 
-    def diagnose(self, fit: engine.Fit, path: Path) -> Found | None:
+    def diagnose(self, fit: engine.Fit, state: EstimationState) -> Diagnostics | None:
         """Arrays for the model's own tests and tables, made in the compiled program and passed to the next hooks."""
         return None
 
-    def identification(self, fit: engine.Fit, path: Path, found: Found, labels: Labels) -> Identification:
+    def identification(
+        self, fit: engine.Fit, state: EstimationState, found: Diagnostics, labels: Labels
+    ) -> Identification:
         """How strongly each parameter is identified. Override it only if the model knows better, or more cheaply."""
-        return identification(path, len(labels.params), self.method in ("cue", *LIKELIHOODS))
+        return parameter_strengths(state, len(labels.params), self.method in ("cue", *LIKELIHOODS))
 
-    def own_tests(self, fit: engine.Fit, found: Found, sample: Sample, labels: Labels) -> dict[str, Statistic]:
+    def own_tests(self, fit: engine.Fit, found: Diagnostics, sample: Sample, labels: Labels) -> dict[str, Statistic]:
         """By name. It runs on the host in `fit`, and in the program for `estimate` and studies."""
         return {}
 
-    def explain(self, fitted: Fitted, found: Found) -> None:
-        """After a failure, and before the general verdict: raise or warn of a cause that the model knows."""
+    # After estimation.
 
-    def report(self, common: Common, fitted: Fitted, found: Found) -> Results:
+    def explain(self, fitted: FittedModel, found: Diagnostics) -> None:
+        """After a failure, and before the general message: raise or warn of a cause that the model knows."""
+
+    def report(self, common: CommonFields, fitted: FittedModel, found: Diagnostics) -> Results:
         """The results, whole: the common fields, and the model's own tables and baseline."""
         return self.results_type(**vars(common))
-
-    def template(self) -> object:
-        """A pytree in the structure of the parameters, if they are not a plain vector."""
-        return None

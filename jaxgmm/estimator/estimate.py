@@ -10,16 +10,16 @@ from jax.flatten_util import ravel_pytree
 
 from ..core.engine import Fit
 from ..core.implicit import zero_derivatives_unless
-from ..core.path import Status
+from ..core.state import Status
 from ..runtime.fusion import diagonal
-from ..runtime.node import Node, Tree
+from ..runtime.node import PyTreeNode, Tree
 
 
 def has_estimates(status: Array) -> Array:
     return jnp.isin(status, np.array([Status.OK, Status.NO_VARIANCE, Status.NOT_SMOOTH]))
 
 
-class Estimate(Node):
+class Estimate(PyTreeNode):
     """One estimate. If `status` is not `Status.OK`, its numbers are NaN and its derivatives zero.
 
     `NO_VARIANCE` and `NOT_SMOOTH` keep their `params`, and the first also its derivatives.
@@ -47,9 +47,9 @@ class Estimate(Node):
         return self.status == int(Status.OK)
 
     @classmethod
-    def of(cls, fit: Fit, template: object, nuisance: int) -> "Estimate":
-        """`template` has the structure of the parameters; the next `nuisance` values are those parameters."""
-        flat, unravel = ravel_pytree(template)
+    def of(cls, fit: Fit, parameter_tree: object, nuisance: int) -> "Estimate":
+        """`parameter_tree` has the structure of the parameters; the next `nuisance` values are those parameters."""
+        flat, unravel = ravel_pytree(parameter_tree)
         count = len(flat)
         blank = jnp.where(has_estimates(fit.status), 0.0, jnp.nan)
         values, cov = fit.values + blank, fit.cov[:count, :count] + blank

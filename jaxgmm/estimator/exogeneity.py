@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.linalg import linear_j
-from ..core.path import Path
-from ..data.formula import Terms
-from ..data.grid import Grid
-from ..data.instruments import Column, Group, Lags
-from ..data.lag_terms import term_texts, unlagged
+from ..core.state import EstimationState
+from ..data.formulas.instruments import Column, Group, Lags
+from ..data.formulas.lag_terms import term_texts, unlagged
+from ..data.formulas.terms import Terms
+from ..data.samples.grid import PanelGrid
 from ..errors import SpecificationError, listing
 from ..inference.hypothesis import Statistic
 
 EXOGENOUS, PREDETERMINED = "exogenous", "predetermined"
 
 
-def series_in(text: str, grid: Grid) -> list[str]:
+def series_in(text: str, grid: PanelGrid) -> list[str]:
     """What each term is a lag of."""
     return [unlagged(product) for product in Terms(text).products(grid.columns)]
 
@@ -33,7 +33,7 @@ class Declaration(NamedTuple):
 
 
 def declared(
-    grid: Grid, sides: Sequence[Terms], exogenous: str | None, predetermined: str | None
+    grid: PanelGrid, sides: Sequence[Terms], exogenous: str | None, predetermined: str | None
 ) -> dict[str, Declaration]:
     """For each series that the user named."""
     outcome, regressors = sides[:2]
@@ -57,7 +57,9 @@ def declared(
     return kinds
 
 
-def with_what_is_built(kinds: dict[str, Declaration], grid: Grid, sides: Sequence[Terms]) -> dict[str, Declaration]:
+def with_what_is_built(
+    kinds: dict[str, Declaration], grid: PanelGrid, sides: Sequence[Terms]
+) -> dict[str, Declaration]:
     """For a model that takes other regressors as exogenous: a term built from a predetermined one is so too."""
 
     def reads(series: str) -> set[str]:
@@ -77,7 +79,9 @@ class Instruments(NamedTuple):
     def adding(self, group: Group, valid_from: float = np.inf) -> "Instruments":
         return Instruments((*self.groups, group), self.valid_from | {len(self.groups): valid_from})
 
-    def starting_at(self, first: int, series: str, grid: Grid, otherwise: Group, endogenous: float) -> "Instruments":
+    def starting_at(
+        self, first: int, series: str, grid: PanelGrid, otherwise: Group, endogenous: float
+    ) -> "Instruments":
         """With the `Lags` of a series from lag `first`. If it has none it gets `otherwise`, valid from `endogenous`."""
         for position, group in enumerate(self.groups):
             if isinstance(group, Lags) and term_texts(Terms(group.variable), grid.columns) == [series]:
@@ -101,7 +105,7 @@ class Instruments(NamedTuple):
         return found if self.valid_from else ()
 
 
-def one_series_each(groups: Sequence[Group], kinds: dict[str, Declaration], grid: Grid) -> Instruments:
+def one_series_each(groups: Sequence[Group], kinds: dict[str, Declaration], grid: PanelGrid) -> Instruments:
     """With each group that has a declared series split into its terms."""
     split: list[Group] = []
     for group in groups:
@@ -111,20 +115,20 @@ def one_series_each(groups: Sequence[Group], kinds: dict[str, Declaration], grid
     return Instruments(tuple(split), {})
 
 
-def exogeneity_test(path: Path, tested: Sequence[bool]) -> Statistic:
+def exogeneity_test(state: EstimationState, tested: Sequence[bool]) -> Statistic:
     """The rise in J that the tested moments bring, with the moments linearised at the estimate."""
-    last, problem = path.last, path.problem
+    last, problem = state.last, state.problem
     suspect = np.pad(np.array(tested, bool), (0, len(last.total) - len(tested)))
 
     def j(among: jax.Array) -> tuple[jax.Array, jax.Array]:
-        keep = problem.weightable(path.weighting, among)
-        return linear_j(last.total, last.jacobian, path.weighting, keep), keep.sum()
+        keep = problem.usable_moments(state.weighting, among)
+        return linear_j(last.total, last.jacobian, state.weighting, keep), keep.sum()
 
-    (with_them, without), (count, others) = jax.lax.map(j, jnp.stack([path.distinct, path.distinct & ~suspect]))
+    (with_them, without), (count, others) = jax.lax.map(j, jnp.stack([state.distinct, state.distinct & ~suspect]))
     null = "the regressors are as exogenous as declared"
     test = Statistic("Exogeneity", null, with_them - without, count - others)
     test = test.unless("the declaration adds no moments", count == others)
-    test = test.unless("the other moments do not identify the model", others < path.free_count)
+    test = test.unless("the other moments do not identify the model", others < state.free_count)
     return test.unless(
-        "there are no more clusters than moments", problem.sample.count_clusters() <= path.distinct.sum()
+        "there are no more clusters than moments", problem.sample.count_clusters() <= state.distinct.sum()
     )

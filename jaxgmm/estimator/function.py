@@ -8,23 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.path import Status
-from ..data.formula import as_term
-from ..data.instruments import MAX_MOMENTS
+from ..core.state import Status
+from ..data.formulas.instruments import MAX_MOMENTS
+from ..data.formulas.terms import as_term
 from ..errors import JaxGMMError, SpecificationError
-from ..inference.fitted import Fitted
-from ..runtime.derivatives import forwards
+from ..inference.fitted import FittedModel
+from ..runtime.derivatives import evaluate_in_forward_mode
 from ..runtime.inspection import inputs_used, may_jump
 from ..runtime.program import Program, equations
-from ..runtime.tracing import Traced, trace
+from ..runtime.tracing import TracedFunction, trace
+from .build_results import SMOOTH_IT, unidentified_error
 from .parameters import as_floats
-from .verdict import SMOOTH_IT, unidentified_error
 
-Row = dict[str, jax.ShapeDtypeStruct]
+RowTypes = dict[str, jax.ShapeDtypeStruct]
 REAL, IMAGINARY = " (real)", " (imaginary)"
 
 
-class Wording(NamedTuple):
+class ErrorWording(NamedTuple):
     """How errors speak of the function."""
 
     call: str = "moments(params, row)"
@@ -33,10 +33,10 @@ class Wording(NamedTuple):
     arguments: str = "`params` has the structure of `start`, and `row` maps each column name to one row's value."
 
 
-OF_A_ROW = Wording()
+OF_A_ROW = ErrorWording()
 
 
-def _named_vector(returned: Any, words: Wording) -> dict[tuple[str, ...], list[jax.Array]]:
+def _named_vector(returned: Any, words: ErrorWording) -> dict[tuple[str, ...], list[jax.Array]]:
     """The moments as a list of vectors, under their names. Imaginary parts follow all the real ones."""
     if isinstance(returned, Mapping):
         parts = {str(name): part for name, part in returned.items()}
@@ -67,7 +67,7 @@ def _named_vector(returned: Any, words: Wording) -> dict[tuple[str, ...], list[j
     return {tuple(names): [vector.astype(float) for vector in halves]}
 
 
-def _explain(error: Exception, absent: Callable[[str], Exception], words: Wording) -> Exception:
+def _explain(error: Exception, absent: Callable[[str], Exception], words: ErrorWording) -> Exception:
     if isinstance(error, KeyError) and error.args:
         return absent(error.args[0])
     if isinstance(error, jax.errors.TracerArrayConversionError):
@@ -88,8 +88,12 @@ def _explain(error: Exception, absent: Callable[[str], Exception], words: Wordin
 
 
 def trace_moments(
-    moments: Callable[..., Any], start: Any, row: Row, absent: Callable[[str], Exception], words: Wording = OF_A_ROW
-) -> Traced:
+    moments: Callable[..., Any],
+    start: Any,
+    row: RowTypes,
+    absent: Callable[[str], Exception],
+    words: ErrorWording = OF_A_ROW,
+) -> TracedFunction:
     """`absent` gives the error for a name that the function looked up and did not find."""
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.float64), start)
     try:
@@ -103,12 +107,14 @@ def trace_moments(
 
 
 @functools.lru_cache(maxsize=64)
-def require_differentiable(program: Program, parameters: int, words: Wording, twice: bool = False) -> None:
+def require_differentiable(program: Program, parameters: int, words: ErrorWording, twice: bool = False) -> None:
     jaxpr = program.jaxpr
 
     def pushed(constants: list[Any], params: list[Any], row: list[Any]) -> Any:
         def once(params: list[Any]) -> Any:
-            return jax.jvp(lambda params: forwards(jaxpr, constants, [*params, *row]), (params,), (params,))
+            return jax.jvp(
+                lambda params: evaluate_in_forward_mode(jaxpr, constants, [*params, *row]), (params,), (params,)
+            )
 
         return jax.jvp(once, (params,), (params,)) if twice else once(params)
 
@@ -133,11 +139,11 @@ def require_differentiable(program: Program, parameters: int, words: Wording, tw
         )
 
 
-def signature_of(traced: Traced, start: Any, row: Row) -> tuple[Row, tuple[str, ...]]:
+def signature_of(traced: TracedFunction, start: Any, row: RowTypes) -> tuple[RowTypes, tuple[str, ...]]:
     """The columns that the moments depend on, and the moments' names."""
     used = inputs_used(traced.program.jaxpr)[len(jax.tree.leaves(start)) :]
-    (names,) = traced.program.structure.node_data()[1]
-    return {name: row[name] for name, needed in zip(sorted(row), used, strict=True) if needed}, names
+
+    return {name: row[name] for name, needed in zip(sorted(row), used, strict=True) if needed}, traced.names
 
 
 class _TermWanted(Exception):
@@ -145,15 +151,15 @@ class _TermWanted(Exception):
 
 
 def inspect_moments(
-    moments: Callable[..., Any], start: Any, columns: Row, absent: Callable[[str], Exception]
-) -> tuple[Row, Traced]:
+    moments: Callable[..., Any], start: Any, columns: RowTypes, absent: Callable[[str], Exception]
+) -> tuple[RowTypes, TracedFunction]:
     """All columns at the types that the function needs, the terms that it looks up, and the traced function."""
-    terms: Row = {}
+    terms: RowTypes = {}
 
     def unknown(name: str) -> Exception:
         return _TermWanted(name) if name not in terms and as_term(name, columns) else absent(name)
 
-    def traced_on(row: Row) -> tuple[Row, Traced]:
+    def traced_on(row: RowTypes) -> tuple[RowTypes, TracedFunction]:
         while True:
             try:
                 return row | terms, trace_moments(moments, start, row | terms, unknown)
@@ -198,7 +204,7 @@ def checked_weight(argument: str, weight: Any) -> Any:
     raise SpecificationError(f"{argument} must be a symmetric, positive definite matrix with a row for each moment.")
 
 
-def explain_jumps(function: Traced, start: Any, fitted: Fitted) -> None:
+def explain_jumps(function: TracedFunction, start: Any, fitted: FittedModel) -> None:
     if may_jump(function.program.jaxpr, len(jax.tree.leaves(start))):
         if fitted.fit.status == Status.UNIDENTIFIED:
             raise unidentified_error(fitted.fit, fitted.labels, f" {SMOOTH_IT}")

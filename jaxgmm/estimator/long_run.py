@@ -6,22 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.evaluate import Recipe
-from ..data.feedback import differs_across_entities, equal_lags, some_entities
-from ..data.grid import seen
-from ..data.lag_terms import series_of
+from ..data.formulas.evaluate import TermEncoding
+from ..data.formulas.lag_terms import series_of
+from ..data.panels.feedback import differs_across_entities, equal_lags, some_entities
+from ..data.samples.grid import mask_key
 from ..errors import SpecificationError
-from ..inference.fitted import Prepared
+from ..inference.fitted import PreparedData
 from .regression import RegressionResults
 
 # Every pair of regressors is compared.
 _MOST_COMPARED = 60
 
 
-def _lags_by_series(prepared: Prepared) -> tuple[list[str], dict[str, list[str]]] | None:
+def _lags_by_series(prepared: PreparedData) -> tuple[list[str], dict[str, list[str]]] | None:
     """The outcome's own lags, and those of each other series. None if the outcome enters in any other way."""
     columns, recipes = set(prepared.record.columns), prepared.record.recipes
-    feedback, learnt = (recipes["x"] or Recipe()).feedback, bool((recipes["y"] or Recipe()).state)
+    feedback, learnt = (recipes["x"] or TermEncoding()).feedback, bool((recipes["y"] or TermEncoding()).state)
     outcome, sources = series_of(prepared.sample.layout.outcome, columns)
     own, others, read = [], dict[str, list[str]](), set()
     for name in prepared.sample.layout.regressors:
@@ -42,10 +42,10 @@ def _lags_by_series(prepared: Prepared) -> tuple[list[str], dict[str, list[str]]
     return own, _with_ready_made_lags(others, prepared)
 
 
-def _with_ready_made_lags(groups: dict[str, list[str]], prepared: Prepared) -> dict[str, list[str]]:
+def _with_ready_made_lags(groups: dict[str, list[str]], prepared: PreparedData) -> dict[str, list[str]]:
     """Join the series whose values show one to be a lag of the other."""
     sample, series = prepared.sample, {name: key for key, names in groups.items() for name in names if "[" not in name}
-    present, names = np.asarray(sample[seen("x")]), list(series)
+    present, names = np.asarray(sample[mask_key("x")]), list(series)
     some = some_entities(present)
     if not (len(some) and 1 < len(names) <= _MOST_COMPARED):
         return groups

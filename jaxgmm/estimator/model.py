@@ -2,26 +2,26 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Generic, TypeVar, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.path import Status
 from ..core.sample import Sample
-from ..data.entries import has_tracers
+from ..data.tables.entries import has_tracers
 from ..inference import weak
-from ..inference.fitted import Fitted, Prepared
 from ..report.results import Results
 from ..runtime.compile import pure_program, require_float64
-from ..runtime.node import Node, static
-from . import road, storage
-from .contract import Contract, Found
+from ..runtime.node import PyTreeNode, static
+from . import programs, storage
+from .build_results import check_counts
+from .contract import Contract, Diagnostics
 from .estimate import Estimate, isolate_failures
-from .storage import Origin
-from .testing import checked_names, require_offered, tests_of
-from .verdict import check_counts, describe
+from .inputs import read_arrays, read_frames
+from .pipeline import fit_data
+from .testing import checked_names, require_known_tests
+
+OwnResults = TypeVar("OwnResults", bound=Results, covariant=True)
 
 _OPTIONS = """
     method: "one-step", "two-step", "iterated", "cue" (continuously updated), or empirical likelihood: "el", "et"
@@ -44,7 +44,7 @@ _KEYS = {
 }
 
 
-class Model(Contract[Found]):
+class Model(Contract[Diagnostics], Generic[OwnResults, Diagnostics]):
     """An estimator: an immutable description of a model, with no data in it."""
 
     def __init_subclass__(cls) -> None:
@@ -57,21 +57,17 @@ class Model(Contract[Found]):
     def __reduce__(self) -> tuple[Any, ...]:
         return storage.pickled(self)
 
-    def fit(self, data: Any, weights: str | None = None) -> Results:
+    def fit(self, data: Any, weights: str | None = None) -> OwnResults:
         """Estimate, with checks, tests and labels.
 
         data: A pandas, polars or Arrow frame, a dict of arrays, or a `Panel`. It is never changed.
         weights: The name of a column of sampling weights.
         """
-        return fit_prepared(self, road.read_frames(self, [data], weights))
+        return cast(OwnResults, fit_data(self, [data], weights))
 
     def prepare(self, data: Any, weights: str | None = None) -> Sample:
         """Check `data` and turn it into the arrays that `estimate` takes. It and `weights` are as in `fit`."""
-        return (
-            road.read_arrays(self, data, weights)
-            if has_tracers(data)
-            else road.read_frames(self, [data], weights).sample
-        )
+        return read_arrays(self, data, weights) if has_tracers(data) else read_frames(self, [data], weights).sample
 
     def estimate(self, data: Any, weights: Any = None, *, tests: Sequence[str] | None = None) -> Estimate:
         """Estimate as a pure function, under `jit`, `vmap` and `grad`. Failure is a status.
@@ -81,40 +77,28 @@ class Model(Contract[Found]):
         tests: Names of `results.tests`, "j" or "identification". Their p-values are returned in `tests`.
         """
         require_float64()
-        sample = road.read_arrays(self, data, weights)
-        check_counts(self.named(sample))
+        sample = read_arrays(self, data, weights)
+        check_counts(self.labels_with_fixed(sample))
         return _estimate_program(_Call(self.bind(sample), sample, checked_names(tests)))
 
     def weak_statistics(self, data: Any, values: Mapping[str, Any]) -> weak.WeakStatistics:
         """S and K at `values`, a dict of some parameters, as a pure function of the same `data` as `estimate`."""
         require_float64()
-        sample = road.read_arrays(self, data)
+        sample = read_arrays(self, data)
         tested = np.array(weak.positions_of(list(values), self.labels(sample, ())))
         return _weak_program(
             self.bind(sample), sample, None, tested, jnp.array([each for _, each in values.items()], float)
         )
 
 
-def fit_prepared(model: Contract, prepared: Prepared) -> Results:
-    with jax.enable_x64(True):
-        return results_of(model, *road.solve(model.bind(prepared.sample), prepared))
-
-
-def results_of(model: Contract[Found], fitted: Fitted, found: Found) -> Results:
-    if fitted.fit.status != Status.OK:
-        model.explain(fitted, found)
-    tests = tests_of(model, fitted.fit, found, fitted.sample, fitted.labels)
-    return model.report(describe(fitted, Origin.of(model, fitted), tests), fitted, found)
-
-
-class _Call(Node):
+class _Call(PyTreeNode):
     bound: Contract
     sample: Sample
     tests: tuple[str, ...] = static()
 
     def estimate(self) -> Estimate:
-        found, chosen = road.estimate_and_test(self.bound, self.sample, self.tests)
-        require_offered(self.tests, chosen.offered)
+        found, chosen = programs.estimate_and_test(self.bound, self.sample, self.tests)
+        require_known_tests(self.tests, chosen.offered)
         return found
 
 

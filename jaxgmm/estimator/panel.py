@@ -8,28 +8,29 @@ import numpy as np
 from jax import Array
 
 from ..core import engine
-from ..core.path import Path
 from ..core.sample import Sample
-from ..data.endogenous import too_recent
-from ..data.feedback import Feedback
-from ..data.formula import Terms, as_sum
-from ..data.grid import Grid, seen
-from ..data.instruments import Column, Group, Instrument, as_groups
-from ..data.record import Record
-from ..data.source import Data, Keys
-from ..data.time import Step
+from ..core.state import EstimationState
+from ..data.formulas.endogenous import too_recent
+from ..data.formulas.instruments import Column, Group, Instrument, as_groups
+from ..data.formulas.terms import Terms, as_sum
+from ..data.panels.feedback import Feedback
+from ..data.panels.time import TimeStep
+from ..data.reading.record import DataRecord
+from ..data.samples.grid import PanelGrid, mask_key
+from ..data.samples.source import Data, Keys
 from ..errors import DataError, SpecificationError
 from ..inference.fitted import Labels
 from ..inference.hypothesis import Statistic
-from ..runtime.fusion import inner
-from .contract import Found
+from ..runtime.fusion import cross_product
+from .build_results import check_counts
+from .contract import Diagnostics
 from .exogeneity import EXOGENOUS, PREDETERMINED, Declaration, declared, exogeneity_test, with_what_is_built
-from .regression import Layout, Regression
-from .verdict import check_counts
+from .model import OwnResults
+from .regression import Regression, RegressionLayout
 
 
 @dataclass(frozen=True)
-class GridLayout(Layout):
+class GridLayout(RegressionLayout):
     # The grid's keys that instruments are made from, in the order of `Cell.series`.
     sources: tuple[str, ...]
     columns: tuple[Column, ...]
@@ -40,7 +41,7 @@ class GridLayout(Layout):
         return tuple(column.label(periods) for column in self.columns)
 
 
-class PanelModel(Regression[Found]):
+class PanelModel(Regression[OwnResults, Diagnostics]):
     """A model of a panel with a time dimension. It supplies `read_grid` in place of `read`."""
 
     panel = True
@@ -55,7 +56,7 @@ class PanelModel(Regression[Found]):
     time: str
     _: KW_ONLY
     instruments: Any = None
-    time_step: Step = None
+    time_step: TimeStep = None
     exogenous: str | None = None
     predetermined: str | None = None
 
@@ -68,17 +69,17 @@ class PanelModel(Regression[Found]):
             if not isinstance(terms, str | None):
                 raise SpecificationError(f"{kind}={terms!r} is not allowed. Name regressors, as in 'x + w'.")
 
-    def declared(self, grid: Grid, others_exogenous: bool) -> dict[str, Declaration]:
+    def declared(self, grid: PanelGrid, others_exogenous: bool) -> dict[str, Declaration]:
         """The series in `exogenous` and `predetermined`. Say if by default the others count as exogenous."""
         if not (self.exogenous or self.predetermined):
             return {}
         kinds = declared(grid, self.sides, self.exogenous, self.predetermined)
         return with_what_is_built(kinds, grid, self.sides) if others_exogenous and self.instruments is None else kinds
 
-    def diagnose(self, fit: engine.Fit, path: Path) -> Any:
+    def diagnose(self, fit: engine.Fit, state: EstimationState) -> Any:
         """The test of what is declared. A subclass with diagnostics of its own keeps this among them."""
-        tested = path.problem.sample.layout.tested
-        return {"exogeneity": exogeneity_test(path, tested)} if tested else {}
+        tested = state.problem.sample.layout.tested
+        return {"exogeneity": exogeneity_test(state, tested)} if tested else {}
 
     def own_tests(self, fit: engine.Fit, found: Any, sample: Sample, labels: Labels) -> dict[str, Statistic]:
         return found or {}
@@ -87,11 +88,11 @@ class PanelModel(Regression[Found]):
     def _has_time_effects(self) -> bool:
         return False
 
-    def read_grid(self, grid: Grid) -> Sample:
+    def read_grid(self, grid: PanelGrid) -> Sample:
         """The sample, from a grid that holds the outcome and the regressors."""
         raise NotImplementedError
 
-    def grid(self, data: Data) -> Grid:
+    def grid(self, data: Data) -> PanelGrid:
         others = [Terms(group.variable) for group in self.instruments or ()]
         return data.grid(Keys(self.entity, self.time, self.time_step), (self.sides[0], self.sides[1]), others)
 
@@ -123,7 +124,7 @@ class PanelModel(Regression[Found]):
             data.record.notes.append(f"{found}.")
         return sample
 
-    def check(self, sample: Sample, record: Record, labels: Labels) -> None:
+    def check(self, sample: Sample, record: DataRecord, labels: Labels) -> None:
         if record.entities is not None and len(labels.moments) > record.entities:
             record.warn(
                 f"{len(labels.moments):,} instruments outnumber the {record.entities:,} entities, which biases the "
@@ -149,7 +150,7 @@ def _feedback_words(feedback: Feedback) -> str:
     return ", and ".join(words[:5])
 
 
-def add_sources(grid: Grid, groups: tuple[Group, ...]) -> list[str]:
+def add_sources(grid: PanelGrid, groups: tuple[Group, ...]) -> list[str]:
     """Put each group's variables on the grid, and return their keys."""
     keys = [f"instrument {group.variable}" for group in groups]
     for key, group in dict(zip(keys, groups, strict=True)).items():
@@ -161,8 +162,8 @@ def grid_mean(sample: Sample, key: str) -> Array:
     """The weighted mean of each column of a grid's values, over the cells that have them."""
 
     def sums(part: Sample) -> tuple[Array, Array]:
-        weights = (part[seen(key)] * part.sampling[None, :]).ravel()
-        return inner(part[key].reshape(-1, len(weights)), weights), weights.sum()
+        weights = (part[mask_key(key)] * part.sampling[None, :]).ravel()
+        return cross_product(part[key].reshape(-1, len(weights)), weights), weights.sum()
 
     total, count = sample.sum(sums)
     return total / count

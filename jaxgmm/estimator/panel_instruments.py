@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.linalg import Weight, independent
+from ..core.linalg import WeightMatrix, independent
 from ..core.problem import Predictor, Problem
 from ..core.sample import Sample
-from ..data.instruments import Column
-from ..runtime.fusion import inner
-from ..runtime.node import Node, static
+from ..data.formulas.instruments import Column
+from ..runtime.fusion import cross_product
+from ..runtime.node import PyTreeNode, static
 
 
-class Blocks(Node):
+class InstrumentBlocks(PyTreeNode):
     """`pooled` is (instrument, equation, entity) and `dated` is (instrument, entity)."""
 
     pooled: Array
@@ -25,7 +25,7 @@ class Blocks(Node):
     equation_of: tuple[int, ...] = static()
 
     @classmethod
-    def of(cls, series: Array, equations: Array, columns: Sequence[Column]) -> "Blocks":
+    def of(cls, series: Array, equations: Array, columns: Sequence[Column]) -> "InstrumentBlocks":
         """`series` is (series, period, entity); `equations` marks the (equation, entity) cells that exist."""
         equations, pooled = jnp.asarray(equations), [column for column in columns if column.period is None]
         source, period, filled = np.zeros((3, len(pooled), len(equations)), int)
@@ -50,23 +50,26 @@ class Blocks(Node):
 
     def summed(self, residuals: Array) -> Array:
         """Z'e."""
-        pooled = inner(self.pooled.reshape(len(self.pooled), residuals.size), residuals.ravel())
+        pooled = cross_product(self.pooled.reshape(len(self.pooled), residuals.size), residuals.ravel())
         if len(self.dated) <= 4 * len(residuals):
             return jnp.concatenate([pooled, (self.dated * residuals[self._rows]).sum(1)])
         # A matrix product does more arithmetic here, but its derivative needs no (parameter, instrument, entity) array.
         return jnp.concatenate([pooled, (self.dated @ residuals.T)[np.arange(len(self.dated)), self._rows]])
 
-    def gram(self, between: np.ndarray, mass: Array) -> Array:
+    def gram(self, between: np.ndarray, row_weights: Array) -> Array:
         """The sum over entities of Z_i'HZ_i, where H is `between`."""
-        dated = inner(self.dated * mass[None, :], self.dated) * jnp.asarray(between)[self._rows][:, self._rows]
+        dated = (
+            cross_product(self.dated * row_weights[None, :], self.dated)
+            * jnp.asarray(between)[self._rows][:, self._rows]
+        )
         if not len(self.pooled):
             return dated
-        pooled = jax.vmap(self.summed)(jnp.einsum("rs,lsn->lrn", between, self.pooled) * mass[None, None, :])
+        pooled = jax.vmap(self.summed)(jnp.einsum("rs,lsn->lrn", between, self.pooled) * row_weights[None, None, :])
         return jnp.concatenate([pooled, jnp.concatenate([pooled[:, len(pooled) :].T, dated], axis=1)])
 
 
 class PanelMoments(Problem):
-    """Moments Z_i'e_i of each entity, whose sample holds `Blocks` as "instruments"."""
+    """Moments Z_i'e_i of each entity, whose sample holds `InstrumentBlocks` as "instruments"."""
 
     def residuals(self, theta: Array, part: Sample) -> Array:
         """(equation, entity); finite, though it may be anything, where an equation does not exist."""
@@ -83,24 +86,24 @@ class PanelMoments(Problem):
         return part["instruments"].summed(self.residuals(theta, part) * weights[None, :])
 
     def gram(self) -> Array:
-        return self.sample.sum(lambda part: part["instruments"].gram(self.between_equations(), part.mass))
+        return self.sample.sum(lambda part: part["instruments"].gram(self.between_equations(), part.row_weights))
 
     def scales(self, theta: Array, part: Sample) -> Array:
         """For each entity, a factor that its residuals' slopes have in common."""
-        return jnp.ones_like(part.mass)
+        return jnp.ones_like(part.row_weights)
 
     def slope_predictor(self, theta: Array) -> Predictor:
         """The instruments times their fit of the residuals' slope, as in a first stage. Other moments get a mean."""
         equations, by_mean = len(self.between_equations()), super().slope_predictor(theta)
         gram = self.sample.sum(
-            lambda part: part["instruments"].gram(np.eye(equations), part.mass * self.scales(theta, part))
+            lambda part: part["instruments"].gram(np.eye(equations), part.row_weights * self.scales(theta, part))
         )
-        weight = Weight.inverting(gram, independent(gram))
+        weight = WeightMatrix.inverting(gram, independent(gram))
 
         def predicted(slope: Array, part: Sample) -> Array:
-            blocks, like = part["instruments"], jnp.zeros((equations, len(part.mass)))
+            blocks, like = part["instruments"], jnp.zeros((equations, len(part.row_weights)))
             (fitted,) = jax.linear_transpose(blocks.summed, like)(weight.times(slope[: len(gram)]))
-            further = by_mean(slope[len(gram) :], part) * jnp.ones((1, len(part.mass)))
+            further = by_mean(slope[len(gram) :], part) * jnp.ones((1, len(part.row_weights)))
             return jnp.concatenate([blocks.by_entity(fitted * self.scales(theta, part)[None, :]), further])
 
         return predicted

@@ -6,32 +6,32 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.path import Status
 from ..core.sample import Sample
-from ..data.evaluate import Recipe
-from ..data.formula import INTERCEPT, Terms, split_formula, split_panel_formula
-from ..data.grid import seen
-from ..data.new_data import regressors_on, residuals_on
-from ..data.table import Table
+from ..core.state import Status
+from ..data.formulas.evaluate import TermEncoding
+from ..data.formulas.terms import INTERCEPT, Terms, split_formula, split_panel_formula
+from ..data.reading.new_data import regressors_on, residuals_on
+from ..data.samples.grid import mask_key
+from ..data.tables.table import Table
 from ..errors import DataError, EstimationError, listing
-from ..inference.fitted import Fitted
+from ..inference.fitted import FittedModel
 from ..report.results import Results
-from .contract import Found
-from .model import Model
+from .contract import Diagnostics
+from .model import Model, OwnResults
 
 
 @dataclass(frozen=True)
-class Layout:
+class RegressionLayout:
     outcome: str
     regressors: tuple[str, ...]
 
 
-class Line(NamedTuple):
+class LinearIndex(NamedTuple):
     """One outcome's index. Its coefficients may differ by slot: a period, or a season."""
 
-    layout: Layout
+    layout: RegressionLayout
     terms: Terms
-    recipe: Recipe | None
+    recipe: TermEncoding | None
     # (slot, constant and regressors)
     coefficients: np.ndarray
     # The fitted sample, with each observation's slot and its row of the frame.
@@ -56,14 +56,14 @@ class RegressionResults(Results):
         """One for each period, NaN where there is none."""
         return None
 
-    def _lines(self) -> list[Line]:
+    def _lines(self) -> list[LinearIndex]:
         sample, record, effects = self._origin.prepared.sample, self._origin.prepared.record, self._period_effects()
         row = [self.params.get(INTERCEPT, 0.0), *self.params[list(sample.layout.regressors)]]
         table = np.tile(row, (1 if effects is None else len(effects), 1))
         table[:, 0] += 0.0 if effects is None else effects
         x, slots = sample["x"], np.arange(len(table)).reshape(-1, *[1] * (sample["x"].ndim - 2))
         y = sample["y"].reshape(x.shape[1:])
-        return [Line(sample.layout, self.model.sides[1], record.recipes["x"], table, y, x, slots, record.rows)]
+        return [LinearIndex(sample.layout, self.model.sides[1], record.recipes["x"], table, y, x, slots, record.rows)]
 
     def _slots(self, table: Table) -> np.ndarray:
         """Each row's slot in new data, or -1."""
@@ -100,7 +100,7 @@ class RegressionResults(Results):
 def _nearly_collinear(sample: Sample) -> list[str]:
     """The regressors of which the others leave under 1e-4, so that their products lose half the digits."""
     x = np.asarray(sample["x"])
-    x = x[:, np.asarray(sample[seen("x")])] if x.ndim > 2 else x
+    x = x[:, np.asarray(sample[mask_key("x")])] if x.ndim > 2 else x
     if len(x) < 2 or not x.std(1).all():
         return []
     variances, directions = np.linalg.eigh(np.corrcoef(x))
@@ -108,7 +108,7 @@ def _nearly_collinear(sample: Sample) -> list[str]:
     return [name for name, factor in zip(sample.layout.regressors, inflation, strict=True) if factor > 1e8]
 
 
-class Regression(Model[Found]):
+class Regression(Model[OwnResults, Diagnostics]):
     """Its sample holds the outcome as "y" and the layout's `regressors` as "x"."""
 
     results_type: ClassVar[type[Results]] = RegressionResults
@@ -124,7 +124,7 @@ class Regression(Model[Found]):
         """The outcome, the regressors, and any instruments."""
         return split_panel_formula(self.formula) if self.panel else split_formula(self.formula)
 
-    def explain(self, fitted: Fitted, found: Found) -> None:
+    def explain(self, fitted: FittedModel, found: Diagnostics) -> None:
         fatal = (Status.NOT_FINITE, Status.UNIDENTIFIED, Status.SINGULAR_WEIGHT)
         if fitted.fit.status in fatal and (near := _nearly_collinear(fitted.sample)):
             raise EstimationError(

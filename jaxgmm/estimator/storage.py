@@ -22,29 +22,34 @@ from jax.flatten_util import ravel_pytree
 
 from ..core.covariance import HAC, Cluster, DriscollKraay, Robust, Unadjusted
 from ..core.solver import GaussNewton
-from ..data.instruments import Instrument, Lags
-from ..data.table import from_snapshot
+from ..data.formulas.instruments import Instrument, Lags
+from ..data.tables.table import from_snapshot
 from ..errors import DataError, EstimationError, JaxGMMWarning
-from ..inference.fitted import Fitted, Prepared
+from ..inference.fitted import FittedModel, PreparedData
 from ..inference.hypothesis import HypothesisTest
 from ..report.results import Results
-from ..runtime.tracing import as_imprinted, imprints_of
-from . import road
+from ..runtime.tracing import fingerprints_of, with_fingerprinted_numbers
+from . import programs
 from .contract import Contract
+from .inputs import read_frames
 from .parameters import flatten_named
 
 VERSION = 1
 
 
-class Origin:
+class StoredSource:
     """`known` is the fit itself, in the process that made it."""
 
-    def __init__(self, model: Contract, stored: dict[str, Any], known: Fitted | None = None) -> None:
+    def __init__(self, model: Contract, stored: dict[str, Any], known: FittedModel | None = None) -> None:
         self.model, self._stored, self._known = model, stored, known
 
     @classmethod
-    def of(cls, model: Contract, fitted: Fitted) -> "Origin":
-        stored = {"inputs": fitted.record.inputs, "imprints": imprints_of(fitted.bound), "values": fitted.fit.values}
+    def of(cls, model: Contract, fitted: FittedModel) -> "StoredSource":
+        stored = {
+            "inputs": fitted.record.inputs,
+            "imprints": fingerprints_of(fitted.bound),
+            "values": fitted.fit.values,
+        }
         return cls(model, stored, fitted)
 
     def _frames(self) -> tuple[list[Any], str | None]:
@@ -54,11 +59,11 @@ class Origin:
         return [from_snapshot(*table) for table in tables], weights
 
     @cached_property
-    def prepared(self) -> Prepared:
+    def prepared(self) -> PreparedData:
         if self._known is not None:
             return self._known
         with warnings.catch_warnings(action="ignore", category=JaxGMMWarning):
-            return road.read_frames(self.model, *self._frames())
+            return read_frames(self.model, *self._frames())
 
     def refit(self, model: Any) -> Results:
         frames, weights = self._frames()
@@ -66,13 +71,15 @@ class Origin:
             return model.fit(*frames, weights=weights)
 
     @cached_property
-    def fitted(self) -> Fitted:
+    def fitted(self) -> FittedModel:
         if self._known is not None and self._known.bound is not None:
             return self._known
         with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=JaxGMMWarning):
-            bound = self.model.bind(self.prepared.sample)
-            prepared = Prepared(self.prepared.sample, replace(self.prepared.record, notes=[]))
-            fitted, _ = road.solve(as_imprinted(bound, self._stored["imprints"]) or bound, prepared)
+            sample, record = self.prepared.sample, replace(self.prepared.record, notes=[])
+            bound = self.model.bind(sample)
+            bound = with_fingerprinted_numbers(bound, self._stored["imprints"]) or bound
+            labels = bound.labels_with_fixed(sample, record.periods)
+            fitted = FittedModel(sample, record, programs.solve(bound, sample)[0], labels, bound)
         errors = np.nan_to_num(np.sqrt(np.abs(np.diag(fitted.fit.cov))))
         if not np.allclose(fitted.fit.values, self._stored["values"], 1e-7, 1e-4 * errors, equal_nan=True):
             raise EstimationError(
@@ -82,10 +89,12 @@ class Origin:
         return fitted
 
     def structured(self, names: Sequence[str], values: Array) -> object:
-        template = self.model.template()
-        if template is None:
+        parameter_tree = self.model.parameter_tree()
+        if parameter_tree is None:
             return dict(zip(names, values, strict=True))
-        return ravel_pytree(template)[1](values[np.array([names.index(name) for name in flatten_named(template)])])
+        return ravel_pytree(parameter_tree)[1](
+            values[np.array([names.index(name) for name in flatten_named(parameter_tree)])]
+        )
 
     def pickled(self, results: Results) -> tuple[object, ...]:
         for name, _ in inspect.getmembers(type(results), lambda member: isinstance(member, cached_property)):
@@ -108,7 +117,7 @@ def unpickle(version: int, name: str | type, state: Any) -> object:
         kind = getattr(sys.modules["jaxgmm"], name) if isinstance(name, str) else name
         with jax.enable_x64(True):
             return kind(**(pickle.loads(state) if isinstance(state, bytes) else state))
-    origin = Origin(*state["_origin"])
+    origin = StoredSource(*state["_origin"])
     results = object.__new__(origin.model.results_type)
     vars(results).update(state, _origin=origin)
     return results

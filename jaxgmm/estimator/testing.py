@@ -7,30 +7,30 @@ import numpy as np
 from jax import Array
 
 from ..core.engine import Fit
-from ..core.path import Path
 from ..core.problem import all_starts
 from ..core.sample import Sample
+from ..core.state import EstimationState
 from ..errors import SpecificationError, listing
 from ..inference import weak
 from ..inference.classical import j_test, likelihood_tests, wald_test
 from ..inference.fitted import Labels
 from ..inference.hypothesis import Statistic
 from ..inference.identification import IDENTIFICATION, identification_tests
-from ..runtime.node import Node, static
-from .contract import Contract, Found
+from ..runtime.node import PyTreeNode, static
+from .contract import Contract, Diagnostics
 from .estimate import has_estimates
 
 AT_THE_TRUTH = ("wald", *weak.TESTS)
 
 
-class Null(Node):
+class NullHypothesis(PyTreeNode):
     """The true values of the parameters in these places."""
 
     values: Array | np.ndarray
     places: tuple[int, ...] = static()
 
 
-class Chosen(Node):
+class RequestedTests(PyTreeNode):
     """The tests that were asked for and that a model has, and the names of all that it has."""
 
     statistics: list[Statistic]
@@ -54,7 +54,7 @@ def _meant_by(name: str, offered: Iterable[str]) -> list[str]:
     return [each for each in offered if name in (each, each.partition(": ")[0])]
 
 
-def require_offered(names: Sequence[str], offered: Sequence[str]) -> None:
+def require_known_tests(names: Sequence[str], offered: Sequence[str]) -> None:
     if unknown := [name for name in names if not _meant_by(name, offered)]:
         advice = " Only a study has a truth to test: see weak_statistics." * any(
             name in AT_THE_TRUTH for name in unknown
@@ -65,32 +65,41 @@ def require_offered(names: Sequence[str], offered: Sequence[str]) -> None:
         )
 
 
-def tests_of(model: Contract[Found], fit: Fit, found: Found, sample: Sample, labels: Labels) -> dict[str, Statistic]:
+def tests_of(
+    model: Contract[Diagnostics], fit: Fit, found: Diagnostics, sample: Sample, labels: Labels
+) -> dict[str, Statistic]:
     return likelihood_tests(fit, model.settings) | model.own_tests(fit, found, sample, labels)
 
 
-def _weak_tests(bound: Contract, sample: Sample, fit: Fit, null: Null) -> dict[str, Statistic]:
+def _weak_tests(bound: Contract, sample: Sample, fit: Fit, null: NullHypothesis) -> dict[str, Statistic]:
     """They need no estimate, and matter most where there is none."""
-    start = jnp.where(has_estimates(fit.status), fit.theta, all_starts(bound.posed(sample))[0])
-    found = weak.statistics(bound, sample.updated(hasty=False), start, jnp.array(null.places), jnp.asarray(null.values))
+    start = jnp.where(has_estimates(fit.status), fit.theta, all_starts(bound.constrained_problem(sample))[0])
+    found = weak.statistics(
+        bound, sample.updated(skip_zero_variance_check=False), start, jnp.array(null.places), jnp.asarray(null.values)
+    )
     pairs = {"S": (found.s, found.s_df), "K": (found.k, found.k_df)}
     return {key: Statistic(weak.TESTS[key], "the truth", *pair) for key, pair in pairs.items()}
 
 
-def choose(
-    bound: Contract, sample: Sample, fit: Fit, path: Path, names: Sequence[str], null: Null | None = None
-) -> Chosen:
+def requested_tests(
+    bound: Contract,
+    sample: Sample,
+    fit: Fit,
+    state: EstimationState,
+    names: Sequence[str],
+    null: NullHypothesis | None = None,
+) -> RequestedTests:
     """In a program. What is not asked for is dropped from it before it is compiled."""
     tests = {"j": j_test(fit, bound.settings)}
     if not set(names) <= {"j", *(() if null is None else AT_THE_TRUTH)}:
-        found, labels = bound.diagnose(fit, path), bound.named(sample)
+        found, labels = bound.diagnose(fit, state), bound.labels_with_fixed(sample)
         tests |= tests_of(bound, fit, found, sample, labels)
         if any(name.partition(": ")[0] == IDENTIFICATION for name in names):
-            tests |= identification_tests(bound.identification(fit, path, found, labels), labels)
+            tests |= identification_tests(bound.identification(fit, state, found, labels), labels)
     if null is not None and "wald" in names:
         tests["wald"] = wald_test("Wald test", "the truth", fit, np.array(null.places), null.values)
     tests = {key: test.unless("the fit failed", ~has_estimates(fit.status)) for key, test in tests.items()}
     if null is not None and set(names) & set(weak.TESTS):
         tests |= _weak_tests(bound, sample, fit, null)
     chosen = tuple(dict.fromkeys(each for name in names for each in _meant_by(name, tests)))
-    return Chosen([tests[key] for key in chosen], chosen, (*tests, IDENTIFICATION))
+    return RequestedTests([tests[key] for key in chosen], chosen, (*tests, IDENTIFICATION))

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ..core.altered import Altered
 from ..core.covariance import HAC
-from ..core.path import Status
 from ..core.problem import Problem
+from ..core.restricted import RestrictedProblem
 from ..core.sample import Sample
+from ..core.state import Status
 from ..errors import SpecificationError, listing, require_choice, require_count, require_level, warn
 from ..runtime.compile import host_program
 from ..runtime.fusion import diagonal
-from .fitted import Estimator, Fitted
+from .fitted import BoundEstimator, FittedModel
 
 _CHUNK_VALUES = 2**21
 
@@ -65,15 +65,15 @@ class Bootstrap:
 
 
 @host_program
-def _mean_moments(model: Estimator, sample: Sample, theta: Array) -> Array:
-    problem = model.posed(sample)
-    return problem.total(theta) / problem.sample.total_mass()
+def _mean_moments(model: BoundEstimator, sample: Sample, theta: Array) -> Array:
+    problem = model.constrained_problem(sample)
+    return problem.total(theta) / problem.sample.total_weight()
 
 
 @host_program
-def _refit(model: Estimator, sample: Sample, theta: Array, offset: Array, frequencies: Array) -> Array:
+def _refit(model: BoundEstimator, sample: Sample, theta: Array, offset: Array, frequencies: Array) -> Array:
     def recentred(problem: Problem) -> Problem:
-        return Altered.of(problem, theta, jnp.eye(len(theta)), offset, jnp.arange(len(theta)))
+        return RestrictedProblem.of(problem, theta, jnp.eye(len(theta)), offset, jnp.arange(len(theta)))
 
     def one(frequency: Array) -> Array:
         fit = model.run(sample.updated(frequency=frequency), recentred)[0]
@@ -83,7 +83,7 @@ def _refit(model: Estimator, sample: Sample, theta: Array, offset: Array, freque
     return jax.vmap(one)(frequencies)
 
 
-def bootstrap(fitted: Fitted, reps: int, seed: int) -> Bootstrap:
+def bootstrap(fitted: FittedModel, reps: int, seed: int) -> Bootstrap:
     fitted.require_observations()
     require_count("reps", reps, 2)
     require_count("seed", seed, 0)

@@ -7,9 +7,9 @@ from ..core.covariance import Unadjusted
 from ..core.engine import Fit, Settings
 from ..core.linalg import linear_j
 from ..core.methods import LIKELIHOODS
-from ..core.path import Path, Status
 from ..core.sample import Values
-from ..data.formula import INTERCEPT
+from ..core.state import EstimationState, Status
+from ..data.formulas.terms import INTERCEPT
 from .fitted import Labels
 from .hypothesis import Statistic, arrays_for
 
@@ -29,7 +29,7 @@ def j_test(fit: Fit, settings: Settings) -> Statistic:
 def likelihood_tests(fit: Fit, settings: Settings) -> dict[str, Statistic]:
     if settings.method not in LIKELIHOODS:
         return {}
-    tilting = None if fit.inside is None else fit.inside.tilting
+    tilting = None if fit.internals is None else fit.internals.tilting
     lr, lm = (0.0, 0.0) if tilting is None else (tilting.likelihood_ratio, tilting.lagrange_multiplier)
     failed = (fit.status == Status.EMPTY_HULL) | (fit.status == Status.RUNAWAY)
     return {
@@ -38,10 +38,10 @@ def likelihood_tests(fit: Fit, settings: Settings) -> dict[str, Statistic]:
     }
 
 
-def sargan(path: Path) -> Array:
-    first = path.first
+def sargan(state: EstimationState) -> Array:
+    first = state.first
     return linear_j(
-        first.total, first.jacobian, path.problem.unadjusted(first.theta, first.theta, False), path.distinct
+        first.total, first.jacobian, state.problem.unadjusted(first.theta, first.theta, False), state.distinct
     )
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import SpecificationError
-from ..runtime.tracing import afresh
+from ..runtime.tracing import fresh_traces
 
 
 def linearised(function: Callable[[jax.Array], Any], values: np.ndarray) -> tuple[list[str], np.ndarray, np.ndarray]:
@@ -23,7 +23,7 @@ def linearised(function: Callable[[jax.Array], Any], values: np.ndarray) -> tupl
         return (jnp.concatenate([array.ravel() for array in arrays.values()]),) * 2
 
     try:
-        with jax.enable_x64(True), afresh():
+        with jax.enable_x64(True), fresh_traces():
             jacobian, value = jax.jit(jax.jacfwd(flat, has_aux=True))(values)
     except (TypeError, KeyError, IndexError) as error:
         raise SpecificationError(

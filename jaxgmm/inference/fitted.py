@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ..core import engine
-from ..core.path import Path, Status
 from ..core.problem import Problem
 from ..core.sample import Sample
-from ..data.record import Record
+from ..core.state import EstimationState, Status
+from ..data.reading.record import DataRecord
 from ..errors import EstimationError, SpecificationError
 
 Alter = Callable[[Problem], Problem]
@@ -50,38 +50,40 @@ class Labels:
         return [self.params[position] for position in self.shown]
 
 
-class Estimator(Protocol):
+class BoundEstimator(Protocol):
     @property
     def settings(self) -> engine.Settings: ...
 
     @property
     def stronger_moments(self) -> str: ...
 
-    def posed(self, sample: Sample) -> Problem: ...
+    def constrained_problem(self, sample: Sample) -> Problem: ...
 
-    def run(self, sample: Sample, alter: Alter | None = None) -> tuple[engine.Fit, Path]: ...
+    def run(self, sample: Sample, alter: Alter | None = None) -> tuple[engine.Fit, EstimationState]: ...
 
 
 @dataclass(frozen=True)
-class Prepared:
+class PreparedData:
     sample: Sample
-    record: Record
+    record: DataRecord
 
 
 @dataclass(frozen=True)
-class Fitted(Prepared):
+class FittedModel(PreparedData):
     """A finished fit with its data, for inference that goes back to them."""
 
     fit: engine.Fit
     labels: Labels
     # The model as it was when fitted, whatever has since happened to the values that it closes over.
-    bound: Estimator
+    bound: BoundEstimator
 
-    def doubt_restrictions(self, j_pvalue: float) -> bool:
+    def blame_restrictions(self, j_pvalue: float) -> bool:
         """Whether the user's bounds or fixed values bind. If so they are the first suspect when J rejects."""
         binding = self.fit.free is not None and not self.fit.free[self.labels.shown].all()
         if binding:
-            self.record.doubt(j_pvalue, "J rejects the model under these bounds or fixed values. Free them first.")
+            self.record.note_rejection(
+                j_pvalue, "J rejects the model under these bounds or fixed values. Free them first."
+            )
         return binding
 
     def require_success(self) -> None:
@@ -89,7 +91,7 @@ class Fitted(Prepared):
             raise EstimationError("This fit did not converge, so nothing can be inferred from it. See results.notes.")
 
     @property
-    def estimator(self) -> Estimator:
+    def estimator(self) -> BoundEstimator:
         self.require_success()
         return self.bound
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from ..core.linalg import Weight, independent
+from ..core.linalg import WeightMatrix, independent
 from ..core.sample import Values
-from ..data.entries import has_tracers
-from ..runtime.node import Node, static
+from ..data.tables.entries import has_tracers
+from ..runtime.node import PyTreeNode, static
 
 
 @dataclass(frozen=True)
@@ -68,10 +68,15 @@ def arrays_for(*trees: object) -> Any:
     return jnp if has_tracers(trees) else np
 
 
-class Statistic(Node):
-    """A test in arrays: NumPy's in `fit`, and JAX's in `estimate` and in studies.
+class Statistic(PyTreeNode):
+    """A test, as arrays that a compiled program can make. `results.tests` shows it with its p-value.
 
-    `stat` is standard normal if `df` is None, chi-squared if `df_denom` is None or infinite, and otherwise F.
+    name, null: What the summary calls the test and its null hypothesis.
+    stat: The statistic. If it is NaN, the test is reported as not available.
+    df: Its degrees of freedom, if it is chi-squared. None means that it is standard normal, and the test two-sided.
+    df_denom: With these too, it is F.
+
+    The other fields and the methods are the package's own.
     """
 
     name: str = static()
@@ -154,7 +159,7 @@ def wald_statistic(gap: Values, cov: Values, among: Values = None) -> Values:
     among = np.ones(len(gap), bool) if among is None else among
     if has_tracers((gap, cov, among)):
         cov, among = jnp.asarray(cov), jnp.asarray(among)
-        whitened = Weight.inverting(cov, among).whiten(jnp.where(among, gap, 0.0))
+        whitened = WeightMatrix.inverting(cov, among).whiten(jnp.where(among, gap, 0.0))
         return jnp.where((independent(cov, among) == among).all(), whitened @ whitened, jnp.nan)
     gap, cov = np.asarray(gap)[among], np.asarray(cov)[np.ix_(among, among)]
     if not (len(gap) and np.isfinite(gap).all() and np.isfinite(cov).all()):

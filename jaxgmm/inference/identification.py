@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import special
 
 from ..core.identification import Identification
-from ..core.path import Status
 from ..core.sample import Values
+from ..core.state import Status
 from ..errors import listing
-from .fitted import Fitted, Labels
+from .fitted import FittedModel, Labels
 from .hypothesis import Statistic, arrays_for
 
 IDENTIFICATION, EACH_PARAMETER = "identification", "identification: "
@@ -19,7 +19,7 @@ IDENTIFICATION, EACH_PARAMETER = "identification", "identification: "
 WEAK_BELOW = 0.05
 
 
-class _Strength(Statistic):
+class _StrengthTest(Statistic):
     """`stat` is a strength and `scale` its threshold. The p-value is below 0.05 just when the first is the smaller."""
 
     @property
@@ -35,7 +35,7 @@ def identification_tests(found: Identification, labels: Labels) -> dict[str, Sta
 
     def test(place: Any) -> Statistic:
         strength, threshold = found.strength[place], found.threshold[place]
-        return _Strength("Identification", "it is strong", strength, scale=threshold)
+        return _StrengthTest("Identification", "it is strong", strength, scale=threshold)
 
     weakest = xp.argmin(xp.nan_to_num(found.strength / found.threshold, nan=np.inf))
     return {IDENTIFICATION: test(weakest)} | {
@@ -43,7 +43,7 @@ def identification_tests(found: Identification, labels: Labels) -> dict[str, Sta
     }
 
 
-def identification_table(fitted: Fitted) -> pd.DataFrame | None:
+def identification_table(fitted: FittedModel) -> pd.DataFrame | None:
     fit, labels = fitted.fit, fitted.labels
     if fit.identification is None:
         return None
@@ -55,7 +55,7 @@ def identification_table(fitted: Fitted) -> pd.DataFrame | None:
     )
 
 
-def warn_of_weakness(fitted: Fitted, table: pd.DataFrame | None) -> None:
+def warn_of_weakness(fitted: FittedModel, table: pd.DataFrame | None) -> None:
     if table is None or not table["weak"].any() or fitted.fit.status == Status.NOT_CONVERGED:
         return
     weak = table[table["weak"]].sort_values("strength", kind="stable")

@@ -4,9 +4,9 @@ import functools
 import re
 from collections.abc import Iterator, Sequence
 
-from ..data.formula import resolve, split_outside_brackets
-from ..data.lag_terms import standard_text
-from ..data.parser import shortened
+from ..data.formulas.lag_terms import standard_text
+from ..data.formulas.parser import shortened
+from ..data.formulas.terms import resolve, split_outside_brackets
 from ..errors import SpecificationError, listing
 
 _END = re.compile(r"(?![\w.]|\s*[(\[:])")
@@ -46,7 +46,7 @@ def _leading_name(text: str) -> str:
     return text.rstrip()
 
 
-class Names:
+class ParameterNames:
     """The first `reported` are those of `params`. With `nested`, "b" covers "b.x", as in a dict of dicts."""
 
     def __init__(self, names: Sequence[str], reported: int, time: str | None, nested: bool) -> None:

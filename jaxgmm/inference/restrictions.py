@@ -7,10 +7,10 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from ..data.formula import split_outside_brackets
-from ..data.parser import shortened
+from ..data.formulas.parser import shortened
+from ..data.formulas.terms import split_outside_brackets
 from ..errors import SpecificationError, listing
-from .names import Names
+from .names import ParameterNames
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(?![\w.])")
 _SYMBOL = re.compile(r"\*\*|==|[-−+*/^()=,]")
@@ -21,7 +21,7 @@ _NONLINEAR = "It is not linear. Pass a function of the parameters instead."
 class _Text:
     """A parser. An expression is a row of weights that ends with its constant; a whole term has several rows."""
 
-    def __init__(self, text: str, names: Names) -> None:
+    def __init__(self, text: str, names: ParameterNames) -> None:
         self.text, self.names, self.rest = text, names, text.strip()
 
     def refusal(self, reason: str) -> SpecificationError:
@@ -149,7 +149,7 @@ def _equal_to(rows: np.ndarray, value: object) -> np.ndarray:
     return np.column_stack([rows[:, :-1], rows[:, -1] - targets(value, len(rows))])
 
 
-def _from_matrix(matrix: object, value: object, names: Names) -> np.ndarray:
+def _from_matrix(matrix: object, value: object, names: ParameterNames) -> np.ndarray:
     if isinstance(matrix, pd.Series):
         matrix = matrix.to_frame().T
     weights = np.atleast_2d(_numbers("A restriction matrix", matrix))
@@ -167,7 +167,7 @@ def _from_matrix(matrix: object, value: object, names: Names) -> np.ndarray:
     return _equal_to(weights @ columns, value)
 
 
-def _from_dict(values: Mapping[object, object], names: Names) -> Iterable[np.ndarray]:
+def _from_dict(values: Mapping[object, object], names: ParameterNames) -> Iterable[np.ndarray]:
     for key, value in values.items():
         if isinstance(key, Integral) and 0 <= int(key) < names.reported:
             key = f"`{names.names[int(key)]}`"
@@ -177,13 +177,15 @@ def _from_dict(values: Mapping[object, object], names: Names) -> Iterable[np.nda
         yield _equal_to(text.rows(), value)
 
 
-def _equation(row: np.ndarray, names: Names) -> str:
+def _equation(row: np.ndarray, names: ParameterNames) -> str:
     parts = [f"{row[i]:+g} * {names.names[i]}" for i in np.flatnonzero(row[:-1])]
     left = " ".join(f"{part[0]} {part[1:].removeprefix('1 * ')}" for part in parts)
     return f"{left.removeprefix('+ ')} = {0 - row[-1]:g}"
 
 
-def linear_restrictions(restrictions: object, value: object, names: Names) -> tuple[np.ndarray, np.ndarray, str]:
+def linear_restrictions(
+    restrictions: object, value: object, names: ParameterNames
+) -> tuple[np.ndarray, np.ndarray, str]:
     """R, q, and the hypothesis in words."""
     if isinstance(restrictions, str):
         restrictions = [restrictions]

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from ..errors import listing
-from .fitted import Fitted
+from .fitted import FittedModel
 from .weak import WeakStatistics, bounds_of, profiled, scales_of
 
 # In standard errors from the estimate.
@@ -33,7 +33,7 @@ class RobustInterval(NamedTuple):
     holes: list[float] | None
 
 
-class Patience:
+class TimeLimit:
     """Seconds to spend on trying values. The first, which compiles, is free."""
 
     def __init__(self, seconds: float = np.inf) -> None:
@@ -49,8 +49,8 @@ class Patience:
 class _Profile:
     """The test of one parameter, with the others estimated."""
 
-    def __init__(self, fitted: Fitted, place: int, level: float, patience: Patience) -> None:
-        self._fitted, self._place, self._level, self._patience = fitted, place, level, patience
+    def __init__(self, fitted: FittedModel, place: int, level: float, time_limit: TimeLimit) -> None:
+        self._fitted, self._place, self._level, self._patience = fitted, place, level, time_limit
         self.centre, self.scale = fitted.fit.values[place], scales_of(fitted, [place])[0]
         self._least = np.inf
 
@@ -91,14 +91,14 @@ class _Profile:
         return optimize.brentq(margin, inner, outer, xtol=_PRECISION * (self.scale + abs(inner - self.centre)))
 
 
-def robust_interval(fitted: Fitted, name: str, level: float, patience: Patience) -> RobustInterval:
+def robust_interval(fitted: FittedModel, name: str, level: float, time_limit: TimeLimit) -> RobustInterval:
     place = fitted.labels.params.index(name)
     if place in fitted.labels.fixed:
         return RobustInterval(np.nan, np.nan, None)
-    profile, inside = _Profile(fitted, place, level, patience), fitted.fit.inside
+    profile, internals = _Profile(fitted, place, level, time_limit), fitted.fit.internals
     low, high = bounds_of(fitted, [place])[:, 0]
     # Around each of the other minima there may be an island.
-    minima = np.zeros(0) if inside is None or inside.searches is None else inside.searches[0][:, place]
+    minima = np.zeros(0) if internals is None or internals.searches is None else internals.searches[0][:, place]
     steps = np.append(np.concatenate([-_STEPS, [0], _STEPS]), np.round((minima - profile.centre) / profile.scale, 1))
     values = np.unique(np.clip(profile.centre + profile.scale * steps[np.isfinite(steps)], low, high))
     margins = np.array(list(map(profile.margin, [profile.statistics(value) for value in values])))

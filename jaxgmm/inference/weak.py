@@ -12,19 +12,19 @@ from jax import Array
 from scipy import special
 
 from ..core import minimise
-from ..core.altered import Altered
-from ..core.covariance import Spread
-from ..core.engine import follow
-from ..core.linalg import Weight, independent, linear_j, orthogonalise
-from ..core.path import Status
-from ..core.problem import all_starts, reduced, value_and_jacobian
+from ..core.covariance import MomentCovariance
+from ..core.engine import point_estimate
+from ..core.linalg import WeightMatrix, independent, linear_j, orthogonalise
+from ..core.problem import affine_if_linear, all_starts, value_and_jacobian
+from ..core.restricted import RestrictedProblem
 from ..core.sample import Sample
+from ..core.state import Status
 from ..errors import SpecificationError, listing, require_choice, require_level, warn
 from ..runtime.compile import host_program
 from ..runtime.fusion import diagonal
 from ..runtime.lapack import inverse
-from ..runtime.node import Node
-from .fitted import Estimator, Fitted, Labels
+from ..runtime.node import PyTreeNode
+from .fitted import BoundEstimator, FittedModel, Labels
 from .hypothesis import HypothesisTest
 
 TESTS = {"S": "Stock-Wright S", "K": "Kleibergen K"}
@@ -32,7 +32,7 @@ TESTS = {"S": "Stock-Wright S", "K": "Kleibergen K"}
 _PROBES = 10.0 ** np.arange(1, 7)
 
 
-class WeakStatistics(Node):
+class WeakStatistics(PyTreeNode):
     """S and K with their degrees of freedom; NaN if the other parameters could not be estimated."""
 
     s: Array
@@ -52,43 +52,48 @@ def positions_of(names: Any, labels: Labels) -> tuple[int, ...]:
     return tuple(labels.params.index(name) for name in names)
 
 
-def statistics(model: Estimator, sample: Sample, start: Array | None, tested: Array, values: Array) -> WeakStatistics:
+def statistics(
+    model: BoundEstimator, sample: Sample, start: Array | None, tested: Array, values: Array
+) -> WeakStatistics:
     """At `values` of the parameters numbered `tested`. CUE estimates the others, which must be well identified."""
     return _profile(model, sample, start, tested, values)[0]
 
 
-def _profile(model: Estimator, sample: Sample, start: Array | None, tested: Array, values: Array) -> Profile:
-    problem, settings = model.posed(sample), model.settings
+def _profile(model: BoundEstimator, sample: Sample, start: Array | None, tested: Array, values: Array) -> Profile:
+    problem, settings = model.constrained_problem(sample), model.settings
     starts = all_starts(problem)
     if start is not None:
         # A model that needs several starts needs them here too: the estimate alone can lead to a local minimum.
         starts = start[None] if len(starts) == 1 else jnp.concatenate([starts, start[None]])
-    start, region = starts[0], problem.region
+    start, bounds = starts[0], problem.bounds
     # Reported parameters are affine in theta, and each stands in the place of its own element.
     reported, slope = value_and_jacobian(problem.report, start)
     chosen = jnp.eye(len(start))[tested]
     kept = jnp.argsort(chosen.sum(0))[: len(start) - len(tested)]
     others = jnp.eye(len(start))[kept]
     solve = chosen.T @ inverse(slope[tested] @ chosen.T)
-    theta, sound = start + solve @ (values - reported[tested]), problem.earlier_status() == Status.OK
+    theta, sound = (
+        start + solve @ (values - reported[tested]),
+        (problem.earlier_status is None or problem.earlier_status == Status.OK),
+    )
     held, exact, estimated = jnp.asarray(False), None, jnp.zeros((), int)
     if len(others):
-        null = Altered.of(problem, theta, others.T - solve @ slope[tested] @ others.T, kept=kept)
+        null = RestrictedProblem.of(problem, theta, others.T - solve @ slope[tested] @ others.T, kept=kept)
         null = null.updated(further_starts=(starts[1:] - start[None])[:, kept] if len(starts) > 1 else None)
-        path = follow(null, replace(settings, method="cue"))
-        theta, sound = null.full(path.last.theta), path.verdict(path.overidentified)[0] == Status.OK
-        held, exact, estimated = path.held, path.spread.exact, estimated + path.free_count
-    moments, gram = reduced(problem), problem.gram()
-    spread = Spread.at(problem, settings.weighting, theta).updated(exact=exact)
-    covariance = spread.matrix(theta)
+        state = point_estimate(null, replace(settings, method="cue"))
+        theta, sound = null.full(state.last.theta), state.final_status(state.overidentified)[0] == Status.OK
+        held, exact, estimated = state.held, state.moment_covariance.exact, estimated + state.free_count
+    moments, gram = affine_if_linear(problem), problem.gram()
+    moment_covariance = MomentCovariance.at(problem, settings.weighting, theta).updated(exact=exact)
+    covariance = moment_covariance.matrix(theta)
     distinct = True if gram is None else independent(gram)
     keep = independent(covariance, ~held & distinct) | held
-    weight = Weight.inverting(covariance, keep)
+    weight = WeightMatrix.inverting(covariance, keep)
     residual = weight.whiten(moments.total(theta))
-    free = None if region is None else region.free(theta).at[tested].set(True)
-    jacobian = minimise.decorrelated_jacobian(theta, moments, spread, weight)
+    free = None if bounds is None else bounds.free(theta).at[tested].set(True)
+    jacobian = minimise.decorrelated_jacobian(theta, moments, moment_covariance, weight)
     orthonormal, basis = orthogonalise(weight.whiten(jacobian), free=free)
-    enough = problem.known_covariance | ((keep & ~held).sum() < problem.sample.count_clusters())
+    enough = problem.traits.known_covariance | ((keep & ~held).sum() < problem.sample.count_clusters())
     blank = jnp.where(sound & (keep.sum() >= estimated + len(tested)) & enough, 0.0, jnp.nan)
     # A moment that was left out for having no variance, and yet is not zero, rejects the values outright.
     gaps = jnp.abs(moments.total(theta) - covariance @ (weight.root.T @ residual))
@@ -96,11 +101,13 @@ def _profile(model: Estimator, sample: Sample, start: Array | None, tested: Arra
     score = orthonormal.T @ residual
     s, k = residual @ residual, score @ score
     if settings.modelled:
-        robust, total = Spread.at(problem, settings.covariance, theta).matrix(theta), moments.total(theta)
+        robust, total = MomentCovariance.at(problem, settings.covariance, theta).matrix(theta), moments.total(theta)
         moving = (jacobian if free is None else jacobian * free[None, :]) * (1 - chosen.sum(0))[None, :]
         s = linear_j(total, moving, robust, independent(robust, keep))
         bread = slope[tested] @ basis @ orthonormal.T @ weight.root
-        k = jnp.sum(Weight.inverting(bread @ robust @ bread.T, jnp.ones(len(tested), bool)).whiten(bread @ total) ** 2)
+        k = jnp.sum(
+            WeightMatrix.inverting(bread @ robust @ bread.T, jnp.ones(len(tested), bool)).whiten(bread @ total) ** 2
+        )
     # Absorbed effects shrink the residuals, and with them the covariance.
     nobs, parameters, _ = problem.sample_sizes(False, True)
     s, k = (each * (1 - (parameters - len(start)) / nobs) for each in (s, k))
@@ -109,24 +116,24 @@ def _profile(model: Estimator, sample: Sample, start: Array | None, tested: Arra
 
 
 @host_program
-def _over_grid(model: Estimator, sample: Sample, start: Array, tested: Array, grid: Array) -> Profile:
+def _over_grid(model: BoundEstimator, sample: Sample, start: Array, tested: Array, grid: Array) -> Profile:
     batch = int(np.clip(2**24 // sum(leaf.size for leaf in jax.tree.leaves(sample)), 1, len(grid)))
     return jax.lax.map(lambda values: _profile(model, sample, start, tested, values), grid, batch_size=batch)
 
 
-def profiled(fitted: Fitted, places: Sequence[int], grid: np.ndarray, runs: int) -> Profile:
+def profiled(fitted: FittedModel, places: Sequence[int], grid: np.ndarray, runs: int) -> Profile:
     """At each row of `grid`, which has values for the parameters in these places. `runs` rows will be tried in all."""
     return _over_grid(fitted.estimator, fitted.sample, fitted.fit.theta, np.array(places), grid, runs=runs)
 
 
-def _stat_and_df(fitted: Fitted, names: Sequence[str], grid: np.ndarray, test: str) -> tuple[np.ndarray, ...]:
+def _stat_and_df(fitted: FittedModel, names: Sequence[str], grid: np.ndarray, test: str) -> tuple[np.ndarray, ...]:
     """And the point at which each was computed."""
     require_choice("test", test, TESTS)
     found, points = profiled(fitted, positions_of(names, fitted.labels), grid, len(grid))
     return tuple(map(np.asarray, (found.s, found.s_df, points) if test == "S" else (found.k, found.k_df, points)))
 
 
-def weak_test(fitted: Fitted, values: Mapping[str, float], test: str) -> HypothesisTest:
+def weak_test(fitted: FittedModel, values: Mapping[str, float], test: str) -> HypothesisTest:
     (stat,), (df,), _ = _stat_and_df(
         fitted, list(values), np.array([[value for _, value in values.items()]], float), test
     )
@@ -166,7 +173,7 @@ def _steps(count: int) -> np.ndarray:
     return np.sinh(np.linspace(-1, 1, count) * np.arcsinh(8))
 
 
-def _ridge(fitted: Fitted, names: Sequence[str], lines: np.ndarray, test: str, level: float) -> np.ndarray:
+def _ridge(fitted: FittedModel, names: Sequence[str], lines: np.ndarray, test: str, level: float) -> np.ndarray:
     """The best and the outermost points of a joint set, along each name's line with the others estimated.
 
     A set is often a ridge so thin that a rectangular grid misses it.
@@ -178,26 +185,28 @@ def _ridge(fitted: Fitted, names: Sequence[str], lines: np.ndarray, test: str, l
     return points[[stat[inside].argmin(), *points.argmin(0), *points.argmax(0)]] if inside.any() else points
 
 
-_region = host_program(lambda model, sample: model.posed(sample).region)
+_problem_bounds = host_program(lambda model, sample: model.constrained_problem(sample).bounds)
 
 
-def bounds_of(fitted: Fitted, places: list[int]) -> np.ndarray:
+def bounds_of(fitted: FittedModel, places: list[int]) -> np.ndarray:
     """The lower and the upper ones. A fixed parameter has none, as the set says which values it could be fixed at."""
     limits = np.array([[-np.inf], [np.inf]]).repeat(len(places), 1)
     if fitted.fit.free is None:
         return limits
-    region = _region(fitted.estimator, fitted.sample)
-    own = np.array([region.lower, region.upper])[:, places]
+    bounds = _problem_bounds(fitted.estimator, fitted.sample)
+    own = np.array([bounds.lower, bounds.upper])[:, places]
     return np.where(own[0] < own[1], own, limits)
 
 
-def scales_of(fitted: Fitted, places: list[int]) -> np.ndarray:
+def scales_of(fitted: FittedModel, places: list[int]) -> np.ndarray:
     """Their standard errors, to scale a grid. A parameter that is fixed or on a bound has none."""
     centres, errors = fitted.fit.values[places], np.sqrt(np.diag(fitted.fit.cov))[places]
     return np.where(errors > 0, errors, np.where(centres == 0, 0.1, np.abs(centres) / 10))
 
 
-def confidence_set(fitted: Fitted, names: str | Sequence[str], grid: Any, test: str, level: float) -> ConfidenceSet:
+def confidence_set(
+    fitted: FittedModel, names: str | Sequence[str], grid: Any, test: str, level: float
+) -> ConfidenceSet:
     require_level(level)
     axes = [grid] if isinstance(names, str) else [None] * len(names) if grid is None else list(grid)
     names = [names] if isinstance(names, str) else list(names)

@@ -9,20 +9,20 @@ from jax import Array
 
 from ..core.covariance import Unadjusted
 from ..core.linalg import independent
-from ..core.sample import Sample, Values
-from ..data.collinear import without_rounding
-from ..data.grid import FrameGrid, Grid, seen
-from ..data.instruments import Column, Instrument, Lags, as_lags, lag_columns, plan
-from ..data.lag_terms import series_of
-from ..data.panel import namespace, shift
-from ..data.transforms import difference
+from ..core.sample import Sample, Values, namespace
+from ..data.formulas.instruments import Column, Instrument, Lags, as_lags, lag_columns, ordered_columns
+from ..data.formulas.lag_terms import series_of
+from ..data.panels.panel import shift
+from ..data.panels.transforms import difference
+from ..data.samples.grid import FrameGrid, PanelGrid, mask_key
+from ..data.tables.precision import without_rounding
 from ..errors import SpecificationError, require_choice
 from ..estimator.exogeneity import EXOGENOUS, Declaration, Instruments, one_series_each
 from ..estimator.panel import GridLayout, PanelModel, add_sources, grid_mean
-from ..estimator.panel_instruments import Blocks, PanelMoments, numbered_series
+from ..estimator.panel_instruments import InstrumentBlocks, PanelMoments, numbered_series
 from ..estimator.regression import RegressionResults, require_nonnegative
 from ..inference.fitted import Labels
-from ..runtime.fusion import mix
+from ..runtime.fusion import linear_combination
 from ..runtime.node import static
 
 TRANSFORMS = ("wooldridge", "chamberlain", "poisson")
@@ -48,7 +48,7 @@ def _deviations(values: Values, present: Values) -> tuple[Values, Values]:
 
 
 def _index(theta: Array, x: Array) -> Array:
-    return mix(theta, x.reshape(len(x), -1)).reshape(x.shape[1:])
+    return linear_combination(theta, x.reshape(len(x), -1)).reshape(x.shape[1:])
 
 
 class ExponentialMoments(PanelMoments):
@@ -101,7 +101,7 @@ def _distinct(columns: Iterator[Column], series: np.ndarray, equations: np.ndarr
     return (column for column in columns if keep[column.cells[0].equation][column.cells[0].series])
 
 
-class ExponentialPanel(PanelModel[None]):
+class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
     """E[y_it | x_i, α_i] = α_i exp(x_it'β), for counts and other non-negative outcomes.
 
     formula: Such as "y ~ x1 + x2".
@@ -149,9 +149,9 @@ class ExponentialPanel(PanelModel[None]):
         self, values: Sample | Mapping[str, Values], keys: Sequence[str], in_changes: Sequence[bool]
     ) -> list[Values]:
         pairs = zip(keys, in_changes, strict=True)
-        return [self._changes(values[key], values[seen(key)])[0] if flag else values[key] for key, flag in pairs]
+        return [self._changes(values[key], values[mask_key(key)])[0] if flag else values[key] for key, flag in pairs]
 
-    def _require_no_feedback(self, grid: Grid) -> None:
+    def _require_no_feedback(self, grid: PanelGrid) -> None:
         outcome, regressors = self.sides
         for product in (each for each in regressors.products(grid.columns) if grid.depends_on(outcome, each)):
             raise SpecificationError(
@@ -160,7 +160,7 @@ class ExponentialPanel(PanelModel[None]):
                 "instruments=[jg.Lags(...)]."
             )
 
-    def _instruments(self, grid: Grid, kinds: dict[str, Declaration]) -> Instruments:
+    def _instruments(self, grid: PanelGrid, kinds: dict[str, Declaration]) -> Instruments:
         """Those that the user listed or declared."""
         found = one_series_each(self.instruments or (), kinds, grid)
         for series, (kind, lag) in kinds.items():
@@ -173,7 +173,7 @@ class ExponentialPanel(PanelModel[None]):
         return found
 
     def _default_columns(
-        self, grid: Grid, covered: list[bool], changes: np.ndarray, equations: np.ndarray
+        self, grid: PanelGrid, covered: list[bool], changes: np.ndarray, equations: np.ndarray
     ) -> list[Column]:
         """Each regressor's own change, unless it is `covered` by other instruments."""
         lags, word = Lags("x", 0, 0, collapse=self._is_poisson), "deviation of" if self._is_poisson else "change in"
@@ -188,9 +188,9 @@ class ExponentialPanel(PanelModel[None]):
         by_values = isinstance(grid, FrameGrid) and not self._is_poisson
         return list(_distinct(columns, uncovered, equations) if by_values else columns)
 
-    def layout_of(self, grid: Grid) -> ExponentialLayout:
+    def layout_of(self, grid: PanelGrid) -> ExponentialLayout:
         require_nonnegative(grid.names["y"][0], grid.sketch["y"])
-        changes, equations = self._changes(grid.sketch["x"], grid.sketch[seen("x")])
+        changes, equations = self._changes(grid.sketch["x"], grid.sketch[mask_key("x")])
         if not self._is_poisson:
             grid.report_gaps()
         self._require_equations(equations)
@@ -205,17 +205,19 @@ class ExponentialPanel(PanelModel[None]):
             self._require_no_feedback(grid)
             covered = [name in kinds and not self._is_poisson for name in series]
             columns = self._default_columns(
-                grid, covered, self._changes(grid.sketch["x"], grid.sketch[seen("x")])[0], equations
+                grid, covered, self._changes(grid.sketch["x"], grid.sketch[mask_key("x")])[0], equations
             )
         listed = numbered_series([grid.names[key] for key in keys], self._series(grid.sketch, keys, in_changes))
         for number, group, name, values in listed:
-            columns += plan(lag_columns(as_lags(own.groups[group]), name, group, first + number, values, equations))
+            columns += ordered_columns(
+                lag_columns(as_lags(own.groups[group]), name, group, first + number, values, equations)
+            )
         plain = {name for key, flag in zip(keys, in_changes, strict=True) if flag for name in grid.names[key]}
         exogenous = [
             kinds[each].kind == EXOGENOUS if each in kinds else by_default or name in plain
             for name, each in zip(grid.names["x"], series, strict=True)
         ]
-        planned = plan(columns)
+        planned = ordered_columns(columns)
         return ExponentialLayout(
             grid.names["y"][0],
             grid.names["x"],
@@ -226,15 +228,15 @@ class ExponentialPanel(PanelModel[None]):
             tested=own.tested(planned, len(equations)) or (False,) * len(planned) * bool(kinds),
         )
 
-    def read_grid(self, grid: Grid) -> Sample:
+    def read_grid(self, grid: PanelGrid) -> Sample:
         layout = self.layout_of(grid)
-        return grid.sample(self._changes(grid.values["y"], grid.values[seen("y")])[1], layout)
+        return grid.sample(self._changes(grid.values["y"], grid.values[mask_key("y")])[1], layout)
 
     def _regressors(self, part: Sample, centre: Array) -> dict[str, Array]:
         """Wooldridge's residual has the factor exp(−x̄'β) for an entity's level x̄, which biases the estimate and
         vanishes at an infinite β (Windmeijer 2000). So α takes in that level, if x is strictly exogenous. The level of
         any other regressor depends on the errors, and only the overall mean is taken off."""
-        x, present = part["x"], part[seen("y")]
+        x, present = part["x"], part[mask_key("y")]
         if self.transform == "chamberlain":
             return {"x": difference(x, present)[0]}
         own = np.array(part.layout.exogenous)[:, None, None] | self._is_poisson
@@ -245,9 +247,9 @@ class ExponentialPanel(PanelModel[None]):
         centre = grid_mean(sample, "x")
 
         def arrange(part: Sample) -> Sample:
-            present, layout, y = part[seen("y")], part.layout, part["y"][0]
+            present, layout, y = part[mask_key("y")], part.layout, part["y"][0]
             series = jnp.concatenate(self._series(part, layout.sources, layout.in_changes))
-            blocks = Blocks.of(series, self._changes(part["y"], present)[1], layout.columns)
+            blocks = InstrumentBlocks.of(series, self._changes(part["y"], present)[1], layout.columns)
             values = {"y": jnp.where(y < 0, jnp.nan, y), "instruments": blocks, **self._regressors(part, centre)}
             return part.updated(values=values | {"present": present})
 

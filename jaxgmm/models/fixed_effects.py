@@ -12,32 +12,32 @@ from ..core import engine
 from ..core.centring import uncentred
 from ..core.covariance import Unadjusted
 from ..core.identification import Identification
-from ..core.linear import Linear
-from ..core.path import Path
+from ..core.linear import LinearProblem
 from ..core.problem import Problem
-from ..core.products import Equation
-from ..core.sample import Cells, Codes, Crossed, Levels, Sample
-from ..data.collinear import without_rounding
-from ..data.formula import INTERCEPT
-from ..data.record import Record
-from ..data.source import Data, Keys
-from ..data.time import Step
+from ..core.products import LinearEquation
+from ..core.sample import Codes, Levels, MultiwayClusters, PanelCells, Sample
+from ..core.state import EstimationState
+from ..data.formulas.terms import INTERCEPT
+from ..data.panels.time import TimeStep
+from ..data.reading.record import DataRecord
+from ..data.samples.source import Data, Keys
+from ..data.tables.precision import without_rounding
 from ..errors import DataError, SpecificationError
-from ..estimator.contract import Found
-from ..estimator.regression import Layout, Regression
+from ..estimator.contract import Diagnostics
+from ..estimator.regression import Regression, RegressionLayout, RegressionResults
 from ..inference.fitted import Labels
 
 
 def is_cross_section(part: Sample) -> bool:
     """Whether its shape alone shows that each entity has one row."""
-    return isinstance(part["units"], Cells) and part["units"].periods == 1
+    return isinstance(part["units"], PanelCells) and part["units"].periods == 1
 
 
 def entity_means(part: Sample, values: Array) -> Array:
     """Weighted, and on every row."""
     units, weights = part["units"], part.sampling
     totals = units.sum(weights)
-    return units.spread(units.sum(values * weights[None, :]) / jnp.where(totals > 0, totals, 1.0)[None, :])
+    return units.expand(units.sum(values * weights[None, :]) / jnp.where(totals > 0, totals, 1.0)[None, :])
 
 
 def deviations(part: Sample) -> Array | np.ndarray:
@@ -46,7 +46,7 @@ def deviations(part: Sample) -> Array | np.ndarray:
     return np.zeros(x.shape) if is_cross_section(part) else without_rounding(x - entity_means(part, x), x)
 
 
-class Within(Linear):
+class Within(LinearProblem):
     """The residual in levels, with the deviations of x and a constant as instruments."""
 
     # Whether the first equation's instruments are those deviations.
@@ -59,13 +59,13 @@ class Within(Linear):
     def of(cls, sample: Sample) -> Self:
         return cls(sample, sample.centre("x"), sample.centre("y"))
 
-    def equations(self, part: Sample) -> list[Equation]:
-        return [Equation(part["y"] - self.y_centre, part["x"] - self.x_centre[:, None], deviations(part))]
+    def equations(self, part: Sample) -> list[LinearEquation]:
+        return [LinearEquation(part["y"] - self.y_centre, part["x"] - self.x_centre[:, None], deviations(part))]
 
     def _cuts_entities(self, part: Sample) -> bool:
         """An entity's effect cancels from the slopes' moments only in a cluster that has all its rows. Elsewhere it
         would count as noise, so they get the residual less its mean, which leaves their total as it is."""
-        return self.starts_within and isinstance(part.clusters, Crossed | Levels)
+        return self.starts_within and isinstance(part.clusters, MultiwayClusters | Levels)
 
     def residuals(self, theta: Array, part: Sample) -> list[Array]:
         level, *others = super().residuals(theta, part)
@@ -73,7 +73,9 @@ class Within(Linear):
             return [level, *others]
         within = level - entity_means(part, level[None])[0]
         # By period, the constant is the mean of these entities' effects, and not of a population's.
-        constant = within + level @ part.mass / part.mass.sum() if isinstance(part.clusters, Levels) else level
+        constant = (
+            within + level @ part.row_weights / part.row_weights.sum() if isinstance(part.clusters, Levels) else level
+        )
         return [constant, within, *others]
 
     def instruments(self, part: Sample) -> list[Array]:
@@ -84,7 +86,7 @@ class Within(Linear):
         return uncentred(theta, self.x_centre, self.y_centre)
 
 
-class FixedEffects(Regression[Found]):
+class FixedEffects(Regression[RegressionResults, Diagnostics]):
     """The within estimator of y_it = x_it'β + α_i + e_it, clustered by entity.
 
     formula: Such as "y ~ x1 + x2". The constant is the mean of the α_i.
@@ -96,7 +98,7 @@ class FixedEffects(Regression[Found]):
     entity: str
     _: KW_ONLY
     time: str | None = None
-    time_step: Step = None
+    time_step: TimeStep = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -119,9 +121,11 @@ class FixedEffects(Regression[Found]):
         if data.record is not None and isinstance(rows.units, Codes):
             self._check_sizes(np.bincount(rows.units.codes), data.record)
         y, x = rows.outcome(self.sides[0]), rows.regressors(rows.columns(self.sides[1]), within=True)
-        return rows.sample({"y": y.values[0], "x": x.values, "units": rows.units}, Layout(y.names[0], x.names))
+        return rows.sample(
+            {"y": y.values[0], "x": x.values, "units": rows.units}, RegressionLayout(y.names[0], x.names)
+        )
 
-    def _check_sizes(self, sizes: np.ndarray, record: Record) -> None:
+    def _check_sizes(self, sizes: np.ndarray, record: DataRecord) -> None:
         if sizes.max() == 1:
             raise DataError(
                 f"Every {self.entity!r} has one complete row: there are only singletons, and nothing varies within an "
@@ -135,5 +139,7 @@ class FixedEffects(Regression[Found]):
     def problem(self, sample: Sample) -> Problem:
         return Within.of(sample)
 
-    def identification(self, fit: engine.Fit, path: Path, found: Found, labels: Labels) -> Identification:
+    def identification(
+        self, fit: engine.Fit, state: EstimationState, found: Diagnostics, labels: Labels
+    ) -> Identification:
         return Identification.certain(len(labels.params))

@@ -12,36 +12,37 @@ from ..core import engine
 from ..core.centring import uncentred
 from ..core.covariance import Cluster, Unadjusted
 from ..core.identification import Identification
-from ..core.linalg import Weight, independent
-from ..core.path import Path, Status
+from ..core.linalg import WeightMatrix, independent
 from ..core.sample import Sample
-from ..data.endogenous import built_from, endogenous_variables
-from ..data.formula import INTERCEPT, Terms, as_sum, with_intercept
-from ..data.lag_terms import term_texts
-from ..data.record import Record
-from ..data.rows import Rows
-from ..data.source import Data, Keys
-from ..data.time import Step
+from ..core.state import EstimationState, Status
+from ..data.formulas.endogenous import built_from, endogenous_variables
+from ..data.formulas.lag_terms import term_texts
+from ..data.formulas.terms import INTERCEPT, Terms, as_sum, with_intercept
+from ..data.panels.time import TimeStep
+from ..data.reading.record import DataRecord
+from ..data.samples.rows import Rows
+from ..data.samples.source import Data, Keys
 from ..errors import EstimationError, SpecificationError, listing, require_choice
 from ..estimator.regression import Regression, RegressionResults
 from ..inference.classical import slopes_test
-from ..inference.fitted import Alter, Fitted, Labels
+from ..inference.fitted import Alter, FittedModel, Labels
 from ..inference.hypothesis import Statistic
-from ..report.results import Common
+from ..report.results import CommonFields
 from .fixed_effects import deviations, entity_means
 from .iv import moments as iv
-from .iv.identification import Strength, from_first_stages, strength, strength_tests
-from .iv.results import doubt_clusters, remarks_on_strength
+from .iv.identification import FirstStages, first_stages, from_first_stages, strength_tests
+from .iv.moments import IVLayout
+from .iv.results import remarks_on_strength, warn_of_few_clusters
 
 _TITLES = {"hausman-taylor": "Hausman-Taylor", "amemiya-macurdy": "Amemiya-MaCurdy"}
 # The two standard deviations, and how well the time-invariant regressors are instrumented.
-_Found = tuple[Array, Strength | None]
+_Diagnostics = tuple[Array, FirstStages | None]
 
 
 @dataclass(frozen=True)
-class Layout(iv.Layout):
+class HausmanTaylorLayout(IVLayout):
     # The regression that identifies the time-invariant regressors, and positions among all the regressors.
-    between: iv.Layout
+    between: IVLayout
     varying: tuple[int, ...]
     exogenous: tuple[int, ...]
     # Amemiya and MaCurdy's instruments, each a regressor and a period. An entity's mean implies the last period's.
@@ -50,15 +51,15 @@ class Layout(iv.Layout):
 
 def _layout(
     outcome: str, names: tuple[str, ...], varies: np.ndarray, endogenous: Sequence[str], periods: int
-) -> Layout:
+) -> HausmanTaylorLayout:
     varying, lasting = np.flatnonzero(varies).tolist(), np.flatnonzero(~varies).tolist()
     exogenous = [at for at in lasting + varying if names[at] not in endogenous]
     dated = [(at, period) for at in exogenous if varies[at] for period in range(periods - 1)]
     means = [f"between: {names[at]}" if varies[at] else names[at] for at in exogenous]
     means += [f"{names[at]} in period {period + 1}" for at, period in dated]
     moments = (*(f"within: {names[at]}" for at in varying), INTERCEPT, *means)
-    between = iv.Layout(outcome, tuple(names[at] for at in lasting), tuple(means))
-    return Layout(outcome, names, moments, between, tuple(varying), tuple(exogenous), tuple(dated))
+    between = IVLayout(outcome, tuple(names[at] for at in lasting), tuple(means))
+    return HausmanTaylorLayout(outcome, names, moments, between, tuple(varying), tuple(exogenous), tuple(dated))
 
 
 class _Transformed(iv.RegressionMoments):
@@ -82,29 +83,29 @@ def _residual(sample: Sample, y: Array, x: Array, z: Array) -> tuple[Array, Arra
 
 
 def _transformed(sample: Sample) -> _Transformed:
-    layout, mass, units = sample.layout, sample.mass, sample["units"]
+    layout, row_weights, units = sample.layout, sample.row_weights, sample["units"]
     varying, exogenous = (np.array(each, int) for each in (layout.varying, layout.exogenous))
     centres = jnp.append(sample.centre("y"), sample.centre("x"))
     levels = jnp.concatenate([sample["y"][None], sample["x"]]) - centres[:, None]
     means, within = entity_means(sample, levels), jnp.asarray(deviations(sample))
-    dated = [units.spread(units.sum(within[at] * (sample["period"] == t) * sample.present)) for at, t in layout.dated]
+    dated = [units.expand(units.sum(within[at] * (sample["period"] == t) * sample.present)) for at, t in layout.dated]
     origins = 1 + np.array([*exogenous, *(at for at, _ in layout.dated)], int)
-    z = iv.unless_rounding(jnp.vstack([means[1:][exogenous], *dated]), levels[origins], centres[origins], mass)
+    z = iv.unless_rounding(jnp.vstack([means[1:][exogenous], *dated]), levels[origins], centres[origins], row_weights)
 
     # The within estimate, and then the entities' mean residuals on what it leaves unidentified.
     error, slopes = _residual(sample, levels[0] - means[0], within[varying], within[varying])
-    products = (within[varying] * mass[None, :]) @ within.T
+    products = (within[varying] * row_weights[None, :]) @ within.T
     moves = independent(products[:, varying])
-    shared = Weight.inverting(products[:, varying], moves).times(products)
+    shared = WeightMatrix.inverting(products[:, varying], moves).times(products)
     left = jnp.delete(means[1:] - shared.T @ means[1:][varying], varying, 0)
     rest = means[0] - slopes @ means[1:][varying]
     effect, _ = _residual(sample, rest, left, levels[1:][exogenous] if len(exogenous) >= len(left) else z)
 
-    sizes = jnp.maximum(units.spread(units.sum(1.0 * (sample.sampling > 0))), 1)
-    entities = (mass / sizes).sum()
+    sizes = jnp.maximum(units.expand(units.sum(1.0 * (sample.sampling > 0))), 1)
+    entities = (row_weights / sizes).sum()
     # A Panel's shapes may call a column varying when it is not, which would put it in the effect's variance.
-    of_error = jnp.where(moves.all(), error**2 @ mass / (mass.sum() - entities), jnp.nan)
-    of_effect = jnp.maximum((effect**2 @ mass - entities * of_error) / mass.sum(), 0.0)
+    of_error = jnp.where(moves.all(), error**2 @ row_weights / (row_weights.sum() - entities), jnp.nan)
+    of_effect = jnp.maximum((effect**2 @ row_weights - entities * of_error) / row_weights.sum(), 0.0)
     kept = jnp.sqrt(of_error / (of_error + sizes * of_effect))[None, :]
     y, x = jnp.split(levels - (1 - kept) * means, [1])
     values = {"y": y[0], "x": jnp.vstack([kept, x]), "z": jnp.vstack([within[varying], kept, kept * z])}
@@ -123,7 +124,7 @@ class HausmanTaylorResults(RegressionResults):
     sigma_e: float
 
 
-class HausmanTaylor(Regression[_Found]):
+class HausmanTaylor(Regression[HausmanTaylorResults, _Diagnostics]):
     """y_it = x_it'β + z_i'γ + u_i + e_it, where some of x and z are correlated with u and none with e.
 
     The defaults are those of xthtaylor: 2SLS, with `Unadjusted()` standard errors and its small-sample factor.
@@ -143,7 +144,7 @@ class HausmanTaylor(Regression[_Found]):
     instruments: str = "hausman-taylor"
     method: str = "one-step"
     time: str | None = None
-    time_step: Step = None
+    time_step: TimeStep = None
     small: bool = False
 
     def __post_init__(self) -> None:
@@ -156,7 +157,7 @@ class HausmanTaylor(Regression[_Found]):
     def settings(self) -> engine.Settings:
         return replace(super().settings, covariance=self.covariance or Unadjusted(), small=True)
 
-    def _endogenous(self, rows: Rows, regressors: Sequence[str], record: Record | None) -> list[str]:
+    def _endogenous(self, rows: Rows, regressors: Sequence[str], record: DataRecord | None) -> list[str]:
         """Those that are listed, and whatever else is built from their variables."""
         if not self.endogenous:
             return []
@@ -172,7 +173,7 @@ class HausmanTaylor(Regression[_Found]):
     def read(self, data: Data) -> Sample:
         outcome, terms = self.sides
         rows = data.rows(self.sides, keys=Keys(self.entity, self.time, self.time_step))
-        y, every = rows.outcome(outcome), rows.steadied(rows.columns(terms))
+        y, every = rows.outcome(outcome), rows.made_time_invariant(rows.columns(terms))
         endogenous = self._endogenous(rows, every.names, data.record)
         x, periods = rows.regressors(every), rows.periods()
         dated = periods.size * (self.instruments == "amemiya-macurdy")
@@ -186,7 +187,7 @@ class HausmanTaylor(Regression[_Found]):
         names = (_TITLES[self.instruments], layout.outcome, (INTERCEPT, *layout.regressors), layout.instruments)
         return Labels(*names, chose_instruments=True, facts=facts)
 
-    def check(self, sample: Sample, record: Record, labels: Labels) -> None:
+    def check(self, sample: Sample, record: DataRecord, labels: Labels) -> None:
         super().check(sample, record, labels)
         outcome, regressors = (side.variables(record.columns) for side in self.sides)
         if any(each.lag and each.name == own.name for each in regressors for own in outcome):
@@ -194,7 +195,7 @@ class HausmanTaylor(Regression[_Found]):
         if sample.layout.dated and self.time is None:
             record.notes.append("Each entity's rows are taken to be in order of time. If they are not, give time=.")
 
-    def explain(self, fitted: Fitted, found: _Found) -> None:
+    def explain(self, fitted: FittedModel, found: _Diagnostics) -> None:
         if fitted.fit.status == Status.UNIDENTIFIED:
             raise EstimationError(
                 "The model is not identified. Each endogenous time-invariant regressor needs an exogenous, varying one "
@@ -204,28 +205,32 @@ class HausmanTaylor(Regression[_Found]):
     def problem(self, sample: Sample) -> _Transformed:
         return _transformed(sample)
 
-    def run(self, sample: Sample, alter: Alter | None = None) -> tuple[engine.Fit, Path]:
-        fit, path = super().run(sample, alter)
-        return fit if self.small else fit.updated(df_resid=None), path
+    def run(self, sample: Sample, alter: Alter | None = None) -> tuple[engine.Fit, EstimationState]:
+        fit, state = super().run(sample, alter)
+        return fit if self.small else fit.updated(df_resid=None), state
 
-    def diagnose(self, fit: engine.Fit, path: Path) -> _Found:
+    def diagnose(self, fit: engine.Fit, state: EstimationState) -> _Diagnostics:
         """The first stage repeats an entity's values on each of its rows, so it is clustered whatever the fit is."""
-        problem = cast(_Transformed, path.problem)
-        between = engine.follow(problem.between, engine.Settings("one-step"))
-        return jnp.sqrt(problem.variances), strength(between, Cluster(self.entity), linear=True)
+        problem = cast(_Transformed, state.problem)
+        between = engine.point_estimate(problem.between, engine.Settings("one-step"))
+        return jnp.sqrt(problem.variances), first_stages(between, Cluster(self.entity), linear=True)
 
-    def identification(self, fit: engine.Fit, path: Path, found: _Found, labels: Labels) -> Identification:
-        return from_first_stages(found[1], path.problem.sample.layout.between, labels.params)
+    def identification(
+        self, fit: engine.Fit, state: EstimationState, found: _Diagnostics, labels: Labels
+    ) -> Identification:
+        return from_first_stages(found[1], state.problem.sample.layout.between, labels.params)
 
-    def own_tests(self, fit: engine.Fit, found: _Found, sample: Sample, labels: Labels) -> dict[str, Statistic]:
+    def own_tests(self, fit: engine.Fit, found: _Diagnostics, sample: Sample, labels: Labels) -> dict[str, Statistic]:
         tests = strength_tests(found[1], sample.layout.between, Cluster(self.entity))
         return {key: tests[key] for key in tests if key.startswith("sanderson")} | slopes_test(fit, labels)
 
-    def report(self, common: Common, fitted: Fitted, found: _Found) -> HausmanTaylorResults:
+    def report(self, common: CommonFields, fitted: FittedModel, found: _Diagnostics) -> HausmanTaylorResults:
         sigma_u, sigma_e = map(float, found[0])
         common.notes.append(f"The standard deviation of the effects is {sigma_u:.4g}, and of the errors {sigma_e:.4g}.")
         endogenous = fitted.sample.layout.between.endogenous_names
-        doubt_clusters(fitted.record, endogenous, found[1])
+        warn_of_few_clusters(fitted.record, endogenous, found[1])
         common.notes += remarks_on_strength(endogenous, common.tests)
-        fitted.record.doubt(common.j_stat.pval, "J rejects: a regressor that is taken as exogenous may not be.")
+        fitted.record.note_rejection(
+            common.j_stat.pval, "J rejects: a regressor that is taken as exogenous may not be."
+        )
         return HausmanTaylorResults(**vars(common), sigma_u=sigma_u, sigma_e=sigma_e)

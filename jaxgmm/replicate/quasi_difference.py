@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ..data.panel import Panel
+from ..data.panels.panel import Panel
 from ..models.quasi_difference.model import QuasiDifference
 from ..report.tables import Block, Report
 from ..simulation.designs.smooth_effects import SmoothEffects

@@ -11,16 +11,16 @@ from scipy import special
 
 from ..core.leverage import TOO_FEW_CLUSTERS
 from ..errors import EstimationError, JaxGMMError, SpecificationError, listing, require_level, warn
-from ..inference import local, weak
+from ..inference import refits, weak
 from ..inference.bootstrap import Bootstrap, bootstrap
 from ..inference.delta import is_semidefinite, linearised, propagated
-from ..inference.fitted import Fitted, Prepared
+from ..inference.fit_tables import FitTables
+from ..inference.fitted import FittedModel, PreparedData
 from ..inference.hypothesis import HypothesisTest
 from ..inference.identification import identification_table
-from ..inference.inside import View
-from ..inference.names import Names
+from ..inference.names import ParameterNames
 from ..inference.restrictions import linear_restrictions, targets
-from ..inference.robust_intervals import Patience, interval_table, robust_interval
+from ..inference.robust_intervals import TimeLimit, interval_table, robust_interval
 from . import plots
 from .tables import Block, Report
 
@@ -59,17 +59,17 @@ def coefficient_table(values: pd.Series, cov: Any, df_resid: int | None = None, 
     )
 
 
-class Origin(Protocol):
+class ResultsSource(Protocol):
     """The model and the data behind some results. After a pickle, the data are read and fitted again when needed."""
 
     @property
     def model(self) -> Any: ...
 
     @property
-    def prepared(self) -> Prepared: ...
+    def prepared(self) -> PreparedData: ...
 
     @property
-    def fitted(self) -> Fitted: ...
+    def fitted(self) -> FittedModel: ...
 
     def structured(self, names: Sequence[str], values: Array) -> object:
         """The parameters as a user's function of them expects them."""
@@ -81,7 +81,7 @@ class Origin(Protocol):
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class Common:
+class CommonFields:
     """The fields of `Results` that the engine fills in for every model."""
 
     params: pd.Series
@@ -103,11 +103,11 @@ class Common:
     # The summary's "title" and "facts", the "clusters" column, the "cov" of `params` and `nuisance` together,
     # the names that are "pinned", any "rivals", and the "effective_clusters".
     _head: dict[str, Any]
-    _origin: Origin
+    _origin: ResultsSource
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class Results(Common):
+class Results(CommonFields):
     """What `fit` returns: estimates and inference, labelled by the model's terms.
 
     params, cov: The estimates and their covariance.
@@ -169,16 +169,16 @@ class Results(Common):
         if not robust:
             return self._table(level)[["lower", "upper"]]
         require_level(level)
-        intervals = {name: self._robust_interval(name, level, Patience()) for name in self.params.index}
+        intervals = {name: self._robust_interval(name, level, TimeLimit()) for name in self.params.index}
         table, remarks = interval_table(intervals)
         for remark in remarks:
             warn(remark)
         return table
 
-    def _robust_interval(self, name: str, level: float, patience: Patience) -> Any:
+    def _robust_interval(self, name: str, level: float, time_limit: TimeLimit) -> Any:
         known = self._head.setdefault("robust_intervals", {})
         if (name, level) not in known:
-            known[name, level] = tuple(robust_interval(self._origin.fitted, name, level, patience))
+            known[name, level] = tuple(robust_interval(self._origin.fitted, name, level, time_limit))
         return known[name, level]
 
     def _linearised(self, function: Callable[[Any], Any]) -> tuple[list[str], np.ndarray, np.ndarray]:
@@ -237,7 +237,9 @@ class Results(Common):
             null = f"the function is {'zero' if value is None else value}"
         else:
             values, cov = pd.concat([self.params, self.nuisance["estimate"]]), self._head["cov"]
-            names = Names(list(values.index), len(self.params), getattr(self.model, "time", None), self.outcome is None)
+            names = ParameterNames(
+                list(values.index), len(self.params), getattr(self.model, "time", None), self.outcome is None
+            )
             slope, target, null = linear_restrictions(restrictions, value, names)
             gap = np.where(slope != 0, slope * values.to_numpy(), 0.0).sum(1) - target
         if self._rests_on("On a bound", slope).any():
@@ -248,10 +250,10 @@ class Results(Common):
             return HypothesisTest("Wald test", null, reason="a parameter in it has no standard error; see the notes")
         test = HypothesisTest.wald("Wald test", null, gap, propagated(slope, cov), self.df_resid)
         if test.reason is None:
-            self._doubt_clusters(slope[:, : len(self.params)].any(0), test.df)
+            self._warn_of_few_clusters(slope[:, : len(self.params)].any(0), test.df)
         return test
 
-    def _doubt_clusters(self, tested: Any, restrictions: int) -> None:
+    def _warn_of_few_clusters(self, tested: Any, restrictions: int) -> None:
         """A joint test needs a whole covariance matrix from the clusters, and so more of them than one term does."""
         if self.effective_clusters is None:
             return
@@ -266,11 +268,11 @@ class Results(Common):
 
     def c_test(self, moments: str | int | Sequence[str | int]) -> HypothesisTest:
         """Test some `moments`, by name or position, given the others: the fall in J when they are left out."""
-        return local.c_test(self._origin.fitted, moments)
+        return refits.c_test(self._origin.fitted, moments)
 
     def influence(self) -> pd.DataFrame:
         """Each cluster's (or row's) influence: about the estimate with it, less the estimate without it."""
-        return local.influence(self._origin.fitted)
+        return refits.influence(self._origin.fitted)
 
     def sensitivity(self, standardized: bool = False) -> pd.DataFrame:
         """The change in each estimate for a unit rise in each moment's mean (Andrews, Gentzkow and Shapiro 2017).
@@ -278,37 +280,37 @@ class Results(Common):
         With `standardized`, both are in standard errors.
         """
         self._origin.fitted.require_success()
-        return View(self._origin.fitted).sensitivity(standardized)
+        return FitTables(self._origin.fitted).sensitivity(standardized)
 
     @property
     def objective(self) -> float:
         """What the last step minimised: g'Wg for the moments' means g, or the likelihood ratio over the count."""
-        return View(self._origin.fitted).objective()
+        return FitTables(self._origin.fitted).objective()
 
     @property
     def jacobian(self) -> pd.DataFrame:
         """The slope of each moment's mean in each parameter, at the estimate."""
-        return View(self._origin.fitted).jacobian()
+        return FitTables(self._origin.fitted).jacobian()
 
     @property
     def weight(self) -> pd.DataFrame:
         """The last step's W."""
-        return View(self._origin.fitted).weight()
+        return FitTables(self._origin.fitted).weight()
 
     @property
     def moment_table(self) -> pd.DataFrame:
         """Each moment's mean at the estimate, with a standard error and z that allow for the estimation."""
-        return View(self._origin.fitted).moment_table()
+        return FitTables(self._origin.fitted).moment_table()
 
     @property
     def minima(self) -> pd.DataFrame:
         """The distinct minima that the last step's searches reached, best first."""
-        return View(self._origin.fitted).minima()
+        return FitTables(self._origin.fitted).minima()
 
     @property
     def implied_probabilities(self) -> pd.Series:
         """Of each cluster (or row), under the methods "el", "et" and "etel"."""
-        return local.implied_probabilities(self._origin.fitted)
+        return refits.implied_probabilities(self._origin.fitted)
 
     def weak_test(self, values: Mapping[str, float], test: str = "S") -> HypothesisTest:
         """Test a dict of `values` under weak identification. `test` is Stock and Wright's "S" or Kleibergen's "K"."""
@@ -391,10 +393,10 @@ class Results(Common):
         if table is None or not (self.converged and table["weak"].any()):
             return [], []
         strengths = table["strength"][table["weak"]]
-        patience, intervals = Patience(self._head.get("patience", _SECONDS_FOR_INTERVALS)), {}
+        time_limit, intervals = TimeLimit(self._head.get("patience", _SECONDS_FOR_INTERVALS)), {}
         for name in strengths.nsmallest(_MOST_ROBUST_INTERVALS).index:
             try:
-                intervals[name] = self._robust_interval(name, 0.95, patience)
+                intervals[name] = self._robust_interval(name, 0.95, time_limit)
             except TimeoutError:
                 self._head["patience"] = 0.0  # The next summary does not wait again.
                 break

@@ -52,7 +52,7 @@ def distributions(estimates: Mapping[str, pd.DataFrame], truth: pd.Series, ax: A
     return axes[0] if len(axes) == 1 else axes
 
 
-class Panel(NamedTuple):
+class Subplot(NamedTuple):
     figure: str
     # The summary's columns, by what to call their lines.
     columns: Mapping[str, str]
@@ -60,7 +60,7 @@ class Panel(NamedTuple):
     parameter: str | None = None
 
 
-def _groups(summary: pd.DataFrame, panel: Panel, names: list[str], along: int) -> Iterator[tuple[str, pd.DataFrame]]:
+def _groups(summary: pd.DataFrame, panel: Subplot, names: list[str], along: int) -> Iterator[tuple[str, pd.DataFrame]]:
     """The rows of each line: one for each model, and for each other value of the grid that varies."""
     parameters = summary.index.get_level_values(-1)
     rows = summary[
@@ -98,7 +98,7 @@ class _Key:
         return [Line2D([], [], label=as_text(label), **style) for label, style in styles.items()]
 
 
-def _curves(ax: Any, summary: pd.DataFrame, panel: Panel, names: list[str], along: int, key: _Key) -> None:
+def _curves(ax: Any, summary: pd.DataFrame, panel: Subplot, names: list[str], along: int, key: _Key) -> None:
     values = summary.index.unique(along)
     numeric = values.dtype.kind in "iuf" and not values.hasnans
     for (words, rows), (test, column) in itertools.product(
@@ -119,7 +119,7 @@ def _curves(ax: Any, summary: pd.DataFrame, panel: Panel, names: list[str], alon
         ax.set_xticks(values)
 
 
-def curves(summary: pd.DataFrame, wanted: list[Panel], names: list[str], along: str, level: float, ax: Any) -> Any:
+def curves(summary: pd.DataFrame, wanted: list[Subplot], names: list[str], along: str, level: float, ax: Any) -> Any:
     """`summary` is a grid's, whose index starts with its `names`."""
     axes, key = panels(ax, len(wanted)), _Key()
     for own, panel in zip(axes, wanted, strict=True):

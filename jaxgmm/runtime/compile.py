@@ -15,7 +15,7 @@ from ..errors import PrecisionError
 from .accelerator import fused, portable
 from .platform import is_tuned
 from .simplify import simple, traced_simply
-from .stages import Staged, begin_compiling
+from .stages import StagedProgram, begin_compiling
 
 Built = TypeVar("Built")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -101,7 +101,7 @@ def _build(build: Callable[..., Any], settings: tuple[Hashable, ...], structure:
 _programs, _parts = (functools.lru_cache(size)(_build) for size in (_PROGRAMS_KEPT, _PARTS_KEPT))
 
 
-def kept(build: Callable[..., Built], arguments: Any, *settings: Hashable) -> Built:
+def cached_program(build: Callable[..., Built], arguments: Any, *settings: Hashable) -> Built:
     """`build(the arguments' types, *settings)`, made once for that structure and shape, and released when long unused.
 
     A single `jax.jit` would hold on to every program that it ever compiled.
@@ -115,7 +115,7 @@ def _jitted(_: object, function: Callable[..., Any], simplify: Callable[[Any], A
 
 def pure_program(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` for calls that may be under `jit`, `vmap` or `grad`."""
-    return lambda *arguments: kept(_jitted, arguments, function, portable)(*arguments)
+    return lambda *arguments: cached_program(_jitted, arguments, function, portable)(*arguments)
 
 
 def traced_once(function: Function) -> Function:
@@ -128,13 +128,13 @@ def traced_once(function: Function) -> Function:
     return cast(Function, call)
 
 
-def _staged(arguments: tuple[Any, ...], function: Callable[..., Any], small: bool) -> Staged:
+def _staged(arguments: tuple[Any, ...], function: Callable[..., Any], small: bool) -> StagedProgram:
     program, structure = traced_simply(function, arguments, {})
     if not is_tuned():
-        return Staged(fused(program), structure, plain_options())
+        return StagedProgram(fused(program), structure, plain_options())
     options = supported(**_WITHOUT_YNN_SUMS, **(_QUICK_TO_COMPILE if small else {}))
     # Whatever passes from one stage to the next is stored, which a large sample cannot afford.
-    return Staged(program, structure, options, _STAGE_SIZE if small else None)
+    return StagedProgram(program, structure, options, _STAGE_SIZE if small else None)
 
 
 class HostProgram:
@@ -143,11 +143,11 @@ class HostProgram:
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
 
-    def _staged(self, arguments: tuple[Any, ...], runs: int = 1) -> Staged:
+    def _staged(self, arguments: tuple[Any, ...], runs: int = 1) -> StagedProgram:
         size = runs * sum(np.size(leaf) for leaf in jax.tree.leaves(arguments))
-        return kept(_staged, arguments, self._function, size < _SMALL and is_tuned())
+        return cached_program(_staged, arguments, self._function, size < _SMALL and is_tuned())
 
-    def expect(self, *arguments: Any) -> None:
+    def precompile(self, *arguments: Any) -> None:
         """Compile for a later call, on other cores and meanwhile."""
         if is_tuned():
             with jax.enable_x64(True):

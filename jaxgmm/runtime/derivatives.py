@@ -31,7 +31,7 @@ def is_reverse_only(jaxpr: Jaxpr) -> bool:
     return any(equation.primitive.name.startswith("custom_vjp") for equation in equations(jaxpr))
 
 
-def forwards(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
+def evaluate_in_forward_mode(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
     """Evaluate a jaxpr so that forward mode passes through any `custom_vjp` in it, as often as it is asked to."""
     if not is_reverse_only(jaxpr):
         return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
@@ -52,7 +52,7 @@ def _by_reverse(call: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
             return jax.jacrev(of_moving)(moving)
 
         closed, directions = jax.make_jaxpr(jacobians)(*primals), perturbed_only(tuple, primals, tangents)[2]
-        slopes = iter(forwards(closed.jaxpr, closed.consts, primals))
+        slopes = iter(evaluate_in_forward_mode(closed.jaxpr, closed.consts, primals))
         pushed: list[Any] = [np.zeros(output.shape, jax.dtypes.float0) for output in outputs]
         for number in real:
             pushed[number] = sum(jnp.tensordot(next(slopes), each, jnp.ndim(each)) for each in directions)

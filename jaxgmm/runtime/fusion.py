@@ -28,7 +28,7 @@ def diagonal(matrix: Any) -> Any:
     return flat[::stride] if isinstance(flat, np.ndarray) else jax.lax.slice(flat, (0,), flat.shape, (stride,))
 
 
-def inner(left: Array, right: Array, fused: bool = False) -> Array:
+def cross_product(left: Array, right: Array, fused: bool = False) -> Array:
     """Sums of products over the last axis: `left @ right.T`, for vectors or matrices.
 
     Few, short products, or any if `fused`, are written as a reduction. The barriers keep XLA from fusing it with its
@@ -42,7 +42,7 @@ def inner(left: Array, right: Array, fused: bool = False) -> Array:
     return optimization_barrier(products.sum(-1)).reshape(left.shape[:-1] + right.shape[:-1])
 
 
-def mix(coefficients: Array, rows: Array) -> Array:
+def linear_combination(coefficients: Array, rows: Array) -> Array:
     """`coefficients @ rows`, written out for a few rows so that it fuses too."""
     if not 0 < len(rows) <= _FUSED_ROWS:
         return coefficients @ rows

@@ -6,6 +6,8 @@ from typing import Any, Self, TypeVar, dataclass_transform
 import jax
 
 Tree = TypeVar("Tree")
+# Arrays nested in any containers. No type can say that.
+PyTree = Any
 
 
 def static(**options: Any) -> Any:
@@ -14,12 +16,16 @@ def static(**options: Any) -> Any:
 
 
 def traced(**options: Any) -> Any:
-    """A field whose arrays are arguments of the compiled program."""
+    """Declare an option that holds numbers or arrays, as in `scale: float = traced(default=1.0)`.
+
+    A gradient can then pass through it, and a new value compiles nothing. Any other option must be hashable. `options`
+    are those of `dataclasses.field`.
+    """
     return dataclasses.field(metadata={"traced": True}, **options)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, traced, dataclasses.field))
-class Node:
+class PyTreeNode:
     """A frozen dataclass and a pytree. Fields are traced unless marked, or unless the class says not."""
 
     _traced_by_default = True
@@ -31,11 +37,11 @@ class Node:
         moving = [field.name for field in fields if field.metadata.get("traced", cls._traced_by_default)]
         fixed = [field.name for field in fields if field.name not in moving]
 
-        def flatten(node: Node) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        def flatten(node: PyTreeNode) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
             children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in moving]
             return children, tuple(getattr(node, name) for name in fixed)
 
-        def unflatten(statics: tuple[Any, ...], children: Any) -> Node:
+        def unflatten(statics: tuple[Any, ...], children: Any) -> PyTreeNode:
             # JAX rebuilds nodes around placeholders, which __post_init__ must not see.
             node = object.__new__(cls)
             vars(node).update(zip(moving + fixed, (*children, *statics), strict=True))

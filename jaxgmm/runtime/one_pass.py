@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from .program import alone, equations, scan_sizes, scanned, variables, with_constants
+from .program import equations, scan_sizes, scanned, single_equation, variables, with_constants
 from .simplify import BARRIER, BODIES, simplified
 from .strands import Strand, Strands, has_rule, only_moves, shape_of, terms_in_each, with_axes
 
@@ -141,7 +141,7 @@ def _rewritten(closed: ClosedJaxpr, rewrite: Callable[[Jaxpr, Read], Callable[[J
         instead = rewrite(jaxpr, read)
         for equation in jaxpr.eqns:
             if (found := instead(equation)) is None:
-                single = alone(jaxpr, equation)
+                single = single_equation(jaxpr, equation)
                 found = jax.core.eval_jaxpr(single, [], *map(read, single.invars))
             values.update(zip(equation.outvars, found, strict=True))
         return list(map(read, jaxpr.outvars))

@@ -71,7 +71,7 @@ def array_bytes(array: Any) -> bytes:
     return f"{array.dtype}{array.shape}".encode() + array.tobytes()
 
 
-def alone(jaxpr: Jaxpr, equation: JaxprEqn) -> Jaxpr:
+def single_equation(jaxpr: Jaxpr, equation: JaxprEqn) -> Jaxpr:
     """One equation as a function of its distinct variables."""
     inputs = variables(equation.invars)
     return jaxpr.replace(constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation])
@@ -88,7 +88,7 @@ def walk(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any], wrap:
     def read(atoms: Sequence[Any]) -> list[Any]:
         return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
 
-    for single in (alone(jaxpr, equation) for equation in jaxpr.eqns):
+    for single in (single_equation(jaxpr, equation) for equation in jaxpr.eqns):
         call = wrap(single, _function_of(single))
         values.update(zip(single.eqns[0].outvars, call(*read(single.invars)), strict=True))
     return read(jaxpr.outvars)
@@ -182,7 +182,7 @@ def _content(jaxpr: Jaxpr, depth: int) -> Iterator[bytes]:
 def _rule(jaxpr: Jaxpr, equation: JaxprEqn) -> ClosedJaxpr | None:
     """Trace a custom derivative now. JAX would wait until it is used, when what it reads may have changed."""
     inputs: list[Any] = [Var(atom.aval) for atom in equation.invars]
-    call, closed_over = alone(jaxpr, equation.replace(invars=inputs)), equation.params.get("num_consts", 0)
+    call, closed_over = single_equation(jaxpr, equation.replace(invars=inputs)), equation.params.get("num_consts", 0)
 
     def pushed(*values: Any) -> Any:
         fixed, moving = values[:closed_over], values[closed_over:]

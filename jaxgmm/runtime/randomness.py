@@ -8,7 +8,7 @@ from unittest import mock
 
 import numpy as np
 
-from .tracing import Traced
+from .tracing import TracedFunction
 
 # Another thread, such as Dask's, may happen to draw a number, but not every time.
 _TRIALS = 8
@@ -19,13 +19,13 @@ def _generators() -> bytes:
     return pickle.dumps((np.random.get_state(), random.getstate()))
 
 
-def _moves_generators(again: Callable[[], Traced]) -> bool:
+def _moves_generators(again: Callable[[], TracedFunction]) -> bool:
     before = _generators()
     again()
     return _generators() != before
 
 
-def has_fresh_randomness(traced: Traced, again: Callable[[], Traced]) -> bool:
+def has_fresh_randomness(traced: TracedFunction, again: Callable[[], TracedFunction]) -> bool:
     """Whether the function gives other numbers when it is traced `again`, or draws from a global generator."""
     before = _generators()
     if again().digest() != traced.digest():
@@ -33,7 +33,7 @@ def has_fresh_randomness(traced: Traced, again: Callable[[], Traced]) -> bool:
     return _generators() != before and all(_moves_generators(again) for _ in range(_TRIALS))
 
 
-def _resets_generators(again: Callable[[], Traced]) -> bool:
+def _resets_generators(again: Callable[[], TracedFunction]) -> bool:
     """After one call the global generators are where the next would leave them, so they are moved on first."""
     states = np.random.get_state(), random.getstate()
     try:
@@ -44,7 +44,7 @@ def _resets_generators(again: Callable[[], Traced]) -> bool:
         random.setstate(states[1])
 
 
-def seeds_a_generator(again: Callable[[], Traced]) -> bool:
+def seeds_a_generator(again: Callable[[], TracedFunction]) -> bool:
     """Whether the function makes a NumPy generator, or seeds a global one."""
     # Every new NumPy generator passes its seed through this function. Without it only the global ones are seen.
     module, name, callers = np.random.bit_generator, "_coerce_to_uint32_array", set[int]()

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Literal
 
-from .derivatives import forwards
+from .derivatives import evaluate_in_forward_mode
 from .program import walk
 
 # These work unchanged on a further last axis, if all their operands have it.
@@ -28,7 +28,7 @@ def _for_all_rows(single: Jaxpr, inputs: Sequence[Any], count: int) -> list[Any]
     (equation,), shapes = single.eqns, [variable.aval.shape for variable in single.invars]  # type: ignore[attr-defined]
     axes = [-1 if jnp.ndim(value) > len(shape) else None for value, shape in zip(inputs, shapes, strict=True)]
     if not any(axes):
-        return forwards(single, [], inputs)
+        return evaluate_in_forward_mode(single, [], inputs)
     name, params, given = equation.primitive.name, equation.params, dict(zip(single.invars, inputs, strict=True))
     if name in _ELEMENTWISE or name in _JOINS:
         operands = []
@@ -44,7 +44,7 @@ def _for_all_rows(single: Jaxpr, inputs: Sequence[Any], count: int) -> list[Any]
         return [jax.lax.broadcast_in_dim(inputs[0], (*shape, count), (*params["broadcast_dimensions"], len(shape)))]
     if name == "reshape" and params["dimensions"] is None:
         return [inputs[0].reshape(*params["new_sizes"], count)]
-    return jax.vmap(lambda *values: forwards(single, [], values), tuple(axes), -1)(*inputs)
+    return jax.vmap(lambda *values: evaluate_in_forward_mode(single, [], values), tuple(axes), -1)(*inputs)
 
 
 def over_rows(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any], count: int) -> list[Any]:

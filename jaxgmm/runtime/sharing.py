@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from .program import Program, alone, array_bytes, is_key, scan_sizes, scanned
-from .tracing import Traced, trace
+from .program import Program, array_bytes, is_key, scan_sizes, scanned, single_equation
+from .tracing import TracedFunction, trace
 
 # Where a number is used: the equation's position in each enclosing body, and then the operand's.
 # Negative positions mark an equation's bodies, and a body's results.
@@ -81,7 +81,7 @@ class _Replay:
         if name == "cond" and params.get("branches_platforms") is None:
             branches = [self._body((*place, -2, at), each, inputs[1:]) for at, each in enumerate(params["branches"])]
             return jax.lax.switch(self._used(place, inputs[:1])[0], branches)
-        single = alone(jaxpr, equation.replace(invars=[Var(atom.aval) for atom in equation.invars]))
+        single = single_equation(jaxpr, equation.replace(invars=[Var(atom.aval) for atom in equation.invars]))
         return jax.core.eval_jaxpr(single, [], *self._used(place, inputs))
 
     def _call(self, place: Place, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
@@ -104,7 +104,7 @@ class _Replay:
         return jax.lax.while_loop(lambda carry: goes_on(*carry)[0], lambda carry: body(*carry), start)
 
 
-def _replayed(traced: Traced, substitute: Callable[[Place, Any], Any], argument: Any) -> Any:
+def _replayed(traced: TracedFunction, substitute: Callable[[Place, Any], Any], argument: Any) -> Any:
     function = _Replay(substitute).function((), traced.program.jaxpr, traced.constants)
     return traced.program.structure.unflatten(function(argument))
 
@@ -116,7 +116,7 @@ class _Parts(NamedTuple):
     numbers: dict[Place, Any]
 
     @classmethod
-    def of(cls, traced: Traced, example: Any) -> "_Parts":
+    def of(cls, traced: TracedFunction, example: Any) -> "_Parts":
         numbers: dict[Place, Any] = {}
 
         def blank(place: Place, value: Any) -> Any:
@@ -127,7 +127,7 @@ class _Parts(NamedTuple):
         return cls((outline.program, b"".join(map(array_bytes, outline.constants))), numbers)
 
 
-def _one_program(functions: list[Traced], parts: list[_Parts], example: Any) -> list[Traced]:
+def _one_program(functions: list[TracedFunction], parts: list[_Parts], example: Any) -> list[TracedFunction]:
     tables = [list(each.numbers.values()) for each in parts]
     varying = [at for at, values in enumerate(zip(*tables, strict=True)) if len(set(map(array_bytes, values))) > 1]
     places = [place for at, place in enumerate(parts[0].numbers) if at in varying]
@@ -138,10 +138,10 @@ def _one_program(functions: list[Traced], parts: list[_Parts], example: Any) -> 
 
     shared = trace(general, example, *(tables[0][at] for at in varying))
     program = shared.closed_over(*(tables[0][at] for at in varying)).program
-    return [Traced([*shared.constants, *(table[at] for at in varying)], program) for table in tables]
+    return [TracedFunction([*shared.constants, *(table[at] for at in varying)], program) for table in tables]
 
 
-def sharing_programs(functions: Sequence[Traced], example: Any) -> list[Traced]:
+def sharing_programs(functions: Sequence[TracedFunction], example: Any) -> list[TracedFunction]:
     """The same functions of one argument like `example`, with as few distinct programs as they allow."""
     firsts = {each.program: each for each in reversed(functions)}
     if len(firsts) == 1:

@@ -29,7 +29,7 @@ def _strong(value: Any) -> Any:
     return jax.lax.convert_element_type(value, value.dtype) if getattr(value, "weak_type", False) else value
 
 
-def resident(tree: Any) -> list[Any]:
+def on_device(tree: Any) -> list[Any]:
     """The leaves, to stand for `tree` in many calls. All but the smallest are put on the device."""
     return [
         jax.device_put(leaf) if leaf.size > _SENT_WITH_A_CALL else leaf for leaf in map(_strong, jax.tree.leaves(tree))
@@ -81,7 +81,7 @@ def _runs(body: list[JaxprEqn], size: int | None) -> list[list[JaxprEqn]]:
     return [body[start:end] for start, end in zip(ends[:-1], ends[1:], strict=True)]
 
 
-class Staged:
+class StagedProgram:
     """`closed` must be simplified. `size` is the equations in a stage, and None makes one stage."""
 
     def __init__(self, closed: ClosedJaxpr, structure: Any, options: dict[str, Any], size: int | None = None) -> None:
@@ -124,7 +124,7 @@ def _compile(lowered: Any) -> None:
         lowered.compile()
 
 
-def begin_compiling(programs: Iterable[Staged]) -> list[Future[None]]:
+def begin_compiling(programs: Iterable[StagedProgram]) -> list[Future[None]]:
     """Each stage is compiled once, however many threads ask, and while the next is being lowered."""
     stages = [stage for program in programs for stage in program.stages]
     if not all(stage.compiling for stage in stages):
@@ -137,6 +137,6 @@ def begin_compiling(programs: Iterable[Staged]) -> list[Future[None]]:
     return [stage.compiling for stage in stages if stage.compiling]
 
 
-def compile_together(programs: Iterable[Staged]) -> None:
+def compile_together(programs: Iterable[StagedProgram]) -> None:
     for compiling in begin_compiling(programs):
         compiling.result()

@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr
 
-from .derivatives import forwards
-from .node import Node, Tree, static
+from .derivatives import evaluate_in_forward_mode
+from .node import PyTreeNode, Tree, static
 from .program import Program, array_bytes, is_key, walk, with_constants, without_numbers
 from .rows_last import over_rows
 
@@ -27,15 +27,15 @@ class _Occasion:
     """A value of the context that equals no other."""
 
 
-def afresh() -> AbstractContextManager[None]:
+def fresh_traces() -> AbstractContextManager[None]:
     """Inside it, JAX remembers no earlier trace of a jitted helper or a loop's body."""
     if next(_traces) % _TRACES_BETWEEN_SWEEPS == 0:
         _sweep()
     return _context(_Occasion())
 
 
-def remembering() -> AbstractContextManager[None]:
-    """Undoes `afresh`, for a jitted function of our own that closes over nothing."""
+def cached_traces() -> AbstractContextManager[None]:
+    """Undoes `fresh_traces`, for a jitted function of our own that closes over nothing."""
     return _context(None)
 
 
@@ -50,18 +50,23 @@ def _sweep() -> None:
 
 
 # What can be pickled of a traced function: its program's digest, and the numbers that it read.
-Imprint = tuple[str, list[Any]]
+Fingerprint = tuple[str, list[Any]]
 
 
-class Traced(Node):
+class TracedFunction(PyTreeNode):
     """A function of arrays of fixed shapes, with the numbers that it closed over as leaves."""
 
     constants: list[Any]
     program: Program = static()
 
     def __call__(self, *arguments: Any) -> Any:
-        outputs = forwards(self.program.jaxpr, self.constants, jax.tree.leaves(arguments))
+        outputs = evaluate_in_forward_mode(self.program.jaxpr, self.constants, jax.tree.leaves(arguments))
         return self.program.structure.unflatten(outputs)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of a function that returns its values in a dict, under one key that lists their names."""
+        return next(iter(self.program.structure.node_data()[1]))
 
     def over_rows(self, count: int, *arguments: Any) -> list[Any]:
         """The leaves of the result for `count` rows, which are on the last axis of the arguments that have them."""
@@ -76,44 +81,44 @@ class Traced(Node):
 
         return self.program.structure.unflatten(walk(self.program.jaxpr, self.constants, [key], stored))
 
-    def closed_over(self, *values: Any) -> "Traced":
+    def closed_over(self, *values: Any) -> "TracedFunction":
         """As a function of its first argument alone. `values` are the others, and become its last constants."""
         jaxpr = self.program.jaxpr
         closed = with_constants(
             jaxpr, [*jaxpr.constvars, *jaxpr.invars[1:]], jaxpr.outvars, jaxpr.eqns, jaxpr.invars[:1]
         )
-        return Traced([*self.constants, *values], Program(closed, self.program.structure))
+        return TracedFunction([*self.constants, *values], Program(closed, self.program.structure))
 
     def digest(self) -> str:
         """Of the program and its numbers."""
         return hashlib.sha256(self.program.digest.encode() + b"".join(map(array_bytes, self.constants))).hexdigest()
 
-    def imprint(self) -> Imprint:
+    def fingerprint(self) -> Fingerprint:
         # A JAX array would be cut to 32 bits when it is unpickled in the default mode.
         variables = zip(self.program.jaxpr.constvars, self.constants, strict=True)
         return self.program.digest, [value if is_key(variable) else np.asarray(value) for variable, value in variables]
 
 
 def _is_traced(node: object) -> bool:
-    return isinstance(node, Traced)
+    return isinstance(node, TracedFunction)
 
 
-def imprints_of(tree: object) -> list[Imprint]:
-    return [node.imprint() for node in jax.tree.leaves(tree, _is_traced) if _is_traced(node)]
+def fingerprints_of(tree: object) -> list[Fingerprint]:
+    return [node.fingerprint() for node in jax.tree.leaves(tree, _is_traced) if _is_traced(node)]
 
 
-def as_imprinted(tree: Tree, imprints: list[Imprint]) -> Tree | None:
+def with_fingerprinted_numbers(tree: Tree, fingerprints: list[Fingerprint]) -> Tree | None:
     """The tree with the imprints' numbers in its functions, or None if they differ in more than numbers."""
-    if [digest for digest, _ in imprints_of(tree)] != [digest for digest, _ in imprints]:
+    if [digest for digest, _ in fingerprints_of(tree)] != [digest for digest, _ in fingerprints]:
         return None
-    numbers = (constants for _, constants in imprints)
+    numbers = (constants for _, constants in fingerprints)
     return jax.tree.map(
         lambda node: node.updated(constants=next(numbers)) if _is_traced(node) else node, tree, is_leaf=_is_traced
     )
 
 
-def trace(function: Callable[..., Any], *examples: Any) -> Traced:
-    with jax.enable_x64(True), afresh():
+def trace(function: Callable[..., Any], *examples: Any) -> TracedFunction:
+    with jax.enable_x64(True), fresh_traces():
         closed, shapes = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
         jaxpr, constants = without_numbers(closed)
-        return Traced(constants, Program(jaxpr, jax.tree.structure(shapes)))
+        return TracedFunction(constants, Program(jaxpr, jax.tree.structure(shapes)))

@@ -74,7 +74,7 @@ def require_room(reps: int, width: int) -> None:
     )
 
 
-class Turns:
+class MemoryShares:
     """Keeps the chunks under way, of whatever shape, within the memory. An executor may have more threads than fit."""
 
     def __init__(self) -> None:
@@ -108,7 +108,7 @@ def _largest(body: Iterable[JaxprEqn]) -> int:
     return max(_size(variable) for equation in stored for variable in equation.outvars)
 
 
-def abreast_under_grad(replication: Jaxpr, reps: int, memory: float | None) -> int:
+def vmap_size_under_grad(replication: Jaxpr, reps: int, memory: float | None) -> int:
     """How many replications of `simulate` run at once. A backward pass keeps several times the arrays of a fit."""
     device, each = jax.local_devices()[0], 8 * 4 * _LIVE_ARRAYS * _largest(equations(replication))
     fitting = _budget(memory, GRADIENT_MEMORY, (device,)) // each
@@ -121,14 +121,14 @@ def most_threads() -> int:
     return cpu_threads(len(devices)) if is_tuned(devices[0]) else 1
 
 
-class Pace(NamedTuple):
+class ChunkSizes(NamedTuple):
     # Replications in a chunk, over all devices, and those that a device runs at once.
     chunk_size: int
-    abreast: int
+    vmap_size: int
     # Chunks that may be under way.
     threads: int
 
-    def halved(self, devices: int) -> "Pace":
+    def halved(self, devices: int) -> "ChunkSizes":
         """For when the memory has run out."""
         each = self.chunk_size // devices // 2
         if not each:
@@ -136,16 +136,16 @@ class Pace(NamedTuple):
                 "The device ran out of memory with one replication at a time. Use smaller samples or fewer moments, "
                 "or close what else runs on it. With JAX_PLATFORMS=cpu, a GPU's study runs in the machine's memory."
             )
-        return Pace(devices * each, _largest_divisor(each, self.abreast), self.threads)
+        return ChunkSizes(devices * each, _largest_divisor(each, self.vmap_size), self.threads)
 
 
 def _largest_divisor(number: int, most: int) -> int:
     return next(size for size in range(min(most, number), 0, -1) if number % size == 0)
 
 
-def pace(
+def chunk_sizes(
     drawing: Jaxpr, fits: list[Jaxpr], chunk_size: int | None, memory: float | None, reps: int, devices: tuple[Any, ...]
-) -> Pace:
+) -> ChunkSizes:
     fitting = [equation for jaxpr in fits for equation in equations(jaxpr)]
     each = 8 * max(_LIVE_ARRAYS * _largest([*equations(drawing), *fitting]), 2 * sum(map(_size, drawing.outvars)))
     count, memory = len(devices), _budget(memory, STUDY_MEMORY, devices)
@@ -162,10 +162,10 @@ def pace(
         enough = 2 ** math.ceil(math.log2(-(-reps // count)))
         # The next chunk is sent while the last one runs.
         chunk = asked or min(fitting_in(memory / 2), enough, _MAX_PLAIN_CHUNK)
-        return Pace(count * chunk, chunk, 1)
+        return ChunkSizes(count * chunk, chunk, 1)
     threads = cpu_threads(count)
     # A fit in closed form passes over its arrays only once or twice.
     room = 1 if any(equation.primitive.name == "while" for equation in fitting) else 2
     chunk = asked or fitting_in(min(room * _CPU_CHUNK_BYTES, memory / threads, each * _MAX_CPU_CHUNK))
-    abreast = _largest_divisor(chunk, min(fitting_in(room * _ABREAST_BYTES), _MOST_ABREAST))
-    return Pace(count * chunk, abreast, max(1, min(threads, int(memory // (chunk * each)))))
+    vmap_size = _largest_divisor(chunk, min(fitting_in(room * _ABREAST_BYTES), _MOST_ABREAST))
+    return ChunkSizes(count * chunk, vmap_size, max(1, min(threads, int(memory // (chunk * each)))))

@@ -15,7 +15,7 @@ from ..errors import CheckpointError, warn
 from .folder import explaining, is_unused, located, place_if_first, read_claimed, write_whole
 from .grid import Grid
 from .points import Settings, label, labelled
-from .replication import Columns
+from .replication import RowFormat
 from .study import Studies, Study
 
 FORMAT = 2
@@ -68,8 +68,8 @@ def _read_part(path: Path, widths: list[int]) -> Part:
     return replications, rows
 
 
-def _columns(model: dict[str, Any]) -> Columns:
-    return Columns(model["params"], model["shown"], model.get("tests", ()), model.get("statistics", ()))
+def _columns(model: dict[str, Any]) -> RowFormat:
+    return RowFormat(model["params"], model["shown"], model.get("tests", ()), model.get("statistics", ()))
 
 
 def _read_parts(folder: Path, manifest: dict[str, Any]) -> Iterator[Part]:

@@ -14,8 +14,8 @@ import numpy as np
 from ..errors import JaxGMMError, JaxGMMWarning, SpecificationError, warn
 from ..runtime.threads import cores, one_blas_thread
 from .capacity import most_threads
-from .parcel import opened, pack
-from .plan import Outline, Plan
+from .plan import BatchOutline, Plan
+from .workers import opened, pack
 
 # The replications to run at each point, a part of those, and that part with each model's rows.
 Todo = dict[int, np.ndarray]
@@ -61,7 +61,9 @@ def _completed(
             future.cancel()
 
 
-def _tasks(plan: Plan, todo: Todo, chunks: Callable[[Outline, int], int], ahead: bool) -> Generator[Task, None, None]:
+def _tasks(
+    plan: Plan, todo: Todo, chunks: Callable[[BatchOutline, int], int], ahead: bool
+) -> Generator[Task, None, None]:
     """`chunks` says how many make a task, from a point's outline and the replications of the whole study."""
     total = sum(map(len, todo.values()))
     for number in plan.in_turn(todo, ahead):
@@ -71,7 +73,7 @@ def _tasks(plan: Plan, todo: Todo, chunks: Callable[[Outline, int], int], ahead:
 
 
 def _on_threads(pool: Executor, plan: Plan, seed: int, todo: Todo) -> Iterator[Finished]:
-    def chunks(outline: Outline, total: int) -> int:
+    def chunks(outline: BatchOutline, total: int) -> int:
         return max(1, min(8, total // (6 * outline.threads * outline.chunk_size)))
 
     def submit(task: Task) -> Future[Any]:

@@ -2,18 +2,26 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax._src import config  # Only some of its flags have a public context manager.
 
 from ..errors import SpecificationError, require_count
+from ..runtime.node import PyTree
 from ..runtime.vectorised import log_of_positive, series, threefry
 
+# A design: from a key, and any values of a grid, to one sample.
+Draw = Callable[..., PyTree]
+
 MOST_REPLICATIONS = 2**32
+try:  # Only two of these flags have a public context manager. Without the private ones, the others stay as they are.
+    from jax._src import config
+except ImportError:
+    config = jax  # type: ignore[misc]
+
 # The flags that change what a key draws, at JAX's defaults.
 _GENERATOR = {
     "threefry_partitionable": True,

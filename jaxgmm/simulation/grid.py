@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..data.formula import INTERCEPT
+from ..data.formulas.terms import INTERCEPT
 from ..errors import SpecificationError, listing, require_choice
 from ..report import study_plots
 from ..report.results import chosen_names
@@ -84,7 +84,7 @@ class Grid(Summarised):
             raise SpecificationError("This grid has one model. To compare several, pass a dict of them to monte_carlo.")
         return self._stacked(lambda studies: studies.compare(baseline))
 
-    def _panels(self, what: Any, names: Any, summary: pd.DataFrame) -> list[study_plots.Panel]:
+    def _panels(self, what: Any, names: Any, summary: pd.DataFrame) -> list[study_plots.Subplot]:
         tests, parameters = self._test_names() or ["j"], summary.index.get_level_values(-1)
         known = parameters[summary["truth"].notna()].unique()
         usual = ["bias", "coverage"] if len(known) else ["mean"]
@@ -99,12 +99,12 @@ class Grid(Summarised):
                 "what", each, dict.fromkeys((*_OF_PARAMETERS, "power", "j", *tests, *self._statistic_names()))
             )
             if each in _OF_PARAMETERS:
-                panels += [study_plots.Panel(each, {"": each}, name) for name in shown]
+                panels += [study_plots.Subplot(each, {"": each}, name) for name in shown]
             elif each in ("power", "j", *tests):
                 chosen = tests if each == "power" else [each]
-                panels.append(study_plots.Panel("rejection rate", {name: f"{name}_rejection" for name in chosen}))
+                panels.append(study_plots.Subplot("rejection rate", {name: f"{name}_rejection" for name in chosen}))
             else:
-                panels.append(study_plots.Panel(f"mean of {each}", {"": f"{each}_mean"}))
+                panels.append(study_plots.Subplot(f"mean of {each}", {"": f"{each}_mean"}))
         return panels
 
     def plot(

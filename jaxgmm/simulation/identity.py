@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import CheckpointError
-from ..runtime.tracing import Traced, trace
+from ..runtime.tracing import TracedFunction, trace
 from .plan import Plan
 
 PROBED = 8
@@ -28,12 +28,12 @@ class _Fields(dict[str, Any]):
     chosen: list[str]
 
 
-def _digest(function: Traced, of: str = "function and its numbers") -> _Digest:
+def _digest(function: TracedFunction, of: str = "function and its numbers") -> _Digest:
     # A program's text differs between releases of JAX.
     return _Digest({f"{of}, under JAX {jax.__version__}": function.digest()})
 
 
-def _optimiser_step(given: Any) -> Traced:
+def _optimiser_step(given: Any) -> TracedFunction:
     """An optax optimiser has no settings to read, but its step shows them."""
     import optax
 
@@ -46,7 +46,7 @@ def _optimiser_step(given: Any) -> Traced:
 
 def _plain(value: Any) -> Any:
     """A JSON value that equals another's if the settings do."""
-    if isinstance(value, Traced):
+    if isinstance(value, TracedFunction):
         return _digest(value)
     if dataclasses.is_dataclass(value):
         own = [field for field in dataclasses.fields(value) if not field.name.startswith("_")]
@@ -75,7 +75,7 @@ def same_rows(rows: np.ndarray, again: np.ndarray, tolerance: float) -> np.ndarr
 def describe(plan: Plan, number: int, heading: dict[str, Any]) -> dict[str, Any]:
     """The manifest of one point. `heading` has what all share: the seed, the models' names, and if they are several."""
     point, design, models = plan.points[number], plan.designs[number], []
-    in_a_grid = "grid" in heading and isinstance(design, Traced)
+    in_a_grid = "grid" in heading and isinstance(design, TracedFunction)
     parts = (heading["names"], plan.outline(number).models, plan.outline(number).columns, point.nulls)
     for name, model, columns, null in zip(*parts, strict=True):
         own = {"name": name, "params": list(columns.params), "shown": columns.shown, "settings": _plain(model)}

@@ -3,25 +3,27 @@
 import os
 import sys
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing, suppress
 from numbers import Real
-from typing import Any
+from typing import Any, TypedDict, Unpack, overload
 
 import numpy as np
 
 from ..core.covariance import Cluster, DriscollKraay
-from ..core.path import Status
+from ..core.state import Status
 from ..errors import SpecificationError, listing, require_count, warn
+from ..estimator.estimate import Estimate
 from ..estimator.model import Model
-from ..estimator.testing import AT_THE_TRUTH, checked_names, require_offered
+from ..estimator.testing import AT_THE_TRUTH, checked_names, require_known_tests
+from ..runtime.node import PyTree
 from .batch import Request
 from .capacity import require_room
+from .collected import CheckpointedRows, CollectedRows
 from .dispatch import checked_executor, longest_task, run_here, run_on
-from .draws import require_reps, require_seed
+from .draws import Draw, require_reps, require_seed
 from .folder import located
 from .grid import Grid
-from .ledger import Ledger, StoredLedger
 from .plan import Plan
 from .points import labelled, points_of
 from .study import Studies, Study
@@ -69,46 +71,48 @@ def _is_watched() -> bool:
     return False
 
 
-def _run(ledger: Ledger, seed: int, executor: Any, progress: bool) -> None:
+def _run(collected: CollectedRows, seed: int, executor: Any, progress: bool) -> None:
     from tqdm.auto import tqdm  # Only studies need it.
 
-    plan, todo, hidden = ledger.plan, ledger.todo(), not (progress and _is_watched())
+    plan, todo, hidden = collected.plan, collected.todo(), not (progress and _is_watched())
     finished = run_here(plan, seed, todo) if executor is None else run_on(executor, plan, seed, todo)
-    bar = tqdm(total=ledger.done.size, initial=ledger.done.sum(), unit="rep", delay=3, leave=False, disable=hidden)
-    with closing(ledger), bar, closing(finished):
+    bar = tqdm(
+        total=collected.done.size, initial=collected.done.sum(), unit="rep", delay=3, leave=False, disable=hidden
+    )
+    with closing(collected), bar, closing(finished):
         for number, replications, rows in finished:
-            ledger.add(number, replications, rows)
+            collected.add(number, replications, rows)
             bar.update(len(replications))
 
 
-def _studies(ledger: Ledger, number: int, names: Sequence[str]) -> Studies:
-    parts = zip(names, ledger.rows[number], ledger.plan.outline(number).columns, strict=True)
-    return Studies({name: Study.of(range(len(rows)), rows, own, ledger.truths[number]) for name, rows, own in parts})
+def _studies(collected: CollectedRows, number: int, names: Sequence[str]) -> Studies:
+    parts = zip(names, collected.rows[number], collected.plan.outline(number).columns, strict=True)
+    return Studies({name: Study.of(range(len(rows)), rows, own, collected.truths[number]) for name, rows, own in parts})
 
 
-def _warn_of_failures(ledger: Ledger, model: int, of_whom: str) -> None:
-    plan, causes, failing = ledger.plan, Counter[str](), []
+def _warn_of_failures(collected: CollectedRows, model: int, of_whom: str) -> None:
+    plan, causes, failing = collected.plan, Counter[str](), []
     for number, point in enumerate(plan.request.points):
-        statuses = plan.outline(number).columns[model].statuses(ledger.rows[number][model])
+        statuses = plan.outline(number).columns[model].statuses(collected.rows[number][model])
         codes, counts = np.unique(statuses[statuses != Status.OK], return_counts=True)
         causes.update({Status(int(code)).name: int(count) for code, count in zip(codes, counts, strict=True)})
         failing += [labelled(point)] if point and len(codes) else []
     if causes:
         where = f", at {listing(failing, 3)}" * bool(failing)
-        hint = _IF_ALL_FAIL if causes.total() == ledger.done.size else ""
+        hint = _IF_ALL_FAIL if causes.total() == collected.done.size else ""
         warn(
-            f"{causes.total():,} of {ledger.done.size:,} replications{of_whom} failed{where}: "
+            f"{causes.total():,} of {collected.done.size:,} replications{of_whom} failed{where}: "
             f"{dict(causes.most_common())}. The summary counts them and describes the others; see study.status.{hint}"
         )
 
 
-def _warn_of_hidden_variances(ledger: Ledger, model: int, of_whom: str) -> None:
+def _warn_of_hidden_variances(collected: CollectedRows, model: int, of_whom: str) -> None:
     """In a fit that succeeded and pinned nothing, only the clusters can leave a standard error out."""
-    plan, names = ledger.plan, dict[str, None]()
+    plan, names = collected.plan, dict[str, None]()
     if plan.request.models[model].fixed or plan.request.models[model].bounds:
         return
     for number in range(len(plan.request.points)):
-        columns, rows = plan.outline(number).columns[model], ledger.rows[number][model]
+        columns, rows = plan.outline(number).columns[model], collected.rows[number][model]
         errors = columns.errors(rows)[columns.statuses(rows) == Status.OK]
         names |= dict.fromkeys(np.compress(np.isnan(errors).any(0), columns.params).tolist())
     if names and isinstance(plan.request.models[model].covariance, Cluster | DriscollKraay):
@@ -119,22 +123,68 @@ def _warn_of_hidden_variances(ledger: Ledger, model: int, of_whom: str) -> None:
         )
 
 
+Points = Mapping[str, object] | Iterable[Mapping[str, object]]
+
+
+class StudyOptions(TypedDict, total=False):
+    """The keywords of `monte_carlo` that do not change what it returns."""
+
+    tests: Sequence[str] | None
+    statistics: Callable[[Estimate, PyTree], Mapping[str, object]] | None
+    truth: object
+    chunk_size: int | None
+    memory: float | None
+    executor: object
+    checkpoint: str | os.PathLike[str] | None
+    progress: bool
+
+
+@overload
 def monte_carlo(
-    design: Callable[..., Any],
+    design: Draw, model: Model, reps: int = ..., seed: int = ..., *, grid: None = ..., **options: Unpack[StudyOptions]
+) -> Study: ...
+
+
+@overload
+def monte_carlo(
+    design: Draw,
+    model: Mapping[str, Model],
+    reps: int = ...,
+    seed: int = ...,
+    *,
+    grid: None = ...,
+    **options: Unpack[StudyOptions],
+) -> Studies: ...
+
+
+@overload
+def monte_carlo(
+    design: Draw,
+    model: Model | Mapping[str, Model],
+    reps: int = ...,
+    seed: int = ...,
+    *,
+    grid: Points,
+    **options: Unpack[StudyOptions],
+) -> Grid: ...
+
+
+def monte_carlo(
+    design: Draw,
     model: Model | Mapping[str, Model],
     reps: int = 1_000,
     seed: int = 0,
     *,
-    grid: Any = None,
+    grid: Points | None = None,
     tests: Sequence[str] | None = None,
-    statistics: Callable[[Any, Any], Mapping[str, Any]] | None = None,
+    statistics: Callable[[Estimate, PyTree], Mapping[str, object]] | None = None,
     truth: Any = None,
     chunk_size: int | None = None,
     memory: float | None = None,
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
-) -> Any:
+) -> Study | Studies | Grid:
     """Fit `model` to `reps` samples from `design`, a built-in design or a pure function `draw(key, **values)`.
 
     Returns a `Study`, `Studies` for a dict of models, or a `Grid` of those. Replication r depends on `seed` and r
@@ -159,17 +209,19 @@ def monte_carlo(
     points = [{}] if grid is None else points_of(design, grid)
     longest = longest_task(executor, int(reps), len(points))
     plan = Plan(Request(design, list(models.values()), points, tests, statistics, chunk_size, memory, longest), truth)
-    require_offered(tests, [*plan.batch(0).offered, *AT_THE_TRUTH])
+    require_known_tests(tests, [*plan.batch(0).offered, *AT_THE_TRUTH])
     require_room(reps, len(points) * sum(columns.width for columns in plan.outline(0).columns))
 
     heading = {"seed": int(seed), "names": list(map(str, models)), "several": several}
     heading |= {} if grid is None else {"grid": list(points[0])}
-    ledger = Ledger(plan, reps, heading) if folder is None else StoredLedger(plan, reps, heading, folder, truth)
-    _run(ledger, seed, executor, progress)
+    collected = (
+        CollectedRows(plan, reps, heading) if folder is None else CheckpointedRows(plan, reps, heading, folder, truth)
+    )
+    _run(collected, seed, executor, progress)
 
     for number, name in enumerate(models):
-        _warn_of_failures(ledger, number, f" of {name!r}" * several)
-        _warn_of_hidden_variances(ledger, number, f" of {name!r}" * several)
-    found = [_studies(ledger, number, list(models)) for number in range(len(points))]
+        _warn_of_failures(collected, number, f" of {name!r}" * several)
+        _warn_of_hidden_variances(collected, number, f" of {name!r}" * several)
+    found = [_studies(collected, number, list(models)) for number in range(len(points))]
     studies = [each if several else each[""] for each in found]
     return studies[0] if grid is None else Grid(list(zip(map(labelled, points), studies, strict=True)))

@@ -12,17 +12,17 @@ import numpy as np
 
 from ..errors import SpecificationError
 from ..estimator.model import Model
-from ..estimator.testing import AT_THE_TRUTH, Null
+from ..estimator.testing import AT_THE_TRUTH, NullHypothesis
 from ..inference.fitted import Labels
 from ..runtime.compile import signature
 from ..runtime.platform import is_tuned
-from ..runtime.tracing import Imprint, Traced, imprints_of
-from .batch import Batch, Point, Reading, Request, as_the_clients
-from .capacity import Turns
+from ..runtime.tracing import Fingerprint, TracedFunction, fingerprints_of
+from .batch import Batch, BoundModels, Point, Request, with_clients_numbers
+from .capacity import MemoryShares
 from .designs.base import Design
 from .draws import standard_draws
 from .points import true_values
-from .replication import Columns
+from .replication import RowFormat
 from .user_functions import Draws
 
 # Batches that compile before their turn. Few are kept, because a process has room for only so many programs.
@@ -30,39 +30,39 @@ _AHEAD = 2
 _BATCHES_KEPT = _AHEAD + 4
 
 
-class Clients(NamedTuple):
+class ClientValues(NamedTuple):
     """What a worker takes from the client: each point's truth, and the numbers that the user's functions read."""
 
     truths: list[dict[str, float]]
-    draws: list[list[Imprint]]
+    draws: list[list[Fingerprint]]
     # By the first point of each batch.
-    batches: dict[int, list[Imprint]]
+    batches: dict[int, list[Fingerprint]]
 
 
-class Outline(NamedTuple):
-    columns: list[Columns]
+class BatchOutline(NamedTuple):
+    columns: list[RowFormat]
     chunk_size: int
     threads: int
     models: list[Model]
-    statistics: list[Traced | None]
+    statistics: list[TracedFunction | None]
 
 
 @dataclass(eq=False)
 class _Shape:
     first: int
-    reading: Reading
+    reading: BoundModels
     point: Point
-    imprints: list[Imprint] | None
-    outline: Outline | None = None
+    fingerprints: list[Fingerprint] | None
+    outline: BatchOutline | None = None
     building: threading.Lock = field(default_factory=threading.Lock)
 
 
-def _null(labels: Labels, truth: dict[str, float], tests: tuple[str, ...]) -> Null | None:
+def _null(labels: Labels, truth: dict[str, float], tests: tuple[str, ...]) -> NullHypothesis | None:
     if not set(tests) & set(AT_THE_TRUTH):
         return None
     known = {place: truth.get(name, np.nan) for place, name in enumerate(labels.params) if place not in labels.fixed}
     known = {place: value for place, value in known.items() if np.isfinite(value)}
-    return Null(np.array(list(known.values())), tuple(known)) if known else None
+    return NullHypothesis(np.array(list(known.values())), tuple(known)) if known else None
 
 
 def _draws(request: Request, all_are_its_own: bool) -> tuple[list[Any], list[Any]]:
@@ -82,17 +82,17 @@ def _draws(request: Request, all_are_its_own: bool) -> tuple[list[Any], list[Any
 class Plan:
     """Points go by number. A worker passes the `clients`, in place of `truth`."""
 
-    def __init__(self, request: Request, truth: Any = None, clients: Clients | None = None) -> None:
+    def __init__(self, request: Request, truth: Any = None, clients: ClientValues | None = None) -> None:
         self.request, self.truths, self.points = request, list[dict[str, float]](), list[Point]()
         self._shapes: list[_Shape] = []
-        readings: dict[Any, Reading] = {}
+        readings: dict[Any, BoundModels] = {}
         shapes: dict[Any, _Shape] = {}
         with standard_draws():
             self.designs, draws = _draws(request, not (clients or callable(truth)))
             for number, draw in enumerate(draws):
-                draw = as_the_clients(draw, clients.draws[number] if clients else None)
+                draw = with_clients_numbers(draw, clients.draws[number] if clients else None)
                 if (kind := signature(draw)) not in readings:
-                    readings[kind] = Reading(draw, request.models)
+                    readings[kind] = BoundModels(draw, request.models)
                 labels, design = readings[kind].labels, draw if isinstance(draw, Design) else request.design
                 true = clients.truths[number] if clients else true_values(design, truth, request.points[number], labels)
                 point = Point(draw, [_null(each, true, request.tests) for each in labels])
@@ -103,30 +103,30 @@ class Plan:
         if set(request.tests) & set(AT_THE_TRUTH) and not all(any(point.nulls) for point in self.points):
             raise SpecificationError("The tests 'wald', 'S' and 'K' are of the true values. Give some in truth=.")
         self._batches = functools.lru_cache(_BATCHES_KEPT)(
-            lambda shape: Batch(request, shape.reading, shape.point, shape.imprints)
+            lambda shape: Batch(request, shape.reading, shape.point, shape.fingerprints)
         )
-        self._turns, self._first_samples = Turns(), dict[tuple[int, int], list[float]]()
+        self._turns, self._first_samples = MemoryShares(), dict[tuple[int, int], list[float]]()
 
     def batch(self, number: int) -> Batch:
         shape = self._shapes[number]
         with shape.building:
             batch = self._batches(shape)
-            shape.outline = shape.outline or Outline(
-                batch.columns, batch.pace.chunk_size, batch.pace.threads, batch.models, batch.statistics
+            shape.outline = shape.outline or BatchOutline(
+                batch.columns, batch.sizes.chunk_size, batch.sizes.threads, batch.models, batch.statistics
             )
         return batch
 
-    def outline(self, number: int) -> Outline:
+    def outline(self, number: int) -> BatchOutline:
         """What is still known of a point's batch once it has been let go."""
         if (outline := self._shapes[number].outline) is not None:
             return outline
         self.batch(number)
         return self.outline(number)
 
-    def clients(self, numbers: Iterable[int]) -> Clients:
+    def clients(self, numbers: Iterable[int]) -> ClientValues:
         outlines = {self._shapes[number].first: self.outline(number) for number in numbers}
-        batches = {first: imprints_of((each.models, each.statistics)) for first, each in outlines.items()}
-        return Clients(self.truths, [imprints_of(point.draw) for point in self.points], batches)
+        batches = {first: fingerprints_of((each.models, each.statistics)) for first, each in outlines.items()}
+        return ClientValues(self.truths, [fingerprints_of(point.draw) for point in self.points], batches)
 
     def in_turn(self, numbers: Iterable[int], ahead: bool = True) -> Generator[int, None, None]:
         """The points of one shape follow each other. Meanwhile the next shapes compile, if `ahead` and tuned."""
@@ -146,7 +146,7 @@ class Plan:
     def run(self, number: int, seed: int, replications: np.ndarray) -> list[np.ndarray]:
         """Each model's rows for these replications of a point."""
         batch = self.batch(number)
-        with self._turns.taking(batch.pace.threads):
+        with self._turns.taking(batch.sizes.threads):
             return batch.run(self.points[number], seed, replications)
 
     def first_sample(self, number: int, seed: int) -> list[float]:

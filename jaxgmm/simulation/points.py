@@ -12,6 +12,7 @@ from ..errors import SpecificationError, listing
 from ..estimator.parameters import flatten_named
 from ..inference.fitted import Labels
 from .designs.base import Design, fields_of
+from .draws import Draw
 
 Settings = dict[str, Any]
 
@@ -86,7 +87,7 @@ def _as_listed(grid: Any) -> list[Settings]:
     return points
 
 
-def require_names(argument: str, design: Callable[..., Any], names: Iterable[str]) -> Settings:
+def require_names(argument: str, design: Draw, names: Iterable[str]) -> Settings:
     """Refuse what the design does not take. Returns its defaults."""
     defaults, takes_any = keywords(design, 1)
     if unknown := [name for name in names if not (name in defaults or (takes_any and isinstance(name, str)))]:
@@ -95,7 +96,7 @@ def require_names(argument: str, design: Callable[..., Any], names: Iterable[str
     return defaults
 
 
-def points_of(design: Callable[..., Any], grid: Any) -> list[Settings]:
+def points_of(design: Draw, grid: Any) -> list[Settings]:
     """Each has every name of the grid. One that it left out takes the design's own value."""
     given = _as_listed(grid)
     names = list(dict.fromkeys(name for point in given for name in point))

@@ -15,17 +15,17 @@ from jax.sharding import Mesh, PartitionSpec
 from ..runtime.accelerator import fused
 from ..runtime.platform import is_tuned
 from ..runtime.simplify import Rewrites, evaluated, simple, traced_simply
-from ..runtime.stages import Staged
+from ..runtime.stages import StagedProgram
 from ..runtime.stragglers import with_stragglers_apart
 
 
-class Replicated:
+class ReplicatedFunction:
     """`function(shared, own)`, traced once. A chunk has one more leading axis on `own`, and on the result."""
 
     def __init__(self, arguments: tuple[Any, Any], function: Callable[[Any, Any], Any]) -> None:
         self.arguments = arguments
         self.program, self.structure = traced_simply(function, arguments)
-        self._chunked: dict[tuple[Any, ...], Staged] = {}
+        self._chunked: dict[tuple[Any, ...], StagedProgram] = {}
 
     @property
     def result(self) -> Any:
@@ -35,12 +35,12 @@ class Replicated:
     def _plain_program(self) -> ClosedJaxpr:
         return with_stragglers_apart(fused(self.program))
 
-    def _batched(self, program: ClosedJaxpr, abreast: int, shared: Any, own: Any, wanted: Array) -> Any:
-        """`abreast` replications run under `vmap`, and such groups in a loop, which ends with the last one `wanted`."""
+    def _batched(self, program: ClosedJaxpr, vmap_size: int, shared: Any, own: Any, wanted: Array) -> Any:
+        """`vmap_size` replications run under `vmap`, and such groups in a loop, which ends with the last one `wanted`."""
         single, size = functools.partial(evaluated, program, self.structure, shared), len(wanted)
-        if abreast == size:
+        if vmap_size == size:
             return jax.vmap(single)(own)
-        run, lead = (single, (size,)) if abreast == 1 else (jax.vmap(single), (size // abreast, abreast))
+        run, lead = (single, (size,)) if vmap_size == 1 else (jax.vmap(single), (size // vmap_size, vmap_size))
         groups = jax.tree.map(lambda leaf: leaf.reshape(*lead, *leaf.shape[1:]), own)
 
         def step(number: Array, found: Any) -> Any:
@@ -49,17 +49,17 @@ class Replicated:
             return jax.tree.map(store, found, run(optimization_barrier(group)))
 
         empty = jax.tree.map(lambda leaf: jnp.zeros((*lead, *leaf.shape), leaf.dtype), self.result)
-        found = jax.lax.fori_loop(np.uint32(0), wanted[::abreast].sum(dtype=np.uint32), step, empty)
+        found = jax.lax.fori_loop(np.uint32(0), wanted[::vmap_size].sum(dtype=np.uint32), step, empty)
         return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[len(lead) :]), found)
 
     def chunked(
-        self, size: int, abreast: int, devices: tuple[Any, ...], rewrites: Rewrites, options: dict[str, Any]
-    ) -> Staged:
+        self, size: int, vmap_size: int, devices: tuple[Any, ...], rewrites: Rewrites, options: dict[str, Any]
+    ) -> StagedProgram:
         """Each device takes a slice and never waits for another. `rewrites` are for the whole chunk."""
         tuned = is_tuned(devices[0])
-        if (key := (size, abreast, devices, tuned, *options.items())) not in self._chunked:
+        if (key := (size, vmap_size, devices, tuned, *options.items())) not in self._chunked:
             program = self.program if tuned else self._plain_program
-            batched: Callable[..., Any] = functools.partial(self._batched, program, abreast)
+            batched: Callable[..., Any] = functools.partial(self._batched, program, vmap_size)
             if len(devices) > 1:
                 split, mesh = PartitionSpec("replications"), Mesh(np.array(devices), ("replications",))
                 specs = (PartitionSpec(), split, split)
@@ -69,5 +69,5 @@ class Replicated:
             shared, own = self.arguments
             chunk = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((size, *leaf.shape), leaf.dtype), own)
             wanted = jax.ShapeDtypeStruct((size,), bool)
-            self._chunked[key] = Staged(*traced_simply(batched, (shared, chunk, wanted), rewrites), options)
+            self._chunked[key] = StagedProgram(*traced_simply(batched, (shared, chunk, wanted), rewrites), options)
         return self._chunked[key]

@@ -11,16 +11,17 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ..core.sample import Sample
-from ..estimator import road
+from ..estimator import programs
 from ..estimator.estimate import Estimate
+from ..estimator.inputs import read_arrays
 from ..estimator.model import Model
-from ..estimator.testing import Chosen, Null
+from ..estimator.testing import NullHypothesis, RequestedTests
 from ..runtime.node import Tree
-from ..runtime.tracing import Traced
+from ..runtime.tracing import TracedFunction
 from .draws import replication_key
 
 
-class Columns(NamedTuple):
+class RowFormat(NamedTuple):
     """A row holds the parameters, their standard errors, J, its degrees of freedom and the status. Then come the
     tests' statistics, their p-values, and the user's statistics. Last are the degrees of freedom of t intervals,
     which are NaN for normal ones."""
@@ -50,7 +51,7 @@ def draw_one(shared: tuple[Any, Array], replication: Array) -> Any:
     """With rows last, as the engine has them. XLA would otherwise keep the design's order all through the fit."""
     draw, seed = shared
     key = replication_key(seed, replication)
-    return _moved(draw.keeping_draws(key) if isinstance(draw, Traced) else draw(key), 0, -1)
+    return _moved(draw.keeping_draws(key) if isinstance(draw, TracedFunction) else draw(key), 0, -1)
 
 
 def as_returned(drawn: Tree) -> Tree:
@@ -59,13 +60,13 @@ def as_returned(drawn: Tree) -> Tree:
 
 
 def read(model: Model, drawn: Any) -> Sample:
-    return road.read_arrays(model, as_returned(drawn))
+    return read_arrays(model, as_returned(drawn))
 
 
-class Outcome(NamedTuple):
+class ReplicationResult(NamedTuple):
     # The row up to the status.
     row: Array
-    tests: Chosen
+    tests: RequestedTests
     df_resid: Array | None
     estimate: Estimate | None
 
@@ -75,14 +76,16 @@ class FitOne:
     tests: tuple[str, ...]
     # Whether to return the estimate too, for the user's statistics.
     whole: bool
-    hasty: bool = True
+    skip_zero_variance_check: bool = True
 
-    def __call__(self, shared: tuple[Model, Null | None], drawn: Any) -> Outcome:
+    def __call__(self, shared: tuple[Model, NullHypothesis | None], drawn: Any) -> ReplicationResult:
         model, null = shared
-        found, chosen = road.estimate_and_test(model, read(model, drawn).updated(hasty=self.hasty), self.tests, null)
+        found, chosen = programs.estimate_and_test(
+            model, read(model, drawn).updated(skip_zero_variance_check=self.skip_zero_variance_check), self.tests, null
+        )
         row = ravel_pytree([found.params, found.std_errors, found.j, 1.0 * found.j_df, 1.0 * found.status])[0]
-        return Outcome(row, jax.tree.map(jnp.asarray, chosen), found.df_resid, found if self.whole else None)
+        return ReplicationResult(row, jax.tree.map(jnp.asarray, chosen), found.df_resid, found if self.whole else None)
 
 
-def statistics_of_one(statistics: Traced, own: tuple[Estimate, Any]) -> Array:
+def statistics_of_one(statistics: TracedFunction, own: tuple[Estimate, Any]) -> Array:
     return statistics(own[0], as_returned(own[1]))

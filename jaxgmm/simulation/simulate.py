@@ -1,7 +1,7 @@
 """`simulate`: a study as a pure function, for gradients."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,9 +11,9 @@ from jax import Array
 from ..errors import SpecificationError
 from ..estimator.model import Model
 from ..runtime.compile import require_float64
-from .capacity import abreast_under_grad
+from .capacity import vmap_size_under_grad
 from .designs.base import Design
-from .draws import standard_draws
+from .draws import Draw, standard_draws
 from .monte_carlo import checked_models, require_memory
 from .points import require_names
 from .user_functions import Draws
@@ -29,7 +29,7 @@ def _checked_keys(keys: Any) -> Array:
 
 
 def simulate(
-    design: Callable[..., Any],
+    design: Draw,
     model: Model | Mapping[str, Model],
     keys: Array,
     values: Mapping[str, Any] | None = None,
@@ -63,8 +63,8 @@ def simulate(
         keys = _checked_keys(keys)
         if not isinstance(design, Design):
             Draws(draw, [{}])  # It refuses a draw that is not random, or not by its key.
-        abreast = abreast_under_grad(jax.make_jaxpr(one)(keys[0]).jaxpr, len(keys), memory)
-        groups = keys[jnp.arange(-(-len(keys) // abreast) * abreast).reshape(-1, abreast) % len(keys)]
+        vmap_size = vmap_size_under_grad(jax.make_jaxpr(one)(keys[0]).jaxpr, len(keys), memory)
+        groups = keys[jnp.arange(-(-len(keys) // vmap_size) * vmap_size).reshape(-1, vmap_size) % len(keys)]
         found = jax.lax.map(jax.checkpoint(jax.vmap(one), prevent_cse=False), groups)
     found = jax.tree.map(lambda leaf: leaf.reshape(groups.size, *leaf.shape[2:])[: len(keys)], found)
     return dict(zip(models, found, strict=True)) if isinstance(model, Mapping) else found[0]

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..core.path import Status
+from ..core.state import Status
 from ..errors import SpecificationError, require_choice
 from ..inference.identification import EACH_PARAMETER, WEAK_BELOW
 from ..report import study_plots
 from ..report.results import chosen_names, critical_value
-from .replication import Columns
+from .replication import RowFormat
 from .summarised import Summarised, Summary
 
 _STORED = ("params", "std_errors", "j", "j_df", "status", "test_stats", "tests", "statistics", "df_resid")
@@ -51,7 +51,7 @@ class Study(Summarised):
         self._columns = dict(zip(_STORED, np.split(rows, ends, axis=1), strict=True))
 
     @classmethod
-    def of(cls, replications: Any, rows: np.ndarray, columns: Columns, truth: Mapping[str, float]) -> "Study":
+    def of(cls, replications: Any, rows: np.ndarray, columns: RowFormat, truth: Mapping[str, float]) -> "Study":
         return cls(replications, rows, columns.params, columns.shown, truth, columns.tests, columns.statistics)
 
     def _frame(self, name: str, columns: list[str], order: Any = slice(None)) -> pd.DataFrame:

@@ -14,8 +14,8 @@ from ..estimator.parameters import flatten_named
 from ..runtime.inspection import inputs_used
 from ..runtime.randomness import has_fresh_randomness, seeds_a_generator
 from ..runtime.sharing import sharing_programs
-from ..runtime.tracing import Traced, trace
-from .draws import replication_key
+from ..runtime.tracing import TracedFunction, trace
+from .draws import Draw, replication_key
 from .points import Settings, keywords, label, labelled
 
 
@@ -26,7 +26,7 @@ def _pure(what: str, error: Exception) -> SpecificationError:
     )
 
 
-def _check_randomness(traced: Traced, again: Callable[[], Traced]) -> None:
+def _check_randomness(traced: TracedFunction, again: Callable[[], TracedFunction]) -> None:
     if has_fresh_randomness(traced, again):
         raise SpecificationError(
             "draw(key) uses NumPy's or Python's random numbers, or something else that changes from call to call. It "
@@ -39,7 +39,7 @@ def _check_randomness(traced: Traced, again: Callable[[], Traced]) -> None:
         )
 
 
-def _traced_at(draw: Callable[..., Any], point: Settings) -> Traced:
+def _traced_at(draw: Draw, point: Settings) -> TracedFunction:
     """`draw` gets the values as they are, so it means by them what it would in a single study."""
     where = f" at {labelled(point)}" * bool(point)
     try:
@@ -63,7 +63,7 @@ def _key() -> Any:
 class Draws:
     """`draw(key, **point)` at each of the points. It refuses a draw that is not random, or not by its key."""
 
-    def __init__(self, draw: Callable[..., Any], points: Sequence[Settings]) -> None:
+    def __init__(self, draw: Draw, points: Sequence[Settings]) -> None:
         self._draw, self._points = draw, points
         self.traced = [_traced_at(draw, point) for point in points]
         for traced, point in {each.program: (each, at) for each, at in zip(self.traced, points, strict=True)}.values():
@@ -74,7 +74,7 @@ class Draws:
                 "jax.random from key; if they are meant to stay fixed, make them outside the function."
             )
 
-    def shared(self) -> list[Traced]:
+    def shared(self) -> list[TracedFunction]:
         """With one program for all the points that differ only in numbers."""
         return sharing_programs(self.traced, _key())
 
@@ -107,7 +107,9 @@ class Draws:
             warn(f"{message}. Use it in draw, or take it out of grid.")
 
 
-def traced_statistics(statistics: Callable[[Any, Any], Any], estimate: Any, sample: Any) -> tuple[Traced, list[str]]:
+def traced_statistics(
+    statistics: Callable[[Any, Any], Any], estimate: Any, sample: Any
+) -> tuple[TracedFunction, list[str]]:
     """The function as one that returns a vector, and the name of each element."""
     names: list[str] = []
 

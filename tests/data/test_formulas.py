@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxgmm as jg
-from jaxgmm.data.formula import Terms
-from jaxgmm.estimator.road import read_arrays
+from jaxgmm.data.formulas.terms import Terms
+from jaxgmm.estimator.inputs import read_arrays
 
 LEVELS = ["low", "mid", "high", "top"]
 FRAME = pd.DataFrame(np.random.RandomState(0).uniform(1, 2, (60, 4)), columns=["y", "x", "w", "z"]).assign(

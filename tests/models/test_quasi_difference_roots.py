@@ -17,7 +17,7 @@ from scipy.linalg import null_space, orth
 import jaxgmm as jg
 from jaxgmm.core import engine
 from jaxgmm.models.quasi_difference import paths, starts
-from jaxgmm.models.quasi_difference.layout import Layout
+from jaxgmm.models.quasi_difference.layout import QuasiDifferenceLayout
 
 Smooth = jg.designs.SmoothEffects
 MODEL = jg.QuasiDifference("y ~ lag(y) + z", "id", "year")
@@ -58,7 +58,7 @@ def test_a_search_from_the_mirror_finds_what_the_start_alone_does_not():
     problem = jax.jit(lambda sample: MODEL.problem(sample).linear_part())(sample)
     start = problem.theta_of(jnp.array([0.8, 0.1]), [0.3 ** jnp.arange(5.0)[:, None]])
     settings = engine.Settings("cue", modelled=True)
-    ends = jax.jit(lambda problem: engine.follow(problem, settings).searches.theta)(
+    ends = jax.jit(lambda problem: engine.point_estimate(problem, settings).searches.theta)(
         problem.updated(start_values=start[None])
     )
     close(ends[:, 0], [0.8, 0.3], 0, 0.08)
@@ -71,14 +71,14 @@ def test_an_infinite_coefficient_is_a_runaway_and_the_effects_share_is_at_most_o
     near, far = (problem.starts()[0].at[:2].set([0.5, beta]) for beta in (0.5, 10.0))
     assert (frame.y - 10 * frame.x).var() < 100 * frame.y.var()
     assert not problem.runaway(near) and problem.runaway(far)
-    assert (problem.region.lower[-1], problem.region.upper[-1]) == (0, 1)
+    assert (problem.bounds.lower[-1], problem.bounds.upper[-1]) == (0, 1)
 
 
 @pytest.mark.x64
 def test_the_mirror_has_the_same_residual():
     """(1 − αL)(1 − rL) and γ(1 − r) stay as they are, with a second lag of the outcome too."""
     for lags, own_lags in (([0.5], (1, 0)), ([0.3, 0.1], (1, 2, 0))):
-        layout = Layout("y", (), (), (), (), (False,) * len(lags) + (True,), own_lags=own_lags)
+        layout = QuasiDifferenceLayout("y", (), (), (), (), (False,) * len(lags) + (True,), own_lags=own_lags)
         beta, (psi,) = starts.mirrored(layout, jnp.array([*lags, 2.0]), [0.8 ** jnp.arange(6.0)[:, None]], 0)
         close(psi[:, 0], 0.5 ** np.arange(6))
         close(np.convolve([1, *-beta[:-1]], [1, -0.5]), np.convolve([1, *-np.array(lags)], [1, -0.8]))

@@ -11,7 +11,7 @@ import pytest
 from helpers import close, planned, slow
 
 import jaxgmm as jg
-from jaxgmm.runtime.stages import Staged
+from jaxgmm.runtime.stages import StagedProgram
 from jaxgmm.simulation import batch
 from jaxgmm.simulation.draws import standard_draws
 from jaxgmm.simulation.plan import Plan
@@ -139,7 +139,7 @@ QUICK = [("two-step", 10), ("LIML", 200)]
 )
 def test_a_study_with_every_test_makes_no_looped_call(name, moments, card, monkeypatch):
     # The program for replications in doubt has all that the usual one has.
-    monkeypatch.setattr(batch, "FitOne", functools.partial(batch.FitOne, hasty=False))
+    monkeypatch.setattr(batch, "FitOne", functools.partial(batch.FitOne, skip_zero_variance_check=False))
     design, model = STUDIES[name](moments)
     with standard_draws():
         first = Plan(batch.Request(design, [model], tests=("any other",), chunk_size=4)).batch(0)
@@ -165,12 +165,12 @@ def test_a_chunk_is_one_vmap_with_none_of_the_cpus_rewrites(card):
     (stage,) = study.programs()[0].stages
     with standard_draws():
         module = stage.run.trace(*stage.inputs).lower(lowering_platforms=("cuda",)).as_text()
-    assert study.pace == (128, 128, 1) and "128x173xf64" in module and "stablehlo.exponential" in module
+    assert study.sizes == (128, 128, 1) and "128x173xf64" in module and "stablehlo.exponential" in module
 
 
 def test_the_default_chunk_follows_the_free_memory(card):
     def chunk(memory=None):
-        return planned(normals, MEAN, None, memory).batch(0).pace.chunk_size
+        return planned(normals, MEAN, None, memory).batch(0).sizes.chunk_size
 
     card.limit = 2**28
     whole = chunk()
@@ -182,7 +182,7 @@ def test_the_default_chunk_follows_the_free_memory(card):
 @pytest.fixture
 def room_for(card, monkeypatch):
     """Programs for more replications than `room_for.most` fail as a card's do."""
-    room, call = SimpleNamespace(most=0, sizes=[], error="RESOURCE_EXHAUSTED: Out of memory"), Staged.__call__
+    room, call = SimpleNamespace(most=0, sizes=[], error="RESOURCE_EXHAUSTED: Out of memory"), StagedProgram.__call__
 
     def limited(program, *arguments):
         room.sizes.append(len(arguments[-1]))
@@ -190,7 +190,7 @@ def room_for(card, monkeypatch):
             raise jax.errors.JaxRuntimeError(room.error)
         return call(program, *arguments)
 
-    monkeypatch.setattr(Staged, "__call__", limited)
+    monkeypatch.setattr(StagedProgram, "__call__", limited)
     return room
 
 

@@ -11,7 +11,7 @@ from scipy import special
 
 from jaxgmm.runtime.program import equations
 from jaxgmm.runtime.simplify import simple, traced_simply
-from jaxgmm.runtime.stages import Staged
+from jaxgmm.runtime.stages import StagedProgram
 from jaxgmm.runtime.tracing import trace
 from jaxgmm.runtime.vectorised import SAME_TO_ROUNDING
 
@@ -111,11 +111,11 @@ def test_a_simplified_function_keeps_its_derivative_rule():
 @pytest.mark.parametrize("size", [1, 5, None])
 def test_stages_give_the_whole_and_are_shared(size):
     x = np.array([0.3, 1.0, 2.0])
-    program = Staged(*traced_simply(repetitive, (x,), {}), {}, size)
+    program = StagedProgram(*traced_simply(repetitive, (x,), {}), {}, size)
     assert (len(program.stages) > 1) == (size is not None)
     jax.tree.map(close, program(x), repetitive(x))
     with compilations() as compiled:
-        Staged(*traced_simply(lambda named: repetitive(named["other"]), ({"other": x},), {}), {}, size)(x)
+        StagedProgram(*traced_simply(lambda named: repetitive(named["other"]), ({"other": x},), {}), {}, size)(x)
     assert compiled == []
 
 
@@ -126,7 +126,7 @@ def test_stages_that_differ_in_one_number_are_not_shared():
     x, cases, kept = np.ones(2), [(2.0, [1.0, 2.0]), (3.0, [1.0, 2.0]), (2.0, [1.0, 3.0])], []
     for case in cases:
         function = jax.tree_util.Partial(looped, number=case[0], array=np.array(case[1]))
-        kept.append(Staged(*traced_simply(function, (x,), {}), {}))
+        kept.append(StagedProgram(*traced_simply(function, (x,), {}), {}))
         close(kept[-1](x), function(x))
 
 

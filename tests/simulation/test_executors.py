@@ -16,7 +16,7 @@ from helpers import close
 from shifted_mean import means, run
 
 import jaxgmm as jg
-from jaxgmm.simulation import checkpoint, dispatch, parcel
+from jaxgmm.simulation import checkpoint, dispatch, workers
 
 POOL = np.linspace(0, 1, 100_000)
 
@@ -63,10 +63,10 @@ def test_a_64_bit_array_reaches_a_32_bit_worker_whole():
     [
         ((shifted_mean, "ROWS", 21), "another function"),
         ((jg, "__version__", "0.0.1"), "A worker has jaxgmm 0.0.1"),
-        ((parcel, "_source_digest", lambda: "edited"), "source edited"),
-        ((parcel.Plan, "first_sample", lambda plan, number, seed: [1.0]), "other samples"),
+        ((workers, "_source_digest", lambda: "edited"), "source edited"),
+        ((workers.Plan, "first_sample", lambda plan, number, seed: [1.0]), "other samples"),
         (
-            (parcel.Plan, "run", lambda plan, number, seed, todo: [np.ones((len(todo), 6))]),
+            (workers.Plan, "run", lambda plan, number, seed, todo: [np.ones((len(todo), 6))]),
             "other samples or estimates",
         ),
         ((dispatch, "_run_packed", lambda payload, seed, replications: 0), "same release of jaxgmm"),

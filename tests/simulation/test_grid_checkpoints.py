@@ -60,7 +60,7 @@ def test_more_points_and_more_replications_run_only_what_is_new(tmp_path):
 
 
 def test_a_finished_point_is_on_disk_at_once(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxgmm.simulation.ledger.StoredLedger.close", lambda ledger: None)
+    monkeypatch.setattr("jaxgmm.simulation.collected.CheckpointedRows.close", lambda collected: None)
     run(80, grid={"mu": [1, 2]}, checkpoint=tmp_path, **STUDY)
     assert stored_rows(tmp_path) == 160
 

@@ -18,8 +18,8 @@ from hypothesis import strategies as st
 
 import jaxgmm as jg
 from jaxgmm.core.sample import Codes, Groups, Sample
-from jaxgmm.data import blocks
-from jaxgmm.data.table import Table
+from jaxgmm.data.samples import blocks
+from jaxgmm.data.tables.table import Table
 from jaxgmm.runtime.lapack import inverse_cholesky
 
 DESIGN, MODEL, REPS = jg.designs.Singletons(share=0.5, units=30), jg.SingletonFE("y ~ x", entity="id"), 300
@@ -113,7 +113,7 @@ def test_format_1_opens_and_resumes(tmp_path):
 
 
 def test_the_chunk_follows_the_memory_budget():
-    sizes = [planned(DESIGN, MODEL, None, memory).batch(0).pace.chunk_size for memory in (1, 2**23, 2**24)]
+    sizes = [planned(DESIGN, MODEL, None, memory).batch(0).sizes.chunk_size for memory in (1, 2**23, 2**24)]
     assert sizes[0] == 1 and sizes[2] == 2 * sizes[1]
 
 
@@ -164,7 +164,7 @@ def test_blocks_hold_every_row_once_and_split_no_cluster(sizes, seed, clustered)
 
 @pytest.mark.parametrize("model", [jg.FixedEffects("y ~ x + late + twice", "id"), jg.IV("y ~ x + late + twice")])
 def test_collinearity_is_judged_on_all_rows_when_the_first_do_not_settle_it(model, monkeypatch):
-    monkeypatch.setattr("jaxgmm.data.frame_rows._ENOUGH_TO_TELL", 8)
+    monkeypatch.setattr("jaxgmm.data.samples.frame_rows._ENOUGH_TO_TELL", 8)
     frame = jg.designs.TimeVaryingEffects(50, 3).frame().eval("late = x * (id > 40)").eval("twice = 2 * x")
     with pytest.warns(jg.JaxGMMWarning, match="Dropped 'twice':"):
         assert model.prepare(frame).layout.regressors == ("x", "late")

@@ -76,16 +76,16 @@ def test_all_threads_together_fit_in_memory(cores, devices, memory, chunk_size):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(threads, "cores", lambda: cores)
         cpus = (SimpleNamespace(platform="cpu"),) * devices
-        chunk, abreast, count = capacity.pace(jaxpr, [], chunk_size, memory, 10**6, cpus)
-    assert chunk % (devices * abreast) == 0 and 1 <= count <= 2 * cores
+        chunk, vmap_size, count = capacity.chunk_sizes(jaxpr, [], chunk_size, memory, 10**6, cpus)
+    assert chunk % (devices * vmap_size) == 0 and 1 <= count <= 2 * cores
     assert count * chunk * each <= max(memory, devices * each)
 
 
 def test_128_cores_and_a_callers_threads_keep_to_the_memory(monkeypatch):
     monkeypatch.setattr(threads, "cores", lambda: 128)
-    assert planned(draw, MEAN, 8).batch(0).pace.threads == 256
+    assert planned(draw, MEAN, 8).batch(0).sizes.threads == 256
     budgets = (2**power for power in range(30))
-    room_for_one = next(each for each in budgets if planned(draw, MEAN, 8, each).batch(0).pace.chunk_size == 8)
+    room_for_one = next(each for each in budgets if planned(draw, MEAN, 8, each).batch(0).sizes.chunk_size == 8)
     alone, overlaps, run_chunk = threading.Lock(), [], Batch.run
 
     def watched(*arguments):

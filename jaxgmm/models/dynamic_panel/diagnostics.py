@@ -11,23 +11,23 @@ from jax import Array
 from ...core import engine
 from ...core.covariance import Unadjusted
 from ...core.linalg import linear_j
-from ...core.path import Path
 from ...core.sample import Sample
-from ...data.grid import seen
-from ...data.instruments import Instrument, Lags
-from ...data.panel import shift
+from ...core.state import EstimationState
+from ...data.formulas.instruments import Instrument, Lags
+from ...data.panels.panel import shift
+from ...data.samples.grid import mask_key
 from ...inference.classical import sargan
 from ...inference.fitted import Labels
 from ...inference.hypothesis import HypothesisTest, Statistic, arrays_for
-from ...runtime.fusion import inner, mix
-from .moments import DynamicMoments, Layout, error_loadings
+from ...runtime.fusion import cross_product, linear_combination
+from .moments import DynamicLayout, DynamicMoments, error_loadings
 from .nonlinear import HOMOSKEDASTIC
 
 ORDERS = (1, 2)
 _DIFFERENCE = "difference_in_hansen: "
 
 
-class Diagnostics(NamedTuple):
+class DynamicDiagnostics(NamedTuple):
     # For each of `ORDERS`, the covariance of differenced residuals and its variance.
     serial: tuple[Array, Array]
     sargan: Array | None
@@ -36,53 +36,55 @@ class Diagnostics(NamedTuple):
     declared: dict[str, Statistic]
 
 
-def diagnostics(fit: engine.Fit, path: Path, settings: engine.Settings, declared: dict[str, Statistic]) -> Diagnostics:
-    problem, last = cast(DynamicMoments, path.problem), path.last
+def diagnostics(
+    fit: engine.Fit, state: EstimationState, settings: engine.Settings, declared: dict[str, Statistic]
+) -> DynamicDiagnostics:
+    problem, last = cast(DynamicMoments, state.problem), state.last
     subsets = np.array(list(_subsets(problem.sample.layout, problem.periods).values()), bool).reshape(
         -1, len(last.total)
     )
-    testable = np.flatnonzero((~subsets).sum(1) >= len(last.theta) - (problem.region.fixed if problem.region else 0))
+    testable = np.flatnonzero((~subsets).sum(1) >= len(last.theta) - (problem.bounds.fixed if problem.bounds else 0))
 
     def without(subset: Array) -> Array:
-        keep = problem.weightable(path.weighting, path.distinct & ~subset)
-        return linear_j(last.total, last.jacobian, path.weighting, keep)
+        keep = problem.usable_moments(state.weighting, state.distinct & ~subset)
+        return linear_j(last.total, last.jacobian, state.weighting, keep)
 
     j = jnp.full(len(subsets), jnp.nan)
     j = j.at[testable].set(jax.lax.map(without, subsets[testable])) if len(testable) else j
-    serial = _serial_correlation(problem, fit, path, settings)
-    return Diagnostics(serial, sargan(path) if problem.linear else None, j, declared)
+    serial = _serial_correlation(problem, fit, state, settings)
+    return DynamicDiagnostics(serial, sargan(state) if problem.traits.linear else None, j, declared)
 
 
 def _serial_correlation(
-    problem: DynamicMoments, fit: engine.Fit, path: Path, settings: engine.Settings
+    problem: DynamicMoments, fit: engine.Fit, state: EstimationState, settings: engine.Settings
 ) -> tuple[Array, Array]:
     """Arellano and Bond's (1991) covariance of differenced residuals at each order, and its variance."""
-    theta, homoskedastic = path.last.theta, isinstance(settings.covariance, Unadjusted)
+    theta, homoskedastic = state.last.theta, isinstance(settings.covariance, Unadjusted)
     differences = error_loadings(problem.periods, problem.periods, orthogonal=False)
 
     def sums(part: Sample) -> tuple[Array, ...]:
-        y, x, mass = part["differences"][0], part["differences"][1:], part.mass
-        residuals = y - mix(theta, x.reshape(len(x), -1)).reshape(y.shape)
+        y, x, row_weights = part["differences"][0], part["differences"][1:], part.row_weights
+        residuals = y - linear_combination(theta, x.reshape(len(x), -1)).reshape(y.shape)
         lagged = jnp.stack([shift(residuals, order) for order in ORDERS])
-        products = (residuals[None] * lagged).sum(1) * mass[None, :]
-        slope = inner((lagged * mass[None, None, :]).reshape(len(ORDERS), -1), x.reshape(len(x), -1))
+        products = (residuals[None] * lagged).sum(1) * row_weights[None, :]
+        slope = cross_product((lagged * row_weights[None, None, :]).reshape(len(ORDERS), -1), x.reshape(len(x), -1))
         if not homoskedastic:
             scores = problem.contributions(theta, part)
-            return products.sum(1), (products**2).sum(1), inner(products * mass[None, :], scores), slope
+            return products.sum(1), (products**2).sum(1), cross_product(products * row_weights[None, :], scores), slope
         in_levels = jnp.einsum("ts,otn->osn", differences, lagged * part["equations"][None, : problem.periods])
         transformed = np.pad(problem.loadings()[: problem.periods], ((0, len(part["y"]) - problem.periods), (0, 0)))
         with_moments = jax.vmap(part["instruments"].summed)(
-            jnp.einsum("rs,osn->orn", transformed, in_levels) * mass[None, None, :]
+            jnp.einsum("rs,osn->orn", transformed, in_levels) * row_weights[None, None, :]
         )
-        return products.sum(1), (in_levels**2).sum(1) @ mass, with_moments, slope
+        return products.sum(1), (in_levels**2).sum(1) @ row_weights, with_moments, slope
 
     covariances, own, with_moments, slope = problem.sample.sum(sums)
     scale = problem.error_variance(theta, theta) if homoskedastic else 1.0
-    through_estimate = slope @ cast(Array, fit.theta_cov) + 2 * scale * with_moments @ path.last.bread.T
+    through_estimate = slope @ cast(Array, fit.theta_cov) + 2 * scale * with_moments @ state.last.bread.T
     return covariances, scale * own + (through_estimate * slope).sum(1)
 
 
-def serial_correlation_tests(found: Diagnostics) -> dict[str, Statistic]:
+def serial_correlation_tests(found: DynamicDiagnostics) -> dict[str, Statistic]:
     return {f"ar{order}": _serial_test(order, *each) for order, *each in zip(ORDERS, *found.serial, strict=True)}
 
 
@@ -94,7 +96,7 @@ def _serial_test(order: int, covariance: Array, variance: Array) -> Statistic:
     return test.unless("its estimated variance is not positive", ~(variance > 0))
 
 
-def _subsets(layout: Layout, periods: int) -> dict[str, np.ndarray]:
+def _subsets(layout: DynamicLayout, periods: int) -> dict[str, np.ndarray]:
     """The sets of instruments that get a difference-in-Hansen test, as masks."""
     groups, number = layout.groups, np.array([column.group for column in layout.columns])
     subsets = {str(group): number == position for position, group in enumerate(groups)}
@@ -112,8 +114,10 @@ def _subsets(layout: Layout, periods: int) -> dict[str, np.ndarray]:
     return subsets
 
 
-def difference_tests(fit: engine.Fit, found: Diagnostics, sample: Sample, labels: Labels) -> dict[str, Statistic]:
-    tests, subsets = {}, _subsets(sample.layout, len(sample[seen("y")]))
+def difference_tests(
+    fit: engine.Fit, found: DynamicDiagnostics, sample: Sample, labels: Labels
+) -> dict[str, Statistic]:
+    tests, subsets = {}, _subsets(sample.layout, len(sample[mask_key("y")]))
     for (name, subset), without in zip(subsets.items(), found.without, strict=True):
         df, too_few = (subset & fit.distinct).sum(), (~subset).sum() < len(fit.theta) - len(labels.fixed)
         test = Statistic(f"Difference in J, {name}", "these instruments are valid", fit.j - without, df)

@@ -13,30 +13,30 @@ from jax.lax import stop_gradient
 from ...core import engine
 from ...core.covariance import Unadjusted
 from ...core.linalg import independent
-from ...core.path import Path
 from ...core.sample import Sample
-from ...data.collinear import without_rounding
-from ...data.formula import INTERCEPT, Terms, split_formula
-from ...data.grid import Grid, seen
-from ...data.instruments import Group, Instrument, Lags, plan
-from ...data.lag_terms import term_texts
-from ...data.transforms import difference
+from ...core.state import EstimationState
+from ...data.formulas.instruments import Group, Instrument, Lags, ordered_columns
+from ...data.formulas.lag_terms import term_texts
+from ...data.formulas.terms import INTERCEPT, Terms, split_formula
+from ...data.panels.transforms import difference
+from ...data.samples.grid import PanelGrid, mask_key
+from ...data.tables.precision import without_rounding
 from ...errors import DataError, SpecificationError, listing, require_choice
 from ...estimator.exogeneity import EXOGENOUS, PREDETERMINED, Instruments, one_series_each, series_in
 from ...estimator.panel import PanelModel, add_sources, grid_mean
-from ...estimator.panel_instruments import Blocks
+from ...estimator.panel_instruments import InstrumentBlocks
 from ...inference.classical import j_test, sargan_test, slopes_test
-from ...inference.fitted import Fitted, Labels
+from ...inference.fitted import FittedModel, Labels
 from ...inference.hypothesis import Statistic
-from ...report.results import Common
+from ...report.results import CommonFields
 from . import nonlinear as ahn_schmidt
-from .diagnostics import Diagnostics, diagnostics, difference_table, difference_tests, serial_correlation_tests
-from .moments import DynamicMoments, Layout, System, dummy_array
+from .diagnostics import DynamicDiagnostics, diagnostics, difference_table, difference_tests, serial_correlation_tests
+from .moments import DynamicLayout, DynamicMoments, EquationSystem, dummy_array
 from .nonlinear import NonlinearMoments
 from .results import DynamicPanelResults
 
 
-class DynamicPanel(PanelModel[Diagnostics]):
+class DynamicPanel(PanelModel[DynamicPanelResults, DynamicDiagnostics]):
     """y_it = α y_i,t−1 + x_it'β + f_i + u_it by difference or system GMM, following xtabond2.
 
     formula: Such as "y ~ lag(y) + x".
@@ -110,7 +110,7 @@ class DynamicPanel(PanelModel[Diagnostics]):
     def _has_time_effects(self) -> bool:
         return self.time_effects
 
-    def _default_instruments(self, grid: Grid) -> tuple[Group, ...]:
+    def _default_instruments(self, grid: PanelGrid) -> tuple[Group, ...]:
         outcome, regressors = self.sides
         terms = dict(zip(term_texts(regressors, grid.columns), regressors.products(grid.columns), strict=True))
         exogenous = [text for text, product in terms.items() if not grid.depends_on(outcome, product)]
@@ -125,7 +125,7 @@ class DynamicPanel(PanelModel[Diagnostics]):
             *([Instrument(" + ".join(exogenous))] if exogenous else []),
         )
 
-    def _instruments(self, grid: Grid) -> Instruments:
+    def _instruments(self, grid: PanelGrid) -> Instruments:
         kinds, by_default = self.declared(grid, others_exogenous=True), self.instruments is None
         found = one_series_each(self._default_instruments(grid) if by_default else self.instruments, kinds, grid)
         if not kinds:
@@ -145,16 +145,16 @@ class DynamicPanel(PanelModel[Diagnostics]):
                 found = found.starting_at(1 + lag, series, grid, Lags(series, 1 + lag), 2 + lag)
         return found
 
-    def _system(self, groups: tuple[Group, ...], keys: tuple[str, ...]) -> System:
-        return System(
+    def _system(self, groups: tuple[Group, ...], keys: tuple[str, ...]) -> EquationSystem:
+        return EquationSystem(
             groups, keys, self.system, self.system and self.sides[1].intercept, self.transform == "orthogonal"
         )
 
-    def read_grid(self, grid: Grid) -> Sample:
+    def read_grid(self, grid: PanelGrid) -> Sample:
         instruments = self._instruments(grid)
         groups = instruments.groups
         system, sketch = self._system(groups, tuple(add_sources(grid, groups))), grid.sketch
-        equations, present = system.equations(sketch), sketch[seen("y")]
+        equations, present = system.equations(sketch), sketch[mask_key("y")]
         periods = len(present)
         grid.report_gaps(system.equations_by_kind)
         self._require_equations(equations[:periods])
@@ -179,20 +179,20 @@ class DynamicPanel(PanelModel[Diagnostics]):
         further = (
             ahn_schmidt.homoskedastic_columns(equations, 2 * sum(map(len, names))) if self.nonlinear == "iid" else ()
         )
-        columns = plan(chain(system.columns(sketch, dummy_array(dummies, present), names), further))
-        layout = Layout(grid.names["y"][0], grid.names["x"], system.keys, columns, groups, dummies, grid.span)
+        columns = ordered_columns(chain(system.columns(sketch, dummy_array(dummies, present), names), further))
+        layout = DynamicLayout(grid.names["y"][0], grid.names["x"], system.keys, columns, groups, dummies, grid.span)
         layout = replace(layout, tested=instruments.tested(columns, periods))
         if self.nonlinear:
             layout = replace(layout, nonlinear=self._nonlinear_periods(present, layout))
         exists = system.equations(grid.values)
         if self.nonlinear:
-            grid.values[ahn_schmidt.SHARE] = ahn_schmidt.share_with_equations(exists, grid.values[seen("y")])
+            grid.values[ahn_schmidt.SHARE] = ahn_schmidt.share_with_equations(exists, grid.values[mask_key("y")])
         sample = grid.sample(exists[-periods:], layout, exists.any(0))
         return sample.updated(
             layout=replace(layout, few_clusters=grid.cluster_count(sample) < len(columns + layout.nonlinear))
         )
 
-    def _nonlinear_periods(self, present: np.ndarray, layout: Layout) -> tuple[int, ...]:
+    def _nonlinear_periods(self, present: np.ndarray, layout: DynamicLayout) -> tuple[int, ...]:
         periods = np.flatnonzero(ahn_schmidt.cells_of(str(self.nonlinear), present).any(1))
         if not len(periods):
             raise DataError(
@@ -214,7 +214,7 @@ class DynamicPanel(PanelModel[Diagnostics]):
         origin = self._origin_of_levels(sample) if self.nonlinear else jnp.zeros(0)
 
         def arrange(part: Sample) -> Sample:
-            present = part[seen("y")]
+            present = part[mask_key("y")]
             dummies = dummy_array(layout.dummies, jnp.asarray(present))
             y, x = (part[key] if centres is None else part[key] - centres[key][:, None, None] for key in ("y", "x"))
             variables = jnp.concatenate([y, jnp.ones((int(system.constant), *present.shape)), x, dummies])
@@ -226,7 +226,7 @@ class DynamicPanel(PanelModel[Diagnostics]):
                 values |= {"levels": variables - origin[:, None, None], "present": present}
             if self.nonlinear == "iid":
                 series = jnp.concatenate([series, ahn_schmidt.homoskedastic_series(y[0], equations)])
-            return part.updated(values=values | {"instruments": Blocks.of(series, equations, layout.columns)})
+            return part.updated(values=values | {"instruments": InstrumentBlocks.of(series, equations, layout.columns)})
 
         if centres is None:
             linear = DynamicMoments(sample.map(arrange), None, jnp.zeros(()), None, system)
@@ -265,19 +265,21 @@ class DynamicPanel(PanelModel[Diagnostics]):
             dummies,
         )
 
-    def diagnose(self, fit: engine.Fit, path: Path) -> Diagnostics:
-        return diagnostics(fit, path, self.settings, super().diagnose(fit, path))
+    def diagnose(self, fit: engine.Fit, state: EstimationState) -> DynamicDiagnostics:
+        return diagnostics(fit, state, self.settings, super().diagnose(fit, state))
 
-    def own_tests(self, fit: engine.Fit, found: Diagnostics, sample: Sample, labels: Labels) -> dict[str, Statistic]:
+    def own_tests(
+        self, fit: engine.Fit, found: DynamicDiagnostics, sample: Sample, labels: Labels
+    ) -> dict[str, Statistic]:
         tests = serial_correlation_tests(found)
         tests |= {} if found.sargan is None else {"sargan": sargan_test(fit, found.sargan)}
         tests |= {} if isinstance(self.covariance, Unadjusted) else {"hansen": j_test(fit, self.settings)}
         return tests | found.declared | difference_tests(fit, found, sample, labels) | slopes_test(fit, labels)
 
-    def report(self, common: Common, fitted: Fitted, found: Diagnostics) -> DynamicPanelResults:
+    def report(self, common: CommonFields, fitted: FittedModel, found: DynamicDiagnostics) -> DynamicPanelResults:
         sample = fitted.sample
         if self.time_effects:
-            held = np.flatnonzero(sample[seen("y")].any(1))
+            held = np.flatnonzero(sample[mask_key("y")].any(1))
             bases = [fitted.record.periods[t] for t in held if t not in sample.layout.dummies]
             gaps = " They cannot be compared across a gap in the data, nor can predictions." * (len(bases) > 1)
             common.notes.append(f"Time effects are zero in {listing(bases) or 'no period'}.{gaps}")

@@ -13,15 +13,16 @@ from jax import Array
 
 from ...core.centring import uncentred
 from ...core.linalg import largest_first
-from ...core.sample import Sample
-from ...data.formula import INTERCEPT
-from ...data.grid import seen
-from ...data.instruments import Cell, Column, Group, Instrument, Lags, lag_columns
-from ...data.panel import namespace, shift
-from ...data.transforms import difference, orthogonal_deviations
+from ...core.problem import Traits
+from ...core.sample import Sample, namespace
+from ...data.formulas.instruments import Cell, Column, Group, Instrument, Lags, lag_columns
+from ...data.formulas.terms import INTERCEPT
+from ...data.panels.panel import shift
+from ...data.panels.transforms import difference, orthogonal_deviations
+from ...data.samples.grid import mask_key
 from ...estimator.panel import GridLayout
 from ...estimator.panel_instruments import PanelMoments
-from ...runtime.fusion import inner, mix
+from ...runtime.fusion import cross_product, linear_combination
 from ...runtime.node import static
 
 # `Column.group` of the instruments that the model adds itself.
@@ -29,7 +30,7 @@ AUTOMATIC = -1
 
 
 @dataclass(frozen=True)
-class Layout(GridLayout):
+class DynamicLayout(GridLayout):
     groups: tuple[Group, ...]
     # The periods that have a dummy.
     dummies: tuple[int, ...]
@@ -41,7 +42,7 @@ class Layout(GridLayout):
 
 
 @dataclass(frozen=True)
-class System:
+class EquationSystem:
     """Which equations there are. Its methods take a grid's values, as NumPy or JAX arrays."""
 
     groups: tuple[Group, ...]
@@ -52,10 +53,10 @@ class System:
 
     def _present(self, values: Any, *equations: str) -> Any:
         """The cells that have the outcome, the regressors and these equations' ordinary instruments."""
-        present = values[seen("y")]
+        present = values[mask_key("y")]
         for group, key in zip(self.groups, self.keys, strict=True):
             if isinstance(group, Instrument) and group.equation in (*equations, "both"):
-                present = present & values[seen(key)]
+                present = present & values[mask_key(key)]
         return present
 
     def transformed(self, values: Any, array: Any) -> tuple[Any, Any]:
@@ -77,7 +78,7 @@ class System:
 
     def equations_by_kind(self, masks: Any) -> dict[str, Any]:
         """Each at the period of its own row, though orthogonal deviations are stored one late."""
-        exists = shift(self.transformed(masks, 1.0 * masks[seen("y")][None])[1], -int(self.orthogonal))
+        exists = shift(self.transformed(masks, 1.0 * masks[mask_key("y")][None])[1], -int(self.orthogonal))
         if not self.levels:
             return {"equations": exists}
         return {"transformed equations": exists, "equations in levels": self._present(masks, "levels")}
@@ -87,7 +88,7 @@ class System:
         xp, pairs = namespace(values["y"]), []
         for group, key in zip(self.groups, self.keys, strict=True):
             if isinstance(group, Lags):
-                pairs.append((values[key], difference(values[key], values[seen(key)])[0]))
+                pairs.append((values[key], difference(values[key], values[mask_key(key)])[0]))
             else:
                 level = values[key] if centres is None else values[key] - centres[key][:, None, None]
                 pairs.append((self.transformed(values, values[key])[0], level))
@@ -151,15 +152,9 @@ class DynamicMoments(PanelMoments):
     x_centre: Array | None
     y_centre: Array
     instrument_centres: Array | None
-    system: System = static()
+    system: EquationSystem = static()
 
-    @property
-    def linear(self) -> bool:
-        return True
-
-    @property
-    def allows_few_clusters(self) -> bool:
-        return True
+    traits = Traits(linear=True, allows_few_clusters=True)
 
     @property
     def periods(self) -> int:
@@ -169,7 +164,7 @@ class DynamicMoments(PanelMoments):
         return jnp.zeros((1, len(self.sample.first_part()["x"])))
 
     def residuals(self, theta: Array, part: Sample) -> Array:
-        return part["y"] - mix(theta, part["x"].reshape(len(theta), -1)).reshape(part["y"].shape)
+        return part["y"] - linear_combination(theta, part["x"].reshape(len(theta), -1)).reshape(part["y"].shape)
 
     def loadings(self) -> np.ndarray:
         transformed = error_loadings(self.periods, self.sample.layout.span, self.system.orthogonal)
@@ -183,7 +178,9 @@ class DynamicMoments(PanelMoments):
 
         def sums(part: Sample) -> tuple[Array, Array]:
             products = (self.residuals(left, part) * self.residuals(right, part))[: self.periods]
-            return inner(products.sum(0), part.mass), inner(1.0 * part["equations"][: self.periods].sum(0), part.copies)
+            return cross_product(products.sum(0), part.row_weights), cross_product(
+                1.0 * part["equations"][: self.periods].sum(0), part.copies
+            )
 
         squares, count = self.sample.sum(sums)
         return squares / count / (1 if self.system.orthogonal else 2)
@@ -205,8 +202,8 @@ class DynamicMoments(PanelMoments):
             return None
         return jnp.eye(len(self.instrument_centres)).at[:, 0].add(-self.instrument_centres)
 
-    def weightable(self, covariance: Array, among: Array, noise: Array | None = None) -> Array:
-        usable = super().weightable(covariance, among, noise)
+    def usable_moments(self, covariance: Array, among: Array, noise: Array | None = None) -> Array:
+        usable = super().usable_moments(covariance, among, noise)
         if not self.sample.layout.few_clusters:
             return usable
         # Stata's choice depends on the instruments' sizes, so it is made on them as they were before centring.

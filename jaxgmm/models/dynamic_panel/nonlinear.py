@@ -15,12 +15,13 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from ...core import engine
-from ...core.linalg import Weight, independent
+from ...core.linalg import WeightMatrix, independent
+from ...core.problem import Traits
 from ...core.sample import Sample
-from ...data.instruments import Cell, Column
-from ...data.panel import shift
-from ...data.transforms import consecutive
-from ...runtime.fusion import inner
+from ...data.formulas.instruments import Cell, Column
+from ...data.panels.panel import shift
+from ...data.panels.transforms import consecutive
+from ...runtime.fusion import cross_product
 from ...runtime.node import static
 from .moments import DynamicMoments
 
@@ -60,6 +61,8 @@ class NonlinearMoments(DynamicMoments):
     kind: str = static()
     weight: float = static()
 
+    traits = Traits(full_hessian=True, allows_few_clusters=True)
+
     @classmethod
     def of(cls, linear: DynamicMoments, kind: str, weight: float, share: Array) -> Self:
         start = linear.starts()[0]
@@ -67,14 +70,6 @@ class NonlinearMoments(DynamicMoments):
             # The objective is quartic, and may have a second minimum.
             start = engine.preliminary(jax.lax.stop_gradient(linear))
         return cls(linear.sample, None, linear.y_centre, None, linear.system, start, share, kind, weight)
-
-    @property
-    def linear(self) -> bool:
-        return False
-
-    @property
-    def full_hessian(self) -> bool:
-        return True
 
     def starts(self) -> Array:
         return self.start[None]
@@ -92,15 +87,17 @@ class NonlinearMoments(DynamicMoments):
         return jnp.concatenate([super().contributions(theta, part), self._products(theta, part)])
 
     def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
-        return jnp.concatenate([super().weighted(theta, part, weights), inner(self._products(theta, part), weights)])
+        return jnp.concatenate(
+            [super().weighted(theta, part, weights), cross_product(self._products(theta, part), weights)]
+        )
 
     def gram(self) -> Array:
         """It only tells which moments are redundant, as a nonlinear one is if no entity has it."""
-        counts = self.sample.sum(lambda part: cells_of(self.kind, part["present"]) @ part.mass)
+        counts = self.sample.sum(lambda part: cells_of(self.kind, part["present"]) @ part.row_weights)
         return block_diag(super().gram(), jnp.diag(counts[np.array(self.sample.layout.nonlinear)]))
 
     def initial_weight(self) -> Array:
         """In proportion to diag((Z'HZ / N)⁻¹, weight × I), where N counts all entities that are observed in levels."""
         gram = super().gram()
-        linear = Weight.inverting(gram, independent(gram)).times(jnp.eye(len(gram))) * self.sample.total_mass()
+        linear = WeightMatrix.inverting(gram, independent(gram)).times(jnp.eye(len(gram))) * self.sample.total_weight()
         return block_diag(linear, self.share * self.weight * jnp.eye(len(self.sample.layout.nonlinear)))

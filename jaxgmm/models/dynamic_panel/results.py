@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ...data.grid import seen
+from ...data.samples.grid import mask_key
 from ...estimator.long_run import DynamicResults
 from ...report.tables import Block
 
@@ -34,7 +34,7 @@ class DynamicPanelResults(DynamicResults):
         if not self.model.time_effects:
             return None
         sample = self._origin.prepared.sample
-        effects = np.where(sample[seen("y")].any(1), 0.0, np.nan)
+        effects = np.where(sample[mask_key("y")].any(1), 0.0, np.nan)
         effects[list(sample.layout.dummies)] = self.nuisance["estimate"]
         return effects
 

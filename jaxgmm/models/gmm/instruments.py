@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ...data.evaluate import Columns
-from ...data.formula import Terms
-from ...data.instruments import Lags, as_lags, lag_columns, plan
-from ...data.lag_terms import standard_text
-from ...data.panel import namespace, shift
-from ...data.rows import Rows
+from ...core.sample import namespace
+from ...data.formulas.evaluate import Columns
+from ...data.formulas.instruments import Lags, as_lags, lag_columns, ordered_columns
+from ...data.formulas.lag_terms import standard_text
+from ...data.formulas.terms import Terms
+from ...data.panels.panel import shift
+from ...data.samples.rows import Rows
 from ...errors import SpecificationError
 
 
@@ -39,7 +40,7 @@ class InstrumentSet:
             history = rows.history(Terms(lags.variable))
             dates = np.arange(len(history.present))[:, None]
             for name, series, sketch in zip(history.columns.names, history.columns.values, history.sketch, strict=True):
-                for column in plan(lag_columns(lags, name, 0, 0, sketch, history.present)):
+                for column in ordered_columns(lag_columns(lags, name, 0, 0, sketch, history.present)):
                     lagged = shift(series, column.cells[0].equation - column.cells[0].period)
                     values.append(history.to_rows(lagged * (column.period is None or dates == column.period))[None])
                     names.append(column.label(history.periods))

@@ -12,21 +12,21 @@ from jax import Array
 
 from ...core import engine
 from ...core.covariance import HAC, Unadjusted
-from ...core.path import Path
 from ...core.problem import all_starts
 from ...core.sample import Sample, Values
-from ...data.blocks import arrange
-from ...data.formula import INTERCEPT, Terms, as_term
-from ...data.new_data import residuals_on
-from ...data.record import Record
-from ...data.rows import Rows
-from ...data.source import Data, Keys
-from ...data.table import no_such_column
+from ...core.state import EstimationState
+from ...data.formulas.terms import INTERCEPT, Terms, as_term
+from ...data.reading.new_data import residuals_on
+from ...data.reading.record import DataRecord
+from ...data.samples.blocks import padded_or_split
+from ...data.samples.rows import Rows
+from ...data.samples.source import Data, Keys
+from ...data.tables.table import no_such_column
 from ...errors import DataError, EstimationError, SpecificationError, listing
 from ...estimator.function import (
     IMAGINARY,
     OF_A_ROW,
-    Row,
+    RowTypes,
     checked_start,
     checked_weight,
     explain_jumps,
@@ -38,16 +38,16 @@ from ...estimator.function import (
 from ...estimator.model import Model
 from ...estimator.parameters import parameter_names
 from ...inference.classical import sargan, sargan_test
-from ...inference.fitted import Fitted, Labels
+from ...inference.fitted import FittedModel, Labels
 from ...inference.hypothesis import Statistic
 from ...report.results import Results
 from ...runtime.compile import host_program
 from ...runtime.inspection import reduces_a_number
 from ...runtime.node import traced
 from ...runtime.randomness import has_fresh_randomness
-from ...runtime.tracing import Traced
+from ...runtime.tracing import TracedFunction
 from .instruments import InstrumentSet, frozen, instrument_sets
-from .moments import Layout, UserMoments, UserResiduals, in_order_of_use
+from .moments import FunctionLayout, UserMoments, UserResiduals, in_order_of_use
 
 
 class GMMResults(Results):
@@ -63,7 +63,7 @@ class GMMResults(Results):
         )
 
 
-class GMM(Model[Array | None]):
+class GMM(Model[GMMResults, Array | None]):
     """GMM on your own moments.
 
     moments: A pure JAX function `moments(params, row)` that returns one row's moments as a vector, list or dict.
@@ -86,7 +86,7 @@ class GMM(Model[Array | None]):
     time: str | None = None
     time_step: float | str | None = None
     # Set once `moments` is traced, after which the function can no longer be inspected.
-    _traced_for: Layout | None = field(default=None, init=False, repr=False)
+    _traced_for: FunctionLayout | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -116,7 +116,7 @@ class GMM(Model[Array | None]):
         hint = f" If it is a parameter, add it to start, which has {listing(keys)}." * bool(keys)
         return lambda name: DataError(f"moments(params, row) looks up {name!r}. {why(name)}{hint}")
 
-    def _warn_of_traps(self, function: Traced, row: Row, say: Callable[[str], None]) -> None:
+    def _warn_of_traps(self, function: TracedFunction, row: RowTypes, say: Callable[[str], None]) -> None:
         if reduces_a_number(function.program.jaxpr, len(jax.tree.leaves(self.start))):
             say(
                 "moments(params, row) takes the mean, sum or extreme of a single number. It sees one row, not a "
@@ -153,7 +153,7 @@ class GMM(Model[Array | None]):
         for each, z in zip(sets, instruments, strict=True):
             rows.warn_of_rounding(z, each.terms.intercept)
         values |= {f"instruments {e}": z.values for e, z in enumerate(instruments)}
-        layout = Layout(tuple(sorted(row.items())), tuple(used), returned, tuple(z.names for z in instruments))
+        layout = FunctionLayout(tuple(sorted(row.items())), tuple(used), returned, tuple(z.names for z in instruments))
         return rows.sample(values, layout, nested=False)
 
     def bind(self, sample: Sample) -> Self:
@@ -171,15 +171,15 @@ class GMM(Model[Array | None]):
             require_differentiable(function.program, len(jax.tree.leaves(self.start)), OF_A_ROW, twice=True)
         return self.updated(moments=function, _traced_for=layout)
 
-    def _trace(self, row: Row) -> Traced:
+    def _trace(self, row: RowTypes) -> TracedFunction:
         return trace_moments(self.moments, self.start, row, self._absent(partial(no_such_column, names=row)))
 
     @property
-    def _function(self) -> Traced:
+    def _function(self) -> TracedFunction:
         """Of a bound model."""
-        return cast(Traced, self.moments)
+        return cast(TracedFunction, self.moments)
 
-    def template(self) -> object:
+    def parameter_tree(self) -> object:
         return self.start
 
     def problem(self, sample: Sample) -> UserMoments:
@@ -204,11 +204,11 @@ class GMM(Model[Array | None]):
         names, order = parameter_names(self.start)
         return Labels("GMM", None, names, moments, order=order)
 
-    def check(self, sample: Sample, record: Record, labels: Labels) -> None:
+    def check(self, sample: Sample, record: DataRecord, labels: Labels) -> None:
         super().check(sample, record, labels)
         # The instruments play no part, and would take as much memory again.
         bare = {name: each if name in sample.layout.used else each[:0] for name, each in sample.values.items()}
-        if not self.starts and _count_broken(self, arrange(sample.updated(values=bare), len(labels.moments))):
+        if not self.starts and _count_broken(self, padded_or_split(sample.updated(values=bare), len(labels.moments))):
             broken = _broken_rows(self, sample)
             raise EstimationError(
                 f"moments(params, row) or its derivative is not finite at the start, in {broken.sum():,} rows "
@@ -216,11 +216,11 @@ class GMM(Model[Array | None]):
                 "a log of zero, a division by zero or an overflow, and choose another start."
             )
 
-    def diagnose(self, fit: engine.Fit, path: Path) -> Array | None:
-        return sargan(path) if self.instruments is not None and self.method == "one-step" else None
+    def diagnose(self, fit: engine.Fit, state: EstimationState) -> Array | None:
+        return sargan(state) if self.instruments is not None and self.method == "one-step" else None
 
-    def explain(self, fitted: Fitted, found: Array | None) -> None:
-        explain_jumps(cast(Traced, cast(GMM, fitted.bound).moments), self.start, fitted)
+    def explain(self, fitted: FittedModel, found: Array | None) -> None:
+        explain_jumps(cast(TracedFunction, cast(GMM, fitted.bound).moments), self.start, fitted)
 
     def own_tests(self, fit: engine.Fit, found: Array | None, sample: Sample, labels: Labels) -> dict[str, Statistic]:
         return {} if found is None else {"sargan": sargan_test(fit, found)}
@@ -239,8 +239,8 @@ def _returned(model: GMM, sample: Sample, theta: Array) -> Array:
 
 
 def _is_broken(model: GMM, part: Sample) -> Array:
-    problem = cast(UserMoments, model.posed(part))
-    start = all_starts(problem)[0] * (not problem.linear)
+    problem = cast(UserMoments, model.constrained_problem(part))
+    start = all_starts(problem)[0] * (not problem.traits.linear)
     value, slope = jax.jvp(lambda theta: problem.returned(theta, part), (start,), (jnp.ones_like(start),))
     return part.present & ~(jnp.isfinite(value) & jnp.isfinite(slope)).all(0)
 

@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from dataclasses import dataclass
+from functools import lru_cache
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +12,16 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 
 from ...core.centring import centring_map, with_constant
-from ...core.problem import Instrumented, Problem
+from ...core.problem import Instrumented, Problem, Traits
 from ...core.sample import Sample
 from ...estimator.function import IMAGINARY, REAL
 from ...runtime.inspection import is_affine, may_jump
-from ...runtime.program import variables
-from ...runtime.tracing import Traced
+from ...runtime.program import Program, variables
+from ...runtime.tracing import TracedFunction
 
 
 @dataclass(frozen=True)
-class Layout:
+class FunctionLayout:
     # Every column that the function may look up, whether or not its result depends on it.
     row: tuple[tuple[str, jax.ShapeDtypeStruct], ...]
     used: tuple[str, ...]
@@ -35,7 +36,7 @@ class Layout:
         return [self.returned.index(name.replace(IMAGINARY, REAL)) for name in self.returned]
 
 
-def in_order_of_use(function: Traced, part: Sample) -> Sample:
+def in_order_of_use(function: TracedFunction, part: Sample) -> Sample:
     """JAX sorts a dict by its keys, and so would make another program for columns of other names."""
     jaxpr, row = function.program.jaxpr, part.layout.row
     names = dict(zip(jaxpr.invars[::-1], (name for name, _ in row[::-1]), strict=False))
@@ -44,22 +45,20 @@ def in_order_of_use(function: Traced, part: Sample) -> Sample:
     return part.updated(values=OrderedDict((name, part[name]) for name in order))
 
 
+@lru_cache(maxsize=64)
+def traits_of(program: Program, leaves: int) -> Traits:
+    """Of a function whose first `leaves` inputs are the parameters."""
+    return Traits(linear=is_affine(program.jaxpr, leaves), users_start=True, may_jump=may_jump(program.jaxpr, leaves))
+
+
 class UserMoments(Problem):
-    function: Traced
+    function: TracedFunction
     start: object
     weight: Array | None
 
     @property
-    def linear(self) -> bool:
-        return is_affine(self.function.program.jaxpr, len(jax.tree.leaves(self.start)))
-
-    @property
-    def users_start(self) -> bool:
-        return True
-
-    @property
-    def may_jump(self) -> bool:
-        return may_jump(self.function.program.jaxpr, len(jax.tree.leaves(self.start)))
+    def traits(self) -> Traits:
+        return traits_of(self.function.program, len(jax.tree.leaves(self.start)))
 
     def starts(self) -> Array:
         return ravel_pytree(self.start)[0][None]

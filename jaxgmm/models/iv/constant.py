@@ -7,25 +7,29 @@ from jax import Array
 
 from ...core import engine
 from ...core.covariance import Unadjusted
-from ...core.path import Path
 from ...core.sample import Sample
+from ...core.state import EstimationState
 from .moments import RegressionMoments
 
 
-def mean_effect(fit: engine.Fit, path: Path, settings: engine.Settings) -> tuple[Array, Array]:
+def mean_effect(fit: engine.Fit, state: EstimationState, settings: engine.Settings) -> tuple[Array, Array]:
     """The mean of y − x'β, with the effects taken as given."""
-    problem, spread, theta = cast(RegressionMoments, path.problem), path.spread.updated(whole=None), fit.theta
+    problem, moment_covariance, theta = (
+        cast(RegressionMoments, state.problem),
+        state.moment_covariance.updated(whole=None),
+        fit.theta,
+    )
     sample, means = problem.sample, cast(Array, problem.means)
-    mass, slope = sample.total_mass(), means[1:] @ path.last.bread
+    row_weights, slope = sample.total_weight(), means[1:] @ state.last.bread
 
     def variance(part: Sample) -> Array:
-        own = problem.residuals(theta, part)[0] / mass
-        products = spread.outer(
-            part.clusters.sum(jnp.stack([own, slope @ problem.contributions(theta, part)]) * part.root_mass[None])
+        own = problem.residuals(theta, part)[0] / row_weights
+        products = moment_covariance.outer(
+            part.clusters.sum(jnp.stack([own, slope @ problem.contributions(theta, part)]) * part.score_weights[None])
         )
         return products[0, 0] + 2 * products[0, 1]
 
     plain = isinstance(settings.covariance, Unadjusted)
-    own = problem.sum_of_squares(theta) / sample.count() / mass if plain else sample.sum(variance)
+    own = problem.sum_of_squares(theta) / sample.count() / row_weights if plain else sample.sum(variance)
     factor = engine.small_sample(problem, settings.covariance, 0)[0] if settings.small else 1.0
     return means[0] - means[1:] @ theta, factor * own + means[1:] @ fit.cov @ means[1:]

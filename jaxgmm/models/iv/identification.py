@@ -13,19 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.covariance import Cluster, Covariance, DriscollKraay, Serial, Spread, Unadjusted
+from ...core.covariance import Cluster, Covariance, DriscollKraay, MomentCovariance, Serial, Unadjusted
 from ...core.engine import small_sample
 from ...core.identification import Identification
 from ...core.implicit import least_direction
-from ...core.leverage import support
-from ...core.linalg import Weight, independent, linear_j
-from ...core.path import Path
+from ...core.leverage import cluster_support
+from ...core.linalg import WeightMatrix, independent, linear_j
 from ...core.problem import Instrumented
 from ...core.sample import Sample
+from ...core.state import EstimationState
 from ...inference.hypothesis import Statistic, wald_statistic
-from ...runtime.fusion import inner
+from ...runtime.fusion import cross_product
 from ...runtime.node import static
-from .moments import Layout, RegressionMoments
+from .moments import IVLayout, RegressionMoments
 
 # Montiel Olea and Pflueger's threshold: a bias of a tenth of the worst case.
 _TOLERATED_BIAS = 0.1
@@ -43,7 +43,7 @@ class _Combination(Instrumented):
         return [part["variables"][self.first :]]
 
 
-class Strength(NamedTuple):
+class FirstStages(NamedTuple):
     """Chi-squared statistics, with no small-sample factor."""
 
     # The excluded instruments that are not redundant, and the first stage's factor and degrees of freedom.
@@ -76,32 +76,32 @@ def _partialled(problem: RegressionMoments, distinct: Array) -> Sample:
         )
 
     def products(part: Sample) -> list[Array]:
-        return [inner(split(part)[0] * part.mass[None, :], each) for each in split(part)]
+        return [cross_product(split(part)[0] * part.row_weights[None, :], each) for each in split(part)]
 
     if not included:
         return problem.sample.map(lambda part: part.updated(values={"variables": split(part)[1]}))
     gram, cross = problem.sample.sum(products)
-    slopes = Weight.inverting(gram, distinct[:included]).times(cross).T
+    slopes = WeightMatrix.inverting(gram, distinct[:included]).times(cross).T
     return problem.sample.map(lambda part: part.updated(values={"variables": split(part)[1] - slopes @ split(part)[0]}))
 
 
-class _Reduced:
+class _ReducedForm:
     """The partialled variables: y, then x, then z."""
 
-    def __init__(self, path: Path, kind: Covariance) -> None:
-        problem, self.lags, self.kind = cast(RegressionMoments, path.problem), path.spread.lags, kind
-        self.sample, self.count = _partialled(problem, path.distinct), len(problem.sample.layout.endogenous)
+    def __init__(self, state: EstimationState, kind: Covariance) -> None:
+        problem, self.lags, self.kind = cast(RegressionMoments, state.problem), state.moment_covariance.lags, kind
+        self.sample, self.count = _partialled(problem, state.distinct), len(problem.sample.layout.endogenous)
         self.x, self.z = slice(1, 1 + self.count), slice(1 + self.count, None)
         self.gram = _Combination(self.sample, 0).gram()
-        self.keep = path.distinct[len(path.distinct) - len(problem.sample.layout.excluded) :]
-        self.on_z = Weight.inverting(self.gram[self.z, self.z], self.keep)
+        self.keep = state.distinct[len(state.distinct) - len(problem.sample.layout.excluded) :]
+        self.on_z = WeightMatrix.inverting(self.gram[self.z, self.z], self.keep)
         self.each_x = jnp.eye(len(self.gram))[self.x]
 
     def covariance(self, combination: Array, first: int | None = None, bartlett: bool = False) -> Array:
         """Of the combination times z, or times the variables from the `first` on."""
         kind = replace(self.kind, kernel="bartlett") if bartlett and isinstance(self.kind, Serial) else self.kind
         problem = _Combination(self.sample, self.z.start if first is None else first)
-        return Spread(problem, self.lags, kind).positive_at(combination).matrix(combination)
+        return MomentCovariance(problem, self.lags, kind).positive_at(combination).matrix(combination)
 
     def residual(self, combination: Array) -> Array:
         """Of its regression on z."""
@@ -113,12 +113,12 @@ class _Reduced:
     def conditional(self) -> Array:
         """Sanderson and Windmeijer (2016): each x less its 2SLS fit on the others."""
         fitted = self.on_z.whiten(self.gram[self.z, self.x])
-        inverse = Weight.inverting(fitted.T @ fitted, jnp.ones(self.count, bool)).times(jnp.eye(self.count))
+        inverse = WeightMatrix.inverting(fitted.T @ fitted, jnp.ones(self.count, bool)).times(jnp.eye(self.count))
         return jax.lax.map(self.wald, inverse @ self.each_x)
 
     def rank(self) -> tuple[Array, Array]:
         """Kleibergen and Paap (2006): the combination of x that z predicts least, given the others."""
-        root = Weight.inverting(self.gram[self.x, self.x], jnp.ones(self.count, bool)).root
+        root = WeightMatrix.inverting(self.gram[self.x, self.x], jnp.ones(self.count, bool)).root
         fitted = self.on_z.whiten(self.gram[self.z, self.x] @ root.T)
         least, others = (self.each_x.T @ root.T @ each for each in least_direction(fitted.T @ fitted))
 
@@ -133,7 +133,7 @@ class _Reduced:
     def endogeneity(self) -> Array:
         """The rise in J when x joins the instruments, with one covariance for both, from the residuals of OLS."""
         every = jnp.ones(self.count, bool)
-        slopes = Weight.inverting(self.gram[self.x, self.x], every).times(self.gram[self.x, 0])
+        slopes = WeightMatrix.inverting(self.gram[self.x, self.x], every).times(self.gram[self.x, 0])
         residual = jnp.eye(len(self.gram))[0].at[self.x].add(-slopes)
         found = (self.gram[1:] @ residual, self.gram[1:, self.x], self.covariance(residual, 1))
         with_x, without = jax.vmap(lambda x: _j(*found, jnp.concatenate([x, self.keep])))(jnp.stack([every, ~every]))
@@ -148,7 +148,7 @@ class _Reduced:
         return jnp.sum(self.on_z.whiten(self.gram[self.z] @ x) ** 2) / trace, jax.lax.stop_gradient(df)
 
 
-class _FirstStage(Instrumented):
+class _FirstStageRegression(Instrumented):
     """The first endogenous regressor on all the instruments."""
 
     model: RegressionMoments
@@ -160,14 +160,14 @@ class _FirstStage(Instrumented):
         return self.model.instruments(part)
 
 
-def _clusters_behind_instruments(path: Path) -> tuple[Array, Array]:
+def _clusters_behind_instruments(state: EstimationState) -> tuple[Array, Array]:
     """The fewest behind any excluded one, and whether they hide the variance of any. All first stages are alike."""
-    first_stage = _FirstStage(path.problem.sample, cast(RegressionMoments, path.problem))
-    count, excluded = len(path.distinct), len(first_stage.sample.layout.excluded)
-    inverse = Weight.inverting(first_stage.gram(), path.distinct).times(jnp.eye(count))
+    first_stage = _FirstStageRegression(state.problem.sample, cast(RegressionMoments, state.problem))
+    count, excluded = len(state.distinct), len(first_stage.sample.layout.excluded)
+    inverse = WeightMatrix.inverting(first_stage.gram(), state.distinct).times(jnp.eye(count))
     slopes = inverse @ first_stage.total(jnp.zeros(count))
-    found = support(first_stage, slopes, inverse[-excluded:], inverse[-excluded:], path.distinct)
-    used = path.distinct[-excluded:]
+    found = cluster_support(first_stage, slopes, inverse[-excluded:], inverse[-excluded:], state.distinct)
+    used = state.distinct[-excluded:]
     return jnp.where(used, found.effective, jnp.inf).min(), (found.hidden & used).any()
 
 
@@ -177,27 +177,27 @@ def _j(total: Array, jacobian: Array, covariance: Array, keep: Array) -> Array:
     )
 
 
-def strength(path: Path, kind: Covariance, linear: bool) -> Strength | None:
+def first_stages(state: EstimationState, kind: Covariance, linear: bool) -> FirstStages | None:
     """A model that is not `linear` gets the first stages alone."""
-    layout = path.problem.sample.layout
+    layout = state.problem.sample.layout
     if not (len(layout.endogenous) and len(layout.excluded)):
         return None
-    own = _Reduced(path, replace(kind, center=False))
-    factor, df_resid = small_sample(path.problem, kind, path.distinct.sum() - len(path.last.theta))
+    own = _ReducedForm(state, replace(kind, center=False))
+    factor, df_resid = small_sample(state.problem, kind, state.distinct.sum() - len(state.last.theta))
     explained = (own.on_z.whiten(own.gram[own.z, own.x]) ** 2).sum(0) / jnp.diag(own.gram)[own.x]
     first = own.wald(own.each_x[0])[None] if own.count == 1 else jax.lax.map(own.wald, own.each_x)
-    found = Strength(own.keep.sum(), factor, df_resid, first, explained)
+    found = FirstStages(own.keep.sum(), factor, df_resid, first, explained)
     if isinstance(kind, Cluster | DriscollKraay):
-        spare = small_sample(path.problem, Unadjusted(), path.distinct.sum() - len(path.last.theta))[1]
+        spare = small_sample(state.problem, Unadjusted(), state.distinct.sum() - len(state.last.theta))[1]
         unclustered = explained / (1 - explained) * spare / found.excluded
-        found = Strength(*found[:5], clusters=(*_clusters_behind_instruments(path), unclustered))
+        found = FirstStages(*found[:5], clusters=(*_clusters_behind_instruments(state), unclustered))
     if not linear or len(layout.excluded) < own.count:
         return found
     conditional, effective = (first, own.effective()) if own.count == 1 else (own.conditional(), None)
-    return Strength(*found[:5], conditional, *own.rank(), own.endogeneity(), effective, found.clusters)
+    return FirstStages(*found[:5], conditional, *own.rank(), own.endogeneity(), effective, found.clusters)
 
 
-def from_first_stages(found: Strength | None, layout: Layout, params: Sequence[str]) -> Identification:
+def from_first_stages(found: FirstStages | None, layout: IVLayout, params: Sequence[str]) -> Identification:
     """Sanderson and Windmeijer's F for the endogenous regressors. The others are their own instruments."""
     certain = Identification.certain(len(params))
     if found is None or found.conditional is None:
@@ -209,7 +209,7 @@ def from_first_stages(found: Strength | None, layout: Layout, params: Sequence[s
     return certain.updated(strength=certain.strength.at[places].set(f))
 
 
-def strength_tests(found: Strength | None, layout: Layout, kind: Covariance) -> dict[str, Statistic]:
+def strength_tests(found: FirstStages | None, layout: IVLayout, kind: Covariance) -> dict[str, Statistic]:
     if found is None:
         return {}
     tests = _tests(found, layout, kind)
@@ -219,7 +219,7 @@ def strength_tests(found: Strength | None, layout: Layout, kind: Covariance) -> 
     return {key: test.unless(reason, found.clusters[1]) for key, test in tests.items()}
 
 
-def _tests(found: Strength, layout: Layout, kind: Covariance) -> dict[str, Statistic]:
+def _tests(found: FirstStages, layout: IVLayout, kind: Covariance) -> dict[str, Statistic]:
     names, count = layout.endogenous_names, found.excluded
     spare, plain = count - len(names) + 1, isinstance(kind, Unadjusted)
 

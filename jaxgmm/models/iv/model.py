@@ -13,40 +13,40 @@ from ...core import engine
 from ...core.covariance import HAC
 from ...core.identification import Identification
 from ...core.methods import LIML, METHODS
-from ...core.path import Path
 from ...core.sample import Sample, Values
-from ...data.effects import Names, effect_names, effects_of
-from ...data.endogenous import made_from_endogenous
-from ...data.evaluate import Columns
-from ...data.formula import INTERCEPT, Terms, as_sum, split_iv_formula, with_intercept
-from ...data.record import Record
-from ...data.rows import Rows
-from ...data.source import Data, Keys
-from ...data.time import Step
+from ...core.state import EstimationState
+from ...data.formulas.evaluate import Columns
+from ...data.formulas.terms import INTERCEPT, Terms, as_sum, split_iv_formula, with_intercept
+from ...data.panels.time import TimeStep
+from ...data.reading.record import DataRecord
+from ...data.samples.rows import Rows
+from ...data.samples.source import Data, Keys
 from ...errors import SpecificationError, require_choice
+from ...estimator.bracket import bracket_columns, without_collinear
 from ...estimator.regression import Regression, require_nonnegative
 from ...inference.classical import sargan, sargan_test, slopes_test
-from ...inference.fitted import Fitted, Labels
+from ...inference.fitted import FittedModel, Labels
 from ...inference.hypothesis import Statistic
-from ...report.results import Common, coefficient_table
+from ...report.results import CommonFields, coefficient_table
 from .constant import mean_effect
-from .identification import Strength, from_first_stages, strength, strength_tests
-from .moments import ABSORBED, EFFECTS, OFFSET, Layout, RegressionMoments, moments_of
-from .results import ExponentialIVResults, IVResults, doubt_clusters, first_stage_table, remarks_on_strength
+from .effects import EffectNames, effect_names, effects_of
+from .identification import FirstStages, first_stages, from_first_stages, strength_tests
+from .moments import ABSORBED, EFFECTS, OFFSET, IVLayout, RegressionMoments, moments_of
+from .results import ExponentialIVResults, IVResults, first_stage_table, remarks_on_strength, warn_of_few_clusters
 
 # Absorbed effects that take this share of the observations matter to a variance.
 _MANY_EFFECTS = 0.05
 
 
-class _Found(NamedTuple):
-    strength: Strength | None
+class IVDiagnostics(NamedTuple):
+    strength: FirstStages | None
     sargan: Array | None
     kappa: Array | None
     # The mean of the absorbed effects, and its variance.
     constant: tuple[Array, Array] | None = None
 
 
-class _InstrumentedRegression(Regression[_Found]):
+class _InstrumentedRegression(Regression[IVResults, IVDiagnostics]):
     results_type: ClassVar[type[IVResults]] = IVResults
 
     @property
@@ -57,54 +57,40 @@ class _InstrumentedRegression(Regression[_Found]):
     def _constant(self) -> bool:
         return self.sides[1].intercept
 
-    def _columns(self, data: Data, rows: Rows) -> list[Columns]:
-        outcome, regressors, instruments = self.sides
-        y, x = rows.outcome(outcome), rows.columns(regressors)
-        for message in made_from_endogenous(regressors, instruments, rows.names, "Move it into the bracket"):
-            data.warn(message)
-        return [y, x, x if instruments == regressors else rows.columns(instruments)]
-
     def _sample(self, rows: Rows, columns: list[Columns], fixed: str = "constant", **values: Values) -> Sample:
-        (y, every, z), constant = columns, self.sides[1].intercept
-        x = rows.regressors(every, constant, fixed)
-        if self.sides[1] == self.sides[2]:
-            z = x
-        else:
-            # Exogenous regressors go first, so that an instrument is dropped before they are.
-            order = [z.names.index(name) for name in x.names if name in z.names]
-            order += [position for position, name in enumerate(z.names) if name not in every.names]
-            if order != list(range(len(z.names))):
-                z = z.take(order)
-            z = rows.independent(z, constant, "redundant as instruments")
+        y, x, z = columns
+        x, z = without_collinear(rows, x, z, self.sides[1].intercept, fixed)
         values |= {"y": y.values[0], "x": x.values, "z": z.values}
-        return rows.sample(values, Layout(y.names[0], x.names, z.names))
+        return rows.sample(values, IVLayout(y.names[0], x.names, z.names))
 
     def labels(self, sample: Sample, periods: Sequence[object]) -> Labels:
         layout, constant = sample.layout, (INTERCEPT,) * self._constant
         return Labels(self._title(layout), layout.outcome, constant + layout.regressors, constant + layout.instruments)
 
-    def _title(self, layout: Layout) -> str:
+    def _title(self, layout: IVLayout) -> str:
         raise NotImplementedError
 
-    def diagnose(self, fit: engine.Fit, path: Path) -> _Found:
-        found = strength(path, self.settings.covariance, path.problem.linear)
-        return _Found(found, sargan(path) if self.method == "one-step" else None, path.kappa)
+    def diagnose(self, fit: engine.Fit, state: EstimationState) -> IVDiagnostics:
+        found = first_stages(state, self.settings.covariance, state.problem.traits.linear)
+        return IVDiagnostics(found, sargan(state) if self.method == "one-step" else None, state.kappa)
 
-    def identification(self, fit: engine.Fit, path: Path, found: _Found, labels: Labels) -> Identification:
-        if found.strength is None or (path.problem.linear and not self.fixed):
-            return from_first_stages(found.strength, path.problem.sample.layout, labels.params)
-        return super().identification(fit, path, found, labels)
+    def identification(
+        self, fit: engine.Fit, state: EstimationState, found: IVDiagnostics, labels: Labels
+    ) -> Identification:
+        if found.strength is None or (state.problem.traits.linear and not self.fixed):
+            return from_first_stages(found.strength, state.problem.sample.layout, labels.params)
+        return super().identification(fit, state, found, labels)
 
-    def own_tests(self, fit: engine.Fit, found: _Found, sample: Sample, labels: Labels) -> dict[str, Statistic]:
+    def own_tests(self, fit: engine.Fit, found: IVDiagnostics, sample: Sample, labels: Labels) -> dict[str, Statistic]:
         tests = strength_tests(found.strength, sample.layout, self.settings.covariance)
         if found.sargan is not None:
             tests["sargan"] = sargan_test(fit, found.sargan).updated(applies=fit.j_df > 0)
         return tests | slopes_test(fit, labels)
 
-    def report(self, common: Common, fitted: Fitted, found: _Found) -> IVResults:
+    def report(self, common: CommonFields, fitted: FittedModel, found: IVDiagnostics) -> IVResults:
         names, constant = fitted.sample.layout.endogenous_names if found.strength else [], None
         table = first_stage_table(names, common.tests, found.strength.partial_r2 if found.strength else [])
-        doubt_clusters(fitted.record, names, found.strength)
+        warn_of_few_clusters(fitted.record, names, found.strength)
         common.notes += remarks_on_strength(names, common.tests)
         if found.constant is not None:
             value, variance = found.constant
@@ -131,7 +117,7 @@ class IV(_InstrumentedRegression):
     absorb: str | None = None
     entity: str | None = None
     time: str | None = None
-    time_step: Step = None
+    time_step: TimeStep = None
     fuller: float = 0
 
     def __post_init__(self) -> None:
@@ -152,7 +138,7 @@ class IV(_InstrumentedRegression):
         return replace(super().settings, fuller=float(self.fuller))
 
     @property
-    def _effects(self) -> Names:
+    def _effects(self) -> EffectNames:
         return () if self.absorb is None else effect_names(self.absorb)
 
     @property
@@ -165,7 +151,7 @@ class IV(_InstrumentedRegression):
     def _constant(self) -> bool:
         return self.absorb is None and self.sides[1].intercept
 
-    def _title(self, layout: Layout) -> str:
+    def _title(self, layout: IVLayout) -> str:
         return "Linear regression" + " with instruments" * (layout.regressors != layout.instruments)
 
     def read(self, data: Data) -> Sample:
@@ -176,18 +162,16 @@ class IV(_InstrumentedRegression):
         # Weights for a Panel come by unit and period.
         units = {"units": rows.units} if data.is_panel else {}
         if self.absorb is None:
-            return self._sample(rows, self._columns(data, rows), "constant", **units)
+            return self._sample(rows, bracket_columns(data, rows, self.sides), "constant", **units)
         effects = effects_of(rows, self._effects)
-        sample = self._sample(rows, effects.swept(*self._columns(data, rows)), "absorbed by the effects", **units)
+        sample = self._sample(
+            rows, effects.swept(*bracket_columns(data, rows, self.sides)), "absorbed by the effects", **units
+        )
         share = effects.degrees_of_freedom(sample.clusters, self.settings.covariance) / sample.present.sum()
-        return sample.updated(values=sample.values | {EFFECTS: effects.levels, ABSORBED: share * sample.present})
+        values = sample.values | {EFFECTS: effects.levels, ABSORBED: share * sample.present}
+        return sample.updated(values=values, for_reweighting=(EFFECTS,))
 
-    def trimmed(self, sample: Sample) -> Sample:
-        if self.absorb is None or self.se == "misspecification":
-            return sample.updated(divisible=sample.divisible and self.absorb is None)
-        return sample.updated(values={name: each for name, each in sample.values.items() if name != EFFECTS})
-
-    def check(self, sample: Sample, record: Record, labels: Labels) -> None:
+    def check(self, sample: Sample, record: DataRecord, labels: Labels) -> None:
         super().check(sample, record, labels)
         if self.absorb is not None and (share := sample[ABSORBED][0]) > _MANY_EFFECTS:
             record.many_effects = True
@@ -201,9 +185,9 @@ class IV(_InstrumentedRegression):
     def problem(self, sample: Sample) -> RegressionMoments:
         return moments_of(sample, self._constant, "linear")
 
-    def diagnose(self, fit: engine.Fit, path: Path) -> _Found:
-        found = super().diagnose(fit, path)
-        return found if self.absorb is None else _Found(*found[:3], mean_effect(fit, path, self.settings))
+    def diagnose(self, fit: engine.Fit, state: EstimationState) -> IVDiagnostics:
+        found = super().diagnose(fit, state)
+        return found if self.absorb is None else IVDiagnostics(*found[:3], mean_effect(fit, state, self.settings))
 
 
 class ExponentialIV(_InstrumentedRegression):
@@ -233,7 +217,7 @@ class ExponentialIV(_InstrumentedRegression):
     def offset_terms(self) -> list[Terms]:
         return [] if self.offset is None else [Terms(f"I({self.offset})")]
 
-    def _title(self, layout: Layout) -> str:
+    def _title(self, layout: IVLayout) -> str:
         return f"Exponential regression, {self.error} error" + f", offset {self.offset}" * (self.offset is not None)
 
     def read(self, data: Data) -> Sample:
@@ -247,7 +231,7 @@ class ExponentialIV(_InstrumentedRegression):
             values[OFFSET] = offset.values[0]
             if data.record is not None:
                 data.record.recipes[OFFSET] = offset.recipe
-        sample = self._sample(rows, self._columns(data, rows), **values)
+        sample = self._sample(rows, bracket_columns(data, rows, self.sides), **values)
         if data.record is not None:
             require_nonnegative(sample.layout.outcome, sample["y"])
         return sample

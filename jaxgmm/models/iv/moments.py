@@ -9,11 +9,11 @@ from jax import Array
 
 from ...core.absorb import swept
 from ...core.centring import centring_map, linear_index, uncentred, with_constant
-from ...core.linalg import Weight, independent
-from ...core.problem import Instrumented
+from ...core.linalg import WeightMatrix, independent
+from ...core.problem import Instrumented, Traits
 from ...core.sample import Sample
-from ...estimator import regression
-from ...runtime.fusion import inner
+from ...estimator.regression import RegressionLayout
+from ...runtime.fusion import cross_product
 from ...runtime.node import static
 
 # A sample's absorbed effects, and each row's share of the degrees of freedom that they take.
@@ -21,7 +21,7 @@ EFFECTS, ABSORBED, OFFSET = "effects", "absorbed", "offset"
 
 
 @dataclass(frozen=True)
-class Layout(regression.Layout):
+class IVLayout(RegressionLayout):
     instruments: tuple[str, ...]
 
     @property
@@ -50,20 +50,20 @@ class RegressionMoments(Instrumented):
     means: Array | None = None
 
     @property
-    def linear(self) -> bool:
-        return self.error == "linear"
+    def traits(self) -> Traits:
+        return Traits(linear=self.error == "linear")
 
     def starts(self) -> Array:
-        if self.linear or self.x_centre is not None:
+        if self.traits.linear or self.x_centre is not None:
             zeros = jnp.zeros((1, len(self.sample.first_part()["x"]) + (self.x_centre is not None)))
-            return zeros if self.linear or self.sample.centred else zeros.at[0, 0].set(_log_mean(self.sample))
+            return zeros if self.traits.linear or self.sample.centred else zeros.at[0, 0].set(_log_mean(self.sample))
         # As near to a constant mean as the regressors can come, which is where a model with a constant starts.
         gram, sums = self.sample.sum(
-            lambda part: (inner(part["x"] * part.mass[None], part["x"]), part["x"] @ part.mass)
+            lambda part: (cross_product(part["x"] * part.row_weights[None], part["x"]), part["x"] @ part.row_weights)
         )
-        return jax.lax.stop_gradient(Weight.inverting(gram, independent(gram)).times(sums) * _log_mean(self.sample))[
-            None
-        ]
+        return jax.lax.stop_gradient(
+            WeightMatrix.inverting(gram, independent(gram)).times(sums) * _log_mean(self.sample)
+        )[None]
 
     def residuals(self, theta: Array, part: Sample) -> list[Array]:
         y, index = part["y"], self.level + linear_index(theta, part["x"], self.x_centre)
@@ -92,12 +92,12 @@ def _log_mean(sample: Sample) -> Array:
     return jnp.log(sample.mean("y")) - (sample.mean(OFFSET) if OFFSET in sample.values else 0.0)
 
 
-def unless_rounding(parts: Array, centred: Array, means: Array, mass: Array) -> Array:
+def unless_rounding(parts: Array, centred: Array, means: Array, row_weights: Array) -> Array:
     """Parts of variables, with zeros for any that is only their rounding, which must not pass for variation.
 
     A millionth of the standard deviation allows for single precision.
     """
-    return parts * ((parts**2 - 1e-12 * centred**2 - 1e-26 * means[:, None] ** 2) @ mass > 0)[:, None]
+    return parts * ((parts**2 - 1e-12 * centred**2 - 1e-26 * means[:, None] ** 2) @ row_weights > 0)[:, None]
 
 
 def _without_effects(sample: Sample) -> tuple[Sample, Array]:
@@ -111,12 +111,12 @@ def _without_effects(sample: Sample) -> tuple[Sample, Array]:
     def columns(part: Sample) -> Array:
         return jnp.concatenate([part["y"][None], part["x"], part["z"][excluded]])
 
-    means = sample.sum(lambda part: columns(part) @ part.mass) / sample.total_mass()
+    means = sample.sum(lambda part: columns(part) @ part.row_weights) / sample.total_weight()
 
     def without(part: Sample) -> Sample:
         values = centred = columns(part) - means[:, None]
         if EFFECTS in part.values:
-            values = unless_rounding(swept(centred, part[EFFECTS], part.mass), centred, means, part.mass)
+            values = unless_rounding(swept(centred, part[EFFECTS], part.row_weights), centred, means, part.row_weights)
         x = values[1 : 1 + count]
         return part.replace(y=values[0], x=x, z=jnp.concatenate([x[np.array(exogenous, int)], values[1 + count :]]))
 

@@ -8,13 +8,13 @@ import pandas as pd
 
 from ...core.identification import WEAK_F
 from ...core.leverage import TOO_FEW_CLUSTERS
-from ...data.new_data import regressors_on
-from ...data.record import Record
+from ...data.reading.new_data import regressors_on
+from ...data.reading.record import DataRecord
 from ...errors import listing
-from ...estimator.regression import Line, RegressionResults
+from ...estimator.regression import LinearIndex, RegressionResults
 from ...inference.hypothesis import HypothesisTest
 from ...report.tables import Block
-from .identification import Strength
+from .identification import FirstStages
 from .moments import OFFSET
 
 _FIRST_STAGE = ["F", "df", "df_denom", "p-value", "partial_r2"]
@@ -31,7 +31,7 @@ def first_stage_table(names: list[str], tests: dict[str, HypothesisTest], partia
     return pd.DataFrame.from_dict(rows, "index") if rows else pd.DataFrame(columns=_FIRST_STAGE)
 
 
-def doubt_clusters(record: Record, names: list[str], found: Strength | None) -> None:
+def warn_of_few_clusters(record: DataRecord, names: list[str], found: FirstStages | None) -> None:
     """Warn of first stages that too few clusters inform."""
     if found is None or found.clusters is None:
         return
@@ -80,7 +80,7 @@ class IVResults(RegressionResults):
     kappa: float | None = None
     constant: pd.DataFrame | None = None
 
-    def _lines(self) -> list[Line]:
+    def _lines(self) -> list[LinearIndex]:
         (line,) = super()._lines()
         if self.constant is not None:
             line.coefficients[:, 0] = self.constant["estimate"].item()

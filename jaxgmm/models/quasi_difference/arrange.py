@@ -5,23 +5,31 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from ...core.sample import Sample
-from ...data.collinear import without_rounding
-from ...data.formula import Terms
-from ...data.grid import Grid, seen
-from ...data.instruments import Column, Group, Lags, as_lags, lag_columns, plan, require_moment_count
-from ...data.lag_terms import series_of, term_texts, unlagged
-from ...data.panel import shift
-from ...data.transforms import consecutive
+from ...data.formulas.instruments import (
+    Column,
+    Group,
+    Lags,
+    as_lags,
+    lag_columns,
+    ordered_columns,
+    require_moment_count,
+)
+from ...data.formulas.lag_terms import series_of, term_texts, unlagged
+from ...data.formulas.terms import Terms
+from ...data.panels.panel import shift
+from ...data.panels.transforms import consecutive
+from ...data.samples.grid import PanelGrid, mask_key
+from ...data.tables.precision import without_rounding
 from ...errors import SpecificationError, listing
 from ...estimator.exogeneity import EXOGENOUS, Declaration, one_series_each
 from ...estimator.panel import add_sources
 from ...estimator.panel_instruments import numbered_series
-from .layout import Layout
+from .layout import QuasiDifferenceLayout
 
 _LONGEST_PANEL_TRIED = 30
 
 
-def _default_instruments(grid: Grid, sides: Sequence[Terms], factors: int) -> tuple[Group, ...]:
+def _default_instruments(grid: PanelGrid, sides: Sequence[Terms], factors: int) -> tuple[Group, ...]:
     """Period by period: the time-varying variables dated before the equation's window, and the time-invariant."""
     groups = []
     for side in sides:
@@ -42,7 +50,7 @@ def _columns(
         yield from lag_columns(groups[number], name, number, position, values, equations)
 
 
-def _own_lag(grid: Grid, name: str) -> int | None:
+def _own_lag(grid: PanelGrid, name: str) -> int | None:
     """Which lag of the outcome a regressor or an instrument is, if any."""
     if name in grid.feedback.lags:
         return grid.feedback.lags[name]
@@ -50,7 +58,7 @@ def _own_lag(grid: Grid, name: str) -> int | None:
     return min(each.lag for each in read) - min(each.lag for each in own) if series == outcome and read else None
 
 
-def _nearest_outcome(grid: Grid, groups: tuple[Lags, ...], keys: list[str], factors: int) -> int | None:
+def _nearest_outcome(grid: PanelGrid, groups: tuple[Lags, ...], keys: list[str], factors: int) -> int | None:
     """The shortest lag at which the outcome is an instrument, which says how far apart errors are unrelated."""
     lags = [
         (group.first, _own_lag(grid, name)) for group, key in zip(groups, keys, strict=True) for name in grid.names[key]
@@ -64,7 +72,9 @@ def _nearest_outcome(grid: Grid, groups: tuple[Lags, ...], keys: list[str], fact
     return None if nearest is None else max(nearest, factors + 1)
 
 
-def _periods_needed(grid: Grid, sides: Sequence[Terms], groups: tuple[Lags, ...], keys: list[str], factors: int) -> str:
+def _periods_needed(
+    grid: PanelGrid, sides: Sequence[Terms], groups: tuple[Lags, ...], keys: list[str], factors: int
+) -> str:
     def complete(terms: Sequence[Terms], periods: int) -> np.ndarray:
         lags = [variable.lag for side in terms for variable in side.variables(grid.columns)]
         return np.logical_and.reduce([shift(np.ones((periods, 1), bool), lag) for lag in [0, *lags]])
@@ -86,14 +96,14 @@ def _periods_needed(grid: Grid, sides: Sequence[Terms], groups: tuple[Lags, ...]
 
 
 def arrange(
-    grid: Grid,
+    grid: PanelGrid,
     sides: Sequence[Terms],
     instruments: Sequence[Group] | None,
     kinds: dict[str, Declaration],
     factors: int,
     time: str,
 ) -> Sample:
-    present = grid.sketch[seen("y")]
+    present = grid.sketch[mask_key("y")]
     x, counts = grid.sketch["x"], np.maximum(present.sum(1), 1)
     variation = without_rounding(x - x.sum(2, keepdims=True) / counts[:, None], x)[:, present]
     grid.drop_collinear(variation, "absorbed by the time effects, or collinear with earlier terms")
@@ -106,10 +116,10 @@ def arrange(
         listed = listed.starting_at(first, series, grid, Lags(series, first), factors + 1)
     groups = tuple(map(as_lags, listed.groups))
     keys, names = add_sources(grid, groups), grid.names["x"]
-    grid.report_gaps(lambda masks: {"equations": consecutive(masks[seen("y")], factors)})
+    grid.report_gaps(lambda masks: {"equations": consecutive(masks[mask_key("y")], factors)})
     shared = grid.shared_periods(consecutive(present, factors))
     equations = consecutive(present, factors) & shared
-    columns = plan(_columns(groups, keys, grid.names, grid.sketch, equations))
+    columns = ordered_columns(_columns(groups, keys, grid.names, grid.sketch, equations))
     require_moment_count(sum(len(column.cells) for column in columns))
     dates = tuple(np.flatnonzero(equations.any(1)).tolist())
     if not dates or len(columns) < len(names) + factors * len(dates):
@@ -123,7 +133,7 @@ def arrange(
     later = tuple((t, t + by) for t in dates for by in ahead if (equations[t] & shift(present, -by)[t]).any())
     own_lags = tuple(max(_own_lag(grid, name) or 0, 0) for name in names)
     common = grid.names["y"][0], names, tuple(keys), columns, dates, grid.time_invariant_regressors()
-    layout = Layout(
+    layout = QuasiDifferenceLayout(
         *common, factors, own_lags, nearest or factors + 1, later, tested=listed.tested(columns, len(present))
     )
-    return grid.sample(consecutive(grid.values[seen("y")], factors) & shared, layout).updated(divisible=False)
+    return grid.sample(consecutive(grid.values[mask_key("y")], factors) & shared, layout).updated(divisible=False)

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from ...data.record import Record
+from ...data.reading.record import DataRecord
 from ...errors import listing
 from ...inference.hypothesis import HypothesisTest
-from .layout import Layout
+from .layout import QuasiDifferenceLayout
 
 _NEAR_ONE = 0.9
 # Entities for each moment.
@@ -21,7 +21,7 @@ PAPER = (
 )
 
 
-def of_constancy(record: Record, layout: Layout, constant: bool) -> None:
+def of_constancy(record: DataRecord, layout: QuasiDifferenceLayout, constant: bool) -> None:
     invariant = [name for name, fixed in zip(layout.regressors, layout.invariant, strict=True) if fixed]
     what = "psi" if layout.factors == 1 else "factor"
     if constant and invariant:
@@ -36,15 +36,15 @@ def of_constancy(record: Record, layout: Layout, constant: bool) -> None:
         )
 
 
-def of_tests(record: Record, layout: Layout, tests: dict[str, HypothesisTest]) -> None:
+def of_tests(record: DataRecord, layout: QuasiDifferenceLayout, tests: dict[str, HypothesisTest]) -> None:
     """Serial correlation does no harm unless the outcome is an instrument, and then there are later residuals too."""
     deeper = f"start the outcome's jg.Lags at {layout.distance + 1}"
-    record.doubt(
+    record.note_rejection(
         tests["serial_correlation"].pval if layout.later else 1.0,
         "The errors are serially correlated, so the lagged instruments are invalid and the estimates biased. Add a lag "
         f"of the outcome or a factor, or {deeper}.",
     )
-    record.doubt(
+    record.note_rejection(
         tests["hansen"].pval,
         "Hansen's J rejects the model, so do not rely on these estimates. Try another factor "
         f"(results.factor_selection()) or another lag of the outcome, or {deeper}. Exit that depends on the outcome "
@@ -52,7 +52,7 @@ def of_tests(record: Record, layout: Layout, tests: dict[str, HypothesisTest]) -
     )
 
 
-def of_size(record: Record, moments: int) -> None:
+def of_size(record: DataRecord, moments: int) -> None:
     if _FEW_ENTITIES * moments > (record.entities or 0):
         record.notes.append(
             f"With {moments:,} moments for {record.entities:,} entities, these intervals are too narrow. Report "
@@ -60,7 +60,7 @@ def of_size(record: Record, moments: int) -> None:
         )
 
 
-def of_estimates(record: Record, layout: Layout, params: pd.Series, psi: pd.Series) -> None:
+def of_estimates(record: DataRecord, layout: QuasiDifferenceLayout, params: pd.Series, psi: pd.Series) -> None:
     persistence = params[np.array(layout.own_lags) > 0].sum()
     shares = (psi**2).groupby(level=-1, sort=False).sum() / len(psi)
     if layout.factors == 1 and persistence > _NEAR_ONE and shares.iloc[len(shares) // 2 :].sum() < _DIED_AWAY:

@@ -12,20 +12,20 @@ from scipy.linalg import block_diag
 from scipy.special import chdtri
 
 from ...core import engine
-from ...core.altered import Altered
-from ...core.covariance import Robust, Spread, Unadjusted
+from ...core.covariance import MomentCovariance, Robust, Unadjusted
 from ...core.identification import Identification
-from ...core.linalg import Weight, orthogonalise
+from ...core.linalg import WeightMatrix, orthogonalise
 from ...core.methods import robust_j
 from ...core.minimise import decorrelated_jacobian
-from ...core.path import Path, Status
-from ...core.problem import value_and_jacobian
-from ...data.grid import seen
+from ...core.problem import Traits, value_and_jacobian
+from ...core.restricted import RestrictedProblem
+from ...core.state import EstimationState, Status
+from ...data.samples.grid import mask_key
 from ...inference.classical import j_test, unless_runaway
 from ...inference.hypothesis import Statistic, arrays_for, wald_statistic
 from ...runtime.lapack import inverse
 from . import paths
-from .layout import Layout
+from .layout import QuasiDifferenceLayout
 from .moments import QuasiDifferenced, weighted_mean
 from .paper import PapersRatios
 
@@ -33,7 +33,7 @@ from .paper import PapersRatios
 _MAY_BE_MIRROR = 0.85
 
 
-class Diagnostics(NamedTuple):
+class QuasiDifferenceDiagnostics(NamedTuple):
     """The first three are values with their covariance."""
 
     psi: tuple[Array, Array]
@@ -58,7 +58,7 @@ def _residuals_and_mix(problem: QuasiDifferenced, theta: Array) -> tuple[Array, 
     δ is the period means, moved as little as fits each equation's own entities.
     """
     sample = problem.source
-    present, differencing = jnp.asarray(sample[seen("y")]), problem.differencing(theta)
+    present, differencing = jnp.asarray(sample[mask_key("y")]), problem.differencing(theta)
     residuals = sample["y"][0] - jnp.tensordot(theta[: len(sample["x"])], sample["x"], 1)
     move = differencing.T @ inverse(differencing @ differencing.T)
     return (
@@ -70,22 +70,22 @@ def _residuals_and_mix(problem: QuasiDifferenced, theta: Array) -> tuple[Array, 
 
 def _time_effects(problem: QuasiDifferenced, theta: Array) -> Array:
     residuals, present, mix = _residuals_and_mix(problem, theta)
-    return mix @ weighted_mean(residuals, present, problem.source.mass)
+    return mix @ weighted_mean(residuals, present, problem.source.row_weights)
 
 
 def _variance_of_means(problem: QuasiDifferenced, theta: Array) -> Array:
     """The variance that the time effects would have if `theta` were known."""
     sample, (residuals, present, mix) = problem.source, _residuals_and_mix(problem, theta)
-    weights = present * sample.mass[None, :]
-    deviations = residuals - weighted_mean(residuals, present, sample.mass)[:, None]
+    weights = present * sample.row_weights[None, :]
+    deviations = residuals - weighted_mean(residuals, present, sample.row_weights)[:, None]
     scores = sample.clusters.sum(mix @ (weights * deviations / jnp.maximum(weights.sum(1, keepdims=True), 1e-300)))
     return sample.clusters.linked(scores) @ scores.T
 
 
-class _Differenced(Altered):
-    @property
-    def linear(self) -> bool:
-        return True
+class _Differenced(RestrictedProblem):
+    """With ψ held constant, the moments are linear in β."""
+
+    traits = Traits(linear=True)
 
 
 def _constant_psi(problem: QuasiDifferenced, distinct: Array) -> tuple[Array, Array]:
@@ -101,19 +101,19 @@ def _constant_psi(problem: QuasiDifferenced, distinct: Array) -> tuple[Array, Ar
     directions = block_diag(varying, np.eye(equations))
     if varying.size:
         null = _Differenced.of(problem, theta, directions[:, :-equations])
-        theta = null.full(engine.follow(null, engine.Settings("two-step", Unadjusted())).last.theta)
-    spread = Spread(problem, None, Unadjusted())
-    weight = Weight.inverting(spread.matrix(theta), distinct[: len(layout.columns)])
+        theta = null.full(engine.point_estimate(null, engine.Settings("two-step", Unadjusted())).last.theta)
+    spread = MomentCovariance(problem, None, Unadjusted())
+    weight = WeightMatrix.inverting(spread.matrix(theta), distinct[: len(layout.columns)])
     orthonormal, basis = orthogonalise(
         weight.whiten(decorrelated_jacobian(theta, problem, spread, weight) @ directions)
     )
     bread = (basis @ orthonormal.T @ weight.root)[-equations:]
-    return bread @ problem.total(theta), bread @ Spread(problem, None, Robust()).matrix(theta) @ bread.T
+    return bread @ problem.total(theta), bread @ MomentCovariance(problem, None, Robust()).matrix(theta) @ bread.T
 
 
-def _serial_correlation(problem: QuasiDifferenced, path: Path) -> Array:
+def _serial_correlation(problem: QuasiDifferenced, state: EstimationState) -> Array:
     """As Arellano and Bond's m2, from the nearest equations that share no period. Its sign is that of u's own."""
-    dates, theta, part = np.array(problem.layout.dates), path.last.theta, problem.sample
+    dates, theta, part = np.array(problem.layout.dates), state.last.theta, problem.sample
     now, before = np.nonzero(np.subtract.outer(dates, dates) == problem.layout.distance)
     combinations = problem.combinations(theta)
     # Each pair's covariance if the nearest errors of the two had a covariance of one, over their lengths squared.
@@ -124,14 +124,16 @@ def _serial_correlation(problem: QuasiDifferenced, path: Path) -> Array:
         residuals = problem.residuals(theta, part)
         return weights @ (residuals[now] * residuals[before])
 
-    total, slope = jax.value_and_grad(lambda theta: products(theta) @ part.mass)(theta)
-    scores = products(theta) - slope @ path.last.bread @ problem.contributions(theta, part)
-    scores = part.clusters.sum(scores * part.root_mass)
+    total, slope = jax.value_and_grad(lambda theta: products(theta) @ part.row_weights)(theta)
+    scores = products(theta) - slope @ state.last.bread @ problem.contributions(theta, part)
+    scores = part.clusters.sum(scores * part.score_weights)
     return total / jnp.sqrt(part.clusters.linked(scores) @ scores)
 
 
-def diagnostics(fit: engine.Fit, path: Path, settings: engine.Settings, declared: dict[str, Statistic]) -> Diagnostics:
-    problem, theta, hansen = cast(QuasiDifferenced, path.problem), fit.theta, None
+def diagnostics(
+    fit: engine.Fit, state: EstimationState, settings: engine.Settings, declared: dict[str, Statistic]
+) -> QuasiDifferenceDiagnostics:
+    problem, theta, hansen = cast(QuasiDifferenced, state.problem), fit.theta, None
     # Ratios explode where a ψ is near zero, so the variance is taken in the engine's own terms.
     cov = cast(Array, fit.theta_cov)
 
@@ -140,7 +142,7 @@ def diagnostics(fit: engine.Fit, path: Path, settings: engine.Settings, declared
         return values, slope @ cov @ slope.T + own
 
     if isinstance(settings.covariance, Unadjusted):
-        hansen = robust_j(path, Spread(problem, None, Robust()).matrix(theta))
+        hansen = robust_j(state, MomentCovariance(problem, None, Robust()).matrix(theta))
     at_estimate = with_cov(lambda problem, theta: problem.combinations(theta).sum(1))
     constant = _constant_psi(problem, fit.distinct) if problem.layout.factors == 1 else at_estimate
     # The score test has little power against an irregular ψ. The estimate shows that, unless it is a mirror root.
@@ -148,17 +150,19 @@ def diagnostics(fit: engine.Fit, path: Path, settings: engine.Settings, declared
     statistics = jnp.stack([wald_statistic(*constant), jnp.where(mirror, 0.0, wald_statistic(*at_estimate))])
     variation = jnp.nan_to_num(statistics).max() / len(problem.layout.dates)
     time_effects = with_cov(_time_effects, _variance_of_means(problem, theta))
-    return Diagnostics(
-        with_cov(_psi), time_effects, constant, variation, _serial_correlation(problem, path), hansen, declared
+    return QuasiDifferenceDiagnostics(
+        with_cov(_psi), time_effects, constant, variation, _serial_correlation(problem, state), hansen, declared
     )
 
 
-def least_variation(layout: Layout) -> float:
-    """The 5% critical value of `Diagnostics.variation`."""
+def least_variation(layout: QuasiDifferenceLayout) -> float:
+    """The 5% critical value of `QuasiDifferenceDiagnostics.variation`."""
     return chdtri(len(layout.dates), 0.05) / len(layout.dates)
 
 
-def with_false_roots(general: Identification, found: Diagnostics, layout: Layout) -> Identification:
+def with_false_roots(
+    general: Identification, found: QuasiDifferenceDiagnostics, layout: QuasiDifferenceLayout
+) -> Identification:
     """The engine's strengths, with what it cannot see at the estimate.
 
     A time-invariant regressor is identified by the variation of ψ, so its strength is the F of a constant ψ. And a weak
@@ -172,7 +176,9 @@ def with_false_roots(general: Identification, found: Diagnostics, layout: Layout
     return Identification(jnp.where(spreads, weakest, strength), jnp.where(spreads, general.threshold, threshold))
 
 
-def tests_from(fit: engine.Fit, found: Diagnostics, layout: Layout, settings: engine.Settings) -> dict[str, Statistic]:
+def tests_from(
+    fit: engine.Fit, found: QuasiDifferenceDiagnostics, layout: QuasiDifferenceLayout, settings: engine.Settings
+) -> dict[str, Statistic]:
     one = layout.factors == 1
     what = ("Constant psi", "psi does not vary") if one else ("Constant factor", "one factor does not vary")
     constant = Statistic(*what, wald_statistic(*found.constant_psi), len(layout.dates))

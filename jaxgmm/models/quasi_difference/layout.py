@@ -8,7 +8,7 @@ from ...estimator.panel import GridLayout
 
 
 @dataclass(frozen=True)
-class Layout(GridLayout):
+class QuasiDifferenceLayout(GridLayout):
     # The periods that have an equation. It spans that period and the `factors` before it.
     dates: tuple[int, ...]
     invariant: tuple[bool, ...]

@@ -9,25 +9,25 @@ import pandas as pd
 from ...core import engine
 from ...core.covariance import Robust, Unadjusted
 from ...core.identification import Identification
-from ...core.path import Path
 from ...core.problem import Problem
 from ...core.sample import Sample
-from ...data.grid import Grid
+from ...core.state import EstimationState
+from ...data.samples.grid import PanelGrid
 from ...errors import SpecificationError, require_choice, require_count
 from ...estimator.panel import PanelModel
-from ...inference.fitted import Fitted, Labels
+from ...inference.fitted import FittedModel, Labels
 from ...inference.hypothesis import Statistic
-from ...report.results import Common, coefficient_table
+from ...report.results import CommonFields, coefficient_table
 from . import cautions
 from .arrange import arrange
-from .diagnostics import Diagnostics, diagnostics, least_variation, tests_from, with_false_roots
+from .diagnostics import QuasiDifferenceDiagnostics, diagnostics, least_variation, tests_from, with_false_roots
 from .moments import QuasiDifferenced
 from .paper import PapersRatios
 from .results import QuasiDifferenceResults
 from .variance import BoundedVariance
 
 
-class QuasiDifference(PanelModel[Diagnostics]):
+class QuasiDifference(PanelModel[QuasiDifferenceResults, QuasiDifferenceDiagnostics]):
     """y_it = α y_i,t−1 + β'x + γ'z_i + δ_t + ψ_t f_i + u_it, where z may be correlated with f.
 
     formula: Such as "y ~ lag(y) + x + z". Time effects are always included.
@@ -72,7 +72,7 @@ class QuasiDifference(PanelModel[Diagnostics]):
     def _has_time_effects(self) -> bool:
         return True
 
-    def read_grid(self, grid: Grid) -> Sample:
+    def read_grid(self, grid: PanelGrid) -> Sample:
         return arrange(
             grid, self.sides, self.instruments, self.declared(grid, others_exogenous=False), self.factors, self.time
         )
@@ -101,20 +101,29 @@ class QuasiDifference(PanelModel[Diagnostics]):
             chose_instruments=self.instruments is None,
             facts=(
                 ("Factors", str(self.factors) if self.factors > 1 else None),
-                ("Weight", "as for normal data, with each period's own variance" if self.settings.modelled else None),
+                (
+                    "WeightMatrix",
+                    "as for normal data, with each period's own variance" if self.settings.modelled else None,
+                ),
             ),
         )
 
-    def diagnose(self, fit: engine.Fit, path: Path) -> Diagnostics:
-        return diagnostics(fit, path, self.settings, super().diagnose(fit, path))
+    def diagnose(self, fit: engine.Fit, state: EstimationState) -> QuasiDifferenceDiagnostics:
+        return diagnostics(fit, state, self.settings, super().diagnose(fit, state))
 
-    def identification(self, fit: engine.Fit, path: Path, found: Diagnostics, labels: Labels) -> Identification:
-        return with_false_roots(super().identification(fit, path, found, labels), found, path.problem.sample.layout)
+    def identification(
+        self, fit: engine.Fit, state: EstimationState, found: QuasiDifferenceDiagnostics, labels: Labels
+    ) -> Identification:
+        return with_false_roots(super().identification(fit, state, found, labels), found, state.problem.sample.layout)
 
-    def own_tests(self, fit: engine.Fit, found: Diagnostics, sample: Sample, labels: Labels) -> dict[str, Statistic]:
+    def own_tests(
+        self, fit: engine.Fit, found: QuasiDifferenceDiagnostics, sample: Sample, labels: Labels
+    ) -> dict[str, Statistic]:
         return tests_from(fit, found, sample.layout, self.settings)
 
-    def report(self, common: Common, fitted: Fitted, found: Diagnostics) -> QuasiDifferenceResults:
+    def report(
+        self, common: CommonFields, fitted: FittedModel, found: QuasiDifferenceDiagnostics
+    ) -> QuasiDifferenceResults:
         record, layout = fitted.record, fitted.sample.layout
         dates = np.concatenate(layout.path_periods())
         periods = pd.Index([record.periods[date] for date in dates], name=self.time)
@@ -130,7 +139,7 @@ class QuasiDifference(PanelModel[Diagnostics]):
         tests = common.tests
         if common.converged:
             cautions.of_constancy(record, layout, bool(found.variation < least_variation(layout)))
-            if not fitted.doubt_restrictions(tests["hansen"].pval):
+            if not fitted.blame_restrictions(tests["hansen"].pval):
                 cautions.of_tests(record, layout, tests)
             cautions.of_estimates(record, layout, common.params, psi["estimate"])
         if self.procedure == "paper":

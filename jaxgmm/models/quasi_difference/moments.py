@@ -16,29 +16,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.linalg import Weight, independent
-from ...core.problem import Problem
+from ...core.linalg import WeightMatrix, independent
+from ...core.problem import MultimodalProblem, Traits
 from ...core.sample import Sample
-from ...data.collinear import without_rounding
-from ...data.grid import seen
+from ...data.samples.grid import mask_key
+from ...data.tables.precision import without_rounding
 from ...runtime.compile import traced_once
 from ...runtime.lapack import eigenvectors
 from . import paths, starts
-from .layout import Layout
+from .layout import QuasiDifferenceLayout
 
 # The residual's variance, over the outcome's, past which an estimate is taken to be running away: in levels, and
 # quasi-differenced.
 _RUNAWAY_VARIANCE, _RUNAWAY_DIFFERENCED = 100.0, 10.0
 
 
-def weighted_mean(values: Array, present: Array, mass: Array) -> Array:
-    weights = present * mass[None, :]
+def weighted_mean(values: Array, present: Array, row_weights: Array) -> Array:
+    weights = present * row_weights[None, :]
     totals = weights.sum(-1)
     return jnp.einsum("...tn,tn->...t", values, weights / jnp.where(totals > 0, totals, 1.0)[:, None])
 
 
-def _demeaned(values: Array, present: Array, mass: Array) -> Array:
-    deviations = without_rounding(values - weighted_mean(values, present, mass)[..., None], values)
+def _demeaned(values: Array, present: Array, row_weights: Array) -> Array:
+    deviations = without_rounding(values - weighted_mean(values, present, row_weights)[..., None], values)
     return jnp.where(jnp.broadcast_to(present, values.shape), deviations, 0.0)
 
 
@@ -48,7 +48,7 @@ def _in_periods(values: Array, periods: np.ndarray) -> Array:
     return jnp.concatenate([values[:, run[0] : run[-1] + 1] for run in runs], 1) if len(periods) else values[:, :0]
 
 
-class QuasiDifferenced(Problem):
+class QuasiDifferenced(MultimodalProblem):
     """`theta` is β, and then `factors` coordinates of ψ for each equation.
 
     A "variable" is y or a regressor in one period of an equation's window. A "cell" is an instrument's value in one
@@ -67,40 +67,42 @@ class QuasiDifferenced(Problem):
 
     @classmethod
     def of(cls, sample: Sample) -> Self:
-        layout, mass = sample.layout, sample.mass
+        layout, row_weights = sample.layout, sample.row_weights
         (_, rows, series, periods), (later_rows, later_periods) = layout.cells(), layout.later_cells()
-        present, levels = jnp.asarray(sample[seen("y")]), jnp.concatenate([sample["y"], sample["x"]])
+        present, levels = jnp.asarray(sample[mask_key("y")]), jnp.concatenate([sample["y"], sample["x"]])
         equations = present[layout.windows()].all(1)
         variables = _demeaned(
-            jnp.concatenate([_in_periods(levels, dates) for dates in layout.windows().T]), equations, mass
+            jnp.concatenate([_in_periods(levels, dates) for dates in layout.windows().T]), equations, row_weights
         )
         sources = jnp.concatenate([sample[key] for key in layout.sources])
-        known = jnp.concatenate([jnp.broadcast_to(sample[seen(key)], sample[key].shape) for key in layout.sources])
-        past = _demeaned(sources[series, periods], known[series, periods] & equations[rows], mass)
-        later = _demeaned(_in_periods(levels, later_periods), present[later_periods] & equations[later_rows], mass)
-        cells = jnp.concatenate([past, jnp.swapaxes(later, 0, 1).reshape(-1, len(mass))])
+        known = jnp.concatenate([jnp.broadcast_to(sample[mask_key(key)], sample[key].shape) for key in layout.sources])
+        past = _demeaned(sources[series, periods], known[series, periods] & equations[rows], row_weights)
+        later = _demeaned(
+            _in_periods(levels, later_periods), present[later_periods] & equations[later_rows], row_weights
+        )
+        cells = jnp.concatenate([past, jnp.swapaxes(later, 0, 1).reshape(-1, len(row_weights))])
         problem = cls.multiplied(sample, cells, variables, equations)
         return problem.updated(start_values=jax.lax.stop_gradient(problem).rough_starts())
 
     @classmethod
     def multiplied(cls, sample: Sample, cells: Array, variables: Array, equations: Array) -> Self:
-        mass, flat = sample.mass, variables.reshape(-1, variables.shape[-1])
+        row_weights, flat = sample.row_weights, variables.reshape(-1, variables.shape[-1])
         return cls(
             sample.updated(values={"cells": cells, "variables": variables}),
             sample,
-            cross_products(cells * mass[None, :], variables),
+            cross_products(cells * row_weights[None, :], variables),
             (cells * cls._gram_weights(sample)[None, :]) @ cells.T,
-            ((flat * mass[None, :]) @ flat.T).reshape(variables.shape[:2] * 2),
-            equations @ mass,
-            equations @ sample.root_mass**2,
+            ((flat * row_weights[None, :]) @ flat.T).reshape(variables.shape[:2] * 2),
+            equations @ row_weights,
+            equations @ sample.score_weights**2,
         )
 
     @staticmethod
     def _gram_weights(sample: Sample) -> Array:
-        return sample.mass
+        return sample.row_weights
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> QuasiDifferenceLayout:
         return self.sample.layout
 
     def linear_part(self) -> "QuasiDifferenced":
@@ -177,7 +179,7 @@ class QuasiDifferenced(Problem):
 
     def differencing(self, theta: Array) -> Array:
         """The (equation, period) matrix that takes v to the equations' residuals."""
-        periods = np.eye(len(self.source[seen("y")]))[self.layout.windows()]
+        periods = np.eye(len(self.source[mask_key("y")]))[self.layout.windows()]
         return (self.combinations(theta)[:, :, None] * periods).sum(1)
 
     @traced_once
@@ -283,7 +285,7 @@ class QuasiDifferenced(Problem):
             return self.linear_part().projected()
         spread = self._in_equation
         blocks = self.cell_by_cell * (spread @ spread.T)
-        fitted = Weight.inverting(blocks, independent(blocks)).whiten(self._own(self.cell_by_variable))
+        fitted = WeightMatrix.inverting(blocks, independent(blocks)).whiten(self._own(self.cell_by_variable))
         return jnp.einsum("cr,cv,cw->rvw", spread, fitted, fitted).reshape(self._within_equations.shape)
 
     def starts(self) -> Array:
@@ -317,8 +319,8 @@ class QuasiDifferenced(Problem):
         return self.theta_of(beta, self._principal_paths(beta))
 
     @property
-    def mirrors(self) -> int:
-        return self.layout.factors * any(self.layout.own_lags)
+    def traits(self) -> Traits:
+        return Traits(mirrors=self.layout.factors * any(self.layout.own_lags))
 
     def mirror(self, theta: Array, number: Array) -> Array:
         beta = theta[: len(self.layout.regressors)]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...core.problem import Traits
 from ...core.sample import Sample
 from ...runtime.fusion import diagonal
 from ...runtime.lapack import inverse
@@ -18,13 +19,16 @@ from .moments import QuasiDifferenced
 class PapersRatios(QuasiDifferenced):
     """e_t is v_t − r_t v_t−1, `theta` ends with the ratios r, the instruments are past data, and u has one variance."""
 
+    # It has a mirror root too, but its moments cannot choose between the two.
+    traits = Traits(mirrors=0)
+
     @classmethod
     def of(cls, sample: Sample) -> Self:
         return super().of(sample.updated(layout=replace(sample.layout, later=())))
 
     @staticmethod
     def _gram_weights(sample: Sample) -> Array:
-        return sample.root_mass**2
+        return sample.score_weights**2
 
     def psi(self, theta: Array) -> list[Array]:
         return [jnp.cumprod(jnp.append(1.0, ratios))[:, None] for ratios in self._by_stretch(theta)]
@@ -82,8 +86,3 @@ class PapersRatios(QuasiDifferenced):
         variances = jnp.einsum("v,ravaw,w->ra", residual, self._within_equations, residual) / self.counts[:, None]
         paths = [jnp.append(variances[run[0], 1], variances[run, 0])[:, None] for run in self.layout.stretches()]
         return [jnp.where(path == path.max(), 3.0, 1.0) for path in paths]
-
-    @property
-    def mirrors(self) -> int:
-        """It has one, but its moments cannot choose between the two."""
-        return 0

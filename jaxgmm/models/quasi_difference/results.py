@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...data.instruments import Lags
+from ...data.formulas.instruments import Lags
 from ...errors import SpecificationError, require_count, require_level, warn
 from ...estimator.long_run import DynamicResults
 from ...report import plots

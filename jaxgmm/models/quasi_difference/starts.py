@@ -7,13 +7,13 @@ from jax import Array
 
 from ...runtime.fusion import diagonal
 from ...runtime.lapack import inverse, orthonormalise
-from .layout import Layout
+from .layout import QuasiDifferenceLayout
 
 # The ratios of ψ that a mirror may exchange with a root of the outcome's lags.
 _RATIOS = np.linspace(-1, 1.5, 101)
 
 
-def coefficients(layout: Layout, products: Array, projected: Array) -> Array:
+def coefficients(layout: QuasiDifferenceLayout, products: Array, projected: Array) -> Array:
     """From a regression in levels, whose cross-products are `products`, and from 2SLS in differences."""
     invariant, change = np.array(layout.invariant), np.array([1.0, -1.0])
     differenced = jnp.einsum("a,ravbw,b->vw", change, projected[:, :2, :, :2], change)
@@ -45,7 +45,7 @@ def combinations(kinds: int, stretches: int) -> np.ndarray:
     return np.array(list(dict.fromkeys(alike + mixed))).T
 
 
-def mirrored(layout: Layout, beta: Array, psi: list[Array], number: Array) -> tuple[Array, list[Array]]:
+def mirrored(layout: QuasiDifferenceLayout, beta: Array, psi: list[Array], number: Array) -> tuple[Array, list[Array]]:
     """(1 − αL)(1 − rL)y is symmetric in the largest root α of the outcome's lags and a ratio r of ψ. Swap them.
 
     ψ has a ratio for each factor, and `number` picks one.

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.linalg import Weight, independent
-from ...core.region import Region
+from ...core.bounds import Bounds
+from ...core.linalg import WeightMatrix, independent
 from ...core.sample import Sample
 from ...runtime.compile import traced_once
 from . import paths
@@ -27,10 +27,10 @@ class BoundedVariance(QuasiDifferenced):
     def multiplied(cls, sample: Sample, cells: Array, variables: Array, equations: Array) -> Self:
         layout, rows = sample.layout, sample.layout.cells()[1]
         past, spread, size = cells[: len(rows)], np.eye(len(equations))[rows], len(layout.regressors) + 1
-        weighted = past * sample.mass[None, :]
+        weighted = past * sample.row_weights[None, :]
         blocks = weighted @ past.T * (spread @ spread.T)
         own = (cross_products(weighted, variables) * spread[:, None]).sum(2)
-        slopes = Weight.inverting(blocks, independent(blocks)).times(own)
+        slopes = WeightMatrix.inverting(blocks, independent(blocks)).times(own)
         fitted = (slopes[:, :, None] * spread[:, None]).reshape(len(past), -1).T @ past
         net = variables - fitted.reshape(variables.shape)
         earlier = jnp.swapaxes(net[size:].reshape(layout.factors, size, *net.shape[1:]), 1, 2)
@@ -41,7 +41,7 @@ class BoundedVariance(QuasiDifferenced):
             jnp.tile(equations, (1 + layout.factors, 1)),
         )
         far = jnp.full(size - 1 + layout.factors * len(equations), jnp.inf)
-        return problem.updated(region=Region(jnp.append(-far, 0.0), jnp.append(far, 1.0), 0, True))
+        return problem.updated(bounds=Bounds(jnp.append(-far, 0.0), jnp.append(far, 1.0), 0, True))
 
     @property
     def _twins(self) -> np.ndarray:
@@ -86,7 +86,7 @@ class BoundedVariance(QuasiDifferenced):
         # A smooth mean that is near the least of them.
         weights = (others.sum(1, keepdims=True) / (others + 1e-30 * others.sum(1, keepdims=True))) ** 2
         least = (others * weights).sum(1) / weights.sum(1)
-        return (self.layout.factors + 1) / 2 * least.sum() / self.sample.total_mass()
+        return (self.layout.factors + 1) / 2 * least.sum() / self.sample.total_weight()
 
     def _expected(self, theta: Array) -> Array:
         return theta[-1] * self._most(theta) * np.eye(self._columns[-1] + 1)[-1]
@@ -99,12 +99,14 @@ class BoundedVariance(QuasiDifferenced):
 
     @traced_once
     def total(self, theta: Array) -> Array:
-        return super().total(theta) - self._expected(theta) * self.sample.total_mass()
+        return super().total(theta) - self._expected(theta) * self.sample.total_weight()
 
     @traced_once
     def theta_of(self, beta: Array, psi: list[Array]) -> Array:
         theta = jnp.append(super().theta_of(beta, psi), 0.0)
-        return theta.at[-1].set(jnp.clip(super().total(theta)[-1] / self.sample.total_mass() / self._most(theta), 0, 1))
+        return theta.at[-1].set(
+            jnp.clip(super().total(theta)[-1] / self.sample.total_weight() / self._most(theta), 0, 1)
+        )
 
     def report(self, theta: Array) -> Array:
         return jnp.append(super().report(theta), theta[-1])

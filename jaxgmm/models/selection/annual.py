@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...core import engine
-from ...core.identification import Identification, identification
+from ...core.identification import Identification, parameter_strengths
 from ...core.sample import Sample
-from ...data.grid import seen
-from ...data.panel import shift
-from ...runtime.node import Node, static
+from ...data.panels.panel import shift
+from ...data.samples.grid import mask_key
+from ...runtime.node import PyTreeNode, static
 from ..exponential_panel import ExponentialMoments
 from .kernels import KERNELS, comparable, tau
 from .options import Options
@@ -19,11 +19,11 @@ from .options import Options
 
 def annual_sample(sample: Sample) -> Sample:
     layout = sample.layout.annual
-    values = {key: sample[key] for name in ("y", "x", *layout.sources) for key in (name, seen(name))}
+    values = {key: sample[key] for name in ("y", "x", *layout.sources) for key in (name, mask_key(name))}
     return sample.updated(values=values, weights=None, layout=layout)
 
 
-class Annual(Node):
+class AnnualFit(PyTreeNode):
     """The annual fit, for the selected entities. Its methods take its parameters, so that they can be varied."""
 
     fit: engine.Fit
@@ -36,17 +36,17 @@ class Annual(Node):
     delay: int = static()
 
     @classmethod
-    def of(cls, model: Options, sample: Sample, count: int) -> "Annual":
-        fit, path = model.annual_model.run(annual_sample(sample))
+    def of(cls, model: Options, sample: Sample, count: int) -> "AnnualFit":
+        fit, state = model.annual_model.run(annual_sample(sample))
         if model.selection_instruments is not None:
-            strengths = identification(path, len(fit.theta), updating=False)
+            strengths = parameter_strengths(state, len(fit.theta), updating=False)
         else:
             strengths = Identification.certain(len(fit.theta))
         fit = fit.updated(identification=strengths)
-        problem, lags, delay = cast(ExponentialMoments, path.problem), model.lags, model.selection_lag
-        influence = -path.last.bread @ problem.contributions(fit.theta, problem.sample)
+        problem, lags, delay = cast(ExponentialMoments, state.problem), model.lags, model.selection_lag
+        influence = -state.last.bread @ problem.contributions(fit.theta, problem.sample)
         selected = problem.updated(sample=jax.tree.map(lambda leaf: leaf[..., :count], problem.sample))
-        defined = [comparable(sample["y"][0], sample[seen("y")], lag, delay)[1][:, :count] for lag in lags]
+        defined = [comparable(sample["y"][0], sample[mask_key("y")], lag, delay)[1][:, :count] for lag in lags]
         return cls(fit, influence, selected, defined, lags, delay)
 
     def _residuals(self, theta: Array) -> Array:

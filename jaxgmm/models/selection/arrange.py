@@ -11,35 +11,36 @@ import pandas as pd
 
 from ...core.covariance import Robust
 from ...core.sample import Sample
-from ...data.arrays import panel_source
-from ...data.collinear import drop_collinear, without_rounding
-from ...data.endogenous import made_from_endogenous
-from ...data.evaluate import Columns
-from ...data.formula import INTERCEPT
-from ...data.gaps import Masks, report_gaps
-from ...data.grid import FrameGrid, on_grid, seen
-from ...data.panel import Panel, shift
-from ...data.reader import Reader
-from ...data.record import Record
-from ...data.source import Data, FrameData
-from ...data.spelling import require_one_spelling
-from ...data.transforms import consecutive
+from ...data.formulas.endogenous import made_from_endogenous
+from ...data.formulas.evaluate import Columns
+from ...data.formulas.terms import INTERCEPT
+from ...data.panels.panel import Panel, shift
+from ...data.panels.transforms import consecutive
+from ...data.reading.arrays import panel_source
+from ...data.reading.collinear import drop_collinear
+from ...data.reading.gaps import Masks, report_gaps
+from ...data.reading.reader import FrameReader
+from ...data.reading.record import DataRecord
+from ...data.samples.grid import FrameGrid, mask_key, on_grid
+from ...data.samples.source import Data, FrameData
+from ...data.tables.precision import without_rounding
+from ...data.tables.spelling import require_one_spelling
 from ...errors import DataError, SpecificationError, listing
 from ...estimator.panel import GridLayout
-from .coefficients import Coefficients, Equation
+from .coefficients import Coefficients, OutcomeEquation
 from .kernels import comparable, pairs
 from .options import Options
 from .stages import SURVEY_WEIGHTS
 
 
 @dataclass(frozen=True)
-class Layout:
+class SelectionLayout:
     annual: GridLayout
     coefficients: Coefficients
     periods: int
 
 
-def _coefficients(model: Options, equations: list[Equation], seasons: list[Any]) -> Coefficients:
+def _coefficients(model: Options, equations: list[OutcomeEquation], seasons: list[Any]) -> Coefficients:
     if model.reference is not None and model.reference not in seasons:
         raise SpecificationError(
             f"reference={model.reference!r} is not a value of {model.season!r}. Use one of {listing(seasons, 12)}."
@@ -56,7 +57,7 @@ def _coefficients(model: Options, equations: list[Equation], seasons: list[Any])
     return coefficients
 
 
-def _equation(model: Options, outcome: str, intercept: bool, x: Columns, outside: list[Columns]) -> Equation:
+def _equation(model: Options, outcome: str, intercept: bool, x: Columns, outside: list[Columns]) -> OutcomeEquation:
     """A multiplicative firm effect absorbs the constant."""
     constant = (INTERCEPT,) * (intercept and model.error == "additive")
     if not constant + x.names:
@@ -66,10 +67,10 @@ def _equation(model: Options, outcome: str, intercept: bool, x: Columns, outside
             f"instruments= has {listing(outside[0].names)} for the regressors {listing(x.names)}. List the exogenous "
             "regressors too, and an outside instrument for each of the others."
         )
-    return Equation(outcome, constant + x.names, constant + outside[0].names if outside else ())
+    return OutcomeEquation(outcome, constant + x.names, constant + outside[0].names if outside else ())
 
 
-def _informative(model: Options, survey: Reader, columns: Columns, intercept: bool, groups: np.ndarray) -> Columns:
+def _informative(model: Options, survey: FrameReader, columns: Columns, intercept: bool, groups: np.ndarray) -> Columns:
     """`groups` has a code for each row's entity and season."""
     if model.error == "additive":
         means, reason = intercept * columns.values.mean(1, keepdims=True), "constant"
@@ -93,20 +94,20 @@ def from_panels(model: Options, parts: list[Data]) -> Sample:
     first = model.annual_model
     grid = first.grid(parts[1])
     annual_layout, source, equations = first.layout_of(grid), panel_source(selected), []
-    periods, entities = grid.values[seen("y")].shape
+    periods, entities = grid.values[mask_key("y")].shape
     values = {}
     for number, sides in enumerate(model.equations):
         present = source.available(*sides, *model.outside_terms)
         y, x, *outside = (source.columns(terms, present) for terms in (*sides, *model.outside_terms))
         equations.append(_equation(model, y.names[0], sides[1].intercept, x, outside))
         shape = (periods, present.size // (periods * entities), entities)
-        values[f"outcome {number}"], values[seen(f"outcome {number}")] = (
+        values[f"outcome {number}"], values[mask_key(f"outcome {number}")] = (
             y.values.reshape(shape),
             jnp.reshape(present, shape),
         )
         for name, columns in zip(("regressors", "instruments"), (x, *outside), strict=False):
             values[f"{name} {number}"] = columns.values.reshape(len(columns.names), *shape)
-    layout = Layout(annual_layout, _coefficients(model, equations, list(range(1, shape[1] + 1))), periods)
+    layout = SelectionLayout(annual_layout, _coefficients(model, equations, list(range(1, shape[1] + 1))), periods)
     sample = grid.sample(jnp.ones((1, entities), bool), layout)
     return sample.updated(values=sample.values | values)
 
@@ -118,7 +119,7 @@ def from_frames(model: Options, data: FrameData) -> Sample:
     population.other, survey.other, survey.covariance = survey.table, population.table, Robust()
     grid = cast(FrameGrid, first.grid(data.other))
     annual_layout = first.layout_of(grid)
-    sample = grid.sample(consecutive(grid.values[seen("y")]), None, grid.values[seen("y")].any(0))
+    sample = grid.sample(consecutive(grid.values[mask_key("y")]), None, grid.values[mask_key("y")].any(0))
 
     record, sides = survey.record, [side for equation in model.equations for side in (*equation, *model.outside_terms)]
     index = survey.index_panel(model.entity, model.time, model.time_step, sides, model.season)
@@ -175,7 +176,7 @@ def from_frames(model: Options, data: FrameData) -> Sample:
         x, *outside = (_informative(model, survey, each, right.intercept, groups[rows]) for each in (x, *outside))
         record.recipes[f"x {number}"] = x.recipe
         equations.append(_equation(model, y.names[0], right.intercept, x, outside))
-        outcome, sample.values[seen(f"outcome {number}")] = on_grid(y.values, rows, cells)
+        outcome, sample.values[mask_key(f"outcome {number}")] = on_grid(y.values, rows, cells)
         sample.values[f"outcome {number}"] = outcome[0]
         for name, columns in zip(("regressors", "instruments"), (x, *outside), strict=False):
             sample.values[f"{name} {number}"] = on_grid(columns.values, rows, cells)[0]
@@ -192,7 +193,7 @@ def from_frames(model: Options, data: FrameData) -> Sample:
     if population.record.ways:
         record.informative_clusters, record.ways = population.record.informative_clusters, population.record.ways
     record.notes += population.record.notes
-    layout = Layout(annual_layout, _coefficients(model, equations, index.seasons or [1]), len(index.periods))
+    layout = SelectionLayout(annual_layout, _coefficients(model, equations, index.seasons or [1]), len(index.periods))
     _count_pairs(model, sample, record, len(equations))
     return sample.updated(layout=layout)
 
@@ -213,15 +214,16 @@ def _paired(lags: tuple[int, ...], outcomes: Masks) -> Masks:
     return {"pairs of periods": np.stack([(seasons & shift(seasons, lag)).any(1) for lag in lags], 1)}
 
 
-def _count_pairs(model: Options, sample: Sample, record: Record, outcomes: int) -> None:
+def _count_pairs(model: Options, sample: Sample, record: DataRecord, outcomes: int) -> None:
     early = unknown = zeros = 0
     control = model.has_control
     for lag in model.lags:
-        both = np.logical_or.reduce([pairs(sample[seen(f"outcome {number}")], lag) for number in range(outcomes)]).any(
-            1
-        )
+        both = np.logical_or.reduce(
+            [pairs(sample[mask_key(f"outcome {number}")], lag) for number in range(outcomes)]
+        ).any(1)
         known, defined = (
-            mask[:, : both.shape[1]] for mask in comparable(sample["y"][0], sample[seen("y")], lag, model.selection_lag)
+            mask[:, : both.shape[1]]
+            for mask in comparable(sample["y"][0], sample[mask_key("y")], lag, model.selection_lag)
         )
         if control:
             defined = pairs(shift(sample["y"][0] > 0, model.selection_lag), lag)[:, : both.shape[1]]

@@ -5,14 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.covariance import Robust, Spread
-from ...core.linalg import Weight, independent
+from ...core.covariance import MomentCovariance, Robust
+from ...core.linalg import WeightMatrix, independent
 from ...core.problem import value_and_jacobian
-from ...core.sample import Crossed, Groups
+from ...core.sample import Groups, MultiwayClusters
 from ...core.step import Step
-from ...runtime.node import Node
+from ...runtime.node import PyTreeNode
 from .kernels import KERNELS
-from .moments import Differences
+from .moments import DifferenceMoments
 
 MIN_EFFECTIVE_PAIRS = 20
 # Multiples of Silverman's bandwidth: those tried, and the places among them of the two that measure the bias.
@@ -22,7 +22,7 @@ _NARROW, _WIDE = 5, 9
 _BIAS_WEIGHT = 3.0
 
 
-class Auto(Node):
+class AutomaticBandwidth(PyTreeNode):
     """Stands for bandwidth="auto" inside a program."""
 
 
@@ -31,13 +31,13 @@ def effective(weights: Array, axis: tuple[int, ...] | None = None) -> Array:
     return weights.sum(axis) ** 2 / jnp.where(squares > 0, squares, 1.0)
 
 
-def fewest_pairs(problem: Differences) -> Array:
+def fewest_pairs(problem: DifferenceMoments) -> Array:
     """The least effective pairs of any lag and season. A season with no pairs at all is not the bandwidth's doing."""
     blocks = zip(jax.tree.leaves(problem.weights), jax.tree.leaves(problem.sampled), strict=True)
     return jnp.stack([jnp.where(both.any((1, 2)), effective(weight, (1, 2)), jnp.inf) for weight, both in blocks]).min()
 
 
-def _trials(problem: Differences, count: int) -> tuple[Array, ...]:
+def _trials(problem: DifferenceMoments, count: int) -> tuple[Array, ...]:
     """For each bandwidth tried: one step from the start, its scores, the mean power of τ, and the fewest pairs."""
     annual, theta, order = problem.annual, problem.start, KERNELS[str(problem.kernel)].order
     bandwidths = problem.bandwidths
@@ -47,13 +47,18 @@ def _trials(problem: Differences, count: int) -> tuple[Array, ...]:
     def step(factor: Array) -> tuple[Array, ...]:
         trial = problem.updated(bandwidths=factor * bandwidths).with_kernel(annual.fit.theta)
         gram = trial.gram()
-        here = Step.at(theta, trial, Weight.inverting(gram, independent(gram)), gram)
+        here = Step.at(theta, trial, WeightMatrix.inverting(gram, independent(gram)), gram)
         total, bread = here.total, value_and_jacobian(trial.report, theta)[1][:count] @ here.bread
         spread = sum(
             (each * power[None]).sum() for own in trial.weights for each, power in zip(own, powers, strict=True)
         )
         mean_power = spread / jnp.stack([each.sum() for each in jax.tree.leaves(trial.weights)]).sum()
-        return bread @ total, bread @ Spread(trial, None, Robust()).scores(theta), mean_power, fewest_pairs(trial)
+        return (
+            bread @ total,
+            bread @ MomentCovariance(trial, None, Robust()).scores(theta),
+            mean_power,
+            fewest_pairs(trial),
+        )
 
     return jax.lax.map(step, _FACTORS)
 
@@ -61,12 +66,12 @@ def _trials(problem: Differences, count: int) -> tuple[Array, ...]:
 def _variance(scores: Array, clusters: Groups) -> Array:
     """Of a sum of scores. With clusters in several ways it can come out negative, and then their overlap stays in."""
     variance = (clusters.linked(scores) * scores).sum(-1)
-    if not isinstance(clusters, Crossed):
+    if not isinstance(clusters, MultiwayClusters):
         return variance
     return jnp.where(variance > 0, variance, (clusters.linked(scores, 0.0) * scores).sum(-1))
 
 
-def best_factor(problem: Differences, count: int) -> Array:
+def best_factor(problem: DifferenceMoments, count: int) -> Array:
     """The multiple of the bandwidths that gives the first `count` parameters the least variance plus squared bias.
 
     Each is judged by one step from the problem's start. Bias is taken as proportional to the weighted mean of τ to the

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from ...data.record import Record
+from ...data.reading.record import DataRecord
 from ...inference.hypothesis import HypothesisTest
 from .options import Options
 
@@ -16,16 +16,16 @@ def form_name(model: Options) -> str:
     return "Multiplicative against additive" + " or curved" * (model.correction == "control")
 
 
-def of_first_stage(record: Record, model: Options, j: HypothesisTest) -> None:
-    record.doubt(
+def of_first_stage(record: DataRecord, model: Options, j: HypothesisTest) -> None:
+    record.note_rejection(
         j.pval,
         f"J rejects the annual model {model.selection!r}, whose errors the correction rests on. Add terms such as "
         f"C({model.time}), or give selection_instruments=.",
     )
 
 
-def of_second_stage(record: Record, model: Options, j: HypothesisTest, form: HypothesisTest) -> None:
-    record.doubt(
+def of_second_stage(record: DataRecord, model: Options, j: HypothesisTest, form: HypothesisTest) -> None:
+    record.note_rejection(
         j.pval,
         "Hansen's J rejects the model: differences over different lags disagree. A regressor may be endogenous, or act "
         "with a delay. Add its lag, or give instruments=.",
@@ -37,13 +37,13 @@ def of_second_stage(record: Record, model: Options, j: HypothesisTest, form: Hyp
         finding, remedy = "The control function's form is rejected", "Use correction='kernel'"
     else:
         finding, remedy = "The multiplicative error is rejected", "Try error='additive'"
-    record.doubt(
+    record.note_rejection(
         form.pval,
         f"{finding}, so these slopes are biased. {remedy}. If every form is rejected, no correction here applies.",
     )
 
 
-def of_level(record: Record, model: Options, means: pd.DataFrame) -> None:
+def of_level(record: DataRecord, model: Options, means: pd.DataFrame) -> None:
     if model.error == "multiplicative":
         record.notes.append(
             "A multiplicative error identifies slopes, and no level. predict() is scaled to the selected sample's mean"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...data.formula import INTERCEPT
+from ...data.formulas.terms import INTERCEPT
 
 CONTROL = "log(annual error)"
 
@@ -16,7 +16,7 @@ def season_name(term: str, column: str | None, season: object) -> str:
 
 
 @dataclass(frozen=True)
-class Equation:
+class OutcomeEquation:
     outcome: str
     # With the constant first, if there is one.
     terms: tuple[str, ...]
@@ -35,7 +35,7 @@ class Equation:
 
 @dataclass(frozen=True)
 class Coefficients:
-    equations: tuple[Equation, ...]
+    equations: tuple[OutcomeEquation, ...]
     column: str | None
     seasons: tuple[Any, ...]
     reference: int
@@ -48,10 +48,10 @@ class Coefficients:
         )
         return replace(self, equations=equations)
 
-    def prefix(self, equation: Equation) -> str:
+    def prefix(self, equation: OutcomeEquation) -> str:
         return f"{equation.outcome}: " * (len(self.equations) > 1)
 
-    def is_shared(self, equation: Equation, term: str) -> bool:
+    def is_shared(self, equation: OutcomeEquation, term: str) -> bool:
         if isinstance(self.shared, bool):
             return self.shared or len(self.seasons) == 1
         # A category's name shares all its dummies.
@@ -75,7 +75,7 @@ class Coefficients:
 
     @property
     def names(self) -> tuple[str, ...]:
-        def name(equation: Equation, season: int, term: str) -> str:
+        def name(equation: OutcomeEquation, season: int, term: str) -> str:
             own = term if season == self.reference else season_name(term, self.column, self.seasons[season])
             return self.prefix(equation) + own
 
@@ -89,7 +89,7 @@ class Coefficients:
             maps[number][slice(None) if season == self.reference else season, j, position] = 1
         return maps
 
-    def centrable(self, equation: Equation) -> np.ndarray:
+    def centrable(self, equation: OutcomeEquation) -> np.ndarray:
         """The terms whose mean the constants can absorb without changing the model."""
         free = equation.intercept and not self.is_shared(equation, INTERCEPT)
         return np.array(

@@ -6,17 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...core import engine
-from ...core.covariance import Robust, Spread
-from ...core.path import Path
+from ...core.covariance import MomentCovariance, Robust
 from ...core.problem import value_and_jacobian
 from ...core.sample import Values
+from ...core.state import EstimationState
 from .bandwidth import effective, fewest_pairs
-from .moments import Differences
+from .moments import DifferenceMoments
 from .outcomes import change, firm_mean
 from .stages import used_pairs
 
 
-class Weighting(NamedTuple):
+class KernelWeighting(NamedTuple):
     """For each lag, what the kernel made of the annual fit."""
 
     tau: list[Values]
@@ -27,13 +27,13 @@ class Weighting(NamedTuple):
     fewest: Array
 
 
-class Findings(NamedTuple):
+class SelectionDiagnostics(NamedTuple):
     # φ and η² of each outcome.
     variance: Array | None
     annual: engine.Fit | None = None
     # The moments that test the error's form, and their covariance.
     form: tuple[Array, Array] | None = None
-    weighting: Weighting | None = None
+    weighting: KernelWeighting | None = None
 
 
 def _net_of(gap: Array, instruments: Array, weights: Array) -> Array:
@@ -43,12 +43,12 @@ def _net_of(gap: Array, instruments: Array, weights: Array) -> Array:
     return instruments - slopes * gap[None, None]
 
 
-def _form_moments(path: Path) -> tuple[Array, Array]:
+def _form_moments(state: EstimationState) -> tuple[Array, Array]:
     """Under the right form, how y follows x depends neither on the firm's annual effect nor on that year's error.
 
     So the slope's own instrument, times either of those, is valid too. A control also rules out a second power.
     """
-    problem, theta = cast(Differences, path.problem), path.last.theta
+    problem, theta = cast(DifferenceMoments, state.problem), state.last.theta
     assert problem.annual is not None
     logs, known = problem.annual.logs(problem.annual.fit.theta)
     effect = firm_mean(logs, known)
@@ -56,8 +56,8 @@ def _form_moments(path: Path) -> tuple[Array, Array]:
     for (outcome, levels), weights, variances in zip(
         problem.levels(theta), problem.weights, problem.variances, strict=True
     ):
-        mass = jnp.concatenate(weights, 1).sum((0, 1))[None]
-        relative = effect - (effect * mass).sum() / mass.sum()
+        row_weights = jnp.concatenate(weights, 1).sum((0, 1))[None]
+        relative = effect - (effect * row_weights).sum() / row_weights.sum()
         own = []
         for lag, weight, variance in zip(problem.lags, weights, variances, strict=True):
             slope = outcome.response(levels, lag) / variance
@@ -67,7 +67,9 @@ def _form_moments(path: Path) -> tuple[Array, Array]:
         instruments.append(own)
     extra = problem.updated(instruments=instruments, pooled=True, on_levels=None).allowing_for_annual(theta)
     total, jacobian = value_and_jacobian(extra.total, theta)
-    scores = Spread(extra, None, Robust()).scores(theta) - jacobian @ path.last.bread @ path.spread.scores(theta)
+    scores = MomentCovariance(extra, None, Robust()).scores(
+        theta
+    ) - jacobian @ state.last.bread @ state.moment_covariance.scores(theta)
 
     def pooled(values: Array) -> Array:
         """Over lags and seasons."""
@@ -77,14 +79,16 @@ def _form_moments(path: Path) -> tuple[Array, Array]:
     return pooled(total), problem.sample.clusters.linked(pooled(scores)) @ pooled(scores).T
 
 
-def findings(path: Path) -> Findings:
-    problem = cast(Differences, path.problem)
+def selection_diagnostics(state: EstimationState) -> SelectionDiagnostics:
+    problem = cast(DifferenceMoments, state.problem)
     if (annual := problem.annual) is None:
-        return Findings(problem.variance_terms)
-    found = problem.variance_terms, annual.fit, _form_moments(path)
+        return SelectionDiagnostics(problem.variance_terms)
+    found = problem.variance_terms, annual.fit, _form_moments(state)
     if problem.kernel is None or problem.bandwidths is None:
-        return Findings(*found)
+        return SelectionDiagnostics(*found)
     used, kernels = used_pairs(problem), annual.kernels(annual.fit.theta, problem.kernel, problem.bandwidths)
     counts = jnp.stack([effective(kernel * pairs) for kernel, pairs in zip(kernels, used, strict=True)])
     ratios = annual.ratios(annual.fit.theta)
-    return Findings(*found, Weighting(ratios, used, problem.bandwidths, counts, fewest_pairs(problem)))
+    return SelectionDiagnostics(
+        *found, KernelWeighting(ratios, used, problem.bandwidths, counts, fewest_pairs(problem))
+    )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...data.panel import shift
+from ...data.panels.panel import shift
 
 
 class Kernel(NamedTuple):

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,31 +15,32 @@ import pandas as pd
 from ...core import engine
 from ...core.identification import Identification
 from ...core.methods import LIKELIHOODS
-from ...core.path import Path, Status
 from ...core.problem import Problem, value_and_jacobian
 from ...core.sample import Sample
-from ...data.entries import has_tracers
-from ...data.record import Record
-from ...data.source import Data, FrameData
+from ...core.state import EstimationState, Status
+from ...data.reading.record import DataRecord
+from ...data.samples.source import Data, FrameData
+from ...data.tables.entries import has_tracers
 from ...errors import DataError, EstimationError, JaxGMMError, JaxGMMWarning, SpecificationError, listing
-from ...estimator import road
-from ...estimator.model import fit_prepared, results_of
+from ...estimator import programs
+from ...estimator.inputs import read_arrays, read_frames
+from ...estimator.pipeline import fit_data, results_of
 from ...inference.classical import j_test
-from ...inference.fitted import Alter, Fitted, Labels, Prepared
+from ...inference.fitted import Alter, FittedModel, Labels, PreparedData
 from ...inference.hypothesis import Statistic
-from ...report.results import Common, Results
+from ...report.results import CommonFields, Results
 from . import cautions, stages
 from .annual import annual_sample
 from .arrange import from_frames, from_panels
-from .bandwidth import MIN_EFFECTIVE_PAIRS, Auto
+from .bandwidth import MIN_EFFECTIVE_PAIRS, AutomaticBandwidth
 from .coefficients import CONTROL
-from .diagnostics import Findings, findings
+from .diagnostics import SelectionDiagnostics, selection_diagnostics
 from .kernels import KERNELS
 from .options import Options
 from .results import SelectionResults
 
 
-class SelectionCorrected(Options[Findings]):
+class SelectionCorrected(Options[SelectionResults, SelectionDiagnostics]):
     """Exponential regressions on a sample selected by an annual outcome that is known for everyone.
 
     formula: That of the selected outcome, or a list of several to fit jointly.
@@ -63,15 +64,15 @@ class SelectionCorrected(Options[Findings]):
 
     results_type = SelectionResults
 
-    def fit(self, selected: Any, annual: Any, weights: str | None = None) -> Results:  # type: ignore[override]
+    def fit(self, selected: Any, annual: Any, weights: str | None = None) -> SelectionResults:  # type: ignore[override]
         """Estimate from the `selected` sample and the `annual` population. `weights` is a column of the first."""
-        return fit_prepared(self, road.read_frames(self, [selected, annual], weights))
+        return cast(SelectionResults, fit_data(self, [selected, annual], weights))
 
     def prepare(self, selected: Any, annual: Any, weights: str | None = None) -> Sample:  # type: ignore[override]
         """Turn `selected` and `annual`, with `weights` as in `fit`, into the arrays that `estimate` takes."""
         if has_tracers((selected, annual)):
-            return road.read_arrays(self, (selected, annual), weights)
-        return road.read_frames(self, [selected, annual], weights).sample
+            return read_arrays(self, (selected, annual), weights)
+        return read_frames(self, [selected, annual], weights).sample
 
     def read(self, data: Data) -> Sample:
         sample = from_frames(self, data) if isinstance(data, FrameData) else from_panels(self, data.parts())
@@ -83,20 +84,20 @@ class SelectionCorrected(Options[Findings]):
                 f"lags={self.lags} needs more than the data's {sample.layout.periods} periods. Use shorter lags."
             )
         if isinstance(self.bandwidth, str):
-            return self.updated(bandwidth=Auto() if self.bandwidth == "auto" else None)
+            return self.updated(bandwidth=AutomaticBandwidth() if self.bandwidth == "auto" else None)
         return self
 
-    def check(self, sample: Sample, record: Record, labels: Labels) -> None:
+    def check(self, sample: Sample, record: DataRecord, labels: Labels) -> None:
         super().check(sample, record, labels)
         if self.corrected:
             # The baseline compiles while this model is traced. What is amiss with it shows when it is fitted.
             with suppress(JaxGMMError):
-                road.expect(self._uncorrected.bind(sample), sample)
+                programs.precompile(self._uncorrected.bind(sample), sample)
 
     def problem(self, sample: Sample) -> Problem:
         return stages.build(self, sample)
 
-    def run(self, sample: Sample, alter: Alter | None = None) -> tuple[engine.Fit, Path]:
+    def run(self, sample: Sample, alter: Alter | None = None) -> tuple[engine.Fit, EstimationState]:
         if not self.bias_correction or self.kernel is None:
             return super().run(sample, alter)
         if alter is not None:
@@ -113,19 +114,19 @@ class SelectionCorrected(Options[Findings]):
         ratio = 2.0 if self.bias_correction is True else self.bias_correction
         rho = ratio ** -KERNELS[self.kernel].order
 
-        def at(widen: jax.Array) -> tuple[engine.Fit, Path, jax.Array]:
+        def at(widen: jax.Array) -> tuple[engine.Fit, EstimationState, jax.Array]:
             build = functools.partial(stages.build, self, widen=widen)
-            fit, path = engine.run(lambda sample: self.posed(sample, build), sample, self.settings)
-            slope = value_and_jacobian(path.problem.report, fit.theta)[1]
-            return fit, path, slope @ path.last.bread @ path.spread.scores(fit.theta)
+            fit, state = engine.run(lambda sample: self.constrained_problem(sample, build), sample, self.settings)
+            slope = value_and_jacobian(state.problem.report, fit.theta)[1]
+            return fit, state, slope @ state.last.bread @ state.moment_covariance.scores(fit.theta)
 
         fits, paths, scores = jax.vmap(at)(jnp.array([1.0, ratio]))
-        fit, path = jax.tree.map(lambda leaf: leaf[0], (fits, paths))
+        fit, state = jax.tree.map(lambda leaf: leaf[0], (fits, paths))
         cross = sample.clusters.linked(scores[0]) @ scores[1].T
         cov = (fits.cov[0] + rho**2 * fits.cov[1] - rho * (cross + cross.T)) / (1 - rho) ** 2
         values = (fits.values[0] - rho * fits.values[1]) / (1 - rho)
         status = jnp.where(jnp.isin(fit.status, np.array([Status.OK, Status.NO_VARIANCE])), fits.status[1], fit.status)
-        return engine.with_variances_judged(fit.updated(values=values, cov=cov, status=status)), path
+        return engine.with_variances_judged(fit.updated(values=values, cov=cov, status=status)), state
 
     def labels(self, sample: Sample, periods: Sequence[object]) -> Labels:
         layout, coefficients = sample.layout, stages.coefficients_of(self, sample)
@@ -160,16 +161,20 @@ class SelectionCorrected(Options[Findings]):
             facts=facts,
         )
 
-    def diagnose(self, fit: engine.Fit, path: Path) -> Findings:
-        return findings(path)
+    def diagnose(self, fit: engine.Fit, state: EstimationState) -> SelectionDiagnostics:
+        return selection_diagnostics(state)
 
-    def identification(self, fit: engine.Fit, path: Path, found: Findings, labels: Labels) -> Identification:
+    def identification(
+        self, fit: engine.Fit, state: EstimationState, found: SelectionDiagnostics, labels: Labels
+    ) -> Identification:
         """Without outside instruments, the instruments are the moments' own slopes."""
         if self.outside_terms:
-            return super().identification(fit, path, found, labels)
+            return super().identification(fit, state, found, labels)
         return Identification.certain(len(labels.params))
 
-    def own_tests(self, fit: engine.Fit, found: Findings, sample: Sample, labels: Labels) -> dict[str, Statistic]:
+    def own_tests(
+        self, fit: engine.Fit, found: SelectionDiagnostics, sample: Sample, labels: Labels
+    ) -> dict[str, Statistic]:
         if found.annual is None or found.form is None:
             return {}
         return {
@@ -179,17 +184,17 @@ class SelectionCorrected(Options[Findings]):
             ),
         }
 
-    def _annual_results(self, fitted: Fitted, fit: engine.Fit) -> Results:
+    def _annual_results(self, fitted: FittedModel, fit: engine.Fit) -> Results:
         model, sample, record = self.annual_model, annual_sample(fitted.sample), fitted.record.first_stage
         assert record is not None
-        results = results_of(model, Fitted(sample, record, fit, model.labels(sample, record.periods), model), None)
+        results = results_of(model, FittedModel(sample, record, fit, model.labels(sample, record.periods), model), None)
         if not results.converged:
             raise EstimationError(
                 f"The annual model {self.selection!r} did not converge. Fit it with jg.ExponentialPanel to see why."
             )
         return results
 
-    def explain(self, fitted: Fitted, found: Findings) -> None:
+    def explain(self, fitted: FittedModel, found: SelectionDiagnostics) -> None:
         if found.annual is not None and found.annual.status != Status.OK:
             self._annual_results(fitted, found.annual)
         if found.weighting is not None and fitted.fit.status == Status.TOO_FEW_OBSERVATIONS:
@@ -208,23 +213,23 @@ class SelectionCorrected(Options[Findings]):
         plain = self.updated(kernel=None, bandwidth="silverman", bias_correction=False, correction="kernel")
         return plain.updated(starts=starts, bounds=others(self.bounds), fixed=others(self.fixed))
 
-    def _baseline(self, fitted: Fitted) -> Results | None:
+    def _baseline(self, fitted: FittedModel) -> Results | None:
         try:
             # What is amiss with it stays in its own notes.
             with warnings.catch_warnings(action="ignore", category=JaxGMMWarning):
-                return fit_prepared(self._uncorrected, Prepared(fitted.sample, replace(fitted.record, notes=[])))
+                return fit_data(self._uncorrected, PreparedData(fitted.sample, replace(fitted.record, notes=[])))
         except EstimationError as error:
             fitted.record.warn(f"The uncorrected fit failed, so there is no baseline. {error}")
             return None
 
-    def report(self, common: Common, fitted: Fitted, found: Findings) -> SelectionResults:
+    def report(self, common: CommonFields, fitted: FittedModel, found: SelectionDiagnostics) -> SelectionResults:
         outcomes = [each.outcome for each in fitted.sample.layout.coefficients.equations]
         fields = vars(common) | {"variance_terms": pd.DataFrame(found.variance, outcomes, ["phi", "eta2"])}
         if found.annual is not None:
             annual, form = self._annual_results(fitted, found.annual), common.tests[self.error]
             fields |= {"first_stage": annual, "baseline": self._baseline(fitted)}
             cautions.of_first_stage(fitted.record, self, annual.j_stat)
-            if common.converged and not fitted.doubt_restrictions(common.j_stat.pval):
+            if common.converged and not fitted.blame_restrictions(common.j_stat.pval):
                 cautions.of_second_stage(fitted.record, self, common.j_stat, form)
         if (weighting := found.weighting) is not None:
             tau = {lag: tau[used] for lag, tau, used in zip(self.lags, weighting.tau, weighting.used, strict=True)}

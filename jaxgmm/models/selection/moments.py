@@ -12,15 +12,15 @@ from ...core.centring import centring_map
 from ...core.problem import Problem, value_and_jacobian
 from ...core.sample import Sample
 from ...runtime.compile import traced_once
-from ...runtime.fusion import diagonal, inner
+from ...runtime.fusion import cross_product, diagonal
 from ...runtime.lapack import inverse
 from ...runtime.node import static
-from .annual import Annual
+from .annual import AnnualFit
 from .coefficients import CONTROL, Coefficients
-from .outcomes import Outcome, change
+from .outcomes import AdditiveOutcome, change
 
 
-def rough_start(outcomes: list[Outcome], coefficients: Coefficients) -> Array:
+def rough_start(outcomes: list[AdditiveOutcome], coefficients: Coefficients) -> Array:
     """One step of Poisson regression in levels, from means halfway between y and its average."""
     count = len(coefficients.names)
     normal, right = jnp.zeros((count, count)), jnp.zeros(count)
@@ -29,31 +29,30 @@ def rough_start(outcomes: list[Outcome], coefficients: Coefficients) -> Array:
         average = y.sum() / outcome.present.sum()
         mean = 0.9 * y + 0.1 * average
         weighted = x * (mean / average)[:, None]
-        normal += jnp.einsum("qjk,qja,qkb->ab", jax.vmap(inner)(weighted, x), levels, levels)
-        right += jnp.einsum("qj,qja->a", jax.vmap(inner)(weighted, jnp.log(mean) + y / mean - 1), levels)
+        normal += jnp.einsum("qjk,qja,qkb->ab", jax.vmap(cross_product)(weighted, x), levels, levels)
+        right += jnp.einsum("qj,qja->a", jax.vmap(cross_product)(weighted, jnp.log(mean) + y / mean - 1), levels)
     scale = jnp.sqrt(jnp.where(diagonal(normal) > 0, diagonal(normal), 1.0))
     return inverse(normal / jnp.outer(scale, scale) + 1e-10 * jnp.eye(len(scale))) @ (right / scale) / scale
 
 
-class Differences(Problem):
+class DifferenceMoments(Problem):
     """Each entity's moments, ordered by outcome, lag, season, [period,] and term.
 
     The selected entities come first in the sample. The rest take part only through the first stage,
     whose sampling error is added to each entity's contribution, so the weight and J allow for it.
     """
 
-    outcomes: list[Outcome]
+    outcomes: list[AdditiveOutcome]
     # For each outcome and lag: whether each (season, period, entity) pair exists, times its survey weight.
     sampled: list[list[Array]]
     # And those times any kernel.
     weights: list[list[Array]]
     start: Array
-    status: Array
     coefficients: Coefficients = static()
     lags: tuple[int, ...] = static()
     pooled: bool = static(default=True)
     # With neither a kernel nor a control, there is no first stage.
-    annual: Annual | None = None
+    annual: AnnualFit | None = None
     kernel: str | None = static(default=None)
     bandwidths: Array | None = None
     # For each outcome and lag: (season, term, period, entity), and the residual's variance.
@@ -66,14 +65,14 @@ class Differences(Problem):
     # For pooled moments, each outcome's (season, lag and term, cell) multipliers of the residual in levels.
     on_levels: list[Array] | None = None
 
-    def levels(self, theta: Array) -> list[tuple[Outcome, Array]]:
+    def levels(self, theta: Array) -> list[tuple[AdditiveOutcome, Array]]:
         """Each outcome, with its (season, term) coefficients."""
         return [(each, to @ theta) for each, to in zip(self.outcomes, self.coefficients.to_levels(), strict=True)]
 
     def errors(self, theta: Array) -> list[Array]:
         return [outcome.errors(levels) for outcome, levels in self.levels(theta)]
 
-    def at_annual(self, annual_theta: Array) -> "Differences":
+    def at_annual(self, annual_theta: Array) -> "DifferenceMoments":
         """With any kernel's weights, and any control, from these parameters of the annual fit."""
         assert self.annual is not None
         problem = self.updated(on_levels=None)
@@ -84,13 +83,13 @@ class Differences(Problem):
             )
         return problem if self.kernel is None else problem.with_kernel(annual_theta)
 
-    def with_kernel(self, annual_theta: Array) -> "Differences":
+    def with_kernel(self, annual_theta: Array) -> "DifferenceMoments":
         assert self.annual is not None and self.kernel is not None and self.bandwidths is not None
         kernels = self.annual.kernels(annual_theta, self.kernel, self.bandwidths)
         weights = [[pair * kernel[None] for pair, kernel in zip(own, kernels, strict=True)] for own in self.sampled]
         return self.updated(weights=weights, on_levels=None)
 
-    def at(self, theta: Array, terms: Array) -> "Differences":
+    def at(self, theta: Array, terms: Array) -> "DifferenceMoments":
         """With the instruments evaluated at `theta` and these variance terms, where they then stay."""
         each = zip(self.levels(theta), terms, strict=True)
         found = [outcome.instruments(levels, own, self.lags) for (outcome, levels), own in each]
@@ -98,11 +97,12 @@ class Differences(Problem):
         on_levels = list(map(self._on_levels, instruments, self.weights)) if self.pooled else None
         return self.updated(instruments=instruments, variances=variances, start=theta, on_levels=on_levels)
 
-    def allowing_for_annual(self, theta: Array) -> "Differences":
+    def allowing_for_annual(self, theta: Array) -> "DifferenceMoments":
         if self.annual is None:
             return self
         _, slope = value_and_jacobian(
-            lambda annual_theta: self.at_annual(annual_theta).own_sum(theta, self.sample.mass), self.annual.fit.theta
+            lambda annual_theta: self.at_annual(annual_theta).own_sum(theta, self.sample.row_weights),
+            self.annual.fit.theta,
         )
         return self.updated(annual_slope=slope)
 
@@ -110,7 +110,7 @@ class Differences(Problem):
         """Summation by parts moves the differencing out of the solver's loop."""
         parts = []
         for lag, z, weight in zip(self.lags, instruments, weights, strict=True):
-            z = z * (weight * self.sample.mass[None, None, : z.shape[-1]])[:, None]
+            z = z * (weight * self.sample.row_weights[None, None, : z.shape[-1]])[:, None]
             padded = jnp.pad(z, ((0, 0), (0, 0), (lag, lag), (0, 0)))
             parts.append(-change(padded, lag).reshape(*z.shape[:2], -1))
         return jnp.concatenate(parts, axis=1)
@@ -136,7 +136,7 @@ class Differences(Problem):
         sums = []
         for z, residuals in self._blocks(theta):
             residuals = residuals[:, None] * weights[None, None, None, : z.shape[-1]]
-            sums.append(jax.vmap(inner)(self._grouped(z), self._grouped(residuals)).ravel())
+            sums.append(jax.vmap(cross_product)(self._grouped(z), self._grouped(residuals)).ravel())
         return jnp.concatenate(sums)
 
     def starts(self) -> Array:
@@ -146,10 +146,10 @@ class Differences(Problem):
     def total(self, theta: Array) -> Array:
         # The first stage's errors sum to zero.
         if self.on_levels is None:
-            return self.own_sum(theta, self.sample.mass)
+            return self.own_sum(theta, self.sample.row_weights)
         sums = []
         for errors, multipliers in zip(self.errors(theta), self.on_levels, strict=True):
-            by_season = jax.vmap(inner)(multipliers, errors.reshape(len(errors), -1))
+            by_season = jax.vmap(cross_product)(multipliers, errors.reshape(len(errors), -1))
             sums.append(jnp.swapaxes(by_season.reshape(len(errors), len(self.lags), -1), 0, 1).ravel())
         return jnp.concatenate(sums)
 
@@ -175,8 +175,8 @@ class Differences(Problem):
         for z, variance, weight in zip(
             *map(jax.tree.leaves, (self.instruments, self.variances, self.weights)), strict=True
         ):
-            scale = (variance * weight**2 * self.sample.mass[None, None, : z.shape[-1]])[:, None]
-            products = jax.vmap(inner)(self._grouped(z * scale), self._grouped(z))
+            scale = (variance * weight**2 * self.sample.row_weights[None, None, : z.shape[-1]])[:, None]
+            products = jax.vmap(cross_product)(self._grouped(z * scale), self._grouped(z))
             size = len(products) * z.shape[1]
             blocks.append((products[:, :, None, :] * np.eye(len(products))[:, None, :, None]).reshape(size, size))
         return block_diag(*blocks)
@@ -199,6 +199,3 @@ class Differences(Problem):
             centre = outcome.centre if outcome.outside is None else jnp.zeros(outcome.outside.shape[1])
             maps.append(jnp.kron(jnp.eye(blocks), centring_map(centre[1:], len(centre) - 1)))
         return block_diag(*maps)
-
-    def earlier_status(self) -> Array:
-        return self.status

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...data.formula import Terms, split_formula
-from ...data.instruments import as_groups
-from ...data.time import Step
+from ...data.formulas.instruments import as_groups
+from ...data.formulas.terms import Terms, split_formula
+from ...data.panels.time import TimeStep
 from ...errors import SpecificationError, require_choice, require_count
-from ...estimator.contract import Found
-from ...estimator.model import Model
+from ...estimator.contract import Diagnostics
+from ...estimator.model import Model, OwnResults
 from ...runtime.node import traced
 from ..exponential_panel import ExponentialPanel
 from .kernels import KERNELS
@@ -25,7 +25,7 @@ class _Unsaid(str):
         return str, (str(self),)
 
 
-class Options(Model[Found]):
+class Options(Model[OwnResults, Diagnostics]):
     panel = True
     shaped_by = ("formula", "selection", "season", "reference", "shared", "error", "_outside", "selection_instruments")
 
@@ -43,7 +43,7 @@ class Options(Model[Found]):
     selection_lag: int = 0
     reference: Any = None
     shared: Sequence[str] | bool = ()
-    time_step: Step = None
+    time_step: TimeStep = None
     error: str = _Unsaid("additive")
     correction: str = "kernel"
     selection_instruments: Any = None

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...core.linalg import Weight, independent
+from ...core.linalg import WeightMatrix, independent
 from ...core.sample import Sample
-from ...data.grid import seen
-from ...runtime.fusion import inner
-from ...runtime.node import Node
+from ...data.samples.grid import mask_key
+from ...runtime.fusion import cross_product
+from ...runtime.node import PyTreeNode
 from .coefficients import Coefficients
 
 
@@ -28,7 +28,7 @@ def firm_mean(values: Array, present: Array) -> Array:
     return jnp.where(present, values, 0.0).sum(-2, keepdims=True) / jnp.maximum(present.sum(-2, keepdims=True), 1)
 
 
-class Outcome(Node):
+class AdditiveOutcome(PyTreeNode):
     """y = a μ + λ(ε) + noise. Arrays are (season, period, entity), with terms on a further axis after the season.
 
     `levels` is always the (season, term) coefficients.
@@ -45,7 +45,7 @@ class Outcome(Node):
     @classmethod
     def of(cls, sample: Sample, number: int, coefficients: Coefficients) -> Self:
         equation, key = coefficients.equations[number], f"outcome {number}"
-        present = jnp.moveaxis(sample[seen(key)], 1, 0)
+        present = jnp.moveaxis(sample[mask_key(key)], 1, 0)
         mask = present[:, None]
 
         def centred(name: str, centrable: Array) -> tuple[Array, Array]:
@@ -70,7 +70,9 @@ class Outcome(Node):
         if self.outside is None:
             return self.x
         gram = jnp.einsum("qjtn,qktn->jk", self.outside, self.outside)
-        slopes = Weight.inverting(gram, independent(gram)).times(jnp.einsum("qjtn,qktn->jk", self.outside, self.x))
+        slopes = WeightMatrix.inverting(gram, independent(gram)).times(
+            jnp.einsum("qjtn,qktn->jk", self.outside, self.x)
+        )
         return jnp.einsum("qjtn,jk->qktn", self.outside, slopes)
 
     def _exogenous_mean(self, levels: Array) -> Array:
@@ -98,14 +100,14 @@ class Outcome(Node):
         for lag, weight in zip(lags, weights, strict=True):
             size = mean[:, lag:] + mean[:, :-lag]
             columns = jnp.stack([unit / size, (change(mean, lag) / size) ** 2, (change(errors, lag) / size) ** 2])
-            products += inner((columns[:2] * jnp.abs(weight)[None]).reshape(2, -1), columns.reshape(3, -1))
+            products += cross_product((columns[:2] * jnp.abs(weight)[None]).reshape(2, -1), columns.reshape(3, -1))
         (a, b, p), (_, c, q) = products
         # Keep the variance positive: η² may explain none of it, but not all of it.
         eta = jnp.clip((a * q - b * p) / (a * c - b * b), 0.0, 0.99 * p / b)
         return jnp.stack([unit * (p - b * eta) / a, eta])
 
 
-class Multiplicative(Outcome):
+class MultiplicativeOutcome(AdditiveOutcome):
     """y = a μ λ(ε) × noise, for any firm effect a. y and μ are each known only up to a factor of the firm's own."""
 
     def with_control(self, control: Array, known: Array) -> Self:

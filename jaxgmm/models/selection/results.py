@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ...core.path import Status
 from ...core.sample import Sample
-from ...data.grid import seen
-from ...data.table import Table
+from ...core.state import Status
+from ...data.samples.grid import mask_key
+from ...data.tables.table import Table
 from ...errors import DataError, SpecificationError, listing, warn
-from ...estimator import road
-from ...estimator.regression import Layout, Line, RegressionResults
+from ...estimator import programs
+from ...estimator.regression import LinearIndex, RegressionLayout, RegressionResults
 from ...report import plots
 from ...report.results import Results, coefficient_table, critical_value
 from ...report.tables import Block
@@ -46,16 +46,21 @@ class SelectionResults(RegressionResults):
         coefficients = self._origin.prepared.sample.layout.coefficients
         return coefficients.with_control() if self.model.correction == "control" else coefficients
 
-    def _lines(self) -> list[Line]:
+    def _lines(self) -> list[LinearIndex]:
         sample, record, lines = self._origin.prepared.sample, self._origin.prepared.record, []
         coefficients = self._coefficients
         seasons = np.arange(len(coefficients.seasons))[None, :, None]
         for number, (equation, levels) in enumerate(zip(coefficients.equations, coefficients.to_levels(), strict=True)):
             table = np.pad(levels @ self.params.to_numpy(), ((0, 0), (int(not equation.intercept), 0)))
-            layout, key = Layout(equation.outcome, equation.regressors), f"outcome {number}"
-            fitted = sample[key], sample[f"regressors {number}"], seasons, np.where(sample[seen(key)], record.rows, -1)
+            layout, key = RegressionLayout(equation.outcome, equation.regressors), f"outcome {number}"
+            fitted = (
+                sample[key],
+                sample[f"regressors {number}"],
+                seasons,
+                np.where(sample[mask_key(key)], record.rows, -1),
+            )
             table = table[:, : 1 + len(equation.regressors)]
-            line = Line(layout, self.model.equations[number][1], record.recipes[f"x {number}"], table, *fitted)
+            line = LinearIndex(layout, self.model.equations[number][1], record.recipes[f"x {number}"], table, *fitted)
             if self.model.error == "multiplicative":
                 index = np.where(line.rows < 0, -np.inf, line.index_at(line.x, seasons))
                 with np.errstate(divide="ignore", invalid="ignore"):
@@ -167,5 +172,5 @@ class SelectionResults(RegressionResults):
 
 @host_program
 def _over_bandwidths(model: Options, sample: Sample, bandwidths: jax.Array) -> tuple[jax.Array, ...]:
-    estimates = jax.vmap(lambda bandwidth: road.estimate(model.updated(bandwidth=bandwidth), sample))(bandwidths)
+    estimates = jax.vmap(lambda bandwidth: programs.estimate(model.updated(bandwidth=bandwidth), sample))(bandwidths)
     return estimates.params, estimates.std_errors, estimates.status

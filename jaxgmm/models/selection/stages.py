@@ -1,23 +1,25 @@
 """From the annual fit to the problem that the engine solves last."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ...core import minimise
-from ...core.linalg import Weight, independent
-from ...core.path import Status
+from ...core.linalg import WeightMatrix, independent
 from ...core.sample import Sample
 from ...core.solver import GaussNewton
-from ...data.grid import seen
-from .annual import Annual
-from .bandwidth import MIN_EFFECTIVE_PAIRS, Auto, best_factor, fewest_pairs
+from ...core.state import Status
+from ...data.samples.grid import mask_key
+from .annual import AnnualFit
+from .bandwidth import MIN_EFFECTIVE_PAIRS, AutomaticBandwidth, best_factor, fewest_pairs
 from .coefficients import Coefficients
 from .kernels import pairs, silverman
-from .moments import Differences, rough_start
+from .moments import DifferenceMoments, rough_start
 from .options import Options
-from .outcomes import Multiplicative, Outcome, firm_mean
+from .outcomes import AdditiveOutcome, MultiplicativeOutcome, firm_mean
 
 SURVEY_WEIGHTS = "survey weights"
 
@@ -27,19 +29,19 @@ def coefficients_of(model: Options, sample: Sample) -> Coefficients:
     return coefficients.with_control() if model.has_control else coefficients
 
 
-def _outcomes(model: Options, sample: Sample, annual: Annual | None) -> list[Outcome]:
+def _outcomes(model: Options, sample: Sample, annual: AnnualFit | None) -> list[AdditiveOutcome]:
     coefficients = sample.layout.coefficients
     numbers = range(len(coefficients.equations))
     if model.error == "additive":
-        return [Outcome.of(sample, number, coefficients) for number in numbers]
-    outcomes = [Multiplicative.of(sample, number, coefficients) for number in numbers]
+        return [AdditiveOutcome.of(sample, number, coefficients) for number in numbers]
+    outcomes = [MultiplicativeOutcome.of(sample, number, coefficients) for number in numbers]
     if annual is not None:
         outcomes = [each.with_control(*annual.logs(annual.fit.theta)) for each in outcomes]
-    size = firm_mean(sample["y"][0], sample[seen("y")])[0, : outcomes[0].y.shape[-1]]
+    size = firm_mean(sample["y"][0], sample[mask_key("y")])[0, : outcomes[0].y.shape[-1]]
     return [each.rescaled(size) for each in outcomes]
 
 
-def _sampled(sample: Sample, outcome: Outcome, lag: int) -> Array:
+def _sampled(sample: Sample, outcome: AdditiveOutcome, lag: int) -> Array:
     """Sampling weights belong to the survey, not to the annual population, so they go in the pairs' weights."""
     weights = jax.vmap(pairs, (0, None))(outcome.present, lag) * sample.sampling[None, None, : outcome.y.shape[-1]]
     if SURVEY_WEIGHTS not in sample.values:
@@ -48,7 +50,7 @@ def _sampled(sample: Sample, outcome: Outcome, lag: int) -> Array:
     return weights * roots[:, lag:] * roots[:, :-lag]
 
 
-def used_pairs(problem: Differences) -> list[Array]:
+def used_pairs(problem: DifferenceMoments) -> list[Array]:
     """For each lag, the (period, entity) pairs that some outcome and season has, and whose τ is defined."""
     assert problem.annual is not None
     return [
@@ -57,19 +59,19 @@ def used_pairs(problem: Differences) -> list[Array]:
     ]
 
 
-def _with_bandwidths(problem: Differences, bandwidths: Array) -> Differences:
-    assert problem.annual is not None
-    problem = problem.updated(bandwidths=bandwidths * jnp.ones(len(problem.lags))).with_kernel(problem.annual.fit.theta)
-    enough = (problem.status != Status.OK) | (fewest_pairs(problem) >= MIN_EFFECTIVE_PAIRS)
-    return problem.updated(status=jnp.where(enough, problem.status, Status.TOO_FEW_OBSERVATIONS))
+def _with_bandwidths(problem: DifferenceMoments, bandwidths: Array) -> DifferenceMoments:
+    annual = cast(AnnualFit, problem.annual)
+    problem = problem.updated(bandwidths=bandwidths * jnp.ones(len(problem.lags))).with_kernel(annual.fit.theta)
+    too_few = (annual.fit.status == Status.OK) & ~(fewest_pairs(problem) >= MIN_EFFECTIVE_PAIRS)
+    return problem.updated(earlier_status=jnp.where(too_few, Status.TOO_FEW_OBSERVATIONS, annual.fit.status))
 
 
-def _at_preliminary(problem: Differences, additive: bool) -> Differences:
+def _at_preliminary(problem: DifferenceMoments, additive: bool) -> DifferenceMoments:
     """With `start` at a first estimate, and the instruments that it gives."""
     terms = np.tile([1.0, 0.0], (len(problem.outcomes), 1))
     problem = problem.at(problem.start, jnp.asarray(terms))
     gram = problem.gram()
-    weight = Weight.inverting(gram, independent(gram))
+    weight = WeightMatrix.inverting(gram, independent(gram))
     found = minimise.solve(problem, weight, problem.starts(), GaussNewton())
     theta = minimise.differentiable(found, problem, weight).theta
     if not additive:
@@ -79,27 +81,29 @@ def _at_preliminary(problem: Differences, additive: bool) -> Differences:
     return problem.updated(start=theta, variance_terms=jnp.stack(found_terms))
 
 
-def build(model: Options, sample: Sample, widen: Array | float = 1.0) -> Differences:
+def build(model: Options, sample: Sample, widen: Array | float = 1.0) -> DifferenceMoments:
     """`widen` multiplies the bandwidth."""
     coefficients, additive = coefficients_of(model, sample), model.error == "additive"
-    annual = Annual.of(model, sample, sample["outcome 0"].shape[-1]) if model.corrected else None
+    annual = AnnualFit.of(model, sample, sample["outcome 0"].shape[-1]) if model.corrected else None
     outcomes = _outcomes(model, sample, annual)
     sampled = [[_sampled(sample, outcome, lag) for lag in model.lags] for outcome in outcomes]
     start = rough_start(outcomes, coefficients) if additive else jnp.zeros(len(coefficients.names))
-    status = jnp.asarray(int(Status.OK)) if annual is None else annual.fit.status
+    status = None if annual is None else annual.fit.status
     bare = sample.updated(values={}, weights=None)
-    problem = Differences(bare, outcomes, sampled, sampled, start, status, coefficients, model.lags, annual=annual)
+    problem = DifferenceMoments(
+        bare, outcomes, sampled, sampled, start, coefficients, model.lags, annual=annual, earlier_status=status
+    )
 
-    def finished(problem: Differences, pooled: bool) -> Differences:
+    def finished(problem: DifferenceMoments, pooled: bool) -> DifferenceMoments:
         problem = _at_preliminary(problem, additive)
         assert problem.variance_terms is not None
         return problem.updated(pooled=pooled).at(problem.start, problem.variance_terms)
 
     if annual is not None and model.correction == "kernel":
         problem, bandwidths = problem.updated(kernel=model.kernel), model.bandwidth
-        if bandwidths is None or isinstance(bandwidths, Auto):
+        if bandwidths is None or isinstance(bandwidths, AutomaticBandwidth):
             bandwidths = jnp.stack(list(map(silverman, annual.ratios(annual.fit.theta), used_pairs(problem))))
-        if isinstance(model.bandwidth, Auto):
+        if isinstance(model.bandwidth, AutomaticBandwidth):
             slopes = len(sample.layout.coefficients.names)
             bandwidths *= best_factor(
                 jax.lax.stop_gradient(finished(_with_bandwidths(problem, bandwidths), True)), slopes

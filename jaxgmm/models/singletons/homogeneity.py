@@ -8,16 +8,16 @@ from jax import Array
 
 from ...core import engine
 from ...core.centring import with_constant
-from ...core.covariance import Robust, Spread
-from ...core.linalg import Weight, independent, linear_j
+from ...core.covariance import MomentCovariance, Robust
+from ...core.linalg import WeightMatrix, independent, linear_j
 from ...core.problem import value_and_jacobian
-from ...core.products import Equation
+from ...core.products import LinearEquation
 from ...core.sample import Sample, Values
-from ...data.blocks import arrange
-from ...data.entries import has_tracers
+from ...data.samples.blocks import padded_or_split
+from ...data.tables.entries import has_tracers
 from ...inference.hypothesis import Statistic
 from ...runtime.compile import host_program
-from ...runtime.fusion import inner
+from ...runtime.fusion import cross_product
 from ..fixed_effects import Within
 from .moments import is_singleton
 
@@ -33,11 +33,11 @@ class Interacted(Within):
 
     estimable: Array
 
-    def equations(self, part: Sample) -> list[Equation]:
+    def equations(self, part: Sample) -> list[LinearEquation]:
         (within,) = super().equations(part)
         own = with_constant(part["x"], self.x_centre) * is_singleton(part)[None, :] * self.estimable[:, None]
         regressors = jnp.concatenate([within.x, own])
-        return [Equation(within.y, regressors, regressors)]
+        return [LinearEquation(within.y, regressors, regressors)]
 
     def sample_sizes(self, clustered: bool, homoskedastic: bool) -> tuple[Array, Array, Array]:
         """Those of Stata's regress with vce(cluster)."""
@@ -59,15 +59,15 @@ class Interacted(Within):
 class _Pooled(Within):
     starts_within = False
 
-    def equations(self, part: Sample) -> list[Equation]:
+    def equations(self, part: Sample) -> list[LinearEquation]:
         (within,) = super().equations(part)
-        return [Equation(within.y, within.x, within.x)]
+        return [LinearEquation(within.y, within.x, within.x)]
 
 
 class _PooledAndSingletons(_Pooled):
-    def equations(self, part: Sample) -> list[Equation]:
+    def equations(self, part: Sample) -> list[LinearEquation]:
         (pooled,) = super().equations(part)
-        return [pooled, Equation(pooled.y, pooled.x, pooled.z, rows=is_singleton(part))]
+        return [pooled, LinearEquation(pooled.y, pooled.x, pooled.z, rows=is_singleton(part))]
 
 
 def is_sparse(within: Within, tested: Array) -> Array:
@@ -77,13 +77,13 @@ def is_sparse(within: Within, tested: Array) -> Array:
     def alone(part: Sample) -> Array:
         return is_singleton(part) * (part.sampling > 0)
 
-    total, count = sample.sum(lambda part: (inner(part["x"], alone(part)), alone(part).sum()))
+    total, count = sample.sum(lambda part: (cross_product(part["x"], alone(part)), alone(part).sum()))
 
     def regressors(part: Sample) -> Array:
         return with_constant(part["x"], total / count) * alone(part)[None, :]
 
-    gram = sample.sum(lambda part: inner(regressors(part) * part.sampling[None, :], regressors(part)))
-    bread = Weight.inverting(gram, tested).times(jnp.eye(len(gram)))
+    gram = sample.sum(lambda part: cross_product(regressors(part) * part.sampling[None, :], regressors(part)))
+    bread = WeightMatrix.inverting(gram, tested).times(jnp.eye(len(gram)))
 
     def powers(part: Sample) -> tuple[Array, Array]:
         squares = (bread @ (regressors(part) * part.sampling[None, :])) ** 2
@@ -97,7 +97,7 @@ def _score(sample: Sample, tested: Array) -> tuple[Array, Array]:
     """Its variance comes from the residuals of the pooled fit, which no category of singletons can shrink."""
     theta = engine.preliminary(_Pooled.of(sample))
     both = _PooledAndSingletons.of(sample)
-    covariance = Spread.at(both, Robust(), theta).matrix(theta)
+    covariance = MomentCovariance.at(both, Robust(), theta).matrix(theta)
     keep = independent(covariance, jnp.concatenate([jnp.ones_like(tested), tested]))
     return linear_j(*value_and_jacobian(both.total, theta), covariance, keep), keep.sum() - len(theta)
 
@@ -112,5 +112,7 @@ def test(sample: Sample, interacted: engine.Fit, tested: Values, sparse: Values)
         return jax.tree.map(partial(jnp.where, sparse), score, f)
     # A fit compiles the score test only when it needs it.
     return (
-        Statistic("Homogeneity score", NULL, *_score_program(arrange(sample, 5 * len(tested)), tested)) if sparse else f
+        Statistic("Homogeneity score", NULL, *_score_program(padded_or_split(sample, 5 * len(tested)), tested))
+        if sparse
+        else f
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,24 +11,24 @@ from jax import Array
 
 from ...core import engine
 from ...core.identification import Identification
-from ...core.leverage import with_support
-from ...core.path import Path
+from ...core.leverage import with_effective_clusters
 from ...core.problem import Problem
 from ...core.sample import Sample
-from ...data.record import Record
+from ...core.state import EstimationState
+from ...data.reading.record import DataRecord
 from ...errors import DataError
-from ...estimator.model import results_of
+from ...estimator.pipeline import results_of
 from ...estimator.regression import RegressionResults
-from ...inference.fitted import Fitted, Labels
+from ...inference.fitted import FittedModel, Labels
 from ...inference.hypothesis import Statistic
-from ...report.results import Common
+from ...report.results import CommonFields
 from ...report.tables import Block
 from ..fixed_effects import FixedEffects, Within
 from . import homogeneity
 from .moments import SingletonMoments
 
 
-class _Found(NamedTuple):
+class SingletonDiagnostics(NamedTuple):
     within: engine.Fit
     interacted: engine.Fit
     sparse: Array
@@ -53,7 +53,7 @@ class SingletonResults(RegressionResults):
         return [Block.of(pd.DataFrame(columns), "Beside fixed effects")]
 
 
-class SingletonFE(FixedEffects[_Found]):
+class SingletonFE(FixedEffects[SingletonDiagnostics]):
     """Fixed effects made more precise by the entities that are seen only once.
 
     It assumes that the bias of OLS is the same among singletons as in the whole sample.
@@ -64,7 +64,11 @@ class SingletonFE(FixedEffects[_Found]):
     results_type = SingletonResults
     allows_driscoll_kraay = False
 
-    def _check_sizes(self, sizes: np.ndarray, record: Record) -> None:
+    if TYPE_CHECKING:
+
+        def fit(self, data: object, weights: str | None = None) -> SingletonResults: ...
+
+    def _check_sizes(self, sizes: np.ndarray, record: DataRecord) -> None:
         super()._check_sizes(sizes, record)
         if sizes.min() > 1:
             raise DataError(
@@ -72,7 +76,7 @@ class SingletonFE(FixedEffects[_Found]):
             )
         record.facts["Singletons"] = f"{(sizes == 1).sum():,}"
 
-    def check(self, sample: Sample, record: Record, labels: Labels) -> None:
+    def check(self, sample: Sample, record: DataRecord, labels: Labels) -> None:
         super().check(sample, record, labels)
         singletons = int((np.bincount(sample["units"].codes) == 1).sum())
         if singletons <= 2 * len(labels.params):
@@ -106,26 +110,30 @@ class SingletonFE(FixedEffects[_Found]):
             fixed=self.fixed,
         )
 
-    def diagnose(self, fit: engine.Fit, path: Path) -> _Found:
-        within, settings = Within.of(path.problem.sample), self._baseline.settings
+    def diagnose(self, fit: engine.Fit, state: EstimationState) -> SingletonDiagnostics:
+        within, settings = Within.of(state.problem.sample), self._baseline.settings
         interacted = homogeneity.Interacted(
             within.sample, within.x_centre, within.y_centre, jnp.split(fit.distinct, 3)[2]
         )
-        return _Found(
-            with_support(*self._baseline.run(within.sample)).updated(
+        return SingletonDiagnostics(
+            with_effective_clusters(*self._baseline.run(within.sample)).updated(
                 identification=Identification.certain(len(fit.theta) // 2)
             ),
             engine.run(lambda _: interacted, within.sample, replace(settings, small=True))[0],
             homogeneity.is_sparse(within, interacted.estimable),
         )
 
-    def own_tests(self, fit: engine.Fit, found: _Found, sample: Sample, labels: Labels) -> dict[str, Statistic]:
+    def own_tests(
+        self, fit: engine.Fit, found: SingletonDiagnostics, sample: Sample, labels: Labels
+    ) -> dict[str, Statistic]:
         tested = fit.distinct.reshape(3, -1)[2]
         return {"homogeneity": homogeneity.test(sample, found.interacted, tested, found.sparse)}
 
-    def report(self, common: Common, fitted: Fitted, found: _Found) -> SingletonResults:
+    def report(self, common: CommonFields, fitted: FittedModel, found: SingletonDiagnostics) -> SingletonResults:
         baseline, sample = self._baseline, fitted.sample
-        within = Fitted(sample, replace(fitted.record, notes=[]), found.within, baseline.named(sample), baseline)
+        within = FittedModel(
+            sample, replace(fitted.record, notes=[]), found.within, baseline.labels_with_fixed(sample), baseline
+        )
         name, test = "the score test" if found.sparse else "F", common.tests["homogeneity"]
         if found.sparse:
             common.notes.append(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ...data.panel import Panel
+from ...data.panels.panel import Panel
 from ...errors import require_choice, require_count
 from ...models.selection.coefficients import season_name
 from ...runtime.node import static

@@ -9,11 +9,11 @@ from jax import Array
 
 from ...errors import PrecisionError, SpecificationError
 from ...runtime.compile import host_program
-from ...runtime.node import Node
+from ...runtime.node import PyTreeNode
 from ..draws import MOST_REPLICATIONS, replication_key, require_seed, standard_draws
 
 
-class Design(Node):
+class Design(PyTreeNode):
     """A `draw(key)` that knows its true values. Only its sizes are compiled in."""
 
     def __call__(self, key: Array) -> Any:

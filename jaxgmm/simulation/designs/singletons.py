@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ...data.panel import Panel
+from ...data.panels.panel import Panel
 from ...errors import SpecificationError, require_count
 from ...runtime.node import static
 from ..draws import bits_in_parts, box_muller

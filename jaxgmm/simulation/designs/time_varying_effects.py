@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...data.panel import Panel
+from ...data.panels.panel import Panel
 from ...errors import require_count
 from ...runtime.node import static
 from ..draws import normal_pair

@@ -1,0 +1,1 @@
+"""Formulas: from text to terms, from terms to columns, and the instruments that they name."""

@@ -1,0 +1,393 @@
+"""Terms to numbers, from a frame on the host or from traced arrays inside a compiled program."""
+
+import ast
+import functools
+import inspect
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from formulaic import FactorValues, ModelSpec, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from ...errors import DataError, JaxGMMError, SpecificationError, listing, warn
+from ..panels.feedback import Feedback
+from ..panels.panel import PanelIndex, shift
+from ..tables.table import Table, no_such_column, require_finite
+from .base_levels import base_dummies
+from .comparisons import count_truths, in_order, own_order, ranked_names
+from .parser import MAX_COLUMNS, MAX_TERMS, reading, shortened, too_many_terms
+from .summaries import require_one_for_each_row, with_kept_summaries, with_masked_summaries
+from .terms import FUNCTIONS, Expression, Terms, Variable
+
+
+def _bounded(transform: Callable[..., Any]) -> Callable[..., Any]:
+    """A spline or polynomial that refuses to make too many columns."""
+    names = list(inspect.signature(transform).parameters)
+
+    @functools.wraps(transform)
+    def checked(*arguments: Any, **options: Any) -> Any:
+        given = dict(zip(names, arguments, strict=False)) | options
+        sizes = [given.get(name) or 0 for name in ("df", "degree", "levels")]
+        if max(*sizes, np.size(given.get("knots", 0))) > MAX_COLUMNS:
+            raise SpecificationError(
+                f"A spline or polynomial of that size is over the limit of {MAX_COLUMNS:,} columns. Use a smaller one."
+            )
+        return transform(*arguments, **options)
+
+    return checked
+
+
+_SCOPE = (
+    TRANSFORMS
+    | {name: getattr(np, name) for name in FUNCTIONS}
+    | {name: _bounded(TRANSFORMS[name]) for name in ("bs", "cc", "cr", "cs", "poly", "hashed")}
+    # formulaic's is x ** 10.
+    | {"exp10": functools.partial(np.power, 10.0)}
+)
+
+
+@dataclass
+class TermEncoding:
+    """What a frame taught the terms (means, knots, category levels), to apply them to new data."""
+
+    state: dict[str, Any] = field(default_factory=dict)
+    levels: dict[str, list[Any]] = field(default_factory=dict)
+    numeric: set[str] = field(default_factory=set)
+    spec: ModelSpec | None = None
+    feedback: Feedback = Feedback()
+    # The names of the dummies for levels that the user chose as bases.
+    bases: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Evaluated terms, (columns, observations...). The constant is left out."""
+
+    values: Any
+    names: tuple[str, ...]
+    recipe: TermEncoding | None = None
+    # The values as the data had them, if effects have since been taken out.
+    stored: Any = None
+
+    @property
+    def as_stored(self) -> Any:
+        return self.values if self.stored is None else self.stored
+
+    def take(self, places: list[int]) -> "Columns":
+        index, names = np.array(places, int), tuple(self.names[place] for place in places)
+        return Columns(self.values[index], names, self.recipe, None if self.stored is None else self.stored[index])
+
+    def is_base(self, name: str) -> bool:
+        return self.recipe is not None and any(base in name for base in self.recipe.bases)
+
+
+def _needs_panel(variable: Variable) -> SpecificationError:
+    return SpecificationError(
+        f"lag({variable.name}) needs to know each row's entity and time, and this model does not. "
+        "Give it time= if it takes one, or compute the lag as a column first."
+    )
+
+
+def _multiply(products: list[list[Expression]], values: Mapping[str, Any], ndim: int) -> tuple[list[Any], list[str]]:
+    """One column for each term, or several where a factor is a vector in each observation."""
+    columns, names = [], []
+    for product in products:
+        label = ":".join(factor.label for factor in product)
+        factors = [values[factor.label] for factor in product]
+        if all(np.ndim(factor) <= ndim for factor in factors):
+            columns.append(functools.reduce(operator.mul, factors))
+            names.append(label)
+            continue
+        wide = functools.reduce(operator.mul, [f if np.ndim(f) > ndim else f[..., None] for f in factors])
+        columns += [wide[..., index] for index in range(wide.shape[-1])]
+        names += [f"{label}[{index}]" for index in range(wide.shape[-1])]
+    return columns, names
+
+
+class _Source:
+    def __init__(self, warn: Callable[[str], None] = warn) -> None:
+        self._warn, self._said = warn, set[str]()
+
+    def _warn_of_traps(self, terms: Terms) -> None:
+        for trap in terms.traps:
+            if trap not in self._said:
+                self._said.add(trap)
+                self._warn(trap)
+
+
+class FrameSource(_Source):
+    """Evaluates terms on chosen rows of a table."""
+
+    def __init__(self, table: Table, index: PanelIndex | None = None, warn: Callable[[str], None] = warn) -> None:
+        super().__init__(warn)
+        self.table, self.index = table, index
+
+    def _rows_of(self, variable: Variable) -> np.ndarray:
+        if self.index is None:
+            raise _needs_panel(variable)
+        return self.index.lagged_rows(variable.lag)
+
+    def available(self, *sides: Terms, lags: bool = True) -> np.ndarray:
+        """The rows on which the terms have every value that they read."""
+        present = np.ones(len(self.table), bool) if self.index is None else self.index.period >= 0
+        for variable in {variable for terms in sides for variable in terms.variables(self.table.names)}:
+            missing = self.table.missing(variable.name)
+            if variable.lag == 0:
+                present &= ~missing
+            elif lags:
+                present &= ~np.append(missing, True)[self._rows_of(variable)]
+        return present
+
+    def lacks_only_lags(self, *sides: Terms) -> np.ndarray:
+        """The rows with no missing value whose lags reach a period in which the entity has no row."""
+        lagged = [variable for terms in sides for variable in terms.variables(self.table.names) if variable.lag]
+        absent = np.logical_or.reduce([self._rows_of(variable) < 0 for variable in lagged])
+        return self.available(*sides, lags=False) & absent
+
+    def _read(self, variable: Variable, rows: np.ndarray, bare: bool) -> Any:
+        table, name = self.table, variable.name
+        rows = rows if variable.lag == 0 else self._rows_of(variable)[rows]
+        if table.is_numeric(name) and not variable.categorical:
+            numbers = table.numbers(name)[rows]
+            boolean = not bare and not table.trailing_shape(name) and pd.api.types.is_bool_dtype(table.series(name))
+            return _Flag(numbers) if boolean else numbers
+        if bare and table.is_date(name):
+            raise DataError(f"Column {name!r} holds dates. Write C({name}) for dummies, or convert it to a number.")
+        if bare:
+            table.reject_numbers_as_text(name)
+        codes, levels = table.codes(name)
+        if pd.api.types.is_float_dtype(levels) and (levels == levels.to_numpy().round()).all():
+            levels = levels.astype("int64")  # A missing value must not rename year 70 to 70.0.
+        categories = pd.Series(pd.Categorical.from_codes(codes[rows], levels)).cat.remove_unused_categories()
+        if bare or variable.categorical:
+            return categories
+        return categories.astype(levels.dtype)
+
+    def _rank(
+        self, tree: ast.AST, factor: Expression, inputs: dict[str, Any], recipe: TermEncoding, fitting: bool
+    ) -> bool:
+        """Give ordered categories their order wherever it counts, and say whether there were any."""
+        for node in [node for node in ranked_names(tree) if node.id in factor.aliases]:
+            name = factor.aliases[node.id].name
+            if fitting and not self.table.is_numeric(name) and (order := own_order(name, self.table.series(name))):
+                recipe.state[f"order of {name}"] = order
+            if order := recipe.state.get(f"order of {name}"):
+                inputs[f"{node.id}_ranked"] = in_order(name, pd.Series(inputs[node.id]), order)
+                node.id += "_ranked"
+        return len(inputs) > len(factor.aliases)
+
+    def factor(self, factor: Expression, rows: np.ndarray, recipe: TermEncoding, fitting: bool = False) -> Any:
+        inputs = {alias: self._read(variable, rows, factor.bare) for alias, variable in factor.aliases.items()}
+        if factor.bare:
+            return inputs[factor.code]
+
+        def evaluate(node: ast.AST, names: Mapping[str, Any]) -> Any:
+            return stateful_eval(ast.unparse(node), {**_SCOPE, **names}, {}, recipe.state, ModelSpec(formula=[]))
+
+        tree = ast.parse(factor.code, mode="eval").body
+        count_truths(tree)
+        ranked = self._rank(tree, factor, inputs, recipe, fitting)
+        try:
+            with np.errstate(all="ignore"):
+                value = evaluate(
+                    with_kept_summaries(factor.label, tree, inputs, evaluate, recipe.state, fitting), inputs
+                )
+        except JaxGMMError:
+            raise
+        except Exception as error:
+            for variable in factor.aliases.values():
+                if not (variable.categorical or ranked or isinstance(error, NameError)):
+                    self.table.numbers(variable.name)
+            raise SpecificationError(
+                f"Cannot evaluate {shortened(factor.label)!r}: {shortened(str(error), 200)}. Formulas know NumPy as "
+                "np, formulaic's transforms and lag(); compute anything else as a column first."
+            ) from error
+        require_one_for_each_row(factor.label, value, int(rows.sum()))
+        return value
+
+    def columns(self, terms: Terms, rows: np.ndarray, recipe: TermEncoding | None = None) -> Columns:
+        """`rows` is a mask, on all of which the terms must be available. A `recipe` is that of an earlier fit."""
+        if fitting := recipe is None:
+            self._warn_of_traps(terms)
+        recipe, count = recipe or TermEncoding(), int(rows.sum())
+        products = terms.products(self.table.names)
+        factors = {factor.label: factor for product in products for factor in product}
+        values = {label: self.factor(factor, rows, recipe, fitting) for label, factor in factors.items()}
+        for label in values:
+            if label in recipe.levels and _is_plain(values[label]):
+                values[label] = pd.Series(values[label]).astype("category")
+            elif label in recipe.numeric and not _is_plain(values[label]):
+                raise DataError(f"{label!r} held numbers in the fit, and here holds categories. Convert it to numbers.")
+        recipe.numeric |= {label for label, value in values.items() if _is_plain(value)}
+        if all(_is_plain(value) for value in values.values()):
+            numbers = {label: np.asarray(value, float) for label, value in values.items()}
+            values.clear()
+            columns, names = _multiply(products, numbers, 1)
+            numbers.clear()
+            matrix = np.empty((len(names), count))
+            for position in reversed(range(len(names))):
+                matrix[position] = columns.pop()
+        else:
+            if fitting:
+                recipe.bases = tuple(name for label in values for name in base_dummies(factors[label], values[label]))
+            matrix, names = _encode(terms, products, values, count, recipe)
+        for name, column in zip(names, matrix, strict=True):
+            require_finite(name, column, lambda: self.table.index[rows])
+        return Columns(matrix, tuple(names), recipe)
+
+    def outcome(self, terms: Terms, rows: np.ndarray) -> Columns:
+        """The left side of a formula: one column of numbers."""
+        for factor in terms.products(self.table.names)[0]:
+            if factor.bare and not self.table.is_numeric(factor.aliases[factor.code].name):
+                self.table.numbers(factor.aliases[factor.code].name)
+        columns = self.columns(terms, rows)
+        if columns.names != (":".join(factor.label for factor in terms.products(self.table.names)[0]),):
+            raise DataError(f"The outcome {terms.text!r} must be one column of numbers, not categories. Convert it.")
+        return columns
+
+
+class _Flag(np.ndarray):
+    """A boolean column as 0 and 1, so that `a + b` counts while `a & ~b` keeps its meaning."""
+
+    def __new__(cls, numbers: np.ndarray) -> "_Flag":
+        return numbers.view(cls)
+
+    def __array_ufunc__(self, ufunc: Any, method: Any, *inputs: Any, **options: Any) -> Any:
+        logical = ufunc in (np.invert, np.bitwise_and, np.bitwise_or, np.bitwise_xor)
+        plain = [np.asarray(x, bool if logical else float) if isinstance(x, _Flag) else x for x in inputs]
+        return getattr(ufunc, method)(*plain, **options)
+
+
+def _is_plain(value: Any) -> bool:
+    return (
+        not isinstance(value, FactorValues | dict)
+        and np.asarray(value).dtype.kind in "biuf"
+        and (getattr(value, "dtype", None) != "category")
+    )
+
+
+def _encode(
+    terms: Terms, products: list[list[Expression]], values: dict[str, Any], count: int, recipe: TermEncoding
+) -> tuple[np.ndarray, list[str]]:
+    """Let formulaic code the categories and splines, once their size is known to be sane."""
+    widths = {}
+    for label, value in values.items():
+        metadata = getattr(value, "__formulaic_metadata__", None)
+        if _is_plain(value):
+            values[label] = np.broadcast_to(np.asarray(value, float), (count, *np.shape(value)[1:]))
+        elif metadata is None or metadata.kind is Factor.Kind.CATEGORICAL:
+            levels = list(pd.unique(pd.Series(getattr(value, "__wrapped__", value))))
+            unseen = set(levels) - set(recipe.levels.setdefault(label, levels))
+            if unseen:
+                raise DataError(f"{label!r} has levels that the fit did not see: {listing(unseen)}. Drop those rows.")
+            widths[label] = len(levels)
+    spans = {
+        label: len(value) if isinstance(value, dict) else np.prod(np.shape(value)[1:])
+        for label, value in values.items()
+    }
+    for product in products:
+        width = np.prod([widths.get(factor.label, 1) for factor in product], dtype=float)
+        if width > MAX_COLUMNS:
+            raise DataError(
+                f"{':'.join(factor.label for factor in product)!r} would make {width:,.0f} dummies, over the limit of "
+                f"{MAX_COLUMNS:,}. Group its levels, or convert it to numbers if it is not a category."
+            )
+    spans |= {label: max(width - 1, 1) for label, width in widths.items()}
+    if sum(np.prod([spans[factor.label] for factor in product], dtype=float) for product in products) > MAX_TERMS:
+        raise too_many_terms(terms.text)
+    lookups = [Term([Factor(factor.label, eval_method="lookup") for factor in product]) for product in products]
+    constant = [Term([Factor("1", eval_method="literal")])] * terms.intercept
+    spec = recipe.spec or ModelSpec(SimpleFormula(constant + lookups), output="numpy", na_action="ignore")
+    try:
+        matrix = spec.get_model_matrix(pd.DataFrame(index=range(count)), context=values)
+    except (ValueError, TypeError, FormulaicError) as error:
+        raise SpecificationError(
+            f"Cannot make the columns of {shortened(terms.text)!r}: {shortened(str(error), 200)} Check the levels and "
+            "contrasts in C()."
+        ) from error
+    recipe.spec = matrix.model_spec
+    names = list(matrix.model_spec.column_names)[terms.intercept :]
+    return np.ascontiguousarray(np.asarray(matrix, float).T[int(terms.intercept) :]), names
+
+
+def _made_time_invariant(values: Any, mask: Any) -> Any:
+    """One value for each unit, if a (period, unit) array in single precision varies over time by rounding alone."""
+    highest, lowest = jnp.where(mask, values, -jnp.inf).max(0), jnp.where(mask, values, jnp.inf).min(0)
+    steady = (~mask.any(0) | (highest - lowest <= 1e-6 * jnp.abs(highest))).all()
+    return jnp.where(steady, highest[None, :], values)
+
+
+class ArraySource(_Source):
+    """Evaluates terms on JAX arrays. With `periods`, the first axis is time and lags are allowed."""
+
+    def __init__(self, arrays: Mapping[str, Any], mask: Any, periods: bool = False) -> None:
+        super().__init__()
+        self.arrays, self.mask, self.periods = arrays, mask, periods
+
+    def available(self, *sides: Terms) -> Any:
+        lags = {variable.lag for terms in sides for variable in terms.variables(self.arrays)}
+        return functools.reduce(operator.and_, [shift(self.mask, lag) for lag in lags], self.mask)
+
+    def read(self, variable: Variable) -> Any:
+        if variable.name not in self.arrays:
+            raise no_such_column(variable.name, self.arrays)
+        if variable.lag and not self.periods:
+            raise _needs_panel(variable)
+        values = jnp.asarray(self.arrays[variable.name], float)
+        mask = self.mask.reshape(self.mask.shape + (1,) * (values.ndim - self.mask.ndim))
+        if self.periods and values.ndim == mask.ndim == 2 and jnp.result_type(self.arrays[variable.name]) == np.float32:
+            values = _made_time_invariant(values, mask)
+        # Whatever stands in an absent cell must reach neither a result nor a gradient.
+        return jnp.roll(jnp.where(mask, values, 1.0), variable.lag % len(values), 0)
+
+    def _factor(self, factor: Expression, among: Any) -> Any:
+        scope = {name: getattr(jnp, name) for name in FUNCTIONS} | {"np": jnp, "I": lambda values: values}
+        inputs = {alias: self.read(variable) for alias, variable in factor.aliases.items()}
+        try:
+            with reading(factor.label):
+                tree: ast.AST = ast.parse(factor.code, mode="eval").body
+                count_truths(tree)
+                if self.periods:
+                    tree = with_masked_summaries(factor.label, tree, inputs, among)
+                return jnp.asarray(eval(ast.unparse(tree), scope, inputs), float)
+        except (NameError, AttributeError, TypeError, jax.errors.JAXTypeError) as error:
+            raise SpecificationError(
+                f"{shortened(factor.label)!r} cannot be computed inside a compiled program ({error}). There, formulas "
+                "take arithmetic, np functions, lag() and C(g, levels=[...]); return other terms as columns."
+            ) from error
+
+    def _dummies(self, product: list[Expression], intercept: bool, among: Any) -> tuple[list[Any], list[str]] | None:
+        """Shapes are fixed before values are known, so a category must list its levels."""
+        factor = product[0]
+        call = ast.parse(factor.code, mode="eval").body
+        if len(product) > 1 or not (intercept and isinstance(call, ast.Call) and ast.unparse(call.func) == "C"):
+            return None
+        if [keyword.arg for keyword in call.keywords] != ["levels"] or len(call.args) != 1:
+            return None
+        values = self._factor(Expression(factor.label, ast.unparse(call.args[0]), factor.aliases), among)
+        levels = list(eval(ast.unparse(call.keywords[0].value), {}))
+        listed = jnp.where(jnp.isin(values, np.asarray(levels)), 0.0, jnp.nan)
+        return [listed + (values == level) for level in levels[1:]], [
+            f"{factor.label}[T.{level}]" for level in levels[1:]
+        ]
+
+    def columns(self, terms: Terms, present: Any, among: Any = None) -> Columns:
+        """Summaries such as np.mean(x) are taken over the cells `among`, by default those `present`."""
+        self._warn_of_traps(terms)
+        columns, names, among = [], [], present if among is None else among
+        for product in terms.products(self.arrays):
+            made = self._dummies(product, terms.intercept, among) or _multiply(
+                [product], {factor.label: self._factor(factor, among) for factor in product}, self.mask.ndim
+            )
+            columns += [jnp.where(present, column, 0.0) for column in made[0]]
+            names += made[1]
+        return Columns(jnp.stack(columns) if columns else jnp.zeros((0, *self.mask.shape)), tuple(names))

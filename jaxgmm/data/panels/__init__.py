@@ -1,0 +1,1 @@
+"""Entities and periods: time values, the panel's index, and the transformations that remove an effect."""

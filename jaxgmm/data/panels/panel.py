@@ -1,0 +1,141 @@
+"""Panels: the index of a frame's rows by entity and time, and the value that simulations return."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from ...core.sample import namespace
+from ...errors import DataError, listing
+from ...runtime.node import PyTreeNode
+from ..tables.columns import as_array, from_entry
+from ..tables.table import Table
+from .time import TimeScale, TimeStep, period_numbers
+
+MAX_CELLS = 200_000_000
+
+
+class Panel(PyTreeNode):
+    """Simulated panel data.
+
+    Each of `columns` is a (unit, period) array, or a (unit,) array if it does not change over time. `mask`
+    is True where a cell is observed; with no mask, all are. Periods are consecutive. Seasonal columns
+    are (unit, period, season) arrays.
+    """
+
+    columns: Mapping[str, Any]
+    mask: Any = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "columns", dict(self.columns))
+        if np.ma.isMaskedArray(self.mask):
+            object.__setattr__(self, "mask", self.mask.filled(False))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(units, periods), and seasons if any."""
+        shapes = {name: jnp.shape(column) for name, column in self.columns.items()}
+        if self.mask is not None:
+            shapes["mask"] = jnp.shape(self.mask)
+        shape = max(shapes.values(), key=len, default=())
+        if len(shape) < 2 or any(not other or other != shape[: len(other)] for other in shapes.values()):
+            raise DataError(f"A Panel's columns and mask must be (unit, period) or (unit,) arrays. They are {shapes}.")
+        return shape
+
+    def full(self, array: Any) -> Any:
+        """A column or mask at the panel's whole shape."""
+        if np.ma.isMaskedArray(array):
+            return np.ma.array(self.full(np.asarray(array)), mask=self.full(np.ma.getmaskarray(array)))
+        shape = self.shape
+        xp = np if isinstance(array, np.ndarray | bool) else jnp
+        return xp.broadcast_to(xp.reshape(array, np.shape(array) + (1,) * (len(shape) - np.ndim(array))), shape)
+
+    def frame(self, entity: str = "id", time: str = "year", season: str = "quarter") -> pd.DataFrame:
+        """The observed cells in long form, numbered from 1 in columns called `entity`, `time` and `season`."""
+        cells = np.nonzero(self.full(True if self.mask is None else np.asarray(self.mask)))
+        keys = {name: position + 1 for name, position in zip((entity, time, season), cells, strict=False)}
+        return pd.DataFrame(
+            keys | {name: from_entry(self.full(as_array(column))[cells]) for name, column in self.columns.items()}
+        )
+
+
+@dataclass(frozen=True)
+class PanelIndex:
+    """Where each row of a frame lies. `rows` is the inverse: a (period, [season,] unit) grid of rows, or -1."""
+
+    unit: np.ndarray
+    period: np.ndarray
+    rows: np.ndarray
+    units: pd.Index
+    periods: list[object]
+    seasons: list[object]
+    clock: TimeScale
+    # Whether anybody has each period.
+    held: np.ndarray
+
+    @classmethod
+    def read(
+        cls,
+        table: Table,
+        entity: str | None,
+        time: str,
+        step: TimeStep,
+        keyed: np.ndarray,
+        season: str | None,
+        other: Table | None,
+    ) -> "PanelIndex":
+        """`keyed` marks the rows whose entity and time are not missing. With no entity it is one series."""
+        unit, units = (
+            (np.zeros(len(table), int), pd.Index([0], name="series")) if entity is None else table.codes(entity)
+        )
+        period, periods, clock, held = period_numbers(table, time, step, keyed, other)
+        position, shape, seasons = [period, unit], [len(periods), len(units)], []
+        if season is not None:
+            codes, labels = table.codes(season)
+            seasons = labels.tolist()
+            position.insert(1, codes)
+            shape.insert(1, len(labels))
+        if np.prod(shape, dtype=float) > MAX_CELLS:
+            raise DataError(
+                f"{len(units):,} values of {entity!r} over {len(periods):,} periods of {time!r} are more than the "
+                f"limit of {MAX_CELLS:,} cells. Check both columns, or use a coarser time_step."
+            )
+        rows, source = np.full(shape, -1), np.flatnonzero(keyed)
+        cells = tuple(axis[source] for axis in position)
+        rows[cells] = source
+        repeated = source[rows[cells] != source]
+        if len(repeated):
+            names = [name for name in (entity, time, season) if name is not None]
+            examples = zip(*(table.series(name).iloc[repeated[:3]].tolist() for name in names), strict=True)
+            raise DataError(
+                f"{len(repeated):,} rows repeat another row's ({', '.join(names)}), such as {listing(examples)}. "
+                "Drop the duplicates or aggregate them." + " If they are a panel's, give entity=." * (entity is None)
+            )
+        return cls(unit, period, rows, units, periods, seasons, clock, held)
+
+    def only(self, kept: np.ndarray) -> "PanelIndex":
+        """The index in which the periods of this mask are consecutive, and there are no others."""
+        numbers = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
+        periods = [label for label, keep in zip(self.periods, kept, strict=True) if keep]
+        return replace(self, period=numbers[self.period], rows=self.rows[kept], periods=periods, held=self.held[kept])
+
+    def lagged_rows(self, lag: int) -> np.ndarray:
+        """For each row, the row of the same entity `lag` periods earlier, or -1."""
+        earlier, result = shift(self.rows + 1, lag) - 1, np.full(len(self.unit), -1)
+        result[self.rows[self.rows >= 0]] = earlier[self.rows >= 0]
+        return result
+
+
+def shift(values: Any, lag: int, axis: int = 0) -> Any:
+    """The values `lag` places earlier along an axis, and zero (or False) past its ends."""
+    xp, length = namespace(values), values.shape[axis]
+    if lag == 0:
+        return values
+    widths, window = [(0, 0)] * values.ndim, [slice(None)] * values.ndim
+    lag = max(-length, min(lag, length))
+    widths[axis] = (max(lag, 0), max(-lag, 0))
+    window[axis] = slice(max(-lag, 0), length - max(lag, 0))
+    return xp.pad(values[tuple(window)], widths)

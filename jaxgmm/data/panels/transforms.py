@@ -1,0 +1,34 @@
+"""Transformations that remove an entity's effect. Arrays are (..., period, entity), NumPy or JAX."""
+
+from typing import Any
+
+from ...core.sample import namespace
+from ..tables.precision import without_rounding
+from .panel import shift
+
+
+def consecutive(present: Any, earlier: int = 1) -> Any:
+    """The cells whose `earlier` periods are present too."""
+    return present & shift(present if earlier == 1 else consecutive(present, earlier - 1), 1)
+
+
+def difference(values: Any, present: Any) -> tuple[Any, Any]:
+    """First differences, zero where either period is absent, and where they exist."""
+    exists = consecutive(present)
+    return without_rounding(values - shift(values, 1, -2), values) * exists[None], exists
+
+
+def orthogonal_deviations(values: Any, present: Any, complete: Any) -> tuple[Any, Any]:
+    """Each value less the mean of the entity's later `complete` ones, scaled to keep its variance.
+
+    The result is stored one period late, so that a lag means the same as it does under differences.
+    """
+    xp = namespace(values, complete)
+
+    def later(array: Any) -> Any:
+        return shift(xp.flip(xp.cumsum(xp.flip(array, -2), -2), -2), -1, -2)
+
+    count = later(1.0 * complete)
+    exists = present & (count > 0)
+    deviations = without_rounding(values - later(values * complete[None]) / xp.maximum(count, 1)[None], values)
+    return shift(deviations * (xp.sqrt(count / (count + 1)) * exists)[None], 1, -2), shift(exists, 1)

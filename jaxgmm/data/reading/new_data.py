@@ -1,0 +1,44 @@
+"""Evaluating a fitted formula on a frame, for predictions and residuals."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...core.covariance import Robust
+from ..formulas.evaluate import TermEncoding
+from ..formulas.terms import Terms
+from .reader import FrameReader
+
+
+def regressors_on(
+    data: Any, terms: Terms, recipe: TermEncoding | None, names: tuple[str, ...] | None, keys: tuple[Any, ...] | None
+) -> tuple[np.ndarray, FrameReader]:
+    """(column, row) values, NaN on rows that lack any. `keys` are entity, time, step and season, for `lag()`.
+
+    With no `names`, the terms are one column.
+    """
+    reader = FrameReader(data, Robust(), None)
+    if keys is not None and any(variable.lag for variable in terms.variables(reader.table.names)):
+        entity, time, step, season = keys
+        reader.index_panel(entity, time, step, [terms], season)
+    rows = reader.source.available(terms)
+    values = np.full((1 if names is None else len(names), len(rows)), np.nan)
+    if rows.any():
+        columns = reader.source.columns(terms, rows, copy.deepcopy(recipe))
+        values[:, rows] = (
+            columns.values if names is None else columns.values[[columns.names.index(name) for name in names]]
+        )
+    return values, reader
+
+
+def residuals_on(index: pd.Index, named: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> pd.Series | pd.DataFrame:
+    """Each set of values comes with the frame's row for each (-1 for none). The other rows get NaN."""
+    placed = np.full((len(named), len(index)), np.nan)
+    for target, (values, rows) in zip(placed, named.values(), strict=True):
+        target[rows[rows >= 0]] = values[rows >= 0]
+    return (
+        pd.Series(placed[0], index, name="residual") if len(named) == 1 else pd.DataFrame(placed.T, index, list(named))
+    )

@@ -1,0 +1,59 @@
+"""The account of a frame: what was used, what was left out, and the notes for the user."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from ...errors import warn
+from ..formulas.evaluate import TermEncoding
+from ..panels.time import TimeScale
+from ..tables.table import Snapshot
+
+
+@dataclass
+class DataRecord:
+    """What preparing a frame showed, beyond the arrays."""
+
+    index: pd.Index
+    columns: list[Any]
+    nobs: int = 0
+    dropped: int = 0
+    # Further rows, dropped because an absorbed effect fits them.
+    exactly_fitted: int = 0
+    # Whether absorbed effects that no cluster contains take enough degrees of freedom to matter to a variance.
+    many_effects: bool = False
+    entities: int | None = None
+    # The frame's row behind each observation (or grid cell), -1 where there is none.
+    rows: Any = None
+    clusters: pd.Index | None = None
+    # Those that inform the moments, if not all: others may be in a first stage alone. Of several ways, the fewest.
+    informative_clusters: pd.Index | None = None
+    # With clusters in several ways, how many each has. Then `clusters` are the observations' own labels, if any.
+    ways: dict[str, int] | None = None
+    periods: list[object] = field(default_factory=list)
+    clock: TimeScale | None = None
+    seasons: list[object] = field(default_factory=list)
+    recipes: dict[str, TermEncoding | None] = field(default_factory=dict)
+    facts: dict[str, object] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    first_stage: "DataRecord | None" = None
+    # Enough to read the data again: what was used of each frame, and the name of the weights.
+    inputs: tuple[list[Snapshot], str | None] | None = None
+
+    @property
+    def counted_clusters(self) -> pd.Index | None:
+        return self.clusters if self.informative_clusters is None else self.informative_clusters
+
+    def cross(self, ways: Sequence[pd.Index]) -> None:
+        self.informative_clusters, self.ways = min(ways, key=len), {str(each.name): len(each) for each in ways}
+
+    def warn(self, message: str) -> None:
+        self.notes.append(message)
+        warn(message)
+
+    def note_rejection(self, pvalue: float, message: str) -> None:
+        """What a test's rejection means: a note at 5%, which a sound model often earns, and a warning at 1%."""
+        if pvalue < 0.05:
+            (self.warn if pvalue < 0.01 else self.notes.append)(message)

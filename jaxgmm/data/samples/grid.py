@@ -1,0 +1,326 @@
+"""Samples whose observations are entities, with every variable on a (period, entity) grid."""
+
+import copy
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...core.covariance import Cluster, Covariance
+from ...core.sample import Groups, Sample
+from ...errors import DataError, listing, warn
+from ..formulas.evaluate import ArraySource, Columns, TermEncoding
+from ..formulas.terms import Expression, Terms, Variable
+from ..panels.feedback import Feedback, find_feedback, some_entities
+from ..panels.panel import Panel
+from ..panels.time import TimeStep
+from ..panels.transforms import consecutive, difference
+from ..reading.arrays import is_by_unit, panel_source, reads_by_unit, time_invariant_columns
+from ..reading.collinear import drop_collinear, made_time_invariant, nearly_redundant, warn_of_rounding
+from ..reading.gaps import Masks, report_gaps
+from ..reading.reader import FrameReader
+from ..tables.precision import without_rounding
+from .groups import clustered, entity_labels, failing_unless, traced_codes
+
+_WHOLE = "In this model every way of clustering must hold whole entities. Cluster on groups of them."
+
+
+def mask_key(key: str) -> str:
+    """The name of the mask that goes with a grid's values."""
+    return f"{key} seen"
+
+
+def _differences(masks: Masks) -> Masks:
+    return {"equations": consecutive(masks[mask_key("y")])}
+
+
+def _parts(product: Sequence[Expression]) -> list[str]:
+    """A term's name, and then the columns that it reads."""
+    names = [variable.name for factor in product for variable in factor.aliases.values()]
+    return [":".join(factor.label for factor in product), *names]
+
+
+class PanelGrid:
+    """Collects a model's variables, from a frame or from a simulated panel.
+
+    `values[key]` is (columns, period, entity), zero where `values[seen(key)]` is False. `sketch` has
+    the same keys in NumPy, to decide shapes from: the data themselves if they are known, and otherwise
+    one made-up entity that is always observed. The outcome is "y" and the regressors "x".
+    """
+
+    values: dict[str, Any]
+    sketch: dict[str, np.ndarray]
+    names: dict[str, tuple[str, ...]]
+    columns: Any
+    # The number of periods up to the last one that has a row.
+    span: int
+    # What the values show to be made from the outcome, beyond what the formula says.
+    feedback = Feedback()
+
+    def warn(self, message: str) -> None:
+        warn(message)
+
+    def visible_feedback(self) -> Feedback:
+        return self.feedback
+
+    def depends_on(self, outcome: Terms, product: Sequence[Expression]) -> bool:
+        """Whether a term is made from the outcome."""
+        made = self.feedback.made | {variable.name for variable in outcome.variables(self.columns)}
+        return not made.isdisjoint(_parts(product))
+
+    def _other_columns(self, equation: tuple[Terms, Terms]) -> tuple[list[str], list[str]]:
+        """The columns of the outcome, and those that only the regressors read."""
+        own, read = (dict.fromkeys(variable.name for variable in side.variables(self.columns)) for side in equation)
+        return list(own), [name for name in read if name not in own]
+
+    def add(self, key: str, terms: Terms) -> None:
+        """Add terms that are missing or present regardless of the equation's."""
+        raise NotImplementedError
+
+    def is_time_invariant(self, terms: Terms) -> bool:
+        raise NotImplementedError
+
+    def time_invariant_regressors(self) -> tuple[bool, ...]:
+        raise NotImplementedError
+
+    def drop_collinear(self, variation: np.ndarray, reason: str) -> None:
+        """Drop the regressors that add nothing in `variation`, which is made from `sketch`."""
+
+    def warn_of_rounding(self, time_effects: bool) -> None:
+        """Of instruments whose changes are collinear but for rounding. The engine drops those that are exactly so."""
+
+    def report_gaps(self, equations: Callable[[Masks], Masks] = _differences) -> None:
+        """Say what the periods that nobody has cost. `equations` takes the masks that go with the values."""
+
+    def shared_periods(self, equations: np.ndarray) -> np.ndarray:
+        """As a column, the periods but those whose only equation a time effect would fit exactly."""
+        return np.ones((len(equations), 1), bool)
+
+    def sample(self, equations: Any, layout: Hashable, entities: Any = None) -> Sample:
+        """`equations` marks the cells that count as observations. By default their entities are the ones kept."""
+        raise NotImplementedError
+
+    def cluster_count(self, sample: Sample) -> int:
+        """At most how many clusters a sample of this grid has."""
+        return len(sample.present)
+
+
+def on_grid(values: np.ndarray, rows: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Lay out values that belong to the mask `rows`, given the frame's row at each cell (or -1)."""
+    present = np.append(rows, False)[cells]
+    grid = np.zeros((len(values), *present.shape))
+    grid[:, present] = values[:, (np.cumsum(rows) - 1)[cells[present]]]
+    return grid, present
+
+
+def _constant_within(values: np.ndarray, units: np.ndarray) -> tuple[bool, ...]:
+    single = np.zeros((len(values), units.max() + 1))
+    single[:, units] = values
+    return tuple(np.isclose(single[:, units], values, rtol=1e-13, atol=0).all(1).tolist())
+
+
+class FrameGrid(PanelGrid):
+    def __init__(
+        self,
+        reader: FrameReader,
+        entity: str,
+        time: str,
+        step: TimeStep,
+        equation: tuple[Terms, Terms],
+        others: Sequence[Terms] = (),
+    ) -> None:
+        self.reader, self.entity, self.columns = reader, entity, reader.table.names
+        index = self.index = reader.index_panel(entity, time, step, [*equation, *others])
+        self.rows = reader.usable_for(equation)
+        reader.record.dropped -= int(reader.source.lacks_only_lags(*equation).sum())
+        self.kept = np.bincount(index.unit[self.rows], minlength=len(index.units)) > 0
+        self.cells = index.rows[:, self.kept]
+        self.span = int(np.flatnonzero((self.cells >= 0).any(1))[-1]) + 1
+        self.values, self.names, self.sides = {}, {}, {mask_key("y"): list(equation)}
+        self.sketch = self.values
+        self._place("y", reader.source.outcome(equation[0], self.rows), self.rows)
+        self._place("x", reader.source.columns(equation[1], self.rows), self.rows)
+        if recipe := reader.record.recipes["x"]:
+            self.feedback = recipe.feedback = self._find_feedback(equation)
+
+    def warn(self, message: str) -> None:
+        self.reader.record.warn(message)
+
+    def _find_feedback(self, equation: tuple[Terms, Terms]) -> Feedback:
+        table, source, some = self.reader.table, self.reader.source, some_entities(self.cells >= 0)
+        cells, (own, others) = self.cells[:, some], self._other_columns(equation)
+        if not len(some):
+            return Feedback()
+
+        def columns(names: list[str]) -> dict[str, np.ndarray]:
+            numeric = [name for name in names if table.is_numeric(name) and not table.trailing_shape(name)]
+            return {name: np.where(cells >= 0, table.numbers(name)[cells], np.nan) for name in numeric}
+
+        # A lag can come from a row that is not itself used.
+        rows = np.zeros(len(table), bool)
+        rows[cells[cells >= 0]] = True
+        rows &= source.available(equation[0])
+        recipe, y = copy.deepcopy(self.reader.record.recipes["y"]) or TermEncoding(), np.ones(rows.sum())
+        for factor in equation[0].products(self.columns)[0]:
+            y = y * np.asarray(source.factor(factor, rows, recipe), float)
+        (outcome,), present = on_grid(y[None], rows, cells)
+        x = np.where(self.values[mask_key("x")][:, some], self.values["x"][..., some], np.nan)
+        regressors, candidates, written = (
+            dict(zip(self.names["x"], x, strict=True)),
+            columns(others),
+            dict[str, np.ndarray](),
+        )
+        for name, *reads in map(_parts, equation[1].products(self.columns)):
+            if name in regressors:
+                (candidates if set(own).isdisjoint(reads) else written).setdefault(name, regressors[name])
+        return find_feedback(np.where(present, outcome, np.nan), list(columns(own).values()), candidates, written)
+
+    def _place(self, key: str, columns: Columns, rows: np.ndarray) -> None:
+        if key != "y":
+            columns = made_time_invariant(self.reader.record, columns, self.index.unit[rows], self.entity)
+        self.values[key], self.values[mask_key(key)] = on_grid(columns.values, rows, self.cells)
+        self.names[key], self.reader.record.recipes[key] = columns.names, columns.recipe
+
+    def add(self, key: str, terms: Terms) -> None:
+        rows = self.reader.source.available(terms) & self.kept[self.index.unit]
+        if not rows.any():
+            raise DataError(f"The instrument {terms.text!r} is missing in every row. Remove it, or use a shorter lag.")
+        self._place(key, self.reader.source.columns(terms, rows), rows)
+        self.sides[mask_key(key)] = [terms]
+
+    def report_gaps(self, equations: Callable[[Masks], Masks] = _differences) -> None:
+        report_gaps(self.reader, self.sides, equations)
+
+    def shared_periods(self, equations: np.ndarray) -> np.ndarray:
+        alone = equations.sum(1) == 1
+        if alone.any():
+            self.warn(
+                f"Only one {self.entity!r} has an equation in {listing(np.array(self.index.periods, object)[alone])}, "
+                "and the time effect fits it exactly, so it was dropped. Remove those rows to silence this."
+            )
+        return ~alone[:, None]
+
+    def is_time_invariant(self, terms: Terms) -> bool:
+        units = self.index.unit[self.rows]
+        columns = made_time_invariant(
+            self.reader.record, self.reader.source.columns(terms, self.rows), units, self.entity
+        )
+        return all(_constant_within(columns.values, units))
+
+    def time_invariant_regressors(self) -> tuple[bool, ...]:
+        present = self.values[mask_key("x")]
+        return _constant_within(self.values["x"][:, present], np.nonzero(present)[1])
+
+    def drop_collinear(self, variation: np.ndarray, reason: str) -> None:
+        record, x = self.reader.record, self.values["x"]
+        every = Columns(x, self.names["x"], record.recipes["x"], x[:, self.values[mask_key("x")]])
+        columns = drop_collinear(record, every, variation, reason)
+        self.values["x"], self.names["x"] = columns.values, columns.names
+
+    def warn_of_rounding(self, time_effects: bool) -> None:
+        keys = [key for key in self.names if key not in ("y", "x")]
+        present = np.logical_and.reduce([self.values[mask_key(key)] for key in ("y", *keys)])
+        series = {name: column for key in keys for name, column in zip(self.names[key], self.values[key], strict=True)}
+        if not series or (both := consecutive(present)).sum() <= 2 * len(series):
+            return
+        levels = np.array(list(series.values()))
+        changes = difference(levels, present)[0]
+        if time_effects:
+            changes = without_rounding(
+                changes - changes.sum(2, keepdims=True) / np.maximum(both.sum(1), 1)[:, None], levels
+            )
+        names = nearly_redundant(changes[:, both], levels[:, present], list(series))
+        warn_of_rounding(self.reader.record, names, "the effects and the other instruments")
+
+    def cluster_count(self, sample: Sample) -> int:
+        return len(self.reader.record.counted_clusters)  # type: ignore[arg-type]
+
+    def sample(self, equations: np.ndarray, layout: Hashable, entities: Any = None) -> Sample:
+        reader, record = self.reader, self.reader.record
+        present = equations.any(0) if entities is None else entities
+        labels, units = self.index.units[self.kept], (np.cumsum(self.kept) - 1)[self.index.unit[self.rows]]
+        record.nobs, record.entities, record.clusters = (int(equations.sum()), int(present.sum()), labels[present])
+        record.rows = np.where(self.values[mask_key("y")], self.cells, -1)[:, present]
+        record.facts["Rows that only supply lags"] = f"{len(reader.table) - record.dropped - record.nobs:,}"
+        weights, clusters = reader.weights_of(self.rows), Groups()
+        if weights is not None:
+            remedy = "Give each entity one value, such as its first."
+            weights = reader.per_entity(str(reader.weights), weights, units, labels, remedy)[present]
+        if isinstance(reader.covariance, Cluster) and reader.covariance.columns != (self.entity,):
+            ways, codes = [], []
+            for name in reader.covariance.columns:
+                own, names = reader.codes(name, self.rows)
+                used, own = np.unique(reader.per_entity(name, own, units, labels, _WHOLE)[present], return_inverse=True)
+                ways.append(names[used])
+                codes.append(own)
+            clusters = clustered(codes)
+            if len(ways) > 1:
+                record.cross(ways)
+            else:
+                (record.clusters,) = ways
+        values = {key: np.compress(present, array, -1) for key, array in self.values.items()}
+        return Sample(
+            values,
+            np.ones(record.entities, bool),
+            weights,
+            clusters,
+            layout=layout,
+            divisible=not reader.covariance.crosses,
+        )
+
+
+class ArrayGrid(PanelGrid):
+    def __init__(self, panel: Panel, entity: str, covariance: Covariance, equation: tuple[Terms, Terms]) -> None:
+        self.source, self.entity, self.covariance = panel_source(panel), entity, covariance
+        if len(panel.shape) != 2:
+            raise DataError(f"This model takes (unit, period) arrays, and the Panel's shape is {panel.shape}.")
+        self.columns, self.equation = self.source.arrays, equation
+        self.span = panel.shape[1]
+        self.values, self.sketch, self.names = {}, {}, {}
+        self._add("y", equation[0], equation)
+        self._add("x", equation[1], equation)
+
+    def visible_feedback(self) -> Feedback:
+        """Nothing, if the values are traced. The model must be the same either way, so this is only for a warning."""
+        own, others = self._other_columns(self.equation)
+        if any(isinstance(array, jax.core.Tracer) for array in (self.source.mask, *self.columns.values())):
+            return Feedback()
+        mask = np.asarray(self.source.mask)
+        some = some_entities(mask)
+        arrays = {name: np.where(mask, self.columns[name], np.nan)[:, some] for name in (*own, *others)}
+        return find_feedback(arrays[own[0]], [], {name: arrays[name] for name in others if len(own) == 1}, {})
+
+    def _add(self, key: str, terms: Terms, jointly: Sequence[Terms]) -> None:
+        present = self.source.available(*jointly)
+        # As in a frame, an entity with no complete row has no part in a summary.
+        kept = self.source.available(*self.equation).any(0, keepdims=True)
+        columns = self.source.columns(terms, present, present & kept)
+        self.values |= {key: columns.values, mask_key(key): jnp.asarray(present)}
+        self.names[key] = columns.names
+        always = ArraySource(self.columns, np.ones((len(present), 1), bool), periods=True).available(*jointly)
+        made_up = np.random.default_rng(0).uniform(1, 2, (len(columns.names), *always.shape))
+        self.sketch |= {key: made_up * always, mask_key(key): always}
+
+    def add(self, key: str, terms: Terms) -> None:
+        self._add(key, terms, [terms])
+
+    def is_time_invariant(self, terms: Terms) -> bool:
+        return reads_by_unit(self.source, terms)
+
+    def time_invariant_regressors(self) -> tuple[bool, ...]:
+        return time_invariant_columns(self.source, self.equation[1])
+
+    def sample(self, equations: Any, layout: Hashable, entities: Any = None) -> Sample:
+        clusters, weights, mask = Groups(), None, self.source.mask
+        if isinstance(self.covariance, Cluster) and self.covariance.column != self.entity:
+            ways = self.covariance.columns
+            labels, whole = zip(*(entity_labels(self._labels(name), mask) for name in ways), strict=True)
+            clusters = clustered([traced_codes(each).codes for each in labels])
+            if not all(name == self.entity or is_by_unit(self.source, name) for name in ways):
+                weights = failing_unless(jnp.stack(whole).all(), mask.shape[1])
+        return Sample(self.values, equations.any(0) if entities is None else entities, weights, clusters, layout=layout)
+
+    def _labels(self, name: str) -> Any:
+        return np.indices(self.source.mask.shape)[1] if name == self.entity else self.source.read(Variable(name))

@@ -1,0 +1,67 @@
+"""The compiled programs: that of `fit`, and that of `estimate` and studies."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..core import engine
+from ..core.covariance import Cluster, DriscollKraay
+from ..core.leverage import with_effective_clusters
+from ..core.sample import Groups, Sample
+from ..core.state import Status
+from ..data.samples.blocks import padded_or_split
+from ..runtime.compile import host_program
+from .contract import Contract, Diagnostics
+from .estimate import Estimate
+from .testing import NullHypothesis, RequestedTests, requested_tests
+
+
+def estimate_and_test(
+    bound: Contract, sample: Sample, tests: Sequence[str], null: NullHypothesis | None = None
+) -> tuple[Estimate, RequestedTests]:
+    parameter_tree, labels = bound.parameter_tree(), bound.labels(sample, ())
+    parameter_tree = np.zeros(len(labels.params)) if parameter_tree is None else parameter_tree
+    fit, state = bound.run(sample)
+    if isinstance(bound.covariance, Cluster | DriscollKraay):
+        fit = with_effective_clusters(fit, state)
+    found = Estimate.of(fit, parameter_tree, len(labels.nuisance))
+    if not tests:
+        return found, RequestedTests([], (), ())
+    chosen = requested_tests(bound, sample, fit, state, tests, null)
+    return found.updated(tests=chosen.pvalues()), chosen
+
+
+def estimate(bound: Contract, sample: Sample) -> Estimate:
+    return estimate_and_test(bound, sample, ())[0]
+
+
+@host_program
+def _fit_program(bound: Contract[Diagnostics], sample: Sample) -> tuple[engine.Fit, Diagnostics | None]:
+    fit, state = bound.run(sample)
+    if bound.panel or type(sample.clusters) is not Groups:
+        fit = with_effective_clusters(fit, state)
+    found: Any = bound.diagnose(fit, state)
+    return fit.updated(identification=bound.identification(fit, state, found, bound.labels(sample, ()))), found
+
+
+def _as_run(bound: Contract, sample: Sample) -> Sample:
+    """The sample as the program of `fit` takes it."""
+    labels = bound.labels(sample, ())
+    if bound.settings.se != "misspecification":
+        sample = sample.updated(values={key: sample[key] for key in sample.values if key not in sample.for_reweighting})
+    elif sample.for_reweighting:
+        sample = sample.updated(divisible=False)
+    return padded_or_split(sample, len(labels.moments) + 3 * len(labels.theta))
+
+
+def precompile(bound: Contract, sample: Sample) -> None:
+    """Begin to compile a fit that is soon to come."""
+    _fit_program.precompile(bound, _as_run(bound, sample).updated(skip_zero_variance_check=True))
+
+
+def solve(bound: Contract[Diagnostics], sample: Sample) -> tuple[engine.Fit, Diagnostics]:
+    """The short program first, and the one for moments with no variance only if they may be why it failed."""
+    sample = _as_run(bound, sample)
+    fit, found = _fit_program(bound, sample.updated(skip_zero_variance_check=True))
+    return _fit_program(bound, sample) if fit.status == Status.SINGULAR_WEIGHT else (fit, found)

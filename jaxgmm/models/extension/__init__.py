@@ -1,0 +1,1 @@
+"""What stands behind `jaxgmm.extend`: an estimator that is written as one row's residuals."""

@@ -1,0 +1,68 @@
+"""The whole sample, and a finished estimation, as an author's methods see them."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ...core import engine
+from ...core.problem import value_and_jacobian
+from ...core.sample import Sample
+from ...core.state import EstimationState
+from ...inference.hypothesis import Statistic
+from .row import Row, over_rows
+
+
+class Observations:
+    """The sample, for `starting_values`. jaxgmm makes it.
+
+    nobs: The number of rows that are used.
+    parameter_names: In the order of the parameters.
+    """
+
+    def __init__(self, sample: Sample, parameter_names: tuple[str, ...]) -> None:
+        self._sample, self.nobs, self.parameter_names = sample, sample.count(), parameter_names
+
+    def mean(self, function: Callable[[Row], ArrayLike]) -> Array:
+        """The weighted mean over the rows of `function(row)`, which is a number or an array."""
+        total = self._sample.sum(lambda part: over_rows(function, part) @ part.row_weights)
+        return total / self._sample.total_weight()
+
+
+class Estimation(Observations):
+    """An estimate with its sample, for `tests`. jaxgmm makes it. It has all that `Observations` has.
+
+    params: The estimates, a vector.
+    cov: Their covariance, as the user's `covariance` and `se` ask.
+    """
+
+    def __init__(self, fit: engine.Fit, state: EstimationState, parameter_names: tuple[str, ...]) -> None:
+        super().__init__(state.problem.sample, parameter_names)
+        self._state, self.params, self.cov = state, fit.values, fit.cov
+
+    def moment_test(self, function: Callable[[Array, Row], ArrayLike], name: str, null: str) -> Statistic:
+        """Test that a further moment, `function(params, row)`, has mean zero. It is a number or a vector.
+
+        The test allows for the user's clusters or serial dependence, and for the estimation of `params` (Newey 1985).
+        With h the sum of these moments, H its Jacobian and Bg_i each row's effect on the estimate, it is
+
+            h'V⁻¹h ~ χ², where V is the variance of Σ_i (h_i − HBg_i).
+
+        name, null: What the summary calls the test and its null hypothesis.
+        """
+        state, sample = self._state, self._sample
+
+        def moments(params: Array, part: Sample) -> Array:
+            return over_rows(lambda row: jnp.ravel(function(params, row)), part)
+
+        def total(params: Array) -> Array:
+            return sample.sum(lambda part: moments(params, part) @ part.row_weights)
+
+        def variance(part: Sample) -> Array:
+            effects = state.last.bread @ state.problem.contributions(self.params, part)
+            scores = (moments(self.params, part) - slope @ effects) * part.score_weights[None, :]
+            return state.moment_covariance.outer(part.clusters.sum(scores))
+
+        gap, slope = value_and_jacobian(total, self.params)
+        return Statistic.wald(name, null, gap, sample.sum(variance))

@@ -1,0 +1,248 @@
+"""The two classes that authors derive from. They meet the package's own contract on the author's behalf."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import field, replace
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ...core import engine
+from ...core.problem import Instrumented, Problem, Traits
+from ...core.sample import Sample, Values
+from ...core.state import EstimationState
+from ...data.formulas.evaluate import Columns
+from ...data.formulas.terms import INTERCEPT, Terms, split_iv_formula, with_intercept
+from ...data.panels.panel import shift
+from ...data.panels.time import TimeStep
+from ...data.reading.record import DataRecord
+from ...data.samples.rows import History
+from ...data.samples.source import Data, Keys
+from ...data.tables.precision import without_rounding
+from ...errors import SpecificationError, listing
+from ...estimator.bracket import bracket_columns, without_collinear
+from ...estimator.function import ErrorWording, explain_jumps, trace_moments
+from ...estimator.regression import Regression, RegressionResults
+from ...inference.fitted import FittedModel, Labels
+from ...inference.hypothesis import Statistic
+from ...runtime.node import traced
+from ...runtime.tracing import TracedFunction
+from ..gmm.moments import traits_of
+from .estimation import Estimation, Observations
+from .row import ExtensionLayout, Row, key_of, row_values
+
+_RESIDUALS, _INSTRUMENTS = (
+    ErrorWording(
+        call,
+        f"It sees one row, and must return that row's {what}",
+        "Return fewer.",
+        "`params` is a vector, and `row` has y, x and z.",
+    )
+    for call, what in (("residuals(params, row)", "residuals"), ("instruments(row)", "instruments"))
+)
+
+
+class _Moments(Instrumented):
+    """g_i(θ) = e_i(θ) ⊗ z_i, for the author's residuals e and instruments z."""
+
+    functions: tuple[TracedFunction, TracedFunction]
+    start: Array
+
+    @property
+    def traits(self) -> Traits:
+        return traits_of(self.functions[0].program, 1)
+
+    def starts(self) -> Array:
+        return self.start[None]
+
+    def _evaluated(self, number: int, theta: Array, part: Sample) -> Array:
+        return jnp.concatenate(self.functions[number].over_rows(len(part.present), theta, row_values(part)))
+
+    def residuals(self, theta: Array, part: Sample) -> list[Array]:
+        return list(self._evaluated(0, theta, part))
+
+    def instruments(self, part: Sample) -> list[Array]:
+        return [self._evaluated(1, self.start, part)] * len(self.functions[0].names)
+
+
+class ExtensionResults(RegressionResults):
+    def _mean(self, index: np.ndarray) -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.asarray(self.model.mean(index))
+
+
+class Estimator(Regression[ExtensionResults, dict[str, Statistic]]):
+    """The base of a new estimator with a formula, for a cross-section or one time series.
+
+    Its moments are each residual times each instrument. A subclass must write `residuals`. It may write
+    `instruments`, `starting_values`, `mean`, `tests`, `check_options` and `check_outcome`. All but the last two are
+    pure JAX, and read nothing but `self` and their arguments. An annotated attribute, such as `link: str = "logit"`,
+    becomes an argument. `extra_parameters` names any parameters that follow the regressors' coefficients.
+
+    formula: Such as "y ~ x + [w ~ z1 + z2]", where w is endogenous. The bracket may be left out.
+    """
+
+    results_type = ExtensionResults
+    extra_parameters: ClassVar[tuple[str, ...]] = ()
+
+    # The residuals and the instruments, once `bind` has traced them.
+    traced_methods: tuple[TracedFunction, TracedFunction] | None = traced(default=None, init=False, repr=False)
+
+    def residuals(self, params: Array, row: Row) -> ArrayLike | Mapping[str, ArrayLike]:
+        """One `row`'s residual at the vector `params`. Several go in a vector, or in a dict by name."""
+        raise SpecificationError(f"{type(self).__name__} has no residuals(self, params, row). Write that method.")
+
+    def instruments(self, row: Row) -> ArrayLike | Mapping[str, ArrayLike]:
+        """One `row`'s instruments, as a vector or a dict by name. By default they are the formula's, `row.z`."""
+        return row.z
+
+    def starting_values(self, data: Observations) -> ArrayLike:
+        """Where the search begins, by default at zeros. `data.mean` gives averages to work it out from."""
+        return jnp.zeros(len(data.parameter_names))
+
+    def mean(self, index: Array) -> ArrayLike:
+        """The regression function at each `index` x'β. With it, the results have `predict` and `resids`."""
+        raise SpecificationError(f"{type(self).__name__} has no mean(self, index) to predict with. Use results.params.")
+
+    def tests(self, fit: Estimation) -> dict[str, Statistic]:
+        """The estimator's own tests of a `fit`, under the names that `results.tests` and a study's `tests` take."""
+        return {}
+
+    def check_options(self) -> None:
+        """Raise a `SpecificationError` if an option is not allowed. It runs when the estimator is made."""
+
+    def check_outcome(self, name: str, y: np.ndarray) -> None:
+        """Raise a `DataError` if the values `y` of the outcome called `name` are not allowed. It runs in `fit`."""
+
+    # The rest is the package's own contract.
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.check_options()
+
+    @property
+    def sides(self) -> tuple[Terms, ...]:
+        return split_iv_formula(self.formula)
+
+    def read(self, data: Data) -> Sample:
+        rows, constant = data.rows(self.sides), self.sides[1].intercept
+        y, x, z = bracket_columns(data, rows, self.sides)
+        x, z = without_collinear(rows, x, z, constant, "constant")
+        values = {"y": y.values[0], "x": x.values, "z": z.values}
+        return rows.sample(values, self._layout(values, (y, x, z), constant, 0))
+
+    def _layout(
+        self, values: dict[str, Values], columns: Sequence[Columns], constant: bool, lags: int
+    ) -> ExtensionLayout:
+        row = tuple((key, jax.ShapeDtypeStruct(each.shape[:-1], np.float64)) for key, each in values.items())
+        layout = ExtensionLayout(columns[0].names[0], columns[1].names, columns[2].names, constant, lags, row)
+        residuals, instruments = (function.names for function in self._traced(layout))
+        if type(self).instruments is Estimator.instruments:
+            instruments = (INTERCEPT,) * constant + layout.instruments
+        else:
+            instruments = tuple(name.replace("moment ", "instrument ") for name in instruments)
+        prefixes = [f"{name.replace('moment ', 'residual ')}: " * (len(residuals) > 1) for name in residuals]
+        return replace(layout, moments=tuple(prefix + name for prefix in prefixes for name in instruments))
+
+    def _names(self, layout: ExtensionLayout) -> tuple[str, ...]:
+        return (INTERCEPT,) * layout.constant + layout.regressors + tuple(self.extra_parameters)
+
+    def _traced(self, layout: ExtensionLayout) -> tuple[TracedFunction, TracedFunction]:
+        params, row = np.zeros(len(self._names(layout))), dict(layout.row)
+        return self.traced_methods or (
+            trace_moments(lambda p, r: self.residuals(p, Row(r, layout)), params, row, KeyError, _RESIDUALS),
+            trace_moments(lambda _, r: self.instruments(Row(r, layout)), params, row, KeyError, _INSTRUMENTS),
+        )
+
+    def bind(self, sample: Sample) -> Self:
+        return self.updated(traced_methods=self._traced(sample.layout))
+
+    def labels(self, sample: Sample, periods: Sequence[object]) -> Labels:
+        return Labels(type(self).__name__, sample.layout.outcome, self._names(sample.layout), sample.layout.moments)
+
+    def check(self, sample: Sample, record: DataRecord, labels: Labels) -> None:
+        self.check_outcome(sample.layout.outcome, sample["y"][sample.present])
+        super().check(sample, record, labels)
+
+    def problem(self, sample: Sample) -> Problem:
+        names = self._names(sample.layout)
+        start = jnp.asarray(self.starting_values(Observations(sample, names)), float)
+        if start.shape != (len(names),):
+            raise SpecificationError(f"starting_values has shape {start.shape}. Give one for each of {listing(names)}.")
+        return _Moments(sample, self._traced(sample.layout), jax.lax.stop_gradient(start))
+
+    def diagnose(self, fit: engine.Fit, state: EstimationState) -> dict[str, Statistic]:
+        tests = self.tests(Estimation(fit, state, self._names(state.problem.sample.layout)))
+        if not (isinstance(tests, dict) and all(isinstance(test, Statistic) for test in tests.values())):
+            raise SpecificationError("tests(fit) must return a dict of tests by name. Make each with fit.moment_test.")
+        return tests
+
+    def own_tests(
+        self, fit: engine.Fit, found: dict[str, Statistic], sample: Sample, labels: Labels
+    ) -> dict[str, Statistic]:
+        return found
+
+    def explain(self, fitted: FittedModel, found: dict[str, Statistic]) -> None:
+        explain_jumps(self._traced(fitted.sample.layout)[0], 0.0, fitted)
+        super().explain(fitted, found)
+
+
+class PanelEstimator(Estimator):
+    """The base of a new panel estimator with a formula. It is an `Estimator` whose rows have `lag()`.
+
+    The formula may have lags too, and the covariance is by default clustered by entity. A subclass may set three
+    attributes. A row is used only if the `lags_needed` periods before it are complete. `row.lag()` reaches back
+    `lags_used` periods, if that is more, to rows that may not be `present`. With `differenced = True` there is no
+    constant, one lag at least is needed, and a variable whose change adds nothing is dropped with a warning.
+
+    formula: Such as "y ~ x + [lag(y) ~ lag(y, 2)]".
+    """
+
+    panel = True
+    lags_needed: ClassVar[int] = 0
+    lags_used: ClassVar[int] = 0
+    differenced: ClassVar[bool] = False
+
+    entity: str
+    time: str
+    time_step: TimeStep = field(default=None, kw_only=True)
+
+    @property
+    def sides(self) -> tuple[Terms, ...]:
+        """Differencing removes a constant, so categories lose a level whatever the formula says."""
+        outcome, *others = super().sides
+        return (outcome, *map(with_intercept, others)) if self.differenced else (outcome, *others)
+
+    def read(self, data: Data) -> Sample:
+        needed, constant = (
+            max(self.lags_needed, int(self.differenced)),
+            self.sides[1].intercept and not self.differenced,
+        )
+        rows = data.rows(self.sides, keys=Keys(self.entity, self.time, self.time_step, earlier=needed))
+        rows.outcome(self.sides[0])  # It refuses one that is not a column of numbers.
+        histories = [rows.history(side) for side in self.sides]
+        to_rows, known = histories[0].to_rows, histories[0].known & histories[1].known & histories[2].known
+
+        def earlier(history: History, lag: int) -> Columns:
+            return replace(history.columns, values=to_rows(shift(history.columns.values * known[None], lag, 1)))
+
+        def informative(history: History) -> Columns:
+            now, before = (earlier(history, lag) for lag in (0, 1))
+            changes = without_rounding(now.values - before.values, now.values)
+            return replace(now, values=changes, stored=now.values) if self.differenced else now
+
+        y, x, z = map(informative, histories)
+        x, z = without_collinear(rows, x, z, constant, "constant" + " over time" * self.differenced)
+        values, lags = {}, max(needed, self.lags_used)
+        for lag in range(lags + 1):
+            for name, history, kept in zip("yxz", histories, (y, x, z), strict=True):
+                own = earlier(history, lag).take(list(map(history.columns.names.index, kept.names))).values
+                values[key_of(name, lag)] = rows.filled(own[0] if name == "y" else own)
+            if lag > needed:
+                values[key_of("present", lag)] = rows.filled(1.0 * to_rows(shift(known, lag)))
+        # Weights for a Panel come by unit and period.
+        units = {"units": rows.units} if data.is_panel else {}
+        return rows.sample(values | units, self._layout(values, (y, x, z), constant, lags))

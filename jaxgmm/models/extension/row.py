@@ -1,0 +1,67 @@
+"""One row of data, as an author's methods see it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ...core.sample import Sample
+from ...errors import SpecificationError
+from ...estimator.regression import RegressionLayout
+
+
+def key_of(name: str, lag: int) -> str:
+    """The key in a sample's values of a variable so many periods earlier."""
+    return f"{name} {lag}" if lag else name
+
+
+@dataclass(frozen=True)
+class ExtensionLayout(RegressionLayout):
+    instruments: tuple[str, ...]
+    constant: bool
+    # The earliest period that a row reaches back to.
+    lags: int
+    # The type of one row's value of each of the sample's variables.
+    row: tuple[tuple[str, jax.ShapeDtypeStruct], ...]
+    moments: tuple[str, ...] = ()
+
+
+class Row:
+    """One observation of the formula's variables, as JAX arrays. jaxgmm makes it, and passes it to your methods.
+
+    y: The outcome, a number.
+    x: The regressors, a vector in the order of the parameters. It starts with a one if there is a constant.
+    z: The instruments, a vector: any constant, the regressors outside the formula's bracket, and then the bracket's
+        instruments. With no bracket it equals `x`.
+    present: 1, or 0 in an earlier period that the entity lacks. Then `y`, `x` and `z` are zero.
+    """
+
+    def __init__(self, values: Mapping[str, Array], layout: ExtensionLayout, lag: int = 0) -> None:
+        self._values, self._layout, self._lag = values, layout, lag
+        self.present = values.get(key_of("present", lag), jnp.ones(()))
+        self.y = values[key_of("y", lag)]
+        self.x, self.z = (
+            jnp.append(self.present, values[key_of(name, lag)]) if layout.constant else values[key_of(name, lag)]
+            for name in "xz"
+        )
+
+    def lag(self, periods: int = 1) -> "Row":
+        """The same entity's row so many `periods` earlier, in a `PanelEstimator`."""
+        if not 0 <= (lag := self._lag + periods) <= self._layout.lags:
+            raise SpecificationError(
+                f"row.lag() reaches back {lag} periods, and this estimator reads 0 to {self._layout.lags}. Derive it "
+                "from PanelEstimator, and set its lags_needed or lags_used."
+            )
+        return Row(self._values, self._layout, lag)
+
+
+def row_values(part: Sample) -> dict[str, Array]:
+    return {key: part[key] for key, _ in part.layout.row}
+
+
+def over_rows(function: Callable[[Row], ArrayLike], part: Sample) -> Array:
+    """The function of each row, with the rows on the last axis."""
+    return jax.vmap(lambda values: jnp.asarray(function(Row(values, part.layout)), float), -1, -1)(row_values(part))

@@ -1,0 +1,1 @@
+"""Minimum distance: a model's moments against aggregate ones of known covariance."""
