@@ -18,7 +18,10 @@ _MOST_ITERATIONS = 20_000
 
 
 def _conjugate_residuals(times: Callable[[Array], Array], target: Array) -> Array:
-    """Solve for each row. The matrix is singular, where conjugate gradients can diverge and this cannot."""
+    """Solve Ax = b for each row b of `target`, by Stiefel's (1955) conjugate residuals. `times` multiplies by A.
+
+    A is singular, where conjugate gradients can diverge and this cannot.
+    """
 
     def dot(left: Array, right: Array) -> Array:
         return (left * right).sum(1, keepdims=True)
@@ -46,9 +49,10 @@ def _conjugate_residuals(times: Callable[[Array], Array], target: Array) -> Arra
 
 
 def swept(values: Array, effects: Sequence[Levels], weights: Array) -> Array:
-    """The residuals of weighted least squares of (variable, observation) `values` on the effects' dummies.
+    """The residuals v − D(D'wD)⁻D'wv of each row v of `values`, (variables, N), on the effects' dummies D.
 
-    The effect with most levels is taken out exactly, and the others are then solved for. NaN if that fails.
+    The effect with most levels is taken out exactly, by its within transformation M. The levels a of the others then
+    solve D'wMDa = D'wMv (Frisch and Waugh 1933). NaN if that fails.
     """
     largest, *others = sorted(effects, key=lambda effect: -effect.size)
     weights, totals = weights[None, :], largest.sum(weights[None, :])

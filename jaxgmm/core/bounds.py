@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..runtime.node import PyTreeNode, static
+from ..runtime import PyTreeNode, static
 
 
 class Bounds(PyTreeNode):

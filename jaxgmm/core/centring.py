@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..runtime.fusion import linear_combination
+from ..runtime import linear_combination
 
 
 def with_constant(values: Array, centre: Array | None) -> Array:
-    """A row of ones and then the centred values; with no centre, there is no constant."""
+    """(1, x − x̄) from (K, N) values x, as (1 + K, N). With no centre, there is no constant."""
     if centre is None:
         return values
     if len(values) == 1:
@@ -21,11 +21,12 @@ def centring_map(centre: Array | None, count: int) -> Array:
 
 
 def linear_index(coefficients: Array, values: Array, centre: Array | None) -> Array:
+    """β₀ + (x − x̄)'β for (K, N) values x, as (N,). With no centre it is x'β."""
     if centre is None:
         return linear_combination(coefficients, values)
     return coefficients[0] + linear_combination(coefficients[1:], values - centre[:, None])
 
 
 def uncentred(coefficients: Array, centre: Array | None, level: Array | float = 0.0) -> Array:
-    """Coefficients on the variables as they were; `level` is what was taken off the outcome."""
+    """Coefficients on the variables as they were: the constant becomes β₀ + ȳ − x̄'β, where ȳ is the `level`."""
     return coefficients if centre is None else coefficients.at[0].add(level - coefficients[1:] @ centre)

@@ -9,9 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..errors import DataError, SpecificationError, require_choice
-from ..runtime.compile import traced_once
-from ..runtime.fusion import cross_product, diagonal
-from ..runtime.node import PyTreeNode, static
+from ..runtime import PyTreeNode, cross_product, diagonal, static, traced_once
 from . import hac
 from .linalg import is_semidefinite
 from .problem import Problem
@@ -136,7 +134,10 @@ class Unadjusted(Covariance):
 
 
 class ZeroVarianceMoments(PyTreeNode):
-    """The moments that are `held` exactly, and the small covariance that stands in for their none. See exact.py."""
+    """The moments that are `held` exactly, and the small covariance F that stands in for theirs.
+
+    See zero_variance.py.
+    """
 
     held: Array
     floor: Array
@@ -144,18 +145,26 @@ class ZeroVarianceMoments(PyTreeNode):
     projection: Values
 
     def applied(self, covariance: Array) -> Array:
+        """PSP' + F, as (M, M), for the `projection` P."""
         if self.projection is not None:
             covariance = self.projection @ covariance @ self.projection.T
         return covariance + self.floor
 
     def times(self, covariance_times: Callable[[Array], Array], vector: Array) -> Array:
+        """(PSP' + F)v, where `covariance_times` gives Sv."""
         if self.projection is None:
             return covariance_times(vector) + self.floor @ vector
         return self.projection @ covariance_times(vector @ self.projection) + self.floor @ vector
 
 
 class MomentCovariance(PyTreeNode):
-    """A covariance estimator applied to a problem, with what depends on the data settled."""
+    """S as a function of θ, for one problem and one `kind` of covariance. With weights k between clusters,
+
+        S = Σ_c Σ_d k_cd s_c s_d'.
+
+    k is the identity for independent rows or clusters (White 1980; Arellano 1987), a kernel for serial dependence
+    (Newey and West 1987, eq. 5; Driscoll and Kraay 1998), and one for rows that share a cluster in any of several ways.
+    """
 
     problem: Problem
     lags: Array | None
@@ -166,6 +175,7 @@ class MomentCovariance(PyTreeNode):
 
     @classmethod
     def at(cls, problem: Problem, kind: Covariance, theta: Array) -> "MomentCovariance":
+        """With what depends on the data chosen at θ: the number of lags, and whether overlaps can be taken out."""
         if not isinstance(kind, Serial):
             return cls(problem, None, kind).positive_at(theta)
         if kind.lags is not None:
@@ -181,13 +191,14 @@ class MomentCovariance(PyTreeNode):
         return cls(problem.updated(sample=problem.sample.updated(clusters=Groups())), None, Robust())
 
     def positive_at(self, theta: Array) -> "MomentCovariance":
-        """So that it can be inverted."""
+        """With the overlaps of several ways of clustering left in, if S could not be inverted without them."""
         if not isinstance(self.problem.sample.clusters, MultiwayClusters) or isinstance(self.kind, Unadjusted):
             return self
         exact, too_large = (self.updated(whole=jnp.asarray(each)).matrix(theta) for each in (True, False))
         return self.updated(whole=is_semidefinite(exact, diagonal(too_large)))
 
     def matrix(self, theta: Array) -> Array:
+        """S(θ), as (M, M)."""
         return self._matrix(theta) if self.exact is None else self.exact.applied(self._matrix(theta))
 
     @traced_once
@@ -200,7 +211,7 @@ class MomentCovariance(PyTreeNode):
         return self.problem.sample.sum(lambda part: self.outer(self._scores(theta, part, mean)))
 
     def times(self, left: Array, right: Array, vector: Array) -> Array:
-        """Cov(moments at `left`, moments at `right`) @ vector, without forming the matrix.
+        """Cov(g(left), g(right))v = Σ_c s_c(left) Σ_d k_cd s_d(right)'v, as (M,), without forming the matrix.
 
         This is all that derivatives of the weight need, at a cost linear in the number of moments.
         """
@@ -236,7 +247,7 @@ class MomentCovariance(PyTreeNode):
         return problem.sample.sum(of_part)
 
     def scores(self, theta: Array, part: Sample | None = None) -> Array:
-        """Each cluster's moments, in one part of the sample or in a sample that has only one."""
+        """The s_c, as (M, C), in one part of the sample or in a sample that has only one."""
         return self._scores(theta, part or self.problem.sample, self._mean(theta))
 
     def cancelled(self, theta: Array) -> Array | float:
@@ -248,14 +259,14 @@ class MomentCovariance(PyTreeNode):
         return 1e-12 * jnp.sqrt(squares * jax.lax.stop_gradient(self.problem.sample.count() / part.copies.sum()))
 
     def outer(self, scores: Array) -> Array:
-        """The variance of a sum of cluster scores, given as (variables, clusters)."""
+        """Σ_c Σ_d k_cd s_c s_d', the variance of a sum of any (variables, C) scores."""
         return cross_product(self.smooth(scores), scores)
 
     def _from_products(self, left: Array, right: Array) -> Array | None:
         return None if self.kind.center or isinstance(self.kind, Serial) else self.problem.score_products(left, right)
 
     def smooth(self, scores: Array) -> Array:
-        """For each cluster, the weighted sum of the scores that it is correlated with, its own included."""
+        """Σ_d k_cd s_d for each cluster c, as (variables, C)."""
         if isinstance(self.kind, Serial) and self.lags is not None:
             return hac.smooth(scores, self.lags, self.kind.kernel)
         if isinstance(clusters := self.problem.sample.clusters, MultiwayClusters):

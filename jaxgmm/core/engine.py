@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..runtime.fusion import diagonal
-from ..runtime.node import PyTreeNode, Tree
+from ..runtime import PyTreeNode, Tree, diagonal
 from .covariance import Cluster, Covariance, DriscollKraay, MomentCovariance, Robust, Unadjusted
 from .identification import Identification
 from .internals import FitInternals
@@ -20,6 +19,7 @@ from .problem import Problem, value_and_jacobian
 from .sample import Sample
 from .solver import GaussNewton, Solver
 from .state import EstimationState, Status
+from .step import Step
 
 STANDARD_ERRORS = ("sandwich", "efficient", "windmeijer", "misspecification")
 
@@ -53,6 +53,7 @@ class Fit(PyTreeNode):
     j: Array
     j_df: Array
     status: Array
+    # Masks of the moments that are not redundant and of those that the weight uses, and then of the parameters.
     distinct: Array
     used: Array
     unidentified: Array
@@ -78,7 +79,7 @@ class Fit(PyTreeNode):
 
 
 def point_estimate(problem: Problem, settings: Settings) -> EstimationState:
-    """The estimate, with no inference."""
+    """θ̂ = argmin g(θ)'Wg(θ), where the method says what W is (Hansen 1982). There is no inference yet."""
     problem = problem.compressed() if isinstance(problem, LinearProblem) else problem
     method = method_for(problem, settings.method, settings.modelled, settings.fuller)
     state = method.finish(method.begin(problem, settings.weighting, settings.solver), settings.solver)
@@ -89,10 +90,9 @@ def point_estimate(problem: Problem, settings: Settings) -> EstimationState:
 
 
 def influence(estimate: Callable[[Sample], tuple[Array, Tree]], sample: Sample) -> tuple[Sample, Tree]:
-    """The derivative of each estimated value with respect to the number of copies of each observation.
+    """∂θ̂/∂n_i, the derivative of each estimated value in the number of copies n_i of each observation (Hampel 1974).
 
-    It is the value "influence" of the returned sample, as (values, observations). Whatever else
-    `estimate` returns is passed on.
+    It is the value "influence" of the returned sample, as (values, N). Whatever else `estimate` returns is passed on.
     """
 
     def values(frequencies: list[Array]) -> tuple[Array, Tree]:
@@ -116,8 +116,10 @@ def preliminary(problem: Problem) -> Array:
 
 
 def _jackknife_covariance(build: Build, sample: Sample, settings: Settings) -> tuple[Array, EstimationState]:
-    """The infinitesimal jackknife, which for GMM is the variance of Hansen and Lee (2021) and of Hwang,
-    Kang and Lee (2022)."""
+    """The infinitesimal jackknife Σ_c ψ_c ψ_c', as (K, K), where ψ_c is a cluster's sum of `influence`.
+
+    For GMM it is the variance of Hansen and Lee (2021) and of Hwang, Kang and Lee (2022).
+    """
 
     def estimate(sample: Sample) -> tuple[Array, EstimationState]:
         state = point_estimate(build(sample), settings)
@@ -133,7 +135,7 @@ def _jackknife_covariance(build: Build, sample: Sample, settings: Settings) -> t
 
 
 def _theta_variance(state: EstimationState, method: Method, se: str) -> Array:
-    """The variance of `theta` by a formula. The sandwich stands in for the jackknife, which has none."""
+    """Var(θ̂) by a formula, as (K, K). The sandwich stands in for the jackknife, which has none."""
     if method.efficient and se in ("efficient", "windmeijer"):
         return method.efficient_variance(state) if se == "efficient" else method.corrected_variance(state)
     if state.moment_covariance.whole is not None and not method.efficient:
@@ -180,7 +182,11 @@ def with_variances_judged(fit: Fit, noise: Array | float = 0.0) -> Fit:
 
 
 def small_sample(problem: Problem, kind: Covariance, more: Array | int) -> tuple[Array, Array]:
-    """Stata's factor on a variance, and the degrees of freedom, with that many `more` parameters than the problem's."""
+    """Stata's factor on a variance, and the degrees of freedom, with that many `more` parameters than the problem's.
+
+    N / (N − K), and N − K                      without clusters
+    (N − 1) / (N − K) × C / (C − 1), and C − 1  with them
+    """
     clustered = isinstance(kind, Cluster | DriscollKraay)
     nobs, parameters, clusters = problem.sample_sizes(clustered, isinstance(kind, Unadjusted))
     parameters += more
@@ -190,43 +196,71 @@ def small_sample(problem: Problem, kind: Covariance, more: Array | int) -> tuple
     return (nobs - 1) / spare * clusters / (clusters - 1), clusters - 1
 
 
+def _j_statistic(state: EstimationState, method: Method) -> tuple[Array, Array]:
+    """J and its degrees of freedom, M − K."""
+    moments = state.distinct if state.problem.traits.allows_few_clusters else state.used
+    df = (moments.sum() - state.free_count) * state.overidentified
+    j = jnp.where(df < 0, jnp.nan, method.j(state)) if state.overidentified else jnp.zeros(())
+    return j, df
+
+
+def _rounding_in_variances(last: Step, values: Array, slope: Array) -> Array:
+    """What rounding can leave of each variance if it is zero."""
+    effects = jnp.abs(slope @ last.bread)
+    by_cancellation = 1e-13 * (effects @ jnp.sqrt(jnp.abs(diagonal(last.covariance)))) ** 2
+    in_the_moments = (effects @ last.rounding + 1e-15 * jnp.abs(values)) ** 2
+    return by_cancellation + in_the_moments
+
+
 def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, EstimationState]:
     """Estimate the problem that `build` makes of the sample. It never raises on values."""
-    if settings.se == "misspecification":
+    # The estimate. The jackknife differentiates the whole estimation, so it makes both at once.
+    by_jackknife = settings.se == "misspecification"
+    if by_jackknife:
         cov, state = _jackknife_covariance(build, sample, settings)
     else:
         state = point_estimate(build(sample), settings)
     problem, last = state.problem, state.last
     method = method_for(problem, settings.method, settings.modelled, settings.fuller)
+
+    # The reported values and their covariance, by the delta method.
     values, slope = value_and_jacobian(problem.report, last.theta)
-    theta_cov, repaired = _theta_variance(state, method, settings.se), None
-    if settings.se != "misspecification":
+    theta_cov = _theta_variance(state, method, settings.se)
+    if not by_jackknife:
         cov = slope @ theta_cov @ slope.T
+    repaired = None
     if state.moment_covariance.whole is not None:
-        cov, changed = _made_positive(cov, None if settings.se == "misspecification" else theta_cov, slope, state)
+        cov, changed = _made_positive(cov, None if by_jackknife else theta_cov, slope, state)
         repaired = jnp.stack([~state.moment_covariance.whole, changed])
 
-    j_df = (
-        (state.distinct if problem.traits.allows_few_clusters else state.used).sum() - state.free_count
-    ) * state.overidentified
-    j = jnp.where(j_df < 0, jnp.nan, method.j(state)) if state.overidentified else jnp.zeros(())
-    status, lost = state.final_status(method.efficient)
+    # Whether they can be trusted.
+    j, j_df = _j_statistic(state, method)
+    status, unidentified = state.final_status(method.efficient)
     if problem.traits.may_jump:
-        broken = (status == Status.OK) & jumps(problem, last.theta, jnp.sqrt(jnp.abs(diagonal(last.sandwich))))
-        status, cov = jnp.where(broken, Status.NOT_SMOOTH, status), jnp.where(broken, jnp.nan, cov)
-    # What rounding can leave of a variance of zero, by cancellation and in the moments themselves.
-    effects = jnp.abs(slope @ last.bread)
-    noise = 1e-13 * (effects @ jnp.sqrt(jnp.abs(diagonal(last.covariance)))) ** 2
-    noise += (effects @ last.rounding + 1e-15 * jnp.abs(values)) ** 2
-    found = (last.theta, values, (cov + cov.T) / 2, j, j_df, status, state.distinct, state.used, lost, state.iterations)
+        errors = jnp.sqrt(jnp.abs(diagonal(last.sandwich)))
+        not_smooth = (status == Status.OK) & jumps(problem, last.theta, errors)
+        status = jnp.where(not_smooth, Status.NOT_SMOOTH, status)
+        cov = jnp.where(not_smooth, jnp.nan, cov)
+
     fit = Fit(
-        *found,
-        state.moment_covariance.lags,
+        theta=last.theta,
+        values=values,
+        cov=(cov + cov.T) / 2,
+        j=j,
+        j_df=j_df,
+        status=status,
+        distinct=state.distinct,
+        used=state.used,
+        unidentified=unidentified,
+        iterations=state.iterations,
+        lags=state.moment_covariance.lags,
         held=state.held,
         free=last.free,
         internals=FitInternals.of(state, method, slope),
+        theta_cov=theta_cov,
+        repaired=repaired,
     )
-    fit = with_variances_judged(fit.updated(theta_cov=theta_cov, repaired=repaired), noise)
+    fit = with_variances_judged(fit, _rounding_in_variances(last, values, slope))
     if not settings.small:
         return fit, state
     factor, df_resid = small_sample(problem, settings.covariance, 0 if fit.free is None else -(~fit.free).sum())

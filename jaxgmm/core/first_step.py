@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..runtime.fusion import diagonal
+from ..runtime import diagonal
 from . import minimise, zero_variance
 from .covariance import Covariance, MomentCovariance, Unadjusted
 from .linalg import WeightMatrix, independent
@@ -19,6 +19,7 @@ _Attempt = tuple[Solution, Array, Array, Array]
 
 
 def _unit_free_weight(problem: Problem, kind: Covariance, start: Array) -> WeightMatrix:
+    """W = diag(S)⁻¹ at the start. With M = K any weight has the same solution, and this one suits the search."""
     variances = stop_gradient(diagonal(MomentCovariance.at(problem, kind, start).matrix(start)))
     variances = jnp.where(jnp.isfinite(variances) & (variances > 0), variances, 1.0)
     return WeightMatrix.scaling(variances**-0.5)
@@ -48,7 +49,7 @@ def _solve(
     def weight_on(keep: Array) -> WeightMatrix:
         return WeightMatrix.scaling(1.0 * keep) if given is None else WeightMatrix.given(given, keep)
 
-    # A hasty sample is run again if some moment proves redundant. See `initial_state`.
+    # With the check skipped, the fit is run again if some moment proves redundant. See `initial_state`.
     if gram is not None or (problem.sample.skip_zero_variance_check and _may_be_exact(problem, kind)):
         weight = weight_on(everything)
         return minimise.solve(moments, weight, starts, solver, True), weight, distinct
@@ -81,7 +82,10 @@ def _solve(
 
 
 def first_step(problem: Problem, kind: Covariance, solver: Solver, updating: bool) -> EstimationState:
-    """`updating` says that the weight will go on to be updated."""
+    """θ̂₁ = argmin g'W₁g, where W₁ is the user's weight, or else the inverse of `gram`, or else the identity.
+
+    `updating` says that the weight will go on to be updated.
+    """
     moments = affine_if_linear(problem) if isinstance(solver, GaussNewton) else problem
     solution, weight, distinct = _solve(problem, moments, kind, solver)
     theta = minimise.differentiable(solution, moments, weight).theta
@@ -98,14 +102,25 @@ def initial_state(
     moment_covariance: MomentCovariance,
     updating: bool,
 ) -> EstimationState:
-    """A path that begins at `theta`, where it is settled which moments an efficient weight can use."""
-    problem, none, no = moment_covariance.problem, jnp.zeros_like(distinct), jnp.asarray(False)
+    """The state with θ as its first step. Here it is decided which moments an efficient weight can use."""
+    problem = moment_covariance.problem
     first = Step.at(theta, moments, weight, moment_covariance.matrix(theta)).updated(
         cancelled=moment_covariance.cancelled(theta)
     )
-    count, overidentified = jnp.zeros((), int), is_overidentified(problem)
+
     state = EstimationState(
-        moments, moment_covariance, first, first, first.covariance, distinct, none, none, no, ~no, count, overidentified
+        moments,
+        moment_covariance,
+        first=first,
+        last=first,
+        weighting=first.covariance,
+        distinct=distinct,
+        used=distinct,
+        held=jnp.zeros_like(distinct),
+        needs_second_run=jnp.asarray(False),
+        converged=jnp.asarray(True),
+        iterations=jnp.zeros((), int),
+        overidentified=is_overidentified(problem),
     )
     if not (state.overidentified and _may_be_exact(problem, moment_covariance.kind)):
         return state.updated(used=problem.usable_moments(first.covariance, distinct))

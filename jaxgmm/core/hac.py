@@ -1,4 +1,4 @@
-"""Kernels and lag selection for serially dependent moments."""
+"""Kernels k(x) and lag selection for serially dependent moments. The kernels are Andrews's (1991), eq. 2.7."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,14 +8,17 @@ from jax import Array
 
 
 def _bartlett(x: Array) -> Array:
+    """1 − x, up to x = 1."""
     return jnp.maximum(1 - x, 0.0)
 
 
 def _parzen(x: Array) -> Array:
+    """1 − 6x² + 6x³ up to x = 1/2, and then 2(1 − x)³ up to 1."""
     return jnp.where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * jnp.maximum(1 - x, 0.0) ** 3)
 
 
 def _quadratic_spectral(x: Array) -> Array:
+    """3 (sin a / a − cos a) / a², with a = 6πx / 5."""
     angle = 6 * jnp.pi / 5 * jnp.where(x == 0, 1.0, x)
     return jnp.where(x == 0, 1.0, 3 * (jnp.sin(angle) / angle - jnp.cos(angle)) / angle**2)
 
@@ -38,22 +41,34 @@ ALIASES = dict.fromkeys(("qs", "quadratic spectral", "quadratic_spectral"), "qua
 
 
 def smooth(scores: Array, lags: Array, kernel: str) -> Array:
-    """Kernel-weighted sums of each period's neighbours. The FFT lets `lags` be a traced value."""
+    """Σ_r k(|t − r| / (lags + 1)) s_r for each period t, from (variables, T) scores s.
+
+    It is a convolution, and the FFT lets `lags` be a traced value.
+    """
     periods = scores.shape[-1]
     position = jnp.arange(2.0 * periods)
-    weights = KERNELS[kernel].weight(jnp.minimum(position, 2 * periods - position) / (lags + 1))
+    distance = jnp.minimum(position, 2 * periods - position)
+    weights = KERNELS[kernel].weight(distance / (lags + 1))
     spectrum = jnp.fft.rfft(weights).real.reshape((1,) * (scores.ndim - 1) + (-1,))
     return jnp.fft.irfft(jnp.fft.rfft(scores, 2 * periods) * spectrum, 2 * periods)[..., :periods]
 
 
 def automatic_lags(scores: Array, count: Array, kernel: str) -> Array:
-    """Newey and West's (1994) rule on the sum of the moments, each scaled so that units do not matter."""
+    """Newey and West's (1994) rule for a kernel of order q with constant c, from (M, T) scores:
+
+        lags = c ((s_q / s_0)² T)^(1 / (2q + 1)),  where s_q = Σ_j |j|^q σ_j.
+
+    σ_j are the first few autocovariances of the sum of the moments, each scaled so that units do not matter.
+    """
     _, order, constant, pilot_rate = KERNELS[kernel]
     lengths = jnp.linalg.norm(scores, axis=1, keepdims=True)
     series = (scores / jnp.where(lengths > 0, lengths, 1.0)).sum(0)
     periods = len(series)
-    autocovariances = jnp.fft.irfft(jnp.abs(jnp.fft.rfft(series, 2 * periods)) ** 2, 2 * periods)[:periods]
+    periodogram = jnp.abs(jnp.fft.rfft(series, 2 * periods)) ** 2
+    autocovariances = jnp.fft.irfft(periodogram, 2 * periods)[:periods]
     lag = jnp.arange(1.0 * periods)
     pilot = jnp.where(lag <= 4 * (count / 100) ** pilot_rate, autocovariances, 0.0)
-    ratio = 2 * (lag**order @ pilot) / (2 * pilot.sum() - pilot[0])
-    return jnp.minimum(jnp.floor(constant * (ratio**2 * count) ** (1 / (2 * order + 1))), count - 1)
+    curvature = 2 * (lag**order @ pilot)
+    long_run_variance = 2 * pilot.sum() - pilot[0]
+    lags = constant * ((curvature / long_run_variance) ** 2 * count) ** (1 / (2 * order + 1))
+    return jnp.minimum(jnp.floor(lags), count - 1)

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..runtime.lapack import inverse_cholesky
-from ..runtime.node import PyTreeNode
+from ..runtime import PyTreeNode, inverse_cholesky
 from .linalg import WeightMatrix
 from .problem import linearise, value_and_jacobian
 from .sample import Sample
@@ -70,6 +69,7 @@ class _Noise:
         self._spared = 1.0 * _uses_final_weight(state, updating)
 
     def _covariance(self, move: Array) -> Array:
+        """R S_d R', as (M, M), from each observation's slope along `move` less the part of it that was expected."""
         problem, step = self._moment_covariance.problem, self._step
 
         def of_part(part: Sample) -> Array:
@@ -136,7 +136,7 @@ def _conditional_f(noise: _Noise, step: Step, slopes: Array, spare: Array, thres
 
 
 def _curvature_ratio(state: EstimationState, step: Step, slopes: Array) -> Array:
-    """Aggregate moments have a Jacobian with no noise but that of the estimate: d'Wd over the variance of d."""
+    """For aggregate moments, whose Jacobian has no noise but that of the estimate: d'Wd / tr(W Var d), as (K,)."""
 
     def whitened(shift: Array) -> Array:
         return step.weight.whiten(linearise(state.problem, step.theta + step.basis @ shift)[1] @ step.basis @ slopes.T)

@@ -8,16 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..runtime.derivatives import perturbed_only
-from ..runtime.lapack import eigenvectors, inverse
-from ..runtime.node import Tree
+from ..runtime import Tree, eigenvectors, inverse, perturbed_only
 
 # condition(theta, arguments) is zero at the estimate and has the shape of theta.
 Condition = Callable[[Array, Any], Array]
 
 
 def local_slope(condition: Condition, theta: Array, basis: Array, arguments: Any) -> Array:
-    """The condition's Jacobian in the coordinates of `basis`, where it is well conditioned."""
+    """B'(∂c/∂θ')B, as (K, K): the Jacobian of the condition c in coordinates where it is well conditioned."""
     slope = jax.jacfwd(lambda step: basis.T @ condition(theta + basis @ step, arguments))(jnp.zeros_like(theta))
     # A basis has a column of zeros for what cannot move.
     return slope + jnp.diag(~basis.any(0))
@@ -25,7 +23,10 @@ def local_slope(condition: Condition, theta: Array, basis: Array, arguments: Any
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def implicit_root(condition: Condition, theta: Array, basis: Array, arguments: Any) -> Array:
-    """`theta`, which solves the condition, as a differentiable function of `arguments`."""
+    """θ, which solves c(θ, a) = 0, as a differentiable function of the `arguments` a.
+
+    By the implicit function theorem, dθ = −(∂c/∂θ')⁻¹ (∂c/∂a') da.
+    """
     return theta
 
 
@@ -35,7 +36,8 @@ def _implicit_root_jvp(condition: Condition, primals: Any, tangents: Any) -> tup
     root = implicit_root(condition, theta, basis, arguments)
     function, moving, directions = perturbed_only(partial(condition, root), arguments, tangents[2])
     _, push = jax.jvp(function, (moving,), (directions,))
-    return root, -basis @ (inverse(local_slope(condition, root, basis, arguments)) @ (basis.T @ push))
+    slope = local_slope(condition, root, basis, arguments)
+    return root, -basis @ (inverse(slope) @ (basis.T @ push))
 
 
 implicit_root.defjvp(_implicit_root_jvp, symbolic_zeros=True)
@@ -60,6 +62,7 @@ def zero_derivatives_unless(estimate: Callable[[Any], Tree], sound: Callable[[Tr
 
 
 def _ratio_condition(step: Array, arguments: tuple[Array, Array]) -> Array:
+    """The gradient of Rayleigh's quotient v'Av / v'v, which is zero at an eigenvector v."""
     matrix, vectors = arguments
 
     def ratio(step: Array) -> Array:

@@ -1,10 +1,10 @@
-"""What a fit looked like from inside, in the engine's terms. inference/inside.py puts it in the user's."""
+"""The objective, Jacobian and weight of a fit, in the engine's terms. inference/fit_tables.py labels them."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..runtime.node import PyTreeNode
+from ..runtime import PyTreeNode
 from .methods import Method
 from .problem import linearise
 from .state import EstimationState, Tilting
@@ -30,17 +30,27 @@ class FitInternals(PyTreeNode):
     @classmethod
     def of(cls, state: EstimationState, method: Method, slope: Array) -> "FitInternals":
         problem, last, found = state.problem, state.last, state.searches
-        total_weight, by_gram = (
-            problem.sample.total_weight(),
-            problem.initial_weight() is None and problem.gram() is not None,
-        )
-        factor = (
-            total_weight**2 / problem.sample.count() if method.efficient else total_weight if by_gram else jnp.ones(())
-        )
-        jacobian = last.jacobian if last.free is None else linearise(state.moments, last.theta)[1]
+        total_weight = problem.sample.total_weight()
+        if method.efficient:
+            factor = total_weight**2 / problem.sample.count()
+        else:
+            by_gram = problem.initial_weight() is None and problem.gram() is not None
+            factor = total_weight if by_gram else jnp.ones(())
         searches = None
         if found is not None:
             ends = jax.lax.map(lambda theta: (problem.report(theta), state.moments.total(theta)), found.theta)
             searches = (*ends, found.objective, found.done)
-        picture = (last.total, jacobian, last.covariance, last.bread, last.weight.root, factor, total_weight)
-        return cls(*picture, problem.moment_map(), slope, method.objective(state), searches, state.tilting)
+        return cls(
+            total=last.total,
+            jacobian=last.jacobian if last.free is None else linearise(state.moments, last.theta)[1],
+            covariance=last.covariance,
+            bread=last.bread,
+            root=last.weight.root,
+            factor=factor,
+            total_weight=total_weight,
+            to_engine=problem.moment_map(),
+            slope=slope,
+            objective=method.objective(state),
+            searches=searches,
+            tilting=state.tilting,
+        )

@@ -18,6 +18,8 @@ def jumps(problem: Problem, theta: Array, errors: Array) -> Array:
     """Whether some observation's moments jump on a line through `theta`, a few standard errors long.
 
     Bisection follows the change that the slopes fail to explain. At a kink it halves with the interval.
+
+    Between points a and b, that change is g_i(b) − g_i(a) − (b − a)(g_i'(a) + g_i'(b)) / 2.
     """
     problem, theta, errors = jax.lax.stop_gradient((problem, theta, errors))
     part = problem.sample.first_part()

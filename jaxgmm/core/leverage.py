@@ -15,9 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..runtime.fusion import cross_product, diagonal
-from ..runtime.lapack import inverse_cholesky
-from ..runtime.node import PyTreeNode
+from ..runtime import PyTreeNode, cross_product, diagonal, inverse_cholesky
 from .covariance import MomentCovariance, Unadjusted
 from .engine import Fit
 from .linalg import WeightMatrix, independent
@@ -49,7 +47,10 @@ def _ways(part: Sample) -> list[Groups]:
 
 
 def _effective_clusters(problem: Problem, theta: Array, bread: Array, directions: Array) -> list[Array]:
-    """For each way of clustering. Each estimate has a row b of `bread`, and a row v of `directions`."""
+    """(Σ|L_c|)² / ΣL_c² for each estimate, in each way of clustering.
+
+    Each estimate has a row b of `bread`, (K, M), and a row v of `directions`, (K, K).
+    """
 
     def sums(part: Sample) -> list[Array]:
         def shares(b: Array, v: Array) -> Array:

@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..runtime.fusion import cross_product
-from ..runtime.node import PyTreeNode, Tree, static
+from ..runtime import PyTreeNode, Tree, cross_product, static
 from .covariance import MomentCovariance
 from .implicit import implicit_root
 from .linalg import WeightMatrix, orthogonalise
@@ -37,12 +36,14 @@ class TiltedLikelihood(PyTreeNode):
     kind: str = static()
 
     def _rho(self, v: Array) -> Array:
+        """ρ(v): log(1 − v) for empirical likelihood, and 1 − exp(v) for exponential tilting."""
         return _pseudo_log(v, self.count) if self.kind == "el" else -jnp.expm1(v)
 
     def _slope(self, function: Callable[[Array], Array], v: Array) -> Array:
         return jax.jvp(function, (v,), (jnp.ones_like(v),))[1]
 
     def _tilt(self, v: Array) -> Array:
+        """−ρ'(v), to which a cluster's implied probability is proportional."""
         return -self._slope(self._rho, v)
 
     def _sum(self, theta: Array, multiplier: Array, function: Callable[[Array, Array, Array, Sample], Tree]) -> Tree:
@@ -71,9 +72,11 @@ class TiltedLikelihood(PyTreeNode):
         return -multiplier @ (total - found.projection @ total + found.floor @ multiplier / 2)
 
     def dual(self, theta: Array, multiplier: Array) -> Array:
+        """P(θ, λ) = Σ_c ρ(λ's_c(θ)), for an (M,) multiplier λ. The estimate is argmin_θ max_λ P."""
         return self._sum(theta, multiplier, lambda v, copies, *_: copies @ self._rho(v)) + self._held(theta, multiplier)
 
     def _squares(self, theta: Array, multiplier: Array, weigh: Callable[[Array], Array]) -> Array:
+        """Σ_c weigh(v_c) s_c s_c', as (M, M)."""
         squares = self._sum(
             theta, multiplier, lambda v, copies, g, _: cross_product(g * (copies * weigh(v))[None, :], g)
         )
@@ -83,6 +86,7 @@ class TiltedLikelihood(PyTreeNode):
         return self._sum(theta, multiplier, lambda v, copies, *_: copies @ self._tilt(v)) / self.count
 
     def _hessian(self, theta: Array, multiplier: Array) -> Array:
+        """−∂²P/∂λ∂λ' = −Σ_c ρ''(v_c) s_c s_c'."""
         return self._squares(theta, multiplier, partial(self._slope, self._tilt))
 
     def solve(self, theta: Array) -> tuple[Array, WeightMatrix, Array]:
@@ -116,14 +120,17 @@ class TiltedLikelihood(PyTreeNode):
         return implicit_root(_dual_condition, multiplier, weight.root.T, (theta, self))
 
     def ratio(self, theta: Array, multiplier: Array) -> Array:
-        """The likelihood-ratio statistic, which the estimate minimises."""
+        """The likelihood-ratio statistic, which the estimate minimises.
+
+        It is 2P, or for ETEL −2 Σ_c log(Cπ_c) with the probabilities π of exponential tilting.
+        """
         if self.kind != "etel":
             return 2 * self.dual(theta, multiplier)
         tilts, growth = self._sum(theta, multiplier, lambda v, copies, *_: (copies @ v, copies @ jnp.expm1(v)))
         return 2 * (self.count * jnp.log1p(growth / self.count) - tilts + self._held(theta, multiplier))
 
     def reweighted(self, theta: Array, multiplier: Array) -> tuple[Array, Array]:
-        """The moments' Jacobian and covariance under the implied probabilities, as sums."""
+        """G = C Σ_c π_c ∂s_c/∂θ' and S = C Σ_c π_c s_c s_c', under the implied probabilities π."""
         problem, mean = self.moment_covariance.problem, self._mean_tilt(theta, multiplier)
 
         def slopes(v: Array, _: Array, __: Array, part: Sample) -> Array:
@@ -133,7 +140,7 @@ class TiltedLikelihood(PyTreeNode):
         return self._sum(theta, multiplier, slopes), self._squares(theta, multiplier, lambda v: self._tilt(v) / mean)
 
     def probabilities(self, theta: Array, multiplier: Array) -> Array:
-        """For a sample in one part, each cluster's probability, shared equally among its observations."""
+        """π_c = ρ'(v_c) / Σ_d ρ'(v_d), shared equally among a cluster's observations, for a sample in one part."""
 
         def shares(v: Array, _: Array, __: Array, part: Sample) -> Array:
             return part.present * part.clusters.expand(self._tilt(v) / jnp.maximum(part.clusters.sum(part.copies), 1))
@@ -142,6 +149,7 @@ class TiltedLikelihood(PyTreeNode):
         return tilts / tilts.sum()
 
     def local(self, theta: Array) -> QuadraticModel:
+        """The ratio at θ, with a residual and Jacobian that give the solver its gradient and about its Hessian."""
         multiplier, weight, feasible = self.solve(theta)
         jacobian = weight.whiten(self.reweighted(theta, multiplier)[0] * self._mean_tilt(theta, multiplier))
         # This residual gives the gradient of EL and ET. It is moved as little as gives ETEL's too.

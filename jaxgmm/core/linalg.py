@@ -8,9 +8,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..runtime.fusion import diagonal
-from ..runtime.lapack import eigenvectors, inverse_cholesky, orthonormalise
-from ..runtime.node import PyTreeNode
+from ..runtime import PyTreeNode, diagonal, eigenvectors, inverse_cholesky, orthonormalise
 
 # A variable is redundant when the earlier ones leave under a millionth of its standard deviation.
 _REDUNDANT_VARIANCE = 1e-12
@@ -76,23 +74,28 @@ class WeightMatrix(PyTreeNode):
 
     @classmethod
     def inverting(cls, covariance: Array, keep: Array) -> "WeightMatrix":
+        """W = S⁻¹ on the moments in `keep`, from an (M, M) covariance S."""
         correlation, scale = _unit_diagonal(jnp.asarray(covariance), keep)
         return cls(inverse_cholesky(correlation) * (keep / scale)[None, :], keep)
 
     @classmethod
     def given(cls, matrix: Array, keep: Array) -> "WeightMatrix":
+        """From W itself."""
         keep = keep & (diagonal(matrix) > 0)
         correlation, scale = _unit_diagonal(jnp.asarray(matrix), keep)
         return cls(inverse_cholesky(correlation) @ correlation * (keep * scale)[None, :], keep)
 
     @classmethod
     def scaling(cls, factors: Array) -> "WeightMatrix":
+        """W = diag(factors²)."""
         return cls(jnp.eye(len(factors)) * factors[None, :], factors > 0)
 
     def whiten(self, values: Array) -> Array:
+        """R times a vector or a matrix."""
         return self.root @ values
 
     def times(self, values: Array) -> Array:
+        """W times a vector or a matrix."""
         return self.root.T @ (self.root @ values)
 
 
@@ -145,7 +148,7 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 
 
 def linear_j(total: Array, jacobian: Array, covariance: Array, keep: Array) -> Array:
-    """The least efficient-GMM objective of the linearised moments, which is exact for linear ones."""
+    """min_d (g + Gd)'S⁻¹(g + Gd) = |Rg − QQ'Rg|²: J of the linearised moments, which is exact for linear ones."""
     weight = WeightMatrix.inverting(covariance, keep)
     residual = weight.whiten(total)
     orthonormal, _ = orthogonalise(weight.whiten(jacobian))

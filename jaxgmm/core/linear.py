@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..runtime.fusion import linear_combination
-from ..runtime.node import static
+from ..runtime import linear_combination, static
 from .centring import with_constant
 from .problem import Instrumented, Traits
 from .products import CrossProducts, LinearEquation, products_of
@@ -41,6 +40,7 @@ class LinearProblem(Instrumented):
         return jnp.zeros((1, max(first + width for first, width, _ in self.outline)))
 
     def residuals(self, theta: Array, part: Sample) -> list[Array]:
+        """y − (1, x)'β for each equation, as (N,)."""
         return [
             y - theta[first] - linear_combination(theta[first + 1 :][: len(x)], x)
             for y, x, _, first, _ in self.equations(part)
@@ -75,6 +75,7 @@ class LinearProblem(Instrumented):
         )
 
     def score_products(self, left: Array, right: Array) -> Array | None:
+        """Σ_c s_c(left) s_c(right)', where each score is its cross-products times (1, −β)."""
         if self.products is None:
             return None
         first, second = self._coefficients(left), self._coefficients(right)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..runtime.lapack import inverse
+from ..runtime import inverse
 from . import minimise
 from .covariance import Covariance, MomentCovariance, Robust, Unadjusted
 from .first_step import first_step, initial_state
@@ -45,18 +45,25 @@ class Method:
         raise NotImplementedError
 
     def objective(self, state: EstimationState) -> Array:
+        """g'Wg at the estimate."""
         return jnp.sum(state.last.weight.whiten(state.last.total) ** 2)
 
     def j(self, state: EstimationState) -> Array:
+        """Hansen's (1982, Lemma 4.2) J = g'S⁻¹g, which is χ² with M − K degrees of freedom."""
         return self.objective(state)
 
     def sandwich(self, state: EstimationState) -> Array:
+        """(G'WG)⁻¹G'WSWG(G'WG)⁻¹, as (K, K) (Hansen 1982, Theorem 3.1).
+
+        A problem may ask for half the objective's own Hessian in place of G'WG.
+        """
         if not state.problem.traits.full_hessian or self.updating:
             return state.last.sandwich
         bread = _hessian_bread(state.last, state.moments)
         return state.last.without_floor(bread @ state.last.covariance @ bread.T, bread)
 
     def efficient_variance(self, state: EstimationState) -> Array:
+        """(G'S⁻¹G)⁻¹, as (K, K) (Hansen 1982, Theorem 3.2)."""
         last = state.last
         if not state.problem.traits.full_hessian or self.updating:
             return last.efficient
@@ -76,12 +83,18 @@ class OneStep(Method):
         return state
 
     def j(self, state: EstimationState) -> Array:
+        """The J that a second step would reach, since g'Wg is χ² only under the efficient weight."""
         j = linear_j(state.last.total, state.last.jacobian, state.weighting, state.used)
         return jnp.where(state.too_few_clusters, jnp.nan, j)
 
 
 class KClass(OneStep):
-    """LIML, with Fuller's change to its κ, for one linear equation. It is worked out about the 2SLS estimate."""
+    """LIML for one linear equation, with Fuller's (1977) change to its κ:
+
+        θ̂ = (X'(I − κM_Z)X)⁻¹ X'(I − κM_Z)y,    κ = 1 / (1 − ℓ) − fuller / (N − M).
+
+    ℓ is the least share e'P_Z e / e'e of a residual that the instruments fit. It is worked out about the 2SLS estimate.
+    """
 
     def __init__(self, fuller: float = 0.0) -> None:
         self.fuller = fuller
@@ -99,7 +112,8 @@ class KClass(OneStep):
         whitened = fitted @ WeightMatrix.inverting(whole, jnp.ones(count + 1, bool)).root.T
         least = jnp.sum((whitened @ least_direction(whitened.T @ whitened)[0]) ** 2)
         nobs, parameters, _ = problem.sample_sizes(False, True)
-        kappa = 1 / (1 - least) - self.fuller / (nobs - parameters - state.distinct.sum() + count)
+        spare = nobs - parameters - state.distinct.sum() + count
+        kappa = 1 / (1 - least) - self.fuller / spare
         mixed = (1 - kappa) * whole + kappa * fitted.T @ fitted
         root = WeightMatrix.inverting(mixed[1:, 1:], jnp.ones(count, bool)).root
         theta = first.theta - first.basis @ root.T @ (root @ mixed[1:, 0])
@@ -113,6 +127,7 @@ class KClass(OneStep):
         return jnp.sum(WeightMatrix.inverting(state.weighting, state.used).whiten(state.last.total) ** 2)
 
     def sandwich(self, state: EstimationState) -> Array:
+        """With homoskedastic errors, σ²(X'(I − κM_Z)X)⁻¹."""
         if not isinstance(state.moment_covariance.kind, Unadjusted):
             return state.last.sandwich
         variance = cast(Instrumented, state.problem).sum_of_squares(state.last.theta) / state.problem.sample.count()
@@ -120,7 +135,7 @@ class KClass(OneStep):
 
 
 class TwoStep(Method):
-    """Minimise again, under the inverse of the moments' covariance at the first step."""
+    """θ̂₂ = argmin g(θ)'S(θ̂₁)⁻¹g(θ), with S at the first step's estimate."""
 
     def finish(self, state: EstimationState, solver: Solver) -> EstimationState:
         weight, solution = _second_step(state, solver)
@@ -130,16 +145,21 @@ class TwoStep(Method):
         return state.updated(converged=state.converged & state.last.converged(state.last.efficient))
 
     def corrected_variance(self, state: EstimationState) -> Array:
-        """Windmeijer (2005)."""
-        derivative, plain = _weight_derivative(state, state.first.theta), state.last.efficient
+        """V₂ + DV₂ + V₂D' + DV₁D' (Windmeijer 2005), for the two steps' usual variances and D = ∂θ̂₂/∂θ̂₁'."""
+        derivative = _weight_derivative(state, state.first.theta)
         if state.problem.traits.full_hessian:
-            bread = _hessian_bread(state.last, state.moments) + derivative @ _hessian_bread(state.first, state.moments)
+            direct = _hessian_bread(state.last, state.moments)
+            through_weight = derivative @ _hessian_bread(state.first, state.moments)
+            bread = direct + through_weight
             return bread @ state.first.covariance @ bread.T
-        return plain + derivative @ plain + plain @ derivative.T + derivative @ state.first.sandwich @ derivative.T
+        first_variance = state.first.sandwich
+        second_variance = state.last.efficient
+        cross = derivative @ second_variance
+        return second_variance + cross + cross.T + derivative @ first_variance @ derivative.T
 
 
 class Iterated(Method):
-    """Repeat the second step until the estimate is the one that its weight was made from."""
+    """Repeat the second step until θ̂ = argmin g(θ)'S(θ̂)⁻¹g(θ) (Hansen, Heaton and Yaron 1996)."""
 
     updating = True
 
@@ -153,7 +173,7 @@ class Iterated(Method):
         return state.updated(converged=state.last.converged(state.last.efficient))
 
     def corrected_variance(self, state: EstimationState) -> Array:
-        """The limit of Windmeijer's correction as the steps go on."""
+        """(I − D)⁻¹V(I − D)⁻¹', the limit of Windmeijer's correction as the steps go on."""
         last = state.last
         # In the coordinates of the basis, the derivative is free of the parameters' units.
         to_basis = last.orthonormal.T @ last.weight.whiten(last.jacobian)
@@ -162,7 +182,7 @@ class Iterated(Method):
 
 
 class ContinuouslyUpdated(Method):
-    """Minimise g(θ)'S(θ)⁻¹g(θ), from the two-step estimate."""
+    """θ̂ = argmin g(θ)'S(θ)⁻¹g(θ), searched from the two-step estimate (Hansen, Heaton and Yaron 1996)."""
 
     updating = True
 
@@ -181,7 +201,10 @@ class ContinuouslyUpdated(Method):
         return robust_j(state, state.last.covariance) if state.modelled else self.objective(state)
 
     def corrected_variance(self, state: EstimationState) -> Array:
-        """Newey and Windmeijer (2009). Under a homoskedastic weight the middle stays robust."""
+        """H⁻¹D'S⁻¹DH⁻¹ (Newey and Windmeijer 2009), for half the objective's Hessian H and Kleibergen's Jacobian D.
+
+        Under a homoskedastic weight the middle stays robust.
+        """
         theta, weight, moment_covariance = state.last.theta, state.last.weight, state.moment_covariance
         orthonormal, basis = state.last.orthogonalised(_decorrelated(state))
         root = basis @ inverse(cue_curvature(theta, basis, state.moments, moment_covariance, weight))
@@ -294,7 +317,10 @@ def _decorrelated(state: EstimationState) -> Array:
 
 
 def robust_j(state: EstimationState, covariance: Array) -> Array:
-    """Hansen's J for an estimate whose weight was not the inverse of `covariance`. NaN with too few clusters."""
+    """min_d (g + Dd)'S⁻¹(g + Dd): Hansen's J for an estimate whose weight was not the inverse of S.
+
+    NaN with too few clusters.
+    """
     last, jacobian = state.last, _decorrelated(state)
     jacobian = jacobian if last.free is None else jacobian * last.free[None, :]
     j = linear_j(last.total, jacobian, covariance, independent(covariance, state.distinct))
@@ -316,7 +342,10 @@ def _second_step(state: EstimationState, solver: Solver) -> tuple[WeightMatrix, 
 
 
 def _weight_derivative(state: EstimationState, weighted_at: Array) -> Array:
-    """How the last step's estimate moves with the estimate that its weight was made from."""
+    """D = ∂θ̂₂/∂θ̂₁', as (K, K): how an estimate moves with the one that its weight was made from.
+
+    Its column j is (G'WG)⁻¹G'W (∂S/∂θ_j) Wg (Windmeijer 2005).
+    """
     last = state.last
     multiplier = last.weight.times(last.total)
     _, change = value_and_jacobian(lambda theta: state.moment_covariance.times(theta, theta, multiplier), weighted_at)
@@ -327,11 +356,13 @@ def _weight_derivative(state: EstimationState, weighted_at: Array) -> Array:
 
 
 def _inverse_hessian(step: Step, moments: Moments) -> Array:
-    """The inverse of half the objective's Hessian, in the coordinates of the basis, where G'WG is the identity."""
+    """(I + B'[Σ_m (Wg)_m ∂²g_m/∂θ∂θ']B)⁻¹: the inverse of half the objective's Hessian, in the basis B."""
     zeros, multiplier = jnp.zeros_like(step.theta), step.weight.times(step.total)
     gradient = jax.grad(lambda move: multiplier @ moments.total(step.theta + step.basis @ move))
-    return inverse(jnp.eye(len(zeros)) + value_and_jacobian(gradient, zeros)[1])
+    _, curvature = value_and_jacobian(gradient, zeros)
+    return inverse(jnp.eye(len(zeros)) + curvature)
 
 
 def _hessian_bread(step: Step, moments: Moments) -> Array:
+    """H⁻¹G'W, as (K, M), for half the objective's Hessian H."""
     return step.basis @ _inverse_hessian(step, moments) @ step.orthonormal.T @ step.weight.root

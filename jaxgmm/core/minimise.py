@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..runtime.compile import traced_once
+from ..runtime import traced_once
 from .bounds import Bounds
 from .covariance import MomentCovariance
 from .implicit import Condition, implicit_root
@@ -78,7 +78,10 @@ def _with_mirrors(from_start: Callable[[Array], Solution], starts: Array, proble
 def solve(
     moments: Moments, weight: WeightMatrix, starts: Array, solver: Solver, cautious: bool = False, mirrors: bool = False
 ) -> Solution:
-    """Minimise under a fixed weight. The result carries no derivative."""
+    """argmin g'Wg under a fixed weight. The result carries no derivative.
+
+    Linear moments g(0) + Gθ have the closed form θ = −(G'WG)⁻¹G'Wg(0) = −BQ'Rg(0).
+    """
     moments, weight, starts = stop_gradient((moments, weight, starts))
 
     def whitened(theta: Array) -> QuadraticModel:
@@ -109,10 +112,12 @@ def with_implicit_derivatives(
 
 
 def _objective(theta: Array, moments: Moments, weight: WeightMatrix) -> Array:
+    """g'Wg."""
     return jnp.sum(weight.whiten(moments.total(theta)) ** 2)
 
 
 def _fixed_weight_condition(theta: Array, arguments: tuple[Moments, WeightMatrix]) -> Array:
+    """G'Wg, as (K,), which is zero at the estimate."""
     return jax.grad(_objective)(theta, *arguments) / 2
 
 
@@ -122,7 +127,7 @@ def differentiable(solution: Solution, moments: Moments, weight: WeightMatrix) -
 
 
 def _multiplier(theta: Array, moments: Moments, moment_covariance: MomentCovariance, weight: WeightMatrix) -> Array:
-    """S(theta)⁻¹ g(theta), where `weight` holds the factor of S at this very point."""
+    """λ = S(θ)⁻¹g(θ), as (M,), where `weight` holds the factor of S at this very point."""
     return jax.lax.custom_linear_solve(
         lambda vector: weight.keep * moment_covariance.times(theta, theta, weight.keep * vector),
         weight.keep * moments.total(theta),
@@ -132,12 +137,13 @@ def _multiplier(theta: Array, moments: Moments, moment_covariance: MomentCovaria
 
 
 def _iterated_condition(theta: Array, arguments: tuple[Moments, MomentCovariance, WeightMatrix]) -> Array:
+    """G'S(θ)⁻¹g, which is zero at the iterated estimate."""
     multiplier = _multiplier(theta, *arguments)
     return jax.grad(lambda point: multiplier @ arguments[0].total(point))(theta)
 
 
 def _cue_condition(theta: Array, arguments: tuple[Moments, MomentCovariance, WeightMatrix]) -> Array:
-    """Half the gradient of the continuously updated objective."""
+    """D'S(θ)⁻¹g, half the gradient of the continuously updated objective."""
     moments, moment_covariance, _ = arguments
     multiplier = _multiplier(theta, *arguments)
     return jax.grad(lambda left: multiplier @ (moments.total(left) - moment_covariance.times(left, theta, multiplier)))(
@@ -149,7 +155,10 @@ def _cue_condition(theta: Array, arguments: tuple[Moments, MomentCovariance, Wei
 def decorrelated_jacobian(
     theta: Array, moments: Moments, moment_covariance: MomentCovariance, weight: WeightMatrix
 ) -> Array:
-    """Kleibergen's D: the Jacobian less its projection on the moments."""
+    """Kleibergen's (2005) D, as (M, K): the Jacobian less its projection on the moments.
+
+    Its column j is G_j − Cov(G_j, g)S⁻¹g.
+    """
     multiplier = weight.times(moments.total(theta))
     return value_and_jacobian(
         lambda left: moments.total(left) - moment_covariance.times(left, theta, multiplier), theta
@@ -203,6 +212,7 @@ def iterate(
 def continuously_update(
     moments: Moments, moment_covariance: MomentCovariance, keep: Array, starts: Array, solver: Solver
 ) -> Solution:
+    """argmin g(θ)'S(θ)⁻¹g(θ), the lowest that the starts lead to."""
     fixed_moments, fixed_covariance, starts = stop_gradient((moments, moment_covariance, starts))
 
     def weight_at(theta: Array) -> WeightMatrix:

@@ -10,9 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from ..runtime.compile import traced_once
-from ..runtime.fusion import cross_product
-from ..runtime.node import PyTreeNode
+from ..runtime import PyTreeNode, cross_product, traced_once
 from .bounds import Bounds
 from .linalg import WeightMatrix, independent
 from .sample import Sample
@@ -102,7 +100,7 @@ class Problem(PyTreeNode):
         return self.sample.sum(lambda part: self.weighted(theta, part, part.row_weights))
 
     def score_products(self, left: Array, right: Array) -> Array | None:
-        """Σ_c s_c(left) s_c(right)' over the clusters' scores s_c, as (M, M), where that needs no pass over the data."""
+        """Σ_c s_c(left) s_c(right)' over the clusters' scores s_c, as (M, M), if that needs no pass over the data."""
         return None
 
     def unadjusted_times(self, left: Array, right: Array, center: bool, vector: Array) -> Array:
@@ -145,13 +143,14 @@ class MultimodalProblem(Problem):
 
 
 class Instrumented(Problem):
-    """Moments that are residuals times instruments, with one set of instruments for each residual."""
+    """Moments g_i = z_i e_i(θ): residuals times instruments, with one set of instruments for each residual."""
 
     def residuals(self, theta: Array, part: Sample) -> Sequence[Array]:
+        """One (N,) array e for each equation."""
         raise NotImplementedError
 
     def instruments(self, part: Sample) -> Sequence[Array]:
-        """One (instruments, observations) array for each residual."""
+        """One (instruments, N) array z for each residual."""
         raise NotImplementedError
 
     def _pairs(self, theta: Array, part: Sample) -> Iterable[tuple[Array, Array]]:
@@ -164,11 +163,14 @@ class Instrumented(Problem):
         return jnp.concatenate([cross_product(z, weights * residual) for z, residual in self._pairs(theta, part)])
 
     def sum_of_squares(self, theta: Array) -> Array:
+        """Σ w_i e_i², which LIML needs."""
         return self.sample.sum(
             lambda part: cross_product(jnp.stack(self.residuals(theta, part)) ** 2, part.row_weights).sum()
         )
 
     def gram(self) -> Array:
+        """Z'Z, with a block for each equation. Its inverse is the weight of 2SLS."""
+
         def blocks(part: Sample) -> list[Array]:
             return [cross_product(z * part.row_weights[None, :], z) for z in self.instruments(part)]
 
@@ -187,6 +189,8 @@ class Instrumented(Problem):
         return predicted
 
     def unadjusted(self, left: Array, right: Array, center: bool) -> Array:
+        """σ_ef Z_e'Z_f for each pair of equations, with σ_ef = Σ w_i e_i f_i / N, as in 3SLS."""
+
         def products(part: Sample) -> tuple[Array, ...]:
             z, row_weights = jnp.concatenate(self.instruments(part)), part.row_weights[None, :]
             first, second = (jnp.stack(self.residuals(theta, part)) for theta in (left, right))
@@ -206,7 +210,7 @@ class Instrumented(Problem):
 
 
 class AffineMoments(PyTreeNode):
-    """Linear moments reduced to their value at zero and their Jacobian: no more passes over the data."""
+    """Linear moments as g(θ) = g(0) + Gθ, which needs no more passes over the data."""
 
     intercept: Array
     slope: Array
@@ -220,6 +224,7 @@ Moments = Problem | AffineMoments
 
 
 def value_and_jacobian(function: Callable[[Array], Array], theta: Array) -> tuple[Array, Array]:
+    """f(θ) and ∂f/∂θ', by forward-mode autodiff."""
     count = len(theta)
     if count <= _ALL_AT_ONCE:
         jacobian, value = jax.jacfwd(lambda point: (function(point),) * 2, has_aux=True)(theta)
@@ -231,6 +236,7 @@ def value_and_jacobian(function: Callable[[Array], Array], theta: Array) -> tupl
 
 
 def linearise(moments: Moments, theta: Array) -> tuple[Array, Array]:
+    """g and G at θ, as (M,) and (M, K)."""
     if isinstance(moments, AffineMoments):
         return moments.total(theta), moments.slope
     return _linearised(moments, theta if moments.bounds is None else moments.bounds.just_inside(theta))

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime.fusion import cross_product
-from ..runtime.node import PyTreeNode
+from ..runtime import PyTreeNode, cross_product
 from .sample import Sample
 
 # A product of numbered rows. The empty one is 1, and None is 0.

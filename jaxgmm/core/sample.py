@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..runtime.node import PyTreeNode, Tree, static
+from ..runtime import PyTreeNode, Tree, static
 
 # NumPy arrays on the host, and JAX arrays inside a program.
 Values = Any
@@ -72,6 +72,10 @@ class MultiwayClusters(Groups):
     signs: tuple[int, ...] = static()
 
     def linked(self, sums: Array, overlap: Array | float = 1.0) -> Array:
+        """For two ways, each row's total in its first cluster, plus that in its second, less that in their overlap.
+
+        This is eq. 2.11 of Cameron, Gelbach and Miller (2011).
+        """
         shared = sum(sign * each.expand(each.sum(sums)) for sign, each in zip(self.signs, self.overlaps, strict=True))
         return sum(way.expand(way.sum(sums)) for way in self.ways) + overlap * jnp.asarray(shared)
 

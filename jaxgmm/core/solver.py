@@ -14,8 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..errors import SpecificationError, require_count
-from ..runtime.lapack import inverse_cholesky
-from ..runtime.node import PyTreeNode
+from ..runtime import PyTreeNode, inverse_cholesky
 from .bounds import Bounds
 from .linalg import column_lengths, orthogonalise
 
@@ -66,7 +65,9 @@ class Solution(PyTreeNode):
 
 
 class QuadraticModel(NamedTuple):
-    """An objective whose gradient is 2J'r, and whose Hessian is about 2J'J."""
+    """An objective near one point. For a `residual` r and its `jacobian` J, the gradient is 2J'r and the Hessian about
+    2J'J.
+    """
 
     value: Array
     residual: Array
@@ -105,9 +106,12 @@ class _DampedStep(NamedTuple):
 
 
 def _secant_curvature(state: _SearchState, new: QuadraticModel) -> Array:
-    """A damped BFGS update of the part of the Hessian that Gauss-Newton leaves out.
+    """A damped BFGS update of the part A of the Hessian that Gauss-Newton leaves out, as (K, K):
 
-    Without it, convergence is slow when the moments cannot be brought near zero.
+        A + yy' / y's − pp' / p's,
+
+    for the step s, the change y that it made in the gradient, and the change p that was predicted (Nocedal and Wright
+    2006, Procedure 18.2). Without it, convergence is slow when the moments cannot be brought near zero.
     """
     step, old = state.trial - state.theta, state.local
     normal = new.jacobian.T @ (new.jacobian @ step)
@@ -125,7 +129,11 @@ def _secant_curvature(state: _SearchState, new: QuadraticModel) -> Array:
 
 
 def _with_next_trial(state: _SearchState, bounds: Bounds | None, tolerance: float, cautious: bool) -> _SearchState:
-    """With the next trial: Levenberg and Marquardt's step, under the ridge that keeps it in the trust region."""
+    """With Levenberg and Marquardt's next step, −(J'J + A + μΔ⁻²)⁻¹J'r.
+
+    A is the `curvature` and Δ has the parameters' scales. The ridge μ keeps the step in the trust region (Nocedal and
+    Wright 2006, Algorithm 4.3).
+    """
     theta, (_, residual, jacobian), lengths = state.theta, state.local, column_lengths(state.local.jacobian)
     slack = tolerance * jnp.abs(residual) + 1e-14 * jnp.abs(jacobian) @ jnp.abs(theta)
     cuts = state.cuts * ~state.steered
@@ -236,7 +244,20 @@ def gauss_newton(
     local = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearise, start))
     square, zero = jnp.zeros((len(start), len(start))), jnp.zeros((), int)
     no = zero > 0
-    state = _SearchState(start, local, square, jnp.ones_like(start), 1.0 * zero, no, zero, start, square, no, zero, no)
+    state = _SearchState(
+        theta=start,
+        local=local,
+        curvature=square,
+        scale=jnp.ones_like(start),
+        radius=1.0 * zero,
+        steered=no,
+        cuts=zero,
+        trial=start,
+        basis=square,
+        damped=no,
+        iterations=zero,
+        done=no,
+    )
     state = jax.lax.while_loop(unfinished, iterate, state)
     theta = jnp.where(state.done & jnp.isfinite(state.trial).all(), state.trial, state.theta)
     return Solution(theta, state.basis, state.local.value, state.iterations, state.done)

@@ -1,4 +1,4 @@
-"""The record of one estimation, and the verdict on it."""
+"""The record of one estimation, and its status."""
 
 from enum import IntEnum
 
@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..runtime.fusion import diagonal
-from ..runtime.node import PyTreeNode, static
+from ..runtime import PyTreeNode, diagonal, static
 from .covariance import MomentCovariance
 from .linalg import WeightMatrix, unidentified
 from .problem import Moments, Problem, all_starts, linearise
@@ -54,7 +53,7 @@ class EstimationState(PyTreeNode):
     distinct: Array
     used: Array
     held: Array
-    # Whether a hasty sample should be run again.
+    # Whether the check for moments with no variance was skipped, and turned out to be needed.
     needs_second_run: Array
     converged: Array
     iterations: Array

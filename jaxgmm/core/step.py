@@ -3,13 +3,14 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..runtime.fusion import diagonal
-from ..runtime.node import PyTreeNode
+from ..runtime import PyTreeNode, diagonal
 from .linalg import WeightMatrix, orthogonalise
 from .problem import Moments, free_at, linearise
 
 
 class Step(PyTreeNode):
+    """One step's estimate θ, with its W, g, G and S, and the factors Q and B of the whitened Jacobian."""
+
     theta: Array
     weight: WeightMatrix
     total: Array
@@ -19,7 +20,7 @@ class Step(PyTreeNode):
     covariance: Array
     orthonormal: Array
     basis: Array
-    # The covariance that `covariance` and `weight` lend to moments that have none. See exact.py.
+    # The covariance that `covariance` and `weight` lend to moments that have none. See zero_variance.py.
     floor: Array | None = None
     # What rounding leaves of a moment whose rows cancel within each cluster.
     cancelled: Array | float = 0.0
@@ -41,7 +42,7 @@ class Step(PyTreeNode):
 
     @property
     def bread(self) -> Array:
-        """(G'WG)⁻¹G'W: a change in the moments moves the estimate by minus this."""
+        """(G'WG)⁻¹G'W = BQ'R, as (K, M). A change in the moments moves the estimate by minus this."""
         return self.basis @ self.orthonormal.T @ self.weight.root
 
     def without_floor(self, variance: Array, bread: Array) -> Array:
@@ -53,10 +54,12 @@ class Step(PyTreeNode):
 
     @property
     def efficient(self) -> Array:
+        """(G'WG)⁻¹ = BB', the variance of θ if W = S⁻¹."""
         return self.squared(self.basis, self.orthonormal)
 
     @property
     def sandwich(self) -> Array:
+        """bread × S × bread', the variance of θ under any weight."""
         return self.without_floor(self.bread @ self.covariance @ self.bread.T, self.bread)
 
     @property
@@ -65,7 +68,7 @@ class Step(PyTreeNode):
         return 1e-15 * jnp.abs(self.jacobian) @ jnp.abs(self.theta) + self.cancelled
 
     def converged(self, variance: Array, jacobian: Array | None = None) -> Array:
-        """Whether one more Gauss-Newton step would be negligible beside the standard errors."""
+        """Whether one more Gauss-Newton step, BQ'Rg, would be negligible beside the standard errors."""
         orthonormal, basis = self.orthonormal, self.basis
         if jacobian is not None:
             orthonormal, basis = self.orthogonalised(jacobian)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..runtime.fusion import cross_product, diagonal
+from ..runtime import cross_product, diagonal
 from .covariance import MomentCovariance, Robust, ZeroVarianceMoments
 from .linalg import WeightMatrix, column_lengths, independent, orthogonalise
 from .problem import value_and_jacobian
@@ -69,8 +69,11 @@ def without_singleton_clusters(moment_covariance: MomentCovariance, step: Step, 
 def find(step: Step, crowd: Step, among: Array, project: bool) -> ZeroVarianceMoments:
     """Of the moments `among`, those that have no variance in `crowd` and that some parameter has to itself.
 
-    The others with none are singular by accident, as when three clusters inform four moments. Holding those
-    exactly would pin the estimate where the first step left it.
+    The others with none are singular by accident, as when three clusters inform four moments. Holding those exactly
+    would pin the estimate where the first step left it.
+
+    Moment j less its regression on the ordinary moments, u_j = g_j − S_jo S_oo⁻¹ g_o, has no variance. It is held if
+    the variance of its slope times θ̂ would be a hundred times as large without it.
     """
     step, crowd = stop_gradient((step, crowd))
     ordinary = WeightMatrix.inverting(crowd.covariance, independent(crowd.covariance, among, noise(step)))

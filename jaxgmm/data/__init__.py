@@ -1,1 +1,51 @@
 """From frames and simulated arrays to samples: formulas, the panel index, instruments and checks."""
+
+from .formulas.endogenous import built_from, endogenous_variables, made_from_endogenous, too_recent
+from .formulas.evaluate import Columns, TermEncoding
+from .formulas.instruments import (
+    MAX_MOMENTS,
+    Cell,
+    Column,
+    Group,
+    Instrument,
+    Lags,
+    as_groups,
+    as_lags,
+    lag_columns,
+    ordered_columns,
+    require_moment_count,
+)
+from .formulas.lag_terms import series_of, standard_text, term_texts, unlagged
+from .formulas.parser import shortened
+from .formulas.terms import (
+    INTERCEPT,
+    Terms,
+    as_sum,
+    as_term,
+    resolve,
+    split_formula,
+    split_iv_formula,
+    split_outside_brackets,
+    split_panel_formula,
+    with_intercept,
+)
+from .panels.feedback import Feedback, differs_across_entities, equal_lags, some_entities
+from .panels.panel import Panel, shift
+from .panels.time import TimeStep
+from .panels.transforms import consecutive, difference, orthogonal_deviations
+from .reading.arrays import array_weights, panel_source
+from .reading.collinear import drop_collinear
+from .reading.gaps import Masks, report_gaps
+from .reading.new_data import regressors_on, residuals_on
+from .reading.reader import FrameReader
+from .reading.record import DataRecord
+from .samples.blocks import padded_or_split, shared_size
+from .samples.frame_rows import FrameRows
+from .samples.grid import FrameGrid, PanelGrid, mask_key, on_grid
+from .samples.groups import combined, is_nested
+from .samples.rows import History, Rows
+from .samples.source import Data, FrameData, Keys
+from .tables.entries import has_tracers
+from .tables.precision import FEWEST_DIGITS, MOST_DIGITS, Precision, is_single, significant_digits, without_rounding
+from .tables.spelling import require_one_spelling
+from .tables.table import Table, from_snapshot, no_such_column

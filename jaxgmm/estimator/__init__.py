@@ -1,1 +1,30 @@
 """The contract that a model fulfils, and the way from data to results. Start reading at pipeline.py."""
+
+from .bracket import bracket_columns, without_collinear
+from .build_results import check_counts
+from .contract import Diagnostics
+from .estimate import Estimate
+from .exogeneity import EXOGENOUS, PREDETERMINED, Declaration, Instruments, one_series_each, series_in
+from .function import (
+    IMAGINARY,
+    OF_A_ROW,
+    REAL,
+    ErrorWording,
+    RowTypes,
+    checked_start,
+    checked_weight,
+    explain_jumps,
+    inspect_moments,
+    require_differentiable,
+    signature_of,
+    trace_moments,
+)
+from .inputs import read_arrays, read_frames
+from .long_run import DynamicResults
+from .model import Model, OwnResults
+from .panel import GridLayout, PanelModel, add_sources, grid_mean
+from .panel_instruments import InstrumentBlocks, PanelMoments, numbered_series
+from .parameters import flatten_named, parameter_names
+from .pipeline import fit_data, results_of
+from .regression import LinearIndex, Regression, RegressionLayout, RegressionResults, require_nonnegative
+from .testing import AT_THE_TRUTH, NullHypothesis, RequestedTests, checked_names, require_known_tests

@@ -2,11 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..data.formulas.endogenous import made_from_endogenous
-from ..data.formulas.evaluate import Columns
-from ..data.formulas.terms import Terms
-from ..data.samples.rows import Rows
-from ..data.samples.source import Data
+from ..data import Columns, Data, Rows, Terms, made_from_endogenous
 
 
 def bracket_columns(data: Data, rows: Rows, sides: Sequence[Terms]) -> list[Columns]:

@@ -5,18 +5,20 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..core.covariance import HAC, Serial, Unadjusted
-from ..core.engine import Fit, Settings
-from ..core.methods import LIML
-from ..core.state import Status
-from ..data.formulas.instruments import require_moment_count
-from ..data.reading.record import DataRecord
+from ..core import HAC, LIML, Fit, Serial, Settings, Status, Unadjusted
+from ..data import DataRecord, require_moment_count
 from ..errors import DataError, EstimationError, SpecificationError, listing
-from ..inference.classical import ALL_HOLD, j_test
-from ..inference.fitted import FittedModel, Labels
-from ..inference.hypothesis import HypothesisTest, Statistic
-from ..inference.identification import identification_table, warn_of_weakness
-from ..report.results import CommonFields, ResultsSource, coefficient_table
+from ..inference import (
+    ALL_HOLD,
+    FittedModel,
+    HypothesisTest,
+    Labels,
+    Statistic,
+    identification_table,
+    j_test,
+    warn_of_weakness,
+)
+from ..report import CommonFields, ResultsSource, coefficient_table
 from .messages import effective_clusters, pinned_names, remark_on_repairs, remark_on_the_search
 
 SMOOTH_IT = (

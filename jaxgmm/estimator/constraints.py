@@ -9,12 +9,10 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ..core.bounds import Bounds
-from ..core.problem import MultimodalProblem, Problem
-from ..core.sample import Sample
-from ..data.formulas.terms import INTERCEPT
+from ..core import Bounds, MultimodalProblem, Problem, Sample
+from ..data import INTERCEPT
 from ..errors import SpecificationError, listing
-from ..inference.fitted import Labels
+from ..inference import Labels
 from .parameters import flatten_named
 
 Named = dict[str, Any]

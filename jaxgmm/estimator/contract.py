@@ -4,21 +4,29 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
-from ..core import engine
-from ..core.covariance import HAC, Covariance, DriscollKraay, Robust, Unadjusted
-from ..core.identification import Identification, parameter_strengths
-from ..core.methods import LIKELIHOODS, LIML, METHODS
-from ..core.problem import Problem
-from ..core.sample import Sample
-from ..core.solver import GaussNewton, Solver
-from ..core.state import EstimationState
-from ..data.reading.record import DataRecord
-from ..data.samples.source import Data
+from ..core import (
+    HAC,
+    LIKELIHOODS,
+    LIML,
+    METHODS,
+    Covariance,
+    DriscollKraay,
+    EstimationState,
+    GaussNewton,
+    Identification,
+    Problem,
+    Robust,
+    Sample,
+    Solver,
+    Unadjusted,
+    engine,
+    parameter_strengths,
+)
+from ..data import Data, DataRecord
 from ..errors import SpecificationError, require_choice
-from ..inference.fitted import Alter, FittedModel, Labels
-from ..inference.hypothesis import Statistic
-from ..report.results import CommonFields, Results
-from ..runtime.node import PyTreeNode, traced
+from ..inference import Alter, FittedModel, Labels, Statistic
+from ..report import CommonFields, Results
+from ..runtime import PyTreeNode, traced
 from .build_results import check_counts
 from .constraints import (
     checked_bounds,

@@ -8,11 +8,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ..core.engine import Fit
-from ..core.implicit import zero_derivatives_unless
-from ..core.state import Status
-from ..runtime.fusion import diagonal
-from ..runtime.node import PyTreeNode, Tree
+from ..core import Fit, Status, zero_derivatives_unless
+from ..runtime import PyTreeNode, Tree, diagonal
 
 
 def has_estimates(status: Array) -> Array:

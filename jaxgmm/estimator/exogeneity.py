@@ -8,14 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.linalg import linear_j
-from ..core.state import EstimationState
-from ..data.formulas.instruments import Column, Group, Lags
-from ..data.formulas.lag_terms import term_texts, unlagged
-from ..data.formulas.terms import Terms
-from ..data.samples.grid import PanelGrid
+from ..core import EstimationState, linear_j
+from ..data import Column, Group, Lags, PanelGrid, Terms, term_texts, unlagged
 from ..errors import SpecificationError, listing
-from ..inference.hypothesis import Statistic
+from ..inference import Statistic
 
 EXOGENOUS, PREDETERMINED = "exogenous", "predetermined"
 
@@ -116,7 +112,7 @@ def one_series_each(groups: Sequence[Group], kinds: dict[str, Declaration], grid
 
 
 def exogeneity_test(state: EstimationState, tested: Sequence[bool]) -> Statistic:
-    """The rise in J that the tested moments bring, with the moments linearised at the estimate."""
+    """C = J − J without the tested moments, with the moments linearised at the estimate and one S for both."""
     last, problem = state.last, state.problem
     suspect = np.pad(np.array(tested, bool), (0, len(last.total) - len(tested)))
 

@@ -8,15 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.state import Status
-from ..data.formulas.instruments import MAX_MOMENTS
-from ..data.formulas.terms import as_term
+from ..core import Status
+from ..data import MAX_MOMENTS, as_term
 from ..errors import JaxGMMError, SpecificationError
-from ..inference.fitted import FittedModel
-from ..runtime.derivatives import evaluate_in_forward_mode
-from ..runtime.inspection import inputs_used, may_jump
-from ..runtime.program import Program, equations
-from ..runtime.tracing import TracedFunction, trace
+from ..inference import FittedModel
+from ..runtime import Program, TracedFunction, equations, evaluate_in_forward_mode, inputs_used, may_jump, trace
 from .build_results import SMOOTH_IT, unidentified_error
 from .parameters import as_floats
 

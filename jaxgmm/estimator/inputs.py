@@ -6,13 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.covariance import Serial
-from ..core.sample import PanelCells, Sample
-from ..data.panels.panel import Panel
-from ..data.reading.arrays import array_weights
-from ..data.samples.source import Data, FrameData
+from ..core import PanelCells, Sample, Serial
+from ..data import Data, FrameData, Panel, array_weights
 from ..errors import DataError
-from ..inference.fitted import PreparedData
+from ..inference import PreparedData
 from .contract import Contract
 
 

@@ -6,12 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.formulas.evaluate import TermEncoding
-from ..data.formulas.lag_terms import series_of
-from ..data.panels.feedback import differs_across_entities, equal_lags, some_entities
-from ..data.samples.grid import mask_key
+from ..data import TermEncoding, differs_across_entities, equal_lags, mask_key, series_of, some_entities
 from ..errors import SpecificationError
-from ..inference.fitted import PreparedData
+from ..inference import PreparedData
 from .regression import RegressionResults
 
 # Every pair of regressors is compared.

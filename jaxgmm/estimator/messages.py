@@ -3,12 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from ..core.covariance import DriscollKraay
-from ..core.leverage import FEW_CLUSTERS, TOO_FEW_CLUSTERS
-from ..core.state import Status
+from ..core import FEW_CLUSTERS, TOO_FEW_CLUSTERS, DriscollKraay, Status
 from ..errors import listing
-from ..inference.fit_tables import FitTables
-from ..inference.fitted import FittedModel
+from ..inference import FitTables, FittedModel
 
 
 def pinned_names(fitted: FittedModel) -> dict[str, list[str]]:

@@ -7,12 +7,11 @@ from typing import Any, Generic, TypeVar, cast
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.sample import Sample
-from ..data.tables.entries import has_tracers
+from ..core import Sample
+from ..data import has_tracers
 from ..inference import weak
-from ..report.results import Results
-from ..runtime.compile import pure_program, require_float64
-from ..runtime.node import PyTreeNode, static
+from ..report import Results
+from ..runtime import PyTreeNode, pure_program, require_float64, static
 from . import programs, storage
 from .build_results import check_counts
 from .contract import Contract, Diagnostics

@@ -7,21 +7,26 @@ from typing import Any, ClassVar
 import numpy as np
 from jax import Array
 
-from ..core import engine
-from ..core.sample import Sample
-from ..core.state import EstimationState
-from ..data.formulas.endogenous import too_recent
-from ..data.formulas.instruments import Column, Group, Instrument, as_groups
-from ..data.formulas.terms import Terms, as_sum
-from ..data.panels.feedback import Feedback
-from ..data.panels.time import TimeStep
-from ..data.reading.record import DataRecord
-from ..data.samples.grid import PanelGrid, mask_key
-from ..data.samples.source import Data, Keys
+from ..core import EstimationState, Sample, engine
+from ..data import (
+    Column,
+    Data,
+    DataRecord,
+    Feedback,
+    Group,
+    Instrument,
+    Keys,
+    PanelGrid,
+    Terms,
+    TimeStep,
+    as_groups,
+    as_sum,
+    mask_key,
+    too_recent,
+)
 from ..errors import DataError, SpecificationError
-from ..inference.fitted import Labels
-from ..inference.hypothesis import Statistic
-from ..runtime.fusion import cross_product
+from ..inference import Labels, Statistic
+from ..runtime import cross_product
 from .build_results import check_counts
 from .contract import Diagnostics
 from .exogeneity import EXOGENOUS, PREDETERMINED, Declaration, declared, exogeneity_test, with_what_is_built

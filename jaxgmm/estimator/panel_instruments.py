@@ -9,12 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.linalg import WeightMatrix, independent
-from ..core.problem import Predictor, Problem
-from ..core.sample import Sample
-from ..data.formulas.instruments import Column
-from ..runtime.fusion import cross_product
-from ..runtime.node import PyTreeNode, static
+from ..core import Predictor, Problem, Sample, WeightMatrix, independent
+from ..data import Column
+from ..runtime import PyTreeNode, cross_product, static
 
 
 class InstrumentBlocks(PyTreeNode):
@@ -57,7 +54,7 @@ class InstrumentBlocks(PyTreeNode):
         return jnp.concatenate([pooled, (self.dated @ residuals.T)[np.arange(len(self.dated)), self._rows]])
 
     def gram(self, between: np.ndarray, row_weights: Array) -> Array:
-        """The sum over entities of Z_i'HZ_i, where H is `between`."""
+        """Σ_i w_i Z_i'HZ_i, as (M, M), where H is the (equation, equation) matrix `between`."""
         dated = (
             cross_product(self.dated * row_weights[None, :], self.dated)
             * jnp.asarray(between)[self._rows][:, self._rows]

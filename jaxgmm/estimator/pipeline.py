@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import jax
 
-from ..core.state import Status
-from ..inference.fitted import FittedModel, PreparedData
-from ..report.results import Results
+from ..core import Status
+from ..inference import FittedModel, PreparedData
+from ..report import Results
 from .build_results import common_fields
 from .contract import Contract, Diagnostics
 from .inputs import read_frames

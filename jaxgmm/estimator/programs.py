@@ -5,13 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core import engine
-from ..core.covariance import Cluster, DriscollKraay
-from ..core.leverage import with_effective_clusters
-from ..core.sample import Groups, Sample
-from ..core.state import Status
-from ..data.samples.blocks import padded_or_split
-from ..runtime.compile import host_program
+from ..core import Cluster, DriscollKraay, Groups, Sample, Status, engine, with_effective_clusters
+from ..data import padded_or_split
+from ..runtime import host_program
 from .contract import Contract, Diagnostics
 from .estimate import Estimate
 from .testing import NullHypothesis, RequestedTests, requested_tests

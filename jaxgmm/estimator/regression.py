@@ -6,16 +6,21 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.sample import Sample
-from ..core.state import Status
-from ..data.formulas.evaluate import TermEncoding
-from ..data.formulas.terms import INTERCEPT, Terms, split_formula, split_panel_formula
-from ..data.reading.new_data import regressors_on, residuals_on
-from ..data.samples.grid import mask_key
-from ..data.tables.table import Table
+from ..core import Sample, Status
+from ..data import (
+    INTERCEPT,
+    Table,
+    TermEncoding,
+    Terms,
+    mask_key,
+    regressors_on,
+    residuals_on,
+    split_formula,
+    split_panel_formula,
+)
 from ..errors import DataError, EstimationError, listing
-from ..inference.fitted import FittedModel
-from ..report.results import Results
+from ..inference import FittedModel
+from ..report import Results
 from .contract import Diagnostics
 from .model import Model, OwnResults
 

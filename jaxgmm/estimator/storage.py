@@ -20,15 +20,12 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ..core.covariance import HAC, Cluster, DriscollKraay, Robust, Unadjusted
-from ..core.solver import GaussNewton
-from ..data.formulas.instruments import Instrument, Lags
-from ..data.tables.table import from_snapshot
+from ..core import HAC, Cluster, DriscollKraay, GaussNewton, Robust, Unadjusted
+from ..data import Instrument, Lags, from_snapshot
 from ..errors import DataError, EstimationError, JaxGMMWarning
-from ..inference.fitted import FittedModel, PreparedData
-from ..inference.hypothesis import HypothesisTest
-from ..report.results import Results
-from ..runtime.tracing import fingerprints_of, with_fingerprinted_numbers
+from ..inference import FittedModel, HypothesisTest, PreparedData
+from ..report import Results
+from ..runtime import fingerprints_of, with_fingerprinted_numbers
 from . import programs
 from .contract import Contract
 from .inputs import read_frames

@@ -6,17 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.engine import Fit
-from ..core.problem import all_starts
-from ..core.sample import Sample
-from ..core.state import EstimationState
+from ..core import EstimationState, Fit, Sample, all_starts
 from ..errors import SpecificationError, listing
-from ..inference import weak
-from ..inference.classical import j_test, likelihood_tests, wald_test
-from ..inference.fitted import Labels
-from ..inference.hypothesis import Statistic
-from ..inference.identification import IDENTIFICATION, identification_tests
-from ..runtime.node import PyTreeNode, static
+from ..inference import (
+    IDENTIFICATION,
+    Labels,
+    Statistic,
+    identification_tests,
+    j_test,
+    likelihood_tests,
+    wald_test,
+    weak,
+)
+from ..runtime import PyTreeNode, static
 from .contract import Contract, Diagnostics
 from .estimate import has_estimates
 

@@ -1,1 +1,29 @@
 """Tests, and inference that goes beyond one estimate and its covariance."""
+
+from .bootstrap import Bootstrap
+from .classical import (
+    ALL_HOLD,
+    j_test,
+    likelihood_tests,
+    sargan,
+    sargan_test,
+    slopes_test,
+    unless_runaway,
+    wald_test,
+    warn_of_few_clusters_in_test,
+)
+from .delta import is_semidefinite, linearised, propagated
+from .fit_tables import FitTables
+from .fitted import Alter, FittedModel, Labels, PreparedData
+from .hypothesis import HypothesisTest, Statistic, arrays_for, wald_statistic
+from .identification import (
+    EACH_PARAMETER,
+    IDENTIFICATION,
+    WEAK_BELOW,
+    identification_table,
+    identification_tests,
+    warn_of_weakness,
+)
+from .names import ParameterNames
+from .restrictions import linear_restrictions, targets
+from .robust_intervals import TimeLimit, interval_table, robust_interval

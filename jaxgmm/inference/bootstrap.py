@@ -8,14 +8,9 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ..core.covariance import HAC
-from ..core.problem import Problem
-from ..core.restricted import RestrictedProblem
-from ..core.sample import Sample
-from ..core.state import Status
+from ..core import HAC, Problem, RestrictedProblem, Sample, Status
 from ..errors import SpecificationError, listing, require_choice, require_count, require_level, warn
-from ..runtime.compile import host_program
-from ..runtime.fusion import diagonal
+from ..runtime import diagonal, host_program
 from .fitted import BoundEstimator, FittedModel
 
 _CHUNK_VALUES = 2**21
@@ -46,7 +41,11 @@ class Bootstrap:
         return self.params.cov()
 
     def conf_int(self, level: float = 0.95, method: str = "symmetric-t") -> pd.DataFrame:
-        """The default studentises each draw, which is what makes the bootstrap more accurate than the normal."""
+        """Intervals at `level`. The default is θ̂ ± q se(θ̂), where q is that quantile of |θ* − θ̂| / se(θ*).
+
+        Studentising each draw is what makes the bootstrap more accurate than the normal. The other `method` is
+        "percentile".
+        """
         require_level(level)
         require_choice("method", method, ("symmetric-t", "percentile"))
         if method == "percentile":
@@ -72,6 +71,11 @@ def _mean_moments(model: BoundEstimator, sample: Sample, theta: Array) -> Array:
 
 @host_program
 def _refit(model: BoundEstimator, sample: Sample, theta: Array, offset: Array, frequencies: Array) -> Array:
+    """Estimates, standard errors and J for each row of (draws, N) `frequencies`, from the moments g_i − ḡ(θ̂).
+
+    The `offset` ḡ makes the moments hold exactly in the population that is resampled.
+    """
+
     def recentred(problem: Problem) -> Problem:
         return RestrictedProblem.of(problem, theta, jnp.eye(len(theta)), offset, jnp.arange(len(theta)))
 

@@ -1,15 +1,12 @@
 """Tests that every model has, and those that several of the familiar ones share."""
 
 import numpy as np
+import pandas as pd
 from jax import Array
 
-from ..core.covariance import Unadjusted
-from ..core.engine import Fit, Settings
-from ..core.linalg import linear_j
-from ..core.methods import LIKELIHOODS
-from ..core.sample import Values
-from ..core.state import EstimationState, Status
-from ..data.formulas.terms import INTERCEPT
+from ..core import LIKELIHOODS, TOO_FEW_CLUSTERS, EstimationState, Fit, Settings, Status, Unadjusted, Values, linear_j
+from ..data import INTERCEPT
+from ..errors import listing, warn
 from .fitted import Labels
 from .hypothesis import Statistic, arrays_for
 
@@ -27,6 +24,7 @@ def j_test(fit: Fit, settings: Settings) -> Statistic:
 
 
 def likelihood_tests(fit: Fit, settings: Settings) -> dict[str, Statistic]:
+    """The likelihood ratio, and the Lagrange multiplier statistic λ'Sλ (Newey and Smith 2004)."""
     if settings.method not in LIKELIHOODS:
         return {}
     tilting = None if fit.internals is None else fit.internals.tilting
@@ -39,6 +37,7 @@ def likelihood_tests(fit: Fit, settings: Settings) -> dict[str, Statistic]:
 
 
 def sargan(state: EstimationState) -> Array:
+    """Sargan's (1958) e'Z(Z'Z)⁻¹Z'e / σ², at the first step: J under homoskedasticity."""
     first = state.first
     return linear_j(
         first.total, first.jacobian, state.problem.unadjusted(first.theta, first.theta, False), state.distinct
@@ -58,3 +57,14 @@ def wald_test(name: str, null: str, fit: Fit, places: np.ndarray, values: Values
 def slopes_test(fit: Fit, labels: Labels) -> dict[str, Statistic]:
     slopes = np.flatnonzero([name != INTERCEPT for name in labels.params])
     return {"model": wald_test("All slopes zero", "all slopes are zero", fit, slopes)} if len(slopes) else {}
+
+
+def warn_of_few_clusters_in_test(effective: pd.Series, restrictions: int) -> None:
+    """A joint test needs a whole covariance matrix from the clusters, and so more of them than one term does."""
+    if restrictions > 1 and effective.max() < 2 * restrictions:
+        warn(
+            f"This test of {restrictions} restrictions rests on about {effective.max():.0f} effective clusters, so "
+            "it rejects too often. Test fewer at once, or cluster more finely."
+        )
+    elif len(few := effective[effective < TOO_FEW_CLUSTERS]):
+        warn(f"Too few clusters stand behind {listing(few.index)}, so this test rejects too often.")

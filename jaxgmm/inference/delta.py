@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import SpecificationError
-from ..runtime.tracing import fresh_traces
+from ..runtime import fresh_traces
 
 
 def linearised(function: Callable[[jax.Array], Any], values: np.ndarray) -> tuple[list[str], np.ndarray, np.ndarray]:
@@ -34,7 +34,10 @@ def linearised(function: Callable[[jax.Array], Any], values: np.ndarray) -> tupl
 
 
 def propagated(slope: np.ndarray, cov: np.ndarray) -> np.ndarray:
-    """slope @ cov @ slope.T, in which a parameter that plays no part spreads no NaN, and rounding is no variance."""
+    """AVA', for the (values, K) `slope` A of a function and the parameters' covariance V.
+
+    A parameter that plays no part spreads no NaN, and rounding is no variance.
+    """
     used = (slope != 0).any(0)
     slope, cov = slope[:, used], cov[np.ix_(used, used)]
     unknown = (slope[:, np.isnan(np.diag(cov))] != 0).any(1)

@@ -38,6 +38,7 @@ class FitTables:
         return pd.DataFrame(self.internals.factor * root.T @ root, self.moments, self.moments)
 
     def moment_table(self) -> pd.DataFrame:
+        """ḡ, with the standard errors of (I − G × bread) S (I − G × bread)' (Hansen 1982, Lemma 4.1)."""
         internals = self.internals
         moving = internals.jacobian if self.fit.free is None else internals.jacobian * self.fit.free
         left = self.to_user - self.to_user @ moving @ internals.bread
@@ -47,6 +48,7 @@ class FitTables:
         return pd.DataFrame({"mean": means, "std_error": errors, "z": means / errors}, self.moments)
 
     def sensitivity(self, standardized: bool) -> pd.DataFrame:
+        """Λ = −(G'WG)⁻¹G'W, as (K, M) (Andrews, Gentzkow and Shapiro 2017)."""
         internals, labels = self.internals, self.labels
         matrix = -internals.slope @ internals.bread @ self.to_engine * internals.total_weight
         if standardized:

@@ -7,11 +7,8 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from ..core import engine
-from ..core.problem import Problem
-from ..core.sample import Sample
-from ..core.state import EstimationState, Status
-from ..data.reading.record import DataRecord
+from ..core import EstimationState, Problem, Sample, Status, engine
+from ..data import DataRecord
 from ..errors import EstimationError, SpecificationError
 
 Alter = Callable[[Problem], Problem]

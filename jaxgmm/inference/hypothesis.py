@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from ..core.linalg import WeightMatrix, independent
-from ..core.sample import Values
-from ..data.tables.entries import has_tracers
-from ..runtime.node import PyTreeNode, static
+from ..core import Values, WeightMatrix, independent
+from ..data import has_tracers
+from ..runtime import PyTreeNode, static
 
 
 @dataclass(frozen=True)
@@ -147,6 +146,7 @@ class Statistic(PyTreeNode):
 
 
 def _noncentral_tail(stat: Values, df: Values, noncentrality: Values) -> Values:
+    """P(χ²_df(λ) > x) = Σ_j Poisson(j; λ / 2) P(χ²_(df + 2j) > x)."""
     if not has_tracers((stat, df, noncentrality)):
         return np.maximum(1 - special.chndtr(stat, df, noncentrality), 0.0)
     # A Poisson mixture of central tails, over the terms that have any weight.
@@ -155,7 +155,7 @@ def _noncentral_tail(stat: Values, df: Values, noncentrality: Values) -> Values:
 
 
 def wald_statistic(gap: Values, cov: Values, among: Values = None) -> Values:
-    """NaN if some combination of the gaps, or of those `among` a mask, has no variance."""
+    """d'V⁻¹d, for the `gap` d or the part of it `among` a mask. NaN if some combination of it has no variance."""
     among = np.ones(len(gap), bool) if among is None else among
     if has_tracers((gap, cov, among)):
         cov, among = jnp.asarray(cov), jnp.asarray(among)

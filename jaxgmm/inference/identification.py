@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..core.identification import Identification
-from ..core.sample import Values
-from ..core.state import Status
+from ..core import Identification, Status, Values
 from ..errors import listing
 from .fitted import FittedModel, Labels
 from .hypothesis import Statistic, arrays_for

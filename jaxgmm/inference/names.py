@@ -4,9 +4,7 @@ import functools
 import re
 from collections.abc import Iterator, Sequence
 
-from ..data.formulas.lag_terms import standard_text
-from ..data.formulas.parser import shortened
-from ..data.formulas.terms import resolve, split_outside_brackets
+from ..data import resolve, shortened, split_outside_brackets, standard_text
 from ..errors import SpecificationError, listing
 
 _END = re.compile(r"(?![\w.]|\s*[(\[:])")

@@ -8,14 +8,9 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ..core import engine, minimise
-from ..core.likelihood import TiltedLikelihood
-from ..core.linalg import WeightMatrix, unidentified
-from ..core.methods import LIKELIHOODS
-from ..core.sample import Sample
-from ..core.step import Step
+from ..core import LIKELIHOODS, Sample, Step, TiltedLikelihood, WeightMatrix, engine, minimise, unidentified
 from ..errors import SpecificationError, listing
-from ..runtime.compile import host_program
+from ..runtime import host_program
 from .fitted import BoundEstimator, FittedModel
 from .hypothesis import HypothesisTest
 
@@ -49,6 +44,10 @@ def implied_probabilities(fitted: FittedModel) -> pd.Series:
 
 @host_program
 def _j_with_and_without(model: BoundEstimator, sample: Sample, suspect: Array) -> tuple[Array, Array, Array]:
+    """C = J − J without the `suspect` moments, both under one S (Eichenbaum, Hansen and Singleton 1988).
+
+    It comes with its degrees of freedom, and whether both minimisations succeeded.
+    """
     state = model.run(sample)[1]
     to_engine, moments = state.problem.moment_map(), state.moments
 

@@ -7,8 +7,7 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from ..data.formulas.parser import shortened
-from ..data.formulas.terms import split_outside_brackets
+from ..data import shortened, split_outside_brackets
 from ..errors import SpecificationError, listing
 from .names import ParameterNames
 

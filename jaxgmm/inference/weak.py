@@ -11,19 +11,23 @@ import pandas as pd
 from jax import Array
 from scipy import special
 
-from ..core import minimise
-from ..core.covariance import MomentCovariance
-from ..core.engine import point_estimate
-from ..core.linalg import WeightMatrix, independent, linear_j, orthogonalise
-from ..core.problem import affine_if_linear, all_starts, value_and_jacobian
-from ..core.restricted import RestrictedProblem
-from ..core.sample import Sample
-from ..core.state import Status
+from ..core import (
+    MomentCovariance,
+    RestrictedProblem,
+    Sample,
+    Status,
+    WeightMatrix,
+    affine_if_linear,
+    all_starts,
+    independent,
+    linear_j,
+    minimise,
+    orthogonalise,
+    point_estimate,
+    value_and_jacobian,
+)
 from ..errors import SpecificationError, listing, require_choice, require_level, warn
-from ..runtime.compile import host_program
-from ..runtime.fusion import diagonal
-from ..runtime.lapack import inverse
-from ..runtime.node import PyTreeNode
+from ..runtime import PyTreeNode, diagonal, host_program, inverse
 from .fitted import BoundEstimator, FittedModel, Labels
 from .hypothesis import HypothesisTest
 
@@ -60,6 +64,14 @@ def statistics(
 
 
 def _profile(model: BoundEstimator, sample: Sample, start: Array | None, tested: Array, values: Array) -> Profile:
+    """At θ₀, which has the tested values and the CUE of the other parameters:
+
+        S = g'S⁻¹g                          Stock and Wright (2000), Theorems 2 and 3
+        K = g'S⁻¹D(D'S⁻¹D)⁻¹D'S⁻¹g          Kleibergen (2005)
+
+    D is the Jacobian less its projection on g. K has a degree of freedom for each tested parameter, and S has M less
+    one for each of the others.
+    """
     problem, settings = model.constrained_problem(sample), model.settings
     starts = all_starts(problem)
     if start is not None:

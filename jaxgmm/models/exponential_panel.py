@@ -7,23 +7,40 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.covariance import Unadjusted
-from ..core.linalg import independent
-from ..core.sample import Sample, Values, namespace
-from ..data.formulas.instruments import Column, Instrument, Lags, as_lags, lag_columns, ordered_columns
-from ..data.formulas.lag_terms import series_of
-from ..data.panels.panel import shift
-from ..data.panels.transforms import difference
-from ..data.samples.grid import FrameGrid, PanelGrid, mask_key
-from ..data.tables.precision import without_rounding
+from ..core import Sample, Unadjusted, Values, independent, namespace
+from ..data import (
+    Column,
+    FrameGrid,
+    Instrument,
+    Lags,
+    PanelGrid,
+    as_lags,
+    difference,
+    lag_columns,
+    mask_key,
+    ordered_columns,
+    series_of,
+    shift,
+    without_rounding,
+)
 from ..errors import SpecificationError, require_choice
-from ..estimator.exogeneity import EXOGENOUS, Declaration, Instruments, one_series_each
-from ..estimator.panel import GridLayout, PanelModel, add_sources, grid_mean
-from ..estimator.panel_instruments import InstrumentBlocks, PanelMoments, numbered_series
-from ..estimator.regression import RegressionResults, require_nonnegative
-from ..inference.fitted import Labels
-from ..runtime.fusion import linear_combination
-from ..runtime.node import static
+from ..estimator import (
+    EXOGENOUS,
+    Declaration,
+    GridLayout,
+    InstrumentBlocks,
+    Instruments,
+    PanelModel,
+    PanelMoments,
+    RegressionResults,
+    add_sources,
+    grid_mean,
+    numbered_series,
+    one_series_each,
+    require_nonnegative,
+)
+from ..inference import Labels
+from ..runtime import linear_combination, static
 
 TRANSFORMS = ("wooldridge", "chamberlain", "poisson")
 
@@ -57,6 +74,9 @@ class ExponentialMoments(PanelMoments):
     wooldridge:   y_t / μ_t − y_t−1 / μ_t−1
     chamberlain:  y_t μ_t−1 / μ_t − y_t−1
     poisson:      y_t − μ_t Σy / Σμ, with sums over the entity's periods.
+
+    These are the transformations of Wooldridge (1997), Chamberlain (1992), and Hausman, Hall and Griliches (1984).
+    Residuals and y are (period, entity), and x is (regressor, period, entity).
     """
 
     transform: str = static()
@@ -72,7 +92,8 @@ class ExponentialMoments(PanelMoments):
         y, index = part["y"], _index(theta, part["x"])
         if self.transform == "poisson":
             means = jnp.exp(index) * part["present"]
-            return y - means * (y.sum(0) / jnp.where(part["present"].any(0), means.sum(0), 1.0))[None, :]
+            effects = y.sum(0) / jnp.where(part["present"].any(0), means.sum(0), 1.0)
+            return y - means * effects[None, :]
         scaled = y * jnp.exp(-index)
         # Chamberlain's x is in changes.
         return scaled - shift(y if self.transform == "chamberlain" else scaled, 1)
@@ -191,7 +212,9 @@ class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
     def layout_of(self, grid: PanelGrid) -> ExponentialLayout:
         require_nonnegative(grid.names["y"][0], grid.sketch["y"])
         changes, equations = self._changes(grid.sketch["x"], grid.sketch[mask_key("x")])
-        if not self._is_poisson:
+        if self._is_poisson:
+            grid.rows_without_equation = "Rows alone in their entity"
+        else:
             grid.report_gaps()
         self._require_equations(equations)
         reason = f"constant within every {self.entity!r}, or collinear with earlier terms"

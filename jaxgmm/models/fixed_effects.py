@@ -8,24 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import engine
-from ..core.centring import uncentred
-from ..core.covariance import Unadjusted
-from ..core.identification import Identification
-from ..core.linear import LinearProblem
-from ..core.problem import Problem
-from ..core.products import LinearEquation
-from ..core.sample import Codes, Levels, MultiwayClusters, PanelCells, Sample
-from ..core.state import EstimationState
-from ..data.formulas.terms import INTERCEPT
-from ..data.panels.time import TimeStep
-from ..data.reading.record import DataRecord
-from ..data.samples.source import Data, Keys
-from ..data.tables.precision import without_rounding
+from ..core import (
+    Codes,
+    EstimationState,
+    Identification,
+    Levels,
+    LinearEquation,
+    LinearProblem,
+    MultiwayClusters,
+    PanelCells,
+    Problem,
+    Sample,
+    Unadjusted,
+    engine,
+    uncentred,
+)
+from ..data import INTERCEPT, Data, DataRecord, Keys, TimeStep, without_rounding
 from ..errors import DataError, SpecificationError
-from ..estimator.contract import Diagnostics
-from ..estimator.regression import Regression, RegressionLayout, RegressionResults
-from ..inference.fitted import Labels
+from ..estimator import Diagnostics, Regression, RegressionLayout, RegressionResults
+from ..inference import Labels
 
 
 def is_cross_section(part: Sample) -> bool:
@@ -34,20 +35,20 @@ def is_cross_section(part: Sample) -> bool:
 
 
 def entity_means(part: Sample, values: Array) -> Array:
-    """Weighted, and on every row."""
+    """x̄_i = Σ_t w_it x_it / Σ_t w_it, on every row of (variables, N) values."""
     units, weights = part["units"], part.sampling
     totals = units.sum(weights)
     return units.expand(units.sum(values * weights[None, :]) / jnp.where(totals > 0, totals, 1.0)[None, :])
 
 
 def deviations(part: Sample) -> Array | np.ndarray:
-    """The regressors less their entity's weighted mean."""
+    """ẍ_it = x_it − x̄_i, as (regressors, N)."""
     x = part["x"]
     return np.zeros(x.shape) if is_cross_section(part) else without_rounding(x - entity_means(part, x), x)
 
 
 class Within(LinearProblem):
-    """The residual in levels, with the deviations of x and a constant as instruments."""
+    """E[(1, ẍ_it)(y_it − β₀ − x_it'β)] = 0, eq. 2 of Bruno, Magazzini and Stampini (2019)."""
 
     # Whether the first equation's instruments are those deviations.
     starts_within: ClassVar[bool] = True

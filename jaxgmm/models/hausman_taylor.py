@@ -8,26 +8,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import engine
-from ..core.centring import uncentred
-from ..core.covariance import Cluster, Unadjusted
-from ..core.identification import Identification
-from ..core.linalg import WeightMatrix, independent
-from ..core.sample import Sample
-from ..core.state import EstimationState, Status
-from ..data.formulas.endogenous import built_from, endogenous_variables
-from ..data.formulas.lag_terms import term_texts
-from ..data.formulas.terms import INTERCEPT, Terms, as_sum, with_intercept
-from ..data.panels.time import TimeStep
-from ..data.reading.record import DataRecord
-from ..data.samples.rows import Rows
-from ..data.samples.source import Data, Keys
+from ..core import (
+    Cluster,
+    EstimationState,
+    Identification,
+    Sample,
+    Status,
+    Unadjusted,
+    WeightMatrix,
+    engine,
+    independent,
+    uncentred,
+)
+from ..data import (
+    INTERCEPT,
+    Data,
+    DataRecord,
+    Keys,
+    Rows,
+    Terms,
+    TimeStep,
+    as_sum,
+    built_from,
+    endogenous_variables,
+    term_texts,
+    with_intercept,
+)
 from ..errors import EstimationError, SpecificationError, listing, require_choice
-from ..estimator.regression import Regression, RegressionResults
-from ..inference.classical import slopes_test
-from ..inference.fitted import Alter, FittedModel, Labels
-from ..inference.hypothesis import Statistic
-from ..report.results import CommonFields
+from ..estimator import Regression, RegressionResults
+from ..inference import Alter, FittedModel, Labels, Statistic, slopes_test
+from ..report import CommonFields
 from .fixed_effects import deviations, entity_means
 from .iv import moments as iv
 from .iv.identification import FirstStages, first_stages, from_first_stages, strength_tests
@@ -83,6 +93,13 @@ def _residual(sample: Sample, y: Array, x: Array, z: Array) -> tuple[Array, Arra
 
 
 def _transformed(sample: Sample) -> _Transformed:
+    """The regression of y_it − (1 − k_i)ȳ_i on the same transformation of the regressors, with
+
+        k_i = (σ_e² / (σ_e² + T_i σ_u²))^½.
+
+    Its instruments are the deviations of the varying regressors and k_i times the exogenous ones' means. σ_e² comes
+    from the within residuals, and σ_u² from their means (Hausman and Taylor 1981).
+    """
     layout, row_weights, units = sample.layout, sample.row_weights, sample["units"]
     varying, exogenous = (np.array(each, int) for each in (layout.varying, layout.exogenous))
     centres = jnp.append(sample.centre("y"), sample.centre("x"))

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ..data.panels.panel import Panel
+from ..data import Panel
 from ..models.quasi_difference.model import QuasiDifference
-from ..report.tables import Block, Report
+from ..report import Block, Report
 from ..simulation.designs.smooth_effects import SmoothEffects
 from ..simulation.designs.time_varying_effects import TimeVaryingEffects
 from ..simulation.monte_carlo import monte_carlo

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 from ..models.selection.model import SelectionCorrected
-from ..report.tables import Block, Report
+from ..report import Block, Report
 from ..simulation.designs.annual_selection import AnnualSelection
 from ..simulation.monte_carlo import monte_carlo
 

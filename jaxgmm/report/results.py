@@ -7,56 +7,36 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 from jax import Array
-from scipy import special
 
-from ..core.leverage import TOO_FEW_CLUSTERS
 from ..errors import EstimationError, JaxGMMError, SpecificationError, listing, require_level, warn
-from ..inference import refits, weak
-from ..inference.bootstrap import Bootstrap, bootstrap
-from ..inference.delta import is_semidefinite, linearised, propagated
-from ..inference.fit_tables import FitTables
-from ..inference.fitted import FittedModel, PreparedData
-from ..inference.hypothesis import HypothesisTest
-from ..inference.identification import identification_table
-from ..inference.names import ParameterNames
-from ..inference.restrictions import linear_restrictions, targets
-from ..inference.robust_intervals import TimeLimit, interval_table, robust_interval
+from ..inference import (
+    Bootstrap,
+    FitTables,
+    FittedModel,
+    HypothesisTest,
+    ParameterNames,
+    PreparedData,
+    TimeLimit,
+    identification_table,
+    interval_table,
+    is_semidefinite,
+    linear_restrictions,
+    linearised,
+    propagated,
+    refits,
+    robust_interval,
+    targets,
+    warn_of_few_clusters_in_test,
+    weak,
+)
+from ..inference.bootstrap import bootstrap
 from . import plots
+from .coefficients import chosen_names, coefficient_table
+from .maketables import MakeTablesPlugin
 from .tables import Block, Report
 
 # Each takes some dozens of fits, so a summary has those of the weakest parameters only.
 _MOST_ROBUST_INTERVALS, _SECONDS_FOR_INTERVALS = 6, 10.0
-
-
-def critical_value(level: float, df_resid: int | None = None) -> float:
-    require_level(level)
-    tail = (1 + level) / 2
-    return float(special.ndtri(tail) if df_resid is None else special.stdtrit(df_resid, tail))
-
-
-def chosen_names(names: str | Sequence[str] | None, known: pd.Index) -> list[str]:
-    chosen = list(known) if names is None else [names] if isinstance(names, str) else list(names)
-    if unknown := [name for name in chosen if name not in known]:
-        raise SpecificationError(f"There is no parameter {listing(unknown)}. Use some of {listing(known, 8)}.")
-    return chosen
-
-
-def coefficient_table(values: pd.Series, cov: Any, df_resid: int | None = None, level: float = 0.95) -> pd.DataFrame:
-    with np.errstate(invalid="ignore", divide="ignore"):
-        errors = np.sqrt(np.diag(cov))
-        ratio = values / errors
-    tail = special.ndtr(-abs(ratio)) if df_resid is None else special.stdtr(df_resid, -abs(ratio))
-    margin = critical_value(level, df_resid) * errors
-    return pd.DataFrame(
-        {
-            "estimate": values,
-            "std_error": errors,
-            "z" if df_resid is None else "t": ratio,
-            "p-value": 2 * tail,
-            "lower": values - margin,
-            "upper": values + margin,
-        }
-    )
 
 
 class ResultsSource(Protocol):
@@ -101,13 +81,14 @@ class CommonFields:
     df_resid: int | None
     notes: list[str]
     # The summary's "title" and "facts", the "clusters" column, the "cov" of `params` and `nuisance` together,
-    # the names that are "pinned", any "rivals", and the "effective_clusters".
+    # the names that are "pinned", any "rivals", the "effective_clusters" and the "identification". The
+    # "robust_intervals" are kept once found, and "patience" is zero if a summary has waited too long for them.
     _head: dict[str, Any]
     _origin: ResultsSource
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class Results(CommonFields):
+class Results(CommonFields, MakeTablesPlugin):
     """What `fit` returns: estimates and inference, labelled by the model's terms.
 
     params, cov: The estimates and their covariance.
@@ -249,22 +230,9 @@ class Results(CommonFields):
         if np.isnan(np.diag(cov))[slope.any(0)].any():
             return HypothesisTest("Wald test", null, reason="a parameter in it has no standard error; see the notes")
         test = HypothesisTest.wald("Wald test", null, gap, propagated(slope, cov), self.df_resid)
-        if test.reason is None:
-            self._warn_of_few_clusters(slope[:, : len(self.params)].any(0), test.df)
+        if test.reason is None and self.effective_clusters is not None:
+            warn_of_few_clusters_in_test(self.effective_clusters[slope[:, : len(self.params)].any(0)], test.df)
         return test
-
-    def _warn_of_few_clusters(self, tested: Any, restrictions: int) -> None:
-        """A joint test needs a whole covariance matrix from the clusters, and so more of them than one term does."""
-        if self.effective_clusters is None:
-            return
-        numbers = self.effective_clusters[tested].dropna()
-        if restrictions > 1 and numbers.max() < 2 * restrictions:
-            warn(
-                f"This test of {restrictions} restrictions rests on about {numbers.max():.0f} effective clusters, so "
-                "it rejects too often. Test fewer at once, or cluster more finely."
-            )
-        elif len(few := numbers[numbers < TOO_FEW_CLUSTERS]):
-            warn(f"Too few clusters stand behind {listing(few.index)}, so this test rejects too often.")
 
     def c_test(self, moments: str | int | Sequence[str | int]) -> HypothesisTest:
         """Test some `moments`, by name or position, given the others: the fall in J when they are left out."""
@@ -346,39 +314,6 @@ class Results(CommonFields):
     def plot(self, names: str | Sequence[str] | None = None, level: float = 0.95, ax: Any = None) -> Any:
         """The coefficients `names`, by default all, with intervals at `level`, on the axes `ax` or on new ones."""
         return plots.coefficients(self._table(level).loc[self._chosen(names)], level, ax)
-
-    # The plug-in protocol of maketables.
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        return self._table().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
-
-    def __maketables_stat__(self, key: str) -> object:
-        stats = {
-            "N": self.nobs or None,
-            "n_groups": self.n_entities,
-            "n_moments": self.n_moments,
-            "se_type": self._head["facts"]["Covariance"],
-        }
-        for name, test in ({"j": self.j_stat} | self.tests).items():
-            stats |= {} if test.reason else {name: test.stat, f"{name}_p": test.pval}
-        return stats.get(key)
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self.outcome or "GMM"
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, object]:
-        return {"vcov_type": self._head["facts"]["Covariance"], "clustervar": self._head["clusters"]}
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N"] if self.j_stat.reason else ["N", "j", "j_p"]
-
-    @property
-    def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {"j": "J", "j_p": "J p-value", "n_groups": "Entities", "n_moments": "Moments"}
 
     def _shown_tests(self) -> list[HypothesisTest]:
         return list(self.tests.values())

@@ -1,1 +1,28 @@
 """What is there only because of JAX and XLA: compiling, tracing users' functions, LAPACK and threads."""
+
+from .accelerator import fused
+from .compile import (
+    batch_options,
+    cached_program,
+    host_program,
+    plain_options,
+    pure_program,
+    require_float64,
+    signature,
+    traced_once,
+)
+from .derivatives import evaluate_in_forward_mode, perturbed_only
+from .fusion import cross_product, diagonal, linear_combination
+from .inspection import inputs_used, is_affine, may_jump, reduces_a_number
+from .lapack import eigenvectors, inverse, inverse_cholesky, orthonormalise, singular_values
+from .node import PyTree, PyTreeNode, Tree, static, traced
+from .platform import is_tuned
+from .program import Program, equations, variables
+from .randomness import has_fresh_randomness, seeds_a_generator
+from .sharing import sharing_programs
+from .simplify import Rewrites, evaluated, simple, traced_simply
+from .stages import StagedProgram, compile_together, on_device
+from .stragglers import with_stragglers_apart
+from .threads import cores, cpu_threads, one_blas_thread
+from .tracing import Fingerprint, TracedFunction, fingerprints_of, fresh_traces, trace, with_fingerprinted_numbers
+from .vectorised import SAME_NUMBERS, SAME_TO_ROUNDING, log_of_positive, series, threefry

@@ -10,19 +10,26 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..core.state import Status
+from ..core import Status
 from ..errors import SpecificationError
-from ..estimator.build_results import check_counts
-from ..estimator.model import Model
-from ..estimator.testing import NullHypothesis
-from ..runtime.compile import batch_options, cached_program, plain_options
-from ..runtime.node import Tree
-from ..runtime.platform import is_tuned
-from ..runtime.simplify import Rewrites
-from ..runtime.stages import StagedProgram, compile_together, on_device
-from ..runtime.threads import cores, one_blas_thread
-from ..runtime.tracing import Fingerprint, with_fingerprinted_numbers
-from ..runtime.vectorised import SAME_NUMBERS, SAME_TO_ROUNDING
+from ..estimator import Model, NullHypothesis, check_counts
+from ..runtime import (
+    SAME_NUMBERS,
+    SAME_TO_ROUNDING,
+    Fingerprint,
+    Rewrites,
+    StagedProgram,
+    Tree,
+    batch_options,
+    cached_program,
+    compile_together,
+    cores,
+    is_tuned,
+    on_device,
+    one_blas_thread,
+    plain_options,
+    with_fingerprinted_numbers,
+)
 from .capacity import ChunkSizes, chunk_sizes, ran_out_of_memory, reuse_freed_memory
 from .designs.base import Design
 from .draws import MOST_REPLICATIONS, Draw, standard_draws

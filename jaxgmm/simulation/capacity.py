@@ -14,9 +14,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from ..errors import SpecificationError
-from ..runtime.platform import is_tuned
-from ..runtime.program import equations
-from ..runtime.threads import cpu_threads
+from ..runtime import cpu_threads, equations, is_tuned
 
 # On a CPU a chunk only has to be long beside the cost of sending it.
 _CPU_CHUNK_BYTES = 2**26

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import JaxGMMError, JaxGMMWarning, SpecificationError, warn
-from ..runtime.threads import cores, one_blas_thread
+from ..runtime import cores, one_blas_thread
 from .capacity import most_threads
 from .plan import BatchOutline, Plan
 from .workers import opened, pack

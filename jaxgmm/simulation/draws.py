@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..errors import SpecificationError, require_count
-from ..runtime.node import PyTree
-from ..runtime.vectorised import log_of_positive, series, threefry
+from ..runtime import PyTree, log_of_positive, series, threefry
 
 # A design: from a key, and any values of a grid, to one sample.
 Draw = Callable[..., PyTree]

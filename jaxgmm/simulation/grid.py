@@ -6,15 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from ..data.formulas.terms import INTERCEPT
+from ..data import INTERCEPT
 from ..errors import SpecificationError, listing, require_choice
-from ..report import study_plots
-from ..report.results import chosen_names
+from ..report import chosen_names, study_plots
 from .points import Settings, label
 from .study import Studies, Study
 from .summarised import Summarised, Summary
 
-_OF_PARAMETERS = ("bias", "coverage", "rmse", "sd", "mean", "median", "median_abs_error", "mean_se")
+_OF_PARAMETERS = ("bias", "coverage", "rmse", "sd", "mean", "median", "median_abs_error", "mean_se", "weak")
 
 
 def _same(stored: Any, given: Any) -> bool:
@@ -98,6 +97,8 @@ class Grid(Summarised):
             require_choice(
                 "what", each, dict.fromkeys((*_OF_PARAMETERS, "power", "j", *tests, *self._statistic_names()))
             )
+            if each == "weak" and each not in summary:
+                raise SpecificationError("This study did not measure 'weak'. Run it with tests=['identification'].")
             if each in _OF_PARAMETERS:
                 panels += [study_plots.Subplot(each, {"": each}, name) for name in shown]
             elif each in ("power", "j", *tests):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import CheckpointError
-from ..runtime.tracing import TracedFunction, trace
+from ..runtime import TracedFunction, trace
 from .plan import Plan
 
 PROBED = 8

@@ -10,13 +10,10 @@ from typing import Any, TypedDict, Unpack, overload
 
 import numpy as np
 
-from ..core.covariance import Cluster, DriscollKraay
-from ..core.state import Status
+from ..core import Cluster, DriscollKraay, Status
 from ..errors import SpecificationError, listing, require_count, warn
-from ..estimator.estimate import Estimate
-from ..estimator.model import Model
-from ..estimator.testing import AT_THE_TRUTH, checked_names, require_known_tests
-from ..runtime.node import PyTree
+from ..estimator import AT_THE_TRUTH, Estimate, Model, checked_names, require_known_tests
+from ..runtime import PyTree
 from .batch import Request
 from .capacity import require_room
 from .collected import CheckpointedRows, CollectedRows

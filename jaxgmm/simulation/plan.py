@@ -11,12 +11,9 @@ import jax
 import numpy as np
 
 from ..errors import SpecificationError
-from ..estimator.model import Model
-from ..estimator.testing import AT_THE_TRUTH, NullHypothesis
-from ..inference.fitted import Labels
-from ..runtime.compile import signature
-from ..runtime.platform import is_tuned
-from ..runtime.tracing import Fingerprint, TracedFunction, fingerprints_of
+from ..estimator import AT_THE_TRUTH, Model, NullHypothesis
+from ..inference import Labels
+from ..runtime import Fingerprint, TracedFunction, fingerprints_of, is_tuned, signature
 from .batch import Batch, BoundModels, Point, Request, with_clients_numbers
 from .capacity import MemoryShares
 from .designs.base import Design

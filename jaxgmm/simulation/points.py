@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import SpecificationError, listing
-from ..estimator.parameters import flatten_named
-from ..inference.fitted import Labels
+from ..estimator import flatten_named
+from ..inference import Labels
 from .designs.base import Design, fields_of
 from .draws import Draw
 

@@ -12,11 +12,7 @@ from jax.extend.core import ClosedJaxpr
 from jax.lax import optimization_barrier
 from jax.sharding import Mesh, PartitionSpec
 
-from ..runtime.accelerator import fused
-from ..runtime.platform import is_tuned
-from ..runtime.simplify import Rewrites, evaluated, simple, traced_simply
-from ..runtime.stages import StagedProgram
-from ..runtime.stragglers import with_stragglers_apart
+from ..runtime import Rewrites, StagedProgram, evaluated, fused, is_tuned, simple, traced_simply, with_stragglers_apart
 
 
 class ReplicatedFunction:
@@ -36,7 +32,7 @@ class ReplicatedFunction:
         return with_stragglers_apart(fused(self.program))
 
     def _batched(self, program: ClosedJaxpr, vmap_size: int, shared: Any, own: Any, wanted: Array) -> Any:
-        """`vmap_size` replications run under `vmap`, and such groups in a loop, which ends with the last one `wanted`."""
+        """Groups of `vmap_size` replications run in a loop, which ends with the last one `wanted`."""
         single, size = functools.partial(evaluated, program, self.structure, shared), len(wanted)
         if vmap_size == size:
             return jax.vmap(single)(own)

@@ -10,14 +10,9 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ..core.sample import Sample
-from ..estimator import programs
-from ..estimator.estimate import Estimate
-from ..estimator.inputs import read_arrays
-from ..estimator.model import Model
-from ..estimator.testing import NullHypothesis, RequestedTests
-from ..runtime.node import Tree
-from ..runtime.tracing import TracedFunction
+from ..core import Sample
+from ..estimator import Estimate, Model, NullHypothesis, RequestedTests, programs, read_arrays
+from ..runtime import TracedFunction, Tree
 from .draws import replication_key
 
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..errors import SpecificationError
-from ..estimator.model import Model
-from ..runtime.compile import require_float64
+from ..estimator import Model
+from ..runtime import require_float64
 from .capacity import vmap_size_under_grad
 from .designs.base import Design
 from .draws import Draw, standard_draws

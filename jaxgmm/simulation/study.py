@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..core.state import Status
+from ..core import Status
 from ..errors import SpecificationError, require_choice
-from ..inference.identification import EACH_PARAMETER, WEAK_BELOW
-from ..report import study_plots
-from ..report.results import chosen_names, critical_value
+from ..inference import EACH_PARAMETER, WEAK_BELOW
+from ..report import chosen_names, critical_value, study_plots
 from .replication import RowFormat
 from .summarised import Summarised, Summary
 

@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from ..errors import SpecificationError, listing, require_count
-from ..inference.identification import EACH_PARAMETER
-from ..report.tables import Block, Report
+from ..inference import EACH_PARAMETER
+from ..report import Block, Report
 
 _USUAL = ("truth", "bias", "sd", "rmse", "mean_se", "coverage", "j_rejection")
 

@@ -10,11 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..errors import JaxGMMError, SpecificationError, listing, warn
-from ..estimator.parameters import flatten_named
-from ..runtime.inspection import inputs_used
-from ..runtime.randomness import has_fresh_randomness, seeds_a_generator
-from ..runtime.sharing import sharing_programs
-from ..runtime.tracing import TracedFunction, trace
+from ..estimator import flatten_named
+from ..runtime import TracedFunction, has_fresh_randomness, inputs_used, seeds_a_generator, sharing_programs, trace
 from .draws import Draw, replication_key
 from .points import Settings, keywords, label, labelled
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ...core.sample import namespace
+from ...core import namespace
 from ...errors import DataError, listing
-from ...runtime.node import PyTreeNode
+from ...runtime import PyTreeNode
 from ..tables.columns import as_array, from_entry
 from ..tables.table import Table
 from .time import TimeScale, TimeStep, period_numbers

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ...core.sample import namespace
+from ...core import namespace
 from ..tables.precision import without_rounding
 from .panel import shift
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ...core.sample import namespace
+from ...core import namespace
 from ...errors import DataError
 from ..formulas.evaluate import ArraySource
 from ..formulas.lag_terms import term_texts

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.linalg import independent
+from ...core import independent
 from ...errors import DataError, listing
 from ..formulas.evaluate import Columns
 from ..formulas.parser import MAX_COLUMNS

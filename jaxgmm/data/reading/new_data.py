@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core.covariance import Robust
+from ...core import Robust
 from ..formulas.evaluate import TermEncoding
 from ..formulas.terms import Terms
 from .reader import FrameReader

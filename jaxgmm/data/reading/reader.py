@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core.covariance import Cluster, Covariance
+from ...core import Cluster, Covariance
 from ...errors import DataError, SpecificationError, listing
 from ..formulas.evaluate import FrameSource
 from ..formulas.terms import Terms

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...core.sample import Codes, Sample
+from ...core import Codes, Sample
 from .grid import mask_key
 
 _BLOCK_VALUES = 2**19

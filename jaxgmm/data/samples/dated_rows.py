@@ -5,8 +5,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from ...core.covariance import HAC, DriscollKraay, Serial
-from ...core.sample import Levels, Sample
+from ...core import HAC, DriscollKraay, Levels, Sample, Serial
 from ...errors import DataError, listing
 from ..panels.time import OFFER_OBSERVED, period_numbers
 from ..reading.reader import FrameReader

@@ -7,8 +7,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from ...core.covariance import HAC, Cluster, Serial
-from ...core.sample import Codes, Levels, Sample, Values
+from ...core import HAC, Cluster, Codes, Levels, Sample, Serial, Values
 from ..formulas.evaluate import Columns
 from ..formulas.parser import MAX_COLUMNS
 from ..formulas.terms import Terms

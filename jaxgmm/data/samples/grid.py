@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...core.covariance import Cluster, Covariance
-from ...core.sample import Groups, Sample
+from ...core import Cluster, Covariance, Groups, Sample
 from ...errors import DataError, listing, warn
 from ..formulas.evaluate import ArraySource, Columns, TermEncoding
 from ..formulas.terms import Expression, Terms, Variable
@@ -58,6 +57,8 @@ class PanelGrid:
     span: int
     # What the values show to be made from the outcome, beyond what the formula says.
     feedback = Feedback()
+    # What the summary calls the complete rows that have no equation.
+    rows_without_equation = "Rows that only supply lags"
 
     def warn(self, message: str) -> None:
         warn(message)
@@ -238,12 +239,12 @@ class FrameGrid(PanelGrid):
         return len(self.reader.record.counted_clusters)  # type: ignore[arg-type]
 
     def sample(self, equations: np.ndarray, layout: Hashable, entities: Any = None) -> Sample:
-        reader, record = self.reader, self.reader.record
+        reader, record, unused = self.reader, self.reader.record, self.rows_without_equation
         present = equations.any(0) if entities is None else entities
         labels, units = self.index.units[self.kept], (np.cumsum(self.kept) - 1)[self.index.unit[self.rows]]
         record.nobs, record.entities, record.clusters = (int(equations.sum()), int(present.sum()), labels[present])
         record.rows = np.where(self.values[mask_key("y")], self.cells, -1)[:, present]
-        record.facts["Rows that only supply lags"] = f"{len(reader.table) - record.dropped - record.nobs:,}"
+        record.facts[unused] = f"{len(reader.table) - record.dropped - record.nobs:,}"
         weights, clusters = reader.weights_of(self.rows), Groups()
         if weights is not None:
             remedy = "Give each entity one value, such as its first."

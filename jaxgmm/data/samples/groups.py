@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ...core.sample import Codes, Groups, Levels, MultiwayClusters, Values
+from ...core import Codes, Groups, Levels, MultiwayClusters, Values
 
 
 def traced_codes(labels: Any) -> Codes:

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...core.covariance import HAC, Cluster, Covariance, DriscollKraay
-from ...core.sample import Groups, Levels, PanelCells, Sample, Values
+from ...core import HAC, Cluster, Covariance, DriscollKraay, Groups, Levels, PanelCells, Sample, Values
 from ...errors import DataError
 from ..formulas.evaluate import ArraySource, Columns
 from ..formulas.terms import Terms, Variable

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...core.covariance import Covariance
+from ...core import Covariance
 from ...errors import DataError, warn
 from ..formulas.lag_terms import with_earlier_periods
 from ..formulas.terms import Terms

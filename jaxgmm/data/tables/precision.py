@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.sample import Values, namespace
+from ...core import Values, namespace
 
 # With fewer digits a number is taken to be exact, and with more it has lost too little to matter.
 FEWEST_DIGITS, MOST_DIGITS = 4, 9

@@ -11,7 +11,7 @@ import narwhals
 import numpy as np
 import pandas as pd
 
-from ...core.sample import Values
+from ...core import Values
 from ...errors import DataError, listing
 from .columns import from_narwhals, require_scalars
 from .entries import Entries

@@ -8,18 +8,10 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ...core import engine
-from ...core.covariance import Unadjusted
-from ...core.linalg import linear_j
-from ...core.sample import Sample
-from ...core.state import EstimationState
-from ...data.formulas.instruments import Instrument, Lags
-from ...data.panels.panel import shift
-from ...data.samples.grid import mask_key
-from ...inference.classical import sargan
-from ...inference.fitted import Labels
-from ...inference.hypothesis import HypothesisTest, Statistic, arrays_for
-from ...runtime.fusion import cross_product, linear_combination
+from ...core import EstimationState, Sample, Unadjusted, engine, linear_j
+from ...data import Instrument, Lags, mask_key, shift
+from ...inference import HypothesisTest, Labels, Statistic, arrays_for, sargan
+from ...runtime import cross_product, linear_combination
 from .moments import DynamicLayout, DynamicMoments, error_loadings
 from .nonlinear import HOMOSKEDASTIC
 
@@ -58,7 +50,12 @@ def diagnostics(
 def _serial_correlation(
     problem: DynamicMoments, fit: engine.Fit, state: EstimationState, settings: engine.Settings
 ) -> tuple[Array, Array]:
-    """Arellano and Bond's (1991) covariance of differenced residuals at each order, and its variance."""
+    """Arellano and Bond's (1991, eqs. 8 and 9) covariance of differenced residuals at each order, and its variance.
+
+    With e the differenced residuals, ℓ their lag and X the differenced regressors, these are Σ_i ℓ_i'e_i and
+
+        Σ_i (ℓ_i'e_i)² − 2 ℓ'X (G'WG)⁻¹X'ZW Σ_i Z_i'e_i e_i'ℓ_i + ℓ'X Var(θ̂) X'ℓ.
+    """
     theta, homoskedastic = state.last.theta, isinstance(settings.covariance, Unadjusted)
     differences = error_loadings(problem.periods, problem.periods, orthogonal=False)
 
@@ -80,8 +77,9 @@ def _serial_correlation(
 
     covariances, own, with_moments, slope = problem.sample.sum(sums)
     scale = problem.error_variance(theta, theta) if homoskedastic else 1.0
-    through_estimate = slope @ cast(Array, fit.theta_cov) + 2 * scale * with_moments @ state.last.bread.T
-    return covariances, scale * own + (through_estimate * slope).sum(1)
+    of_estimate = slope @ cast(Array, fit.theta_cov)
+    with_estimate = 2 * scale * with_moments @ state.last.bread.T
+    return covariances, scale * own + ((of_estimate + with_estimate) * slope).sum(1)
 
 
 def serial_correlation_tests(found: DynamicDiagnostics) -> dict[str, Statistic]:
@@ -117,6 +115,7 @@ def _subsets(layout: DynamicLayout, periods: int) -> dict[str, np.ndarray]:
 def difference_tests(
     fit: engine.Fit, found: DynamicDiagnostics, sample: Sample, labels: Labels
 ) -> dict[str, Statistic]:
+    """J less the J without each set of instruments, which is χ² with a degree of freedom for each of those."""
     tests, subsets = {}, _subsets(sample.layout, len(sample[mask_key("y")]))
     for (name, subset), without in zip(subsets.items(), found.without, strict=True):
         df, too_few = (subset & fit.distinct).sum(), (~subset).sum() < len(fit.theta) - len(labels.fixed)

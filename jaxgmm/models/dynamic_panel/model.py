@@ -10,25 +10,35 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from ...core import engine
-from ...core.covariance import Unadjusted
-from ...core.linalg import independent
-from ...core.sample import Sample
-from ...core.state import EstimationState
-from ...data.formulas.instruments import Group, Instrument, Lags, ordered_columns
-from ...data.formulas.lag_terms import term_texts
-from ...data.formulas.terms import INTERCEPT, Terms, split_formula
-from ...data.panels.transforms import difference
-from ...data.samples.grid import PanelGrid, mask_key
-from ...data.tables.precision import without_rounding
+from ...core import EstimationState, Sample, Unadjusted, engine, independent
+from ...data import (
+    INTERCEPT,
+    Group,
+    Instrument,
+    Lags,
+    PanelGrid,
+    Terms,
+    difference,
+    mask_key,
+    ordered_columns,
+    split_formula,
+    term_texts,
+    without_rounding,
+)
 from ...errors import DataError, SpecificationError, listing, require_choice
-from ...estimator.exogeneity import EXOGENOUS, PREDETERMINED, Instruments, one_series_each, series_in
-from ...estimator.panel import PanelModel, add_sources, grid_mean
-from ...estimator.panel_instruments import InstrumentBlocks
-from ...inference.classical import j_test, sargan_test, slopes_test
-from ...inference.fitted import FittedModel, Labels
-from ...inference.hypothesis import Statistic
-from ...report.results import CommonFields
+from ...estimator import (
+    EXOGENOUS,
+    PREDETERMINED,
+    InstrumentBlocks,
+    Instruments,
+    PanelModel,
+    add_sources,
+    grid_mean,
+    one_series_each,
+    series_in,
+)
+from ...inference import FittedModel, Labels, Statistic, j_test, sargan_test, slopes_test
+from ...report import CommonFields
 from . import nonlinear as ahn_schmidt
 from .diagnostics import DynamicDiagnostics, diagnostics, difference_table, difference_tests, serial_correlation_tests
 from .moments import DynamicLayout, DynamicMoments, EquationSystem, dummy_array

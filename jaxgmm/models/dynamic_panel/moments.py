@@ -11,19 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.centring import uncentred
-from ...core.linalg import largest_first
-from ...core.problem import Traits
-from ...core.sample import Sample, namespace
-from ...data.formulas.instruments import Cell, Column, Group, Instrument, Lags, lag_columns
-from ...data.formulas.terms import INTERCEPT
-from ...data.panels.panel import shift
-from ...data.panels.transforms import difference, orthogonal_deviations
-from ...data.samples.grid import mask_key
-from ...estimator.panel import GridLayout
-from ...estimator.panel_instruments import PanelMoments
-from ...runtime.fusion import cross_product, linear_combination
-from ...runtime.node import static
+from ...core import Sample, Traits, largest_first, namespace, uncentred
+from ...data import (
+    INTERCEPT,
+    Cell,
+    Column,
+    Group,
+    Instrument,
+    Lags,
+    difference,
+    lag_columns,
+    mask_key,
+    orthogonal_deviations,
+    shift,
+)
+from ...estimator import GridLayout, PanelMoments
+from ...runtime import cross_product, linear_combination, static
 
 # `Column.group` of the instruments that the model adds itself.
 AUTOMATIC = -1
@@ -147,7 +150,10 @@ def error_loadings(periods: int, span: int, orthogonal: bool) -> np.ndarray:
 
 
 class DynamicMoments(PanelMoments):
-    """`theta` is the constant if there is one, the formula's coefficients, and the time effects."""
+    """E[Z_i'(y_i − X_iθ)] = 0, with y as (equation, entity) and X as (regressor, equation, entity).
+
+    θ is the constant if there is one, the formula's coefficients, and the time effects.
+    """
 
     x_centre: Array | None
     y_centre: Array
@@ -167,14 +173,16 @@ class DynamicMoments(PanelMoments):
         return part["y"] - linear_combination(theta, part["x"].reshape(len(theta), -1)).reshape(part["y"].shape)
 
     def loadings(self) -> np.ndarray:
+        """The (equation, period) matrix A that takes an entity's errors in levels to those of its equations."""
         transformed = error_loadings(self.periods, self.sample.layout.span, self.system.orthogonal)
         return np.concatenate([transformed, np.eye(self.periods)]) if self.system.levels else transformed
 
     def between_equations(self) -> np.ndarray:
+        """H = AA'. In differences it has 2 on the diagonal and −1 beside it (Arellano and Bond 1991)."""
         return self.loadings() @ self.loadings().T
 
     def error_variance(self, left: Array, right: Array) -> Array:
-        """From the transformed equations alone, which are free of the entity's effect."""
+        """σ² = Σ e² / n, halved for differences. Only transformed equations count, having no entity effect."""
 
         def sums(part: Sample) -> tuple[Array, Array]:
             products = (self.residuals(left, part) * self.residuals(right, part))[: self.periods]
@@ -186,6 +194,7 @@ class DynamicMoments(PanelMoments):
         return squares / count / (1 if self.system.orthogonal else 2)
 
     def unadjusted(self, left: Array, right: Array, center: bool) -> Array:
+        """σ² Σ_i Z_i'HZ_i."""
         return self.error_variance(left, right) * self.gram()
 
     def sample_sizes(self, clustered: bool, homoskedastic: bool) -> tuple[Array, int, Array | None]:

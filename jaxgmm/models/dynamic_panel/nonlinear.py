@@ -14,15 +14,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from ...core import engine
-from ...core.linalg import WeightMatrix, independent
-from ...core.problem import Traits
-from ...core.sample import Sample
-from ...data.formulas.instruments import Cell, Column
-from ...data.panels.panel import shift
-from ...data.panels.transforms import consecutive
-from ...runtime.fusion import cross_product
-from ...runtime.node import static
+from ...core import Sample, Traits, WeightMatrix, engine, independent
+from ...data import Cell, Column, consecutive, shift
+from ...runtime import cross_product, static
 from .moments import DynamicMoments
 
 KINDS = (None, "noserial", "iid")
@@ -75,6 +69,7 @@ class NonlinearMoments(DynamicMoments):
         return self.start[None]
 
     def _products(self, theta: Array, part: Sample) -> Array:
+        """u_T Δu_t, or ū Δu_t under a constant variance, as (moment, entity)."""
         present = jnp.asarray(part["present"])
         u = (part["levels"][0] - jnp.tensordot(theta, part["levels"][1:], 1)) * present
         if self.kind == "noserial":

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ...data.samples.grid import mask_key
-from ...estimator.long_run import DynamicResults
-from ...report.tables import Block
+from ...data import mask_key
+from ...estimator import DynamicResults
+from ...report import Block
 
 # Any factor above one makes the criterion consistent.
 _HANNAN_QUINN = 1.01
@@ -25,7 +25,10 @@ class DynamicPanelResults(DynamicResults):
 
     @property
     def selection_criteria(self) -> pd.Series:
-        """Andrews and Lu's (2001), as xtdpdgmm has them. Of models fitted to the same rows, prefer the lowest."""
+        """J − penalty × (M − K), from Andrews and Lu (2001), with the penalties that xtdpdgmm has.
+
+        Of models fitted to the same rows, prefer the lowest.
+        """
         clusters, spare = len(self._origin.prepared.record.counted_clusters), self.j_stat.df  # type: ignore[arg-type]
         penalties = {"aic": 2.0, "bic": np.log(clusters), "hqic": 2 * _HANNAN_QUINN * np.log(np.log(clusters))}
         return ((self.j_stat.stat if spare else 0.0) - spare * pd.Series(penalties)).rename("mmsc")

@@ -6,11 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...core import engine
-from ...core.problem import value_and_jacobian
-from ...core.sample import Sample
-from ...core.state import EstimationState
-from ...inference.hypothesis import Statistic
+from ...core import EstimationState, Sample, engine, value_and_jacobian
+from ...inference import Statistic
 from .row import Row, over_rows
 
 

@@ -10,26 +10,33 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...core import engine
-from ...core.problem import Instrumented, Problem, Traits
-from ...core.sample import Sample, Values
-from ...core.state import EstimationState
-from ...data.formulas.evaluate import Columns
-from ...data.formulas.terms import INTERCEPT, Terms, split_iv_formula, with_intercept
-from ...data.panels.panel import shift
-from ...data.panels.time import TimeStep
-from ...data.reading.record import DataRecord
-from ...data.samples.rows import History
-from ...data.samples.source import Data, Keys
-from ...data.tables.precision import without_rounding
+from ...core import EstimationState, Instrumented, Problem, Sample, Traits, Values, engine
+from ...data import (
+    INTERCEPT,
+    Columns,
+    Data,
+    DataRecord,
+    History,
+    Keys,
+    Terms,
+    TimeStep,
+    shift,
+    split_iv_formula,
+    with_intercept,
+    without_rounding,
+)
 from ...errors import SpecificationError, listing
-from ...estimator.bracket import bracket_columns, without_collinear
-from ...estimator.function import ErrorWording, explain_jumps, trace_moments
-from ...estimator.regression import Regression, RegressionResults
-from ...inference.fitted import FittedModel, Labels
-from ...inference.hypothesis import Statistic
-from ...runtime.node import traced
-from ...runtime.tracing import TracedFunction
+from ...estimator import (
+    ErrorWording,
+    Regression,
+    RegressionResults,
+    bracket_columns,
+    explain_jumps,
+    trace_moments,
+    without_collinear,
+)
+from ...inference import FittedModel, Labels, Statistic
+from ...runtime import TracedFunction, traced
 from ..gmm.moments import traits_of
 from .estimation import Estimation, Observations
 from .row import ExtensionLayout, Row, key_of, row_values

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...core.sample import Sample
+from ...core import Sample
 from ...errors import SpecificationError
-from ...estimator.regression import RegressionLayout
+from ...estimator import RegressionLayout
 
 
 def key_of(name: str, lag: int) -> str:

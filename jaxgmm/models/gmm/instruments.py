@@ -6,13 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...core.sample import namespace
-from ...data.formulas.evaluate import Columns
-from ...data.formulas.instruments import Lags, as_lags, lag_columns, ordered_columns
-from ...data.formulas.lag_terms import standard_text
-from ...data.formulas.terms import Terms
-from ...data.panels.panel import shift
-from ...data.samples.rows import Rows
+from ...core import namespace
+from ...data import Columns, Lags, Rows, Terms, as_lags, lag_columns, ordered_columns, shift, standard_text
 from ...errors import SpecificationError
 
 

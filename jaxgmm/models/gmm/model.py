@@ -10,42 +10,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core import engine
-from ...core.covariance import HAC, Unadjusted
-from ...core.problem import all_starts
-from ...core.sample import Sample, Values
-from ...core.state import EstimationState
-from ...data.formulas.terms import INTERCEPT, Terms, as_term
-from ...data.reading.new_data import residuals_on
-from ...data.reading.record import DataRecord
-from ...data.samples.blocks import padded_or_split
-from ...data.samples.rows import Rows
-from ...data.samples.source import Data, Keys
-from ...data.tables.table import no_such_column
+from ...core import HAC, EstimationState, Sample, Unadjusted, Values, all_starts, engine
+from ...data import (
+    INTERCEPT,
+    Data,
+    DataRecord,
+    Keys,
+    Rows,
+    Terms,
+    as_term,
+    no_such_column,
+    padded_or_split,
+    residuals_on,
+)
 from ...errors import DataError, EstimationError, SpecificationError, listing
-from ...estimator.function import (
+from ...estimator import (
     IMAGINARY,
     OF_A_ROW,
+    Model,
     RowTypes,
     checked_start,
     checked_weight,
     explain_jumps,
     inspect_moments,
+    parameter_names,
     require_differentiable,
     signature_of,
     trace_moments,
 )
-from ...estimator.model import Model
-from ...estimator.parameters import parameter_names
-from ...inference.classical import sargan, sargan_test
-from ...inference.fitted import FittedModel, Labels
-from ...inference.hypothesis import Statistic
-from ...report.results import Results
-from ...runtime.compile import host_program
-from ...runtime.inspection import reduces_a_number
-from ...runtime.node import traced
-from ...runtime.randomness import has_fresh_randomness
-from ...runtime.tracing import TracedFunction
+from ...inference import FittedModel, Labels, Statistic, sargan, sargan_test
+from ...report import Results
+from ...runtime import TracedFunction, has_fresh_randomness, host_program, reduces_a_number, traced
 from .instruments import InstrumentSet, frozen, instrument_sets
 from .moments import FunctionLayout, UserMoments, UserResiduals, in_order_of_use
 

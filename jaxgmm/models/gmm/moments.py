@@ -11,13 +11,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 
-from ...core.centring import centring_map, with_constant
-from ...core.problem import Instrumented, Problem, Traits
-from ...core.sample import Sample
-from ...estimator.function import IMAGINARY, REAL
-from ...runtime.inspection import is_affine, may_jump
-from ...runtime.program import Program, variables
-from ...runtime.tracing import TracedFunction
+from ...core import Instrumented, Problem, Sample, Traits, centring_map, with_constant
+from ...estimator import IMAGINARY, REAL
+from ...runtime import Program, TracedFunction, is_affine, may_jump, variables
 
 
 @dataclass(frozen=True)

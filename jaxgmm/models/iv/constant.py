@@ -5,15 +5,12 @@ from typing import cast
 import jax.numpy as jnp
 from jax import Array
 
-from ...core import engine
-from ...core.covariance import Unadjusted
-from ...core.sample import Sample
-from ...core.state import EstimationState
+from ...core import EstimationState, Sample, Unadjusted, engine
 from .moments import RegressionMoments
 
 
 def mean_effect(fit: engine.Fit, state: EstimationState, settings: engine.Settings) -> tuple[Array, Array]:
-    """The mean of y − x'β, with the effects taken as given."""
+    """ȳ − x̄'β̂ and its variance, with the effects taken as given."""
     problem, moment_covariance, theta = (
         cast(RegressionMoments, state.problem),
         state.moment_covariance.updated(whole=None),

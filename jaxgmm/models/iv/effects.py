@@ -10,18 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.absorb import swept
-from ...core.covariance import Cluster, Covariance, DriscollKraay
-from ...core.sample import Groups, Levels, MultiwayClusters, Values
-from ...data.formulas.evaluate import Columns
-from ...data.formulas.terms import split_outside_brackets
-from ...data.samples.blocks import shared_size
-from ...data.samples.frame_rows import FrameRows
-from ...data.samples.groups import combined, is_nested
-from ...data.samples.rows import Rows
-from ...data.tables.precision import Precision
+from ...core import Cluster, Covariance, DriscollKraay, Groups, Levels, MultiwayClusters, Values, swept
+from ...data import Columns, FrameRows, Precision, Rows, combined, is_nested, shared_size, split_outside_brackets
 from ...errors import DataError, SpecificationError, listing
-from ...runtime.compile import host_program
+from ...runtime import host_program
 
 # Each effect is a column, or the combinations of several.
 EffectNames = tuple[tuple[str, ...], ...]

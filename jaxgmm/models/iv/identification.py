@@ -13,18 +13,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.covariance import Cluster, Covariance, DriscollKraay, MomentCovariance, Serial, Unadjusted
-from ...core.engine import small_sample
-from ...core.identification import Identification
-from ...core.implicit import least_direction
-from ...core.leverage import cluster_support
-from ...core.linalg import WeightMatrix, independent, linear_j
-from ...core.problem import Instrumented
-from ...core.sample import Sample
-from ...core.state import EstimationState
-from ...inference.hypothesis import Statistic, wald_statistic
-from ...runtime.fusion import cross_product
-from ...runtime.node import static
+from ...core import (
+    Cluster,
+    Covariance,
+    DriscollKraay,
+    EstimationState,
+    Identification,
+    Instrumented,
+    MomentCovariance,
+    Sample,
+    Serial,
+    Unadjusted,
+    WeightMatrix,
+    cluster_support,
+    independent,
+    least_direction,
+    linear_j,
+    small_sample,
+)
+from ...inference import Statistic, wald_statistic
+from ...runtime import cross_product, static
 from .moments import IVLayout, RegressionMoments
 
 # Montiel Olea and Pflueger's threshold: a bias of a tenth of the worst case.
@@ -65,6 +73,7 @@ class FirstStages(NamedTuple):
 
 
 def _partialled(problem: RegressionMoments, distinct: Array) -> Sample:
+    """y, the endogenous x and the excluded z, each less its regression on the exogenous regressors."""
     layout = problem.sample.layout
     included = len(distinct) - len(layout.excluded)
 
@@ -108,16 +117,20 @@ class _ReducedForm:
         return combination.at[self.z].add(-self.on_z.times(self.gram[self.z] @ combination))
 
     def wald(self, combination: Array) -> Array:
+        """(Z'v)'V⁻¹(Z'v) for the `combination` v, where V is the covariance of Z'e and e is v's residual on Z."""
         return wald_statistic(self.gram[self.z] @ combination, self.covariance(self.residual(combination)), self.keep)
 
     def conditional(self) -> Array:
-        """Sanderson and Windmeijer (2016): each x less its 2SLS fit on the others."""
+        """Sanderson and Windmeijer (2016): for each x, the Wald statistic of x less its 2SLS fit on the others."""
         fitted = self.on_z.whiten(self.gram[self.z, self.x])
         inverse = WeightMatrix.inverting(fitted.T @ fitted, jnp.ones(self.count, bool)).times(jnp.eye(self.count))
         return jax.lax.map(self.wald, inverse @ self.each_x)
 
     def rank(self) -> tuple[Array, Array]:
-        """Kleibergen and Paap (2006): the combination of x that z predicts least, given the others."""
+        """Kleibergen and Paap's (2006) LM and Wald statistics.
+
+        They test the combination Xv that Z predicts least, with the smallest v'X'P_Z Xv / v'X'Xv, given the others.
+        """
         root = WeightMatrix.inverting(self.gram[self.x, self.x], jnp.ones(self.count, bool)).root
         fitted = self.on_z.whiten(self.gram[self.z, self.x] @ root.T)
         least, others = (self.each_x.T @ root.T @ each for each in least_direction(fitted.T @ fitted))
@@ -140,12 +153,18 @@ class _ReducedForm:
         return with_x - without
 
     def effective(self) -> tuple[Array, Array]:
-        """Montiel Olea and Pflueger (2013), with Patnaik's degrees of freedom."""
+        """F = x'P_Z x / tr(Ω), where Ω = (Z'Z)^−½ Var(Z'e) (Z'Z)^−½ (Montiel Olea and Pflueger 2013).
+
+        Its degrees of freedom are Patnaik's, tr(Ω)²(1 + 2τ) / (tr(Ω²) + 2τ tr(Ω) λ_max(Ω)), with τ = 10.
+        """
         (x,), root, threshold = self.each_x, self.on_z.root, 1 / _TOLERATED_BIAS
-        spread = root @ self.covariance(self.residual(x)) @ root.T
-        trace, top = jnp.trace(spread), least_direction(-spread)[0]
-        df = trace**2 * (1 + 2 * threshold) / (jnp.sum(spread**2) + 2 * threshold * trace * (top @ spread @ top))
-        return jnp.sum(self.on_z.whiten(self.gram[self.z] @ x) ** 2) / trace, jax.lax.stop_gradient(df)
+        omega = root @ self.covariance(self.residual(x)) @ root.T
+        trace = jnp.trace(omega)
+        top, _ = least_direction(-omega)
+        largest = top @ omega @ top
+        df = trace**2 * (1 + 2 * threshold) / (jnp.sum(omega**2) + 2 * threshold * trace * largest)
+        explained = jnp.sum(self.on_z.whiten(self.gram[self.z] @ x) ** 2)
+        return explained / trace, jax.lax.stop_gradient(df)
 
 
 class _FirstStageRegression(Instrumented):

@@ -9,25 +9,24 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ...core import engine
-from ...core.covariance import HAC
-from ...core.identification import Identification
-from ...core.methods import LIML, METHODS
-from ...core.sample import Sample, Values
-from ...core.state import EstimationState
-from ...data.formulas.evaluate import Columns
-from ...data.formulas.terms import INTERCEPT, Terms, as_sum, split_iv_formula, with_intercept
-from ...data.panels.time import TimeStep
-from ...data.reading.record import DataRecord
-from ...data.samples.rows import Rows
-from ...data.samples.source import Data, Keys
+from ...core import HAC, LIML, METHODS, EstimationState, Identification, Sample, Values, engine
+from ...data import (
+    INTERCEPT,
+    Columns,
+    Data,
+    DataRecord,
+    Keys,
+    Rows,
+    Terms,
+    TimeStep,
+    as_sum,
+    split_iv_formula,
+    with_intercept,
+)
 from ...errors import SpecificationError, require_choice
-from ...estimator.bracket import bracket_columns, without_collinear
-from ...estimator.regression import Regression, require_nonnegative
-from ...inference.classical import sargan, sargan_test, slopes_test
-from ...inference.fitted import FittedModel, Labels
-from ...inference.hypothesis import Statistic
-from ...report.results import CommonFields, coefficient_table
+from ...estimator import Regression, bracket_columns, require_nonnegative, without_collinear
+from ...inference import FittedModel, Labels, Statistic, sargan, sargan_test, slopes_test
+from ...report import CommonFields, coefficient_table
 from .constant import mean_effect
 from .effects import EffectNames, effect_names, effects_of
 from .identification import FirstStages, first_stages, from_first_stages, strength_tests

@@ -7,14 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.absorb import swept
-from ...core.centring import centring_map, linear_index, uncentred, with_constant
-from ...core.linalg import WeightMatrix, independent
-from ...core.problem import Instrumented, Traits
-from ...core.sample import Sample
-from ...estimator.regression import RegressionLayout
-from ...runtime.fusion import cross_product
-from ...runtime.node import static
+from ...core import (
+    Instrumented,
+    Sample,
+    Traits,
+    WeightMatrix,
+    centring_map,
+    independent,
+    linear_index,
+    swept,
+    uncentred,
+    with_constant,
+)
+from ...estimator import RegressionLayout
+from ...runtime import cross_product, static
 
 # A sample's absorbed effects, and each row's share of the degrees of freedom that they take.
 EFFECTS, ABSORBED, OFFSET = "effects", "absorbed", "offset"
@@ -66,6 +72,7 @@ class RegressionMoments(Instrumented):
         )[None]
 
     def residuals(self, theta: Array, part: Sample) -> list[Array]:
+        """y − x'β, or y − exp(x'β) for an additive error, or y / exp(x'β) − 1 for a multiplicative one."""
         y, index = part["y"], self.level + linear_index(theta, part["x"], self.x_centre)
         if self.error == "linear":
             return [y - index]

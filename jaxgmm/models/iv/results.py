@@ -6,14 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core.identification import WEAK_F
-from ...core.leverage import TOO_FEW_CLUSTERS
-from ...data.reading.new_data import regressors_on
-from ...data.reading.record import DataRecord
+from ...core import TOO_FEW_CLUSTERS, WEAK_F
+from ...data import DataRecord, regressors_on
 from ...errors import listing
-from ...estimator.regression import LinearIndex, RegressionResults
-from ...inference.hypothesis import HypothesisTest
-from ...report.tables import Block
+from ...estimator import LinearIndex, RegressionResults
+from ...inference import HypothesisTest
+from ...report import Block
 from .identification import FirstStages
 from .moments import OFFSET
 

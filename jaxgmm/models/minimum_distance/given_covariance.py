@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...core.linalg import WeightMatrix, independent
-from ...core.sample import namespace
-from ...data.tables.precision import FEWEST_DIGITS, MOST_DIGITS, is_single, significant_digits
+from ...core import WeightMatrix, independent, namespace
+from ...data import FEWEST_DIGITS, MOST_DIGITS, is_single, significant_digits
 from ...errors import DataError, listing
 
 # Of a correlation matrix: the most that rounding may leave of an eigenvalue of zero, if the format does not show.

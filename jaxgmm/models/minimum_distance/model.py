@@ -12,25 +12,23 @@ import pandas as pd
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ...core.problem import Traits, all_starts
-from ...core.sample import Sample
-from ...data.reading.record import DataRecord
-from ...data.samples.source import Data
+from ...core import Sample, Traits, all_starts
+from ...data import Data, DataRecord
 from ...errors import DataError, EstimationError, SpecificationError, listing, require_choice
-from ...estimator.build_results import check_counts
-from ...estimator.estimate import Estimate
-from ...estimator.function import ErrorWording, checked_start, checked_weight, explain_jumps, trace_moments
-from ...estimator.model import Model
-from ...estimator.parameters import parameter_names
-from ...inference.fitted import FittedModel, Labels
-from ...report import plots
-from ...report.results import CommonFields, Results, critical_value
-from ...report.tables import Block
-from ...runtime.compile import host_program
-from ...runtime.fusion import diagonal
-from ...runtime.node import static, traced
-from ...runtime.randomness import has_fresh_randomness
-from ...runtime.tracing import TracedFunction
+from ...estimator import (
+    ErrorWording,
+    Estimate,
+    Model,
+    check_counts,
+    checked_start,
+    checked_weight,
+    explain_jumps,
+    parameter_names,
+    trace_moments,
+)
+from ...inference import FittedModel, Labels
+from ...report import Block, CommonFields, Results, critical_value, plots
+from ...runtime import TracedFunction, diagonal, has_fresh_randomness, host_program, static, traced
 from ..gmm.moments import UserMoments
 from .given_covariance import is_nearly_singular
 from .targets import Targets, aligned_targets, by_name, checked_targets, is_unnamed
@@ -51,7 +49,7 @@ class DistanceLayout:
 
 
 class _Distance(UserMoments):
-    """One observation, whose moments are the targets less the model's."""
+    """g(θ) = m̂ − m(θ): one observation, whose moments are the targets less the model's. S is the targets' own."""
 
     kind: str = static()
 

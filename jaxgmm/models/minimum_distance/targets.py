@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ...data.samples.source import Data, FrameData
-from ...data.tables.entries import has_tracers
-from ...data.tables.table import Table
+from ...data import Data, FrameData, Table, has_tracers
 from ...errors import DataError, SpecificationError, listing
 from .given_covariance import require_covariance, singular_if_rounded
 

@@ -4,26 +4,27 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from ...core.sample import Sample
-from ...data.formulas.instruments import (
+from ...core import Sample
+from ...data import (
     Column,
     Group,
     Lags,
+    PanelGrid,
+    Terms,
     as_lags,
+    consecutive,
     lag_columns,
+    mask_key,
     ordered_columns,
     require_moment_count,
+    series_of,
+    shift,
+    term_texts,
+    unlagged,
+    without_rounding,
 )
-from ...data.formulas.lag_terms import series_of, term_texts, unlagged
-from ...data.formulas.terms import Terms
-from ...data.panels.panel import shift
-from ...data.panels.transforms import consecutive
-from ...data.samples.grid import PanelGrid, mask_key
-from ...data.tables.precision import without_rounding
 from ...errors import SpecificationError, listing
-from ...estimator.exogeneity import EXOGENOUS, Declaration, one_series_each
-from ...estimator.panel import add_sources
-from ...estimator.panel_instruments import numbered_series
+from ...estimator import EXOGENOUS, Declaration, add_sources, numbered_series, one_series_each
 from .layout import QuasiDifferenceLayout
 
 _LONGEST_PANEL_TRIED = 30

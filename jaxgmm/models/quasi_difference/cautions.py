@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from ...data.reading.record import DataRecord
+from ...data import DataRecord
 from ...errors import listing
-from ...inference.hypothesis import HypothesisTest
+from ...inference import HypothesisTest
 from .layout import QuasiDifferenceLayout
 
 _NEAR_ONE = 0.9

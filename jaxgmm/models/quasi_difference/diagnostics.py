@@ -11,19 +11,25 @@ from jax import Array
 from scipy.linalg import block_diag
 from scipy.special import chdtri
 
-from ...core import engine
-from ...core.covariance import MomentCovariance, Robust, Unadjusted
-from ...core.identification import Identification
-from ...core.linalg import WeightMatrix, orthogonalise
-from ...core.methods import robust_j
-from ...core.minimise import decorrelated_jacobian
-from ...core.problem import Traits, value_and_jacobian
-from ...core.restricted import RestrictedProblem
-from ...core.state import EstimationState, Status
-from ...data.samples.grid import mask_key
-from ...inference.classical import j_test, unless_runaway
-from ...inference.hypothesis import Statistic, arrays_for, wald_statistic
-from ...runtime.lapack import inverse
+from ...core import (
+    EstimationState,
+    Identification,
+    MomentCovariance,
+    RestrictedProblem,
+    Robust,
+    Status,
+    Traits,
+    Unadjusted,
+    WeightMatrix,
+    decorrelated_jacobian,
+    engine,
+    orthogonalise,
+    robust_j,
+    value_and_jacobian,
+)
+from ...data import mask_key
+from ...inference import Statistic, arrays_for, j_test, unless_runaway, wald_statistic
+from ...runtime import inverse
 from . import paths
 from .layout import QuasiDifferenceLayout
 from .moments import QuasiDifferenced, weighted_mean
@@ -69,6 +75,7 @@ def _residuals_and_mix(problem: QuasiDifferenced, theta: Array) -> tuple[Array, 
 
 
 def _time_effects(problem: QuasiDifferenced, theta: Array) -> Array:
+    """δ_t, about the mean of y_it − x_it'β in each period, as (period,)."""
     residuals, present, mix = _residuals_and_mix(problem, theta)
     return mix @ weighted_mean(residuals, present, problem.source.row_weights)
 
@@ -112,7 +119,10 @@ def _constant_psi(problem: QuasiDifferenced, distinct: Array) -> tuple[Array, Ar
 
 
 def _serial_correlation(problem: QuasiDifferenced, state: EstimationState) -> Array:
-    """As Arellano and Bond's m2, from the nearest equations that share no period. Its sign is that of u's own."""
+    """Σ_i Σ_t e_it e_i,t−d over its standard error, which allows for the estimate, as in Arellano and Bond's m2.
+
+    d is the distance of the nearest equations that share no period. The sign is that of u's own correlation.
+    """
     dates, theta, part = np.array(problem.layout.dates), state.last.theta, problem.sample
     now, before = np.nonzero(np.subtract.outer(dates, dates) == problem.layout.distance)
     combinations = problem.combinations(theta)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...estimator.panel import GridLayout
+from ...estimator import GridLayout
 
 
 @dataclass(frozen=True)

@@ -6,18 +6,12 @@ from dataclasses import KW_ONLY, replace
 import numpy as np
 import pandas as pd
 
-from ...core import engine
-from ...core.covariance import Robust, Unadjusted
-from ...core.identification import Identification
-from ...core.problem import Problem
-from ...core.sample import Sample
-from ...core.state import EstimationState
-from ...data.samples.grid import PanelGrid
+from ...core import EstimationState, Identification, Problem, Robust, Sample, Unadjusted, engine
+from ...data import PanelGrid
 from ...errors import SpecificationError, require_choice, require_count
-from ...estimator.panel import PanelModel
-from ...inference.fitted import FittedModel, Labels
-from ...inference.hypothesis import Statistic
-from ...report.results import CommonFields, coefficient_table
+from ...estimator import PanelModel
+from ...inference import FittedModel, Labels, Statistic
+from ...report import CommonFields, coefficient_table
 from . import cautions
 from .arrange import arrange
 from .diagnostics import QuasiDifferenceDiagnostics, diagnostics, least_variation, tests_from, with_false_roots

@@ -16,13 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.linalg import WeightMatrix, independent
-from ...core.problem import MultimodalProblem, Traits
-from ...core.sample import Sample
-from ...data.samples.grid import mask_key
-from ...data.tables.precision import without_rounding
-from ...runtime.compile import traced_once
-from ...runtime.lapack import eigenvectors
+from ...core import MultimodalProblem, Sample, Traits, WeightMatrix, independent
+from ...data import mask_key, without_rounding
+from ...runtime import eigenvectors, traced_once
 from . import paths, starts
 from .layout import QuasiDifferenceLayout
 
@@ -174,7 +170,10 @@ class QuasiDifferenced(MultimodalProblem):
 
     @traced_once
     def combinations(self, theta: Array) -> Array:
-        """(equation, lag): the coefficients on v."""
+        """The coefficients a in e_t = Σ_j a_tj v_t−j, as (equation, lag). They have Σ_j a_tj ψ_t−j = 0 and length one.
+
+        With one factor a_t is proportional to (1, −r_t), the quasi-difference of Min's eq. 4.
+        """
         return jnp.concatenate(list(map(paths.unit_differences, self.psi(theta))))
 
     def differencing(self, theta: Array) -> Array:
@@ -189,10 +188,11 @@ class QuasiDifferenced(MultimodalProblem):
         return products.reshape(-1, len(self.layout.dates))
 
     def residuals(self, theta: Array, part: Sample) -> Array:
-        """(equation, entity)."""
+        """e_t = Σ_j a_tj (y_t−j − x_t−j'β), as (equation, entity)."""
         return (self._loadings(theta)[:, :, None] * part["variables"]).sum(0)
 
     def contributions(self, theta: Array, part: Sample) -> Array:
+        """Each instrument times the e_t of its equation, as (M, entity). These are the terms of Min's eq. 5."""
         return self._pooled(self._instruments(theta, part["cells"]) * self.residuals(theta, part)[self._rows])
 
     @property
@@ -234,7 +234,10 @@ class QuasiDifferenced(MultimodalProblem):
         return jnp.sqrt(self.squares) / jnp.where(self.counts > 0, self.counts, 1.0)
 
     def unadjusted(self, left: Array, right: Array, center: bool) -> Array:
-        """What normal data would give (Isserlis 1918), with any variances and covariances across periods."""
+        """What normal data would give (Isserlis 1918), with any variances and covariances across periods:
+
+        Cov(z e, z* e*) = E[z z*] E[e e*] + E[z e*] E[z* e].
+        """
         spread, loadings = self._in_equation * self._scales[None, :], self._loadings(right)
         first = self._instruments(left, _by_residual(loadings, self.cell_by_variable))
         second = self._instruments(right, _by_residual(self._loadings(left), self.cell_by_variable))
@@ -276,6 +279,7 @@ class QuasiDifferenced(MultimodalProblem):
         return self._dwarfs_outcome(theta) | (residual @ products @ residual > _RUNAWAY_DIFFERENCED * products[0, 0])
 
     def report(self, theta: Array) -> Array:
+        """β, and then the ratios −a_tj / a_t0, which with one factor are r_t = ψ_t / ψ_t−1."""
         combinations = self.combinations(theta)
         return jnp.append(theta[: len(self.layout.regressors)], -combinations[:, 1:] / combinations[:, :1])
 

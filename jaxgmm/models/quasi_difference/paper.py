@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.problem import Traits
-from ...core.sample import Sample
-from ...runtime.fusion import diagonal
-from ...runtime.lapack import inverse
+from ...core import Sample, Traits
+from ...runtime import diagonal, inverse
 from . import starts
 from .moments import QuasiDifferenced
 
 
 class PapersRatios(QuasiDifferenced):
-    """e_t is v_t − r_t v_t−1, `theta` ends with the ratios r, the instruments are past data, and u has one variance."""
+    """e_t = v_t − r_t v_t−1, Min's eq. 4. θ ends with the ratios r, the instruments are past data, and u has one
+    variance.
+    """
 
     # It has a mirror root too, but its moments cannot choose between the two.
     traits = Traits(mirrors=0)
@@ -41,6 +41,7 @@ class PapersRatios(QuasiDifferenced):
         return jnp.stack([jnp.ones_like(ratios), -ratios], 1)
 
     def _moving_average(self, left: Array, right: Array) -> Array:
+        """σ²AA', the (equation, equation) covariance of u_t − r_t u_t−1, for the `differencing` matrix A."""
         shape = self.differencing(left) @ self.differencing(right).T
         return (
             jnp.trace(self._between_equations(self._loadings(left), self._loadings(right)))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...runtime.lapack import inverse, orthonormalise, singular_values
+from ...runtime import inverse, orthonormalise, singular_values
 
 
 def polynomials(periods: int, factors: int) -> tuple[np.ndarray, np.ndarray]:
@@ -19,15 +19,17 @@ def polynomials(periods: int, factors: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def path_at(coordinates: Array) -> Array:
-    """Cayley's chart, which is stereographic for one factor. Zero is the polynomials, and no path lies beyond norm one.
+    """ψ = P(I − C'C) + 2P⊥C, for (equation, factor) `coordinates` C and the `polynomials` P and P⊥.
 
-    `coordinates` is (equation, factor).
+    This is Cayley's chart, which is stereographic for one factor. Zero is the polynomials, and no path lies beyond norm
+    one.
     """
     smooth, others = polynomials(sum(coordinates.shape), coordinates.shape[1])
     return smooth - smooth @ (coordinates.T @ coordinates) + 2 * others @ coordinates
 
 
 def coordinates_of(path: Array) -> Array:
+    """The inverse of `path_at`: C = P⊥'ψV(I + Σ)⁻¹U', where UΣV' = P'ψ for an orthonormal ψ."""
     smooth, others = polynomials(*path.shape)
     path = orthonormalise(path)[0]
     left, cosines, right = singular_values(smooth.T @ path)

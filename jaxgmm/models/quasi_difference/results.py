@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...data.formulas.instruments import Lags
+from ...data import Lags
 from ...errors import SpecificationError, require_count, require_level, warn
-from ...estimator.long_run import DynamicResults
-from ...report import plots
-from ...report.tables import Block
+from ...estimator import DynamicResults
+from ...report import Block, plots
 
 
 def _with_factors(model: Any, factors: int) -> Any:

@@ -12,10 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.bounds import Bounds
-from ...core.linalg import WeightMatrix, independent
-from ...core.sample import Sample
-from ...runtime.compile import traced_once
+from ...core import Bounds, Sample, WeightMatrix, independent
+from ...runtime import traced_once
 from . import paths
 from .moments import QuasiDifferenced, cross_products
 

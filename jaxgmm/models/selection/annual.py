@@ -6,12 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...core import engine
-from ...core.identification import Identification, parameter_strengths
-from ...core.sample import Sample
-from ...data.panels.panel import shift
-from ...data.samples.grid import mask_key
-from ...runtime.node import PyTreeNode, static
+from ...core import Identification, Sample, engine, parameter_strengths
+from ...data import mask_key, shift
+from ...runtime import PyTreeNode, static
 from ..exponential_panel import ExponentialMoments
 from .kernels import KERNELS, comparable, tau
 from .options import Options
@@ -50,6 +47,7 @@ class AnnualFit(PyTreeNode):
         return cls(fit, influence, selected, defined, lags, delay)
 
     def _residuals(self, theta: Array) -> Array:
+        """The annual errors e = y / exp(x'β) of the paper's eq. 8, as (period, entity)."""
         return self.selected.multiplicative_residuals(theta, self.selected.sample)
 
     def ratios(self, theta: Array) -> list[Array]:
@@ -57,6 +55,7 @@ class AnnualFit(PyTreeNode):
         return [tau(residuals, known, lag, self.delay) for known, lag in zip(self.defined, self.lags, strict=True)]
 
     def kernels(self, theta: Array, kernel: str, bandwidths: Array) -> list[Array]:
+        """The weights K(τ / h) of the paper's eq. 6, as (period, entity) for each lag."""
         each = zip(self.defined, self.ratios(theta), bandwidths, strict=True)
         return [known * KERNELS[kernel].weight(ratio / bandwidth) for known, ratio, bandwidth in each]
 

@@ -9,24 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ...core.covariance import Robust
-from ...core.sample import Sample
-from ...data.formulas.endogenous import made_from_endogenous
-from ...data.formulas.evaluate import Columns
-from ...data.formulas.terms import INTERCEPT
-from ...data.panels.panel import Panel, shift
-from ...data.panels.transforms import consecutive
-from ...data.reading.arrays import panel_source
-from ...data.reading.collinear import drop_collinear
-from ...data.reading.gaps import Masks, report_gaps
-from ...data.reading.reader import FrameReader
-from ...data.reading.record import DataRecord
-from ...data.samples.grid import FrameGrid, mask_key, on_grid
-from ...data.samples.source import Data, FrameData
-from ...data.tables.precision import without_rounding
-from ...data.tables.spelling import require_one_spelling
+from ...core import Robust, Sample
+from ...data import (
+    INTERCEPT,
+    Columns,
+    Data,
+    DataRecord,
+    FrameData,
+    FrameGrid,
+    FrameReader,
+    Masks,
+    Panel,
+    consecutive,
+    drop_collinear,
+    made_from_endogenous,
+    mask_key,
+    on_grid,
+    panel_source,
+    report_gaps,
+    require_one_spelling,
+    shift,
+    without_rounding,
+)
 from ...errors import DataError, SpecificationError, listing
-from ...estimator.panel import GridLayout
+from ...estimator import GridLayout
 from .coefficients import Coefficients, OutcomeEquation
 from .kernels import comparable, pairs
 from .options import Options

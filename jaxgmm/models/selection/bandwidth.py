@@ -5,12 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.covariance import MomentCovariance, Robust
-from ...core.linalg import WeightMatrix, independent
-from ...core.problem import value_and_jacobian
-from ...core.sample import Groups, MultiwayClusters
-from ...core.step import Step
-from ...runtime.node import PyTreeNode
+from ...core import (
+    Groups,
+    MomentCovariance,
+    MultiwayClusters,
+    Robust,
+    Step,
+    WeightMatrix,
+    independent,
+    value_and_jacobian,
+)
+from ...runtime import PyTreeNode
 from .kernels import KERNELS
 from .moments import DifferenceMoments
 
@@ -27,6 +32,7 @@ class AutomaticBandwidth(PyTreeNode):
 
 
 def effective(weights: Array, axis: tuple[int, ...] | None = None) -> Array:
+    """Kish's effective count, (Σw)² / Σw²."""
     squares = (weights**2).sum(axis)
     return weights.sum(axis) ** 2 / jnp.where(squares > 0, squares, 1.0)
 

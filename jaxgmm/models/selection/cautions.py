@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from ...data.reading.record import DataRecord
-from ...inference.hypothesis import HypothesisTest
+from ...data import DataRecord
+from ...inference import HypothesisTest
 from .options import Options
 
 # A selection effect alone seldom moves the mean by more than this factor.

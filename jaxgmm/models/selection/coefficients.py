@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...data.formulas.terms import INTERCEPT
+from ...data import INTERCEPT
 
 CONTROL = "log(annual error)"
 

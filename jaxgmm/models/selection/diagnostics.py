@@ -5,11 +5,7 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array
 
-from ...core import engine
-from ...core.covariance import MomentCovariance, Robust
-from ...core.problem import value_and_jacobian
-from ...core.sample import Values
-from ...core.state import EstimationState
+from ...core import EstimationState, MomentCovariance, Robust, Values, engine, value_and_jacobian
 from .bandwidth import effective, fewest_pairs
 from .moments import DifferenceMoments
 from .outcomes import change, firm_mean

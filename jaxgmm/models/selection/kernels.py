@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...data.panels.panel import shift
+from ...data import shift
 
 
 class Kernel(NamedTuple):
@@ -40,6 +40,7 @@ def comparable(annual: Any, present: Any, lag: int, delay: int) -> tuple[Any, An
 
 
 def tau(residuals: Array, defined: Array, lag: int, delay: int) -> Array:
+    """τ = (e_t − e_t−p) / (e_t + e_t−p), as (period, entity), in which the firm's own factor cancels."""
     residuals = shift(residuals, delay)
     now, before = residuals[lag:], residuals[:-lag]
     return jnp.where(defined, now - before, 0.0) / jnp.where(defined, now + before, 1.0)
@@ -68,7 +69,7 @@ def _quartiles(values: Array, count: Array) -> Array:
 
 
 def silverman(values: Array, used: Array) -> Array:
-    """0.9 min(σ, IQR / 1.34) n^(−1/5), as R's bw.nrd0."""
+    """h = 0.9 min(σ, IQR / 1.34) n^(−1/5), as R's bw.nrd0 (Silverman 1986, eq. 3.31)."""
     values, used = values.ravel(), used.ravel()
     count = used.sum()
     sd = jnp.sqrt(jnp.where(used, (values - values @ used / count) ** 2, 0.0).sum() / (count - 1))

@@ -12,23 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ...core import engine
-from ...core.identification import Identification
-from ...core.methods import LIKELIHOODS
-from ...core.problem import Problem, value_and_jacobian
-from ...core.sample import Sample
-from ...core.state import EstimationState, Status
-from ...data.reading.record import DataRecord
-from ...data.samples.source import Data, FrameData
-from ...data.tables.entries import has_tracers
+from ...core import LIKELIHOODS, EstimationState, Identification, Problem, Sample, Status, engine, value_and_jacobian
+from ...data import Data, DataRecord, FrameData, has_tracers
 from ...errors import DataError, EstimationError, JaxGMMError, JaxGMMWarning, SpecificationError, listing
-from ...estimator import programs
-from ...estimator.inputs import read_arrays, read_frames
-from ...estimator.pipeline import fit_data, results_of
-from ...inference.classical import j_test
-from ...inference.fitted import Alter, FittedModel, Labels, PreparedData
-from ...inference.hypothesis import Statistic
-from ...report.results import CommonFields, Results
+from ...estimator import fit_data, programs, read_arrays, read_frames, results_of
+from ...inference import Alter, FittedModel, Labels, PreparedData, Statistic, j_test
+from ...report import CommonFields, Results
 from . import cautions, stages
 from .annual import annual_sample
 from .arrange import from_frames, from_panels
@@ -98,6 +87,9 @@ class SelectionCorrected(Options[SelectionResults, SelectionDiagnostics]):
         return stages.build(self, sample)
 
     def run(self, sample: Sample, alter: Alter | None = None) -> tuple[engine.Fit, EstimationState]:
+        """With a bias correction, θ̂ = (θ̂_h − ρθ̂_H) / (1 − ρ), where ρ = (h / H)^κ for a kernel of order κ (Bierens
+        1987).
+        """
         if not self.bias_correction or self.kernel is None:
             return super().run(sample, alter)
         if alter is not None:
@@ -110,7 +102,7 @@ class SelectionCorrected(Options[SelectionResults, SelectionDiagnostics]):
                 "bias_correction combines two fits, so it takes no bounds and no empirical likelihood. Use "
                 "kernel='fourth-order' instead."
             )
-        # Bierens (1987): the two estimates' leading biases are in the ratio rho.
+
         ratio = 2.0 if self.bias_correction is True else self.bias_correction
         rho = ratio ** -KERNELS[self.kernel].order
 

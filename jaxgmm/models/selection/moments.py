@@ -8,13 +8,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from ...core.centring import centring_map
-from ...core.problem import Problem, value_and_jacobian
-from ...core.sample import Sample
-from ...runtime.compile import traced_once
-from ...runtime.fusion import cross_product, diagonal
-from ...runtime.lapack import inverse
-from ...runtime.node import static
+from ...core import Problem, Sample, centring_map, value_and_jacobian
+from ...runtime import cross_product, diagonal, inverse, static, traced_once
 from .annual import AnnualFit
 from .coefficients import CONTROL, Coefficients
 from .outcomes import AdditiveOutcome, change
@@ -38,8 +33,12 @@ def rough_start(outcomes: list[AdditiveOutcome], coefficients: Coefficients) -> 
 class DifferenceMoments(Problem):
     """Each entity's moments, ordered by outcome, lag, season, [period,] and term.
 
-    The selected entities come first in the sample. The rest take part only through the first stage,
-    whose sampling error is added to each entity's contribution, so the weight and J allow for it.
+    The selected entities come first in the sample. The rest take part only through the first stage, whose sampling
+    error is added to each entity's contribution, so the weight and J allow for it.
+
+    For lag p, with the kernel's weight ψ and the instruments z, they are the paper's eq. 7:
+
+        g_i = Σ_t ψ_it z_it Δᵖ(y_it − μ_it) + (∂g/∂γ') × entity i's influence on the annual estimate γ̂.
     """
 
     outcomes: list[AdditiveOutcome]
@@ -98,6 +97,9 @@ class DifferenceMoments(Problem):
         return self.updated(instruments=instruments, variances=variances, start=theta, on_levels=on_levels)
 
     def allowing_for_annual(self, theta: Array) -> "DifferenceMoments":
+        """With ∂g/∂γ', as (M, annual parameters), for the variance of a two-stage estimate (Newey and McFadden 1994,
+        Theorem 6.1).
+        """
         if self.annual is None:
             return self
         _, slope = value_and_jacobian(
@@ -133,6 +135,7 @@ class DifferenceMoments(Problem):
         )
 
     def own_sum(self, theta: Array, weights: Array) -> Array:
+        """Σ_i a_i Σ_t ψ_it z_it Δᵖ(y_it − μ_it), as (M,): the moments without the first stage's error."""
         sums = []
         for z, residuals in self._blocks(theta):
             residuals = residuals[:, None] * weights[None, None, None, : z.shape[-1]]
@@ -171,6 +174,7 @@ class DifferenceMoments(Problem):
 
     @traced_once
     def gram(self) -> Array:
+        """Σ ψ² Var(Δᵖe) zz', with a block for each outcome, lag and season."""
         blocks = []
         for z, variance, weight in zip(
             *map(jax.tree.leaves, (self.instruments, self.variances, self.weights)), strict=True

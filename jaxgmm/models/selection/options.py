@@ -7,13 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...data.formulas.instruments import as_groups
-from ...data.formulas.terms import Terms, split_formula
-from ...data.panels.time import TimeStep
+from ...data import Terms, TimeStep, as_groups, split_formula
 from ...errors import SpecificationError, require_choice, require_count
-from ...estimator.contract import Diagnostics
-from ...estimator.model import Model, OwnResults
-from ...runtime.node import traced
+from ...estimator import Diagnostics, Model, OwnResults
+from ...runtime import traced
 from ..exponential_panel import ExponentialPanel
 from .kernels import KERNELS
 

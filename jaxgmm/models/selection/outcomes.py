@@ -6,15 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...core.linalg import WeightMatrix, independent
-from ...core.sample import Sample
-from ...data.samples.grid import mask_key
-from ...runtime.fusion import cross_product
-from ...runtime.node import PyTreeNode
+from ...core import Sample, WeightMatrix, independent
+from ...data import mask_key
+from ...runtime import PyTreeNode, cross_product
 from .coefficients import Coefficients
 
 
 def change(values: Array, lag: int) -> Array:
+    """Δᵖv = v_t − v_t−p, along the last axis but one."""
     return values[..., lag:, :] - values[..., :-lag, :]
 
 
@@ -59,10 +58,11 @@ class AdditiveOutcome(PyTreeNode):
         return cls(jnp.where(present, jnp.moveaxis(sample[key], 1, 0), 0.0), x, present, centre, outside)
 
     def mean(self, levels: Array) -> Array:
+        """μ = exp(x'β), the paper's eq. 1."""
         return jnp.exp(_index(levels, self.x))
 
     def errors(self, levels: Array) -> Array:
-        """Whose differences over time have mean zero."""
+        """y − μ, whose differences have mean zero between years with the same annual error (the paper's eq. 5)."""
         return self.y - self.mean(levels)
 
     def exogenous(self) -> Array:
@@ -79,7 +79,10 @@ class AdditiveOutcome(PyTreeNode):
         return jnp.exp(_index(levels, self.exogenous()))
 
     def instruments(self, levels: Array, variance: Array, lags: tuple[int, ...]) -> tuple[list[Array], list[Array]]:
-        """For each lag the instruments (10), and the residual's variance by the `variance` terms φ and η²."""
+        """For each lag, the instruments z = Δᵖ(μx) / Var(Δᵖe) of the paper's eq. 10, and that variance.
+
+        `variance` has φ and η² in Var(Δᵖe) = φ(μ_t + μ_t−p) + η²(Δᵖμ)².
+        """
         mean, (phi, eta) = self._exogenous_mean(levels), variance
         variances = [phi * (mean[:, lag:] + mean[:, :-lag]) + eta * change(mean, lag) ** 2 for lag in lags]
         slopes = mean[:, None] * (self.x if self.outside is None else self.outside)
@@ -139,6 +142,7 @@ class MultiplicativeOutcome(AdditiveOutcome):
         return self.updated(y=self.y / scale, x=(self.x - firm_mean(self.x, mask)) * mask)
 
     def errors(self, levels: Array) -> Array:
+        """y / μ."""
         return self.y * jnp.exp(-_index(levels, self.x))
 
     def instruments(self, levels: Array, variance: Array, lags: tuple[int, ...]) -> tuple[list[Array], list[Array]]:

@@ -10,17 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ...core.sample import Sample
-from ...core.state import Status
-from ...data.samples.grid import mask_key
-from ...data.tables.table import Table
+from ...core import Sample, Status
+from ...data import Table, mask_key
 from ...errors import DataError, SpecificationError, listing, warn
-from ...estimator import programs
-from ...estimator.regression import LinearIndex, RegressionLayout, RegressionResults
-from ...report import plots
-from ...report.results import Results, coefficient_table, critical_value
-from ...report.tables import Block
-from ...runtime.compile import host_program
+from ...estimator import LinearIndex, RegressionLayout, RegressionResults, programs
+from ...report import Block, Results, coefficient_table, critical_value, plots
+from ...runtime import host_program
 from .coefficients import Coefficients
 from .options import Options
 

@@ -7,12 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core import minimise
-from ...core.linalg import WeightMatrix, independent
-from ...core.sample import Sample
-from ...core.solver import GaussNewton
-from ...core.state import Status
-from ...data.samples.grid import mask_key
+from ...core import GaussNewton, Sample, Status, WeightMatrix, independent, minimise
+from ...data import mask_key
 from .annual import AnnualFit
 from .bandwidth import MIN_EFFECTIVE_PAIRS, AutomaticBandwidth, best_factor, fewest_pairs
 from .coefficients import Coefficients

@@ -6,18 +6,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...core import engine
-from ...core.centring import with_constant
-from ...core.covariance import MomentCovariance, Robust
-from ...core.linalg import WeightMatrix, independent, linear_j
-from ...core.problem import value_and_jacobian
-from ...core.products import LinearEquation
-from ...core.sample import Sample, Values
-from ...data.samples.blocks import padded_or_split
-from ...data.tables.entries import has_tracers
-from ...inference.hypothesis import Statistic
-from ...runtime.compile import host_program
-from ...runtime.fusion import cross_product
+from ...core import (
+    LinearEquation,
+    MomentCovariance,
+    Robust,
+    Sample,
+    Values,
+    WeightMatrix,
+    engine,
+    independent,
+    linear_j,
+    value_and_jacobian,
+    with_constant,
+)
+from ...data import has_tracers, padded_or_split
+from ...inference import Statistic
+from ...runtime import cross_product, host_program
 from ..fixed_effects import Within
 from .moments import is_singleton
 
@@ -71,7 +75,10 @@ class _PooledAndSingletons(_Pooled):
 
 
 def is_sparse(within: Within, tested: Array) -> Array:
-    """A residual is too small where a coefficient rests on few rows, and so then is the variance in a Wald test."""
+    """Whether Σ_j Σ_i a_ji⁴ / (Σ_i a_ji²)² is large, where a_ji is singleton i's weight in the OLS coefficient j.
+
+    A residual is too small where a coefficient rests on few rows, and so then is the variance in a Wald test.
+    """
     sample = within.sample
 
     def alone(part: Sample) -> Array:
@@ -94,7 +101,10 @@ def is_sparse(within: Within, tested: Array) -> Array:
 
 
 def _score(sample: Sample, tested: Array) -> tuple[Array, Array]:
-    """Its variance comes from the residuals of the pooled fit, which no category of singletons can shrink."""
+    """J of E[x e] = 0 and E[x e | singleton] = 0 at one β, with its degrees of freedom.
+
+    Its variance comes from the residuals of the pooled fit, which no category of singletons can shrink.
+    """
     theta = engine.preliminary(_Pooled.of(sample))
     both = _PooledAndSingletons.of(sample)
     covariance = MomentCovariance.at(both, Robust(), theta).matrix(theta)

@@ -9,20 +9,12 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ...core import engine
-from ...core.identification import Identification
-from ...core.leverage import with_effective_clusters
-from ...core.problem import Problem
-from ...core.sample import Sample
-from ...core.state import EstimationState
-from ...data.reading.record import DataRecord
+from ...core import EstimationState, Identification, Problem, Sample, engine, with_effective_clusters
+from ...data import DataRecord
 from ...errors import DataError
-from ...estimator.pipeline import results_of
-from ...estimator.regression import RegressionResults
-from ...inference.fitted import FittedModel, Labels
-from ...inference.hypothesis import Statistic
-from ...report.results import CommonFields
-from ...report.tables import Block
+from ...estimator import RegressionResults, results_of
+from ...inference import FittedModel, Labels, Statistic
+from ...report import Block, CommonFields
 from ..fixed_effects import FixedEffects, Within
 from . import homogeneity
 from .moments import SingletonMoments

@@ -4,9 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from ...core.centring import centring_map, uncentred
-from ...core.products import LinearEquation
-from ...core.sample import Sample
+from ...core import LinearEquation, Sample, centring_map, uncentred
 from ..fixed_effects import Within, is_cross_section
 
 
@@ -16,7 +14,12 @@ def is_singleton(part: Sample) -> Array:
 
 
 class SingletonMoments(Within):
-    """Equations (2), (3) and (4). `theta` holds β and then β + b, the limit of OLS."""
+    """The paper's three blocks, each with a constant. θ holds β and then β + b, the limit of OLS.
+
+    E[ẍ_it (y_it − x_it'β)] = 0           eq. 2, all rows
+    E[x_it (y_it − x_it'(β + b))] = 0     eq. 3, all rows
+    E[x_st (y_st − x_st'(β + b))] = 0     eq. 4, singletons
+    """
 
     def equations(self, part: Sample) -> list[LinearEquation]:
         (within,) = super().equations(part)
@@ -24,6 +27,7 @@ class SingletonMoments(Within):
         return [within, LinearEquation(y, x, x, len(x) + 1), LinearEquation(y, x, x, len(x) + 1, alone)]
 
     def report(self, theta: Array) -> Array:
+        """β, and then the bias b."""
         fixed, pooled = (uncentred(half, self.x_centre, self.y_centre) for half in jnp.split(theta, 2))
         return jnp.concatenate([fixed, pooled - fixed])
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ...data.panels.panel import Panel
+from ...data import Panel
 from ...errors import require_choice, require_count
 from ...models.selection.coefficients import season_name
-from ...runtime.node import static
+from ...runtime import static
 from ..draws import normal_pair
 from .base import Design
 

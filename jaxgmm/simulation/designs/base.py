@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array
 
 from ...errors import PrecisionError, SpecificationError
-from ...runtime.compile import host_program
-from ...runtime.node import PyTreeNode
+from ...runtime import PyTreeNode, host_program
 from ..draws import MOST_REPLICATIONS, replication_key, require_seed, standard_draws
 
 

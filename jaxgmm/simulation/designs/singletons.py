@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ...data.panels.panel import Panel
+from ...data import Panel
 from ...errors import SpecificationError, require_count
-from ...runtime.node import static
+from ...runtime import static
 from ..draws import bits_in_parts, box_muller
 from .base import Design
 

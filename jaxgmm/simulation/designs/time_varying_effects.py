@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...data.panels.panel import Panel
+from ...data import Panel
 from ...errors import require_count
-from ...runtime.node import static
+from ...runtime import static
 from ..draws import normal_pair
 from .base import Design
 
