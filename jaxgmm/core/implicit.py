@@ -2,19 +2,18 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..runtime import Tree, eigenvectors, inverse, perturbed_only
+from ..runtime import PyTree, Tree, eigenvectors, inverse, perturbed_only
 
 # condition(theta, arguments) is zero at the estimate and has the shape of theta.
-Condition = Callable[[Array, Any], Array]
+Condition = Callable[[Array, PyTree], Array]
 
 
-def local_slope(condition: Condition, theta: Array, basis: Array, arguments: Any) -> Array:
+def local_slope(condition: Condition, theta: Array, basis: Array, arguments: object) -> Array:
     """B'(∂c/∂θ')B, as (K, K): the Jacobian of the condition c in coordinates where it is well conditioned."""
     slope = jax.jacfwd(lambda step: basis.T @ condition(theta + basis @ step, arguments))(jnp.zeros_like(theta))
     # A basis has a column of zeros for what cannot move.
@@ -22,7 +21,7 @@ def local_slope(condition: Condition, theta: Array, basis: Array, arguments: Any
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def implicit_root(condition: Condition, theta: Array, basis: Array, arguments: Any) -> Array:
+def implicit_root(condition: Condition, theta: Array, basis: Array, arguments: object) -> Array:
     """θ, which solves c(θ, a) = 0, as a differentiable function of the `arguments` a.
 
     By the implicit function theorem, dθ = −(∂c/∂θ')⁻¹ (∂c/∂a') da.
@@ -30,7 +29,7 @@ def implicit_root(condition: Condition, theta: Array, basis: Array, arguments: A
     return theta
 
 
-def _implicit_root_jvp(condition: Condition, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _implicit_root_jvp(condition: Condition, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     theta, basis, arguments = primals
     # Going through implicit_root again is what makes higher derivatives right.
     root = implicit_root(condition, theta, basis, arguments)
@@ -43,11 +42,13 @@ def _implicit_root_jvp(condition: Condition, primals: Any, tangents: Any) -> tup
 implicit_root.defjvp(_implicit_root_jvp, symbolic_zeros=True)
 
 
-def zero_derivatives_unless(estimate: Callable[[Any], Tree], sound: Callable[[Tree], Array]) -> Callable[[Any], Tree]:
+def zero_derivatives_unless(
+    estimate: Callable[[PyTree], Tree], sound: Callable[[Tree], Array]
+) -> Callable[[PyTree], Tree]:
     """The same function, with derivatives of zero, and never NaN, wherever its result is not `sound`."""
     isolated = jax.custom_jvp(estimate)
 
-    def jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    def jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
         function, moving, directions = perturbed_only(estimate, primals[0], tangents[0])
         result, push = jax.linearize(function, moving)
 

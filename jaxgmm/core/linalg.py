@@ -1,7 +1,5 @@
 """Scale-free factorisations: weights, rank tests and least squares."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from ..runtime import PyTreeNode, diagonal, eigenvectors, inverse_cholesky, orthonormalise
+from .sample import Values
 
 # A variable is redundant when the earlier ones leave under a millionth of its standard deviation.
 _REDUNDANT_VARIANCE = 1e-12
@@ -17,7 +16,7 @@ _UNIDENTIFIED_LENGTH = 1e-10
 _DAMPING_FLOOR = 1e-15
 
 
-def _unit_diagonal(matrix: Any, keep: Any) -> tuple[Any, Any]:
+def _unit_diagonal(matrix: Values, keep: Values) -> tuple[Values, Values]:
     """Correlations and standard deviations, with variables outside `keep` made independent."""
     xp = np if isinstance(matrix, np.ndarray) else jnp
     variance = xp.where(keep, diagonal(matrix), 1.0)
@@ -26,7 +25,7 @@ def _unit_diagonal(matrix: Any, keep: Any) -> tuple[Any, Any]:
     return xp.where(keep[:, None] & keep[None, :], correlation, xp.eye(len(matrix))), scale
 
 
-def independent(gram: Any, among: Any = True, noise: Any = None) -> Any:
+def independent(gram: Values, among: Values = True, noise: Values = None) -> Values:
     """Which variables are not linear combinations of earlier ones. Takes NumPy or JAX arrays.
 
     With a ridge e, row j of the inverse Cholesky factor has squared length b / (p + e b), where p is

@@ -103,7 +103,7 @@ class Sample(PyTreeNode):
     one plain part at a time.
     """
 
-    values: dict[str, Any]
+    values: dict[str, Values]
     present: Values
     weights: Values | None = None
     clusters: Groups = Groups()
@@ -123,7 +123,7 @@ class Sample(PyTreeNode):
     # The options that shaped it, to catch a sample that another model prepared.
     reading: Hashable = static(default=None)
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Values:
         return self.values[name]
 
     def replace(self, **values: ArrayLike) -> "Sample":

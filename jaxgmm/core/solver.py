@@ -47,7 +47,7 @@ class GaussNewton:
 class Optimiser(Protocol):
     """An optax optimiser."""
 
-    def update(self, *arguments: Any, **options: Any) -> Any: ...
+    def update(self, *arguments: object, **options: object) -> Any: ...
 
 
 Solver = GaussNewton | Optimiser

@@ -13,12 +13,13 @@ from ..core import Bounds, MultimodalProblem, Problem, Sample
 from ..data import INTERCEPT
 from ..errors import SpecificationError, listing
 from ..inference import Labels
+from ..runtime import PyTree
 from .parameters import flatten_named
 
 Named = dict[str, Any]
 
 
-def _numbers(argument: str, name: str, value: Any, infinite: bool = False) -> Any:
+def _numbers(argument: str, name: str, value: object, infinite: bool = False) -> Any:
     if isinstance(value, jax.core.Tracer):
         return value.astype(float)
     array = np.asarray(value)
@@ -27,7 +28,7 @@ def _numbers(argument: str, name: str, value: Any, infinite: bool = False) -> An
     return array.astype(float)
 
 
-def _flat(argument: str, given: Any, example: str) -> Named:
+def _flat(argument: str, given: object, example: str) -> Named:
     """Nested dicts have dotted names, as in `results.params`."""
     if not isinstance(given, Mapping | pd.Series):
         raise SpecificationError(f"{argument}={given!r} is not allowed. Use a dict by name, such as {example}.")
@@ -38,11 +39,11 @@ def _flat(argument: str, given: Any, example: str) -> Named:
     return flat
 
 
-def _values(argument: str, given: Any) -> Named:
+def _values(argument: str, given: object) -> Named:
     return {name: _numbers(argument, name, value) for name, value in _flat(argument, given, "{'rho': 0.9}").items()}
 
 
-def checked_fixed(fixed: Any) -> Named:
+def checked_fixed(fixed: object) -> Named:
     return _values("fixed", fixed)
 
 
@@ -53,7 +54,7 @@ def checked_starts(starts: Any) -> list[Named]:
     if not (isinstance(several, list | tuple) or np.ndim(several) == 2):
         raise SpecificationError(f"starts={starts!r} is not allowed. Use a list such as [{{'rho': 0.9}}].")
 
-    def named(start: Any) -> Any:
+    def named(start: PyTree) -> Any:
         if isinstance(start, Mapping | pd.Series):
             return start
         return {name: leaf[index] if index else leaf for name, (leaf, index) in flatten_named(start).items()}
@@ -61,7 +62,7 @@ def checked_starts(starts: Any) -> list[Named]:
     return [_values("starts", named(start)) for start in several]
 
 
-def checked_bounds(bounds: Any) -> Named:
+def checked_bounds(bounds: object) -> Named:
     checked = {}
     for name, pair in _flat("bounds", bounds, "{'rho': (0, 1)}").items():
         if not (isinstance(pair, list | tuple) or np.ndim(pair) == 1) or len(pair) != 2:

@@ -1,7 +1,6 @@
 """The pytree that `estimate` returns."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +8,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ..core import Fit, Status, zero_derivatives_unless
-from ..runtime import PyTreeNode, Tree, diagonal
+from ..runtime import PyTree, PyTreeNode, Tree, diagonal
 
 
 def has_estimates(status: Array) -> Array:
@@ -29,14 +28,14 @@ class Estimate(PyTreeNode):
     df_resid: With `small=True`, the degrees of freedom of its t intervals. Otherwise None.
     """
 
-    params: Any
-    std_errors: Any
+    params: PyTree
+    std_errors: PyTree
     cov: Array
     j: Array
     j_df: Array
     status: Array
     nuisance: Array
-    tests: Any = None
+    tests: PyTree = None
     df_resid: Array | None = None
 
     @property

@@ -32,7 +32,7 @@ class ErrorWording(NamedTuple):
 OF_A_ROW = ErrorWording()
 
 
-def _named_vector(returned: Any, words: ErrorWording) -> dict[tuple[str, ...], list[jax.Array]]:
+def _named_vector(returned: object, words: ErrorWording) -> dict[tuple[str, ...], list[jax.Array]]:
     """The moments as a list of vectors, under their names. Imaginary parts follow all the real ones."""
     if isinstance(returned, Mapping):
         parts = {str(name): part for name, part in returned.items()}
@@ -84,8 +84,8 @@ def _explain(error: Exception, absent: Callable[[str], Exception], words: ErrorW
 
 
 def trace_moments(
-    moments: Callable[..., Any],
-    start: Any,
+    moments: Callable[..., object],
+    start: object,
     row: RowTypes,
     absent: Callable[[str], Exception],
     words: ErrorWording = OF_A_ROW,
@@ -107,7 +107,7 @@ def require_differentiable(program: Program, parameters: int, words: ErrorWordin
     jaxpr = program.jaxpr
 
     def pushed(constants: list[Any], params: list[Any], row: list[Any]) -> Any:
-        def once(params: list[Any]) -> Any:
+        def once(params: list[object]) -> Any:
             return jax.jvp(
                 lambda params: evaluate_in_forward_mode(jaxpr, constants, [*params, *row]), (params,), (params,)
             )
@@ -135,7 +135,7 @@ def require_differentiable(program: Program, parameters: int, words: ErrorWordin
         )
 
 
-def signature_of(traced: TracedFunction, start: Any, row: RowTypes) -> tuple[RowTypes, tuple[str, ...]]:
+def signature_of(traced: TracedFunction, start: object, row: RowTypes) -> tuple[RowTypes, tuple[str, ...]]:
     """The columns that the moments depend on, and the moments' names."""
     used = inputs_used(traced.program.jaxpr)[len(jax.tree.leaves(start)) :]
 
@@ -147,7 +147,7 @@ class _TermWanted(Exception):
 
 
 def inspect_moments(
-    moments: Callable[..., Any], start: Any, columns: RowTypes, absent: Callable[[str], Exception]
+    moments: Callable[..., object], start: object, columns: RowTypes, absent: Callable[[str], Exception]
 ) -> tuple[RowTypes, TracedFunction]:
     """All columns at the types that the function needs, the terms that it looks up, and the traced function."""
     terms: RowTypes = {}
@@ -172,7 +172,7 @@ def inspect_moments(
         return traced_on(columns)
 
 
-def checked_start(start: Any) -> Any:
+def checked_start(start: object) -> Any:
     start = as_floats(start)
     if (count := sum(np.size(leaf) for leaf in jax.tree.leaves(start))) > MAX_MOMENTS:
         raise SpecificationError(
@@ -181,7 +181,7 @@ def checked_start(start: Any) -> Any:
     return start
 
 
-def checked_weight(argument: str, weight: Any) -> Any:
+def checked_weight(argument: str, weight: object) -> Any:
     if isinstance(weight, jax.core.Tracer):
         return weight
     matrix = np.array(weight, float)
@@ -200,7 +200,7 @@ def checked_weight(argument: str, weight: Any) -> Any:
     raise SpecificationError(f"{argument} must be a symmetric, positive definite matrix with a row for each moment.")
 
 
-def explain_jumps(function: TracedFunction, start: Any, fitted: FittedModel) -> None:
+def explain_jumps(function: TracedFunction, start: object, fitted: FittedModel) -> None:
     if may_jump(function.program.jaxpr, len(jax.tree.leaves(start))):
         if fitted.fit.status == Status.UNIDENTIFIED:
             raise unidentified_error(fitted.fit, fitted.labels, f" {SMOOTH_IT}")

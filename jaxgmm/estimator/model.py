@@ -53,7 +53,7 @@ class Model(Contract[Diagnostics], Generic[OwnResults, Diagnostics]):
         )
         cls.__doc__ = (cls.__doc__ or "").rstrip() + keys + _OPTIONS
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return storage.pickled(self)
 
     def fit(self, data: Any, weights: str | None = None) -> OwnResults:

@@ -2,14 +2,13 @@
 (rows × instruments) matrix is ever formed."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import Predictor, Problem, Sample, WeightMatrix, independent
+from ..core import Predictor, Problem, Sample, Values, WeightMatrix, independent
 from ..data import Column
 from ..runtime import PyTreeNode, cross_product, static
 
@@ -106,7 +105,7 @@ class PanelMoments(Problem):
         return predicted
 
 
-def numbered_series(names: Sequence[Sequence[str]], arrays: Sequence[Any]) -> Iterator[tuple[int, int, str, Any]]:
+def numbered_series(names: Sequence[Sequence[str]], arrays: Sequence[Values]) -> Iterator[tuple[int, int, str, Values]]:
     """For groups of series: each one's number among all, its group's number, its name and its values."""
     flat = (
         (group, *each) for group, pair in enumerate(zip(names, arrays, strict=True)) for each in zip(*pair, strict=True)

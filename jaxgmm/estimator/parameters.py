@@ -1,21 +1,21 @@
 """Parameter pytrees and their names."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
 from ..errors import SpecificationError
+from ..runtime import PyTree
 
 
-def as_floats(start: Any) -> Any:
+def as_floats(start: PyTree) -> PyTree:
     """A private float64 copy that keeps the order of each dict, which JAX's own mapping would sort."""
     if isinstance(start, Mapping | pd.Series):
         return {name: as_floats(value) for name, value in start.items()}
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: PyTree) -> PyTree:
         if isinstance(leaf, jax.core.Tracer):
             return leaf.astype(float)
         if np.asarray(leaf).dtype.kind not in "biuf" or not np.isfinite(leaf).all():
@@ -25,7 +25,7 @@ def as_floats(start: Any) -> Any:
     return jax.tree.map(convert, start)
 
 
-def flatten_named(tree: Any) -> dict[str, Any]:
+def flatten_named(tree: object) -> dict[str, PyTree]:
     """Each element of a pytree under its name, in JAX's order."""
     named = {}
     for path, leaf in jax.tree.leaves_with_path(tree):
@@ -41,7 +41,7 @@ def flatten_named(tree: Any) -> dict[str, Any]:
     return named
 
 
-def _in_written_order(tree: Any, nest: Any) -> Iterator[str]:
+def _in_written_order(tree: PyTree, nest: PyTree) -> Iterator[str]:
     if not isinstance(tree, dict):
         yield from flatten_named(nest(tree))
         return
@@ -49,7 +49,7 @@ def _in_written_order(tree: Any, nest: Any) -> Iterator[str]:
         yield from _in_written_order(value, lambda inner, key=key: nest({key: inner}))
 
 
-def parameter_names(start: Any) -> tuple[tuple[str, ...], tuple[int, ...]]:
+def parameter_names(start: object) -> tuple[tuple[str, ...], tuple[int, ...]]:
     """The names in JAX's order, and the positions that put them back in the order they were written."""
     names = tuple(flatten_named(start))
     position = {name: index for index, name in enumerate(names)}

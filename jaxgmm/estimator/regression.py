@@ -1,7 +1,7 @@
 """What the models with a formula and a linear index share: predictions, residuals, and a common failure."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -79,7 +79,7 @@ class RegressionResults(Results):
         periods = np.append(clock.periods(self.model.time, times), -1)[codes]
         return np.where((periods >= 0) & (periods < len(effects)), periods, -1)
 
-    def predict(self, data: Any) -> Any:
+    def predict(self, data: object) -> pd.Series | pd.DataFrame:
         clock, columns = self._origin.prepared.record.clock, []
         model = self.model
         keys = (
@@ -94,7 +94,7 @@ class RegressionResults(Results):
         return columns[0] if len(columns) == 1 else pd.concat(columns, axis=1)
 
     @property
-    def resids(self) -> Any:
+    def resids(self) -> pd.Series | pd.DataFrame:
         errors = {
             line.layout.outcome: (self._error(line.y, line.index_at(line.x, line.slots)), line.rows)
             for line in self._lines()

@@ -1,7 +1,6 @@
 """The delta method."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from ..errors import SpecificationError
 from ..runtime import fresh_traces
 
 
-def linearised(function: Callable[[jax.Array], Any], values: np.ndarray) -> tuple[list[str], np.ndarray, np.ndarray]:
+def linearised(function: Callable[[jax.Array], object], values: np.ndarray) -> tuple[list[str], np.ndarray, np.ndarray]:
     """The names, values and Jacobian of a function that returns a number, a vector or a dict of them."""
     names: list[str] = []
 

@@ -30,7 +30,7 @@ class HypothesisTest:
     reason: str | None = None
 
     @classmethod
-    def chi2(cls, name: str, null: str, stat: Any, df: Any) -> "HypothesisTest":
+    def chi2(cls, name: str, null: str, stat: Values, df: Values) -> "HypothesisTest":
         if int(df) <= 0:
             return cls(name, null, reason="there are no overidentifying restrictions")
         if not np.isfinite(stat):
@@ -38,14 +38,14 @@ class HypothesisTest:
         return cls(name, null, float(stat), int(df), float(special.chdtrc(int(df), max(stat, 0))), f"chi2({df})")
 
     @classmethod
-    def f(cls, name: str, null: str, stat: Any, df: Any, df_denom: int) -> "HypothesisTest":
+    def f(cls, name: str, null: str, stat: Values, df: Values, df_denom: int) -> "HypothesisTest":
         if int(df) <= 0 or df_denom <= 0 or not np.isfinite(stat):
             return cls(name, null, df=int(df), reason="the covariance of what it tests is singular")
         pval = float(special.fdtrc(int(df), df_denom, stat))
         return cls(name, null, float(stat), int(df), pval, f"F({df}, {df_denom})", df_denom)
 
     @classmethod
-    def normal(cls, name: str, null: str, stat: Any) -> "HypothesisTest":
+    def normal(cls, name: str, null: str, stat: Values) -> "HypothesisTest":
         return cls(name, null, float(stat), 1, float(2 * special.ndtr(-abs(stat))), "z")
 
     @classmethod

@@ -31,7 +31,7 @@ def identification_tests(found: Identification, labels: Labels) -> dict[str, Sta
     """One for the weakest parameter, and one for each. They reject where identification is weak."""
     xp = arrays_for(found)
 
-    def test(place: Any) -> Statistic:
+    def test(place: object) -> Statistic:
         strength, threshold = found.strength[place], found.threshold[place]
         return _StrengthTest("Identification", "it is strong", strength, scale=threshold)
 

@@ -30,6 +30,7 @@ from ..inference import (
     weak,
 )
 from ..inference.bootstrap import bootstrap
+from ..runtime import PyTree
 from . import plots
 from .coefficients import chosen_names, coefficient_table
 from .maketables import MakeTablesPlugin
@@ -54,7 +55,7 @@ class ResultsSource(Protocol):
     def structured(self, names: Sequence[str], values: Array) -> object:
         """The parameters as a user's function of them expects them."""
 
-    def refit(self, model: Any) -> "Results":
+    def refit(self, model: object) -> "Results":
         """Another model, on the same data."""
 
     def pickled(self, results: "Results") -> tuple[object, ...]: ...
@@ -106,7 +107,7 @@ class Results(CommonFields, MakeTablesPlugin):
 
     baseline: "Results | None" = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return self._origin.pickled(self)
 
     @property
@@ -162,11 +163,11 @@ class Results(CommonFields, MakeTablesPlugin):
             known[name, level] = tuple(robust_interval(self._origin.fitted, name, level, time_limit))
         return known[name, level]
 
-    def _linearised(self, function: Callable[[Any], Any]) -> tuple[list[str], np.ndarray, np.ndarray]:
+    def _linearised(self, function: Callable[[PyTree], object]) -> tuple[list[str], np.ndarray, np.ndarray]:
         names = list(self.params.index)
         return linearised(lambda values: function(self._origin.structured(names, values)), self.params.to_numpy())
 
-    def delta_method(self, function: Callable[[Any], Any], level: float = 0.95) -> pd.DataFrame:
+    def delta_method(self, function: Callable[[PyTree], object], level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors and intervals at `level` for a JAX `function` of the parameters.
 
         The function takes a dict of them by name (for `GMM`, the structure of `start`), and returns a
@@ -285,7 +286,7 @@ class Results(CommonFields, MakeTablesPlugin):
         return weak.weak_test(self._origin.fitted, values, test)
 
     def confidence_set(
-        self, names: str | Sequence[str], grid: Any = None, test: str = "S", level: float = 0.95
+        self, names: str | Sequence[str], grid: object = None, test: str = "S", level: float = 0.95
     ) -> weak.ConfidenceSet:
         """The values of the parameters `names` that `weak_test`, by this `test`, does not reject at 1 − `level`.
 
@@ -297,21 +298,21 @@ class Results(CommonFields, MakeTablesPlugin):
         """Resample clusters (or rows) `reps` times from `seed`, and refit with the moments recentred."""
         return bootstrap(self._origin.fitted, reps, seed)
 
-    def predict(self, data: Any) -> Any:
+    def predict(self, data: object) -> pd.Series | pd.DataFrame:
         """The regression function on the index of `data`, without entity effects. NaN where a value is missing."""
         raise SpecificationError(
             f"{type(self.model).__name__} has no regression function to predict with. Use results.params."
         )
 
     @property
-    def resids(self) -> Any:
+    def resids(self) -> pd.Series | pd.DataFrame:
         """Residuals on the fitted frame's index, NaN on unused rows. In a panel they include the entity's effect."""
         raise SpecificationError("This model has no residuals. A GMM model has them when it is given instruments=.")
 
     def _chosen(self, names: str | Sequence[str] | None) -> list[str]:
         return chosen_names(names, self.params.index)
 
-    def plot(self, names: str | Sequence[str] | None = None, level: float = 0.95, ax: Any = None) -> Any:
+    def plot(self, names: str | Sequence[str] | None = None, level: float = 0.95, ax: object = None) -> Any:
         """The coefficients `names`, by default all, with intervals at `level`, on the axes `ax` or on new ones."""
         return plots.coefficients(self._table(level).loc[self._chosen(names)], level, ax)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching
-from jax.lax import optimization_barrier
+from jax.lax import DotDimensionNumbers, optimization_barrier
 
 from . import platform
 from .fusion import free_axes
@@ -30,7 +30,7 @@ def _spread(operand: Array, names: list[Hashable], order: list[Hashable]) -> Arr
 
 
 @functools.cache
-def _sum_of_products(dimensions: Any) -> Callable[[Array, Array], Array]:
+def _sum_of_products(dimensions: DotDimensionNumbers) -> Callable[[Array, Array], Array]:
     def product(*operands: Array) -> Array:
         # An axis is named by its place on the left if both operands have it.
         names: list[list[Hashable]] = [[(side, axis) for axis in range(operands[side].ndim)] for side in (0, 1)]
@@ -69,7 +69,7 @@ def _batched_with(operand: Array, other: Array) -> Array:
 
 
 @functools.cache
-def _library_product(dimensions: Any) -> Callable[[Array, Array], Array]:
+def _library_product(dimensions: DotDimensionNumbers) -> Callable[[Array, Array], Array]:
     """Of two plain matrices, or two stacks of them, each an array of its own.
 
     XLA would merge several axes of rows into one, as it would a batch that only one operand has. If that takes a
@@ -108,7 +108,7 @@ def fused(closed: ClosedJaxpr) -> ClosedJaxpr:
     return simplified(with_sums_in_one_pass(closed), {"dot_general": _product_apart})
 
 
-def portable(function: Callable[..., Any]) -> Callable[..., Any]:
+def portable(function: Callable[..., object]) -> Callable[..., object]:
     """The same function, simplified, for a caller who compiles it. It is `fused` if that is for the plain path."""
 
     def call(*arguments: Any) -> Any:
@@ -124,30 +124,30 @@ def portable(function: Callable[..., Any]) -> Callable[..., Any]:
 Batches = tuple[tuple[int | None, ...], ...]
 
 
-def _as_it_is(*leaves: Any, program: ClosedJaxpr, batches: Batches) -> list[Any]:
+def _as_it_is(*leaves: Array, program: ClosedJaxpr, batches: Batches) -> list[Array]:
     return functools.reduce(jax.vmap, batches, jaxpr_as_fun(program))(*leaves)
 
 
-def _as_fused(*leaves: Any, program: ClosedJaxpr, batches: Batches) -> list[Any]:
+def _as_fused(*leaves: Array, program: ClosedJaxpr, batches: Batches) -> list[Array]:
     return _as_it_is(*leaves, program=fused(program), batches=batches)
 
 
-def _types(*avals: Any, program: ClosedJaxpr, batches: Batches) -> list[Any]:
+def _types(*avals: object, program: ClosedJaxpr, batches: Batches) -> list[Array]:
     if not batches:
         return program.out_avals
     return jax.make_jaxpr(functools.partial(_as_it_is, program=program, batches=batches))(*avals).out_avals
 
 
-def _batched(leaves: Sequence[Any], axes: Sequence[Any], *, program: ClosedJaxpr, batches: Batches) -> Any:
+def _batched(leaves: Sequence[object], axes: Sequence[object], *, program: ClosedJaxpr, batches: Batches) -> Any:
     found = _primitive.bind(*leaves, program=program, batches=(*batches, tuple(axes)))
     return found, [0] * len(found)
 
 
-def _differentiated(leaves: Sequence[Any], tangents: Sequence[Any], **call: Any) -> Any:
+def _differentiated(leaves: Sequence[Any], tangents: Sequence[object], **call: Any) -> Any:
     """A derivative is of the program as it is, because a fused one has lost its rules."""
     moving = [number for number, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
 
-    def of_moving(*values: Any) -> list[Any]:
+    def of_moving(*values: Array) -> list[Array]:
         changed = dict(zip(moving, values, strict=True))
         return _as_it_is(*(changed.get(number, leaf) for number, leaf in enumerate(leaves)), **call)
 

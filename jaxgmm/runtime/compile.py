@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 import jax
 import jaxlib
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from ..errors import PrecisionError
 from .accelerator import fused, portable
@@ -48,7 +49,7 @@ for _name, _value in _WITHOUT_YNN_SUMS.items():
 
 
 @functools.cache
-def supported(**options: Any) -> dict[str, Any]:
+def supported(**options: object) -> dict[str, object]:
     """Those XLA options that this release knows; an unknown one would be an error."""
     if jax.default_backend() != "cpu":
         return {}
@@ -64,12 +65,12 @@ def supported(**options: Any) -> dict[str, Any]:
     return options if known(options) else {name: value for name, value in options.items() if known({name: value})}
 
 
-def plain_options() -> dict[str, Any]:
+def plain_options() -> dict[str, object]:
     """None but what keeps a CPU's sums right."""
     return supported(**_WITHOUT_YNN_SUMS)
 
 
-def batch_options(drawing: bool, crowded: bool) -> dict[str, Any]:
+def batch_options(drawing: bool, crowded: bool) -> dict[str, object]:
     """For many small samples at once: plain fused loops beat library sums and tree reductions.
 
     Barriers are kept until after fusion, where `fusion.inner` needs them. The older emitters compile a fit in half the
@@ -87,13 +88,15 @@ def batch_options(drawing: bool, crowded: bool) -> dict[str, Any]:
     )
 
 
-def signature(arguments: Any) -> tuple[Any, tuple[Any, ...]]:
+def signature(arguments: object) -> tuple[Any, tuple[Any, ...]]:
     """Equal for arguments that share a program."""
     leaves, structure = jax.tree.flatten(arguments)
     return structure, tuple(map(jax.typeof, leaves))
 
 
-def _build(build: Callable[..., Any], settings: tuple[Hashable, ...], structure: Any, types: tuple[Any, ...]) -> Any:
+def _build(
+    build: Callable[..., object], settings: tuple[Hashable, ...], structure: PyTreeDef, types: tuple[Any, ...]
+) -> Any:
     shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype, weak_type=each.weak_type) for each in types]
     return build(structure.unflatten(shapes), *settings)
 
@@ -101,7 +104,7 @@ def _build(build: Callable[..., Any], settings: tuple[Hashable, ...], structure:
 _programs, _parts = (functools.lru_cache(size)(_build) for size in (_PROGRAMS_KEPT, _PARTS_KEPT))
 
 
-def cached_program(build: Callable[..., Built], arguments: Any, *settings: Hashable) -> Built:
+def cached_program(build: Callable[..., Built], arguments: object, *settings: Hashable) -> Built:
     """`build(the arguments' types, *settings)`, made once for that structure and shape, and released when long unused.
 
     A single `jax.jit` would hold on to every program that it ever compiled.
@@ -113,7 +116,7 @@ def _jitted(_: object, function: Callable[..., Any], simplify: Callable[[Any], A
     return jax.jit(simplify(function))
 
 
-def pure_program(function: Callable[..., Any]) -> Callable[..., Any]:
+def pure_program(function: Callable[..., Built]) -> Callable[..., Built]:
     """Compile `function` for calls that may be under `jit`, `vmap` or `grad`."""
     return lambda *arguments: cached_program(_jitted, arguments, function, portable)(*arguments)
 
@@ -128,7 +131,7 @@ def traced_once(function: Function) -> Function:
     return cast(Function, call)
 
 
-def _staged(arguments: tuple[Any, ...], function: Callable[..., Any], small: bool) -> StagedProgram:
+def _staged(arguments: tuple[object, ...], function: Callable[..., object], small: bool) -> StagedProgram:
     program, structure = traced_simply(function, arguments, {})
     if not is_tuned():
         return StagedProgram(fused(program), structure, plain_options())
@@ -143,17 +146,17 @@ class HostProgram:
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
 
-    def _staged(self, arguments: tuple[Any, ...], runs: int = 1) -> StagedProgram:
+    def _staged(self, arguments: tuple[object, ...], runs: int = 1) -> StagedProgram:
         size = runs * sum(np.size(leaf) for leaf in jax.tree.leaves(arguments))
         return cached_program(_staged, arguments, self._function, size < _SMALL and is_tuned())
 
-    def precompile(self, *arguments: Any) -> None:
+    def precompile(self, *arguments: object) -> None:
         """Compile for a later call, on other cores and meanwhile."""
         if is_tuned():
             with jax.enable_x64(True):
                 begin_compiling([self._staged(arguments)])
 
-    def __call__(self, *arguments: Any, runs: int = 1) -> Any:
+    def __call__(self, *arguments: object, runs: int = 1) -> Any:
         """`runs` is how many fits of this size the program is about to do."""
         with jax.enable_x64(True):
             found = jax.tree.map(np.asarray, self._staged(arguments, runs)(*arguments))

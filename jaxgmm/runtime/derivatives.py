@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr
+from jax.tree_util import PyTreeDef
 
 from .program import equations, walk
 
 
 def perturbed_only(function: Callable[[Any], Any], primals: Any, tangents: Any) -> tuple[Any, Any, Any]:
     """`function` of just the leaves that have a tangent, with those leaves and their tangents."""
-    structure: Any
+    structure: PyTreeDef
     leaves, structure = jax.tree.flatten(primals)
     directions = structure.flatten_up_to(tangents)
     moving = [index for index, tangent in enumerate(directions) if not isinstance(tangent, SymbolicZero)]
@@ -31,7 +32,7 @@ def is_reverse_only(jaxpr: Jaxpr) -> bool:
     return any(equation.primitive.name.startswith("custom_vjp") for equation in equations(jaxpr))
 
 
-def evaluate_in_forward_mode(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
+def evaluate_in_forward_mode(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Array]:
     """Evaluate a jaxpr so that forward mode passes through any `custom_vjp` in it, as often as it is asked to."""
     if not is_reverse_only(jaxpr):
         return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
@@ -40,14 +41,14 @@ def evaluate_in_forward_mode(jaxpr: Jaxpr, constants: Sequence[Any], arguments: 
     )
 
 
-def _by_reverse(call: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
+def _by_reverse(call: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
     function = jax.custom_jvp(call)
 
-    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[list[Any], list[Any]]:
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[list[Array], list[Array]]:
         outputs = function(*primals)
         real = [number for number, output in enumerate(outputs) if jnp.issubdtype(output.dtype, jnp.floating)]
 
-        def jacobians(*values: Any) -> Any:
+        def jacobians(*values: Array) -> Any:
             of_moving, moving, _ = perturbed_only(lambda inputs: [call(*inputs)[i] for i in real], values, tangents)
             return jax.jacrev(of_moving)(moving)
 

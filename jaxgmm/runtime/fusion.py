@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn
-from jax.lax import optimization_barrier
+from jax.lax import DotDimensionNumbers, optimization_barrier
 
 _FUSED_PRODUCTS = 256
 _FUSED_LENGTH = 2**12
@@ -49,12 +49,12 @@ def linear_combination(coefficients: Array, rows: Array) -> Array:
     return functools.reduce(jnp.add, [coefficients[index] * rows[index] for index in range(len(rows))])
 
 
-def free_axes(rank: int, dimensions: Any, side: int) -> list[int]:
+def free_axes(rank: int, dimensions: DotDimensionNumbers, side: int) -> list[int]:
     return [axis for axis in range(rank) if all(axis not in each[side] for each in dimensions)]
 
 
 @functools.cache
-def _summed_products(dimensions: Any, blocks: int | None) -> Callable[[Array, Array], Array]:
+def _summed_products(dimensions: DotDimensionNumbers, blocks: int | None) -> Callable[[Array, Array], Array]:
     summed, batch = dimensions
 
     def arranged(operand: Array, side: int, stored: bool) -> Array:

@@ -81,7 +81,7 @@ def _on_cpu(matrices: Array, *, kind: str) -> Sequence[Array]:
     return [each.reshape(-1, *each.shape[2:])[:count].reshape(*batch, *each.shape[2:]) for each in found]
 
 
-def _types(matrices: Any, *, kind: str) -> list[Any]:
+def _types(matrices: Any, *, kind: str) -> list[Array]:
     *batch, rows, columns = matrices.shape
     spec = matrices.sharding.spec[: len(batch)]
     return [

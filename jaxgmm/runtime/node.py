@@ -37,7 +37,7 @@ class PyTreeNode:
         moving = [field.name for field in fields if field.metadata.get("traced", cls._traced_by_default)]
         fixed = [field.name for field in fields if field.name not in moving]
 
-        def flatten(node: PyTreeNode) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        def flatten(node: PyTreeNode) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
             children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in moving]
             return children, tuple(getattr(node, name) for name in fixed)
 

@@ -75,10 +75,10 @@ def _summed(equation: JaxprEqn, strands: Strands) -> list[Array] | None:
     return [(jnp.stack(sums) if len(sums) == len(parts) else jnp.stack(sums)[places]).reshape(result)]
 
 
-def _sums_by_strands(jaxpr: Jaxpr, read: Read, fixed: int) -> Callable[[JaxprEqn], list[Any] | None]:
+def _sums_by_strands(jaxpr: Jaxpr, read: Read, fixed: int) -> Callable[[JaxprEqn], list[Array] | None]:
     strands = _strands(jaxpr, read, fixed)
 
-    def instead(equation: JaxprEqn) -> list[Any] | None:
+    def instead(equation: JaxprEqn) -> list[Array] | None:
         if _is_for_a_loop(equation):
             shape = shape_of(equation.invars[0])
             return [jnp.broadcast_to(strands.of(equation.invars[0], Strand((0,), shape)), shape)]
@@ -102,7 +102,7 @@ def _without_cuts(body: Jaxpr, fixed: int) -> tuple[Jaxpr, Jaxpr, int]:
     return with_constants(body, [], passed, before, body.invars[:fixed]), rest, len(passed)
 
 
-def _loop(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+def _loop(equation: JaxprEqn, inputs: list[Array]) -> list[Array]:
     """Its body takes the strands of what it never changes, cut once beforehand."""
     params, is_scan = equation.params, equation.primitive.name == "scan"
     first, count = (0, scan_sizes(equation)[0]) if is_scan else (params["cond_nconsts"], params["body_nconsts"])
@@ -115,8 +115,8 @@ def _loop(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
     return equation.primitive.bind(*inputs[:first], *cut, *changing, **params)
 
 
-def _bodies_first(jaxpr: Jaxpr, read: Read) -> Callable[[JaxprEqn], list[Any] | None]:
-    def instead(equation: JaxprEqn) -> list[Any] | None:
+def _bodies_first(jaxpr: Jaxpr, read: Read) -> Callable[[JaxprEqn], list[Array] | None]:
+    def instead(equation: JaxprEqn) -> list[Array] | None:
         if equation.primitive.name not in BODIES:
             return None
         inputs = list(map(read, equation.invars))
@@ -135,7 +135,7 @@ def _rewritten(closed: ClosedJaxpr, rewrite: Callable[[Jaxpr, Read], Callable[[J
     def run(*arguments: Any) -> list[Any]:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
 
-        def read(atom: Any) -> Any:
+        def read(atom: Var | Literal) -> Any:
             return atom.val if isinstance(atom, Literal) else values[atom]
 
         instead = rewrite(jaxpr, read)

@@ -19,7 +19,7 @@ def is_tuned(device: Any = None) -> bool:
     return not PLAIN and (jax.default_backend() if device is None else device.platform) == "cpu"
 
 
-def lower_by_platform(primitive: Primitive, on_cpu: Callable[..., Any], elsewhere: Callable[..., Any]) -> None:
+def lower_by_platform(primitive: Primitive, on_cpu: Callable[..., object], elsewhere: Callable[..., object]) -> None:
     """The platform is known only when a program is compiled, so the other's function is never even traced.
 
     `jax.lax.platform_dependent` would trace and transform both.

@@ -8,7 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.tree_util import PyTreeDef
 
 # The engine differentiates moments twice.
 _RULE_DEPTH = 2
@@ -21,7 +23,7 @@ Wrap = Callable[[Jaxpr, Callable[..., list[Any]]], Callable[..., list[Any]]]
 class Program:
     """A jaxpr that equals any other with the same content, derivative rules included."""
 
-    def __init__(self, jaxpr: Jaxpr, structure: Any) -> None:
+    def __init__(self, jaxpr: Jaxpr, structure: PyTreeDef) -> None:
         self.jaxpr, self.structure = jaxpr, structure
         digest = hashlib.sha256(str(structure).encode())
         for part in _content(jaxpr, _RULE_DEPTH):
@@ -45,7 +47,7 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
-def variables(atoms: Iterable[Any]) -> list[Var]:
+def variables(atoms: Iterable[Var | Literal]) -> list[Var]:
     """In the order of their first use."""
     return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, Literal)))
 
@@ -58,11 +60,11 @@ def draws_partitionably(equation: JaxprEqn) -> bool:
         return jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
 
 
-def is_key(variable: Any) -> bool:
+def is_key(variable: Var | Literal) -> bool:
     return jax.dtypes.issubdtype(getattr(variable.aval, "dtype", bool), jax.dtypes.prng_key)
 
 
-def array_bytes(array: Any) -> bytes:
+def array_bytes(array: object) -> bytes:
     if isinstance(array, jax.core.Tracer):
         return str(array.aval).encode()
     if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
@@ -77,15 +79,15 @@ def single_equation(jaxpr: Jaxpr, equation: JaxprEqn) -> Jaxpr:
     return jaxpr.replace(constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation])
 
 
-def _function_of(jaxpr: Jaxpr) -> Callable[..., list[Any]]:
+def _function_of(jaxpr: Jaxpr) -> Callable[..., list[Array]]:
     return lambda *inputs: jax.core.eval_jaxpr(jaxpr, [], *inputs)
 
 
-def walk(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any], wrap: Wrap) -> list[Any]:
+def walk(jaxpr: Jaxpr, constants: Sequence[object], arguments: Sequence[object], wrap: Wrap) -> list[Array]:
     """Evaluate a jaxpr, with each equation's function replaced by `wrap(equation alone, function)`."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
-    def read(atoms: Sequence[Any]) -> list[Any]:
+    def read(atoms: Sequence[Var | Literal]) -> list[Any]:
         return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
 
     for single in (single_equation(jaxpr, equation) for equation in jaxpr.eqns):
@@ -102,11 +104,11 @@ def scan_sizes(scan: JaxprEqn) -> tuple[int, int]:
     return len(list(fixed)), len(list(carried))
 
 
-def scanned(scan: JaxprEqn, body: Callable[..., list[Any]], inputs: Sequence[Any]) -> list[Any]:
+def scanned(scan: JaxprEqn, body: Callable[..., list[Array]], inputs: Sequence[Any]) -> list[Array]:
     """The scan with another body, which closes over what never changes. `inputs` are the rest."""
     carried, options = scan_sizes(scan)[1], {name: scan.params[name] for name in ("length", "reverse", "unroll")}
 
-    def step(carry: list[Any], sliced: list[Any]) -> tuple[list[Any], list[Any]]:
+    def step(carry: list[Array], sliced: list[Array]) -> tuple[list[Array], list[Array]]:
         outputs = body(*carry, *sliced)
         return outputs[:carried], outputs[carried:]
 
@@ -114,7 +116,7 @@ def scanned(scan: JaxprEqn, body: Callable[..., list[Any]], inputs: Sequence[Any
     return [*carry, *stacked]
 
 
-def without_numbers(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
+def without_numbers(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Array]]:
     """A jaxpr with no nested `jit`, whose arrays and floats are all constants, and private copies of those."""
     constants: dict[Var, Any] = {}
     flat: list[JaxprEqn] = []
@@ -129,7 +131,7 @@ def without_numbers(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
         known = {own: constant(value, own.aval) for own, value in zip(jaxpr.constvars, body.consts, strict=True)}
         known.update(zip(jaxpr.invars, arguments, strict=True))
 
-        def read(atom: Any, stays: Sequence[float] = ()) -> Any:
+        def read(atom: Var | Literal, stays: Sequence[float] = ()) -> Any:
             if not isinstance(atom, Literal):
                 return known[atom]
             moves = jnp.issubdtype(atom.aval.dtype, jnp.inexact) and atom.val not in stays  # type: ignore[attr-defined]
@@ -184,7 +186,7 @@ def _rule(jaxpr: Jaxpr, equation: JaxprEqn) -> ClosedJaxpr | None:
     inputs: list[Any] = [Var(atom.aval) for atom in equation.invars]
     call, closed_over = single_equation(jaxpr, equation.replace(invars=inputs)), equation.params.get("num_consts", 0)
 
-    def pushed(*values: Any) -> Any:
+    def pushed(*values: Array) -> Any:
         fixed, moving = values[:closed_over], values[closed_over:]
         tangents = tuple(
             -value if jnp.issubdtype(value.dtype, jnp.inexact) else np.zeros(value.shape, jax.dtypes.float0)

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.extend.core import Jaxpr, Literal
 
 from .derivatives import evaluate_in_forward_mode
@@ -24,7 +25,7 @@ def _spread(value: Any, own: tuple[int, ...], shape: tuple[int, ...], count: int
     return jax.lax.broadcast_in_dim(value, (*shape, count), (*range(len(own)), *rows))
 
 
-def _for_all_rows(single: Jaxpr, inputs: Sequence[Any], count: int) -> list[Any]:
+def _for_all_rows(single: Jaxpr, inputs: Sequence[Any], count: int) -> list[Array]:
     (equation,), shapes = single.eqns, [variable.aval.shape for variable in single.invars]  # type: ignore[attr-defined]
     axes = [-1 if jnp.ndim(value) > len(shape) else None for value, shape in zip(inputs, shapes, strict=True)]
     if not any(axes):
@@ -47,10 +48,10 @@ def _for_all_rows(single: Jaxpr, inputs: Sequence[Any], count: int) -> list[Any]
     return jax.vmap(lambda *values: evaluate_in_forward_mode(single, [], values), tuple(axes), -1)(*inputs)
 
 
-def over_rows(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any], count: int) -> list[Any]:
+def over_rows(jaxpr: Jaxpr, constants: Sequence[object], arguments: Sequence[object], count: int) -> list[Array]:
     """An argument with one more axis than the function takes has `count` rows on the last. So has every result."""
 
-    def batched(single: Jaxpr, _: object) -> Callable[..., list[Any]]:
+    def batched(single: Jaxpr, _: object) -> Callable[..., list[Array]]:
         return lambda *inputs: _for_all_rows(single, inputs, count)
 
     outputs, shapes = walk(jaxpr, constants, arguments, batched), [atom.aval.shape for atom in jaxpr.outvars]  # type: ignore[attr-defined]

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from .program import Program, array_bytes, is_key, scan_sizes, scanned, single_equation
@@ -36,17 +37,17 @@ class _Replay:
     def __init__(self, substitute: Callable[[Place, Any], Any]) -> None:
         self._substitute = substitute
 
-    def _used(self, place: Place, values: Sequence[Any], first: int = 0) -> list[Any]:
+    def _used(self, place: Place, values: Sequence[Any], first: int = 0) -> list[Array]:
         return [
             self._substitute((*place, position), each.value) if isinstance(each, _Number) else each
             for position, each in enumerate(values, first)
         ]
 
-    def _run(self, place: Place, jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
+    def _run(self, place: Place, jaxpr: Jaxpr, constants: Sequence[object], arguments: Sequence[object]) -> list[Array]:
         values = dict(zip(jaxpr.invars, arguments, strict=True))
         values |= {own: _known(value, own) for own, value in zip(jaxpr.constvars, constants, strict=True)}
 
-        def read(atoms: Sequence[Any]) -> list[Any]:
+        def read(atoms: Sequence[Var | Literal]) -> list[Any]:
             return [_known(atom.val, atom) if isinstance(atom, Literal) else values[atom] for atom in atoms]
 
         for position, equation in enumerate(jaxpr.eqns):
@@ -59,10 +60,10 @@ class _Replay:
         """Of the program's inputs after the `fixed` ones."""
         return lambda *rest: self._used((*place, -1), self._run(place, jaxpr, constants, [*fixed, *rest]))
 
-    def _body(self, place: Place, closed: ClosedJaxpr, fixed: Sequence[Any]) -> Callable[..., list[Any]]:
+    def _body(self, place: Place, closed: ClosedJaxpr, fixed: Sequence[Any]) -> Callable[..., list[Array]]:
         return self.function(place, closed.jaxpr, closed.consts, *fixed)
 
-    def _apply(self, place: Place, jaxpr: Jaxpr, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    def _apply(self, place: Place, jaxpr: Jaxpr, equation: JaxprEqn, inputs: list[Array]) -> list[Array]:
         name, params = equation.primitive.name, equation.params
         if name == "convert_element_type" and isinstance(inputs[0], _Number):
             return [_known(inputs[0].value, equation.outvars[0])]  # So 1 and 1.0 are alike once they meet a float.
@@ -84,19 +85,19 @@ class _Replay:
         single = single_equation(jaxpr, equation.replace(invars=[Var(atom.aval) for atom in equation.invars]))
         return jax.core.eval_jaxpr(single, [], *self._used(place, inputs))
 
-    def _call(self, place: Place, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    def _call(self, place: Place, equation: JaxprEqn, inputs: list[Array]) -> list[Array]:
         closed = equation.params["jaxpr"]
         if not any(map(is_key, equation.invars)):
             return self._run((*place, -2), closed.jaxpr, closed.consts, inputs)
 
         # A call that takes a key stays whole, as in `without_numbers`.
-        def call() -> list[Any]:
+        def call() -> list[Array]:
             return self._body((*place, -2), closed, inputs)()
 
         call.__name__ = equation.params["name"]
         return jax.jit(call)()
 
-    def _loop(self, place: Place, params: dict[str, Any], inputs: list[Any]) -> list[Any]:
+    def _loop(self, place: Place, params: dict[str, Any], inputs: list[Array]) -> list[Array]:
         tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         goes_on = self._body((*place, -2), params["cond_jaxpr"], inputs[:tested])
         body = self._body((*place, -3), params["body_jaxpr"], inputs[tested:fixed])
@@ -104,7 +105,7 @@ class _Replay:
         return jax.lax.while_loop(lambda carry: goes_on(*carry)[0], lambda carry: body(*carry), start)
 
 
-def _replayed(traced: TracedFunction, substitute: Callable[[Place, Any], Any], argument: Any) -> Any:
+def _replayed(traced: TracedFunction, substitute: Callable[[Place, object], object], argument: object) -> Any:
     function = _Replay(substitute).function((), traced.program.jaxpr, traced.constants)
     return traced.program.structure.unflatten(function(argument))
 
@@ -119,7 +120,7 @@ class _Parts(NamedTuple):
     def of(cls, traced: TracedFunction, example: Any) -> "_Parts":
         numbers: dict[Place, Any] = {}
 
-        def blank(place: Place, value: Any) -> Any:
+        def blank(place: Place, value: object) -> Any:
             numbers[place] = value
             return jax.lax.optimization_barrier(np.zeros_like(value))
 
@@ -132,7 +133,7 @@ def _one_program(functions: list[TracedFunction], parts: list[_Parts], example: 
     varying = [at for at, values in enumerate(zip(*tables, strict=True)) if len(set(map(array_bytes, values))) > 1]
     places = [place for at, place in enumerate(parts[0].numbers) if at in varying]
 
-    def general(argument: Any, *numbers: Any) -> Any:
+    def general(argument: object, *numbers: object) -> Any:
         given = dict(zip(places, numbers, strict=True))
         return _replayed(functions[0], given.get, argument)
 
@@ -141,7 +142,7 @@ def _one_program(functions: list[TracedFunction], parts: list[_Parts], example: 
     return [TracedFunction([*shared.constants, *(table[at] for at in varying)], program) for table in tables]
 
 
-def sharing_programs(functions: Sequence[TracedFunction], example: Any) -> list[TracedFunction]:
+def sharing_programs(functions: Sequence[TracedFunction], example: object) -> list[TracedFunction]:
     """The same functions of one argument like `example`, with as few distinct programs as they allow."""
     firsts = {each.program: each for each in reversed(functions)}
     if len(firsts) == 1:

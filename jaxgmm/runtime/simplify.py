@@ -10,8 +10,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 from jax.extend.source_info_util import new_source_info
+from jax.tree_util import PyTreeDef
 
 from .program import array_bytes, draws_partitionably, equations, with_constants
 from .threads import no_collecting
@@ -45,19 +47,19 @@ class _Builder:
             self.constants[self.known[key][0]] = value
         return self.known[key][0]
 
-    def inline(self, closed: ClosedJaxpr, arguments: Sequence[Any], rewrite: bool = True) -> list[Any]:
+    def inline(self, closed: ClosedJaxpr, arguments: Sequence[Any], rewrite: bool = True) -> list[object]:
         jaxpr = closed.jaxpr
         atoms = {own: self.constant(value, own.aval) for own, value in zip(jaxpr.constvars, closed.consts, strict=True)}
         atoms.update(zip(jaxpr.invars, arguments, strict=True))
 
-        def read(given: Sequence[Any]) -> list[Any]:
+        def read(given: Sequence[object]) -> list[Any]:
             return [atom if type(atom) is Literal else atoms[atom] for atom in given]
 
         for equation in jaxpr.eqns:
             atoms.update(zip(equation.outvars, self.outputs(equation, read(equation.invars), rewrite), strict=True))
         return read(jaxpr.outvars)
 
-    def outputs(self, equation: JaxprEqn, inputs: list[Any], rewrite: bool) -> list[Any]:
+    def outputs(self, equation: JaxprEqn, inputs: list[Array], rewrite: bool) -> list[Any]:
         if self.rewrites is not None and _does_nothing(equation):
             return inputs
         operands = [(atom.aval, np.asarray(atom.val).tobytes()) if type(atom) is Literal else atom for atom in inputs]
@@ -96,7 +98,7 @@ def _fit_for_one_kernel(loop: dict[str, ClosedJaxpr]) -> dict[str, ClosedJaxpr]:
     return {name: simplified(body, {BARRIER: lambda _: unchanged}) for name, body in loop.items()}
 
 
-def unchanged(*values: Any) -> tuple[Any, ...]:
+def unchanged(*values: Array) -> tuple[Any, ...]:
     return values
 
 
@@ -131,7 +133,7 @@ def simplified(closed: ClosedJaxpr, rewrites: Rewrites | None = None) -> ClosedJ
 
 
 def traced_simply(
-    function: Callable[..., Any], arguments: Sequence[Any], rewrites: Rewrites | None = None
+    function: Callable[..., object], arguments: Sequence[object], rewrites: Rewrites | None = None
 ) -> tuple[ClosedJaxpr, Any]:
     """The simplified program of a call, and the structure of its result."""
     with no_collecting():
@@ -140,10 +142,10 @@ def traced_simply(
         return simplified(closed, rewrites), jax.tree.structure(shapes)
 
 
-def evaluated(closed: ClosedJaxpr, structure: Any, *arguments: Any) -> Any:
+def evaluated(closed: ClosedJaxpr, structure: PyTreeDef, *arguments: object) -> Any:
     return structure.unflatten(jaxpr_as_fun(closed)(*jax.tree.leaves(arguments)))
 
 
-def simple(function: Callable[..., Any], rewrites: Rewrites | None = None) -> Callable[..., Any]:
+def simple(function: Callable[..., object], rewrites: Rewrites | None = None) -> Callable[..., object]:
     """The same function, which leaves a simplified program when it is traced."""
     return lambda *arguments: evaluated(*traced_simply(function, arguments, rewrites), *arguments)

@@ -13,7 +13,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun, jaxprs_in_params
+from jax.tree_util import PyTreeDef
 
 from .program import array_bytes, draws_partitionably, equations, variables, with_constants
 from .threads import cores, no_collecting
@@ -29,7 +31,7 @@ def _strong(value: Any) -> Any:
     return jax.lax.convert_element_type(value, value.dtype) if getattr(value, "weak_type", False) else value
 
 
-def on_device(tree: Any) -> list[Any]:
+def on_device(tree: object) -> list[Array]:
     """The leaves, to stand for `tree` in many calls. All but the smallest are put on the device."""
     return [
         jax.device_put(leaf) if leaf.size > _SENT_WITH_A_CALL else leaf for leaf in map(_strong, jax.tree.leaves(tree))
@@ -37,8 +39,8 @@ def on_device(tree: Any) -> list[Any]:
 
 
 class _Stage:
-    def __init__(self, closed: ClosedJaxpr, options: dict[str, Any]) -> None:
-        def stage(*inputs: Any) -> list[Any]:
+    def __init__(self, closed: ClosedJaxpr, options: dict[str, object]) -> None:
+        def stage(*inputs: Array) -> list[Array]:
             return list(map(_strong, jaxpr_as_fun(closed)(*inputs)))
 
         self.inputs = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in closed.in_avals]
@@ -50,7 +52,7 @@ class _Stage:
 _stages = weakref.WeakValueDictionary[Hashable, _Stage]()
 
 
-def _content(value: Any) -> Hashable:
+def _content(value: object) -> Hashable:
     """Equal for programs that compute alike. Anything but a program, a function included, must itself be equal."""
     if isinstance(value, tuple):
         return tuple(map(_content, value))
@@ -60,7 +62,7 @@ def _content(value: Any) -> Hashable:
     made = [*jaxpr.constvars, *jaxpr.invars, *(variable for each in jaxpr.eqns for variable in each.outvars)]
     numbers = {variable: number for number, variable in enumerate(made)}
 
-    def read(atoms: Sequence[Any]) -> Hashable:
+    def read(atoms: Sequence[Var | Literal]) -> Hashable:
         return tuple(array_bytes(atom.val) if type(atom) is Literal else numbers[atom] for atom in atoms)
 
     body = [
@@ -84,7 +86,9 @@ def _runs(body: list[JaxprEqn], size: int | None) -> list[list[JaxprEqn]]:
 class StagedProgram:
     """`closed` must be simplified. `size` is the equations in a stage, and None makes one stage."""
 
-    def __init__(self, closed: ClosedJaxpr, structure: Any, options: dict[str, Any], size: int | None = None) -> None:
+    def __init__(
+        self, closed: ClosedJaxpr, structure: PyTreeDef, options: dict[str, object], size: int | None = None
+    ) -> None:
         jaxpr = closed.jaxpr
         self._inputs, self._outputs, self._structure = jaxpr.invars, jaxpr.outvars, structure
         self._constants = dict(zip(jaxpr.constvars, closed.consts, strict=True))
@@ -109,7 +113,7 @@ class StagedProgram:
     def stages(self) -> list[_Stage]:
         return [stage for stage, _, _ in self._steps]
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         """It returns as soon as the work is sent to the device."""
         compile_together([self])
         values = self._constants | dict(zip(self._inputs, map(_strong, jax.tree.leaves(arguments)), strict=True))

@@ -25,7 +25,7 @@ _FEWEST_REPLICATIONS, _SHORTEST_SEARCH = 256, 200
 Arrays = list[Array]
 
 
-def _as_usual(*operands: Any, **loop: Any) -> Arrays:
+def _as_usual(*operands: Array, **loop: object) -> Arrays:
     return while_p.bind(*operands, **loop)
 
 

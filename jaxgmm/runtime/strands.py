@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, Var
 
 # So few terms are added one by one, which fuses with whatever makes and reads them.
 FEW_TERMS = 8
@@ -44,7 +44,7 @@ class Strand(NamedTuple):
         return min(self.start) >= 0 and all(np.less_equal(self.end, shape))
 
 
-def shape_of(atom: Any) -> tuple[int, ...]:
+def shape_of(atom: Var | Literal) -> tuple[int, ...]:
     return getattr(atom.aval, "shape", ())
 
 
@@ -79,7 +79,7 @@ class Strands:
         """The slices that these strands are made of."""
         return frozenset().union(*(self._inputs.get(id(part), ()) for part in parts))
 
-    def _cut(self, atom: Any, strand: Strand) -> Array:
+    def _cut(self, atom: Var | Literal, strand: Strand) -> Array:
         part = jax.lax.slice(self._read(atom), strand.start, strand.end)
         if strand.length == 1:
             return jax.lax.reshape(part, ())
@@ -96,7 +96,7 @@ class Strands:
             self._inputs[id(self._known[key][0])] = self.inputs(parts)
         return self._known[key][0]
 
-    def _stretched(self, atom: Any, axes: Sequence[int], strand: Strand) -> Array:
+    def _stretched(self, atom: Var | Literal, axes: Sequence[int], strand: Strand) -> Array:
         """Of an array that is broadcast, with its own axes at `axes`."""
         own = {axis for axis, size in zip(axes, shape_of(atom), strict=False) if size > 1}
         start = tuple(place * (axis in own) for axis, place in enumerate(strand.start))

@@ -8,14 +8,14 @@ import hashlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from itertools import count
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend.core import Jaxpr
 
 from .derivatives import evaluate_in_forward_mode
-from .node import PyTreeNode, Tree, static
+from .node import PyTree, PyTreeNode, Tree, static
 from .program import Program, array_bytes, is_key, walk, with_constants, without_numbers
 from .rows_last import over_rows
 
@@ -50,16 +50,16 @@ def _sweep() -> None:
 
 
 # What can be pickled of a traced function: its program's digest, and the numbers that it read.
-Fingerprint = tuple[str, list[Any]]
+Fingerprint = tuple[str, list[PyTree]]
 
 
 class TracedFunction(PyTreeNode):
     """A function of arrays of fixed shapes, with the numbers that it closed over as leaves."""
 
-    constants: list[Any]
+    constants: list[PyTree]
     program: Program = static()
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> PyTree:
         outputs = evaluate_in_forward_mode(self.program.jaxpr, self.constants, jax.tree.leaves(arguments))
         return self.program.structure.unflatten(outputs)
 
@@ -68,20 +68,20 @@ class TracedFunction(PyTreeNode):
         """Of a function that returns its values in a dict, under one key that lists their names."""
         return next(iter(self.program.structure.node_data()[1]))
 
-    def over_rows(self, count: int, *arguments: Any) -> list[Any]:
+    def over_rows(self, count: int, *arguments: object) -> list[Array]:
         """The leaves of the result for `count` rows, which are on the last axis of the arguments that have them."""
         return over_rows(self.program.jaxpr, self.constants, jax.tree.leaves(arguments), count)
 
-    def keeping_draws(self, key: jax.Array) -> Any:
+    def keeping_draws(self, key: jax.Array) -> PyTree:
         """Call a function of a key, storing its random numbers. XLA would remake them in each reader."""
 
-        def stored(single: Jaxpr, call: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
+        def stored(single: Jaxpr, call: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
             draws = any(map(is_key, single.invars)) and not any(map(is_key, single.outvars))
             return (lambda *inputs: jax.lax.optimization_barrier(call(*inputs))) if draws else call
 
         return self.program.structure.unflatten(walk(self.program.jaxpr, self.constants, [key], stored))
 
-    def closed_over(self, *values: Any) -> "TracedFunction":
+    def closed_over(self, *values: Array) -> "TracedFunction":
         """As a function of its first argument alone. `values` are the others, and become its last constants."""
         jaxpr = self.program.jaxpr
         closed = with_constants(
@@ -117,7 +117,7 @@ def with_fingerprinted_numbers(tree: Tree, fingerprints: list[Fingerprint]) -> T
     )
 
 
-def trace(function: Callable[..., Any], *examples: Any) -> TracedFunction:
+def trace(function: Callable[..., object], *examples: object) -> TracedFunction:
     with jax.enable_x64(True), fresh_traces():
         closed, shapes = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
         jaxpr, constants = without_numbers(closed)

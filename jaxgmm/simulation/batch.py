@@ -77,7 +77,7 @@ def with_clients_numbers(parts: Tree, fingerprints: list[Fingerprint] | None) ->
     return restored
 
 
-def _drawing(draw: Any) -> ReplicatedFunction:
+def _drawing(draw: object) -> ReplicatedFunction:
     return cached_program(ReplicatedFunction, ((draw, np.int64(0)), np.uint32(0)), draw_one)
 
 
@@ -97,7 +97,7 @@ class _Chunk(NamedTuple):
     """Samples on the device, padded to a whole chunk so that no other size compiles. `wanted` are not padding."""
 
     sizes: ChunkSizes
-    drawn: Any
+    drawn: object
     wanted: np.ndarray
 
 
@@ -150,7 +150,7 @@ class Batch:
         self._tracing = threading.Lock()
         self._resident_draw = functools.lru_cache(4)(lambda point: on_device(point.draw))
 
-    def _settings(self, drawing: bool) -> tuple[Rewrites, dict[str, Any]]:
+    def _settings(self, drawing: bool) -> tuple[Rewrites, dict[str, object]]:
         """A built-in design keeps its samples, so its formulas stay as they are."""
         if not is_tuned(self.devices[0]):
             return {}, plain_options()
@@ -253,7 +253,7 @@ def _one_ahead(items: Iterable[Found]) -> Iterator[Found]:
     yield from waiting
 
 
-def _rows(row: Array, tests: list[Any], statistics: list[Array], df_resid: Array | None) -> np.ndarray:
+def _rows(row: Array, tests: list[object], statistics: list[Array], df_resid: Array | None) -> np.ndarray:
     """SciPy makes the p-values, in far less time than a compiled loop."""
     tests = jax.tree.map(np.asarray, tests)
     added = [*(each.value for each in tests), *(each.pvalue for each in tests), *statistics]

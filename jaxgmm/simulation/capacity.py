@@ -7,11 +7,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from ..errors import SpecificationError
 from ..runtime import cpu_threads, equations, is_tuned
@@ -41,7 +41,7 @@ def machine_memory() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def _budget(memory: float | None, default: float, devices: tuple[Any, ...]) -> float:
+def _budget(memory: float | None, default: float, devices: tuple[jax.Device, ...]) -> float:
     """The bytes that each device may work in. With no `memory`, an accelerator gives all that it has free."""
     reports = [device.memory_stats() or {} for device in devices if device.platform != "cpu"]
     free = [each["bytes_limit"] - each.get("bytes_in_use", 0) for each in reports if "bytes_limit" in each]
@@ -97,7 +97,7 @@ def reuse_freed_memory() -> None:
     np.empty(2**25 - 2**16, np.uint8)
 
 
-def _size(variable: Any) -> int:
+def _size(variable: Var | Literal) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
@@ -142,7 +142,12 @@ def _largest_divisor(number: int, most: int) -> int:
 
 
 def chunk_sizes(
-    drawing: Jaxpr, fits: list[Jaxpr], chunk_size: int | None, memory: float | None, reps: int, devices: tuple[Any, ...]
+    drawing: Jaxpr,
+    fits: list[Jaxpr],
+    chunk_size: int | None,
+    memory: float | None,
+    reps: int,
+    devices: tuple[jax.Device, ...],
 ) -> ChunkSizes:
     fitting = [equation for jaxpr in fits for equation in equations(jaxpr)]
     each = 8 * max(_LIVE_ARRAYS * _largest([*equations(drawing), *fitting]), 2 * sum(map(_size, drawing.outvars)))

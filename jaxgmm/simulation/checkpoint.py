@@ -24,14 +24,18 @@ _MANIFEST = "manifest.json"
 _FIELDS = {"seed", "design", "first_sample", "several", "models", "truth"}
 _GRID_FIELDS = {"seed", "grid", "names", "several"}
 
+# The JSON that describes a study, or a part of it.
+Manifest = dict[str, Any]
 Part = tuple[np.ndarray, list[np.ndarray]]
 
 
-def _write_manifest(folder: Path, manifest: dict[str, Any], place: Callable[[str, Path], None] | None = None) -> None:
+def _write_manifest(
+    folder: Path, manifest: dict[str, object], place: Callable[[str, Path], None] | None = None
+) -> None:
     write_whole(folder / _MANIFEST, lambda file: file.write(json.dumps(manifest, indent=1).encode()), place)
 
 
-def _read_manifest(folder: Path) -> dict[str, Any]:
+def _read_manifest(folder: Path) -> Manifest:
     with explaining(folder, "read"):
         try:
             manifest = json.loads(read_claimed(folder / _MANIFEST))
@@ -68,11 +72,11 @@ def _read_part(path: Path, widths: list[int]) -> Part:
     return replications, rows
 
 
-def _columns(model: dict[str, Any]) -> RowFormat:
+def _columns(model: Manifest) -> RowFormat:
     return RowFormat(model["params"], model["shown"], model.get("tests", ()), model.get("statistics", ()))
 
 
-def _read_parts(folder: Path, manifest: dict[str, Any]) -> Iterator[Part]:
+def _read_parts(folder: Path, manifest: Manifest) -> Iterator[Part]:
     widths = [_columns(model).width for model in manifest["models"]]
     with explaining(folder, "read"):
         for path in sorted(folder.iterdir()):
@@ -80,7 +84,7 @@ def _read_parts(folder: Path, manifest: dict[str, Any]) -> Iterator[Part]:
                 yield _read_part(path, widths)
 
 
-def _format(manifest: dict[str, Any]) -> int:
+def _format(manifest: Manifest) -> int:
     """The oldest that can hold it, so that earlier releases read what they can."""
     models = manifest.get("models", [])
     return 2 if "grid" in manifest or any("tests" in each or "statistics" in each for each in models) else 1
@@ -89,7 +93,7 @@ def _format(manifest: dict[str, Any]) -> int:
 def point_folder(folder: Path, values: Settings) -> Path:
     """Named by the values alone, in any order, so that other grids find the point again."""
 
-    def canonical(value: Any) -> Any:
+    def canonical(value: object) -> Any:
         if isinstance(value, tuple):
             return list(map(canonical, value))
         return int(value) if isinstance(value, float) and value.is_integer() else value
@@ -98,7 +102,7 @@ def point_folder(folder: Path, values: Settings) -> Path:
     return folder / f"point-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
 
 
-def stored_points(folder: Path) -> dict[Path, dict[str, Any]]:
+def stored_points(folder: Path) -> dict[Path, Manifest]:
     """The manifests of a grid's points, in the order in which they were asked for."""
     with explaining(folder, "read"):
         found = {path: _read_manifest(path) for path in sorted(folder.glob("point-*")) if not is_unused(path)}
@@ -108,7 +112,7 @@ def stored_points(folder: Path) -> dict[Path, dict[str, Any]]:
 class Checkpoint:
     """A folder that is open for adding to. `refuse` raises if the stored manifest is of another study."""
 
-    def __init__(self, folder: Path, manifest: dict[str, Any], refuse: Callable[[dict[str, Any]], None]) -> None:
+    def __init__(self, folder: Path, manifest: Manifest, refuse: Callable[[Manifest], None]) -> None:
         self.folder, self._refuse, self._waiting, self._written = folder, refuse, list[Part](), -np.inf
         with explaining(folder, "opened"):
             folder.mkdir(parents=True, exist_ok=True)
@@ -150,7 +154,7 @@ class Checkpoint:
         self._waiting, self._written = [], time.monotonic()
 
 
-def _load(folder: Path, manifest: dict[str, Any]) -> Study | Studies | None:
+def _load(folder: Path, manifest: Manifest) -> Study | Studies | None:
     parts = list(_read_parts(folder, manifest))
     if not parts:
         return None

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import CheckpointError, JaxGMMError
 from . import identity
-from .checkpoint import Checkpoint, point_folder, stored_points
+from .checkpoint import Checkpoint, Manifest, point_folder, stored_points
 from .designs.base import Design
 from .plan import Plan
 from .points import labelled
@@ -18,7 +18,7 @@ from .points import labelled
 class CollectedRows:
     """`heading` has the seed, the models' names and whether they are several, and for a grid its names."""
 
-    def __init__(self, plan: Plan, reps: int, heading: dict[str, Any]) -> None:
+    def __init__(self, plan: Plan, reps: int, heading: Manifest) -> None:
         self.plan, self.heading, self.truths = plan, heading, list(plan.truths)
         self.done, self.rows = np.zeros((len(plan.points), reps), bool), dict[int, list[np.ndarray]]()
 
@@ -45,7 +45,7 @@ class CheckpointedRows(CollectedRows):
     """It starts with what the checkpoint has, once that is shown to be of this study. In a grid's folder each point
     has the checkpoint of a single study."""
 
-    def __init__(self, plan: Plan, reps: int, heading: dict[str, Any], folder: Path, truth: Any) -> None:
+    def __init__(self, plan: Plan, reps: int, heading: Manifest, folder: Path, truth: Any) -> None:
         super().__init__(plan, reps, heading)
         self._folder, self._truth, self._stores = folder, truth, dict[int, Checkpoint]()
         self._folders, self._position, stored = [folder], 0, [0]
@@ -65,7 +65,7 @@ class CheckpointedRows(CollectedRows):
             self._require_same_at(next(iter(stored.values())))
         return [number for number, path in enumerate(self._folders) if path in stored]
 
-    def _require_same_at(self, stored: dict[str, Any]) -> None:
+    def _require_same_at(self, stored: Manifest) -> None:
         """Points that are all new say nothing of whether the design and the models are the stored ones."""
         try:
             plan = Plan(replace(self.plan.request, points=[stored["values"]]), self._truth)

@@ -153,7 +153,7 @@ def _on_dask(client: Any, pool: Any, plan: Plan, seed: int, todo: Todo) -> Gener
         held.cancel()  # With it goes any task that Ctrl-C caught as it was submitted.
 
 
-def checked_executor(executor: Any) -> Executor:
+def checked_executor(executor: object) -> Executor:
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
     if not isinstance(executor, Executor):

@@ -16,7 +16,7 @@ from .summarised import Summarised, Summary
 _OF_PARAMETERS = ("bias", "coverage", "rmse", "sd", "mean", "median", "median_abs_error", "mean_se", "weak")
 
 
-def _same(stored: Any, given: Any) -> bool:
+def _same(stored: object, given: object) -> bool:
     """To rounding, so that 0.3 finds the 0.30000000000000004 of a range."""
     if isinstance(stored, tuple) and isinstance(given, tuple):
         return len(stored) == len(given) and all(map(_same, stored, given))
@@ -114,7 +114,7 @@ class Grid(Summarised):
         names: str | Sequence[str] | None = None,
         along: str | None = None,
         level: float = 0.95,
-        ax: Any = None,
+        ax: object = None,
     ) -> Any:
         """Figures of the summary at `level` along the grid, with a line for each model and each other value.
 

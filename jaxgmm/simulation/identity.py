@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import CheckpointError
 from ..runtime import TracedFunction, trace
+from .checkpoint import Manifest
 from .plan import Plan
 
 PROBED = 8
@@ -33,7 +34,7 @@ def _digest(function: TracedFunction, of: str = "function and its numbers") -> _
     return _Digest({f"{of}, under JAX {jax.__version__}": function.digest()})
 
 
-def _optimiser_step(given: Any) -> TracedFunction:
+def _optimiser_step(given: object) -> TracedFunction:
     """An optax optimiser has no settings to read, but its step shows them."""
     import optax
 
@@ -44,7 +45,7 @@ def _optimiser_step(given: Any) -> TracedFunction:
     return trace(step, np.zeros(2))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     """A JSON value that equals another's if the settings do."""
     if isinstance(value, TracedFunction):
         return _digest(value)
@@ -72,7 +73,7 @@ def same_rows(rows: np.ndarray, again: np.ndarray, tolerance: float) -> np.ndarr
     return np.isclose(rows, again, rtol=tolerance, atol=tolerance**2, equal_nan=True).all(1)
 
 
-def describe(plan: Plan, number: int, heading: dict[str, Any]) -> dict[str, Any]:
+def describe(plan: Plan, number: int, heading: Manifest) -> Manifest:
     """The manifest of one point. `heading` has what all share: the seed, the models' names, and if they are several."""
     point, design, models = plan.points[number], plan.designs[number], []
     in_a_grid = "grid" in heading and isinstance(design, TracedFunction)
@@ -99,7 +100,7 @@ def describe(plan: Plan, number: int, heading: dict[str, Any]) -> dict[str, Any]
     } | ({"statistics": statistics} if statistics else {})
 
 
-def _difference(stored: Any, given: Any, where: str) -> str | None:
+def _difference(stored: object, given: object, where: str) -> str | None:
     """The first setting that differs."""
     if isinstance(given, _Digest):
         ((key, digest),) = given.items()
@@ -118,7 +119,7 @@ def _difference(stored: Any, given: Any, where: str) -> str | None:
     return next(filter(None, found), None)
 
 
-def _has_settings(values: list[Any]) -> bool:
+def _has_settings(values: list[object]) -> bool:
     return any(isinstance(each, dict) for each in values)
 
 
@@ -128,13 +129,13 @@ def _refusal(folder: object, what: str, detail: str) -> CheckpointError:
     )
 
 
-def _require_same(folder: object, comparisons: list[tuple[str, Any, Any]]) -> None:
+def _require_same(folder: object, comparisons: list[tuple[str, object, object]]) -> None:
     for what, old, new in comparisons:
         if detail := _difference(old, new, what):
             raise _refusal(folder, what, detail)
 
 
-def require_same_grid(folder: object, stored: dict[str, Any], given: dict[str, Any]) -> None:
+def require_same_grid(folder: object, stored: Manifest, given: Manifest) -> None:
     """A single study is a grid with no names."""
     grids = [{"names": sorted(manifest.get("grid", []))} for manifest in (stored, given)]
     names = [{"names": each.get("names") or [model["name"] for model in each["models"]]} for each in (stored, given)]
@@ -143,7 +144,7 @@ def require_same_grid(folder: object, stored: dict[str, Any], given: dict[str, A
     )
 
 
-def require_same_description(folder: object, stored: dict[str, Any], given: dict[str, Any]) -> None:
+def require_same_description(folder: object, stored: Manifest, given: Manifest) -> None:
     require_same_grid(folder, stored, given)
     comparisons: list[tuple[str, Any, Any]] = [("design", stored["design"], given["design"])]
     for old, new in zip(stored["models"], given["models"], strict=True):

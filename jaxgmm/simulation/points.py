@@ -20,7 +20,7 @@ _REQUIRED = inspect.Parameter.empty
 _MOST_POINTS = 100_000
 
 
-def label(value: Any) -> Hashable:
+def label(value: object) -> Hashable:
     """A value as it stands in tables and checkpoints."""
     if isinstance(value, Mapping):
         return ", ".join(f"{name}={label(item)}" for name, item in value.items())
@@ -36,7 +36,7 @@ def labelled(point: Settings) -> Settings:
     return {name: label(value) for name, value in point.items()}
 
 
-def keywords(function: Callable[..., Any], skip: int = 0) -> tuple[Settings, bool]:
+def keywords(function: Callable[..., object], skip: int = 0) -> tuple[Settings, bool]:
     """The names that a function takes after its first `skip`, with their defaults, and whether it takes any other."""
     if isinstance(function, Design):
         return fields_of(function), False
@@ -48,7 +48,7 @@ def keywords(function: Callable[..., Any], skip: int = 0) -> tuple[Settings, boo
     return {each.name: each.default for each in named}, any(each.kind is each.VAR_KEYWORD for each in parameters)
 
 
-def _few(what: str, values: Iterable[Any]) -> list[Any]:
+def _few(what: str, values: Iterable[object]) -> list[Any]:
     """The values as a list. A range or a generator may have more than memory holds."""
     found = list(itertools.islice(values, _MOST_POINTS + 1))
     if len(found) > _MOST_POINTS:
@@ -57,7 +57,7 @@ def _few(what: str, values: Iterable[Any]) -> list[Any]:
 
 
 def _combinations(grid: Mapping[str, Any]) -> list[Settings]:
-    def listed(name: str, values: Any) -> list[Any]:
+    def listed(name: str, values: Any) -> list[object]:
         single = (
             isinstance(values, str | Mapping) or not isinstance(values, Iterable) or getattr(values, "ndim", 1) == 0
         )
@@ -96,7 +96,7 @@ def require_names(argument: str, design: Draw, names: Iterable[str]) -> Settings
     return defaults
 
 
-def points_of(design: Draw, grid: Any) -> list[Settings]:
+def points_of(design: Draw, grid: object) -> list[Settings]:
     """Each has every name of the grid. One that it left out takes the design's own value."""
     given = _as_listed(grid)
     names = list(dict.fromkeys(name for point in given for name in point))
@@ -115,7 +115,7 @@ def points_of(design: Draw, grid: Any) -> list[Settings]:
     return list(points.values())
 
 
-def _truth_at(truth: Callable[..., Any], point: Settings) -> Any:
+def _truth_at(truth: Callable[..., object], point: Settings) -> Any:
     wanted, takes_any = keywords(truth)
     if unknown := [name for name, default in wanted.items() if default is _REQUIRED and name not in point]:
         raise SpecificationError(

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,26 +11,36 @@ from jax.extend.core import ClosedJaxpr
 from jax.lax import optimization_barrier
 from jax.sharding import Mesh, PartitionSpec
 
-from ..runtime import Rewrites, StagedProgram, evaluated, fused, is_tuned, simple, traced_simply, with_stragglers_apart
+from ..runtime import (
+    PyTree,
+    Rewrites,
+    StagedProgram,
+    evaluated,
+    fused,
+    is_tuned,
+    simple,
+    traced_simply,
+    with_stragglers_apart,
+)
 
 
 class ReplicatedFunction:
     """`function(shared, own)`, traced once. A chunk has one more leading axis on `own`, and on the result."""
 
-    def __init__(self, arguments: tuple[Any, Any], function: Callable[[Any, Any], Any]) -> None:
+    def __init__(self, arguments: tuple[PyTree, PyTree], function: Callable[[PyTree, PyTree], PyTree]) -> None:
         self.arguments = arguments
         self.program, self.structure = traced_simply(function, arguments)
-        self._chunked: dict[tuple[Any, ...], StagedProgram] = {}
+        self._chunked: dict[tuple[object, ...], StagedProgram] = {}
 
     @property
-    def result(self) -> Any:
+    def result(self) -> PyTree:
         return self.structure.unflatten(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in self.program.out_avals)
 
     @functools.cached_property
     def _plain_program(self) -> ClosedJaxpr:
         return with_stragglers_apart(fused(self.program))
 
-    def _batched(self, program: ClosedJaxpr, vmap_size: int, shared: Any, own: Any, wanted: Array) -> Any:
+    def _batched(self, program: ClosedJaxpr, vmap_size: int, shared: object, own: object, wanted: Array) -> PyTree:
         """Groups of `vmap_size` replications run in a loop, which ends with the last one `wanted`."""
         single, size = functools.partial(evaluated, program, self.structure, shared), len(wanted)
         if vmap_size == size:
@@ -39,7 +48,7 @@ class ReplicatedFunction:
         run, lead = (single, (size,)) if vmap_size == 1 else (jax.vmap(single), (size // vmap_size, vmap_size))
         groups = jax.tree.map(lambda leaf: leaf.reshape(*lead, *leaf.shape[1:]), own)
 
-        def step(number: Array, found: Any) -> Any:
+        def step(number: Array, found: object) -> PyTree:
             group = jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, number, keepdims=False), groups)
             store = functools.partial(jax.lax.dynamic_update_index_in_dim, index=number, axis=0)
             return jax.tree.map(store, found, run(optimization_barrier(group)))
@@ -49,13 +58,13 @@ class ReplicatedFunction:
         return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[len(lead) :]), found)
 
     def chunked(
-        self, size: int, vmap_size: int, devices: tuple[Any, ...], rewrites: Rewrites, options: dict[str, Any]
+        self, size: int, vmap_size: int, devices: tuple[jax.Device, ...], rewrites: Rewrites, options: dict[str, object]
     ) -> StagedProgram:
         """Each device takes a slice and never waits for another. `rewrites` are for the whole chunk."""
         tuned = is_tuned(devices[0])
         if (key := (size, vmap_size, devices, tuned, *options.items())) not in self._chunked:
             program = self.program if tuned else self._plain_program
-            batched: Callable[..., Any] = functools.partial(self._batched, program, vmap_size)
+            batched: Callable[..., object] = functools.partial(self._batched, program, vmap_size)
             if len(devices) > 1:
                 split, mesh = PartitionSpec("replications"), Mesh(np.array(devices), ("replications",))
                 specs = (PartitionSpec(), split, split)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from ..core import Sample
 from ..estimator import Estimate, Model, NullHypothesis, RequestedTests, programs, read_arrays
-from ..runtime import TracedFunction, Tree
+from ..runtime import PyTree, TracedFunction, Tree
 from .draws import replication_key
 
 
@@ -42,7 +42,7 @@ def _moved(drawn: Tree, source: int, destination: int) -> Tree:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, source, destination) if np.ndim(leaf) else leaf, drawn)
 
 
-def draw_one(shared: tuple[Any, Array], replication: Array) -> Any:
+def draw_one(shared: tuple[PyTree, Array], replication: Array) -> PyTree:
     """With rows last, as the engine has them. XLA would otherwise keep the design's order all through the fit."""
     draw, seed = shared
     key = replication_key(seed, replication)
@@ -54,7 +54,7 @@ def as_returned(drawn: Tree) -> Tree:
     return _moved(drawn, -1, 0)
 
 
-def read(model: Model, drawn: Any) -> Sample:
+def read(model: Model, drawn: object) -> Sample:
     return read_arrays(model, as_returned(drawn))
 
 
@@ -73,7 +73,7 @@ class FitOne:
     whole: bool
     skip_zero_variance_check: bool = True
 
-    def __call__(self, shared: tuple[Model, NullHypothesis | None], drawn: Any) -> ReplicationResult:
+    def __call__(self, shared: tuple[Model, NullHypothesis | None], drawn: object) -> ReplicationResult:
         model, null = shared
         found, chosen = programs.estimate_and_test(
             model, read(model, drawn).updated(skip_zero_variance_check=self.skip_zero_variance_check), self.tests, null
@@ -82,5 +82,5 @@ class FitOne:
         return ReplicationResult(row, jax.tree.map(jnp.asarray, chosen), found.df_resid, found if self.whole else None)
 
 
-def statistics_of_one(statistics: TracedFunction, own: tuple[Estimate, Any]) -> Array:
+def statistics_of_one(statistics: TracedFunction, own: tuple[Estimate, object]) -> Array:
     return statistics(own[0], as_returned(own[1]))

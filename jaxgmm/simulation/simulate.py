@@ -32,7 +32,7 @@ def simulate(
     design: Draw,
     model: Model | Mapping[str, Model],
     keys: Array,
-    values: Mapping[str, Any] | None = None,
+    values: Mapping[str, object] | None = None,
     *,
     tests: Sequence[str] | None = None,
     memory: float | None = None,

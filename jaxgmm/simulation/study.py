@@ -106,7 +106,7 @@ class Study(Summarised):
     def statistics(self) -> pd.DataFrame:
         return self._frame("statistics", self._statistics)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         tables = {name: getattr(self, name) for name in (*_STORED, "converged", "truth")}
         return tables | {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
@@ -185,7 +185,7 @@ class Study(Summarised):
     def _studies(self) -> list["Study"]:
         return [self]
 
-    def plot(self, names: str | Sequence[str] | None = None, ax: Any = None) -> Any:
+    def plot(self, names: str | Sequence[str] | None = None, ax: object = None) -> Any:
         """The distributions of `names`, by default all, against the truth, each on one of `ax` or on new axes."""
         chosen = chosen_names(names, self.params.columns)
         return study_plots.distributions({"": self.params}, self.truth[chosen], ax)
@@ -235,7 +235,7 @@ class Studies(Summarised, dict[str, Study]):
             )
         return Summary(pd.concat(rivals, names=["model", "parameter"]))
 
-    def plot(self, names: str | Sequence[str] | None = None, ax: Any = None) -> Any:
+    def plot(self, names: str | Sequence[str] | None = None, ax: object = None) -> Any:
         """The models' distributions of `names`, by default all, together. Each is on one of `ax` or on new axes."""
         truth = pd.concat([study.truth for study in self.values()]).groupby(level=0, sort=False).first()
         estimates = {name: study.params for name, study in self.items()}

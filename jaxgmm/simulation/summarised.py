@@ -15,12 +15,12 @@ _USUAL = ("truth", "bias", "sd", "rmse", "mean_se", "coverage", "j_rejection")
 class Summary(pd.DataFrame):
     """pandas's own LaTeX needs another package, and leaves names unescaped. Any selection is a plain DataFrame."""
 
-    def to_latex(self, *arguments: Any, **options: Any) -> Any:
+    def to_latex(self, *arguments: object, **options: object) -> Any:
         if arguments or options:
             return super().to_latex(*arguments, **{"escape": True} | options)
         return Block.indexed(self, 4).latex()
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: object) -> Any:
         return pd.DataFrame, (pd.DataFrame(self),)
 
 

@@ -10,8 +10,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..errors import JaxGMMError, SpecificationError, listing, warn
-from ..estimator import flatten_named
-from ..runtime import TracedFunction, has_fresh_randomness, inputs_used, seeds_a_generator, sharing_programs, trace
+from ..estimator import Estimate, flatten_named
+from ..runtime import (
+    PyTree,
+    TracedFunction,
+    has_fresh_randomness,
+    inputs_used,
+    seeds_a_generator,
+    sharing_programs,
+    trace,
+)
 from .draws import Draw, replication_key
 from .points import Settings, keywords, label, labelled
 
@@ -105,12 +113,12 @@ class Draws:
 
 
 def traced_statistics(
-    statistics: Callable[[Any, Any], Any], estimate: Any, sample: Any
+    statistics: Callable[[Estimate, PyTree], object], estimate: object, sample: object
 ) -> tuple[TracedFunction, list[str]]:
     """The function as one that returns a vector, and the name of each element."""
     names: list[str] = []
 
-    def as_vector(estimate: Any, sample: Any) -> Array:
+    def as_vector(estimate: object, sample: object) -> Array:
         found = statistics(estimate, sample)
         if not (isinstance(found, Mapping) and found and all(isinstance(name, str) for name in found)):
             raise SpecificationError(

@@ -27,7 +27,7 @@ def _chosen_base(factor: Expression) -> Any:
     return next(iter(options.get("levels", ())), UNSET)
 
 
-def base_dummies(factor: Expression, value: Any) -> list[str]:
+def base_dummies(factor: Expression, value: object) -> list[str]:
     """The names that the base's dummy may have. An interaction makes one for every level, the base too."""
     if (base := _chosen_base(factor)) is UNSET:
         return []

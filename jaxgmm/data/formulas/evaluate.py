@@ -17,7 +17,9 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
+from jax import Array
 
+from ...core import Values
 from ...errors import DataError, JaxGMMError, SpecificationError, listing, warn
 from ..panels.feedback import Feedback
 from ..panels.panel import PanelIndex, shift
@@ -72,14 +74,14 @@ class TermEncoding:
 class Columns:
     """Evaluated terms, (columns, observations...). The constant is left out."""
 
-    values: Any
+    values: Values
     names: tuple[str, ...]
     recipe: TermEncoding | None = None
     # The values as the data had them, if effects have since been taken out.
-    stored: Any = None
+    stored: Values = None
 
     @property
-    def as_stored(self) -> Any:
+    def as_stored(self) -> Values:
         return self.values if self.stored is None else self.stored
 
     def take(self, places: list[int]) -> "Columns":
@@ -173,7 +175,7 @@ class FrameSource(_Source):
         return categories.astype(levels.dtype)
 
     def _rank(
-        self, tree: ast.AST, factor: Expression, inputs: dict[str, Any], recipe: TermEncoding, fitting: bool
+        self, tree: ast.AST, factor: Expression, inputs: dict[str, object], recipe: TermEncoding, fitting: bool
     ) -> bool:
         """Give ordered categories their order wherever it counts, and say whether there were any."""
         for node in [node for node in ranked_names(tree) if node.id in factor.aliases]:
@@ -190,7 +192,7 @@ class FrameSource(_Source):
         if factor.bare:
             return inputs[factor.code]
 
-        def evaluate(node: ast.AST, names: Mapping[str, Any]) -> Any:
+        def evaluate(node: ast.AST, names: Mapping[str, object]) -> Any:
             return stateful_eval(ast.unparse(node), {**_SCOPE, **names}, {}, recipe.state, ModelSpec(formula=[]))
 
         tree = ast.parse(factor.code, mode="eval").body
@@ -261,13 +263,13 @@ class _Flag(np.ndarray):
     def __new__(cls, numbers: np.ndarray) -> "_Flag":
         return numbers.view(cls)
 
-    def __array_ufunc__(self, ufunc: Any, method: Any, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: Any, method: Any, *inputs: object, **options: Any) -> Any:
         logical = ufunc in (np.invert, np.bitwise_and, np.bitwise_or, np.bitwise_xor)
         plain = [np.asarray(x, bool if logical else float) if isinstance(x, _Flag) else x for x in inputs]
         return getattr(ufunc, method)(*plain, **options)
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: object) -> bool:
     return (
         not isinstance(value, FactorValues | dict)
         and np.asarray(value).dtype.kind in "biuf"
@@ -319,7 +321,7 @@ def _encode(
     return np.ascontiguousarray(np.asarray(matrix, float).T[int(terms.intercept) :]), names
 
 
-def _made_time_invariant(values: Any, mask: Any) -> Any:
+def _made_time_invariant(values: Values, mask: Array | np.ndarray) -> Values:
     """One value for each unit, if a (period, unit) array in single precision varies over time by rounding alone."""
     highest, lowest = jnp.where(mask, values, -jnp.inf).max(0), jnp.where(mask, values, jnp.inf).min(0)
     steady = (~mask.any(0) | (highest - lowest <= 1e-6 * jnp.abs(highest))).all()
@@ -329,15 +331,15 @@ def _made_time_invariant(values: Any, mask: Any) -> Any:
 class ArraySource(_Source):
     """Evaluates terms on JAX arrays. With `periods`, the first axis is time and lags are allowed."""
 
-    def __init__(self, arrays: Mapping[str, Any], mask: Any, periods: bool = False) -> None:
+    def __init__(self, arrays: Mapping[str, Any], mask: Array | np.ndarray, periods: bool = False) -> None:
         super().__init__()
         self.arrays, self.mask, self.periods = arrays, mask, periods
 
-    def available(self, *sides: Terms) -> Any:
+    def available(self, *sides: Terms) -> Values:
         lags = {variable.lag for terms in sides for variable in terms.variables(self.arrays)}
         return functools.reduce(operator.and_, [shift(self.mask, lag) for lag in lags], self.mask)
 
-    def read(self, variable: Variable) -> Any:
+    def read(self, variable: Variable) -> Values:
         if variable.name not in self.arrays:
             raise no_such_column(variable.name, self.arrays)
         if variable.lag and not self.periods:
@@ -349,7 +351,7 @@ class ArraySource(_Source):
         # Whatever stands in an absent cell must reach neither a result nor a gradient.
         return jnp.roll(jnp.where(mask, values, 1.0), variable.lag % len(values), 0)
 
-    def _factor(self, factor: Expression, among: Any) -> Any:
+    def _factor(self, factor: Expression, among: Array | np.ndarray) -> Values:
         scope = {name: getattr(jnp, name) for name in FUNCTIONS} | {"np": jnp, "I": lambda values: values}
         inputs = {alias: self.read(variable) for alias, variable in factor.aliases.items()}
         try:
@@ -365,7 +367,9 @@ class ArraySource(_Source):
                 "take arithmetic, np functions, lag() and C(g, levels=[...]); return other terms as columns."
             ) from error
 
-    def _dummies(self, product: list[Expression], intercept: bool, among: Any) -> tuple[list[Any], list[str]] | None:
+    def _dummies(
+        self, product: list[Expression], intercept: bool, among: Array | np.ndarray
+    ) -> tuple[list[Any], list[str]] | None:
         """Shapes are fixed before values are known, so a category must list its levels."""
         factor = product[0]
         call = ast.parse(factor.code, mode="eval").body
@@ -380,7 +384,7 @@ class ArraySource(_Source):
             f"{factor.label}[T.{level}]" for level in levels[1:]
         ]
 
-    def columns(self, terms: Terms, present: Any, among: Any = None) -> Columns:
+    def columns(self, terms: Terms, present: Values, among: Values = None) -> Columns:
         """Summaries such as np.mean(x) are taken over the cells `among`, by default those `present`."""
         self._warn_of_traps(terms)
         columns, names, among = [], [], present if among is None else among

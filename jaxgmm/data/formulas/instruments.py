@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -69,7 +69,7 @@ class Instrument:
 Group = Lags | Instrument
 
 
-def as_groups(instruments: Any) -> tuple[Group, ...]:
+def as_groups(instruments: object) -> tuple[Group, ...]:
     items = [instruments] if isinstance(instruments, str | Lags | Instrument) else instruments
     if not isinstance(items, Sequence) or not all(isinstance(item, str | Lags | Instrument) for item in items):
         raise SpecificationError(

@@ -3,7 +3,6 @@
 import ast
 import re
 from collections.abc import Collection, Hashable, Sequence
-from typing import Any
 
 from .terms import FUNCTIONS, Expression, Terms, Variable, resolve, split_outside_brackets
 
@@ -29,7 +28,7 @@ def unlagged(product: Sequence[Expression]) -> str:
     return ":".join(standard_text(factor, common) for factor in product)
 
 
-def series_of(name: str, columns: Collection[Any]) -> tuple[str, set[Variable]]:
+def series_of(name: str, columns: Collection[Hashable]) -> tuple[str, set[Variable]]:
     """For a coefficient's name: the series that it is a lag of, and the variables that it reads."""
     factors, levels = [], ""
     for part in [name] if name in columns else split_outside_brackets(name, ":"):
@@ -39,7 +38,7 @@ def series_of(name: str, columns: Collection[Any]) -> tuple[str, set[Variable]]:
     return unlagged(factors) + levels, {variable for factor in factors for variable in factor.aliases.values()}
 
 
-def term_texts(terms: Terms, columns: Collection[Any]) -> list[str]:
+def term_texts(terms: Terms, columns: Collection[Hashable]) -> list[str]:
     """Each term as text that can be parsed again."""
     return [":".join(standard_text(factor) for factor in product) for product in terms.products(columns)]
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
+from jax import Array
 
 from ...errors import SpecificationError
 from .parser import shortened
@@ -152,7 +153,7 @@ def _same(left: np.ndarray, right: np.ndarray) -> bool:
     return bool((left.astype(str) == right.astype(str)).all())
 
 
-def with_masked_summaries(label: str, tree: ast.AST, inputs: dict[str, Any], present: Any) -> ast.AST:
+def with_masked_summaries(label: str, tree: ast.AST, inputs: dict[str, Any], present: Array | np.ndarray) -> ast.AST:
     """For a simulated panel: the tree with each summary confined to the `present` cells."""
 
     def summary(name: str, values: Any, *arguments: Any, **options: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,7 +51,7 @@ def _has_number(operation: ast.BinOp) -> bool:
 class _Resolver(ast.NodeTransformer):
     """Replace columns by aliases and push each lag down to the columns beneath it."""
 
-    def __init__(self, label: str, columns: Collection[Any], quoted: dict[str, str]) -> None:
+    def __init__(self, label: str, columns: Collection[Hashable], quoted: dict[str, str]) -> None:
         self.label, self.columns, self.quoted = label, columns, quoted
         self.variables: dict[Variable, str] = {}
         self.lag, self.categorical = 0, False
@@ -119,7 +119,7 @@ class _Resolver(ast.NodeTransformer):
         return int(text)
 
 
-def resolve(label: str, columns: Collection[Any], is_column: bool = False) -> Expression:
+def resolve(label: str, columns: Collection[Hashable], is_column: bool = False) -> Expression:
     if label == INTERCEPT:
         raise SpecificationError(f"{INTERCEPT!r} is the constant's name. Remove that term, or rename the column.")
     if is_column or label in columns:
@@ -159,7 +159,7 @@ class Terms:
     def intercept(self) -> bool:
         return any(term.degree == 0 for term in self.formula)
 
-    def products(self, columns: Collection[Any]) -> list[list[Expression]]:
+    def products(self, columns: Collection[Hashable]) -> list[list[Expression]]:
         """The factors of each term."""
         columns = set(columns)
         return [
@@ -168,7 +168,7 @@ class Terms:
             if term.degree
         ]
 
-    def variables(self, columns: Collection[Any]) -> list[Variable]:
+    def variables(self, columns: Collection[Hashable]) -> list[Variable]:
         found = [
             variable for product in self.products(columns) for factor in product for variable in factor.aliases.values()
         ]
@@ -189,7 +189,7 @@ def _outcome(text: str) -> Terms:
     return outcome
 
 
-def as_term(text: object, columns: Collection[Any]) -> Terms | None:
+def as_term(text: object, columns: Collection[Hashable]) -> Terms | None:
     """What a moment function looks up, if it is a call or arithmetic on columns, and so no mistyped name."""
     if not isinstance(text, str) or text.isidentifier():
         return None

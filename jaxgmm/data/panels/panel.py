@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ...core import namespace
+from ...core import Values, namespace
 from ...errors import DataError, listing
 from ...runtime import PyTreeNode
 from ..tables.columns import as_array, from_entry
@@ -26,8 +25,8 @@ class Panel(PyTreeNode):
     are (unit, period, season) arrays.
     """
 
-    columns: Mapping[str, Any]
-    mask: Any = None
+    columns: Mapping[str, Values]
+    mask: Values = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "columns", dict(self.columns))
@@ -45,7 +44,7 @@ class Panel(PyTreeNode):
             raise DataError(f"A Panel's columns and mask must be (unit, period) or (unit,) arrays. They are {shapes}.")
         return shape
 
-    def full(self, array: Any) -> Any:
+    def full(self, array: Values) -> Values:
         """A column or mask at the panel's whole shape."""
         if np.ma.isMaskedArray(array):
             return np.ma.array(self.full(np.asarray(array)), mask=self.full(np.ma.getmaskarray(array)))
@@ -129,7 +128,7 @@ class PanelIndex:
         return result
 
 
-def shift(values: Any, lag: int, axis: int = 0) -> Any:
+def shift(values: Values, lag: int, axis: int = 0) -> Values:
     """The values `lag` places earlier along an axis, and zero (or False) past its ends."""
     xp, length = namespace(values), values.shape[axis]
     if lag == 0:

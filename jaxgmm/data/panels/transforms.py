@@ -1,31 +1,34 @@
 """Transformations that remove an entity's effect. Arrays are (..., period, entity), NumPy or JAX."""
 
-from typing import Any
+import numpy as np
+from jax import Array
 
-from ...core import namespace
+from ...core import Values, namespace
 from ..tables.precision import without_rounding
 from .panel import shift
 
 
-def consecutive(present: Any, earlier: int = 1) -> Any:
+def consecutive(present: Array | np.ndarray, earlier: int = 1) -> Values:
     """The cells whose `earlier` periods are present too."""
     return present & shift(present if earlier == 1 else consecutive(present, earlier - 1), 1)
 
 
-def difference(values: Any, present: Any) -> tuple[Any, Any]:
+def difference(values: object, present: Array | np.ndarray) -> tuple[Values, Values]:
     """First differences, zero where either period is absent, and where they exist."""
     exists = consecutive(present)
     return without_rounding(values - shift(values, 1, -2), values) * exists[None], exists
 
 
-def orthogonal_deviations(values: Any, present: Any, complete: Any) -> tuple[Any, Any]:
+def orthogonal_deviations(
+    values: Values, present: Array | np.ndarray, complete: Array | np.ndarray
+) -> tuple[Values, Values]:
     """Each value less the mean of the entity's later `complete` ones, scaled to keep its variance.
 
     The result is stored one period late, so that a lag means the same as it does under differences.
     """
     xp = namespace(values, complete)
 
-    def later(array: Any) -> Any:
+    def later(array: Array | np.ndarray) -> Array | np.ndarray:
         return shift(xp.flip(xp.cumsum(xp.flip(array, -2), -2), -2), -1, -2)
 
     count = later(1.0 * complete)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ...core import namespace
+from ...core import Values, namespace
 from ...errors import DataError
 from ..formulas.evaluate import ArraySource
 from ..formulas.lag_terms import term_texts
@@ -18,7 +18,7 @@ from ..samples.groups import failing_unless
 from ..tables.entries import Arrays, Entries, Lookup, without_mask
 
 
-def array_source(arrays: Any, time: str | None = None) -> ArraySource:
+def array_source(arrays: object, time: str | None = None) -> ArraySource:
     """With a `time`, the rows are consecutive periods."""
     if not isinstance(arrays, Mapping):
         raise DataError(
@@ -29,7 +29,7 @@ def array_source(arrays: Any, time: str | None = None) -> ArraySource:
     return ArraySource(arrays, np.ones(len(arrays.entries.index), bool), periods=time is not None)
 
 
-def consecutive_or_nan(name: str, times: Any) -> Any:
+def consecutive_or_nan(name: str, times: Values) -> Values:
     """Refuse times that are not evenly spaced and rising. If they are traced, give weights that are then NaN."""
     xp = jnp if isinstance(times, jax.core.Tracer) else np
     steps = xp.diff(xp.asarray(times, float))
@@ -41,7 +41,7 @@ def consecutive_or_nan(name: str, times: Any) -> Any:
     return None
 
 
-def array_weights(data: Any, weights: Any) -> Any:
+def array_weights(data: object, weights: object) -> Any:
     """The `weights` of `estimate`, which are an array or the name of one in the data."""
     arrays = data.columns if isinstance(data, Panel) else data
     if isinstance(weights, str):
@@ -60,16 +60,16 @@ class _PanelArrays(Lookup):
         super().__init__(panel.columns)
         self.panel, self.mask = panel, panel.full(True if panel.mask is None else panel.mask) != 0
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Values:
         observed = self.mask if isinstance(self.mask, np.ndarray) else True
         return _units_last(without_mask(name, self.panel.full(self.data[name]), observed))
 
 
-def _units_last(array: Any) -> Any:
+def _units_last(array: object) -> Any:
     return namespace(array).moveaxis(array, 0, -1)
 
 
-def panel_source(panel: Any) -> ArraySource:
+def panel_source(panel: object) -> ArraySource:
     """A Panel's arrays as (period, [season,] unit)."""
     if not isinstance(panel, Panel):
         raise DataError(

@@ -1,7 +1,7 @@
 """Choosing a frame's usable rows, and keeping account of everything that is left out."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from ..tables.table import Table, require_finite
 from .record import DataRecord
 
 
-def _require_single_names(covariance: Covariance, known: Collection[Any]) -> None:
+def _require_single_names(covariance: Covariance, known: Collection[Hashable]) -> None:
     """Formulas and `absorb` join names with a plus, and Stata with a space."""
     for text in covariance.columns if isinstance(covariance, Cluster) else ():
         names = re.split(r"[\s+,]+", str(text).strip())

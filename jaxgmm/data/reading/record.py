@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from ...core import Values
 from ...errors import warn
 from ..formulas.evaluate import TermEncoding
 from ..panels.time import TimeScale
@@ -26,7 +27,7 @@ class DataRecord:
     many_effects: bool = False
     entities: int | None = None
     # The frame's row behind each observation (or grid cell), -1 where there is none.
-    rows: Any = None
+    rows: Values = None
     clusters: pd.Index | None = None
     # Those that inform the moments, if not all: others may be in a first stage alone. Of several ways, the fewest.
     informative_clusters: pd.Index | None = None

@@ -29,7 +29,7 @@ def _block_size(power: int) -> int:
     return 2**power + 8
 
 
-def _is_codes(node: Any) -> bool:
+def _is_codes(node: object) -> bool:
     return isinstance(node, Codes)
 
 
@@ -109,7 +109,7 @@ def _in_blocks(sample: Sample, size: int) -> Sample:
     count += -count % 2 ** max(0, int(math.log2(count)) - 3)
     own = None if partition.codes is None else Codes(_cut(partition.codes, partition, count))
 
-    def cut(leaf: Any) -> Any:
+    def cut(leaf: object) -> Any:
         if not isinstance(leaf, Codes):
             return _cut(np.asarray(leaf), partition, count)
         if leaf is clusters:

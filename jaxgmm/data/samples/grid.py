@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...core import Cluster, Covariance, Groups, Sample
+from ...core import Cluster, Covariance, Groups, Sample, Values
 from ...errors import DataError, listing, warn
 from ..formulas.evaluate import ArraySource, Columns, TermEncoding
 from ..formulas.terms import Expression, Terms, Variable
@@ -99,7 +99,7 @@ class PanelGrid:
         """As a column, the periods but those whose only equation a time effect would fit exactly."""
         return np.ones((len(equations), 1), bool)
 
-    def sample(self, equations: Any, layout: Hashable, entities: Any = None) -> Sample:
+    def sample(self, equations: Values, layout: Hashable, entities: Values = None) -> Sample:
         """`equations` marks the cells that count as observations. By default their entities are the ones kept."""
         raise NotImplementedError
 
@@ -313,7 +313,7 @@ class ArrayGrid(PanelGrid):
     def time_invariant_regressors(self) -> tuple[bool, ...]:
         return time_invariant_columns(self.source, self.equation[1])
 
-    def sample(self, equations: Any, layout: Hashable, entities: Any = None) -> Sample:
+    def sample(self, equations: Values, layout: Hashable, entities: Values = None) -> Sample:
         clusters, weights, mask = Groups(), None, self.source.mask
         if isinstance(self.covariance, Cluster) and self.covariance.column != self.entity:
             ways = self.covariance.columns
@@ -323,5 +323,5 @@ class ArrayGrid(PanelGrid):
                 weights = failing_unless(jnp.stack(whole).all(), mask.shape[1])
         return Sample(self.values, equations.any(0) if entities is None else entities, weights, clusters, layout=layout)
 
-    def _labels(self, name: str) -> Any:
+    def _labels(self, name: str) -> Values:
         return np.indices(self.source.mask.shape)[1] if name == self.entity else self.source.read(Variable(name))

@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ import pandas as pd
 from ...core import Codes, Groups, Levels, MultiwayClusters, Values
 
 
-def traced_codes(labels: Any) -> Codes:
+def traced_codes(labels: Values) -> Codes:
     return Codes(jnp.unique(labels, return_inverse=True, size=len(labels))[1].ravel())
 
 

@@ -1,7 +1,6 @@
 """One column, from any library, as a pandas Series that keeps what was missing and what was ordered."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import narwhals
 import numpy as np
@@ -32,7 +31,7 @@ def from_narwhals(column: narwhals.Series) -> pd.Series:
     return pd.Series(column.to_list())
 
 
-def as_array(entry: Any) -> np.ndarray:
+def as_array(entry: object) -> np.ndarray:
     """A masked array if the entry is one, or a list of them."""
     if not isinstance(entry, list | tuple):
         return entry if np.ma.isMaskedArray(entry) else np.asarray(entry)
@@ -45,7 +44,7 @@ def as_array(entry: Any) -> np.ndarray:
     return np.array(entry, object if any(issubclass(kind, str) for kind in kinds) else None)
 
 
-def from_entry(entry: Any) -> pd.Series:
+def from_entry(entry: object) -> pd.Series:
     """A one-dimensional entry of a dict."""
     if isinstance(entry, pd.Series):
         return entry
@@ -60,7 +59,7 @@ def from_entry(entry: Any) -> pd.Series:
     return blanked(column, np.asarray(np.ma.getmask(array)))
 
 
-def matrix_of(entry: Any) -> np.ndarray:
+def matrix_of(entry: object) -> np.ndarray:
     """An entry with several numbers in each row, with NaN for missing."""
     array = entry.to_numpy(na_value=np.nan) if isinstance(entry, pd.DataFrame) else as_array(entry)
     if array.dtype.kind in "cmMV":

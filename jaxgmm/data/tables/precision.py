@@ -5,9 +5,10 @@ columns explain then leaves a little noise, which a test that is free of units w
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from ...core import Values, namespace
 
@@ -24,24 +25,24 @@ _SLIGHT = 3e-5
 _ENOUGH_TO_TELL = 4_096
 
 
-def _magnitudes(values: Any) -> Any:
+def _magnitudes(values: object) -> Values:
     """The power of ten of each leading digit."""
     xp = namespace(values)
     return xp.floor(xp.log10(xp.where(values == 0, 1.0, xp.abs(values))) + 1e-12)
 
 
-def _are_multiples(values: Any, steps: Any) -> Any:
+def _are_multiples(values: Values, steps: Array | np.ndarray) -> Values:
     counts = values / steps
     return (abs(counts - counts.round()) <= 1e-14 * abs(counts)).all()
 
 
-def significant_digits(values: Any) -> Any:
+def significant_digits(values: object) -> Values:
     """The fewest that hold every value, or one more than `MOST_DIGITS`. The values may be traced."""
     leading = 10.0 ** _magnitudes(values)
     return 1 + sum(1 - _are_multiples(values, leading / 10**extra) for extra in range(MOST_DIGITS))
 
 
-def is_single(values: Any) -> Any:
+def is_single(values: Values) -> Values:
     """Whether many fit single precision and need its last three bits. The values may be traced.
 
     Not all need to, as a column may be put together from several files.
@@ -117,7 +118,7 @@ class Precision(NamedTuple):
         return _root_mean_square(left) <= self.noise and np.abs(left).max() <= _MOST_STEPS * self.largest_step
 
 
-def may_be_rounding(left: Any, values: np.ndarray) -> Any:
+def may_be_rounding(left: Array | np.ndarray, values: np.ndarray) -> Array | np.ndarray:
     """A quick test, which most columns fail: whether so much could be the rounding of each row of `values`."""
     return left <= _MOST_STEPS * 10.0 ** (1 - FEWEST_DIGITS) * np.maximum(values.max(-1), -values.min(-1))
 

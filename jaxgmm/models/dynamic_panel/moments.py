@@ -5,13 +5,12 @@ Equation t is the transformed one of period t; in a system, equation T + t is th
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core import Sample, Traits, largest_first, namespace, uncentred
+from ...core import Sample, Traits, Values, largest_first, namespace, uncentred
 from ...data import (
     INTERCEPT,
     Cell,
@@ -54,7 +53,7 @@ class EquationSystem:
     constant: bool
     orthogonal: bool
 
-    def _present(self, values: Any, *equations: str) -> Any:
+    def _present(self, values: Values, *equations: str) -> Array | np.ndarray:
         """The cells that have the outcome, the regressors and these equations' ordinary instruments."""
         present = values[mask_key("y")]
         for group, key in zip(self.groups, self.keys, strict=True):
@@ -62,13 +61,13 @@ class EquationSystem:
                 present = present & values[mask_key(key)]
         return present
 
-    def transformed(self, values: Any, array: Any) -> tuple[Any, Any]:
+    def transformed(self, values: object, array: Array | np.ndarray) -> tuple[Values, Values]:
         present = self._present(values, "difference")
         if self.orthogonal:
             return orthogonal_deviations(array, present, self._present(values, "difference", "levels"))
         return difference(array, present)
 
-    def stacked(self, values: Any, array: Any) -> tuple[Any, Any]:
+    def stacked(self, values: object, array: Array | np.ndarray) -> tuple[Values, Values]:
         """(variable, period, entity) to (variable, equation, entity), and the equations that exist."""
         transformed, exists = self.transformed(values, array)
         if not self.levels:
@@ -76,17 +75,19 @@ class EquationSystem:
         xp, present = namespace(transformed, exists), self._present(values, "levels")
         return xp.concatenate([transformed, array * present[None]], axis=1), xp.concatenate([exists, present])
 
-    def equations(self, values: Any) -> Any:
+    def equations(self, values: Values) -> Values:
         return self.stacked(values, values["y"])[1]
 
-    def equations_by_kind(self, masks: Any) -> dict[str, Any]:
+    def equations_by_kind(self, masks: Values) -> dict[str, Values]:
         """Each at the period of its own row, though orthogonal deviations are stored one late."""
         exists = shift(self.transformed(masks, 1.0 * masks[mask_key("y")][None])[1], -int(self.orthogonal))
         if not self.levels:
             return {"equations": exists}
         return {"transformed equations": exists, "equations in levels": self._present(masks, "levels")}
 
-    def series(self, values: Any, dummies: Any, centres: dict[str, Any] | None = None) -> list[tuple[Any, Any]]:
+    def series(
+        self, values: Values, dummies: Values, centres: dict[str, Values] | None = None
+    ) -> list[tuple[Values, Values]]:
         """What each group, and last the dummies and the constant, offers to the transformed and levels equations."""
         xp, pairs = namespace(values["y"]), []
         for group, key in zip(self.groups, self.keys, strict=True):
@@ -98,7 +99,7 @@ class EquationSystem:
         automatic = xp.concatenate([xp.ones((int(self.constant), *values["y"].shape[1:])), dummies])
         return [*pairs, (self.transformed(values, automatic)[0], automatic)]
 
-    def columns(self, sketch: Any, dummies: np.ndarray, names: list[tuple[str, ...]]) -> Iterator[Column]:
+    def columns(self, sketch: Values, dummies: np.ndarray, names: list[tuple[str, ...]]) -> Iterator[Column]:
         """`names` has the names of each group's variables, and last those of the dummies."""
         equations, periods = self.equations(sketch), sketch["y"].shape[1]
         groups = [*enumerate(self.groups), (AUTOMATIC, Instrument("1"))]
@@ -137,7 +138,7 @@ def _for_levels(lags: Lags) -> Lags:
     return replace(lags, first=lag, last=lag)
 
 
-def dummy_array(periods: tuple[int, ...], like: Any) -> Any:
+def dummy_array(periods: tuple[int, ...], like: Array | np.ndarray) -> Values:
     """(dummy, period, entity), for a (period, entity) array `like`."""
     xp = namespace(like)
     return xp.broadcast_to(np.eye(len(like))[list(periods), :, None], (len(periods), *like.shape))

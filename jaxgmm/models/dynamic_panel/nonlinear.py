@@ -6,7 +6,7 @@ E[y_t−2 Δu_t−1 − y_t−1 Δu_t], which is linear.
 """
 
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -25,12 +25,12 @@ HOMOSKEDASTIC = -2
 SHARE = "share with equations"
 
 
-def share_with_equations(equations: Any, present: Any) -> Any:
+def share_with_equations(equations: Array | np.ndarray, present: Array | np.ndarray) -> Array | np.ndarray:
     """Of the entities that have an observation in levels, repeated for each entity."""
     return np.ones(present.shape[1]) * equations.any(0).sum() / present.any(0).sum()
 
 
-def cells_of(kind: str, present: Any) -> Any:
+def cells_of(kind: str, present: Array | np.ndarray) -> Array | np.ndarray:
     """Where a nonlinear moment exists."""
     return consecutive(present) & shift(present, -1) if kind == "noserial" else consecutive(present)
 

@@ -1,6 +1,6 @@
 """The instruments of `GMM`: a set for each residual, or one for all, each of terms and `Lags`."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,7 @@ class InstrumentSet:
     terms: Terms
     lags: tuple[Lags, ...]
 
-    def of_a_series(self, columns: Collection[Any]) -> "InstrumentSet":
+    def of_a_series(self, columns: Collection[Hashable]) -> "InstrumentSet":
         """One series has one row in each period, so its lags are ordinary terms."""
         texts = [self.terms.text]
         for lags in self.lags:
@@ -44,7 +44,7 @@ class InstrumentSet:
         return Columns(namespace(ordinary.values).concatenate([ordinary.values, *values]), tuple(names))
 
 
-def _one_set(given: Any) -> InstrumentSet:
+def _one_set(given: object) -> InstrumentSet:
     items = given if isinstance(given, tuple) else (given,)
     # Terms refuses whatever is not text.
     texts = [Terms(item).text for item in items if not isinstance(item, Lags)]
@@ -53,11 +53,11 @@ def _one_set(given: Any) -> InstrumentSet:
     )
 
 
-def frozen(instruments: Any) -> Any:
+def frozen(instruments: object) -> Any:
     return tuple(map(frozen, instruments)) if isinstance(instruments, list | tuple) else instruments
 
 
-def instrument_sets(instruments: Any) -> list[InstrumentSet]:
+def instrument_sets(instruments: object) -> list[InstrumentSet]:
     """A list is one set if it has `Lags` and no lists, and otherwise a set for each residual."""
     if not isinstance(instruments, tuple):
         return [] if instruments is None else [_one_set(instruments)]

@@ -8,6 +8,7 @@ from typing import Any, Self, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from ...core import HAC, EstimationState, Sample, Unadjusted, Values, all_starts, engine
@@ -40,14 +41,14 @@ from ...estimator import (
 )
 from ...inference import FittedModel, Labels, Statistic, sargan, sargan_test
 from ...report import Results
-from ...runtime import TracedFunction, has_fresh_randomness, host_program, reduces_a_number, traced
+from ...runtime import PyTree, TracedFunction, has_fresh_randomness, host_program, reduces_a_number, traced
 from .instruments import InstrumentSet, frozen, instrument_sets
 from .moments import FunctionLayout, UserMoments, UserResiduals, in_order_of_use
 
 
 class GMMResults(Results):
     @property
-    def resids(self) -> Any:
+    def resids(self) -> pd.Series | pd.DataFrame:
         if self.model.instruments is None:
             return super().resids
         fitted = self._origin.fitted
@@ -73,7 +74,7 @@ class GMM(Model[GMMResults, Array | None]):
     shaped_by = ("instruments", "entity", "time", "time_step")
 
     moments: Callable[..., Any] = traced()
-    start: Any = traced()
+    start: PyTree = traced()
     instruments: Any = None
     initial_weight: Any = traced(default=None)
     _: KW_ONLY

@@ -103,7 +103,7 @@ class ExponentialIVResults(IVResults):
         index = index + self._origin.prepared.sample.values.get(OFFSET, 0.0)
         return y - np.exp(index) if self.model.error == "additive" else y * np.exp(-index) - 1
 
-    def predict(self, data: Any) -> Any:
+    def predict(self, data: object) -> pd.Series | pd.DataFrame:
         if not (terms := self.model.offset_terms):
             return super().predict(data)
         recipe = self._origin.prepared.record.recipes[OFFSET]

@@ -1,11 +1,11 @@
 """A covariance that the user gives: whether it is one, and whether it is singular but for its stored precision."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from jax import Array
 
-from ...core import WeightMatrix, independent, namespace
+from ...core import Values, WeightMatrix, independent, namespace
 from ...data import FEWEST_DIGITS, MOST_DIGITS, is_single, significant_digits
 from ...errors import DataError, listing
 
@@ -21,7 +21,7 @@ def _eigenvalues(cov: np.ndarray) -> np.ndarray:
     return np.linalg.eigvalsh(cov / np.outer(scale, scale))
 
 
-def _noise(cov: Any) -> Any:
+def _noise(cov: Values) -> Array | np.ndarray:
     """For each moment, the variance that rounding may leave of it when the others imply it: two steps of the format."""
     xp, digits = namespace(cov), significant_digits(cov)
     variances = xp.abs(xp.diag(cov))
@@ -52,7 +52,7 @@ def require_covariance(values: np.ndarray, cov: np.ndarray, names: Sequence[obje
         )
 
 
-def singular_if_rounded(cov: Any) -> Any:
+def singular_if_rounded(cov: Values) -> Array | np.ndarray:
     """Where the other moments imply one but for rounding, they are made to imply it exactly."""
     xp = namespace(cov)
     if xp is np and not (np.isfinite(cov).all() and _eigenvalues(cov + np.diag(_noise(cov)))[0] > 0):

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import PyTreeDef
 
 from ...core import Sample, Traits, all_starts
 from ...data import Data, DataRecord
@@ -28,7 +29,7 @@ from ...estimator import (
 )
 from ...inference import FittedModel, Labels
 from ...report import Block, CommonFields, Results, critical_value, plots
-from ...runtime import TracedFunction, diagonal, has_fresh_randomness, host_program, static, traced
+from ...runtime import PyTree, TracedFunction, diagonal, has_fresh_randomness, host_program, static, traced
 from ..gmm.moments import UserMoments
 from .given_covariance import is_nearly_singular
 from .targets import Targets, aligned_targets, by_name, checked_targets, is_unnamed
@@ -83,7 +84,7 @@ class DistanceResults(Results):
     def _extra_blocks(self) -> list[Block]:
         return [Block.of(self.fitted, "Moments")]
 
-    def plot_fit(self, level: float = 0.95, ax: Any = None) -> Any:
+    def plot_fit(self, level: float = 0.95, ax: object = None) -> Any:
         """Fitted against target moments, with the targets' intervals at `level`, on the axes `ax` or on new ones."""
         return plots.fitted_moments(self.fitted, critical_value(level), level, ax)
 
@@ -104,7 +105,7 @@ class MinimumDistance(Model[DistanceResults, None]):
     shaped_by = ()
 
     model: Callable[..., Any] = traced()
-    start: Any = traced()
+    start: PyTree = traced()
     weight: Any = traced(default="optimal")
     _: KW_ONLY
     method: str = "one-step"
@@ -129,7 +130,7 @@ class MinimumDistance(Model[DistanceResults, None]):
             object.__setattr__(self, "weight", checked_weight("weight", self.weight))
 
     def fit(  # type: ignore[override]
-        self, target: Any, cov: Any, simulations: float | None = None, draws: Any = None
+        self, target: object, cov: object, simulations: float | None = None, draws: object = None
     ) -> DistanceResults:
         """Estimate, with checks, tests and labels.
 
@@ -151,7 +152,7 @@ class MinimumDistance(Model[DistanceResults, None]):
         target: Any,
         cov: Any = None,
         simulations: Any = None,
-        draws: Any = None,
+        draws: PyTree = None,
         *,
         tests: Sequence[str] | None = None,
     ) -> Estimate:
@@ -162,21 +163,21 @@ class MinimumDistance(Model[DistanceResults, None]):
         """
         return super().estimate(target if cov is None else (target, cov, simulations, draws), tests=tests)
 
-    def _traced(self, draws: Any) -> TracedFunction:
+    def _traced(self, draws: PyTree) -> TracedFunction:
         if isinstance(self.model, TracedFunction):
             return self.model
 
         def absent(name: str) -> Exception:
             return SpecificationError(f"model(params) looks up {name!r}, and does not find it. Add it to start.")
 
-        def call(params: Any, draws: Any) -> Any:
+        def call(params: PyTree, draws: PyTree) -> Any:
             return self.model(params) if draws is None else self.model(params, draws)
 
         return trace_moments(call, self.start, draws, absent, _WORDS)
 
     def read(self, data: Data) -> Sample:
         given = Targets.of(data)
-        structure: Any
+        structure: PyTreeDef
         leaves, structure = jax.tree.flatten(given.draws)
         shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
         function = self._traced(structure.unflatten(shapes))
@@ -266,7 +267,7 @@ class MinimumDistance(Model[DistanceResults, None]):
 class _Choice(str):
     """A weight's name, in a field that may also hold a traced matrix."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return str, (str(self),)
 
 

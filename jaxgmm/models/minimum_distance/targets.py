@@ -10,6 +10,7 @@ import pandas as pd
 
 from ...data import Data, FrameData, Table, has_tracers
 from ...errors import DataError, SpecificationError, listing
+from ...runtime import PyTree
 from .given_covariance import require_covariance, singular_if_rounded
 
 
@@ -27,7 +28,7 @@ def _vector(target: Any) -> tuple[Any, list[str] | None]:
     return values, list(map(str, target.index)) if named else None
 
 
-def _matrix(cov: Any, count: int) -> Any:
+def _matrix(cov: object, count: int) -> Any:
     xp = jnp if has_tracers(cov) else np
     matrix = xp.atleast_1d(xp.asarray(cov, float))
     if matrix.shape not in ((count,), (count, count)):
@@ -130,7 +131,7 @@ class Targets(NamedTuple):
     target: Any
     cov: Any
     simulations: Any = None
-    draws: Any = None
+    draws: PyTree = None
 
     @classmethod
     def of(cls, data: Data) -> "Targets":

@@ -38,7 +38,7 @@ class QuasiDifferenceResults(DynamicResults):
     def _period_effects(self) -> np.ndarray:
         return self.time_effects["estimate"].reindex(self._origin.prepared.record.periods).to_numpy()
 
-    def plot_psi(self, ax: Any = None) -> Any:
+    def plot_psi(self, ax: object = None) -> Any:
         """The path of ψ with its intervals, on the axes `ax` or on new ones."""
         return plots.psi_path(self.psi, ax)
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +46,7 @@ class SelectionLayout:
     periods: int
 
 
-def _coefficients(model: Options, equations: list[OutcomeEquation], seasons: list[Any]) -> Coefficients:
+def _coefficients(model: Options, equations: list[OutcomeEquation], seasons: list[object]) -> Coefficients:
     if model.reference is not None and model.reference not in seasons:
         raise SpecificationError(
             f"reference={model.reference!r} is not a value of {model.season!r}. Use one of {listing(seasons, 12)}."

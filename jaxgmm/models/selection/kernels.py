@@ -1,12 +1,14 @@
 """The ratio τ of equation (6), and the weights made from it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ...core import Values
 from ...data import shift
 
 
@@ -28,12 +30,12 @@ KERNELS = {
 }
 
 
-def pairs(present: Any, lag: int) -> Any:
+def pairs(present: Array | np.ndarray, lag: int) -> Array | np.ndarray:
     """For periods `lag` onwards, whether both ends of the difference are present."""
     return present[lag:] & present[:-lag]
 
 
-def comparable(annual: Any, present: Any, lag: int, delay: int) -> tuple[Any, Any]:
+def comparable(annual: Array | np.ndarray, present: Array | np.ndarray, lag: int, delay: int) -> tuple[Values, Values]:
     """The pairs whose annual outcomes are both known, and those among them that are not both zero."""
     known, positive = pairs(shift(present, delay), lag), shift(annual > 0, delay)
     return known, known & (positive[lag:] | positive[:-lag])

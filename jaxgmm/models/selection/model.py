@@ -53,7 +53,7 @@ class SelectionCorrected(Options[SelectionResults, SelectionDiagnostics]):
 
     results_type = SelectionResults
 
-    def fit(self, selected: Any, annual: Any, weights: str | None = None) -> SelectionResults:  # type: ignore[override]
+    def fit(self, selected: object, annual: object, weights: str | None = None) -> SelectionResults:  # type: ignore[override]
         """Estimate from the `selected` sample and the `annual` population. `weights` is a column of the first."""
         return cast(SelectionResults, fit_data(self, [selected, annual], weights))
 

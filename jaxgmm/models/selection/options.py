@@ -18,7 +18,7 @@ from .kernels import KERNELS
 class _Unsaid(str):
     """A default that gives way to what another option needs."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return str, (str(self),)
 
 
@@ -38,12 +38,12 @@ class Options(Model[OwnResults, Diagnostics]):
     bias_correction: bool | float = False
     instruments: Any = "pooled"
     selection_lag: int = 0
-    reference: Any = None
+    reference: object = None
     shared: Sequence[str] | bool = ()
     time_step: TimeStep = None
     error: str = _Unsaid("additive")
     correction: str = "kernel"
-    selection_instruments: Any = None
+    selection_instruments: object = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -140,7 +140,7 @@ class SelectionResults(RegressionResults):
         )
 
     def plot_bandwidth_path(
-        self, bandwidths: Sequence[float] | None = None, names: Sequence[str] | None = None, ax: Any = None
+        self, bandwidths: Sequence[float] | None = None, names: Sequence[str] | None = None, ax: object = None
     ) -> Any:
         """The path over `bandwidths` of `names` (by default the first six), each on one of `ax` or on new axes."""
         pairs, baseline = self._require_kernel(), self._require_baseline()
@@ -149,7 +149,7 @@ class SelectionResults(RegressionResults):
             self.bandwidth_path(bandwidths), critical_value(0.95), uncorrected, pairs["bandwidth"].mean(), ax
         )
 
-    def plot_tau(self, ax: Any = None) -> Any:
+    def plot_tau(self, ax: object = None) -> Any:
         """The density of τ at each lag, as in the paper's Figure 1, on the axes `ax` or on new ones."""
         return plots.tau_densities(self.tau or {}, self._require_kernel()["bandwidth"], ax)
 

@@ -1,12 +1,11 @@
 """A process on which the selection correction matters."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.typing import ArrayLike
 
 from ...data import Panel
 from ...errors import require_choice, require_count
@@ -45,13 +44,13 @@ class AnnualSelection(Design):
     years: int = static(default=6)
     seasons: int = static(default=1)
     outcomes: int = static(default=1)
-    selection_effect: Any = 1.0
+    selection_effect: ArrayLike = 1.0
     selection_lag: int = static(default=0)
     date_regressors: bool = static(default=False)
     effect_lag: int | None = static(default=None)
     shared_effect: bool = static(default=False)
     error: str = static(default="additive")
-    curvature: Any = 0.0
+    curvature: ArrayLike = 0.0
 
     def __post_init__(self) -> None:
         require_count("firms", self.firms, 2)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ...errors import PrecisionError, SpecificationError
-from ...runtime import PyTreeNode, host_program
+from ...runtime import PyTree, PyTreeNode, host_program
 from ..draws import MOST_REPLICATIONS, replication_key, require_seed, standard_draws
 
 
@@ -38,7 +38,7 @@ class Design(PyTreeNode):
                 raise SpecificationError(f"{field.name} sets a size or a form, so it has no gradient. Give it a value.")
         return type(self)(**fields_of(self) | values) if values else self
 
-    def _frames(self, drawn: Any) -> Any:
+    def _frames(self, drawn: PyTree) -> Any:
         return drawn.frame()
 
     def frame(self, seed: int = 0, replication: int = 0) -> Any:
@@ -72,10 +72,10 @@ class Design(PyTreeNode):
             object.__setattr__(self, name, np.broadcast_to(array, shapes[-1]).astype(float)[()])
 
 
-def fields_of(design: Design) -> dict[str, Any]:
+def fields_of(design: Design) -> dict[str, object]:
     """Each as one number if it is the same in every period, so that it suits any number of periods."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> Any:
         return value[0] if isinstance(value, np.ndarray) and value.ndim and (value == value[0]).all() else value
 
     return {field.name: plain(getattr(design, field.name)) for field in dataclasses.fields(design)}

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.typing import ArrayLike
 
 from ...data import Panel
 from ...errors import SpecificationError, require_count
@@ -28,10 +29,10 @@ class Singletons(Design):
     delta1: Any = 0.707
     delta2: Any = 0.707
     delta3: Any = 1.0
-    var_alpha: Any = 1.0
-    var_e: Any = 1.0
+    var_alpha: ArrayLike = 1.0
+    var_e: ArrayLike = 1.0
     units: int = static(default=100)
-    heterogeneity: Any = 0.0
+    heterogeneity: ArrayLike = 0.0
 
     def __post_init__(self) -> None:
         require_count("periods", self.periods, 2)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ...data import Panel
 from ...errors import require_count
@@ -31,12 +32,12 @@ class SmoothEffects(Design):
 
     units: int = static(default=2_000)
     periods: int = static(default=6)
-    alpha: Any = 0.5
-    ratio: Any = 0.8
-    beta: Any = 0.0
-    gamma: Any = 0.5
-    fixed_effect: Any = 0.0
-    heteroskedasticity: Any = 0.0
+    alpha: ArrayLike = 0.5
+    ratio: ArrayLike = 0.8
+    beta: ArrayLike = 0.0
+    gamma: ArrayLike = 0.5
+    fixed_effect: ArrayLike = 0.0
+    heteroskedasticity: ArrayLike = 0.0
     burn_in: int = static(default=10)
 
     def __post_init__(self) -> None:

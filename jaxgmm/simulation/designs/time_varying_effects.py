@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ...data import Panel
 from ...errors import require_count
@@ -27,15 +28,15 @@ class TimeVaryingEffects(Design):
 
     units: int = static(default=500)
     periods: int = static(default=10)
-    alpha: Any = 0.5
-    beta: Any = 0.3
-    gamma: Any = 0.3
-    gamma1: Any = 0.3
-    gamma2: Any = 0.5
-    sd_u: Any = 0.5
-    sd_w: Any = 0.5
-    psi_variation: Any = 1.0
-    heteroskedasticity: Any = 0.0
+    alpha: ArrayLike = 0.5
+    beta: ArrayLike = 0.3
+    gamma: ArrayLike = 0.3
+    gamma1: ArrayLike = 0.3
+    gamma2: ArrayLike = 0.5
+    sd_u: ArrayLike = 0.5
+    sd_w: ArrayLike = 0.5
+    psi_variation: ArrayLike = 1.0
+    heteroskedasticity: ArrayLike = 0.0
     burn_in: int = static(default=30)
 
     def __post_init__(self) -> None:
