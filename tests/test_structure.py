@@ -4,6 +4,7 @@ import ast
 import graphlib
 import inspect
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -30,6 +31,26 @@ def test_imports_go_one_way():
     for module in (module for module in TREES if module[0] in LAYERS):
         for source, _ in imports(module):
             assert LAYERS.index(source[0]) <= LAYERS.index(module[0]), (module, source)
+
+
+def test_the_folders_of_data_go_one_way():
+    order = ["tables", "panels", "formulas", "reading", "samples"]
+    for module in (module for module in TREES if module[0] == "data" and len(module) > 2):
+        for source in (source for source, _ in imports(module) if source[0] == "data"):
+            assert order.index(source[1]) <= order.index(module[1]), (module, source)
+
+
+def test_no_two_classes_share_a_name():
+    nodes = [node for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
+    assert [name for name, count in Counter(node.name.lstrip("_") for node in nodes).items() if count > 1] == []
+
+
+def test_jaxs_private_modules_are_imported_only_with_a_fallback():
+    for module, tree in TREES.items():
+        guards = [node for node in ast.walk(tree) if isinstance(node, ast.Try | ast.With)]
+        guarded = {id(node) for guard in guards if "ImportError" in ast.unparse(guard) for node in ast.walk(guard)}
+        for node in (node for node in ast.walk(tree) if isinstance(node, ast.Import | ast.ImportFrom)):
+            assert "jax._src" not in ast.unparse(node) or id(node) in guarded, module
 
 
 def test_no_imports_form_a_circle():
