@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import jaxgmm as jg
+from jaxgmm.runtime import compile
 from jaxgmm.runtime.threads import cores
 
 from .hostile_designs import counts, selected, singletons, weak_regressor
@@ -121,13 +122,19 @@ def replication(part, name, number):
     )
 
 
+def optimise():
+    """`fit` compiles a small problem without optimising, which suits one fit and not thousands."""
+    compile._SMALL = 0
+
+
 def main(reps=500, *parts):
-    with ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn"), optimise) as pool:
         for part in parts or PARTS:
             shares = {}
             for name in PARTS[part]:
                 rows = pool.map(partial(replication, part, name), range(int(reps)), chunksize=10)
                 shares[name] = pd.DataFrame(rows).astype(float).mean()
+                print(f"Finished {name}", file=sys.stderr)
             print(f"\n{part}: shares of {reps} replications\n{pd.DataFrame(shares).T.round(3).to_string()}", flush=True)
 
 

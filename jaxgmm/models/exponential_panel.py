@@ -84,9 +84,13 @@ class ExponentialMoments(PanelMoments):
     def starts(self) -> Array:
         return jnp.zeros((1, len(self.sample.layout.regressors)))
 
+    def scaled_outcome(self, theta: Array, part: Sample) -> Array:
+        """y / μ, up to a factor of each entity's own."""
+        return part["y"] * jnp.exp(-_index(theta, part["x"]))
+
     def multiplicative_residuals(self, theta: Array, part: Sample) -> Array:
         """y / μ, up to a factor that all entities share."""
-        return part["y"] * jnp.exp(-_index(theta, part["x"])) * jnp.exp(-_index(theta, part["between"]))
+        return self.scaled_outcome(theta, part) * jnp.exp(-_index(theta, part["between"]))
 
     def residuals(self, theta: Array, part: Sample) -> Array:
         y, index = part["y"], _index(theta, part["x"])
@@ -100,7 +104,7 @@ class ExponentialMoments(PanelMoments):
 
     def scales(self, theta: Array, part: Sample) -> Array:
         """About α. That entities differ in size is no weakness of the instruments."""
-        y = part["y"] * jnp.exp(-_index(theta, part["x"])) if self.transform == "wooldridge" else part["y"]
+        y = self.scaled_outcome(theta, part) if self.transform == "wooldridge" else part["y"]
         return y.sum(0) / jnp.maximum(part["present"].sum(0), 1)
 
     def between_equations(self) -> np.ndarray:

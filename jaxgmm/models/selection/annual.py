@@ -24,6 +24,8 @@ class AnnualFit(PyTreeNode):
     """The annual fit, for the selected entities. Its methods take its parameters, so that they can be varied."""
 
     fit: engine.Fit
+    # That of the estimate alone, so that a study need not compute standard errors that it does not report.
+    status: Array
     # Each entity's, in the whole population, on those parameters.
     influence: Array
     selected: ExponentialMoments
@@ -44,14 +46,11 @@ class AnnualFit(PyTreeNode):
         influence = -state.last.bread @ problem.contributions(fit.theta, problem.sample)
         selected = problem.updated(sample=jax.tree.map(lambda leaf: leaf[..., :count], problem.sample))
         defined = [comparable(sample["y"][0], sample[mask_key("y")], lag, delay)[1][:, :count] for lag in lags]
-        return cls(fit, influence, selected, defined, lags, delay)
-
-    def _residuals(self, theta: Array) -> Array:
-        """The annual errors e = y / exp(x'β) of the paper's eq. 8, as (period, entity)."""
-        return self.selected.multiplicative_residuals(theta, self.selected.sample)
+        return cls(fit, state.final_status(state.overidentified)[0], influence, selected, defined, lags, delay)
 
     def ratios(self, theta: Array) -> list[Array]:
-        residuals = self._residuals(theta)
+        """τ for each lag, from the annual errors e = y / exp(x'β) of the paper's eq. 8."""
+        residuals = self.selected.scaled_outcome(theta, self.selected.sample)
         return [tau(residuals, known, lag, self.delay) for known, lag in zip(self.defined, self.lags, strict=True)]
 
     def kernels(self, theta: Array, kernel: str, bandwidths: Array) -> list[Array]:
@@ -61,5 +60,5 @@ class AnnualFit(PyTreeNode):
 
     def logs(self, theta: Array) -> tuple[Array, Array]:
         """log e of the year that moves each period's outcome, and where it exists."""
-        residuals = shift(self._residuals(theta), self.delay)
+        residuals = shift(self.selected.multiplicative_residuals(theta, self.selected.sample), self.delay)
         return jnp.log(jnp.where(residuals > 0, residuals, 1.0)), residuals > 0

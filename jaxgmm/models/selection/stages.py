@@ -58,8 +58,8 @@ def used_pairs(problem: DifferenceMoments) -> list[Array]:
 def _with_bandwidths(problem: DifferenceMoments, bandwidths: Array) -> DifferenceMoments:
     annual = cast(AnnualFit, problem.annual)
     problem = problem.updated(bandwidths=bandwidths * jnp.ones(len(problem.lags))).with_kernel(annual.fit.theta)
-    too_few = (annual.fit.status == Status.OK) & ~(fewest_pairs(problem) >= MIN_EFFECTIVE_PAIRS)
-    return problem.updated(earlier_status=jnp.where(too_few, Status.TOO_FEW_OBSERVATIONS, annual.fit.status))
+    too_few = (annual.status == Status.OK) & ~(fewest_pairs(problem) >= MIN_EFFECTIVE_PAIRS)
+    return problem.updated(earlier_status=jnp.where(too_few, Status.TOO_FEW_OBSERVATIONS, annual.status))
 
 
 def _at_preliminary(problem: DifferenceMoments, additive: bool) -> DifferenceMoments:
@@ -84,7 +84,7 @@ def build(model: Options, sample: Sample, widen: Array | float = 1.0) -> Differe
     outcomes = _outcomes(model, sample, annual)
     sampled = [[_sampled(sample, outcome, lag) for lag in model.lags] for outcome in outcomes]
     start = rough_start(outcomes, coefficients) if additive else jnp.zeros(len(coefficients.names))
-    status = None if annual is None else annual.fit.status
+    status = None if annual is None else annual.status
     bare = sample.updated(values={}, weights=None)
     problem = DifferenceMoments(
         bare, outcomes, sampled, sampled, start, coefficients, model.lags, annual=annual, earlier_status=status
