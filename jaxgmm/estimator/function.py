@@ -80,7 +80,9 @@ def _explain(error: Exception, absent: Callable[[str], Exception], words: ErrorW
         return SpecificationError(
             f"{words.call} turns a traced value into a Python number, as float(), math and NumPy do. Use jax.numpy."
         )
-    return SpecificationError(f"{words.call} raised {type(error).__name__}: {error}. {words.arguments}")
+    return SpecificationError(
+        f"{words.call} raised {type(error).__name__}: {str(error).rstrip('.')}. {words.arguments}"
+    )
 
 
 def trace_moments(

@@ -165,12 +165,27 @@ def test_a_value_that_the_residuals_read_is_never_stale():
         ({"residuals": lambda self, params, row: np.exp(row.y) - params[0]}, "calls NumPy"),
         ({"residuals": lambda self, params, row: row.lag().y - params[0]}, "PanelEstimator"),
         ({"starting_values": lambda self, data: jnp.zeros(5)}, "one for each of 'Intercept', 'age'"),
+        ({"starting_values": lambda self, data: {"age": 1.0}}, "must return a vector"),
+        ({"check": lambda self: None}, "'check' belongs to jaxgmm"),
+        ({"__annotations__": {"method": str}, "method": "probit"}, "'method' belongs to jaxgmm"),
+        ({"__annotations__": {"lags_needed": int}, "lags_needed": 2}, "no annotation"),
         ({"tests": lambda self, fit: {"own": 1.0}}, "dict of tests"),
     ],
 )
 def test_an_authors_mistake_is_named(methods, message):
     with pytest.raises(jg.SpecificationError, match=message):
         type("Mistaken", (Line,), methods)("educ ~ age").fit(WOMEN)
+
+
+def test_a_misspelt_method_and_a_bracket_that_is_never_read_are_warned_of():
+    with pytest.warns(jg.JaxGMMWarning, match="Did you mean 'instruments'"):
+        type("Misspelt", (Line,), {"instrument": None})
+    with pytest.warns(jg.JaxGMMWarning, match="never reads row.z"):
+        type("Deaf", (Line,), {"instruments": lambda self, row: row.x})("age ~ [educ ~ motheduc]").fit(WOMEN)
+
+
+def test_a_moment_that_the_fit_makes_zero_has_no_test():
+    assert "imply it" in Logit("lfp ~ city").fit(WOMEN).tests["link"].reason
 
 
 def test_the_authors_own_check_and_a_missing_mean_are_heard():

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...core import EstimationState, Sample, engine, value_and_jacobian
+from ...core import EstimationState, Sample, engine, independent, value_and_jacobian
 from ...inference import Statistic
 from .row import Row, over_rows
 
@@ -46,6 +46,8 @@ class Estimation(Observations):
 
             h'V⁻¹h ~ χ², where V is the variance of Σ_i (h_i − HBg_i).
 
+        The correction follows the `params` that the function is given. `fit.params` in it counts as a constant.
+
         name, null: What the summary calls the test and its null hypothesis.
         """
         state, sample = self._state, self._sample
@@ -56,10 +58,14 @@ class Estimation(Observations):
         def total(params: Array) -> Array:
             return sample.sum(lambda part: moments(params, part) @ part.row_weights)
 
-        def variance(part: Sample) -> Array:
+        def variances(part: Sample) -> tuple[Array, Array]:
+            """V, and the moments' own sums of squares."""
+            own = moments(self.params, part) * part.score_weights[None, :]
             effects = state.last.bread @ state.problem.contributions(self.params, part)
-            scores = (moments(self.params, part) - slope @ effects) * part.score_weights[None, :]
-            return state.moment_covariance.outer(part.clusters.sum(scores))
+            scores = own - slope @ effects * part.score_weights[None, :]
+            return state.moment_covariance.outer(part.clusters.sum(scores)), (own**2).sum(1)
 
         gap, slope = value_and_jacobian(total, self.params)
-        return Statistic.wald(name, null, gap, sample.sum(variance))
+        variance, squares = sample.sum(variances)
+        fitted_exactly = ~independent(variance, noise=1e-10 * squares).all()
+        return Statistic.wald(name, null, gap, variance).unless("the model's own moments imply it", fitted_exactly)

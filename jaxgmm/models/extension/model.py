@@ -1,5 +1,6 @@
 """The two classes that authors derive from. They meet the package's own contract on the author's behalf."""
 
+import difflib
 from collections.abc import Mapping, Sequence
 from dataclasses import field, replace
 from typing import ClassVar, Self
@@ -25,13 +26,14 @@ from ...data import (
     with_intercept,
     without_rounding,
 )
-from ...errors import SpecificationError, listing
+from ...errors import SpecificationError, listing, warn
 from ...estimator import (
     ErrorWording,
     Regression,
     RegressionResults,
     bracket_columns,
     explain_jumps,
+    signature_of,
     trace_moments,
     without_collinear,
 )
@@ -46,10 +48,29 @@ _RESIDUALS, _INSTRUMENTS = (
         call,
         f"It sees one row, and must return that row's {what}",
         "Return fewer.",
-        "`params` is a vector, and `row` has y, x and z.",
+        "`row` has y, x and z. `params` is a vector that has the coefficients of row.x and then any extra_parameters.",
     )
     for call, what in (("residuals(params, row)", "residuals"), ("instruments(row)", "instruments"))
 )
+
+
+# What an author's class may replace: the methods, and then the plain attributes.
+_METHODS = ("residuals", "instruments", "starting_values", "mean", "tests", "check_options", "check_outcome")
+_HOOKS = (*_METHODS, "extra_parameters", "lags_needed", "lags_used", "differenced")
+
+
+def _check_names(own: type, base: type) -> None:
+    """Python would let a subclass break the package's own methods, or misspell one of its hooks, in silence."""
+    options = {name for name, kind in vars(own).get("__annotations__", {}).items() if "ClassVar" not in str(kind)}
+    for name in sorted(options | {name for name in vars(own) if name[:2] != "__" or name == "__init__"}):
+        if (name in options and name in _HOOKS) or (name == "extra_parameters" and isinstance(vars(own)[name], str)):
+            raise SpecificationError(
+                f"Set {name} with no annotation, as in lags_used = 2 or extra_parameters = ('a',)."
+            )
+        if name not in _HOOKS and name in (*dir(base), "formula", "entity", "time"):
+            raise SpecificationError(f"{name!r} belongs to jaxgmm. Use another name, and annotate each option.")
+        if (meant := difflib.get_close_matches(name, _HOOKS, 1, 0.9)) and meant[0] not in vars(own):
+            warn(f"{own.__name__} has {name!r}, which jaxgmm does not call or read. Did you mean {meant[0]!r}?")
 
 
 class _Moments(Instrumented):
@@ -82,7 +103,7 @@ class ExtensionResults(RegressionResults):
 
 
 class Estimator(Regression[ExtensionResults, dict[str, Statistic]]):
-    """The base of a new estimator with a formula, for a cross-section or one time series.
+    """The base of a new estimator with a formula, for rows that need no lags.
 
     Its moments are each residual times each instrument. A subclass must write `residuals`. It may write
     `instruments`, `starting_values`, `mean`, `tests`, `check_options` and `check_outcome`. All but the last two are
@@ -125,6 +146,11 @@ class Estimator(Regression[ExtensionResults, dict[str, Statistic]]):
         """Raise a `DataError` if the values `y` of the outcome called `name` are not allowed. It runs in `fit`."""
 
     # The rest is the package's own contract.
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__ != __name__:
+            _check_names(cls, PanelEstimator if issubclass(cls, PanelEstimator) else Estimator)
+        super().__init_subclass__()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -172,19 +198,27 @@ class Estimator(Regression[ExtensionResults, dict[str, Statistic]]):
 
     def check(self, sample: Sample, record: DataRecord, labels: Labels) -> None:
         self.check_outcome(sample.layout.outcome, sample["y"][sample.present])
+        read = [
+            key for each in self._traced(sample.layout) for key in signature_of(each, 0.0, dict(sample.layout.row))[0]
+        ]
+        if sample.layout.instruments != sample.layout.regressors and not any(key[0] == "z" for key in read):
+            record.warn(f"{type(self).__name__} never reads row.z, so the formula's bracket does nothing. Remove it.")
         super().check(sample, record, labels)
 
     def problem(self, sample: Sample) -> Problem:
         names = self._names(sample.layout)
-        start = jnp.asarray(self.starting_values(Observations(sample, names)), float)
-        if start.shape != (len(names),):
-            raise SpecificationError(f"starting_values has shape {start.shape}. Give one for each of {listing(names)}.")
+        given = self.starting_values(Observations(sample, names))
+        if isinstance(given, Mapping) or (start := jnp.asarray(given, float)).shape != (len(names),):
+            raise SpecificationError(f"starting_values must return a vector, with one for each of {listing(names)}.")
         return _Moments(sample, self._traced(sample.layout), jax.lax.stop_gradient(start))
 
     def diagnose(self, fit: engine.Fit, state: EstimationState) -> dict[str, Statistic]:
         tests = self.tests(Estimation(fit, state, self._names(state.problem.sample.layout)))
-        if not (isinstance(tests, dict) and all(isinstance(test, Statistic) for test in tests.values())):
-            raise SpecificationError("tests(fit) must return a dict of tests by name. Make each with fit.moment_test.")
+        if not (
+            isinstance(tests, dict)
+            and all(isinstance(test, Statistic) and not jnp.ndim(test.stat) for test in tests.values())
+        ):
+            raise SpecificationError("tests(fit) must return a dict of tests, each of one number. Use fit.moment_test.")
         return tests
 
     def own_tests(
@@ -200,10 +234,12 @@ class Estimator(Regression[ExtensionResults, dict[str, Statistic]]):
 class PanelEstimator(Estimator):
     """The base of a new panel estimator with a formula. It is an `Estimator` whose rows have `lag()`.
 
-    The formula may have lags too, and the covariance is by default clustered by entity. A subclass may set three
-    attributes. A row is used only if the `lags_needed` periods before it are complete. `row.lag()` reaches back
-    `lags_used` periods, if that is more, to rows that may not be `present`. With `differenced = True` there is no
-    constant, one lag at least is needed, and a variable whose change adds nothing is dropped with a warning.
+    The formula may have lags too. The covariance is by default clustered by entity, and cannot be `HAC`.
+
+    A subclass may set three attributes. A row is used only if the `lags_needed` periods before it are complete.
+    `row.lag()` reaches back `lags_used` periods, if that is more, to rows that may not be `present`. With `differenced
+    = True` there is no constant, one lag at least is needed, and a variable whose change adds nothing is dropped with a
+    warning.
 
     formula: Such as "y ~ x + [lag(y) ~ lag(y, 2)]".
     """

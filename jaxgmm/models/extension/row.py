@@ -52,8 +52,8 @@ class Row:
         """The same entity's row so many `periods` earlier, in a `PanelEstimator`."""
         if not 0 <= (lag := self._lag + periods) <= self._layout.lags:
             raise SpecificationError(
-                f"row.lag() reaches back {lag} periods, and this estimator reads 0 to {self._layout.lags}. Derive it "
-                "from PanelEstimator, and set its lags_needed or lags_used."
+                f"row.lag() asks for lag {lag}, and this estimator reads lags 0 to {self._layout.lags}. For more, set "
+                "lags_needed or lags_used in a PanelEstimator. There are no leads."
             )
         return Row(self._values, self._layout, lag)
 
