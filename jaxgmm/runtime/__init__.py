@@ -24,5 +24,13 @@ from .simplify import Rewrites, evaluated, simple, traced_simply
 from .stages import StagedProgram, compile_together, on_device
 from .stragglers import with_stragglers_apart
 from .threads import cores, cpu_threads, one_blas_thread
-from .tracing import Fingerprint, TracedFunction, fingerprints_of, fresh_traces, trace, with_fingerprinted_numbers
+from .tracing import (
+    Fingerprint,
+    TracedFunction,
+    fingerprints_of,
+    fresh_traces,
+    trace,
+    with_fingerprinted_numbers,
+    with_flags,
+)
 from .vectorised import SAME_NUMBERS, SAME_TO_ROUNDING, log_of_positive, series, threefry

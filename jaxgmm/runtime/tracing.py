@@ -5,8 +5,9 @@ Python again, the numbers that it read become arguments, and only the program's 
 """
 
 import hashlib
-from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from importlib import import_module
 from itertools import count
 
 import jax
@@ -37,6 +38,18 @@ def fresh_traces() -> AbstractContextManager[None]:
 def cached_traces() -> AbstractContextManager[None]:
     """Undoes `fresh_traces`, for a jitted function of our own that closes over nothing."""
     return _context(None)
+
+
+@contextmanager
+def with_flags(**flags: object) -> Iterator[None]:
+    """Set JAX's flags in this thread. One with no public context manager is set only while JAX has a private one."""
+    with ExitStack() as stack:
+        for flag, value in flags.items():
+            with suppress(ImportError, AttributeError):
+                stack.enter_context(
+                    (getattr(jax, flag, None) or getattr(import_module("jax._src.config"), flag))(value)
+                )
+        yield
 
 
 def _sweep() -> None:

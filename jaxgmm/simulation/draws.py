@@ -2,24 +2,20 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..errors import SpecificationError, require_count
-from ..runtime import PyTree, log_of_positive, series, threefry
+from ..runtime import PyTree, log_of_positive, series, threefry, with_flags
 
 # A design: from a key, and any values of a grid, to one sample.
 Draw = Callable[..., PyTree]
 
 MOST_REPLICATIONS = 2**32
-try:  # Only two of these flags have a public context manager. Without the private ones, the others stay as they are.
-    from jax._src import config
-except ImportError:
-    config = jax  # type: ignore[misc]
 
 # The flags that change what a key draws, at JAX's defaults.
 _GENERATOR = {
@@ -33,14 +29,9 @@ _GENERATOR = {
 _SINE = [(-1) ** power / math.factorial(2 * power + 1) for power in range(11)]
 
 
-@contextmanager
-def standard_draws() -> Iterator[None]:
+def standard_draws() -> AbstractContextManager[None]:
     """64-bit mode and JAX's default generator, whatever flags the caller has set."""
-    with jax.enable_x64(True), ExitStack() as stack:
-        for flag, value in _GENERATOR.items():
-            if hasattr(config, flag):
-                stack.enter_context(getattr(config, flag)(value))
-        yield
+    return with_flags(enable_x64=True, **_GENERATOR)
 
 
 def require_seed(seed: int) -> None:

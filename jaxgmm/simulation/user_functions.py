@@ -113,12 +113,12 @@ class Draws:
 
 
 def traced_statistics(
-    statistics: Callable[[Estimate, PyTree], object], estimate: object, sample: object
+    statistics: Callable[[Estimate, PyTree], object], estimate: Estimate, sample: object
 ) -> tuple[TracedFunction, list[str]]:
     """The function as one that returns a vector, and the name of each element."""
     names: list[str] = []
 
-    def as_vector(estimate: object, sample: object) -> Array:
+    def as_vector(estimate: Estimate, sample: object) -> Array:
         found = statistics(estimate, sample)
         if not (isinstance(found, Mapping) and found and all(isinstance(name, str) for name in found)):
             raise SpecificationError(

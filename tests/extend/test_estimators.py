@@ -166,6 +166,7 @@ def test_a_value_that_the_residuals_read_is_never_stale():
         ({"residuals": lambda self, params, row: row.lag().y - params[0]}, "PanelEstimator"),
         ({"starting_values": lambda self, data: jnp.zeros(5)}, "one for each of 'Intercept', 'age'"),
         ({"starting_values": lambda self, data: {"age": 1.0}}, "must return a vector"),
+        ({"residuals": lambda self, params, row: row.y - params[0] - params[2] * row.x[1]}, "extra_parameters"),
         ({"check": lambda self: None}, "'check' belongs to jaxgmm"),
         ({"__annotations__": {"method": str}, "method": "probit"}, "'method' belongs to jaxgmm"),
         ({"__annotations__": {"lags_needed": int}, "lags_needed": 2}, "no annotation"),

@@ -38,7 +38,7 @@ from ...estimator import (
     without_collinear,
 )
 from ...inference import FittedModel, Labels, Statistic
-from ...runtime import TracedFunction, traced
+from ...runtime import TracedFunction, traced, with_flags
 from ..gmm.moments import traits_of
 from .estimation import Estimation, Observations
 from .row import ExtensionLayout, Row, key_of, row_values
@@ -185,10 +185,12 @@ class Estimator(Regression[ExtensionResults, dict[str, Statistic]]):
 
     def _traced(self, layout: ExtensionLayout) -> tuple[TracedFunction, TracedFunction]:
         params, row = np.zeros(len(self._names(layout))), dict(layout.row)
-        return self.traced_methods or (
-            trace_moments(lambda p, r: self.residuals(p, Row(r, layout)), params, row, KeyError, _RESIDUALS),
-            trace_moments(lambda _, r: self.instruments(Row(r, layout)), params, row, KeyError, _INSTRUMENTS),
-        )
+        # By default JAX reads an index that is too large as the last one.
+        with with_flags(check_static_indices=True):
+            return self.traced_methods or (
+                trace_moments(lambda p, r: self.residuals(p, Row(r, layout)), params, row, KeyError, _RESIDUALS),
+                trace_moments(lambda _, r: self.instruments(Row(r, layout)), params, row, KeyError, _INSTRUMENTS),
+            )
 
     def bind(self, sample: Sample) -> Self:
         return self.updated(traced_methods=self._traced(sample.layout))
