@@ -24,7 +24,7 @@ from .step import Step
 # Staiger and Stock's rule of thumb.
 WEAK_F = 10.0
 # CUE and the empirical likelihoods bear many moments. For them this concentration, (F − 1)(M − K + 1), will do.
-_ENOUGH_CONCENTRATION = 200.0
+_ENOUGH_CONCENTRATION = 160.0
 # A Jacobian that moves by half of itself within a standard error of the estimate is as doubtful as a t ratio of two.
 _WEAK_CURVATURE = 4.0
 # A strength above this has no noise in it but rounding.

@@ -47,7 +47,7 @@ def with_flags(**flags: object) -> Iterator[None]:
         for flag, value in flags.items():
             with suppress(ImportError, AttributeError):
                 stack.enter_context(
-                    (getattr(jax, flag, None) or getattr(import_module("jax._src.config"), flag))(value)
+                    getattr(jax if hasattr(jax, flag) else import_module("jax._src.config"), flag)(value)
                 )
         yield
 
