@@ -1,7 +1,7 @@
-"""What each device in `jaxgmm.runtime` gains: `python -m benchmarks.switches [workload:switch,switch ...]`.
+"""What each device in `jaxgmm.runtime` gains: `python -m benchmarks.switches workload:switch,switch ...`.
 
-Each workload runs in a new process, in turn as it is and with some switches off. With no arguments, each switch is
-tried on the workload where it gains most.
+Each workload runs in a new process, in turn as it is and with some switches off. A switch is a key of `SWITCHES`,
+an XLA option, or a pass that `xla_disable_hlo_passes` names.
 """
 
 import contextlib
@@ -89,7 +89,6 @@ SWITCHES = {
     "built_in_bits": lambda: vectorised.SAME_NUMBERS.pop("random_bits"),
     **{name: functools.partial(vectorised.SAME_TO_ROUNDING.pop, name) for name in vectorised.SAME_TO_ROUNDING},
 }
-BEST = []
 
 
 def timed(workload, switches):
@@ -116,4 +115,4 @@ def main(trials):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or BEST)
+    main(sys.argv[1:])
