@@ -65,7 +65,7 @@ def is_private(name):
 def test_no_module_reaches_into_private_members():
     reaches = [(module, name) for module in TREES for _, name in imports(module) if is_private(name)]
     # The parser replaces operators inside formulaic, which has no public way to.
-    for module, tree in (item for item in TREES.items() if item[0] != ("data", "parser")):
+    for module, tree in (item for item in TREES.items() if item[0] != ("data", "formulas", "parser")):
         members = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute) and is_private(node.attr)]
         reaches += [
             (module, node.attr) for node in members if ast.unparse(node.value) not in ("self", "cls", "super()")

@@ -1,8 +1,7 @@
 """What a model hands to the engine: moments, a first-step weight and starting values."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import field
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,8 @@ _ALL_AT_ONCE, _AT_A_TIME = 24, 4
 Predictor = Callable[[Array, Sample], Array]
 
 
-class Traits(NamedTuple):
+@dataclass(frozen=True)
+class Traits:
     """What a problem tells the engine about its moments, so that the engine takes the right course."""
 
     # They are affine in θ, so each step has a closed form.

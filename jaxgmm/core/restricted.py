@@ -1,5 +1,6 @@
 """A problem with some directions of its parameters held fixed, or its moments recentred."""
 
+from dataclasses import replace
 from typing import Self, cast
 
 import jax.numpy as jnp
@@ -35,7 +36,7 @@ class RestrictedProblem(Problem):
 
     @property
     def traits(self) -> Traits:
-        return self.inner.traits._replace(users_start=False, may_jump=False, mirrors=0)
+        return replace(self.inner.traits, users_start=False, may_jump=False, mirrors=0)
 
     def sum_of_squares(self, theta: Array) -> Array:
         return cast(Instrumented, self.inner).sum_of_squares(self.full(theta))

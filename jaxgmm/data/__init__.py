@@ -33,12 +33,12 @@ from .panels.feedback import Feedback, differs_across_entities, equal_lags, some
 from .panels.panel import Panel, shift
 from .panels.time import TimeStep
 from .panels.transforms import consecutive, difference, orthogonal_deviations
-from .reading.arrays import array_weights, panel_source
 from .reading.collinear import drop_collinear
 from .reading.gaps import Masks, report_gaps
 from .reading.new_data import regressors_on, residuals_on
 from .reading.reader import FrameReader
 from .reading.record import DataRecord
+from .samples.arrays import array_weights, panel_source
 from .samples.blocks import padded_or_split, shared_size
 from .samples.frame_rows import FrameRows
 from .samples.grid import FrameGrid, PanelGrid, mask_key, on_grid

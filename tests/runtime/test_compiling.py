@@ -27,9 +27,9 @@ def programs(compiled):
 
 def test_many_threads_trace_and_compile_a_study_once(monkeypatch):
     monkeypatch.setattr(threads, "cores", lambda: 4)
-    fits, estimate = [], replication.road.estimate_and_test
+    fits, estimate = [], replication.programs.estimate_and_test
     monkeypatch.setattr(
-        replication.road, "estimate_and_test", lambda *arguments: fits.append(1) or estimate(*arguments)
+        replication.programs, "estimate_and_test", lambda *arguments: fits.append(1) or estimate(*arguments)
     )
     with compilations() as compiled:
         assert jg.monte_carlo(draw, MEAN, 64, chunk_size=4).converged.all()

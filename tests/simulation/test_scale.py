@@ -141,7 +141,7 @@ def test_large_batches_of_factorisations_are_sliced_and_right():
 def test_a_sample_in_blocks_gives_the_same_fit(model, frame, monkeypatch):
     whole = model.fit(frame())
     monkeypatch.setattr(blocks, "_BLOCK_VALUES", 2**10)
-    assert blocks.arrange(model.prepare(frame()), 10).blocked
+    assert blocks.padded_or_split(model.prepare(frame()), 10).blocked
     same_fit(model.fit(frame()), whole, 1e-9)
 
 

@@ -16,11 +16,11 @@ from ..panels.feedback import Feedback, find_feedback, some_entities
 from ..panels.panel import Panel
 from ..panels.time import TimeStep
 from ..panels.transforms import consecutive, difference
-from ..reading.arrays import is_by_unit, panel_source, reads_by_unit, time_invariant_columns
 from ..reading.collinear import drop_collinear, made_time_invariant, nearly_redundant, warn_of_rounding
 from ..reading.gaps import Masks, report_gaps
 from ..reading.reader import FrameReader
 from ..tables.precision import without_rounding
+from .arrays import is_by_unit, panel_source, reads_by_unit, time_invariant_columns
 from .groups import clustered, entity_labels, failing_unless, traced_codes
 
 _WHOLE = "In this model every way of clustering must hold whole entities. Cluster on groups of them."

@@ -12,8 +12,8 @@ from ...core import HAC, Cluster, Covariance, DriscollKraay, Groups, Levels, Pan
 from ...errors import DataError
 from ..formulas.evaluate import ArraySource, Columns
 from ..formulas.terms import Terms, Variable
-from ..reading.arrays import array_source, consecutive_or_nan, is_by_unit, panel_source, time_invariant_columns
 from ..tables.table import no_such_column
+from .arrays import array_source, consecutive_or_nan, is_by_unit, panel_source, time_invariant_columns
 from .dated_rows import TIME
 from .groups import clustered, entity_labels, failing_unless, traced_codes, traced_periods
 

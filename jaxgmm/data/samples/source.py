@@ -14,11 +14,11 @@ from ..formulas.lag_terms import with_earlier_periods
 from ..formulas.terms import Terms
 from ..panels.panel import Panel
 from ..panels.time import TimeStep
-from ..reading.arrays import array_source, panel_source
 from ..reading.reader import FrameReader
 from ..reading.record import DataRecord
 from ..tables.entries import Arrays, Lookup
 from ..tables.table import Snapshot, no_such_column, number_type
+from .arrays import array_source, panel_source
 from .frame_rows import FrameRows
 from .grid import ArrayGrid, FrameGrid, PanelGrid
 from .rows import Rows

@@ -56,7 +56,7 @@ class _Distance(UserMoments):
 
     @property
     def traits(self) -> Traits:
-        return super().traits._replace(linear=False, known_covariance=True)
+        return replace(super().traits, linear=False, known_covariance=True)
 
     def returned(self, theta: Array, part: Sample) -> Array:
         own = self.function(ravel_pytree(self.start)[1](theta), part["draws"])

@@ -14,8 +14,8 @@ from ..formulas.evaluate import ArraySource
 from ..formulas.lag_terms import term_texts
 from ..formulas.terms import Terms
 from ..panels.panel import Panel
-from ..samples.groups import failing_unless
 from ..tables.entries import Arrays, Entries, Lookup, without_mask
+from .groups import failing_unless
 
 
 def array_source(arrays: object, time: str | None = None) -> ArraySource:
