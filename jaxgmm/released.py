@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
@@ -34,6 +35,7 @@ from .models.quasi_difference.layout import QuasiDifferenceLayout
 from .models.quasi_difference.model import QuasiDifference
 from .models.selection.arrange import SelectionLayout
 from .models.selection.coefficients import OutcomeEquation
+from .models.selection.model import SelectionCorrected
 from .models.singletons.model import SingletonFE, SingletonResults
 from .report.results import Results
 
@@ -42,16 +44,22 @@ def _gmm(kind: type[GMM], state: bytes) -> GMM:
     return kind(**{name: value for name, value in pickle.loads(state).items() if name != "_traced_for"})
 
 
+def _exponential_layout(old: GridLayout, model: ExponentialPanel) -> ExponentialLayout:
+    """That release centred no regressor within entities, which is what taking none as exogenous does."""
+    in_changes = tuple(isinstance(each, Instrument) for each in model.instruments or ()) or (True,)
+    exogenous = (False,) * len(old.regressors)
+    return ExponentialLayout(old.outcome, old.regressors, old.sources, old.columns, in_changes, exogenous)
+
+
 def _migrate(results: Results, state: dict[str, Any]) -> None:
     """Their sample and record still serve for tables and predictions, and a new fit on them for the rest."""
     fitted, title, facts = state.pop("_fitted"), state.pop("_title"), state.pop("_facts")
-    if isinstance(model := fitted.model, ExponentialPanel):
-        old, in_changes = fitted.sample.layout, [isinstance(each, Instrument) for each in model.instruments or ()]
-        exogenous = (False,) * len(old.regressors)
-        layout = ExponentialLayout(
-            old.outcome, old.regressors, old.sources, old.columns, tuple(in_changes or [True]), exogenous
-        )
-        object.__setattr__(fitted, "sample", fitted.sample.updated(layout=layout))
+    model, layout = fitted.model, fitted.sample.layout
+    if isinstance(model, ExponentialPanel):
+        layout = _exponential_layout(layout, model)
+    elif isinstance(model, SelectionCorrected):
+        layout = replace(layout, annual=_exponential_layout(layout.annual, model.annual_model))
+    object.__setattr__(fitted, "sample", fitted.sample.updated(layout=layout))
     origin = StoredSource(fitted.model, {"inputs": None, "imprints": [], "values": fitted.fit.values}, fitted)
     added = {"outcome": fitted.labels.outcome, "moment_names": list(fitted.labels.moments)}
     results.__class__ = fitted.model.results_type

@@ -60,7 +60,7 @@ def _entity_means(values: Values, present: Values) -> Values:
     xp = namespace(values, present)
     if xp is np or len(present) > _SHORT_PANEL:
         return values.sum(1, keepdims=True) / xp.maximum(present.sum(0), 1)[None, None, :]
-    # Added period by period, and stored, these sums are vectorised. That saves a selection study a fifth of its time.
+    # Added period by period, and stored, these sums are vectorised.
     totals, counts = sum(values[:, t] for t in range(len(present))), sum(1.0 * each for each in present)
     return jax.lax.optimization_barrier(totals / jnp.maximum(counts, 1)[None, :])[:, None]
 

@@ -118,6 +118,7 @@ def test_a_selected_row_with_its_own_dummy(seed, unit):
     models = both(jg.SelectionCorrected, "sales ~ L{}", "annual ~ L + K", "id", "year", bandwidth=0.5)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* is negative in|The fitted mean|.*(rejects|is rejected)")
+        warnings.filterwarnings("ignore", "There is no standard error for 'one'")
         results, rescaled = (models[0].fit(selected.assign(sales=selected.sales * by), annual) for by in (1, unit))
         expected = models[1].fit(selected[selected.one == 0], annual)
     same_inference(rescaled, results, ["L"], 1e-5)
