@@ -44,7 +44,8 @@ def _fit_program(bound: Contract[Diagnostics], sample: Sample) -> tuple[engine.F
 def _as_run(bound: Contract, sample: Sample) -> Sample:
     """The sample as the program of `fit` takes it."""
     labels = bound.labels(sample, ())
-    if bound.settings.se != "misspecification":
+    # Any other sample keeps its own dict, in which cutting swaps each column for a view of its blocks.
+    if sample.for_reweighting and bound.settings.se != "misspecification":
         sample = sample.updated(values={key: sample[key] for key in sample.values if key not in sample.for_reweighting})
     elif sample.for_reweighting:
         sample = sample.updated(divisible=False)

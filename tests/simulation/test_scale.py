@@ -20,6 +20,7 @@ import jaxgmm as jg
 from jaxgmm.core.sample import Codes, Groups, Sample
 from jaxgmm.data.samples import blocks
 from jaxgmm.data.tables.table import Table
+from jaxgmm.estimator import programs
 from jaxgmm.runtime.lapack import inverse_cholesky
 
 DESIGN, MODEL, REPS = jg.designs.Singletons(share=0.5, units=30), jg.SingletonFE("y ~ x", entity="id"), 300
@@ -175,3 +176,10 @@ def test_whole_number_ids_are_coded_as_pandas_does(ids, least, kind):
     column = pd.Series(np.array(ids) + least, dtype=kind)
     (codes, values), expected = Table({"id": column}).codes("id"), pd.factorize(column, sort=True)
     assert list(codes) == list(expected[0]) and values.equals(expected[1]) and values.dtype == column.dtype
+
+
+def test_a_fit_in_blocks_keeps_one_copy_of_each_column(monkeypatch):
+    monkeypatch.setattr(blocks, "_BLOCK_VALUES", 2**10)
+    model = jg.IV("y ~ x")
+    sample = model.prepare({"y": np.arange(5_000.0), "x": np.arange(5_000.0) % 7})
+    assert np.shares_memory(programs._as_run(model, sample)["y"], sample["y"])
