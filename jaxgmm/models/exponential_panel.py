@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import optimization_barrier
 
-from ..core import Sample, Unadjusted, Values, independent, namespace
+from ..core import Sample, Unadjusted, Values, independent
 from ..data import (
     Column,
     FrameGrid,
@@ -57,12 +57,11 @@ class ExponentialLayout(GridLayout):
 
 def _entity_means(values: Values, present: Values) -> Values:
     """(variable, 1, entity), of values that are zero where they are not `present`."""
-    xp = namespace(values, present)
-    if xp is np or len(present) > _SHORT_PANEL:
-        return values.sum(1, keepdims=True) / xp.maximum(present.sum(0), 1)[None, None, :]
+    if isinstance(values, np.ndarray) or len(present) > _SHORT_PANEL:
+        return values.sum(1, keepdims=True) / present.sum(0).clip(1)[None, None, :]
     # Added period by period, and stored, these sums are vectorised.
     totals, counts = sum(values[:, t] for t in range(len(present))), sum(1.0 * each for each in present)
-    return jax.lax.optimization_barrier(totals / jnp.maximum(counts, 1)[None, :])[:, None]
+    return optimization_barrier(totals / jnp.maximum(counts, 1)[None, :])[:, None]
 
 
 def _deviations(values: Values, present: Values) -> tuple[Values, Values]:
@@ -275,7 +274,8 @@ class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
             return {"x": difference(x, present)[0]}
         own = np.array(part.layout.exogenous)[:, None, None] | self._is_poisson
         between = (_entity_means(x, present) - centre[:, None, None]) * own
-        return {"x": jnp.where(present[None], x - centre[:, None, None] - between, 0.0), "between": between}
+        centred = jnp.where(present[None], x - centre[:, None, None] - between, 0.0)
+        return {"x": optimization_barrier(centred), "between": between}
 
     def problem(self, sample: Sample) -> ExponentialMoments:
         centre = grid_mean(sample, "x")

@@ -16,7 +16,7 @@ from ..errors import PrecisionError
 from .accelerator import fused, portable
 from .platform import is_tuned
 from .simplify import simple, traced_simply
-from .stages import StagedProgram, begin_compiling
+from .stages import StagedProgram, begin_compiling, heavy_and_light, in_even_parts
 
 Built = TypeVar("Built")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -35,6 +35,7 @@ _QUICK_TO_COMPILE = {
     "xla_llvm_enable_invariant_load_metadata": False,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
 # In jaxlib 0.10.2 and 0.11.0, sums handed to the YNNPACK library can come out wrong, with no error.
@@ -133,11 +134,19 @@ def traced_once(function: Function) -> Function:
 
 def _staged(arguments: tuple[object, ...], function: Callable[..., object], small: bool) -> StagedProgram:
     program, structure = traced_simply(function, arguments, {})
-    if not is_tuned():
-        return StagedProgram(fused(program), structure, plain_options())
-    options = supported(**_WITHOUT_YNN_SUMS, **(_QUICK_TO_COMPILE if small else {}))
-    # Whatever passes from one stage to the next is stored, which a large sample cannot afford.
-    return StagedProgram(program, structure, options, _STAGE_SIZE if small else None)
+    program = program if is_tuned() else fused(program)
+    body, quick = program.jaxpr.eqns, supported(**_QUICK_TO_COMPILE)
+    if program.effects or not is_tuned():
+        return StagedProgram(program, structure, (body, plain_options()))
+    if small:
+        return StagedProgram(program, structure, *((part, quick) for part in in_even_parts(body, _STAGE_SIZE)))
+    # Whatever passes between stages is stored, so the passes over a large sample stay in one.
+    heavy, light = heavy_and_light(body, min(_SMALL / 2, _values_in(arguments) / 4))
+    return StagedProgram(program, structure, (heavy, plain_options()), (light, quick))
+
+
+def _values_in(arguments: object) -> int:
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(arguments))
 
 
 class HostProgram:
@@ -147,8 +156,7 @@ class HostProgram:
         self._function = function
 
     def _staged(self, arguments: tuple[object, ...], runs: int = 1) -> StagedProgram:
-        size = runs * sum(np.size(leaf) for leaf in jax.tree.leaves(arguments))
-        return cached_program(_staged, arguments, self._function, size < _SMALL and is_tuned())
+        return cached_program(_staged, arguments, self._function, runs * _values_in(arguments) < _SMALL and is_tuned())
 
     def precompile(self, *arguments: object) -> None:
         """Compile for a later call, on other cores and meanwhile."""

@@ -4,6 +4,7 @@ XLA works on one program with one core. Names are no part of a stage, so a fit o
 """
 
 import hashlib
+import math
 import threading
 import weakref
 from collections.abc import Hashable, Iterable, Sequence
@@ -18,6 +19,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as
 from jax.tree_util import PyTreeDef
 
 from .program import array_bytes, draws_partitionably, equations, variables, with_constants
+from .strands import shape_of
 from .threads import cores, no_collecting
 
 _lock = threading.RLock()
@@ -73,28 +75,41 @@ def _content(value: object) -> Hashable:
     return values, *(variable.aval for variable in made), *body, read(jaxpr.outvars)
 
 
-def _runs(body: list[JaxprEqn], size: int | None) -> list[list[JaxprEqn]]:
+def in_even_parts(body: list[JaxprEqn], size: int) -> list[list[JaxprEqn]]:
     """Consecutive equations, about `size` of them with those in loops."""
     sizes = [1 + sum(1 for inner in jaxprs_in_params(each.params) for _ in equations(inner)) for each in body]
     # Two short stages still compile sooner than one, as they take two cores.
-    count = 1 if size is None or sum(sizes) < 0.6 * size else max(2, round(sum(sizes) / size))
+    count = 1 if sum(sizes) < 0.6 * size else max(2, round(sum(sizes) / size))
     middles = np.cumsum(sizes) - np.divide(sizes, 2)
     ends = np.unique(np.searchsorted(middles, np.linspace(0, sum(sizes), count + 1)))
     return [body[start:end] for start, end in zip(ends[:-1], ends[1:], strict=True)]
 
 
+def heavy_and_light(body: list[JaxprEqn], most: float) -> tuple[list[JaxprEqn], list[JaxprEqn]]:
+    """The equations that touch over `most` values, with all that those wait for. Then the others."""
+    awaited, heavy, light = set[Var](), list[JaxprEqn](), list[JaxprEqn]()
+    for each in reversed(body):
+        touched = sum(math.prod(shape_of(variable)) for variable in variables([*each.invars, *each.outvars]))
+        if touched > most or not awaited.isdisjoint(each.outvars):
+            heavy.append(each)
+            awaited.update(variables(each.invars))
+        else:
+            light.append(each)
+    return heavy[::-1], light[::-1]
+
+
 class StagedProgram:
-    """`closed` must be simplified. `size` is the equations in a stage, and None makes one stage."""
+    """`closed` must be simplified. Each of the `parts` has some of its equations, and XLA's options for them."""
 
     def __init__(
-        self, closed: ClosedJaxpr, structure: PyTreeDef, options: dict[str, object], size: int | None = None
+        self, closed: ClosedJaxpr, structure: PyTreeDef, *parts: tuple[list[JaxprEqn], dict[str, object]]
     ) -> None:
         jaxpr = closed.jaxpr
         self._inputs, self._outputs, self._structure = jaxpr.invars, jaxpr.outvars, structure
         self._constants = dict(zip(jaxpr.constvars, closed.consts, strict=True))
         self._steps: list[tuple[_Stage, list[Var], list[Var]]] = []
         wanted = set(variables(jaxpr.outvars))
-        for run in reversed(_runs(jaxpr.eqns, None if closed.effects else size)):
+        for run, options in reversed([part for part in parts if part[0]]):
             made = dict.fromkeys(variable for each in run for variable in each.outvars)
             used = [each for each in variables(atom for each in run for atom in each.invars) if each not in made]
             constants = {each: self._constants[each] for each in used if each in self._constants}

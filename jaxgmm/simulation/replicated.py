@@ -74,5 +74,6 @@ class ReplicatedFunction:
             shared, own = self.arguments
             chunk = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((size, *leaf.shape), leaf.dtype), own)
             wanted = jax.ShapeDtypeStruct((size,), bool)
-            self._chunked[key] = StagedProgram(*traced_simply(batched, (shared, chunk, wanted), rewrites), options)
+            program, structure = traced_simply(batched, (shared, chunk, wanted), rewrites)
+            self._chunked[key] = StagedProgram(program, structure, (program.jaxpr.eqns, options))
         return self._chunked[key]

@@ -11,7 +11,7 @@ from scipy import special
 
 from jaxgmm.runtime.program import equations
 from jaxgmm.runtime.simplify import simple, traced_simply
-from jaxgmm.runtime.stages import StagedProgram
+from jaxgmm.runtime.stages import StagedProgram, heavy_and_light, in_even_parts
 from jaxgmm.runtime.tracing import trace
 from jaxgmm.runtime.vectorised import SAME_TO_ROUNDING
 
@@ -108,15 +108,31 @@ def test_a_simplified_function_keeps_its_derivative_rule():
     assert jax.grad(simple(lambda x: doubled(x) + jnp.sin(x)))(0.0) == 3
 
 
-@pytest.mark.parametrize("size", [1, 5, None])
+@pytest.mark.parametrize("size", [1, 5, 1_000])
 def test_stages_give_the_whole_and_are_shared(size):
-    x = np.array([0.3, 1.0, 2.0])
-    program = StagedProgram(*traced_simply(repetitive, (x,), {}), {}, size)
-    assert (len(program.stages) > 1) == (size is not None)
+    x, cut = np.array([0.3, 1.0, 2.0]), lambda body: in_even_parts(body, size)
+    program = staged(repetitive, x, cut)
+    assert (len(program.stages) > 1) == (size < 1_000)
     jax.tree.map(close, program(x), repetitive(x))
     with compilations() as compiled:
-        StagedProgram(*traced_simply(lambda named: repetitive(named["other"]), ({"other": x},), {}), {}, size)(x)
+        staged(lambda named: repetitive(named["other"]), {"other": x}, cut)(x)
     assert compiled == []
+
+
+def test_nothing_large_passes_to_the_light_stage():
+    def standardised(x):
+        mean = x.mean()
+        return jnp.tanh(mean), jnp.cos((x - mean).std())
+
+    x = np.linspace(0, 1, 100)
+    program = staged(standardised, x, lambda body: heavy_and_light(body, 50))
+    assert {each.shape for each in program.stages[1].inputs} == {()}
+    jax.tree.map(close, program(x), (np.tanh(x.mean()), np.cos(x.std())))
+
+
+def staged(function, argument, cut=lambda body: [body]):
+    closed, structure = traced_simply(function, (argument,), {})
+    return StagedProgram(closed, structure, *((part, {}) for part in cut(closed.jaxpr.eqns)))
 
 
 def test_stages_that_differ_in_one_number_are_not_shared():
@@ -126,7 +142,7 @@ def test_stages_that_differ_in_one_number_are_not_shared():
     x, cases, kept = np.ones(2), [(2.0, [1.0, 2.0]), (3.0, [1.0, 2.0]), (2.0, [1.0, 3.0])], []
     for case in cases:
         function = jax.tree_util.Partial(looped, number=case[0], array=np.array(case[1]))
-        kept.append(StagedProgram(*traced_simply(function, (x,), {}), {}))
+        kept.append(staged(function, x))
         close(kept[-1](x), function(x))
 
 

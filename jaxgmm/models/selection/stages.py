@@ -57,7 +57,9 @@ def used_pairs(problem: DifferenceMoments) -> list[Array]:
 
 def _with_bandwidths(problem: DifferenceMoments, bandwidths: Array) -> DifferenceMoments:
     annual = cast(AnnualFit, problem.annual)
-    problem = problem.updated(bandwidths=bandwidths * jnp.ones(len(problem.lags))).with_kernel(annual.fit.theta)
+    # Stored, or XLA would work them out again for each pair.
+    bandwidths = jax.lax.optimization_barrier(bandwidths * jnp.ones(len(problem.lags)))
+    problem = problem.updated(bandwidths=bandwidths).with_kernel(annual.fit.theta)
     too_few = (annual.status == Status.OK) & ~(fewest_pairs(problem) >= MIN_EFFECTIVE_PAIRS)
     return problem.updated(earlier_status=jnp.where(too_few, Status.TOO_FEW_OBSERVATIONS, annual.status))
 
