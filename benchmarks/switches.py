@@ -1,11 +1,13 @@
-"""What each device in `jaxgmm.runtime` gains: `python -m benchmarks.switches workload:switch,switch ...`.
+"""What each device in `jaxgmm.runtime` gains: `python -m benchmarks.switches first|later workload:switch,switch ...`.
 
-Each workload runs in a new process, in turn as it is and with some switches off. A switch is a key of `SWITCHES`,
-an XLA option, or a pass that `xla_disable_hlo_passes` names.
+One process runs a workload as it is, and another with some switches off. They take turns, so that a drift in the
+machine's speed falls on both. `first` times calls that compile, and `later` calls that do not. A switch is a key of
+`SWITCHES`, an XLA option, or a pass that `xla_disable_hlo_passes` names.
 """
 
 import contextlib
 import functools
+import gc
 import multiprocessing
 import sys
 import warnings
@@ -22,9 +24,10 @@ from jaxgmm.check import CASES
 from jaxgmm.runtime import compile, simplify, tracing, vectorised
 
 from . import exponential
+from .spellings import SPELLINGS
 from .timing import seconds
 
-ROUNDS = 2
+SECONDS = {"first": 10, "later": 4}
 
 
 def study(design, model, reps):
@@ -42,15 +45,18 @@ def arellano_bond():
 
 
 def large_fit():
-    drawn = jax.jit(exponential.draw)(jax.random.key(0))
-    return functools.partial(exponential.MODEL.fit, {name: np.tile(each.T, 400).T for name, each in drawn.items()})
+    z, w, u = np.random.default_rng(0).normal(size=(3, 1_000_000))
+    model = jg.GMM(lambda b, row: row["y"] - jnp.exp(b[0] + b[1] * row["x"]), np.zeros(2), instruments="z + w")
+    x = 0.3 * (z + w + u)
+    return functools.partial(model.fit, {"y": np.exp(0.5 * x) + u, "x": x, "z": z, "w": w})
 
 
 WORKLOADS = {
-    "exponential": lambda: study(exponential.draw, exponential.MODEL, 4_000),
-    "singletons": lambda: study(*CASES["Singletons"][:2], 30_000),
-    "selection": lambda: study(*CASES["Selection"][:2], 160),
-    "min": lambda: study(*CASES["Min's design"][:2], 32),
+    "exponential": lambda: study(exponential.draw, exponential.MODEL, 2_048),
+    **{name: functools.partial(study, *each, 2_048) for name, each in SPELLINGS.items()},
+    "singletons": lambda: study(*CASES["Singletons"][:2], 16_384),
+    "selection": lambda: study(*CASES["Selection"][:2], 64),
+    "min": lambda: study(*CASES["Min's design"][:2], 16),
     "min-fit": lambda: fit(CASES["Min's design"]),
     "selection-fit": lambda: fit(CASES["Selection"]),
     "dynamic-fit": arellano_bond,
@@ -82,45 +88,49 @@ def rows_by_vmap(jaxpr, constants, arguments, count):
 
 
 SWITCHES = {
-    "cross_product": lambda: replace_everywhere(runtime.cross_product, lambda a, b, fused=False: jnp.inner(a, b)),
-    "linear_combination": lambda: replace_everywhere(runtime.linear_combination, lambda a, b: a @ b),
     "diagonal": lambda: replace_everywhere(runtime.diagonal, lambda matrix: matrix.diagonal()),
     "rows_last": lambda: replace_everywhere(tracing.over_rows, rows_by_vmap),
-    "keeping_draws": lambda: setattr(runtime.TracedFunction, "keeping_draws", runtime.TracedFunction.__call__),
     "merging": lambda: setattr(simplify._Builder, "outputs", simplify._Builder.added),
-    "traced_once": lambda: setattr(compile, "_parts", lambda build, settings, *types: settings[0]),
+    "traced_once": lambda: setattr(compile, "_parts", functools.lru_cache(0)(lambda build, settings, *_: settings[0])),
     "stages": lambda: setattr(compile, "_STAGE_SIZE", 10**9),
     "light_stage": lambda: setattr(compile, "heavy_and_light", lambda body, most: (body, [])),
     "no_collecting": lambda: replace_everywhere(simplify.no_collecting, contextlib.nullcontext),
     "one_blas_thread": lambda: replace_everywhere(runtime.one_blas_thread, contextlib.nullcontext),
-    "stored_exp": lambda: vectorised.SAME_NUMBERS.pop("exp"),
-    "built_in_bits": lambda: vectorised.SAME_NUMBERS.pop("random_bits"),
-    **{name: functools.partial(vectorised.SAME_TO_ROUNDING.pop, name) for name in vectorised.SAME_TO_ROUNDING},
+    **{name: functools.partial(vectorised.VECTORISED.pop, name) for name in vectorised.VECTORISED},
 }
 
 
-def timed(workload, switches):
-    """The first call, and the quickest of four more."""
+@functools.cache
+def prepared(workload, switches):
     warnings.simplefilter("ignore")
     run = WORKLOADS[workload]()
-    for name in switches:
+    for name in filter(None, switches.split(",")):
         SWITCHES.get(name, functools.partial(without_option, name))()
-    return seconds(run), min(seconds(run) for _ in range(4))
+    run()
+    return run
 
 
-def main(trials):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        for workload in dict.fromkeys(trial.partition(":")[0] for trial in trials):
-            offs = ["", *(trial.partition(":")[2] for trial in trials if trial.startswith(f"{workload}:"))]
-            times = {off: [] for off in offs}
-            for off in [*offs * ROUNDS, ""]:
-                times[off].append(pool.submit(timed, workload, off.split(",") if off else []).result())
-            best = {off: list(map(min, zip(*own, strict=True))) for off, own in times.items()}
-            print(f"{workload}: {best[''][0]:.2f} s at first, and then {best[''][1]:.3f} s", flush=True)
-            for off in offs[1:]:
-                first, later = (own / usual for own, usual in zip(best[off], best[""], strict=True))
-                print(f"  without {off}: {first:.2f} times as long at first, and then {later:.2f}", flush=True)
+def timed(call, workload, switches):
+    run = prepared(workload, switches)
+    if call == "first":
+        compile._programs.cache_clear()
+        compile._parts.cache_clear()
+        jax.clear_caches()
+        gc.collect()
+    return seconds(run)
+
+
+def main(call, *trials):
+    process = functools.partial(ProcessPoolExecutor, 1, multiprocessing.get_context("spawn"))
+    with process() as usual:
+        for workload, switches in (trial.split(":") for trial in trials):
+            with process() as changed:
+                turns, times = [(usual, ""), (changed, switches)], []
+                while len(times) < 3 or np.sum(times) < SECONDS[call]:
+                    times.append([pool.submit(timed, call, workload, off).result() for pool, off in turns])
+            low, middle, high = np.quantile([off / on for on, off in times], [0.25, 0.5, 0.75])
+            print(f"{workload} without {switches}: {middle:.2f} times as long ({low:.2f} to {high:.2f})", flush=True)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main(*sys.argv[1:])

@@ -3,8 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..runtime import linear_combination
-
 
 def with_constant(values: Array, centre: Array | None) -> Array:
     """(1, x − x̄) from (K, N) values x, as (1 + K, N). With no centre, there is no constant."""
@@ -23,8 +21,8 @@ def centring_map(centre: Array | None, count: int) -> Array:
 def linear_index(coefficients: Array, values: Array, centre: Array | None) -> Array:
     """β₀ + (x − x̄)'β for (K, N) values x, as (N,). With no centre it is x'β."""
     if centre is None:
-        return linear_combination(coefficients, values)
-    return coefficients[0] + linear_combination(coefficients[1:], values - centre[:, None])
+        return coefficients @ values
+    return coefficients[0] + coefficients[1:] @ (values - centre[:, None])
 
 
 def uncentred(coefficients: Array, centre: Array | None, level: Array | float = 0.0) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..errors import DataError, SpecificationError, require_choice
-from ..runtime import PyTreeNode, cross_product, diagonal, static, traced_once
+from ..runtime import PyTreeNode, diagonal, static, traced_once
 from . import hac
 from .linalg import is_semidefinite
 from .problem import Problem
@@ -238,9 +238,7 @@ class MomentCovariance(PyTreeNode):
                 along = along - right_mean @ vector
             weights = root * part.clusters.expand(self.smooth(part.clusters.sum(root * along)))
             product = (
-                cross_product(problem.contributions(left, part), weights)
-                if few
-                else problem.weighted(left, part, weights)
+                jnp.inner(problem.contributions(left, part), weights) if few else problem.weighted(left, part, weights)
             )
             return product if left_mean is None else product - left_mean * weights.sum()
 
@@ -260,7 +258,7 @@ class MomentCovariance(PyTreeNode):
 
     def outer(self, scores: Array) -> Array:
         """Σ_c Σ_d k_cd s_c s_d', the variance of a sum of any (variables, C) scores."""
-        return cross_product(self.smooth(scores), scores)
+        return jnp.inner(self.smooth(scores), scores)
 
     def _from_products(self, left: Array, right: Array) -> Array | None:
         return None if self.kind.center or isinstance(self.kind, Serial) else self.problem.score_products(left, right)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..runtime import PyTreeNode, cross_product, diagonal, inverse_cholesky
+from ..runtime import PyTreeNode, diagonal, inverse_cholesky
 from .covariance import MomentCovariance, Unadjusted
 from .engine import Fit
 from .linalg import WeightMatrix, independent
@@ -77,7 +77,7 @@ def _hidden_shares(problem: Problem, theta: Array, bread: Array, keep: Array) ->
         scores = problem.contributions(theta, part) * part.score_weights[None, :]
         clustered = [way.sum(scores) for way in _ways(part)]
         counts = [way.count(part.row_weights) for way in _ways(part)]
-        return cross_product(scores, scores), [cross_product(each, each) for each in clustered], counts
+        return jnp.inner(scores, scores), [jnp.inner(each, each) for each in clustered], counts
 
     of_rows, of_clusters, counts = problem.sample.sum(products)
     # In these coordinates the rows alone show a variance of one in every direction.

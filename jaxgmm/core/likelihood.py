@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..runtime import PyTreeNode, Tree, cross_product, static
+from ..runtime import PyTreeNode, Tree, static
 from .covariance import MomentCovariance
 from .implicit import implicit_root
 from .linalg import WeightMatrix, orthogonalise
@@ -77,9 +77,7 @@ class TiltedLikelihood(PyTreeNode):
 
     def _squares(self, theta: Array, multiplier: Array, weigh: Callable[[Array], Array]) -> Array:
         """Σ_c weigh(v_c) s_c s_c', as (M, M)."""
-        squares = self._sum(
-            theta, multiplier, lambda v, copies, g, _: cross_product(g * (copies * weigh(v))[None, :], g)
-        )
+        squares = self._sum(theta, multiplier, lambda v, copies, g, _: jnp.inner(g * (copies * weigh(v))[None, :], g))
         return squares if self.moment_covariance.exact is None else squares + self.moment_covariance.exact.floor
 
     def _mean_tilt(self, theta: Array, multiplier: Array) -> Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..runtime import linear_combination, static
+from ..runtime import static
 from .centring import with_constant
 from .problem import Instrumented, Traits
 from .products import CrossProducts, LinearEquation, products_of
@@ -41,10 +41,7 @@ class LinearProblem(Instrumented):
 
     def residuals(self, theta: Array, part: Sample) -> list[Array]:
         """y − (1, x)'β for each equation, as (N,)."""
-        return [
-            y - theta[first] - linear_combination(theta[first + 1 :][: len(x)], x)
-            for y, x, _, first, _ in self.equations(part)
-        ]
+        return [y - theta[first] - theta[first + 1 :][: len(x)] @ x for y, x, _, first, _ in self.equations(part)]
 
     def instruments(self, part: Sample) -> list[Array]:
         equations = self.equations(part)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from ..runtime import PyTreeNode, cross_product, traced_once
+from ..runtime import PyTreeNode, traced_once
 from .bounds import Bounds
 from .linalg import WeightMatrix, independent
 from .sample import Sample
@@ -160,19 +160,19 @@ class Instrumented(Problem):
         return jnp.concatenate([z * residual[None, :] for z, residual in self._pairs(theta, part)])
 
     def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
-        return jnp.concatenate([cross_product(z, weights * residual) for z, residual in self._pairs(theta, part)])
+        return jnp.concatenate([jnp.inner(z, weights * residual) for z, residual in self._pairs(theta, part)])
 
     def sum_of_squares(self, theta: Array) -> Array:
         """Σ w_i e_i², which LIML needs."""
         return self.sample.sum(
-            lambda part: cross_product(jnp.stack(self.residuals(theta, part)) ** 2, part.row_weights).sum()
+            lambda part: jnp.inner(jnp.stack(self.residuals(theta, part)) ** 2, part.row_weights).sum()
         )
 
     def gram(self) -> Array:
         """Z'Z, with a block for each equation. Its inverse is the weight of 2SLS."""
 
         def blocks(part: Sample) -> list[Array]:
-            return [cross_product(z * part.row_weights[None, :], z) for z in self.instruments(part)]
+            return [jnp.inner(z * part.row_weights[None, :], z) for z in self.instruments(part)]
 
         return block_diag(*self.sample.sum(blocks))
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime import PyTreeNode, cross_product
+from ..runtime import PyTreeNode
 from .sample import Sample
 
 # A product of numbered rows. The empty one is 1, and None is 0.
@@ -84,8 +84,8 @@ def products_of(part: Sample, equations: Sequence[LinearEquation]) -> CrossProdu
 
     weighted = [rows.product(each, part.score_weights) for each in scored]
     scores = jax.lax.optimization_barrier(jnp.stack([part.clusters.sum(row) for row in weighted]))
-    sums = scores.sum(1) if part.frequency is None else cross_product(jnp.stack(weighted), jnp.sqrt(part.frequency))
+    sums = scores.sum(1) if part.frequency is None else jnp.inner(jnp.stack(weighted), jnp.sqrt(part.frequency))
     sums = jnp.concatenate([sums, *(rows.product(each, part.row_weights).sum()[None] for each in others), jnp.zeros(1)])
     place = places(moments, scored).ravel()
-    squares = jnp.pad(cross_product(scores, scores, fused=True), (0, 1))[place][:, place]
+    squares = jnp.pad(scores @ scores.T, (0, 1))[place][:, place]
     return CrossProducts(sums[places(moments, scored + others)], squares, sums[places(gram, scored + others)])

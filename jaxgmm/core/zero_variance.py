@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from ..runtime import cross_product, diagonal
+from ..runtime import diagonal
 from .covariance import MomentCovariance, Robust, ZeroVarianceMoments
 from .linalg import WeightMatrix, column_lengths, independent, orthogonalise
 from .problem import value_and_jacobian
@@ -60,7 +60,7 @@ def without_singleton_clusters(moment_covariance: MomentCovariance, step: Step, 
         lone = (weight.whiten(scores) ** 2).sum(0) > 1 - 1e-6
         row_weights = part.row_weights * ~part.clusters.expand(lone)
         _, jacobian = value_and_jacobian(lambda theta: problem.weighted(theta, part, row_weights), step.theta)
-        return cross_product(scores * ~lone[None, :], scores), jacobian, lone.sum()
+        return jnp.inner(scores * ~lone[None, :], scores), jacobian, lone.sum()
 
     covariance, jacobian, count = problem.sample.sum(of_part)
     return step.updated(covariance=covariance, jacobian=jacobian * step.jacobian.any(0)[None, :]), count

@@ -1,6 +1,6 @@
 """The contract that a model fulfils, and the way from data to results. Start reading at pipeline.py."""
 
-from .bracket import bracket_columns, without_collinear
+from .bracket import bracket_columns, warn_of_endogenous_instruments, without_collinear
 from .build_results import check_counts
 from .contract import Diagnostics
 from .estimate import Estimate

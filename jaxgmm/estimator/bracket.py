@@ -5,12 +5,16 @@ from collections.abc import Sequence
 from ..data import Columns, Data, Rows, Terms, made_from_endogenous
 
 
+def warn_of_endogenous_instruments(data: Data, rows: Rows, sides: Sequence[Terms]) -> None:
+    for message in made_from_endogenous(sides[1], sides[2], rows.names, "Move it into the bracket"):
+        data.warn(message)
+
+
 def bracket_columns(data: Data, rows: Rows, sides: Sequence[Terms]) -> list[Columns]:
     """The outcome, the regressors and the instruments."""
     outcome, regressors, instruments = sides
     y, x = rows.outcome(outcome), rows.columns(regressors)
-    for message in made_from_endogenous(regressors, instruments, rows.names, "Move it into the bracket"):
-        data.warn(message)
+    warn_of_endogenous_instruments(data, rows, sides)
     return [y, x, x if instruments == regressors else rows.columns(instruments)]
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -26,7 +27,6 @@ from ..data import (
 )
 from ..errors import DataError, SpecificationError
 from ..inference import Labels, Statistic
-from ..runtime import cross_product
 from .build_results import check_counts
 from .contract import Diagnostics
 from .exogeneity import EXOGENOUS, PREDETERMINED, Declaration, declared, exogeneity_test, with_what_is_built
@@ -168,7 +168,7 @@ def grid_mean(sample: Sample, key: str) -> Array:
 
     def sums(part: Sample) -> tuple[Array, Array]:
         weights = (part[mask_key(key)] * part.sampling[None, :]).ravel()
-        return cross_product(part[key].reshape(-1, len(weights)), weights), weights.sum()
+        return jnp.inner(part[key].reshape(-1, len(weights)), weights), weights.sum()
 
     total, count = sample.sum(sums)
     return total / count

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..core import Predictor, Problem, Sample, Values, WeightMatrix, independent
 from ..data import Column
-from ..runtime import PyTreeNode, cross_product, static
+from ..runtime import PyTreeNode, static
 
 
 class InstrumentBlocks(PyTreeNode):
@@ -46,7 +46,7 @@ class InstrumentBlocks(PyTreeNode):
 
     def summed(self, residuals: Array) -> Array:
         """Z'e."""
-        pooled = cross_product(self.pooled.reshape(len(self.pooled), residuals.size), residuals.ravel())
+        pooled = jnp.inner(self.pooled.reshape(len(self.pooled), residuals.size), residuals.ravel())
         if len(self.dated) <= 4 * len(residuals):
             return jnp.concatenate([pooled, (self.dated * residuals[self._rows]).sum(1)])
         # A matrix product does more arithmetic here, but its derivative needs no (parameter, instrument, entity) array.
@@ -55,8 +55,7 @@ class InstrumentBlocks(PyTreeNode):
     def gram(self, between: np.ndarray, row_weights: Array) -> Array:
         """Σ_i w_i Z_i'HZ_i, as (M, M), where H is the (equation, equation) matrix `between`."""
         dated = (
-            cross_product(self.dated * row_weights[None, :], self.dated)
-            * jnp.asarray(between)[self._rows][:, self._rows]
+            jnp.inner(self.dated * row_weights[None, :], self.dated) * jnp.asarray(between)[self._rows][:, self._rows]
         )
         if not len(self.pooled):
             return dated

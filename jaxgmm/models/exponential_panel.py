@@ -41,7 +41,7 @@ from ..estimator import (
     require_nonnegative,
 )
 from ..inference import Labels
-from ..runtime import linear_combination, static
+from ..runtime import static
 
 TRANSFORMS = ("wooldridge", "chamberlain", "poisson")
 _SHORT_PANEL = 32
@@ -70,10 +70,6 @@ def _deviations(values: Values, present: Values) -> tuple[Values, Values]:
     return without_rounding(values - _entity_means(values, present), values) * repeated[None], repeated
 
 
-def _index(theta: Array, x: Array) -> Array:
-    return linear_combination(theta, x.reshape(len(x), -1)).reshape(x.shape[1:])
-
-
 class ExponentialMoments(PanelMoments):
     """With μ = exp(x'β), the residual of period t is
 
@@ -92,14 +88,14 @@ class ExponentialMoments(PanelMoments):
 
     def scaled_outcome(self, theta: Array, part: Sample) -> Array:
         """y / μ, up to a factor of each entity's own."""
-        return part["y"] * jnp.exp(-_index(theta, part["x"]))
+        return part["y"] * jnp.exp(-jnp.tensordot(theta, part["x"], 1))
 
     def multiplicative_residuals(self, theta: Array, part: Sample) -> Array:
         """y / μ, up to a factor that all entities share."""
-        return self.scaled_outcome(theta, part) * jnp.exp(-_index(theta, part["between"]))
+        return self.scaled_outcome(theta, part) * jnp.exp(-jnp.tensordot(theta, part["between"], 1))
 
     def residuals(self, theta: Array, part: Sample) -> Array:
-        y, index = part["y"], _index(theta, part["x"])
+        y, index = part["y"], jnp.tensordot(theta, part["x"], 1)
         if self.transform == "poisson":
             means = jnp.exp(index) * part["present"]
             effects = y.sum(0) / jnp.where(part["present"].any(0), means.sum(0), 1.0)

@@ -12,7 +12,7 @@ from .compile import (
     traced_once,
 )
 from .derivatives import evaluate_in_forward_mode, perturbed_only
-from .fusion import cross_product, diagonal, linear_combination
+from .fusion import diagonal
 from .inspection import inputs_used, is_affine, may_jump, reduces_a_number
 from .lapack import eigenvectors, inverse, inverse_cholesky, orthonormalise, singular_values
 from .node import PyTree, PyTreeNode, Tree, static, traced
@@ -33,4 +33,4 @@ from .tracing import (
     with_fingerprinted_numbers,
     with_flags,
 )
-from .vectorised import SAME_NUMBERS, SAME_TO_ROUNDING, log_of_positive, series, threefry
+from .vectorised import VECTORISED, log_of_positive, series, threefry

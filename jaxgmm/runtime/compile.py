@@ -35,8 +35,6 @@ _QUICK_TO_COMPILE = {
     "xla_llvm_enable_invariant_load_metadata": False,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
 # In jaxlib 0.10.2 and 0.11.0, sums handed to the YNNPACK library can come out wrong, with no error.
 _YNN_IS_FAULTY = jaxlib.__version__ in ("0.10.2", "0.11.0")
@@ -74,16 +72,13 @@ def plain_options() -> dict[str, object]:
 def batch_options(drawing: bool, crowded: bool) -> dict[str, object]:
     """For many small samples at once: plain fused loops beat library sums and tree reductions.
 
-    Barriers are kept until after fusion, where `fusion.inner` needs them. The older emitters compile a fit in half the
-    time and run it as fast, but the newer ones are better at `drawing`. If `crowded`, each core has a chunk of its own,
-    and nothing is gained by sharing out an operation.
+    Barriers are kept until after fusion, where the rewrites need them. The older emitters compile a fit sooner and run
+    it as fast, but the newer ones are better at `drawing`. If `crowded`, each core has a chunk of its own, and nothing
+    is gained by sharing out an operation.
     """
     return supported(
-        xla_cpu_multi_thread_eigen=False,
         xla_cpu_use_fusion_emitters=drawing,
-        xla_cpu_copy_insertion_use_region_analysis=True,
         xla_cpu_prefer_vector_width=512,
-        xla_cpu_scheduler_type="CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
         xla_cpu_experimental_ynn_fusion_type=_YNN_FOR_PRODUCTS,
         xla_disable_hlo_passes="tree_reduction_rewriter,cse_barrier_expander" + ",cpu-parallel-task-assigner" * crowded,
     )
@@ -135,7 +130,7 @@ def traced_once(function: Function) -> Function:
 def _staged(arguments: tuple[object, ...], function: Callable[..., object], small: bool) -> StagedProgram:
     program, structure = traced_simply(function, arguments, {})
     program = program if is_tuned() else fused(program)
-    body, quick = program.jaxpr.eqns, supported(**_QUICK_TO_COMPILE)
+    body, quick = program.jaxpr.eqns, supported(**_WITHOUT_YNN_SUMS, **_QUICK_TO_COMPILE)
     if program.effects or not is_tuned():
         return StagedProgram(program, structure, (body, plain_options()))
     if small:

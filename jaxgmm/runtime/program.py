@@ -139,7 +139,7 @@ def without_numbers(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Array]]:
 
         for equation in jaxpr.eqns:
             inputs = [read(atom, _CHEAP_POWERS * (equation.primitive.name == "pow")) for atom in equation.invars]
-            # A call that takes a key stays whole, to mark where the random numbers come out.
+            # A call that takes a key stays whole. Its numbers are JAX's own, and stored digests have it so.
             if equation.primitive.name == "jit" and not any(map(is_key, inputs)):
                 outputs = inline(equation.params["jaxpr"], inputs)
             else:

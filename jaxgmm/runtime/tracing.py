@@ -13,11 +13,10 @@ from itertools import count
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr
 
 from .derivatives import evaluate_in_forward_mode
 from .node import PyTree, PyTreeNode, Tree, static
-from .program import Program, array_bytes, is_key, walk, with_constants, without_numbers
+from .program import Program, array_bytes, is_key, with_constants, without_numbers
 from .rows_last import over_rows
 
 _context, _traces = jax.make_user_context(), count(1)
@@ -84,15 +83,6 @@ class TracedFunction(PyTreeNode):
     def over_rows(self, count: int, *arguments: object) -> list[Array]:
         """The leaves of the result for `count` rows, which are on the last axis of the arguments that have them."""
         return over_rows(self.program.jaxpr, self.constants, jax.tree.leaves(arguments), count)
-
-    def keeping_draws(self, key: jax.Array) -> PyTree:
-        """Call a function of a key, storing its random numbers. XLA would remake them in each reader."""
-
-        def stored(single: Jaxpr, call: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
-            draws = any(map(is_key, single.invars)) and not any(map(is_key, single.outvars))
-            return (lambda *inputs: jax.lax.optimization_barrier(call(*inputs))) if draws else call
-
-        return self.program.structure.unflatten(walk(self.program.jaxpr, self.constants, [key], stored))
 
     def closed_over(self, *values: Array) -> "TracedFunction":
         """As a function of its first argument alone. `values` are the others, and become its last constants."""

@@ -48,12 +48,6 @@ def log_of_positive(value: Array) -> Array:
     return exponent.astype(jnp.int32) * math.log(2) + ratio * series(_ATANH, ratio * ratio)
 
 
-def log(value: Array) -> Array:
-    """XLA takes a number below the least normal float for zero."""
-    special_value = jnp.where(value == 0, -jnp.inf, jnp.where(value > 0, value, jnp.nan))
-    return jnp.where((value > 0) & (value < jnp.inf), log_of_positive(value), special_value)
-
-
 def exp(value: Array) -> Array:
     """2^k e^r, where r is small. Adding `_ROUNDER` leaves k in the lowest bits."""
     value = jnp.where(value < -746, -746.0, jnp.where(value > 710, 710.0, value))
@@ -141,11 +135,10 @@ def _on_many_floats(function: Callable[[Array], Array]) -> Callable[[JaxprEqn], 
     return rewrite
 
 
-SAME_NUMBERS: Rewrites = {"random_bits": _random_bits, "exp": _on_many_floats(jnp.exp)}
-SAME_TO_ROUNDING: Rewrites = {
+# They give the same numbers to rounding. docs/architecture.md has what each gains.
+VECTORISED: Rewrites = {
     "random_bits": _random_bits,
     "exp": _on_many_floats(exp),
-    "log": _on_many_floats(log),
     "erf_inv": _on_many_floats(inverse_erf),
     "concatenate": unfused_join,
     "dot_general": product_as_sums,

@@ -14,8 +14,7 @@ from ..core import Status
 from ..errors import SpecificationError
 from ..estimator import Model, NullHypothesis, check_counts
 from ..runtime import (
-    SAME_NUMBERS,
-    SAME_TO_ROUNDING,
+    VECTORISED,
     Fingerprint,
     Rewrites,
     StagedProgram,
@@ -154,7 +153,7 @@ class Batch:
         """A built-in design keeps its samples, so its formulas stay as they are."""
         if not is_tuned(self.devices[0]):
             return {}, plain_options()
-        rewrites = SAME_NUMBERS if drawing and self._built_in else SAME_TO_ROUNDING
+        rewrites = {} if drawing and self._built_in else VECTORISED
         return rewrites, batch_options(drawing, self.sizes.threads * len(self.devices) >= cores())
 
     def _chunked(self, function: ReplicatedFunction, sizes: ChunkSizes) -> StagedProgram:

@@ -46,7 +46,7 @@ def draw_one(shared: tuple[PyTree, Array], replication: Array) -> PyTree:
     """With rows last, as the engine has them. XLA would otherwise keep the design's order all through the fit."""
     draw, seed = shared
     key = replication_key(seed, replication)
-    return _moved(draw.keeping_draws(key) if isinstance(draw, TracedFunction) else draw(key), 0, -1)
+    return _moved(draw(key), 0, -1)
 
 
 def as_returned(drawn: Tree) -> Tree:

@@ -13,7 +13,7 @@ from jaxgmm.runtime.program import equations
 from jaxgmm.runtime.simplify import simple, traced_simply
 from jaxgmm.runtime.stages import StagedProgram, heavy_and_light, in_even_parts
 from jaxgmm.runtime.tracing import trace
-from jaxgmm.runtime.vectorised import SAME_TO_ROUNDING
+from jaxgmm.runtime.vectorised import VECTORISED
 
 pytestmark = pytest.mark.x64
 RANDOM = np.random.default_rng(0)
@@ -25,15 +25,14 @@ def primitives(closed):
 
 
 def rewritten(function, gone, *arguments):
-    assert gone not in primitives(traced_simply(function, arguments, SAME_TO_ROUNDING)[0])
-    return jax.jit(simple(function, SAME_TO_ROUNDING))(*arguments)
+    assert gone not in primitives(traced_simply(function, arguments, VECTORISED)[0])
+    return jax.jit(simple(function, VECTORISED))(*arguments)
 
 
 @pytest.mark.parametrize(
     ("name", "expected", "points"),
     [
         ("exp", np.exp, np.append(RANDOM.uniform(-708, 709.7, 20_000), RANDOM.normal(size=20_000))),
-        ("log", np.log, np.append(np.exp(RANDOM.uniform(-708, 709.7, 20_000)), RANDOM.uniform(0.5, 2, 20_000))),
         ("erf_inv", special.erfinv, np.append(RANDOM.uniform(-1, 1, 20_000), 1 - 2 ** -RANDOM.uniform(0, 53, 20_000))),
     ],
 )
@@ -55,7 +54,7 @@ def test_the_older_generator_is_left_alone():
             older = jax.random.bits(key, (4,))
         return older, jax.random.bits(key, (4,))
 
-    np.testing.assert_array_equal(simple(both, SAME_TO_ROUNDING)(jax.random.key(0)), both(jax.random.key(0)))
+    np.testing.assert_array_equal(simple(both, VECTORISED)(jax.random.key(0)), both(jax.random.key(0)))
 
 
 @pytest.mark.parametrize(
@@ -81,7 +80,7 @@ def test_products_written_as_sums(subscripts, sizes):
 
 def test_a_large_concatenation():
     parts = RANDOM.normal(size=(2, 3, 5_000))
-    close(simple(lambda parts: jnp.hstack(list(parts)), SAME_TO_ROUNDING)(parts), np.hstack(parts), 0)
+    close(simple(lambda parts: jnp.hstack(list(parts)), VECTORISED)(parts), np.hstack(parts), 0)
 
 
 def repetitive(x):

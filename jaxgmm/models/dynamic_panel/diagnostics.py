@@ -11,7 +11,6 @@ from jax import Array
 from ...core import EstimationState, Sample, Unadjusted, engine, linear_j
 from ...data import Instrument, Lags, mask_key, shift
 from ...inference import HypothesisTest, Labels, Statistic, arrays_for, sargan
-from ...runtime import cross_product, linear_combination
 from .moments import DynamicLayout, DynamicMoments, error_loadings
 from .nonlinear import HOMOSKEDASTIC
 
@@ -61,13 +60,13 @@ def _serial_correlation(
 
     def sums(part: Sample) -> tuple[Array, ...]:
         y, x, row_weights = part["differences"][0], part["differences"][1:], part.row_weights
-        residuals = y - linear_combination(theta, x.reshape(len(x), -1)).reshape(y.shape)
+        residuals = y - jnp.tensordot(theta, x, 1)
         lagged = jnp.stack([shift(residuals, order) for order in ORDERS])
         products = (residuals[None] * lagged).sum(1) * row_weights[None, :]
-        slope = cross_product((lagged * row_weights[None, None, :]).reshape(len(ORDERS), -1), x.reshape(len(x), -1))
+        slope = jnp.inner((lagged * row_weights[None, None, :]).reshape(len(ORDERS), -1), x.reshape(len(x), -1))
         if not homoskedastic:
             scores = problem.contributions(theta, part)
-            return products.sum(1), (products**2).sum(1), cross_product(products * row_weights[None, :], scores), slope
+            return products.sum(1), (products**2).sum(1), jnp.inner(products * row_weights[None, :], scores), slope
         in_levels = jnp.einsum("ts,otn->osn", differences, lagged * part["equations"][None, : problem.periods])
         transformed = np.pad(problem.loadings()[: problem.periods], ((0, len(part["y"]) - problem.periods), (0, 0)))
         with_moments = jax.vmap(part["instruments"].summed)(

@@ -25,7 +25,7 @@ from ...data import (
     shift,
 )
 from ...estimator import GridLayout, PanelMoments
-from ...runtime import cross_product, linear_combination, static
+from ...runtime import static
 
 # `Column.group` of the instruments that the model adds itself.
 AUTOMATIC = -1
@@ -171,7 +171,7 @@ class DynamicMoments(PanelMoments):
         return jnp.zeros((1, len(self.sample.first_part()["x"])))
 
     def residuals(self, theta: Array, part: Sample) -> Array:
-        return part["y"] - linear_combination(theta, part["x"].reshape(len(theta), -1)).reshape(part["y"].shape)
+        return part["y"] - jnp.tensordot(theta, part["x"], 1)
 
     def loadings(self) -> np.ndarray:
         """The (equation, period) matrix A that takes an entity's errors in levels to those of its equations."""
@@ -187,7 +187,7 @@ class DynamicMoments(PanelMoments):
 
         def sums(part: Sample) -> tuple[Array, Array]:
             products = (self.residuals(left, part) * self.residuals(right, part))[: self.periods]
-            return cross_product(products.sum(0), part.row_weights), cross_product(
+            return jnp.inner(products.sum(0), part.row_weights), jnp.inner(
                 1.0 * part["equations"][: self.periods].sum(0), part.copies
             )
 

@@ -16,7 +16,7 @@ from jax.scipy.linalg import block_diag
 
 from ...core import Sample, Traits, WeightMatrix, engine, independent
 from ...data import Cell, Column, consecutive, shift
-from ...runtime import cross_product, static
+from ...runtime import static
 from .moments import DynamicMoments
 
 KINDS = (None, "noserial", "iid")
@@ -83,7 +83,7 @@ class NonlinearMoments(DynamicMoments):
 
     def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
         return jnp.concatenate(
-            [super().weighted(theta, part, weights), cross_product(self._products(theta, part), weights)]
+            [super().weighted(theta, part, weights), jnp.inner(self._products(theta, part), weights)]
         )
 
     def gram(self) -> Array:

@@ -35,6 +35,7 @@ from ...estimator import (
     explain_jumps,
     signature_of,
     trace_moments,
+    warn_of_endogenous_instruments,
     without_collinear,
 )
 from ...inference import FittedModel, Labels, Statistic
@@ -268,6 +269,7 @@ class PanelEstimator(Estimator):
         )
         rows = data.rows(self.sides, keys=Keys(self.entity, self.time, self.time_step, earlier=needed))
         rows.outcome(self.sides[0])  # It refuses one that is not a column of numbers.
+        warn_of_endogenous_instruments(data, rows, self.sides)
         histories = [rows.history(side) for side in self.sides]
         to_rows, known = histories[0].to_rows, histories[0].known & histories[1].known & histories[2].known
 

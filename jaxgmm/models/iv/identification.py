@@ -32,7 +32,7 @@ from ...core import (
     small_sample,
 )
 from ...inference import Statistic, wald_statistic
-from ...runtime import cross_product, static
+from ...runtime import static
 from .moments import IVLayout, RegressionMoments
 
 # Montiel Olea and Pflueger's threshold: a bias of a tenth of the worst case.
@@ -85,7 +85,7 @@ def _partialled(problem: RegressionMoments, distinct: Array) -> Sample:
         )
 
     def products(part: Sample) -> list[Array]:
-        return [cross_product(split(part)[0] * part.row_weights[None, :], each) for each in split(part)]
+        return [jnp.inner(split(part)[0] * part.row_weights[None, :], each) for each in split(part)]
 
     if not included:
         return problem.sample.map(lambda part: part.updated(values={"variables": split(part)[1]}))

@@ -20,7 +20,7 @@ from ...core import (
     with_constant,
 )
 from ...estimator import RegressionLayout
-from ...runtime import cross_product, static
+from ...runtime import static
 
 # A sample's absorbed effects, and each row's share of the degrees of freedom that they take.
 EFFECTS, ABSORBED, OFFSET = "effects", "absorbed", "offset"
@@ -65,7 +65,7 @@ class RegressionMoments(Instrumented):
             return zeros if self.traits.linear or self.sample.centred else zeros.at[0, 0].set(_log_mean(self.sample))
         # As near to a constant mean as the regressors can come, which is where a model with a constant starts.
         gram, sums = self.sample.sum(
-            lambda part: (cross_product(part["x"] * part.row_weights[None], part["x"]), part["x"] @ part.row_weights)
+            lambda part: (jnp.inner(part["x"] * part.row_weights[None], part["x"]), part["x"] @ part.row_weights)
         )
         return jax.lax.stop_gradient(
             WeightMatrix.inverting(gram, independent(gram)).times(sums) * _log_mean(self.sample)

@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from ...core import Problem, Sample, centring_map, value_and_jacobian
-from ...runtime import cross_product, diagonal, inverse, static, traced_once
+from ...runtime import diagonal, inverse, static, traced_once
 from .annual import AnnualFit
 from .coefficients import CONTROL, Coefficients
 from .outcomes import AdditiveOutcome, change
@@ -24,8 +24,8 @@ def rough_start(outcomes: list[AdditiveOutcome], coefficients: Coefficients) -> 
         average = y.sum() / outcome.present.sum()
         mean = 0.9 * y + 0.1 * average
         weighted = x * (mean / average)[:, None]
-        normal += jnp.einsum("qjk,qja,qkb->ab", jax.vmap(cross_product)(weighted, x), levels, levels)
-        right += jnp.einsum("qj,qja->a", jax.vmap(cross_product)(weighted, jnp.log(mean) + y / mean - 1), levels)
+        normal += jnp.einsum("qjk,qja,qkb->ab", jax.vmap(jnp.inner)(weighted, x), levels, levels)
+        right += jnp.einsum("qj,qja->a", jax.vmap(jnp.inner)(weighted, jnp.log(mean) + y / mean - 1), levels)
     scale = jnp.sqrt(jnp.where(diagonal(normal) > 0, diagonal(normal), 1.0))
     return inverse(normal / jnp.outer(scale, scale) + 1e-10 * jnp.eye(len(scale))) @ (right / scale) / scale
 
@@ -139,7 +139,7 @@ class DifferenceMoments(Problem):
         sums = []
         for z, residuals in self._blocks(theta):
             residuals = residuals[:, None] * weights[None, None, None, : z.shape[-1]]
-            sums.append(jax.vmap(cross_product)(self._grouped(z), self._grouped(residuals)).ravel())
+            sums.append(jax.vmap(jnp.inner)(self._grouped(z), self._grouped(residuals)).ravel())
         return jnp.concatenate(sums)
 
     def starts(self) -> Array:
@@ -152,7 +152,7 @@ class DifferenceMoments(Problem):
             return self.own_sum(theta, self.sample.row_weights)
         sums = []
         for errors, multipliers in zip(self.errors(theta), self.on_levels, strict=True):
-            by_season = jax.vmap(cross_product)(multipliers, errors.reshape(len(errors), -1))
+            by_season = jax.vmap(jnp.inner)(multipliers, errors.reshape(len(errors), -1))
             sums.append(jnp.swapaxes(by_season.reshape(len(errors), len(self.lags), -1), 0, 1).ravel())
         return jnp.concatenate(sums)
 
@@ -180,7 +180,7 @@ class DifferenceMoments(Problem):
             *map(jax.tree.leaves, (self.instruments, self.variances, self.weights)), strict=True
         ):
             scale = (variance * weight**2 * self.sample.row_weights[None, None, : z.shape[-1]])[:, None]
-            products = jax.vmap(cross_product)(self._grouped(z * scale), self._grouped(z))
+            products = jax.vmap(jnp.inner)(self._grouped(z * scale), self._grouped(z))
             size = len(products) * z.shape[1]
             blocks.append((products[:, :, None, :] * np.eye(len(products))[:, None, :, None]).reshape(size, size))
         return block_diag(*blocks)

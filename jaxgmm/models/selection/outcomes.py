@@ -8,7 +8,7 @@ from jax import Array
 
 from ...core import Sample, WeightMatrix, independent
 from ...data import mask_key
-from ...runtime import PyTreeNode, cross_product
+from ...runtime import PyTreeNode
 from .coefficients import Coefficients
 
 
@@ -103,7 +103,7 @@ class AdditiveOutcome(PyTreeNode):
         for lag, weight in zip(lags, weights, strict=True):
             size = mean[:, lag:] + mean[:, :-lag]
             columns = jnp.stack([unit / size, (change(mean, lag) / size) ** 2, (change(errors, lag) / size) ** 2])
-            products += cross_product((columns[:2] * jnp.abs(weight)[None]).reshape(2, -1), columns.reshape(3, -1))
+            products += jnp.inner((columns[:2] * jnp.abs(weight)[None]).reshape(2, -1), columns.reshape(3, -1))
         (a, b, p), (_, c, q) = products
         # Keep the variance positive: η² may explain none of it, but not all of it.
         eta = jnp.clip((a * q - b * p) / (a * c - b * b), 0.0, 0.99 * p / b)

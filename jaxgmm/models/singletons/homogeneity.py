@@ -21,7 +21,7 @@ from ...core import (
 )
 from ...data import has_tracers, padded_or_split
 from ...inference import Statistic
-from ...runtime import cross_product, host_program
+from ...runtime import host_program
 from ..fixed_effects import Within
 from .moments import is_singleton
 
@@ -84,12 +84,12 @@ def is_sparse(within: Within, tested: Array) -> Array:
     def alone(part: Sample) -> Array:
         return is_singleton(part) * (part.sampling > 0)
 
-    total, count = sample.sum(lambda part: (cross_product(part["x"], alone(part)), alone(part).sum()))
+    total, count = sample.sum(lambda part: (jnp.inner(part["x"], alone(part)), alone(part).sum()))
 
     def regressors(part: Sample) -> Array:
         return with_constant(part["x"], total / count) * alone(part)[None, :]
 
-    gram = sample.sum(lambda part: cross_product(regressors(part) * part.sampling[None, :], regressors(part)))
+    gram = sample.sum(lambda part: jnp.inner(regressors(part) * part.sampling[None, :], regressors(part)))
     bread = WeightMatrix.inverting(gram, tested).times(jnp.eye(len(gram)))
 
     def powers(part: Sample) -> tuple[Array, Array]:
