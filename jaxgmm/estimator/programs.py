@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core import Cluster, DriscollKraay, Groups, Sample, Status, engine, with_effective_clusters
 from ..data import padded_or_split
-from ..runtime import host_program
+from ..runtime import HostProgram
 from .contract import Contract, Diagnostics
 from .estimate import Estimate
 from .testing import NullHypothesis, RequestedTests, requested_tests
@@ -32,7 +32,7 @@ def estimate(bound: Contract, sample: Sample) -> Estimate:
     return estimate_and_test(bound, sample, ())[0]
 
 
-@host_program
+@HostProgram
 def _fit_program(bound: Contract[Diagnostics], sample: Sample) -> tuple[engine.Fit, Diagnostics | None]:
     fit, state = bound.run(sample)
     if bound.panel or type(sample.clusters) is not Groups:

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..core import HAC, Problem, RestrictedProblem, Sample, Status
 from ..errors import SpecificationError, listing, require_choice, require_count, require_level, warn
-from ..runtime import diagonal, host_program
+from ..runtime import HostProgram, diagonal
 from .fitted import BoundEstimator, FittedModel
 
 _CHUNK_VALUES = 2**21
@@ -63,13 +63,13 @@ class Bootstrap:
         return f"Bootstrap of {len(self.params):,} draws\n{self.summary()}"
 
 
-@host_program
+@HostProgram
 def _mean_moments(model: BoundEstimator, sample: Sample, theta: Array) -> Array:
     problem = model.constrained_problem(sample)
     return problem.total(theta) / problem.sample.total_weight()
 
 
-@host_program
+@HostProgram
 def _refit(model: BoundEstimator, sample: Sample, theta: Array, offset: Array, frequencies: Array) -> Array:
     """Estimates, standard errors and J for each row of (draws, N) `frequencies`, from the moments g_i − ḡ(θ̂).
 

@@ -10,12 +10,12 @@ from jax import Array
 
 from ..core import LIKELIHOODS, Sample, Step, TiltedLikelihood, WeightMatrix, engine, minimise, unidentified
 from ..errors import SpecificationError, listing
-from ..runtime import host_program
+from ..runtime import HostProgram
 from .fitted import BoundEstimator, FittedModel
 from .hypothesis import HypothesisTest
 
 
-@host_program
+@HostProgram
 def _influence(model: BoundEstimator, sample: Sample) -> Array:
     return engine.influence(lambda sample: (model.run(sample)[0].values, None), sample)[0]["influence"]
 
@@ -26,7 +26,7 @@ def influence(fitted: FittedModel) -> pd.DataFrame:
     return pd.DataFrame(sums, index, fitted.labels.shown_params)
 
 
-@host_program
+@HostProgram
 def _probabilities(model: BoundEstimator, sample: Sample) -> Array:
     state = model.run(sample)[1]
     multiplier = jnp.zeros_like(state.last.total) if state.tilting is None else state.tilting.multiplier
@@ -42,7 +42,7 @@ def implied_probabilities(fitted: FittedModel) -> pd.Series:
     return pd.Series(sums[:, 0], index, name="probability")
 
 
-@host_program
+@HostProgram
 def _j_with_and_without(model: BoundEstimator, sample: Sample, suspect: Array) -> tuple[Array, Array, Array]:
     """C = J − J without the `suspect` moments, both under one S (Eichenbaum, Hansen and Singleton 1988).
 

@@ -27,7 +27,7 @@ from ..core import (
     value_and_jacobian,
 )
 from ..errors import SpecificationError, listing, require_choice, require_level, warn
-from ..runtime import PyTreeNode, diagonal, host_program, inverse
+from ..runtime import HostProgram, PyTreeNode, diagonal, inverse
 from .fitted import BoundEstimator, FittedModel, Labels
 from .hypothesis import HypothesisTest
 
@@ -127,7 +127,7 @@ def _profile(model: BoundEstimator, sample: Sample, start: Array | None, tested:
     return statistics, problem.report(theta)
 
 
-@host_program
+@HostProgram
 def _over_grid(model: BoundEstimator, sample: Sample, start: Array, tested: Array, grid: Array) -> Profile:
     batch = int(np.clip(2**24 // sum(leaf.size for leaf in jax.tree.leaves(sample)), 1, len(grid)))
     return jax.lax.map(lambda values: _profile(model, sample, start, tested, values), grid, batch_size=batch)
@@ -197,7 +197,7 @@ def _ridge(fitted: FittedModel, names: Sequence[str], lines: np.ndarray, test: s
     return points[[stat[inside].argmin(), *points.argmin(0), *points.argmax(0)]] if inside.any() else points
 
 
-_problem_bounds = host_program(lambda model, sample: model.constrained_problem(sample).bounds)
+_problem_bounds = HostProgram(lambda model, sample: model.constrained_problem(sample).bounds)
 
 
 def bounds_of(fitted: FittedModel, places: list[int]) -> np.ndarray:

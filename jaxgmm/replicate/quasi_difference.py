@@ -10,8 +10,7 @@ from jax import Array
 from ..data import Panel
 from ..models.quasi_difference.model import QuasiDifference
 from ..report import Block, Report
-from ..simulation.designs.smooth_effects import SmoothEffects
-from ..simulation.designs.time_varying_effects import TimeVaryingEffects
+from ..simulation.designs import SmoothEffects, TimeVaryingEffects
 from ..simulation.monte_carlo import monte_carlo
 
 REPS = 1_000

@@ -2,9 +2,9 @@
 
 from .accelerator import fused
 from .compile import (
+    HostProgram,
     batch_options,
     cached_program,
-    host_program,
     plain_options,
     pure_program,
     require_float64,

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxpr_as_fun
-from jax.interpreters import ad, batching
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
+from jax.interpreters import ad
 from jax.lax import DotDimensionNumbers, optimization_barrier
 
 from . import platform
+from .derivatives import perturbed_only
 from .fusion import free_axes
 from .one_pass import with_sums_in_one_pass
 from .simplify import BARRIER, evaluated, simplified, traced_simply, unchanged
@@ -145,19 +146,10 @@ def _batched(leaves: Sequence[object], axes: Sequence[object], *, program: Close
 
 def _differentiated(leaves: Sequence[Any], tangents: Sequence[object], **call: Any) -> Any:
     """A derivative is of the program as it is, because a fused one has lost its rules."""
-    moving = [number for number, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
-
-    def of_moving(*values: Array) -> list[Array]:
-        changed = dict(zip(moving, values, strict=True))
-        return _as_it_is(*(changed.get(number, leaf) for number, leaf in enumerate(leaves)), **call)
-
-    return jax.jvp(of_moving, [leaves[number] for number in moving], [tangents[number] for number in moving])
+    of_moving, moving, directions = perturbed_only(lambda own: _as_it_is(*own, **call), list(leaves), list(tangents))
+    return jax.jvp(of_moving, [moving], [directions])
 
 
-_primitive = Primitive("portable")
-_primitive.multiple_results = True
+_primitive = platform.new_primitive("portable", _types, _batched, _as_fused if platform.PLAIN else _as_it_is, _as_fused)
 _primitive.def_impl(_as_it_is)
-_primitive.def_abstract_eval(_types)
-batching.primitive_batchers[_primitive] = _batched
 ad.primitive_jvps[_primitive] = _differentiated
-platform.lower_by_platform(_primitive, _as_fused if platform.PLAIN else _as_it_is, _as_fused)

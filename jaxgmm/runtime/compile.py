@@ -27,6 +27,7 @@ _PARTS_KEPT = 128
 # Below this many input values, unoptimised machine code finishes before optimised code is ready.
 _SMALL = 2_000_000
 _STAGE_SIZE = 1_000
+# docs/architecture.md has what each option here gains, and on which benchmark.
 _QUICK_TO_COMPILE = {
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
@@ -77,6 +78,8 @@ def batch_options(drawing: bool, crowded: bool) -> dict[str, object]:
     is gained by sharing out an operation.
     """
     return supported(
+        # With threads, the order of a sum, and so its rounding, would depend on the number of cores.
+        xla_cpu_multi_thread_eigen=False,
         xla_cpu_use_fusion_emitters=drawing,
         xla_cpu_prefer_vector_width=512,
         xla_cpu_experimental_ynn_fusion_type=_YNN_FOR_PRODUCTS,
@@ -165,9 +168,6 @@ class HostProgram:
             found = jax.tree.map(np.asarray, self._staged(arguments, runs)(*arguments))
         gc.collect(0)  # Only then does JAX let go of the arguments.
         return found
-
-
-host_program = HostProgram
 
 
 def require_float64() -> None:

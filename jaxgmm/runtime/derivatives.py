@@ -9,21 +9,21 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr
-from jax.tree_util import PyTreeDef
+from jax.interpreters.ad import Zero
 
 from .program import equations, walk
 
 
 def perturbed_only(function: Callable[[Any], Any], primals: Any, tangents: Any) -> tuple[Any, Any, Any]:
     """`function` of just the leaves that have a tangent, with those leaves and their tangents."""
-    structure: PyTreeDef
+
     leaves, structure = jax.tree.flatten(primals)
-    directions = structure.flatten_up_to(tangents)
-    moving = [index for index, tangent in enumerate(directions) if not isinstance(tangent, SymbolicZero)]
+    directions = structure.flatten_up_to(tangents)  # type: ignore[attr-defined]
+    moving = [index for index, tangent in enumerate(directions) if not isinstance(tangent, SymbolicZero | Zero)]
 
     def of_moving(values: list[Array]) -> Any:
         changed = dict(zip(moving, values, strict=True))
-        return function(structure.unflatten([changed.get(index, leaf) for index, leaf in enumerate(leaves)]))
+        return function(jax.tree.unflatten(structure, [changed.get(index, leaf) for index, leaf in enumerate(leaves)]))
 
     return of_moving, [leaves[index] for index in moving], [directions[index] for index in moving]
 

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
+from .program import variables
+
 _KEEPS_DEGREE = frozenset(
     "add add_any sub neg reshape squeeze broadcast_in_dim concatenate stack unstack slice transpose "  # noqa: SIM905
     "reduce_sum cumsum rev pad copy copy_p split tile".split()
@@ -18,16 +20,12 @@ _STEPS = frozenset(
 )
 
 
-def _variables(atoms: Sequence[Var | Literal]) -> set[Var]:
-    return {atom for atom in atoms if not isinstance(atom, Literal)}
-
-
 def inputs_used(jaxpr: Jaxpr) -> list[bool]:
-    live = _variables(jaxpr.outvars)
+    live = set(variables(jaxpr.outvars))
     for equation in reversed(jaxpr.eqns):
         # A value written to a mutable array goes on with no output to follow.
         if equation.effects or not live.isdisjoint(equation.outvars):
-            live |= _variables(equation.invars)
+            live.update(variables(equation.invars))
     return [variable in live for variable in jaxpr.invars]
 
 
@@ -39,7 +37,7 @@ def is_affine(jaxpr: Jaxpr, leading: int) -> bool:
         if equation.effects and any(own):
             return False
         degrees |= dict.fromkeys(equation.outvars, _degree(equation, own))
-    return all(degrees.get(variable, 0) <= 1 for variable in _variables(jaxpr.outvars))
+    return all(degrees.get(variable, 0) <= 1 for variable in variables(jaxpr.outvars))
 
 
 def _degree(equation: JaxprEqn, degrees: list[int]) -> int:
@@ -60,7 +58,7 @@ def _degree(equation: JaxprEqn, degrees: list[int]) -> int:
 def _downstream(jaxpr: Jaxpr, inputs: Sequence[Var]) -> Iterator[JaxprEqn]:
     reached = set(inputs)
     for equation in jaxpr.eqns:
-        if not reached.isdisjoint(_variables(equation.invars)):
+        if not reached.isdisjoint(variables(equation.invars)):
             reached.update(equation.outvars)
             yield equation
 

@@ -15,8 +15,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import batching
 from jax.lax import linalg
 
 from . import platform
@@ -100,12 +98,10 @@ def _factorise(matrices: Array, kind: str) -> list[Array]:
     return _primitive.bind(matrices, kind=kind)
 
 
-_primitive = Primitive("factorise")
-_primitive.multiple_results = True
+_primitive = platform.new_primitive(
+    "factorise", _types, _batched, _on_cpu, lambda matrices, *, kind: _ROUTINES[kind].plain(matrices)
+)
 _primitive.def_impl(_on_cpu)  # Only under `jax.disable_jit`.
-_primitive.def_abstract_eval(_types)
-batching.primitive_batchers[_primitive] = _batched
-platform.lower_by_platform(_primitive, _on_cpu, lambda matrices, *, kind: _ROUTINES[kind].plain(matrices))
 
 
 @jax.custom_jvp

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 from jax.extend.core import Primitive
-from jax.interpreters import mlir
+from jax.interpreters import batching, mlir
 
 PLAIN = os.environ.get("JAXGMM_PLAIN", "").strip().lower() not in ("", "0", "false", "no", "off")
 
@@ -19,10 +19,23 @@ def is_tuned(device: Any = None) -> bool:
     return not PLAIN and (jax.default_backend() if device is None else device.platform) == "cpu"
 
 
-def lower_by_platform(primitive: Primitive, on_cpu: Callable[..., object], elsewhere: Callable[..., object]) -> None:
-    """The platform is known only when a program is compiled, so the other's function is never even traced.
+def new_primitive(
+    name: str,
+    types: Callable[..., Any],
+    batched: Callable[..., Any],
+    on_cpu: Callable[..., Any],
+    elsewhere: Callable[..., Any],
+) -> Primitive:
+    """An operation that returns a list. It has rules for their `types` and for `vmap`, and a function for each
+    platform.
 
+    The platform is known only when a program is compiled, so the other's function is never even traced.
     `jax.lax.platform_dependent` would trace and transform both.
     """
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_abstract_eval(types)
+    batching.primitive_batchers[primitive] = batched
     mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=True), platform="cpu")
     mlir.register_lowering(primitive, mlir.lower_fun(elsewhere, multiple_results=True))
+    return primitive

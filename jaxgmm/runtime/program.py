@@ -1,5 +1,6 @@
 """A jaxpr with its numbers taken out, so that functions which differ only in those share compiled code."""
 
+import functools
 import hashlib
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -79,10 +80,6 @@ def single_equation(jaxpr: Jaxpr, equation: JaxprEqn) -> Jaxpr:
     return jaxpr.replace(constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation])
 
 
-def _function_of(jaxpr: Jaxpr) -> Callable[..., list[Array]]:
-    return lambda *inputs: jax.core.eval_jaxpr(jaxpr, [], *inputs)
-
-
 def walk(jaxpr: Jaxpr, constants: Sequence[object], arguments: Sequence[object], wrap: Wrap) -> list[Array]:
     """Evaluate a jaxpr, with each equation's function replaced by `wrap(equation alone, function)`."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
@@ -91,7 +88,7 @@ def walk(jaxpr: Jaxpr, constants: Sequence[object], arguments: Sequence[object],
         return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
 
     for single in (single_equation(jaxpr, equation) for equation in jaxpr.eqns):
-        call = wrap(single, _function_of(single))
+        call = wrap(single, functools.partial(jax.core.eval_jaxpr, single, []))
         values.update(zip(single.eqns[0].outvars, call(*read(single.invars)), strict=True))
     return read(jaxpr.outvars)
 

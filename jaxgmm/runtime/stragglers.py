@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from jax.extend.core.primitives import while_p
-from jax.interpreters import batching, mlir
 
+from .platform import new_primitive
 from .program import equations, with_constants
 from .simplify import BODIES
 
@@ -23,10 +23,6 @@ STRAGGLERS, SMALL_BATCH = 4, 32
 _FEWEST_REPLICATIONS, _SHORTEST_SEARCH = 256, 200
 
 Arrays = list[Array]
-
-
-def _as_usual(*operands: Array, **loop: object) -> Arrays:
-    return while_p.bind(*operands, **loop)
 
 
 class _Loop:
@@ -84,11 +80,7 @@ def _batched(operands: Sequence[Any], axes: Sequence[Any], **loop: Any) -> tuple
     return state, [0] * len(state)
 
 
-_search = Primitive("search")
-_search.multiple_results = True
-_search.def_abstract_eval(lambda *_, **loop: loop["body_jaxpr"].out_avals)
-batching.primitive_batchers[_search] = _batched
-mlir.register_lowering(_search, mlir.lower_fun(_as_usual, multiple_results=True))
+_search = new_primitive("search", lambda *_, **loop: loop["body_jaxpr"].out_avals, _batched, while_p.bind, while_p.bind)
 
 
 def _marked(equation: JaxprEqn) -> JaxprEqn:

@@ -189,6 +189,11 @@ def test_a_moment_that_the_fit_makes_zero_has_no_test():
     assert "imply it" in Logit("lfp ~ city").fit(WOMEN).tests["link"].reason
 
 
+def test_a_panel_estimator_warns_of_an_instrument_made_from_an_endogenous_variable():
+    with pytest.warns(jg.JaxGMMWarning, match="made from an endogenous variable"):
+        FirstDifferences("lwage ~ [hours ~ I(hours**2) + union]", "nr", "year").prepare(MEN)
+
+
 def test_the_authors_own_check_and_a_missing_mean_are_heard():
     with pytest.raises(jg.DataError, match="'educ' has values outside"):
         Logit("educ ~ age").fit(WOMEN)

@@ -112,7 +112,7 @@ def test_unused_programs_are_released():
     def add_one(size):
         return program(np.zeros(size))
 
-    program, client = programs.host_program(lambda values: values + 1), jax.devices()[0].client
+    program, client = programs.HostProgram(lambda values: values + 1), jax.devices()[0].client
     for size in range(programs._PROGRAMS_KEPT):
         add_one(size)
     gc.collect()

@@ -41,7 +41,7 @@ from ...estimator import (
 )
 from ...inference import FittedModel, Labels, Statistic, sargan, sargan_test
 from ...report import Results
-from ...runtime import PyTree, TracedFunction, has_fresh_randomness, host_program, reduces_a_number, traced
+from ...runtime import HostProgram, PyTree, TracedFunction, has_fresh_randomness, reduces_a_number, traced
 from .instruments import InstrumentSet, frozen, instrument_sets
 from .moments import FunctionLayout, UserMoments, UserResiduals, in_order_of_use
 
@@ -229,7 +229,7 @@ def _single(rows: Rows, name: str, term: Terms) -> Values:
     return columns.values[0]
 
 
-@host_program
+@HostProgram
 def _returned(model: GMM, sample: Sample, theta: Array) -> Array:
     return model.problem(sample).returned(theta, sample)
 
@@ -241,5 +241,5 @@ def _is_broken(model: GMM, part: Sample) -> Array:
     return part.present & ~(jnp.isfinite(value) & jnp.isfinite(slope)).all(0)
 
 
-_broken_rows = host_program(_is_broken)
-_count_broken = host_program(lambda model, sample: sample.sum(lambda part: _is_broken(model, part).sum()))
+_broken_rows = HostProgram(_is_broken)
+_count_broken = HostProgram(lambda model, sample: sample.sum(lambda part: _is_broken(model, part).sum()))

@@ -13,7 +13,7 @@ from jax import Array
 from ...core import Cluster, Covariance, DriscollKraay, Groups, Levels, MultiwayClusters, Values, swept
 from ...data import Columns, FrameRows, Precision, Rows, combined, is_nested, shared_size, split_outside_brackets
 from ...errors import DataError, SpecificationError, listing
-from ...runtime import host_program
+from ...runtime import HostProgram
 
 # Each effect is a column, or the combinations of several.
 EffectNames = tuple[tuple[str, ...], ...]
@@ -59,7 +59,7 @@ def _connected_sets(first: Levels, second: Levels) -> int:
     return csgraph.connected_components(edges, directed=False, return_labels=False)
 
 
-_swept = host_program(swept)
+_swept = HostProgram(swept)
 
 
 class FrameEffects:

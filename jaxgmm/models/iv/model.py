@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
 from numbers import Real
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -45,7 +45,10 @@ class IVDiagnostics(NamedTuple):
     constant: tuple[Array, Array] | None = None
 
 
-class _InstrumentedRegression(Regression[IVResults, IVDiagnostics]):
+OwnIVResults = TypeVar("OwnIVResults", bound=IVResults, covariant=True)
+
+
+class _InstrumentedRegression(Regression[OwnIVResults, IVDiagnostics]):
     results_type: ClassVar[type[IVResults]] = IVResults
 
     @property
@@ -98,7 +101,7 @@ class _InstrumentedRegression(Regression[IVResults, IVDiagnostics]):
         return self.results_type(**vars(common), first_stage=table, kappa=kappa, constant=constant)
 
 
-class IV(_InstrumentedRegression):
+class IV(_InstrumentedRegression[IVResults]):
     """Linear regression with instruments. `method="one-step"` is 2SLS, and `method="liml"` LIML.
 
     formula: Such as "y ~ x + [w ~ z1 + z2]", where w is endogenous. With no bracket it is OLS.
@@ -189,7 +192,7 @@ class IV(_InstrumentedRegression):
         return found if self.absorb is None else IVDiagnostics(*found[:3], mean_effect(fit, state, self.settings))
 
 
-class ExponentialIV(_InstrumentedRegression):
+class ExponentialIV(_InstrumentedRegression[ExponentialIVResults]):
     """Exponential regression with instruments z.
 
     formula: Such as "y ~ x + [w ~ z1 + z2]". With no bracket it is Poisson or gamma pseudo-likelihood.

@@ -29,7 +29,7 @@ from ...estimator import (
 )
 from ...inference import FittedModel, Labels
 from ...report import Block, CommonFields, Results, critical_value, plots
-from ...runtime import PyTree, TracedFunction, diagonal, has_fresh_randomness, host_program, static, traced
+from ...runtime import HostProgram, PyTree, TracedFunction, diagonal, has_fresh_randomness, static, traced
 from ..gmm.moments import UserMoments
 from .given_covariance import is_nearly_singular
 from .targets import Targets, aligned_targets, by_name, checked_targets, is_unnamed
@@ -271,7 +271,7 @@ class _Choice(str):
         return str, (str(self),)
 
 
-@host_program
+@HostProgram
 def _at_the_start(model: MinimumDistance, sample: Sample) -> Array:
     problem = model.constrained_problem(sample)
     start = all_starts(problem)[0]

@@ -15,7 +15,7 @@ from ...data import Table, mask_key
 from ...errors import DataError, SpecificationError, listing, warn
 from ...estimator import LinearIndex, RegressionLayout, RegressionResults, programs
 from ...report import Block, Results, coefficient_table, critical_value, plots
-from ...runtime import host_program
+from ...runtime import HostProgram
 from .coefficients import Coefficients
 from .options import Options
 
@@ -165,7 +165,7 @@ class SelectionResults(RegressionResults):
         return blocks + [Block.of(self.means, "Means in the selected sample")] * ("Error" in self._head["facts"])
 
 
-@host_program
+@HostProgram
 def _over_bandwidths(model: Options, sample: Sample, bandwidths: jax.Array) -> tuple[jax.Array, ...]:
     estimates = jax.vmap(lambda bandwidth: programs.estimate(model.updated(bandwidth=bandwidth), sample))(bandwidths)
     return estimates.params, estimates.std_errors, estimates.status

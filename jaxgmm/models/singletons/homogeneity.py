@@ -21,7 +21,7 @@ from ...core import (
 )
 from ...data import has_tracers, padded_or_split
 from ...inference import Statistic
-from ...runtime import host_program
+from ...runtime import HostProgram
 from ..fixed_effects import Within
 from .moments import is_singleton
 
@@ -112,7 +112,7 @@ def _score(sample: Sample, tested: Array) -> tuple[Array, Array]:
     return linear_j(*value_and_jacobian(both.total, theta), covariance, keep), keep.sum() - len(theta)
 
 
-_score_program = host_program(_score)
+_score_program = HostProgram(_score)
 
 
 def test(sample: Sample, interacted: engine.Fit, tested: Values, sparse: Values) -> Statistic:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ...errors import PrecisionError, SpecificationError
-from ...runtime import PyTree, PyTreeNode, host_program
+from ...runtime import HostProgram, PyTree, PyTreeNode
 from ..draws import MOST_REPLICATIONS, replication_key, require_seed, standard_draws
 
 
@@ -81,6 +81,6 @@ def fields_of(design: Design) -> dict[str, object]:
     return {field.name: plain(getattr(design, field.name)) for field in dataclasses.fields(design)}
 
 
-@host_program
+@HostProgram
 def _draw(design: Design, seed: Array, replication: Array) -> Any:
     return design(replication_key(seed, replication))
