@@ -28,9 +28,7 @@ def whitener(matrix):
 def scipy_fit(annual, sales, x, selected):
     changes = np.diff(x, axis=1)
     gram = np.einsum("jtn,ktn,ts->jtks", changes, changes, np.eye(YEARS - 1)).reshape(10, 10)
-    gamma, bread, scores = two_steps(
-        *wooldridge(annual, x - x.mean((1, 2), keepdims=True)), np.zeros(2), whitener(gram)
-    )
+    gamma, bread, scores = two_steps(*wooldridge(annual, x - x.mean(1, keepdims=True)), np.zeros(2), whitener(gram))
     errors, y = (annual * np.exp(-np.tensordot(gamma, x, 1)))[selected], sales[selected]
     terms, row = np.vstack([np.ones(len(y)), x[:, selected]]), np.cumsum(selected).reshape(selected.shape) - 1
     pairs = []
