@@ -12,11 +12,14 @@ from .timing import rows_of
 
 NAMES = [
     "exponential",
-    "exponential_numba",
+    "spellings",
+    "logit",
+    "euler",
     "selection",
     "singletons",
     "quasi_difference",
     "first_fit",
+    "specifications",
     "table_1",
     "grid",
     "dynamic_panel",

@@ -1,6 +1,8 @@
-"""2SLS on a million rows with 100,000 and 1,000 absorbed levels, clustered, against pyfixest."""
+"""2SLS on a million rows with 100,000 and 1,000 absorbed levels, clustered, against pyfixest and fixest."""
 
 import functools
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,7 +10,7 @@ import pyfixest
 
 import jaxgmm as jg
 
-from .timing import Row, alternate, in_new_process, require_same, seconds
+from .timing import ALL_CORES, Row, alternate, in_new_process, r_has, require_same, run_r, seconds
 
 MODEL = jg.IV(
     "y ~ w + [x ~ z1 + z2]", absorb="firm + market", method="one-step", covariance=jg.Cluster("firm"), small=True
@@ -41,8 +43,16 @@ def theirs(data):
     return pyfixest.feols("y ~ w | firm + market | x ~ z1 + z2", data, vcov={"CRV1": "firm"})
 
 
+def in_r(data, ours):
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder) / "data.csv", index=False)
+        elapsed, *figures = run_r(Path(__file__).with_suffix(".R"), path)
+    require_same(np.append(ours.params, ours.std_errors), figures, 1e-5)
+    return elapsed
+
+
 def run():
-    rows = []
+    rows, with_r = [], r_has("fixest")
     for workload, movers in (("random", 1.0), ("5% movers", 0.05)):
         data = frame(1_000_000, movers)
         first = seconds(MODEL.fit, data)
@@ -51,6 +61,9 @@ def run():
         own, peer = alternate([functools.partial(seconds, each, data) for each in (MODEL.fit, theirs)])
         figures = (f"{own:.2f} s", f"{peer:.2f} s", f"{peer / own:.2f}x", f"{first - own:.1f} s" * (not rows))
         rows.append(Row(f"Absorbed effects, {workload}", f"pyfixest {pyfixest.__version__}", *figures))
+        if with_r:
+            peer = in_r(data, ours)
+            rows.append(Row("", f"R fixest, {ALL_CORES}", figures[0], f"{peer:.2f} s", f"{peer / own:.2f}x"))
     one, four = (in_new_process(MEMORY, count)[0] for count in (1_000_000, 4_000_000))
     return [
         *rows,

@@ -1,4 +1,4 @@
-"""The exponential study as five users might write it. Its speed should not depend on which."""
+"""The exponential study as five users might write it, beside Numba. Its speed should not depend on which."""
 
 import functools
 
@@ -9,7 +9,8 @@ import numpy as np
 import jaxgmm as jg
 
 from . import exponential
-from .exponential import PERIODS, UNITS
+from .exponential import PERIODS, REPS, UNITS, entities_last
+from .timing import compare_study, require_same, samples
 
 one_array = functools.partial(exponential.draw, normal=jg.random.normal)
 
@@ -55,3 +56,20 @@ SPELLINGS = {
         ("list", by_column, listed),
     ]
 }
+
+
+def run():
+    from . import with_numba  # benchmarks.switches has no need of Numba.
+
+    peer, rows = with_numba.peer(with_numba.exponential_study, REPS, UNITS, PERIODS), []
+    for name, (draw, model) in SPELLINGS.items():
+
+        def check(study, draw=draw):
+            drawn = [
+                {"x": np.stack([each["L"], each["K"]], 1)} | each if "L" in each else each for each in samples(draw, 5)
+            ]
+            theirs = [with_numba.exponential_fit(*entities_last(each)) for each in drawn]
+            require_same(np.hstack([study.params[:5], study.std_errors[:5]]), theirs, 1e-7)
+
+        rows += compare_study(f"Own exponential model, spelt as {name}", draw, model, REPS, check, [peer])
+    return rows

@@ -93,7 +93,7 @@ SWITCHES = {
     "merging": lambda: setattr(simplify._Builder, "outputs", simplify._Builder.added),
     "traced_once": lambda: setattr(compile, "_parts", functools.lru_cache(0)(lambda build, settings, *_: settings[0])),
     "stages": lambda: setattr(compile, "_STAGE_SIZE", 10**9),
-    "light_stage": lambda: setattr(compile, "heavy_and_light", lambda body, most: (body, [])),
+    "light_stage": lambda: setattr(compile, "heavy_and_light", lambda body, is_heavy: (body, [])),
     "no_collecting": lambda: replace_everywhere(simplify.no_collecting, contextlib.nullcontext),
     "one_blas_thread": lambda: replace_everywhere(runtime.one_blas_thread, contextlib.nullcontext),
     **{name: functools.partial(vectorised.VECTORISED.pop, name) for name in vectorised.VECTORISED},

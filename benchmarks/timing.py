@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -61,11 +62,11 @@ def require_same(ours, theirs, tolerance, share=1.0):
 
 
 def r_has(package):
-    try:
-        return subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True).returncode == 0
-    except FileNotFoundError:
-        print(f"R is not installed, so its {package} is left out.")
-        return False
+    command = ["Rscript", "-e", f"library({package})"]
+    found = bool(shutil.which("Rscript")) and subprocess.run(command, capture_output=True).returncode == 0
+    if not found:
+        print(f"R's {package} is not installed, so its rows are left out. docs/speed.md says how to install it.")
+    return found
 
 
 def run_r(script, *arguments):

@@ -1,4 +1,4 @@
-"""The exponential and singleton studies by hand in Numba: analytic Jacobians, no checks, a thread for each core."""
+"""Studies by hand in Numba: analytic Jacobians, no checks, a thread for each core."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -22,6 +22,57 @@ def peer(study, reps, *settings):
 
     compiling = seconds(study, generators[0], 1, *settings)
     return Peer("Numba by hand", lambda: seconds(on_all_cores) / reps, ALL_CORES, compiling)
+
+
+@compiled
+def _dot(left, right):
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@compiled
+def _linearised(z, errors, slopes, total, jacobian):
+    for m in range(len(z)):
+        total[m] = _dot(z[m], errors)
+        for k in range(len(slopes)):
+            jacobian[m, k] = _dot(z[m], slopes[k])
+
+
+@compiled
+def _newey_west(scores, lags):
+    covariance = np.zeros((len(scores), len(scores)))
+    for m in range(len(scores)):
+        for n in range(len(scores)):
+            covariance[m, n] += _dot(scores[m], scores[n])
+            for lag in range(1, lags + 1):
+                term = (1 - lag / (lags + 1)) * _dot(scores[m, lag:], scores[n, :-lag])
+                covariance[m, n] += term
+                covariance[n, m] += term
+    return covariance
+
+
+@compiled
+def two_steps(residuals, data, z, theta, lags):
+    """Estimates and standard errors, for (instrument, row) z. `residuals` fills in the errors and their slopes."""
+    errors, slopes, weight = np.empty(z.shape[1]), np.empty((len(theta), z.shape[1])), np.eye(len(z))
+    total, jacobian = np.empty(len(z)), np.empty((len(z), len(theta)))
+    residuals(theta, data, errors, slopes)
+    _linearised(z, errors, slopes, total, jacobian)
+    for step in range(2):
+        for _ in range(100):
+            bread = np.ascontiguousarray(np.linalg.solve(jacobian.T @ weight @ jacobian, jacobian.T @ weight))
+            move = bread @ total
+            if np.abs(move).max() < 1e-9:
+                break
+            theta -= move
+            residuals(theta, data, errors, slopes)
+            _linearised(z, errors, slopes, total, jacobian)
+        covariance = _newey_west(z * errors, lags)
+        if step == 0:
+            weight[:] = np.linalg.inv(covariance)
+    return np.append(theta, np.sqrt(((bread @ covariance) * bread).sum(1)))
 
 
 @compiled

@@ -266,7 +266,7 @@ class MomentCovariance(PyTreeNode):
     def smooth(self, scores: Array) -> Array:
         """Σ_d k_cd s_d for each cluster c, as (variables, C)."""
         if isinstance(self.kind, Serial) and self.lags is not None:
-            return hac.smooth(scores, self.lags, self.kind.kernel)
+            return hac.smooth(scores, self.lags, self.kind.kernel, self.kind.lags)
         if isinstance(clusters := self.problem.sample.clusters, MultiwayClusters):
             return clusters.linked(scores, 1.0 if self.whole is None else 1.0 * self.whole)
         return scores

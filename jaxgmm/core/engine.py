@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..runtime import PyTreeNode, Tree, diagonal
@@ -76,6 +77,19 @@ class Fit(PyTreeNode):
     @property
     def free_count(self) -> Array | int:
         return len(self.theta) if self.free is None else self.free.sum()
+
+    def only(self, parameters: np.ndarray, moments: np.ndarray) -> "Fit":
+        """Of a linear fit on the host, in which all other parameters and moments were only filling places."""
+        assert self.internals is not None
+        by_parameter = ("theta", "values", "cov", "theta_cov", "unidentified", "effective_clusters", "hidden")
+        axes = dict.fromkeys((*by_parameter, "identification"), parameters)
+        axes |= dict.fromkeys(("distinct", "used", "held"), moments)
+
+        def kept(name: str) -> object:
+            return jax.tree.map(lambda array: array[np.ix_(*[axes[name]] * array.ndim)], getattr(self, name))
+
+        internals = self.internals.only(parameters, moments)
+        return self.updated(free=None, internals=internals, **{name: kept(name) for name in axes})
 
 
 def point_estimate(problem: Problem, settings: Settings) -> EstimationState:
@@ -176,7 +190,7 @@ def with_variances_judged(fit: Fit, noise: Array | float = 0.0) -> Fit:
     broken = sound & ~(jnp.isfinite(fit.values).all() & jnp.isfinite(fit.cov).all())
     return fit.updated(
         cov=jnp.where(negative, jnp.nan, jnp.where(zero[:, None] | zero[None, :], 0.0, fit.cov)),
-        j=jnp.where(zero.all() & ~negative & (fit.j_df > 0), jnp.nan, fit.j),
+        j=jnp.where(zero.any() & (zero == free).all() & ~negative & (fit.j_df > 0), jnp.nan, fit.j),
         status=jnp.select([broken, zero.any()], [Status.NOT_FINITE, Status.NO_VARIANCE], fit.status).astype(jnp.int32),
     )
 

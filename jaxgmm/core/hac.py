@@ -1,10 +1,13 @@
 """Kernels k(x) and lag selection for serially dependent moments. The kernels are Andrews's (1991), eq. 2.7."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+
+_FEW_LAGS = 12
 
 
 def _bartlett(x: Array) -> Array:
@@ -40,12 +43,20 @@ KERNELS = {
 ALIASES = dict.fromkeys(("qs", "quadratic spectral", "quadratic_spectral"), "quadratic-spectral")
 
 
-def smooth(scores: Array, lags: Array, kernel: str) -> Array:
+def smooth(scores: Array, lags: Array, kernel: str, given: float | None) -> Array:
     """Σ_r k(|t − r| / (lags + 1)) s_r for each period t, from (variables, T) scores s.
 
-    It is a convolution, and the FFT lets `lags` be a traced value.
+    If the user has `given` a few lags, the terms are added up. Otherwise the FFT makes the convolution, for any `lags`.
     """
     periods = scores.shape[-1]
+    if given is not None and given <= _FEW_LAGS and kernel != "quadratic-spectral":
+        reach = math.ceil(given)
+        padded = jnp.pad(scores, [(0, 0)] * (scores.ndim - 1) + [(reach, reach)])
+        weights = KERNELS[kernel].weight(jnp.arange(1.0, reach + 1) / (lags + 1))
+        for lag, weight in enumerate(weights, 1):
+            before, after = (padded[..., first : first + periods] for first in (reach - lag, reach + lag))
+            scores = scores + weight * (before + after)
+        return scores
     position = jnp.arange(2.0 * periods)
     distance = jnp.minimum(position, 2 * periods - position)
     weights = KERNELS[kernel].weight(distance / (lags + 1))

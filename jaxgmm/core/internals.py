@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..runtime import PyTreeNode
@@ -53,4 +54,16 @@ class FitInternals(PyTreeNode):
             objective=method.objective(state),
             searches=searches,
             tilting=state.tilting,
+        )
+
+    def only(self, parameters: np.ndarray, moments: np.ndarray) -> "FitInternals":
+        square = np.ix_(moments, moments)
+        return self.updated(
+            total=self.total[moments],
+            jacobian=self.jacobian[np.ix_(moments, parameters)],
+            covariance=self.covariance[square],
+            bread=self.bread[np.ix_(parameters, moments)],
+            root=self.root[square],
+            to_engine=None if self.to_engine is None else self.to_engine[square],
+            slope=self.slope[np.ix_(parameters, parameters)],
         )

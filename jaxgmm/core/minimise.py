@@ -13,8 +13,8 @@ from .bounds import Bounds
 from .covariance import MomentCovariance
 from .implicit import Condition, implicit_root
 from .linalg import WeightMatrix, orthogonalise
-from .problem import Moments, MultimodalProblem, Problem, has_closed_form, linearise, value_and_jacobian
-from .solver import GaussNewton, QuadraticModel, Solution, Solver, descend, gauss_newton
+from .problem import Moments, MultimodalProblem, Problem, free_at, has_closed_form, linearise, value_and_jacobian
+from .solver import GaussNewton, KnownMinima, QuadraticModel, Solution, Solver, descend, gauss_newton
 
 _MAX_WEIGHT_UPDATES = 1_000
 
@@ -34,9 +34,9 @@ def search(
     def near(theta: Array) -> QuadraticModel:
         return local(theta if moments.bounds is None else moments.bounds.just_inside(theta))
 
-    def from_start(start: Array) -> Solution:
+    def from_start(start: Array, known: KnownMinima | None = None) -> Solution:
         if isinstance(solver, GaussNewton):
-            return gauss_newton(near, start, solver, moments.bounds, runaway, cautious)
+            return gauss_newton(near, start, solver, moments.bounds, runaway, cautious, known)
         # Implicit derivatives need the first-order condition to hold more tightly than optax leaves it.
         start = descend(solver, objective, start, moments.bounds)
         return gauss_newton(near, start, GaussNewton(), moments.bounds, runaway, cautious)
@@ -57,22 +57,30 @@ def search(
     return best.updated(iterations=found.iterations.sum(), searches=found)
 
 
-def _with_mirrors(from_start: Callable[[Array], Solution], starts: Array, problem: MultimodalProblem) -> Solution:
+def _with_mirrors(
+    from_start: Callable[[Array, KnownMinima], Solution], starts: Array, problem: MultimodalProblem
+) -> Solution:
     """The solution from each start, and after it those from its mirrors. One loop, so the solver compiles once."""
     turns = 1 + problem.traits.mirrors
+    count = turns * len(starts)
+    # Where each search has ended, its objective, and whether it converged to a finite minimum.
+    Ends = tuple[Array, Array, Array]
 
-    def step(carry: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Solution]:
-        (solution, objectives), turn = carry, number % turns
+    def step(ends: Ends, number: Array) -> tuple[Ends, Solution]:
+        (thetas, objectives, done), turn = ends, number % turns
+        solution = thetas[number - turn]
         image = problem.mirror(solution, turn - 1)
         image = image if problem.bounds is None else problem.bounds.clip(image)
         # A solution that an earlier start gave has had its turn, and a search from itself ends at once.
-        known = (jnp.abs(objectives[::turns] / objectives[number - turn] - 1) < 1e-9).sum() > 1
-        image = jnp.where(known | ~jnp.isfinite(image).all(), solution, image)
-        found = from_start(jnp.where(turn > 0, image, starts[number // turns]))
-        return (jnp.where(turn > 0, solution, found.theta), objectives.at[number].set(found.objective)), found
+        repeated = (jnp.abs(objectives[::turns] / objectives[number - turn] - 1) < 1e-9).sum() > 1
+        image = jnp.where(repeated | ~jnp.isfinite(image).all(), solution, image)
+        known = KnownMinima(thetas, jnp.where(done, objectives, jnp.inf))
+        found = from_start(jnp.where(turn > 0, image, starts[number // turns]), known)
+        end = (found.theta, found.objective, found.done & ~problem.runaway(found.theta))
+        return jax.tree.map(lambda each, own: each.at[number].set(own), ends, end), found
 
-    count = turns * len(starts)
-    return jax.lax.scan(step, (starts[0], jnp.full(count, jnp.inf)), jnp.arange(count))[1]
+    nowhere = (jnp.repeat(starts, turns, 0), jnp.full(count, jnp.inf), jnp.zeros(count, bool))
+    return jax.lax.scan(step, nowhere, jnp.arange(count))[1]
 
 
 def solve(
@@ -88,11 +96,13 @@ def solve(
         return QuadraticModel.of_squares(*map(weight.whiten, linearise(moments, theta)))
 
     if has_closed_form(moments):
-        _, residual, jacobian = whitened(jnp.zeros_like(starts[0]))
-        orthonormal, basis = orthogonalise(jacobian)
+        # Fixed parameters stay at their values.
+        origin = jnp.zeros_like(starts[0]) if moments.bounds is None else moments.bounds.clip(0 * starts[0])
+        _, residual, jacobian = whitened(origin)
+        orthonormal, basis = orthogonalise(jacobian, free=free_at(moments, origin))
         movable = orthonormal.T @ residual
         least = jnp.sum((residual - orthonormal @ movable) ** 2)
-        return Solution(-basis @ movable, basis, least, jnp.zeros((), int), jnp.asarray(True))
+        return Solution(origin - basis @ movable, basis, least, jnp.zeros((), int), jnp.asarray(True))
     cautious = cautious and isinstance(moments, Problem)
     objective = partial(_objective, moments=moments, weight=weight)
     return search(whitened, objective, starts, solver, moments, cautious, mirrors)

@@ -255,7 +255,7 @@ def affine_if_linear(problem: Problem) -> Moments:
 
 
 def has_closed_form(moments: Moments) -> bool:
-    return isinstance(moments, AffineMoments) and moments.bounds is None
+    return isinstance(moments, AffineMoments) and not (moments.bounds is not None and moments.bounds.bounded)
 
 
 def free_at(moments: Moments, theta: Array) -> Array | None:

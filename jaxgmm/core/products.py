@@ -87,5 +87,5 @@ def products_of(part: Sample, equations: Sequence[LinearEquation]) -> CrossProdu
     sums = scores.sum(1) if part.frequency is None else jnp.inner(jnp.stack(weighted), jnp.sqrt(part.frequency))
     sums = jnp.concatenate([sums, *(rows.product(each, part.row_weights).sum()[None] for each in others), jnp.zeros(1)])
     place = places(moments, scored).ravel()
-    squares = jnp.pad(scores @ scores.T, (0, 1))[place][:, place]
+    squares = jnp.pad(jnp.inner(scores, scores), (0, 1))[place][:, place]
     return CrossProducts(sums[places(moments, scored + others)], squares, sums[places(gram, scored + others)])

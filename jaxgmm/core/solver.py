@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..errors import SpecificationError, require_count
-from ..runtime import PyTreeNode, inverse_cholesky
+from ..runtime import PyTreeNode, Tree, inverse_cholesky
 from .bounds import Bounds
 from .linalg import column_lengths, orthogonalise
 
@@ -24,6 +24,10 @@ _MAX_DAMPINGS = 20
 _EARLY_ITERATIONS = 30
 _UNDAMPED_CUTS, _MOST_CUTS = 2, 40
 _OPTAX_STEPS = 2_000
+# As a share of the objective. Where that is a χ² of 100, it is a tenth of a standard error.
+_SAME_MINIMUM = 1e-4
+# A minimum this near to the best, in a χ² objective, may be reported as its rival.
+_RIVAL_MARGIN = 4.0
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,19 @@ class QuadraticModel(NamedTuple):
         return cls(residual @ residual, residual, jacobian)
 
 
+class KnownMinima(NamedTuple):
+    """Where earlier searches converged, (searches, K), and the objective there. It is infinite for an empty place."""
+
+    theta: Array
+    objective: Array
+
+    def reached(self, theta: Array, local: QuadraticModel) -> Array:
+        """For each, whether a search at θ is so near that it would only find the same minimum again."""
+        moves = ((self.theta - theta[None, :]) * column_lengths(local.jacobian)[None, :]) ** 2
+        above = local.value - self.objective
+        return (moves.sum(1) < _SAME_MINIMUM * local.value) & (above >= 0) & (above < _SAME_MINIMUM * local.value)
+
+
 class _SearchState(PyTreeNode):
     theta: Array
     local: QuadraticModel
@@ -91,6 +108,8 @@ class _SearchState(PyTreeNode):
     trial: Array
     basis: Array
     damped: Array
+    # A moving average of the objective's fall in an iteration.
+    pace: Array
     iterations: Array
     done: Array
 
@@ -103,6 +122,11 @@ class _DampedStep(NamedTuple):
     stationary: Array
     attempts: Array
     again: Array
+
+
+def only_if(needed: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """As `lax.cond`, which under `vmap` would always compute. This loop runs once if any replication needs it."""
+    return jax.lax.while_loop(lambda carry: carry[0], lambda carry: (~carry[0], compute()), (needed, otherwise))[1]
 
 
 def _secant_curvature(state: _SearchState, new: QuadraticModel) -> Array:
@@ -176,6 +200,19 @@ def _with_next_trial(state: _SearchState, bounds: Bounds | None, tolerance: floa
     )
 
 
+def _at_known_minimum(state: _SearchState, known: KnownMinima) -> _SearchState:
+    reached = known.reached(state.theta, state.local)
+    own = (state.trial, state.local.value)
+    trial, value = jax.tree.map(lambda each, own: jnp.where(reached.any(), each[reached.argmax()], own), (*known,), own)
+    return state.updated(trial=trial, local=QuadraticModel(value, *state.local[1:]), done=state.done | reached.any())
+
+
+def _cannot_catch_up(state: _SearchState, known: KnownMinima, limit: int) -> Array:
+    """Whether a long search creeps too slowly to rival the best known minimum within the `limit` of iterations."""
+    reachable = state.local.value - state.pace * (limit - state.iterations)
+    return (state.iterations > 2 * _EARLY_ITERATIONS) & (reachable > known.objective.min() + _RIVAL_MARGIN)
+
+
 def _first_scale(theta: Array, local: QuadraticModel) -> tuple[Array, Array]:
     """The parameters' scales and the radius. Neither depends on any units."""
     lengths = column_lengths(local.jacobian)
@@ -193,8 +230,12 @@ def gauss_newton(
     bounds: Bounds | None,
     runaway: Callable[[Array], Array],
     cautious: bool,
+    known: KnownMinima | None = None,
 ) -> Solution:
-    """Minimise from a start, which is `cautious` unless it is known to be near. The caller judges convergence."""
+    """Minimise from a start, which is `cautious` unless it is known to be near. The caller judges convergence.
+
+    The search ends early at any `known` minimum, and is given up if it cannot rival them.
+    """
 
     def unfinished(state: _SearchState) -> Array:
         moving = (state.iterations == 0) | (jnp.abs(state.trial - state.theta) > 1e-16 * state.scale).any()
@@ -235,8 +276,13 @@ def gauss_newton(
             iterations=state.iterations + 1,
         )
         state = _with_next_trial(state, bounds, options.tolerance, cautious)
+        hopeless = jnp.asarray(False)
+        if known is not None:
+            state = _at_known_minimum(state, known)
+            state = state.updated(pace=0.9 * state.pace + 0.1 * jnp.where(first, 0.0, old.value - local.value))
+            hopeless = ~state.done & _cannot_catch_up(state, known, options.max_iterations)
         # A search that cannot go on is left with nowhere to move.
-        stuck = (first & ~finite) | (accept & lost)
+        stuck = (first & ~finite) | (accept & lost) | hopeless
         trial, cuts = jnp.where(stuck, theta, state.trial), jnp.where(stuck, _MOST_CUTS, state.cuts)
         return state.updated(trial=trial, cuts=cuts, done=state.done & ~stuck)
 
@@ -255,6 +301,7 @@ def gauss_newton(
         trial=start,
         basis=square,
         damped=no,
+        pace=jnp.zeros(()),
         iterations=zero,
         done=no,
     )

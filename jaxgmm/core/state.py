@@ -12,7 +12,7 @@ from ..runtime import PyTreeNode, diagonal, static
 from .covariance import MomentCovariance
 from .linalg import WeightMatrix, unidentified
 from .problem import Moments, Problem, all_starts, linearise
-from .solver import Solution
+from .solver import Solution, only_if
 from .step import Step
 
 
@@ -143,7 +143,7 @@ def _diverged_parameters(problem: Problem, step: Step, variances: Array) -> Arra
     )
     flat = (jnp.abs(jacobian * theta[None, :]) < 1e-7 * jnp.sqrt(variances)[:, None]).all(0)
     # A parameter that is merely close to zero looks the same, until it is set to zero.
-    zeroed = jax.lax.cond(flat.any(), lambda: problem.total(jnp.where(flat, 0.0, theta)), lambda: total)
+    zeroed = only_if(flat.any(), lambda: problem.total(jnp.where(flat, 0.0, theta)), total)
     return flat & (jnp.abs(zeroed - total) > 1e-3 * jnp.sqrt(variances)).any()
 
 

@@ -2,7 +2,7 @@
 
 from .bracket import bracket_columns, warn_of_endogenous_instruments, without_collinear
 from .build_results import check_counts
-from .contract import Diagnostics
+from .contract import Diagnostics, StandIn
 from .estimate import Estimate
 from .exogeneity import EXOGENOUS, PREDETERMINED, Declaration, Instruments, one_series_each, series_in
 from .function import (

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+
+import numpy as np
 
 from ..core import (
     HAC,
@@ -38,6 +40,15 @@ from .constraints import (
 )
 
 Diagnostics = TypeVar("Diagnostics")
+
+
+class StandIn(NamedTuple):
+    """A wider model and sample with the same estimates, and where the real parameters and moments are in them."""
+
+    model: "Contract"
+    sample: Sample
+    parameters: np.ndarray
+    moments: np.ndarray
 
 
 class Contract(PyTreeNode, Generic[Diagnostics]):
@@ -161,6 +172,10 @@ class Contract(PyTreeNode, Generic[Diagnostics]):
     def check(self, sample: Sample, record: DataRecord, labels: Labels) -> None:
         """In `fit`, on the bound model and before it is compiled: refuse what cannot work, and warn of what may not."""
         check_counts(labels, record, self.settings)
+
+    def stand_in(self, sample: Sample) -> StandIn | None:
+        """What `fit` may run in this model's place, so that similar models share one compiled program."""
+        return None
 
     # Estimation and inference, in the compiled program.
 

@@ -58,6 +58,14 @@ def precompile(bound: Contract, sample: Sample) -> None:
 
 
 def solve(bound: Contract[Diagnostics], sample: Sample) -> tuple[engine.Fit, Diagnostics]:
+    """What `fit` estimates, as NumPy arrays."""
+    if (wider := bound.stand_in(sample)) is None:
+        return _solve(bound, sample)
+    fit, found = _solve(wider.model, wider.sample)
+    return fit.only(wider.parameters, wider.moments), found
+
+
+def _solve(bound: Contract[Diagnostics], sample: Sample) -> tuple[engine.Fit, Diagnostics]:
     """The short program first, and the one for moments with no variance only if they may be why it failed."""
     sample = _as_run(bound, sample)
     fit, found = _fit_program(bound, sample.updated(skip_zero_variance_check=True))

@@ -31,7 +31,7 @@ def _spread(operand: Array, names: list[Hashable], order: list[Hashable]) -> Arr
 
 
 @functools.cache
-def _sum_of_products(dimensions: DotDimensionNumbers) -> Callable[[Array, Array], Array]:
+def sum_of_products(dimensions: DotDimensionNumbers) -> Callable[[Array, Array], Array]:
     def product(*operands: Array) -> Array:
         # An axis is named by its place on the left if both operands have it.
         names: list[list[Hashable]] = [[(side, axis) for axis in range(operands[side].ndim)] for side in (0, 1)]
@@ -61,7 +61,7 @@ def _thin_product(equation: JaxprEqn) -> Callable[[Array, Array], Array] | None:
     sides = [math.prod(avals[0].shape[axis] for axis in dimensions[0][0])]
     for side, operand in enumerate(avals[:2]):
         sides.append(math.prod(operand.shape[axis] for axis in free_axes(operand.ndim, dimensions, side)))
-    return _sum_of_products(dimensions) if 0 < min(sides) <= _THIN else None
+    return sum_of_products(dimensions) if 0 < min(sides) <= _THIN else None
 
 
 def _batched_with(operand: Array, other: Array) -> Array:

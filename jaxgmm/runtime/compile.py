@@ -3,6 +3,7 @@ and the one store of compiled programs."""
 
 import functools
 import gc
+import math
 import os
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
@@ -139,7 +140,8 @@ def _staged(arguments: tuple[object, ...], function: Callable[..., object], smal
     if small:
         return StagedProgram(program, structure, *((part, quick) for part in in_even_parts(body, _STAGE_SIZE)))
     # Whatever passes between stages is stored, so the passes over a large sample stay in one.
-    heavy, light = heavy_and_light(body, min(_SMALL / 2, _values_in(arguments) / 4))
+    most = min(_SMALL / 2, _values_in(arguments) / 4)
+    heavy, light = heavy_and_light(body, lambda shapes: sum(map(math.prod, shapes)) > most)
     return StagedProgram(program, structure, (heavy, plain_options()), (light, quick))
 
 

@@ -3,16 +3,21 @@
 `vmap` would move them to the front, and XLA vectorises along the last axis alone.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.lax import DotDimensionNumbers
 
+from .accelerator import sum_of_products
 from .derivatives import evaluate_in_forward_mode
-from .program import walk
+from .program import variables, walk
+from .simplify import traced_simply
+from .strands import FEW_TERMS
 
 # These work unchanged on a further last axis, if all their operands have it.
 _ELEMENTWISE = frozenset("add add_any sub mul div rem pow max min atan2 eq ne lt le gt ge and or xor select_n".split())  # noqa: SIM905
@@ -23,6 +28,18 @@ def _spread(value: Any, own: tuple[int, ...], shape: tuple[int, ...], count: int
     """From one row's shape `own`, with or without the rows, to `shape` with them."""
     rows = (len(shape),) * (jnp.ndim(value) > len(own))
     return jax.lax.broadcast_in_dim(value, (*shape, count), (*range(len(own)), *rows))
+
+
+def _is_short_sum(product: JaxprEqn) -> bool:
+    """Such as an index x'β, of two arrays."""
+    avals: list[Any] = [atom.aval for atom in (*variables(product.invars), *product.outvars)]
+    terms = math.prod(avals[0].shape[axis] for axis in product.params["dimension_numbers"][0][0])
+    return 0 < terms <= FEW_TERMS and [each.dtype for each in avals] == [jnp.float64] * 3
+
+
+def _term_by_term(single: Jaxpr, dimensions: DotDimensionNumbers) -> Jaxpr:
+    """As a matrix product, its derivatives would have the parameters last."""
+    return traced_simply(sum_of_products(dimensions), [variable.aval for variable in single.invars])[0].jaxpr
 
 
 def _for_all_rows(single: Jaxpr, inputs: Sequence[Any], count: int) -> list[Array]:
@@ -40,6 +57,8 @@ def _for_all_rows(single: Jaxpr, inputs: Sequence[Any], count: int) -> list[Arra
             stays = name == "pow" and not jnp.ndim(value)
             operands.append(value if stays else _spread(value, own, shape, count))
         return [equation.primitive.bind(*operands, **params)]
+    if name == "dot_general" and _is_short_sum(equation):
+        return _each_equation(_term_by_term(single, params["dimension_numbers"]), [], inputs, count)
     if name == "broadcast_in_dim":
         shape = params["shape"]
         return [jax.lax.broadcast_in_dim(inputs[0], (*shape, count), (*params["broadcast_dimensions"], len(shape)))]
@@ -48,11 +67,34 @@ def _for_all_rows(single: Jaxpr, inputs: Sequence[Any], count: int) -> list[Arra
     return jax.vmap(lambda *values: evaluate_in_forward_mode(single, [], values), tuple(axes), -1)(*inputs)
 
 
+def _pieces(jaxpr: Jaxpr) -> list[Any]:
+    """The outputs as they were before being joined end to end, since a sum over each needs no copy of them all."""
+    makers = {equation.outvars[0]: equation for equation in jaxpr.eqns if equation.outvars}
+
+    def parts(atom: Any) -> list[Any]:
+        maker = None if isinstance(atom, Literal) else makers.get(atom)
+        if maker is None:
+            return [atom]
+        joined = maker.primitive.name in _JOINS and maker.params.get("dimension", maker.params.get("axis")) == 0
+        flattened = maker.primitive.name == "reshape" and maker.params["dimensions"] is None
+        return [part for each in maker.invars for part in parts(each)] if joined or flattened else [atom]
+
+    return [part for atom in jaxpr.outvars for part in parts(atom)]
+
+
+def _each_equation(jaxpr: Jaxpr, constants: Sequence[object], arguments: Sequence[object], count: int) -> list[Array]:
+    return walk(jaxpr, constants, arguments, lambda single, _: lambda *inputs: _for_all_rows(single, inputs, count))
+
+
 def over_rows(jaxpr: Jaxpr, constants: Sequence[object], arguments: Sequence[object], count: int) -> list[Array]:
-    """An argument with one more axis than the function takes has `count` rows on the last. So has every result."""
+    """The outputs end to end, in pieces of shape (values, rows).
 
-    def batched(single: Jaxpr, _: object) -> Callable[..., list[Array]]:
-        return lambda *inputs: _for_all_rows(single, inputs, count)
-
-    outputs, shapes = walk(jaxpr, constants, arguments, batched), [atom.aval.shape for atom in jaxpr.outvars]  # type: ignore[attr-defined]
-    return [_spread(output, shape, shape, count) for output, shape in zip(outputs, shapes, strict=True)]
+    An argument with one more axis than the function takes has `count` rows on the last.
+    """
+    pieces = _pieces(jaxpr)
+    in_pieces = jaxpr.replace(outvars=pieces, debug_info=jaxpr.debug_info.with_unknown_names())
+    outputs = _each_equation(in_pieces, constants, arguments, count)
+    return [
+        _spread(output, piece.aval.shape, piece.aval.shape, count).reshape(piece.aval.size, count)
+        for output, piece in zip(outputs, pieces, strict=True)
+    ]

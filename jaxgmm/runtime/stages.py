@@ -4,10 +4,9 @@ XLA works on one program with one core. Names are no part of a stage, so a fit o
 """
 
 import hashlib
-import math
 import threading
 import weakref
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
@@ -24,6 +23,10 @@ from .threads import cores, no_collecting
 
 _lock = threading.RLock()
 _SENT_WITH_A_CALL = 64
+# An axis this long is taken for one of rows, and this many equations for long to compile.
+_ROWS, _LONG_ALGEBRA = 48, 200
+
+Shape = tuple[int, ...]
 
 
 def _strong(value: Any) -> Any:
@@ -85,17 +88,36 @@ def in_even_parts(body: list[JaxprEqn], size: int) -> list[list[JaxprEqn]]:
     return [body[start:end] for start, end in zip(ends[:-1], ends[1:], strict=True)]
 
 
-def heavy_and_light(body: list[JaxprEqn], most: float) -> tuple[list[JaxprEqn], list[JaxprEqn]]:
-    """The equations that touch over `most` values, with all that those wait for. Then the others."""
+def heavy_and_light(
+    body: list[JaxprEqn], is_heavy: Callable[[list[Shape]], bool]
+) -> tuple[list[JaxprEqn], list[JaxprEqn]]:
+    """The equations that are heavy by the shapes that they touch, with all that those wait for. Then the others."""
     awaited, heavy, light = set[Var](), list[JaxprEqn](), list[JaxprEqn]()
     for each in reversed(body):
-        touched = sum(math.prod(shape_of(variable)) for variable in variables([*each.invars, *each.outvars]))
-        if touched > most or not awaited.isdisjoint(each.outvars):
+        if not awaited.isdisjoint(each.outvars) or is_heavy(
+            list(map(shape_of, variables([*each.invars, *each.outvars])))
+        ):
             heavy.append(each)
             awaited.update(variables(each.invars))
         else:
             light.append(each)
     return heavy[::-1], light[::-1]
+
+
+def passes_and_algebra(closed: ClosedJaxpr) -> list[ClosedJaxpr]:
+    """A program's passes over the rows, and then the algebra on their sums, if that is most of it. Otherwise itself.
+
+    The algebra is the same for samples of any size, so a grid of sizes compiles it once.
+    """
+    jaxpr = closed.jaxpr
+    heavy, light = heavy_and_light(jaxpr.eqns, lambda shapes: any(max(each, default=0) >= _ROWS for each in shapes))
+    if closed.effects or not heavy or len(light) < max(len(heavy), _LONG_ALGEBRA):
+        return [closed]
+    made = {*jaxpr.constvars, *(variable for each in light for variable in each.outvars)}
+    read = variables([*(atom for each in light for atom in each.invars), *jaxpr.outvars])
+    sums = [each for each in read if each not in made]
+    parts = [(sums, heavy, jaxpr.invars), (jaxpr.outvars, light, sums)]
+    return [ClosedJaxpr(with_constants(jaxpr, jaxpr.constvars, *part), closed.consts) for part in parts]
 
 
 class StagedProgram:

@@ -81,7 +81,7 @@ class TracedFunction(PyTreeNode):
         return next(iter(self.program.structure.node_data()[1]))
 
     def over_rows(self, count: int, *arguments: object) -> list[Array]:
-        """The leaves of the result for `count` rows, which are on the last axis of the arguments that have them."""
+        """The result for `count` rows, in (values, rows) pieces. Arguments that have rows have them last."""
         return over_rows(self.program.jaxpr, self.constants, jax.tree.leaves(arguments), count)
 
     def closed_over(self, *values: Array) -> "TracedFunction":

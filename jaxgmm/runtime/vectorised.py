@@ -3,13 +3,13 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Literal
 from jax.lax import optimization_barrier
 from numpy.polynomial import chebyshev
 from scipy import special
@@ -40,6 +40,15 @@ def series(coefficients: Sequence[Any], point: Array) -> Array:
     return total
 
 
+def _interleaved_series(coefficients: Sequence[Any], point: Array) -> Array:
+    """The same by Estrin's scheme, in which few steps wait for each other."""
+    terms = list(coefficients)
+    while len(terms) > 1:
+        pairs = [low + high * point for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, point = pairs + terms[2 * len(pairs) :], point * point
+    return terms[0]
+
+
 def log_of_positive(value: Array) -> Array:
     bits = jax.lax.bitcast_convert_type(value, jnp.int64)
     exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
@@ -59,6 +68,27 @@ def exp(value: Array) -> Array:
         jax.lax.bitcast_convert_type((each + 1023) << 52, jnp.float64) for each in (bits >> 1, (bits + 1) >> 1)
     )
     return series(_EXP, rest) * half * other
+
+
+def log(value: Array) -> Array:
+    at_the_ends = jnp.where(value == 0, -jnp.inf, jnp.where(value > 0, jnp.inf, jnp.nan))
+    return jnp.where((value > 0) & (value < jnp.inf), log_of_positive(value), at_the_ends)
+
+
+def power(base: Array, exponent: Array) -> Array:
+    """±exp(exponent × log |base|), with the special cases of C's `pow`."""
+    logs = optimization_barrier(log(jnp.abs(base)))
+    size = jnp.where((exponent == 0) | (logs == 0), 1.0, exp(exponent * logs))
+    whole, even = jnp.floor(exponent) == exponent, jnp.floor(exponent / 2) == exponent / 2
+    signed = size * jnp.where(jnp.signbit(base) & whole & ~even, -1.0, 1.0)
+    return optimization_barrier(jnp.where((base < 0) & (base > -jnp.inf) & ~whole, jnp.nan, signed))
+
+
+def _power(equation: JaxprEqn) -> Callable[[Array, Array], Array] | None:
+    """XLA has quicker ways with a constant exponent."""
+    base, exponent = (cast(Any, atom.aval) for atom in equation.invars)
+    suits = base.dtype == exponent.dtype == np.float64 and base.size >= _FEW
+    return power if suits and not isinstance(equation.invars[1], Literal) else None
 
 
 def _to_unit(value: Any, low: float, high: float) -> Any:
@@ -85,8 +115,8 @@ def inverse_erf(x: Array) -> Array:
     point = optimization_barrier(point)
     ratio = jnp.where(
         optimization_barrier(w) < _CENTRE,
-        series(list(_inverse_erf_polynomial(0.0, _CENTRE, 1)), point),
-        series(list(_inverse_erf_polynomial(*tail, 2)), point),
+        _interleaved_series(list(_inverse_erf_polynomial(0.0, _CENTRE, 1)), point),
+        _interleaved_series(list(_inverse_erf_polynomial(*tail, 2)), point),
     )
     return x * jnp.where(jnp.abs(x) < 1, ratio, jnp.where(jnp.abs(x) == 1, jnp.inf, jnp.nan))
 
@@ -139,6 +169,8 @@ def _on_many_floats(function: Callable[[Array], Array]) -> Callable[[JaxprEqn], 
 VECTORISED: Rewrites = {
     "random_bits": _random_bits,
     "exp": _on_many_floats(exp),
+    "log": _on_many_floats(log),
+    "pow": _power,
     "erf_inv": _on_many_floats(inverse_erf),
     "concatenate": unfused_join,
     "dot_general": product_as_sums,

@@ -150,10 +150,10 @@ class Batch:
         self._resident_draw = functools.lru_cache(4)(lambda point: on_device(point.draw))
 
     def _settings(self, drawing: bool) -> tuple[Rewrites, dict[str, object]]:
-        """A built-in design keeps its samples, so its formulas stay as they are."""
+        """A built-in design keeps its samples, so its formulas stay as they are. Only the same bits come faster."""
         if not is_tuned(self.devices[0]):
             return {}, plain_options()
-        rewrites = {} if drawing and self._built_in else VECTORISED
+        rewrites = {"random_bits": VECTORISED["random_bits"]} if drawing and self._built_in else VECTORISED
         return rewrites, batch_options(drawing, self.sizes.threads * len(self.devices) >= cores())
 
     def _chunked(self, function: ReplicatedFunction, sizes: ChunkSizes) -> StagedProgram:

@@ -1,13 +1,14 @@
 """A function of one replication, as a program for a chunk of them on every local device."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.lax import optimization_barrier
 from jax.sharding import Mesh, PartitionSpec
 
@@ -15,13 +16,37 @@ from ..runtime import (
     PyTree,
     Rewrites,
     StagedProgram,
-    evaluated,
     fused,
     is_tuned,
+    passes_and_algebra,
     simple,
     traced_simply,
     with_stragglers_apart,
 )
+
+# Small matrices take little room, so many replications can share the cost of each operation on them.
+_ALGEBRA_ABREAST = 64
+
+
+def _in_groups(
+    program: ClosedJaxpr, vmap_size: int, shared: list[Array], own: list[Array], wanted: Array
+) -> list[Array]:
+    """Groups of `vmap_size` replications run in a loop, which ends with the last one `wanted`."""
+    single, size = functools.partial(jaxpr_as_fun(program), *shared), len(wanted)
+    together = jax.vmap(single, axis_size=vmap_size)
+    if vmap_size == size:
+        return together(*own)
+    run, lead = (single, (size,)) if vmap_size == 1 else (together, (size // vmap_size, vmap_size))
+    groups = [leaf.reshape(*lead, *leaf.shape[1:]) for leaf in own]
+
+    def step(number: Array, found: list[Array]) -> list[Array]:
+        group = [jax.lax.dynamic_index_in_dim(leaf, number, keepdims=False) for leaf in groups]
+        store = functools.partial(jax.lax.dynamic_update_index_in_dim, index=number, axis=0)
+        return list(map(store, found, run(*optimization_barrier(group))))
+
+    empty = [jnp.zeros((*lead, *each.shape), each.dtype) for each in program.out_avals]
+    found = jax.lax.fori_loop(np.uint32(0), wanted[::vmap_size].sum(dtype=np.uint32), step, empty)
+    return [leaf.reshape(size, *leaf.shape[len(lead) :]) for leaf in found]
 
 
 class ReplicatedFunction:
@@ -40,22 +65,11 @@ class ReplicatedFunction:
     def _plain_program(self) -> ClosedJaxpr:
         return with_stragglers_apart(fused(self.program))
 
-    def _batched(self, program: ClosedJaxpr, vmap_size: int, shared: object, own: object, wanted: Array) -> PyTree:
-        """Groups of `vmap_size` replications run in a loop, which ends with the last one `wanted`."""
-        single, size = functools.partial(evaluated, program, self.structure, shared), len(wanted)
-        if vmap_size == size:
-            return jax.vmap(single)(own)
-        run, lead = (single, (size,)) if vmap_size == 1 else (jax.vmap(single), (size // vmap_size, vmap_size))
-        groups = jax.tree.map(lambda leaf: leaf.reshape(*lead, *leaf.shape[1:]), own)
-
-        def step(number: Array, found: object) -> PyTree:
-            group = jax.tree.map(lambda leaf: jax.lax.dynamic_index_in_dim(leaf, number, keepdims=False), groups)
-            store = functools.partial(jax.lax.dynamic_update_index_in_dim, index=number, axis=0)
-            return jax.tree.map(store, found, run(optimization_barrier(group)))
-
-        empty = jax.tree.map(lambda leaf: jnp.zeros((*lead, *leaf.shape), leaf.dtype), self.result)
-        found = jax.lax.fori_loop(np.uint32(0), wanted[::vmap_size].sum(dtype=np.uint32), step, empty)
-        return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[len(lead) :]), found)
+    def _batched(self, parts: list[ClosedJaxpr], vmap_size: int, shared: object, own: object, wanted: Array) -> PyTree:
+        found = _in_groups(parts[0], vmap_size, jax.tree.leaves(shared), jax.tree.leaves(own), wanted)
+        for algebra in parts[1:]:
+            found = _in_groups(algebra, math.gcd(len(wanted), _ALGEBRA_ABREAST), [], found, wanted)
+        return self.structure.unflatten(found)
 
     def chunked(
         self, size: int, vmap_size: int, devices: tuple[jax.Device, ...], rewrites: Rewrites, options: dict[str, object]
@@ -63,8 +77,9 @@ class ReplicatedFunction:
         """Each device takes a slice and never waits for another. `rewrites` are for the whole chunk."""
         tuned = is_tuned(devices[0])
         if (key := (size, vmap_size, devices, tuned, *options.items())) not in self._chunked:
-            program = self.program if tuned else self._plain_program
-            batched: Callable[..., object] = functools.partial(self._batched, program, vmap_size)
+            apart = tuned and len(devices) == 1 and vmap_size < size
+            parts = passes_and_algebra(self.program) if apart else [self.program if tuned else self._plain_program]
+            batched: Callable[..., object] = functools.partial(self._batched, parts, vmap_size)
             if len(devices) > 1:
                 split, mesh = PartitionSpec("replications"), Mesh(np.array(devices), ("replications",))
                 specs = (PartitionSpec(), split, split)
@@ -75,5 +90,8 @@ class ReplicatedFunction:
             chunk = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((size, *leaf.shape), leaf.dtype), own)
             wanted = jax.ShapeDtypeStruct((size,), bool)
             program, structure = traced_simply(batched, (shared, chunk, wanted), rewrites)
-            self._chunked[key] = StagedProgram(program, structure, (program.jaxpr.eqns, options))
+            body = program.jaxpr.eqns
+            # The algebra is what follows the loop over groups.
+            cut = [each.primitive.name for each in body].index("while") + 1 if len(parts) > 1 else 0
+            self._chunked[key] = StagedProgram(program, structure, (body[:cut], options), (body[cut:], options))
         return self._chunked[key]

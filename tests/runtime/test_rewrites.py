@@ -33,6 +33,7 @@ def rewritten(function, gone, *arguments):
     ("name", "expected", "points"),
     [
         ("exp", np.exp, np.append(RANDOM.uniform(-708, 709.7, 20_000), RANDOM.normal(size=20_000))),
+        ("log", np.log, np.append(np.exp(RANDOM.uniform(-700, 700, 20_000)), 1 + RANDOM.normal(size=20_000) / 1e3)),
         ("erf_inv", special.erfinv, np.append(RANDOM.uniform(-1, 1, 20_000), 1 - 2 ** -RANDOM.uniform(0, 53, 20_000))),
     ],
 )
@@ -40,6 +41,14 @@ def test_vectorised_functions_are_right_to_rounding(name, expected, points):
     points = np.append(points, np.resize(ODD, 20)).reshape(-1, 4)
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(rewritten(getattr(jax.lax, name), name, points), expected(points), 4e-15)
+
+
+def test_vectorised_powers_have_cs_special_cases():
+    special_cases = np.append(ODD[np.abs(ODD) != 1e308], [0.5, -0.5, 2.0, -2.0, 3.0, -3.0])
+    base, exponent = np.meshgrid(*[np.append(special_cases, 3 * RANDOM.normal(size=100))] * 2)
+    with np.errstate(all="ignore"):
+        # XLA takes numbers below the least normal one as zero.
+        np.testing.assert_allclose(rewritten(jax.lax.pow, "pow", base, exponent), base**exponent, 3e-13, 3e-308)
 
 
 @given(st.integers(0, 2**62), st.lists(st.integers(1, 5), max_size=3), st.sampled_from([np.uint32, np.uint64]))
@@ -124,7 +133,7 @@ def test_nothing_large_passes_to_the_light_stage():
         return jnp.tanh(mean), jnp.cos((x - mean).std())
 
     x = np.linspace(0, 1, 100)
-    program = staged(standardised, x, lambda body: heavy_and_light(body, 50))
+    program = staged(standardised, x, lambda body: heavy_and_light(body, lambda shapes: (100,) in shapes))
     assert {each.shape for each in program.stages[1].inputs} == {()}
     jax.tree.map(close, program(x), (np.tanh(x.mean()), np.cos(x.std())))
 
@@ -156,6 +165,13 @@ def test_stages_that_differ_in_one_number_are_not_shared():
         lambda b, row: jax.lax.cond(row["y"] > 0, lambda: b * row["x"], lambda: b),
         lambda b, row: jnp.linalg.solve(jnp.diag(2 + b**2) + row["y"] / 9, row["x"]),
         lambda b, row: b,
+        lambda b, row: jnp.stack([row["x"] * b, jnp.append(b[:2], row["y"])]).ravel(),
+        lambda b, row: jnp.stack([row["x"] * b, row["x"]], 1).ravel(),
+        lambda b, row: jnp.hstack([jnp.outer(b, row["x"]), jnp.outer(row["x"], row["x"])]).ravel(),
+        lambda b, row: jnp.stack([row["x"] * b, b]).ravel("F"),
+        lambda b, row: jnp.array([row["x"] @ row["x"], b @ b, 1.0]),
+        lambda b, row: (jnp.outer(b, row["x"]) @ jnp.outer(row["x"] ** 2, b[:2])).ravel(),
+        lambda b, row: jnp.einsum("ij,ij->i", jnp.outer(b, row["x"]), jnp.outer(row["x"], b**2)),
     ],
 )
 @pytest.mark.parametrize("count", [1, 3])
@@ -164,7 +180,7 @@ def test_rows_last_equals_a_loop_over_rows(function, count):
     traced = trace(function, b, {"y": y[0], "x": x[:, 0]})
 
     def together(b):
-        return traced.over_rows(count, b, {"y": y, "x": x})[0]
+        return jnp.concatenate(traced.over_rows(count, b, {"y": y, "x": x}))
 
     def looped(b):
         return jnp.stack([function(b, {"y": y[row], "x": x[:, row]}) for row in range(count)], -1)

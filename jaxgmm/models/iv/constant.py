@@ -28,5 +28,6 @@ def mean_effect(fit: engine.Fit, state: EstimationState, settings: engine.Settin
 
     plain = isinstance(settings.covariance, Unadjusted)
     own = problem.sum_of_squares(theta) / sample.count() / row_weights if plain else sample.sum(variance)
-    factor = engine.small_sample(problem, settings.covariance, 0)[0] if settings.small else 1.0
+    pinned = len(theta) - fit.free_count
+    factor = engine.small_sample(problem, settings.covariance, -pinned)[0] if settings.small else 1.0
     return means[0] - means[1:] @ theta, factor * own + means[1:] @ fit.cov @ means[1:]

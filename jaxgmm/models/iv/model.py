@@ -24,13 +24,14 @@ from ...data import (
     with_intercept,
 )
 from ...errors import SpecificationError, require_choice
-from ...estimator import Regression, bracket_columns, require_nonnegative, without_collinear
+from ...estimator import Regression, StandIn, bracket_columns, require_nonnegative, without_collinear
 from ...inference import FittedModel, Labels, Statistic, sargan, sargan_test, slopes_test
 from ...report import CommonFields, coefficient_table
 from .constant import mean_effect
 from .effects import EffectNames, effect_names, effects_of
 from .identification import FirstStages, first_stages, from_first_stages, strength_tests
 from .moments import ABSORBED, EFFECTS, OFFSET, IVLayout, RegressionMoments, moments_of
+from .padding import with_spare_controls
 from .results import ExponentialIVResults, IVResults, first_stage_table, remarks_on_strength, warn_of_few_clusters
 
 # Absorbed effects that take this share of the observations matter to a variance.
@@ -186,6 +187,16 @@ class IV(_InstrumentedRegression[IVResults]):
 
     def problem(self, sample: Sample) -> RegressionMoments:
         return moments_of(sample, self._constant, "linear")
+
+    def stand_in(self, sample: Sample) -> StandIn | None:
+        in_closed_form = self.method in ("one-step", "two-step") and self.solver is None
+        if not in_closed_form or self.starts or self.bounds or self.fixed or self.se == "misspecification":
+            return None
+        if (padded := with_spare_controls(sample)) is None:
+            return None
+        constant = np.arange(int(self._constant))
+        places = (np.append(constant, each + len(constant)) for each in (padded.regressors, padded.instruments))
+        return StandIn(self.updated(formula="y ~ x" if self._constant else "y ~ x - 1"), padded.sample, *places)
 
     def diagnose(self, fit: engine.Fit, state: EstimationState) -> IVDiagnostics:
         found = super().diagnose(fit, state)

@@ -51,7 +51,7 @@ class AdditiveOutcome(PyTreeNode):
             values = jnp.moveaxis(sample[f"{name} {number}"], 2, 0)
             values = jnp.concatenate([1.0 * mask, values], axis=1) if equation.intercept else values
             centre = jax.lax.stop_gradient(jnp.where(mask, values, 0.0).sum((0, 2, 3)) / present.sum()) * centrable
-            return jnp.where(mask, values - centre[None, :, None, None], 0.0), centre
+            return jax.lax.optimization_barrier(jnp.where(mask, values - centre[None, :, None, None], 0.0)), centre
 
         x, centre = centred("regressors", jnp.asarray(coefficients.centrable(equation) * sample.centred))
         outside = centred("instruments", jnp.zeros(()))[0] if equation.outside else None
@@ -86,7 +86,9 @@ class AdditiveOutcome(PyTreeNode):
         mean, (phi, eta) = self._exogenous_mean(levels), variance
         variances = [phi * (mean[:, lag:] + mean[:, :-lag]) + eta * change(mean, lag) ** 2 for lag in lags]
         slopes = mean[:, None] * (self.x if self.outside is None else self.outside)
-        return [change(slopes, lag) / each[:, None] for lag, each in zip(lags, variances, strict=True)], variances
+        instruments = [change(slopes, lag) / each[:, None] for lag, each in zip(lags, variances, strict=True)]
+        # Stored, or XLA would divide again in each of their many readers.
+        return jax.lax.optimization_barrier((instruments, variances))
 
     def response(self, levels: Array, lag: int) -> Array:
         """How much the exogenous terms change the outcome."""
