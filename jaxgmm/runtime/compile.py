@@ -27,7 +27,9 @@ _PROGRAMS_KEPT = 48
 _PARTS_KEPT = 128
 # Below this many input values, unoptimised machine code finishes before optimised code is ready.
 _SMALL = 2_000_000
-_STAGE_SIZE = 1_000
+# Up to this many, a long program is optimised only lightly, and in stages.
+_LARGE = 6_000_000
+_STAGE_SIZE, _MOST_IN_ONE_STAGE = 1_000, 2
 # docs/architecture.md has what each option here gains, and on which benchmark.
 _QUICK_TO_COMPILE = {
     "xla_backend_optimization_level": 0,
@@ -37,6 +39,11 @@ _QUICK_TO_COMPILE = {
     "xla_llvm_enable_invariant_load_metadata": False,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
+}
+_LIGHTLY_OPTIMISED = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
 # In jaxlib 0.10.2 and 0.11.0, sums handed to the YNNPACK library can come out wrong, with no error.
 _YNN_IS_FAULTY = jaxlib.__version__ in ("0.10.2", "0.11.0")
@@ -139,10 +146,14 @@ def _staged(arguments: tuple[object, ...], function: Callable[..., object], smal
         return StagedProgram(program, structure, (body, plain_options()))
     if small:
         return StagedProgram(program, structure, *((part, quick) for part in in_even_parts(body, _STAGE_SIZE)))
-    # Whatever passes between stages is stored, so the passes over a large sample stay in one.
+    # Whatever passes between stages is stored, so the passes over a large sample stay in one, unless they are many.
     most = min(_SMALL / 2, _values_in(arguments) / 4)
     heavy, light = heavy_and_light(body, lambda shapes: sum(map(math.prod, shapes)) > most)
-    return StagedProgram(program, structure, (heavy, plain_options()), (light, quick))
+    parts = in_even_parts(heavy, _STAGE_SIZE)
+    if len(parts) <= _MOST_IN_ONE_STAGE or _values_in(arguments) > _LARGE:
+        return StagedProgram(program, structure, (heavy, plain_options()), (light, quick))
+    lean = supported(**_WITHOUT_YNN_SUMS, **_LIGHTLY_OPTIMISED)
+    return StagedProgram(program, structure, *((part, lean) for part in parts), (light, quick))
 
 
 def _values_in(arguments: object) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 from jax.lax import optimization_barrier
-from numpy.polynomial import chebyshev
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from scipy import special
 
 from .fusion import product_as_sums, unfused_join
@@ -22,7 +22,9 @@ from .simplify import Rewrites
 _FEW = 128
 # A Taylor series, cut where the next term is below rounding on the range used.
 _ATANH = [2 / (2 * power + 1) for power in range(10)]
-_EXP = [1 / math.factorial(power) for power in range(14)]
+# That of 2e^r for |r| < 0.35, which loses nothing but rounding when it is cut to 12 of Chebyshev's polynomials.
+_LONG_SERIES = Polynomial([2 / math.factorial(power) for power in range(16)])
+_TWICE_EXP = _LONG_SERIES.convert((-0.35, 0.35), Chebyshev).truncate(12).convert(kind=Polynomial).coef.tolist()
 _ROUNDER = 1.5 * 2**52
 # Its first 32 bits, whose multiples are exact, and the rest.
 _LOG_2 = (0.6931471803691238, 1.9082149292705877e-10)
@@ -58,16 +60,13 @@ def log_of_positive(value: Array) -> Array:
 
 
 def exp(value: Array) -> Array:
-    """2^k e^r, where r is small. Adding `_ROUNDER` leaves k in the lowest bits."""
-    value = jnp.where(value < -746, -746.0, jnp.where(value > 710, 710.0, value))
-    bits = jax.lax.bitcast_convert_type(value * math.log2(math.e) + _ROUNDER, jnp.int64)
-    power = bits.astype(jnp.int32).astype(float)
+    """2^(k − 1) × 2e^r, where r is small. 2^k itself may be out of range. Under 3e-308 it is zero."""
+    value = jnp.where(value < -708.4, -708.4, jnp.where(value > 710, 710.0, value))
+    power = jax.lax.round(value * math.log2(math.e), jax.lax.RoundingMethod.TO_NEAREST_EVEN)
     rest = (value - power * _LOG_2[0]) - power * _LOG_2[1]
-    # In two factors, since 2^k itself may be out of range.
-    half, other = (
-        jax.lax.bitcast_convert_type((each + 1023) << 52, jnp.float64) for each in (bits >> 1, (bits + 1) >> 1)
-    )
-    return series(_EXP, rest) * half * other
+    # Adding `_ROUNDER` leaves a whole number in the lowest bits.
+    exponent = jax.lax.bitcast_convert_type(power + (_ROUNDER + 1022), jnp.int64)
+    return series(_TWICE_EXP, rest) * jax.lax.bitcast_convert_type(exponent << 52, jnp.float64)
 
 
 def log(value: Array) -> Array:
@@ -136,7 +135,12 @@ def threefry(shape: tuple[int, ...], width: int, first: int = 0) -> Callable[[Ar
                 high += low
                 low = high ^ ((low << rotation) | (low >> (32 - rotation)))
             high, low = high + schedule[block % 3], low + (schedule[(block + 1) % 3] + block)
-        joined = high ^ low if width == 32 else (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
+        if width == 32:
+            return optimization_barrier(high ^ low).reshape(keys.shape + shape)
+        # A loop that stores 32-bit halves is vectorised twice as widely, and only a complex number holds two.
+        pairs = optimization_barrier(jax.lax.complex(low.view(jnp.float32), high.view(jnp.float32)))
+        low, high = pairs.real.view(jnp.uint32), pairs.imag.view(jnp.uint32)
+        joined = (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
         return optimization_barrier(joined).reshape(keys.shape + shape)
 
     return bits

@@ -19,7 +19,7 @@ from ..runtime import cpu_threads, equations, is_tuned
 # On a CPU a chunk only has to be long beside the cost of sending it.
 _CPU_CHUNK_BYTES = 2**26
 # Replications side by side share the cost of each small operation, but must stay in cache and wait for the slowest.
-_ABREAST_BYTES, _MOST_ABREAST = 2**22, 16
+_ABREAST_BYTES, _MOST_ABREAST = 2**23, 16
 # The second is many times what it takes to fill a GPU's cores.
 _MAX_CPU_CHUNK, _MAX_PLAIN_CHUNK = 256, 2**16
 # The default `memory` of `monte_carlo` and `simulate` on a CPU, and on a device that does not say what it has free.

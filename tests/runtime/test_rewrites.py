@@ -57,6 +57,15 @@ def test_random_bits_are_jaxs_own(seed, shape, dtype):
     np.testing.assert_array_equal(rewritten(bits, "random_bits", keys), bits(keys))
 
 
+def test_bits_that_would_be_odd_as_floats_pass_unchanged():
+    def bits(key):
+        return jax.random.bits(key, (100_000,), np.uint64)
+
+    expected = np.asarray(bits(jax.random.key(0)))
+    assert np.isnan(expected.view(np.float32)).sum() > 500
+    np.testing.assert_array_equal(rewritten(bits, "random_bits", jax.random.key(0)), expected)
+
+
 def test_the_older_generator_is_left_alone():
     def both(key):
         with jax.threefry_partitionable(False):
