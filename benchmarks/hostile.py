@@ -124,7 +124,7 @@ def replication(part, name, number):
 
 def optimise():
     """`fit` compiles a small problem without optimising, which suits one fit and not thousands."""
-    compile._SMALL = 0
+    compile._SMALL = compile._LARGE = 0
 
 
 def main(reps=500, *parts):

@@ -97,7 +97,7 @@ def solve(
 
     if has_closed_form(moments):
         # Fixed parameters stay at their values.
-        origin = jnp.zeros_like(starts[0]) if moments.bounds is None else moments.bounds.clip(0 * starts[0])
+        origin = jnp.zeros_like(starts[0]) if moments.bounds is None else moments.bounds.clip(jnp.zeros_like(starts[0]))
         _, residual, jacobian = whitened(origin)
         orthonormal, basis = orthogonalise(jacobian, free=free_at(moments, origin))
         movable = orthonormal.T @ residual

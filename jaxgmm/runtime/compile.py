@@ -27,7 +27,7 @@ _PROGRAMS_KEPT = 48
 _PARTS_KEPT = 128
 # Below this many input values, unoptimised machine code finishes before optimised code is ready.
 _SMALL = 2_000_000
-# Up to this many, a long program is optimised only lightly, and in stages.
+# Up to this many, a long program that runs once is optimised only lightly, and in stages.
 _LARGE = 6_000_000
 _STAGE_SIZE, _MOST_IN_ONE_STAGE = 1_000, 2
 # docs/architecture.md has what each option here gains, and on which benchmark.
@@ -138,7 +138,7 @@ def traced_once(function: Function) -> Function:
     return cast(Function, call)
 
 
-def _staged(arguments: tuple[object, ...], function: Callable[..., object], small: bool) -> StagedProgram:
+def _staged(arguments: tuple[object, ...], function: Callable[..., object], small: bool, once: bool) -> StagedProgram:
     program, structure = traced_simply(function, arguments, {})
     program = program if is_tuned() else fused(program)
     body, quick = program.jaxpr.eqns, supported(**_WITHOUT_YNN_SUMS, **_QUICK_TO_COMPILE)
@@ -150,7 +150,7 @@ def _staged(arguments: tuple[object, ...], function: Callable[..., object], smal
     most = min(_SMALL / 2, _values_in(arguments) / 4)
     heavy, light = heavy_and_light(body, lambda shapes: sum(map(math.prod, shapes)) > most)
     parts = in_even_parts(heavy, _STAGE_SIZE)
-    if len(parts) <= _MOST_IN_ONE_STAGE or _values_in(arguments) > _LARGE:
+    if len(parts) <= _MOST_IN_ONE_STAGE or _values_in(arguments) > _LARGE or not once:
         return StagedProgram(program, structure, (heavy, plain_options()), (light, quick))
     lean = supported(**_WITHOUT_YNN_SUMS, **_LIGHTLY_OPTIMISED)
     return StagedProgram(program, structure, *((part, lean) for part in parts), (light, quick))
@@ -167,7 +167,8 @@ class HostProgram:
         self._function = function
 
     def _staged(self, arguments: tuple[object, ...], runs: int = 1) -> StagedProgram:
-        return cached_program(_staged, arguments, self._function, runs * _values_in(arguments) < _SMALL and is_tuned())
+        small = runs * _values_in(arguments) < _SMALL and is_tuned()
+        return cached_program(_staged, arguments, self._function, small, small or runs == 1)
 
     def precompile(self, *arguments: object) -> None:
         """Compile for a later call, on other cores and meanwhile."""

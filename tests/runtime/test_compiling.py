@@ -11,7 +11,7 @@ import pytest
 from helpers import COUNT_START, compilations, count_residual, counts, same_fit
 
 import jaxgmm as jg
-from jaxgmm.runtime import threads
+from jaxgmm.runtime import compile, threads
 from jaxgmm.simulation import replication
 
 MEAN = jg.GMM(lambda mean, row: jnp.exp(row["v"]) - jnp.exp(mean), 0.0)
@@ -87,3 +87,12 @@ def test_a_cache_folder_that_cannot_be_made_is_named(tmp_path):
     for folder in (tmp_path / "file" / "cache", 3, ""):
         with pytest.raises(jg.SpecificationError, match="folder=.*write to"):
             jg.cache_programs(folder)
+
+
+def test_a_long_fit_of_moderate_size_runs_in_stages(monkeypatch):
+    x, noise = np.random.default_rng(0).normal(size=(2, 300))
+    monkeypatch.setattr(compile, "_SMALL", 0)
+    monkeypatch.setattr(compile, "_STAGE_SIZE", 50)
+    results = jg.FixedEffects("y ~ x", "id").fit({"id": np.arange(300) // 2, "x": x, "y": x + noise})
+    change, noise_change = x[1::2] - x[::2], noise[1::2] - noise[::2]
+    assert results.params["x"] == pytest.approx(1 + change @ noise_change / (change @ change), rel=1e-12)

@@ -62,20 +62,20 @@ class UserMoments(Problem):
     def initial_weight(self) -> Array | None:
         return self.weight
 
-    def _pieces(self, theta: Array, part: Sample) -> list[Array]:
+    def pieces(self, theta: Array, part: Sample) -> list[Array]:
+        """What the function gives for each row, in (values, N) pieces. They are summed before they are joined."""
         params, layout = ravel_pytree(self.start)[1](theta), part.layout
         unused = {name: np.zeros(column.shape, column.dtype) for name, column in layout.row}
         rows = {name: part[name] for name in layout.used}
         return self.function.over_rows(len(part.present), params, unused | rows)
 
     def returned(self, theta: Array, part: Sample) -> Array:
-        """What the function gives for each row, as (values, N)."""
-        return jnp.concatenate(self._pieces(theta, part))
+        return jnp.concatenate(self.pieces(theta, part))
 
     contributions = returned
 
     def weighted(self, theta: Array, part: Sample, weights: Array) -> Array:
-        return jnp.concatenate([(piece * weights[None]).sum(1) for piece in self._pieces(theta, part)])
+        return jnp.concatenate([(piece * weights[None]).sum(1) for piece in self.pieces(theta, part)])
 
 
 class UserResiduals(Instrumented, UserMoments):

@@ -58,9 +58,9 @@ class _Distance(UserMoments):
     def traits(self) -> Traits:
         return replace(super().traits, linear=False, known_covariance=True)
 
-    def returned(self, theta: Array, part: Sample) -> Array:
+    def pieces(self, theta: Array, part: Sample) -> list[Array]:
         own = self.function(ravel_pytree(self.start)[1](theta), part["draws"])
-        return (part["target"] - jnp.concatenate(jax.tree.leaves(own))[np.array(part.layout.places)])[:, None]
+        return [(part["target"] - jnp.concatenate(jax.tree.leaves(own))[np.array(part.layout.places)])[:, None]]
 
     def score_products(self, left: Array, right: Array) -> Array:
         return jnp.asarray(self.sample["cov"])
