@@ -35,7 +35,9 @@ rows = []
 with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
     for name in sys.argv[1:] or NAMES:
         print(f"Running {name}", file=sys.stderr)
-        rows += pool.submit(rows_of, name).result()
+        rows += (found := pool.submit(rows_of, name).result())
+        # A later failure then loses nothing.
+        print(*(" | ".join(row) for row in found), sep="\n", file=sys.stderr)
 machine = f"{cores()} {platform.machine()} cores, Python {platform.python_version()}, JAX {jax.__version__}"
 title = f"{machine}. A study's time is for one replication, once compiled."
 print(Block(rows, ["workload", "against", "jaxgmm", "peer", "ratio", "cold", "break-even"], title).text())

@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxgmm as jg
 
-from . import exponential
+from . import exponential, with_numba
 from .exponential import PERIODS, REPS, UNITS, entities_last
 from .timing import compare_study, require_same, samples
 
@@ -59,8 +59,6 @@ SPELLINGS = {
 
 
 def run():
-    from . import with_numba  # benchmarks.switches has no need of Numba.
-
     peer, rows = with_numba.peer(with_numba.exponential_study, REPS, UNITS, PERIODS), []
     for name, (draw, model) in SPELLINGS.items():
 

@@ -16,7 +16,6 @@ _FUSED_PRODUCTS = 256
 _FUSED_ROWS = 4
 # Fewer multiplications than this cost less than a call to a library.
 _TINY = 4_096
-_LARGE = 8_192
 # A block of each row stays in cache while all its products are taken.
 _BLOCK = 512
 
@@ -70,14 +69,3 @@ def product_as_sums(equation: JaxprEqn) -> Callable[[Array, Array], Array] | Non
         return None
     counts = range(length // _BLOCK, length // (4 * _BLOCK), -1)
     return _summed_products(dimensions, next((count for count in counts if length % count == 0), 1))
-
-
-@functools.cache
-def _joined_alone(axis: int) -> Callable[..., Array]:
-    return lambda *parts: optimization_barrier(jax.lax.concatenate(optimization_barrier(parts), axis))
-
-
-def unfused_join(equation: JaxprEqn) -> Callable[..., Array] | None:
-    """Alone, a concatenation copies memory. Fused, it chooses a part for each element."""
-    result: Any = equation.outvars[0].aval
-    return _joined_alone(equation.params["dimension"]) if result.size >= _LARGE else None

@@ -14,7 +14,7 @@ from jax.lax import optimization_barrier
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from scipy import special
 
-from .fusion import product_as_sums, unfused_join
+from .fusion import product_as_sums
 from .program import draws_partitionably
 from .simplify import Rewrites
 
@@ -69,14 +69,14 @@ def exp(value: Array) -> Array:
     return series(_TWICE_EXP, rest) * jax.lax.bitcast_convert_type(exponent << 52, jnp.float64)
 
 
-def log(value: Array) -> Array:
+def _log(value: Array) -> Array:
     at_the_ends = jnp.where(value == 0, -jnp.inf, jnp.where(value > 0, jnp.inf, jnp.nan))
     return jnp.where((value > 0) & (value < jnp.inf), log_of_positive(value), at_the_ends)
 
 
 def power(base: Array, exponent: Array) -> Array:
     """±exp(exponent × log |base|), with the special cases of C's `pow`."""
-    logs = optimization_barrier(log(jnp.abs(base)))
+    logs = optimization_barrier(_log(jnp.abs(base)))
     size = jnp.where((exponent == 0) | (logs == 0), 1.0, exp(exponent * logs))
     whole, even = jnp.floor(exponent) == exponent, jnp.floor(exponent / 2) == exponent / 2
     signed = size * jnp.where(jnp.signbit(base) & whole & ~even, -1.0, 1.0)
@@ -173,9 +173,7 @@ def _on_many_floats(function: Callable[[Array], Array]) -> Callable[[JaxprEqn], 
 VECTORISED: Rewrites = {
     "random_bits": _random_bits,
     "exp": _on_many_floats(exp),
-    "log": _on_many_floats(log),
     "pow": _power,
     "erf_inv": _on_many_floats(inverse_erf),
-    "concatenate": unfused_join,
     "dot_general": product_as_sums,
 }

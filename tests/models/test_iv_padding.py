@@ -45,7 +45,9 @@ def test_the_results_are_those_without_spare_columns(model, monkeypatch):
     plain = model.fit(CARD)
     assert (padded.df_resid, padded.n_moments, padded.notes) == (plain.df_resid, plain.n_moments, plain.notes)
     for name in ("params", "cov", "first_stage", "identification", "jacobian", "weight", "moment_table"):
-        close(*(np.array(getattr(each, name), float) for each in (padded, plain)), 1e-8, 1e-11)
+        pd.testing.assert_frame_equal(
+            *(pd.DataFrame(getattr(each, name)) for each in (padded, plain)), rtol=1e-8, atol=1e-11
+        )
     close(padded.sensitivity(), plain.sensitivity(), 1e-8, 1e-11)
     for name, test in plain.tests.items():
         close([padded.tests[name].stat, padded.tests[name].pval], [test.stat, test.pval], 1e-7)

@@ -33,7 +33,6 @@ def rewritten(function, gone, *arguments):
     ("name", "expected", "points"),
     [
         ("exp", np.exp, np.append(RANDOM.uniform(-708, 709.7, 20_000), RANDOM.normal(size=20_000))),
-        ("log", np.log, np.append(np.exp(RANDOM.uniform(-700, 700, 20_000)), 1 + RANDOM.normal(size=20_000) / 1e3)),
         ("erf_inv", special.erfinv, np.append(RANDOM.uniform(-1, 1, 20_000), 1 - 2 ** -RANDOM.uniform(0, 53, 20_000))),
     ],
 )
@@ -94,11 +93,6 @@ def test_products_written_as_sums(subscripts, sizes):
     left, right = (RANDOM.normal(size=[size[axis] for axis in each]) for each in subscripts.split("->")[0].split(","))
     found = rewritten(lambda left, right: jnp.einsum(subscripts, left, right), "dot_general", left, right)
     close(found, np.einsum(subscripts, left, right), 1e-12, 1e-12)
-
-
-def test_a_large_concatenation():
-    parts = RANDOM.normal(size=(2, 3, 5_000))
-    close(simple(lambda parts: jnp.hstack(list(parts)), VECTORISED)(parts), np.hstack(parts), 0)
 
 
 def repetitive(x):

@@ -79,9 +79,10 @@ def test_s_needs_no_estimate_and_other_tests_do():
 def test_a_model_without_the_test_keeps_its_program():
     design, plain = jg.designs.Singletons(units=7), jg.FixedEffects("y ~ x", "id")
     jg.monte_carlo(design, plain, 4)
+    jg.monte_carlo(design, jg.SingletonFE("y ~ x", "id"), 4, tests="homogeneity")
     with compilations() as compiled:
         studies = jg.monte_carlo(design, {"FE": plain, "GMM": jg.SingletonFE("y ~ x", "id")}, 4, tests="homogeneity")
-    assert sum("stage" in labels["fun_name"] for labels in compiled) == 1
+    assert sum("stage" in labels["fun_name"] for labels in compiled) == 0
     assert list(studies.summary()["homogeneity_rejection"].isna()) == [True, True, False, False]
 
 
