@@ -93,7 +93,7 @@ def samples(design, count):
 def break_even(lost, gained):
     """The replications at which the seconds `gained` in each make up for those `lost` at the start."""
     if lost <= 0:
-        return "at once" if gained >= 0 else f"ahead up to {lost / gained:,.0f}"
+        return "at once" if gained >= 0 else f"ahead up to {float(f'{lost / gained:.2g}'):,.0f}"
     return f"{float(f'{lost / gained:.2g}'):,.0f}" if gained > 0 else "never"
 
 

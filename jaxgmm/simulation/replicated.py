@@ -16,6 +16,7 @@ from ..runtime import (
     PyTree,
     Rewrites,
     StagedProgram,
+    equations,
     fused,
     is_tuned,
     passes_and_algebra,
@@ -68,7 +69,10 @@ class ReplicatedFunction:
     def _batched(self, parts: list[ClosedJaxpr], vmap_size: int, shared: object, own: object, wanted: Array) -> PyTree:
         found = _in_groups(parts[0], vmap_size, jax.tree.leaves(shared), jax.tree.leaves(own), wanted)
         for algebra in parts[1:]:
-            found = _in_groups(algebra, math.gcd(len(wanted), _ALGEBRA_ABREAST), [], found, wanted)
+            # In a search, a large group would wait long for its slowest replication.
+            searches = any(each.primitive.name == "while" for each in equations(algebra.jaxpr))
+            abreast = vmap_size if searches else math.gcd(len(wanted), _ALGEBRA_ABREAST)
+            found = _in_groups(algebra, abreast, [], found, wanted)
         return self.structure.unflatten(found)
 
     def chunked(

@@ -1,6 +1,5 @@
 """IV fits that differ only in their controls share a program, and the spare columns change no number."""
 
-import numpy as np
 import pandas as pd
 import pytest
 from helpers import close, compilations
