@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 import jaxgmm as jg
-from jaxgmm.runtime.threads import cores
+from jaxgmm.runtime.threads import cores, one_blas_thread
 
 ROUNDS = 5
 ALL_CORES = f"{cores()} cores"
@@ -106,7 +106,9 @@ def compare_study(workload, design, model, reps, check, peers):
 
     first = seconds(study)
     check(study())
-    ours, *others = alternate([lambda: seconds(study) / reps, *(peer.timer for peer in peers)])
+    # On matrices this small, BLAS's threads would slow the peers several times over.
+    with one_blas_thread():
+        ours, *others = alternate([lambda: seconds(study) / reps, *(peer.timer for peer in peers)])
     cold = first - ours * reps
     return [
         Row(
