@@ -60,6 +60,11 @@ def check_counts(
     require_moment_count(moments)
     if record is None or settings is None:
         return
+    if labels.fixed and record.collinear:
+        record.warn(
+            f"fixed= does not bring back {listing(record.collinear)}. If you fixed a term to identify those that are "
+            "collinear with it, this is another model. Move that term to the outcome instead, as in I(y - 0.5 * x)."
+        )
     count, what = _clusters(record)
     if count < 2:
         raise DataError(

@@ -121,6 +121,7 @@ def drop_collinear(record: DataRecord, columns: Columns, variation: np.ndarray, 
                 f"For {listing(names[near])} the cause is rounding: what is left beside the other terms is within the "
                 f"precision of the data, or too little to compute with. If it is a power: {_CENTRE}"
             )
+        record.collinear += tuple(names[dropped & ~is_base])
         record.warn(f"Dropped {listing(names[dropped & ~is_base], 20)}: {reason}. {remedy}")
     warn_of_rounding(record, list(names[doubtful]), "the other terms and any effects")
     gone = set(names[dropped])

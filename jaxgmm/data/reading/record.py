@@ -26,6 +26,8 @@ class DataRecord:
     # Whether absorbed effects that no cluster contains take enough degrees of freedom to matter to a variance.
     many_effects: bool = False
     entities: int | None = None
+    # The columns that were dropped because they add nothing to earlier ones.
+    collinear: tuple[str, ...] = ()
     # The frame's row behind each observation (or grid cell), -1 where there is none.
     rows: Values = None
     clusters: pd.Index | None = None

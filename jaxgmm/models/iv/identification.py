@@ -224,6 +224,8 @@ def from_first_stages(found: FirstStages | None, layout: IVLayout, params: Seque
     f = found.conditional / found.factor / jnp.maximum(found.excluded - len(layout.endogenous) + 1, 1)
     if found.clusters is not None:
         f = jnp.where(found.clusters[1] | jnp.isnan(f), found.clusters[2], f)
+    # With as many instruments as observations, a perfect first stage shows nothing.
+    f = jnp.where(found.df_resid > 0, f, 0.0)
     places = np.array([params.index(name) for name in layout.endogenous_names])
     return certain.updated(strength=certain.strength.at[places].set(f))
 
@@ -231,7 +233,8 @@ def from_first_stages(found: FirstStages | None, layout: IVLayout, params: Seque
 def strength_tests(found: FirstStages | None, layout: IVLayout, kind: Covariance) -> dict[str, Statistic]:
     if found is None:
         return {}
-    tests = _tests(found, layout, kind)
+    saturated = "there are as many instruments as observations", found.df_resid <= 0
+    tests = {key: test.unless(*saturated) for key, test in _tests(found, layout, kind).items()}
     if found.clusters is None:
         return tests
     reason = "the clusters hide the variance of an instrument's effect"

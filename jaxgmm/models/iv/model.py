@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ...core import HAC, LIML, METHODS, EstimationState, Identification, Sample, Values, engine
+from ...core import HAC, LIML, METHODS, EstimationState, Identification, Sample, Status, Values, engine
 from ...data import (
     INTERCEPT,
     Columns,
@@ -86,6 +86,10 @@ class _InstrumentedRegression(Regression[OwnIVResults, IVDiagnostics]):
 
     def own_tests(self, fit: engine.Fit, found: IVDiagnostics, sample: Sample, labels: Labels) -> dict[str, Statistic]:
         tests = strength_tests(found.strength, sample.layout, self.settings.covariance)
+        if "endogeneity" in tests:
+            variances = fit.cov.diagonal()[sample.layout.endogenous + self._constant]
+            perfect = (fit.status == Status.NO_VARIANCE) & (variances == 0).all()
+            tests["endogeneity"] = tests["endogeneity"].unless("the residuals are only rounding", perfect)
         if found.sargan is not None:
             tests["sargan"] = sargan_test(fit, found.sargan).updated(applies=fit.j_df > 0)
         return tests | slopes_test(fit, labels)
@@ -94,7 +98,10 @@ class _InstrumentedRegression(Regression[OwnIVResults, IVDiagnostics]):
         names, constant = fitted.sample.layout.endogenous_names if found.strength else [], None
         table = first_stage_table(names, common.tests, found.strength.partial_r2 if found.strength else [])
         warn_of_few_clusters(fitted.record, names, found.strength)
-        common.notes += remarks_on_strength(names, common.tests)
+        if self.fixed and names:
+            common.notes.append("The first stages ignore fixed=. results.identification allows for it.")
+        else:
+            common.notes += remarks_on_strength(names, common.tests)
         if found.constant is not None:
             value, variance = found.constant
             constant = coefficient_table(pd.Series(value, [INTERCEPT]), variance.reshape(1, 1), common.df_resid)
