@@ -3,21 +3,16 @@
 `vmap` would move them to the front, and XLA vectorises along the last axis alone.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
-from jax.lax import DotDimensionNumbers
+from jax.extend.core import Jaxpr, Literal
 
-from .accelerator import sum_of_products
 from .derivatives import evaluate_in_forward_mode
-from .program import variables, walk
-from .simplify import traced_simply
-from .strands import FEW_TERMS
+from .program import walk
 
 # These work unchanged on a further last axis, if all their operands have it.
 _ELEMENTWISE = frozenset("add add_any sub mul div rem pow max min atan2 eq ne lt le gt ge and or xor select_n".split())  # noqa: SIM905
@@ -28,18 +23,6 @@ def _spread(value: Any, own: tuple[int, ...], shape: tuple[int, ...], count: int
     """From one row's shape `own`, with or without the rows, to `shape` with them."""
     rows = (len(shape),) * (jnp.ndim(value) > len(own))
     return jax.lax.broadcast_in_dim(value, (*shape, count), (*range(len(own)), *rows))
-
-
-def _is_short_sum(product: JaxprEqn) -> bool:
-    """Such as an index x'β, of two arrays."""
-    avals: list[Any] = [atom.aval for atom in (*variables(product.invars), *product.outvars)]
-    terms = math.prod(avals[0].shape[axis] for axis in product.params["dimension_numbers"][0][0])
-    return 0 < terms <= FEW_TERMS and [each.dtype for each in avals] == [jnp.float64] * 3
-
-
-def _term_by_term(single: Jaxpr, dimensions: DotDimensionNumbers) -> Jaxpr:
-    """As a matrix product, its derivatives would have the parameters last."""
-    return traced_simply(sum_of_products(dimensions), [variable.aval for variable in single.invars])[0].jaxpr
 
 
 def _for_all_rows(single: Jaxpr, inputs: Sequence[Any], count: int) -> list[Array]:
@@ -57,8 +40,6 @@ def _for_all_rows(single: Jaxpr, inputs: Sequence[Any], count: int) -> list[Arra
             stays = name == "pow" and not jnp.ndim(value)
             operands.append(value if stays else _spread(value, own, shape, count))
         return [equation.primitive.bind(*operands, **params)]
-    if name == "dot_general" and _is_short_sum(equation):
-        return _each_equation(_term_by_term(single, params["dimension_numbers"]), [], inputs, count)
     if name == "broadcast_in_dim":
         shape = params["shape"]
         return [jax.lax.broadcast_in_dim(inputs[0], (*shape, count), (*params["broadcast_dimensions"], len(shape)))]
@@ -82,10 +63,6 @@ def _pieces(jaxpr: Jaxpr) -> list[Any]:
     return [part for atom in jaxpr.outvars for part in parts(atom)]
 
 
-def _each_equation(jaxpr: Jaxpr, constants: Sequence[object], arguments: Sequence[object], count: int) -> list[Array]:
-    return walk(jaxpr, constants, arguments, lambda single, _: lambda *inputs: _for_all_rows(single, inputs, count))
-
-
 def over_rows(jaxpr: Jaxpr, constants: Sequence[object], arguments: Sequence[object], count: int) -> list[Array]:
     """The outputs end to end, in pieces of shape (values, rows).
 
@@ -93,7 +70,7 @@ def over_rows(jaxpr: Jaxpr, constants: Sequence[object], arguments: Sequence[obj
     """
     pieces = _pieces(jaxpr)
     in_pieces = jaxpr.replace(outvars=pieces, debug_info=jaxpr.debug_info.with_unknown_names())
-    outputs = _each_equation(in_pieces, constants, arguments, count)
+    outputs = walk(in_pieces, constants, arguments, lambda single, _: lambda *each: _for_all_rows(single, each, count))
     return [
         _spread(output, piece.aval.shape, piece.aval.shape, count).reshape(piece.aval.size, count)
         for output, piece in zip(outputs, pieces, strict=True)

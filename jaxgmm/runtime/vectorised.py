@@ -14,9 +14,11 @@ from jax.lax import optimization_barrier
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from scipy import special
 
+from .accelerator import sum_of_products
 from .fusion import product_as_sums
 from .program import draws_partitionably
 from .simplify import Rewrites
+from .strands import FEW_TERMS
 
 # Below this many numbers, the longer program costs more than it saves.
 _FEW = 128
@@ -121,7 +123,7 @@ def inverse_erf(x: Array) -> Array:
 
 
 @functools.cache
-def threefry(shape: tuple[int, ...], width: int, first: int = 0) -> Callable[[Array], Array]:
+def threefry(shape: tuple[int, ...], width: int, first: int = 0, paired: bool = False) -> Callable[[Array], Array]:
     """The very bits of `jax.random.bits`, from its `first` on. JAX's rounds are a loop that stores their arrays."""
 
     def bits(keys: Array) -> Array:
@@ -137,9 +139,10 @@ def threefry(shape: tuple[int, ...], width: int, first: int = 0) -> Callable[[Ar
             high, low = high + schedule[block % 3], low + (schedule[(block + 1) % 3] + block)
         if width == 32:
             return optimization_barrier(high ^ low).reshape(keys.shape + shape)
-        # A loop that stores 32-bit halves is vectorised twice as widely, and only a complex number holds two.
-        pairs = optimization_barrier(jax.lax.complex(low.view(jnp.float32), high.view(jnp.float32)))
-        low, high = pairs.real.view(jnp.uint32), pairs.imag.view(jnp.uint32)
+        if paired:
+            # On a CPU a loop that stores 32-bit halves is vectorised twice as widely. Only a complex number holds two.
+            pairs = optimization_barrier(jax.lax.complex(low.view(jnp.float32), high.view(jnp.float32)))
+            low, high = pairs.real.view(jnp.uint32), pairs.imag.view(jnp.uint32)
         joined = (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
         return optimization_barrier(joined).reshape(keys.shape + shape)
 
@@ -149,7 +152,19 @@ def threefry(shape: tuple[int, ...], width: int, first: int = 0) -> Callable[[Ar
 def _random_bits(equation: JaxprEqn) -> Callable[[Array], Array] | None:
     shape, width = equation.params["shape"], equation.params["bit_width"]
     standard = str(equation.invars[0].aval.dtype) == "key<fry>" and draws_partitionably(equation)  # type: ignore[attr-defined]
-    return threefry(shape, width) if standard and width in (32, 64) and 0 < math.prod(shape) < 2**32 else None
+    return (
+        threefry(shape, width, paired=True) if standard and width in (32, 64) and 0 < math.prod(shape) < 2**32 else None
+    )
+
+
+def _product(equation: JaxprEqn) -> Callable[[Array, Array], Array] | None:
+    """A sum of few terms for many rows, such as an index x'β, is written out term by term."""
+    avals: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    dimensions = equation.params["dimension_numbers"]
+    terms = math.prod(avals[0].shape[axis] for axis in dimensions[0][0])
+    short = 0 < terms <= FEW_TERMS and max(avals[2].shape, default=0) >= _FEW
+    in_float64 = all(each.dtype == np.float64 for each in avals)
+    return product_as_sums(equation) or (sum_of_products(dimensions) if short and in_float64 else None)
 
 
 def _on_many_floats(function: Callable[[Array], Array]) -> Callable[[JaxprEqn], Callable[[Array], Array] | None]:
@@ -175,5 +190,5 @@ VECTORISED: Rewrites = {
     "exp": _on_many_floats(exp),
     "pow": _power,
     "erf_inv": _on_many_floats(inverse_erf),
-    "dot_general": product_as_sums,
+    "dot_general": _product,
 }

@@ -83,6 +83,8 @@ def test_the_older_generator_is_left_alone():
         ("ijk,kjb->ib", (2, 3, 4, 5)),
         ("j,j->", (1, 7)),
         ("ij,jk->ik", (3, 0, 2)),
+        ("bj,jik->bik", (6, 2, 500, 4)),
+        ("bji,bjk->bik", (1_000, 3, 3, 4)),
         ("ij,kj->ik", (3, 6_000, 2)),
         ("ij,kj->ik", (3, 6_007, 2)),
         ("ibj,bkj->bik", (3, 2_048, 2, 4)),
