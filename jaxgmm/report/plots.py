@@ -58,7 +58,7 @@ def fitted_moments(table: pd.DataFrame, critical: float, level: float, ax: Any) 
     ax.errorbar(table["target"], table["fitted"], xerr=critical * table["std_error"], fmt="o", color=_MAIN, lw=0.8)
     for name, row in table.iterrows() if len(table) <= _MOST_LABELS else ():
         ax.annotate(as_text(name), (row["target"], row["fitted"]), (4, 4), textcoords="offset points", fontsize=8)
-    ax.set(xlabel=f"Target and {level:.0%} interval", ylabel="FittedModel")
+    ax.set(xlabel=f"Target and {level:.0%} interval", ylabel="Fitted")
     return ax
 
 

@@ -215,7 +215,7 @@ class MinimumDistance(Model[DistanceResults, None]):
         names, order = parameter_names(self.start)
         facts = (
             ("Covariance", "given"),
-            ("WeightMatrix", str(self.weight) if isinstance(self.weight, str) else "given"),
+            ("Weight", str(self.weight) if isinstance(self.weight, str) else "given"),
         )
         return Labels("Minimum distance", None, names, sample.layout.moments, order=order, facts=facts)
 

@@ -96,7 +96,7 @@ class QuasiDifference(PanelModel[QuasiDifferenceResults, QuasiDifferenceDiagnost
             facts=(
                 ("Factors", str(self.factors) if self.factors > 1 else None),
                 (
-                    "WeightMatrix",
+                    "Weight",
                     "as for normal data, with each period's own variance" if self.settings.modelled else None,
                 ),
             ),
