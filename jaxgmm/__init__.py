@@ -25,6 +25,7 @@ from .models.gmm.model import GMM
 from .models.hausman_taylor import HausmanTaylor
 from .models.iv.model import IV, ExponentialIV
 from .models.minimum_distance.model import MinimumDistance
+from .models.quantile_iv import QuantileIV
 from .models.quasi_difference.model import QuasiDifference
 from .models.selection.model import SelectionCorrected
 from .models.singletons.model import SingletonFE
@@ -69,6 +70,7 @@ __all__ = [
     "MinimumDistance",
     "Panel",
     "PrecisionError",
+    "QuantileIV",
     "QuasiDifference",
     "Results",
     "Robust",

@@ -29,8 +29,12 @@ def imports(module):
 
 def test_imports_go_one_way():
     for module in (module for module in TREES if module[0] in LAYERS):
-        for source, _ in imports(module):
+        for source in (source for source, _ in imports(module) if source != ("extend",)):
             assert LAYERS.index(source[0]) <= LAYERS.index(module[0]), (module, source)
+
+
+def test_the_quantile_estimator_needs_nothing_but_extend():
+    assert {source for source, _ in imports(("models", "quantile_iv"))} == {("extend",)}
 
 
 def test_the_folders_of_data_go_one_way():

@@ -21,7 +21,7 @@ from .covariance import HAC, Cluster, Covariance, DriscollKraay, MomentCovarianc
 from .engine import Fit, Settings, point_estimate, small_sample
 from .identification import WEAK_F, Identification, parameter_strengths
 from .implicit import least_direction, zero_derivatives_unless
-from .leverage import FEW_CLUSTERS, TOO_FEW_CLUSTERS, cluster_support, with_effective_clusters
+from .leverage import FEW_CLUSTERS, TOO_FEW_CLUSTERS, cluster_support, effective_rows, with_effective_clusters
 from .likelihood import TiltedLikelihood
 from .linalg import WeightMatrix, independent, largest_first, linear_j, orthogonalise, unidentified
 from .linear import LinearProblem

@@ -1,7 +1,7 @@
 """Estimators of the covariance of the moments."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
 
 import jax
@@ -107,10 +107,16 @@ class HAC(Serial):
     """Serial dependence. The bandwidth is `lags + 1`; `lags=None` follows Newey and West (1994).
 
     `kernel` is "bartlett", "parzen" or "quadratic-spectral". Rows are consecutive periods unless `time`
-    names a column that dates them.
+    names a column that dates them. With `prewhiten`, the kernel is applied to the residuals of a VAR(1) in the
+    moments (Andrews and Monahan 1992), which helps when they are persistent.
     """
 
     kernel: str = "bartlett"
+    prewhiten: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("prewhiten", self.prewhiten, (False, True))
 
 
 @dataclass(frozen=True)
@@ -183,7 +189,9 @@ class MomentCovariance(PyTreeNode):
         if isinstance(kind, DriscollKraay):
             return cls(problem, jnp.floor(4 * (problem.sample.count_clusters() / 100) ** (2 / 9)), kind)
         scores = jax.lax.stop_gradient(cls(problem, None, kind).scores(theta))
-        return cls(problem, hac.automatic_lags(scores, problem.sample.present.sum(), kind.kernel), kind)
+        present, prewhiten = problem.sample.present, isinstance(kind, HAC) and kind.prewhiten
+        scores = hac.prewhitened(scores, present)[0] if prewhiten else scores
+        return cls(problem, hac.automatic_lags(scores, present.sum(), kind.kernel, prewhiten), kind)
 
     @classmethod
     def of_rows(cls, problem: Problem) -> "MomentCovariance":
@@ -226,6 +234,8 @@ class MomentCovariance(PyTreeNode):
         if (known := self._from_products(left, right)) is not None:
             return known @ vector
         problem, left_mean, right_mean = self.problem, self._mean(left), self._mean(right)
+        if self._prewhitens:
+            return self._recoloured(self.scores(left)) @ self.smooth(vector @ self._recoloured(self.scores(right)))
         few = len(left) * len(vector) <= _FEW_DERIVATIVES
 
         def of_part(part: Sample) -> Array:
@@ -258,7 +268,15 @@ class MomentCovariance(PyTreeNode):
 
     def outer(self, scores: Array) -> Array:
         """Σ_c Σ_d k_cd s_c s_d', the variance of a sum of any (variables, C) scores."""
+        scores = self._recoloured(scores) if self._prewhitens else scores
         return jnp.inner(self.smooth(scores), scores)
+
+    @property
+    def _prewhitens(self) -> bool:
+        return isinstance(self.kind, HAC) and self.kind.prewhiten
+
+    def _recoloured(self, scores: Array) -> Array:
+        return hac.prewhitened(scores, jnp.asarray(self.problem.sample.present))[1]
 
     def _from_products(self, left: Array, right: Array) -> Array | None:
         return None if self.kind.center or isinstance(self.kind, Serial) else self.problem.score_products(left, right)

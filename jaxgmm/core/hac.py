@@ -7,6 +7,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .linalg import WeightMatrix, independent, orthogonalise
+
 _FEW_LAGS = 12
 
 
@@ -64,7 +66,25 @@ def smooth(scores: Array, lags: Array, kernel: str, given: float | None) -> Arra
     return jnp.fft.irfft(jnp.fft.rfft(scores, 2 * periods) * spectrum, 2 * periods)[..., :periods]
 
 
-def automatic_lags(scores: Array, count: Array, kernel: str) -> Array:
+def prewhitened(scores: Array, present: Array) -> tuple[Array, Array]:
+    """Andrews and Monahan's (1992) residuals e_t = s_t − A s_{t−1} of (M, T) scores, and the recoloured (I − A)⁻¹e_t.
+
+    A is from least squares with no constant. Where a period or the one before it is absent there is no residual, and
+    the others are scaled up to make good the loss.
+    """
+    paired = jnp.append(False, present[1:] & present[:-1])[None, :]
+    now, before = scores * paired, jnp.pad(scores[:, :-1], [(0, 0), (1, 0)]) * paired
+    gram = jnp.inner(before, before)
+    # In the coordinates R s the regressors are orthonormal, and redundant moments drop out.
+    root = WeightMatrix.inverting(gram, independent(gram)).root
+    slopes = jnp.inner(now, root @ before)
+    residuals = (now - slopes @ (root @ before)) * jnp.sqrt(present.sum() / (paired.sum() + 1))
+    # By Woodbury's identity, with A = CR for the slopes C, (I − A)⁻¹ = I + C (I − RC)⁻¹ R.
+    orthonormal, basis = orthogonalise(jnp.eye(len(gram)) - root @ slopes)
+    return residuals, residuals + (slopes @ basis @ orthonormal.T @ root) @ residuals
+
+
+def automatic_lags(scores: Array, count: Array, kernel: str, is_prewhitened: bool = False) -> Array:
     """Newey and West's (1994) rule for a kernel of order q with constant c, from (M, T) scores:
 
         lags = c ((s_q / s_0)² T)^(1 / (2q + 1)),  where s_q = Σ_j |j|^q σ_j.
@@ -78,7 +98,7 @@ def automatic_lags(scores: Array, count: Array, kernel: str) -> Array:
     periodogram = jnp.abs(jnp.fft.rfft(series, 2 * periods)) ** 2
     autocovariances = jnp.fft.irfft(periodogram, 2 * periods)[:periods]
     lag = jnp.arange(1.0 * periods)
-    pilot = jnp.where(lag <= 4 * (count / 100) ** pilot_rate, autocovariances, 0.0)
+    pilot = jnp.where(lag <= (3 if is_prewhitened else 4) * (count / 100) ** pilot_rate, autocovariances, 0.0)
     curvature = 2 * (lag**order @ pilot)
     long_run_variance = 2 * pilot.sum() - pilot[0]
     lags = constant * ((curvature / long_run_variance) ** 2 * count) ** (1 / (2 * order + 1))

@@ -46,6 +46,23 @@ def _ways(part: Sample) -> list[Groups]:
     return part.clusters.ways if isinstance(part.clusters, MultiwayClusters) else [part.clusters]
 
 
+def _errors_and_shares(problem: Problem, part: Sample, theta: Array, bread: Array, directions: Array) -> list[Array]:
+    """Each observation's b'g_i and b'G_i v, as (estimates, N), with no need to form the moments g_i."""
+
+    def of_estimate(b: Array, v: Array) -> list[Array]:
+        def errors(theta: Array) -> Array:
+            transposed = jax.linear_transpose(lambda weights: problem.weighted(theta, part, weights), part.row_weights)
+            return transposed(b)[0]
+
+        return [each * part.row_weights for each in jax.jvp(errors, (theta,), (v,))]
+
+    return jax.vmap(of_estimate)(bread, directions)
+
+
+def _sizes_and_squares(values: Array) -> Array:
+    return jnp.stack([jnp.abs(values).sum(1), (values**2).sum(1)])
+
+
 def _effective_clusters(problem: Problem, theta: Array, bread: Array, directions: Array) -> list[Array]:
     """(Σ|L_c|)² / ΣL_c² for each estimate, in each way of clustering.
 
@@ -53,20 +70,20 @@ def _effective_clusters(problem: Problem, theta: Array, bread: Array, directions
     """
 
     def sums(part: Sample) -> list[Array]:
-        def shares(b: Array, v: Array) -> Array:
-            def errors(theta: Array) -> Array:
-                """b'g_i for each observation, with no need to form the moments g_i."""
-                return jax.linear_transpose(lambda weights: problem.weighted(theta, part, weights), part.row_weights)(
-                    b
-                )[0]
-
-            return jax.jvp(errors, (theta,), (v,))[1] * part.row_weights
-
-        of_rows = jax.vmap(shares)(bread, directions)
-        of_clusters = [way.sum(of_rows) for way in _ways(part)]
-        return [jnp.stack([jnp.abs(each).sum(1), (each**2).sum(1)]) for each in of_clusters]
+        of_rows = _errors_and_shares(problem, part, theta, bread, directions)[1]
+        return [_sizes_and_squares(way.sum(of_rows)) for way in _ways(part)]
 
     return [total**2 / squares for total, squares in problem.sample.sum(sums)]
+
+
+def effective_rows(problem: Problem, theta: Array, bread: Array, directions: Array) -> tuple[Array, Array]:
+    """For each estimate, the effective number of rows behind its slope, and that behind its error."""
+
+    def sums(part: Sample) -> list[Array]:
+        return list(map(_sizes_and_squares, _errors_and_shares(problem, part, theta, bread, directions)))
+
+    of_errors, of_shares = (total**2 / squares for total, squares in problem.sample.sum(sums))
+    return of_shares, of_errors
 
 
 def _hidden_shares(problem: Problem, theta: Array, bread: Array, keep: Array) -> list[tuple[Array, Array, Array]]:

@@ -3,7 +3,7 @@
 from .bracket import bracket_columns, warn_of_endogenous_instruments, without_collinear
 from .build_results import check_counts
 from .contract import Diagnostics, StandIn
-from .estimate import Estimate
+from .estimate import Estimate, as_row, isolate_failures
 from .exogeneity import EXOGENOUS, PREDETERMINED, Declaration, Instruments, one_series_each, series_in
 from .function import (
     IMAGINARY,
@@ -24,7 +24,8 @@ from .long_run import DynamicResults
 from .model import Model, OwnResults
 from .panel import GridLayout, PanelModel, add_sources, grid_mean
 from .panel_instruments import InstrumentBlocks, PanelMoments, numbered_series
-from .parameters import flatten_named, parameter_names
+from .parameters import as_floats, as_given, flatten_named, named_values, parameter_names
 from .pipeline import fit_data, results_of
 from .regression import LinearIndex, Regression, RegressionLayout, RegressionResults, require_nonnegative
+from .row_checks import INNER_FAILURE, explain_inner_failure, warn_of_few_rows
 from .testing import AT_THE_TRUTH, NullHypothesis, RequestedTests, checked_names, require_known_tests

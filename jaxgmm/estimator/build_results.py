@@ -22,8 +22,9 @@ from ..report import CommonFields, ResultsSource, coefficient_table
 from .messages import effective_clusters, pinned_names, remark_on_repairs, remark_on_the_search
 
 SMOOTH_IT = (
-    "Autodiff cannot see the jump where a parameter crosses a threshold. Smooth the indicator, for instance with "
-    "jax.nn.sigmoid((a - b) / bandwidth)."
+    "Autodiff cannot see the jump where a parameter crosses a threshold. For a quantile, use jg.QuantileIV. Otherwise "
+    "smooth the indicator a > b, as in jax.nn.sigmoid((a - b) / bandwidth). Try a bandwidth of a tenth of the standard "
+    "deviation of a - b, and check that half and twice that give similar results."
 )
 _FAILURES = {
     Status.OK: "",
@@ -153,6 +154,7 @@ def _covariance_words(fit: Fit, record: DataRecord, settings: Settings) -> str:
     kind = settings.covariance
     if isinstance(kind, Serial):
         words = f"{kind.kernel} kernel, {float(fit.lags):g} lags"  # type: ignore[arg-type]
+        words += ", prewhitened" * (isinstance(kind, HAC) and kind.prewhiten)
         words = (
             f"HAC, {words}" if isinstance(kind, HAC) else f"Driscoll-Kraay, {words} ({_clusters(record)[0]:,} periods)"
         )

@@ -14,7 +14,7 @@ from ..data import INTERCEPT
 from ..errors import SpecificationError, listing
 from ..inference import Labels
 from ..runtime import PyTree
-from .parameters import flatten_named
+from .parameters import named_values
 
 Named = dict[str, Any]
 
@@ -55,9 +55,7 @@ def checked_starts(starts: Any) -> list[Named]:
         raise SpecificationError(f"starts={starts!r} is not allowed. Use a list such as [{{'rho': 0.9}}].")
 
     def named(start: PyTree) -> Any:
-        if isinstance(start, Mapping | pd.Series):
-            return start
-        return {name: leaf[index] if index else leaf for name, (leaf, index) in flatten_named(start).items()}
+        return start if isinstance(start, Mapping | pd.Series) else named_values(start) or {"theta": start}
 
     return [_values("starts", named(start)) for start in several]
 

@@ -64,6 +64,8 @@ class Contract(PyTreeNode, Generic[Diagnostics]):
     panel: ClassVar[bool] = False
     # Whether its moments add up by period, with nothing in them that lasts for an entity's life.
     allows_driscoll_kraay: ClassVar[bool] = True
+    # Whether it has rows that can be resampled, and not only their statistics.
+    has_observations: ClassVar[bool] = True
     methods: ClassVar[tuple[str, ...]] = tuple(METHODS)
     # What the warning of weak identification suggests.
     stronger_moments: ClassVar[str] = "To do better, find stronger instruments, or use fewer weak ones."

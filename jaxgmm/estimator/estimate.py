@@ -1,6 +1,7 @@
 """The pytree that `estimate` returns."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from ..core import Fit, Status, zero_derivatives_unless
 from ..runtime import PyTree, PyTreeNode, Tree, diagonal
+from .parameters import as_given
 
 
 def has_estimates(status: Array) -> Array:
@@ -38,6 +40,11 @@ class Estimate(PyTreeNode):
     tests: PyTree = None
     df_resid: Array | None = None
 
+    def __getattribute__(self, name: str) -> Any:
+        """Leaves of `start` that are no parameters stay wrapped until they are read, so that `jit` can return this."""
+        value = super().__getattribute__(name)
+        return as_given(value) if name in ("params", "std_errors") else value
+
     @property
     def converged(self) -> Array:
         return self.status == int(Status.OK)
@@ -53,6 +60,12 @@ class Estimate(PyTreeNode):
         others = values[count : count + nuisance]
         found = (unravel(values[:count]), unravel(errors), cov, fit.j + blank, fit.j_df, fit.status, others)
         return cls(*found, df_resid=fit.df_resid)
+
+
+def as_row(found: Estimate) -> Array:
+    """The parameters, their standard errors, J, its degrees of freedom and the status, in one vector."""
+    params, errors = vars(found)["params"], vars(found)["std_errors"]
+    return ravel_pytree([params, errors, found.j, 1.0 * found.j_df, 1.0 * found.status])[0]
 
 
 def isolate_failures(estimate: Callable[[Tree], Estimate]) -> Callable[[Tree], Estimate]:

@@ -12,9 +12,9 @@ from ..core import Status
 from ..data import MAX_MOMENTS, as_term
 from ..errors import JaxGMMError, SpecificationError
 from ..inference import FittedModel
-from ..runtime import Program, TracedFunction, equations, evaluate_in_forward_mode, inputs_used, may_jump, trace
+from ..runtime import Program, TracedFunction, equations, inputs_used, may_jump, trace
 from .build_results import SMOOTH_IT, unidentified_error
-from .parameters import as_floats
+from .parameters import as_floats, as_given
 
 RowTypes = dict[str, jax.ShapeDtypeStruct]
 REAL, IMAGINARY = " (real)", " (imaginary)"
@@ -95,7 +95,7 @@ def trace_moments(
     """`absent` gives the error for a name that the function looked up and did not find."""
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.float64), start)
     try:
-        traced = trace(lambda params, row: _named_vector(moments(params, row), words), shapes, row)
+        traced = trace(lambda params, row: _named_vector(moments(as_given(params), row), words), shapes, row)
     except JaxGMMError:
         raise
     except Exception as error:
@@ -110,9 +110,8 @@ def require_differentiable(program: Program, parameters: int, words: ErrorWordin
 
     def pushed(constants: list[Any], params: list[Any], row: list[Any]) -> Any:
         def once(params: list[object]) -> Any:
-            return jax.jvp(
-                lambda params: evaluate_in_forward_mode(jaxpr, constants, [*params, *row]), (params,), (params,)
-            )
+            function = TracedFunction(constants, program)
+            return jax.jvp(lambda params: function.guarded(params, row), (params,), (params,))
 
         return jax.jvp(once, (params,), (params,)) if twice else once(params)
 
@@ -175,8 +174,13 @@ def inspect_moments(
 
 
 def checked_start(start: object) -> Any:
-    start = as_floats(start)
-    if (count := sum(np.size(leaf) for leaf in jax.tree.leaves(start))) > MAX_MOMENTS:
+    start = as_floats(given := start)
+    leaves = jax.tree.leaves(start)
+    broken = [leaf for leaf in leaves if isinstance(leaf, np.ndarray) and not np.isfinite(leaf).all()]
+    if broken or (jax.tree.leaves(given) and not leaves):
+        shown = broken[0].tolist() if broken else given
+        raise SpecificationError(f"start holds {shown!r}. Use finite numbers, arrays, or dicts and lists of them.")
+    if (count := sum(map(np.size, leaves))) > MAX_MOMENTS:
         raise SpecificationError(
             f"start has {count:,} parameters, and a model has at most {MAX_MOMENTS:,} moments. Use fewer."
         )

@@ -1,7 +1,7 @@
 """The base of every estimator: the ways to use a model, on top of its contract."""
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Generic, TypeVar, cast
 
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core import Sample
 from ..data import has_tracers
+from ..errors import SpecificationError, listing
 from ..inference import weak
 from ..report import Results
 from ..runtime import PyTreeNode, pure_program, require_float64, static
@@ -17,6 +18,7 @@ from .build_results import check_counts
 from .contract import Contract, Diagnostics
 from .estimate import Estimate, isolate_failures
 from .inputs import read_arrays, read_frames
+from .parameters import named_values
 from .pipeline import fit_data
 from .testing import checked_names, require_known_tests
 
@@ -80,14 +82,22 @@ class Model(Contract[Diagnostics], Generic[OwnResults, Diagnostics]):
         check_counts(self.labels_with_fixed(sample))
         return _estimate_program(_Call(self.bind(sample), sample, checked_names(tests)))
 
-    def weak_statistics(self, data: Any, values: Mapping[str, Any]) -> weak.WeakStatistics:
-        """S and K at `values`, a dict of some parameters, as a pure function of the same `data` as `estimate`."""
+    def weak_statistics(self, data: Any, values: Any) -> weak.WeakStatistics:
+        """S and K at `values`, as a pure function of the same `data` as `estimate`.
+
+        `values` is a dict of some parameters by name, or all of them in the structure of `estimate().params`.
+        """
         require_float64()
         sample = read_arrays(self, data)
-        tested = np.array(weak.positions_of(list(values), self.labels(sample, ())))
-        return _weak_program(
-            self.bind(sample), sample, None, tested, jnp.array([each for _, each in values.items()], float)
-        )
+        labels, named = self.labels(sample, ()), named_values(values)
+        if self.parameter_tree() is None and not hasattr(values, "items"):
+            if len(named) != len(labels.params):
+                raise SpecificationError(
+                    f"values has {len(named)} numbers. Give one for each of {listing(labels.params)}."
+                )
+            named = dict(zip(labels.params, named.values(), strict=True))
+        tested = np.array(weak.positions_of(list(named), labels))
+        return _weak_program(self.bind(sample), sample, None, tested, jnp.array(list(named.values()), float))
 
 
 class _Call(PyTreeNode):
@@ -96,7 +106,7 @@ class _Call(PyTreeNode):
     tests: tuple[str, ...] = static()
 
     def estimate(self) -> Estimate:
-        found, chosen = programs.estimate_and_test(self.bound, self.sample, self.tests)
+        found, chosen, _ = programs.estimate_and_test(self.bound, self.sample, self.tests)
         require_known_tests(self.tests, chosen.offered)
         return found
 

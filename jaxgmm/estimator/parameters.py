@@ -1,28 +1,77 @@
 """Parameter pytrees and their names."""
 
 from collections.abc import Iterator, Mapping
+from numbers import Number
 
 import jax
 import numpy as np
 import pandas as pd
 
 from ..errors import SpecificationError
-from ..runtime import PyTree
+from ..runtime import PyTree, array_bytes
+
+
+@jax.tree_util.register_static
+class KeptLeaf:
+    """A leaf of `start` that is no parameter. To JAX it is part of the structure, so it may be anything."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+        self.key = (type(value), array_bytes(value) if hasattr(value, "dtype") else value)
+
+    def __hash__(self) -> int:
+        return hash(self.key[0])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, KeptLeaf) and self.key == other.key
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+def _is_kept(node: object) -> bool:
+    return isinstance(node, KeptLeaf)
+
+
+def as_given(tree: PyTree) -> PyTree:
+    """With the leaves that are no parameters as the user gave them."""
+    if type(tree) is dict:
+        return {name: as_given(value) for name, value in tree.items()}
+    return jax.tree.map(lambda leaf: leaf.value if _is_kept(leaf) else leaf, tree, is_leaf=_is_kept)
+
+
+def _converted(leaf: PyTree, kinds: str) -> PyTree:
+    """As a parameter, if it is a number or an array of one of NumPy's `kinds`."""
+    if isinstance(leaf, jax.core.Tracer):
+        return leaf.astype(float)
+    is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    if is_key or not (isinstance(leaf, Number) or hasattr(leaf, "dtype")):
+        return KeptLeaf(leaf)
+    kind = np.asarray(leaf).dtype.kind
+    if kind in "cO":
+        raise SpecificationError(f"start holds {leaf!r}. Use real numbers, arrays, or dicts and lists of them.")
+    return np.array(leaf, float) if kind in kinds else KeptLeaf(leaf)
 
 
 def as_floats(start: PyTree) -> PyTree:
-    """A private float64 copy that keeps the order of each dict, which JAX's own mapping would sort."""
+    """A private float64 copy that keeps the order of each dict, which JAX's own mapping would sort.
+
+    In a dict, list or tuple a whole number is a parameter, as in {"mean": 0}. In a module it is a size or an index.
+    """
     if isinstance(start, Mapping | pd.Series):
         return {name: as_floats(value) for name, value in start.items()}
+    if isinstance(start, list | tuple):
+        children, structure = jax.tree.flatten(start, lambda node: node is not start)
+        return structure.unflatten(map(as_floats, children))
+    is_leaf = jax.tree_util.all_leaves([start])
+    return jax.tree.map(lambda leaf: _converted(leaf, "iufV" if is_leaf else "fV"), start)
 
-    def convert(leaf: PyTree) -> PyTree:
-        if isinstance(leaf, jax.core.Tracer):
-            return leaf.astype(float)
-        if np.asarray(leaf).dtype.kind not in "biuf" or not np.isfinite(leaf).all():
-            raise SpecificationError(f"start holds {leaf!r}. Use finite numbers, arrays, or dicts and lists of them.")
-        return np.array(leaf, float)
 
-    return jax.tree.map(convert, start)
+def named_values(values: PyTree) -> dict[str, PyTree]:
+    """Each parameter's value under its name, from a dict of some of them or a pytree like `start`."""
+    floats = as_floats(values)
+    named = flatten_named(floats)
+    return {name: named[name][0][named[name][1]] for name in _in_written_order(floats, lambda tree: tree)}
 
 
 def flatten_named(tree: object) -> dict[str, PyTree]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from ..core import Cluster, DriscollKraay, Groups, Sample, Status, engine, with_effective_clusters
 from ..data import padded_or_split
@@ -15,7 +16,8 @@ from .testing import NullHypothesis, RequestedTests, requested_tests
 
 def estimate_and_test(
     bound: Contract, sample: Sample, tests: Sequence[str], null: NullHypothesis | None = None
-) -> tuple[Estimate, RequestedTests]:
+) -> tuple[Estimate, RequestedTests, Array]:
+    """The last is θ as the engine has it, from which a bootstrap starts."""
     parameter_tree, labels = bound.parameter_tree(), bound.labels(sample, ())
     parameter_tree = np.zeros(len(labels.params)) if parameter_tree is None else parameter_tree
     fit, state = bound.run(sample)
@@ -23,9 +25,9 @@ def estimate_and_test(
         fit = with_effective_clusters(fit, state)
     found = Estimate.of(fit, parameter_tree, len(labels.nuisance))
     if not tests:
-        return found, RequestedTests([], (), ())
+        return found, RequestedTests([], (), ()), fit.theta
     chosen = requested_tests(bound, sample, fit, state, tests, null)
-    return found.updated(tests=chosen.pvalues()), chosen
+    return found.updated(tests=chosen.pvalues()), chosen, fit.theta
 
 
 def estimate(bound: Contract, sample: Sample) -> Estimate:

@@ -29,7 +29,7 @@ from ..runtime import fingerprints_of, with_fingerprinted_numbers
 from . import programs
 from .contract import Contract
 from .inputs import read_frames
-from .parameters import flatten_named
+from .parameters import as_given, flatten_named
 
 VERSION = 1
 
@@ -89,9 +89,8 @@ class StoredSource:
         parameter_tree = self.model.parameter_tree()
         if parameter_tree is None:
             return dict(zip(names, values, strict=True))
-        return ravel_pytree(parameter_tree)[1](
-            values[np.array([names.index(name) for name in flatten_named(parameter_tree)])]
-        )
+        order = np.array([names.index(name) for name in flatten_named(parameter_tree)])
+        return as_given(ravel_pytree(parameter_tree)[1](values[order]))
 
     def pickled(self, results: Results) -> tuple[object, ...]:
         for name, _ in inspect.getmembers(type(results), lambda member: isinstance(member, cached_property)):
@@ -104,6 +103,7 @@ def pickled(value: Any) -> tuple[Any, ...]:
     kind = type(value)
     name = kind.__name__ if getattr(sys.modules["jaxgmm"], kind.__name__, None) is kind else kind
     arguments = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
+    arguments |= {"start": as_given(arguments["start"])} if "start" in arguments else {}
     return unpickle, (VERSION, name, cloudpickle.dumps(arguments) if isinstance(value, Contract) else arguments)
 
 

@@ -1,5 +1,6 @@
 """Tests, and inference that goes beyond one estimate and its covariance."""
 
+from . import resampling
 from .bootstrap import Bootstrap
 from .classical import (
     ALL_HOLD,

@@ -1,16 +1,16 @@
-"""The cluster bootstrap with recentred moments (Hall and Horowitz 1996)."""
+"""The bootstrap of a fit: its draws, and their intervals."""
 
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from ..core import HAC, Problem, RestrictedProblem, Sample, Status
+from ..core import HAC, Sample
 from ..errors import SpecificationError, listing, require_choice, require_count, require_level, warn
-from ..runtime import HostProgram, diagonal
+from ..runtime import HostProgram
+from . import resampling
 from .fitted import BoundEstimator, FittedModel
 
 _CHUNK_VALUES = 2**21
@@ -27,6 +27,8 @@ class Bootstrap:
     j_pvalue: float
     _estimate: pd.Series
     _std_error: pd.Series
+    # How many consecutive periods are drawn together, for a HAC fit.
+    block_length: int | None = None
 
     @property
     def failed(self) -> int:
@@ -60,63 +62,74 @@ class Bootstrap:
         return table.join(self.conf_int(level)).assign(failed=self.failed)
 
     def __repr__(self) -> str:
-        return f"Bootstrap of {len(self.params):,} draws\n{self.summary()}"
+        blocks = f", in blocks of {self.block_length} periods" * bool(self.block_length)
+        return f"Bootstrap of {len(self.params):,} draws{blocks}\n{self.summary()}"
+
+
+_mean_moments, _block_length = HostProgram(resampling.mean_moments), HostProgram(resampling.block_length)
 
 
 @HostProgram
-def _mean_moments(model: BoundEstimator, sample: Sample, theta: Array) -> Array:
-    problem = model.constrained_problem(sample)
-    return problem.total(theta) / problem.sample.total_weight()
+def _refit_clusters(model: BoundEstimator, sample: Sample, theta: Array, offset: Array, frequencies: Array) -> Array:
+    return jax.vmap(lambda each: resampling.refit(model, sample.updated(frequency=each), theta, offset))(frequencies)
 
 
 @HostProgram
-def _refit(model: BoundEstimator, sample: Sample, theta: Array, offset: Array, frequencies: Array) -> Array:
-    """Estimates, standard errors and J for each row of (draws, N) `frequencies`, from the moments g_i − ḡ(θ̂).
+def _refit_blocks(
+    model: BoundEstimator, sample: Sample, theta: Array, offset: Array, seeds: Array, length: Array
+) -> Array:
+    def one(seed: Array) -> Array:
+        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+        return resampling.refit(model, resampling.resampled_blocks(sample, key, length), theta, offset)
 
-    The `offset` ḡ makes the moments hold exactly in the population that is resampled.
-    """
-
-    def recentred(problem: Problem) -> Problem:
-        return RestrictedProblem.of(problem, theta, jnp.eye(len(theta)), offset, jnp.arange(len(theta)))
-
-    def one(frequency: Array) -> Array:
-        fit = model.run(sample.updated(frequency=frequency), recentred)[0]
-        row = jnp.concatenate([fit.values, jnp.sqrt(diagonal(fit.cov)), fit.j[None]])
-        return jnp.where(fit.status == Status.OK, row, jnp.nan)
-
-    return jax.vmap(one)(frequencies)
+    return jax.vmap(one)(seeds)
 
 
-def bootstrap(fitted: FittedModel, reps: int, seed: int) -> Bootstrap:
+def _checked_length(fitted: FittedModel, given: int | None) -> int | None:
+    """That of a time series' blocks."""
+    if not isinstance(fitted.estimator.settings.covariance, HAC):
+        if given is not None:
+            raise SpecificationError("block_length is for a time series. Fit with jg.HAC(), or leave it out.")
+        return None
+    if given is None:
+        return int(_block_length(fitted.estimator, fitted.sample, fitted.fit.theta))
+    require_count("block_length", given)
+    if given > (periods := len(fitted.sample.present)) / 2:
+        raise SpecificationError(f"block_length={given} is more than half of the {periods:,} periods. Use less.")
+    return int(given)
+
+
+def _draws(fitted: FittedModel, reps: int, seed: int, length: int | None) -> np.ndarray:
+    """A row of estimates, standard errors and J for each."""
+    model, sample, theta = fitted.estimator, fitted.sample, fitted.fit.theta
+    codes = np.asarray(getattr(sample.clusters, "codes", np.arange(len(sample.present))))
+    clusters, random = codes.max() + 1, np.random.default_rng(seed)
+    size = sum(np.size(leaf) for leaf in jax.tree.leaves(sample)) + len(codes) * len(fitted.labels.moments)
+    chunk, offset, rows = int(np.clip(_CHUNK_VALUES // size, 1, 64)), _mean_moments(model, sample, theta), []
+    runs = -(-reps // chunk) * chunk
+    for _ in range(0, reps, chunk):
+        if length is None:
+            # Resampling a cluster is giving it a frequency, so every draw has the same shape.
+            drawn = [np.bincount(random.integers(clusters, size=clusters), minlength=clusters) for _ in range(chunk)]
+            rows.append(_refit_clusters(model, sample, theta, offset, 1.0 * np.stack(drawn)[:, codes], runs=runs))
+        else:
+            seeds = random.integers(2**32, size=(chunk, 2), dtype=np.uint32)
+            rows.append(_refit_blocks(model, sample, theta, offset, seeds, np.int64(length), runs=runs))
+    return np.concatenate(rows)[:reps]
+
+
+def bootstrap(fitted: FittedModel, reps: int, seed: int, block_length: int | None) -> Bootstrap:
     fitted.require_observations()
     require_count("reps", reps, 2)
     require_count("seed", seed, 0)
-    model, sample, fit, labels = fitted.estimator, fitted.sample, fitted.fit, fitted.labels
-    if isinstance(model.settings.covariance, HAC):
-        raise SpecificationError(
-            "Resampling rows would break their serial dependence. Fit with jg.Cluster on blocks of periods."
-        )
-    if model.settings.covariance.crosses:
-        raise SpecificationError(
-            "The bootstrap resamples independent clusters, and this covariance has none. Fit with jg.Cluster on one "
-            "column."
-        )
+    resampling.require_resampling(fitted.estimator.settings.covariance)
+    fit, labels, length = fitted.fit, fitted.labels, _checked_length(fitted, block_length)
     if fitted.record.many_effects:
         warn(
             "Resampling breaks up the absorbed effects' few rows, so these standard errors are too large. Fit with "
             "jg.Cluster on the effect with most levels."
         )
-    codes = np.asarray(getattr(sample.clusters, "codes", np.arange(len(sample.present))))
-    clusters, random = codes.max() + 1, np.random.default_rng(seed)
-    size = sum(np.size(leaf) for leaf in jax.tree.leaves(sample)) + len(codes) * len(labels.moments)
-    chunk, offset, rows = (int(np.clip(_CHUNK_VALUES // size, 1, 64)), _mean_moments(model, sample, fit.theta), [])
-    for _ in range(0, reps, chunk):
-        # Resampling a cluster is giving it a frequency, so every draw has the same shape.
-        counts = np.stack(
-            [np.bincount(random.integers(clusters, size=clusters), minlength=clusters) for _ in range(chunk)]
-        )
-        rows.append(_refit(model, sample, fit.theta, offset, 1.0 * counts[:, codes], runs=-(-reps // chunk) * chunk))
-    values, errors, j = np.split(np.concatenate(rows)[:reps], [len(fit.values), 2 * len(fit.values)], axis=1)
+    values, errors, j = np.split(_draws(fitted, reps, seed, length), [len(fit.values), 2 * len(fit.values)], axis=1)
     shown, names, j = labels.shown, labels.shown_params, j[:, 0]
     result = Bootstrap(
         pd.DataFrame(values[:, shown], columns=names),
@@ -125,6 +138,7 @@ def bootstrap(fitted: FittedModel, reps: int, seed: int) -> Bootstrap:
         (1 + (j >= fit.j).sum()) / (1 + np.isfinite(j).sum()) if fit.j_df > 0 else np.nan,
         pd.Series(fit.values[shown], names),
         pd.Series(np.sqrt(np.diag(fit.cov))[shown], names).replace(0.0, np.nan),
+        length,
     )
     on_a_bound = (errors == 0).any(0) | (np.diag(fit.cov) == 0)
     bound = [labels.params[place] for place in shown if on_a_bound[place] and place not in labels.fixed]

@@ -294,9 +294,13 @@ class Results(CommonFields, MakeTablesPlugin):
         """
         return weak.confidence_set(self._origin.fitted, names, grid, test, level)
 
-    def bootstrap(self, reps: int = 999, seed: int = 0) -> Bootstrap:
-        """Resample clusters (or rows) `reps` times from `seed`, and refit with the moments recentred."""
-        return bootstrap(self._origin.fitted, reps, seed)
+    def bootstrap(self, reps: int = 999, seed: int = 0, block_length: int | None = None) -> Bootstrap:
+        """Resample clusters (or rows) `reps` times from `seed`, and refit with the moments recentred.
+
+        A HAC fit resamples blocks of `block_length` periods. By default that is the kernel's bandwidth without
+        prewhitening, kept between T^(1/3) and T / 4.
+        """
+        return bootstrap(self._origin.fitted, reps, seed, block_length)
 
     def predict(self, data: object) -> pd.Series | pd.DataFrame:
         """The regression function on the index of `data`, without entity effects. NaN where a value is missing."""

@@ -11,13 +11,14 @@ from .compile import (
     signature,
     traced_once,
 )
-from .derivatives import evaluate_in_forward_mode, perturbed_only
+from .derivatives import perturbed_only
 from .fusion import diagonal
+from .guards import has_guards
 from .inspection import inputs_used, is_affine, may_jump, reduces_a_number
 from .lapack import eigenvectors, inverse, inverse_cholesky, orthonormalise, singular_values
 from .node import PyTree, PyTreeNode, Tree, static, traced
 from .platform import is_tuned
-from .program import Program, equations, variables
+from .program import Program, array_bytes, equations, variables
 from .randomness import has_fresh_randomness, seeds_a_generator
 from .sharing import sharing_programs
 from .simplify import Rewrites, evaluated, simple, traced_simply

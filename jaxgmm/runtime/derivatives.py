@@ -41,22 +41,35 @@ def evaluate_in_forward_mode(jaxpr: Jaxpr, constants: Sequence[Any], arguments: 
     )
 
 
+def _halves(value: Array) -> list[Array]:
+    return [value.real, value.imag] if jnp.iscomplexobj(value) else [value]
+
+
 def _by_reverse(call: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
     function = jax.custom_jvp(call)
 
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[list[Array], list[Array]]:
         outputs = function(*primals)
-        real = [number for number, output in enumerate(outputs) if jnp.issubdtype(output.dtype, jnp.floating)]
+        inexact = [number for number, output in enumerate(outputs) if jnp.issubdtype(output.dtype, jnp.inexact)]
+
+        def real_parts(inputs: Sequence[Array]) -> list[Array]:
+            found = call(*inputs)
+            return [part for number in inexact for part in _halves(found[number])]
 
         def jacobians(*values: Array) -> Any:
-            of_moving, moving, _ = perturbed_only(lambda inputs: [call(*inputs)[i] for i in real], values, tangents)
+            of_moving, moving, _ = perturbed_only(real_parts, values, tangents)
             return jax.jacrev(of_moving)(moving)
+
+        def next_part() -> Array:
+            """JAX's slope of a real value in a complex input is such that the change is the product's real part."""
+            return jnp.real(sum(jnp.tensordot(next(slopes), each, jnp.ndim(each)) for each in directions))
 
         closed, directions = jax.make_jaxpr(jacobians)(*primals), perturbed_only(tuple, primals, tangents)[2]
         slopes = iter(evaluate_in_forward_mode(closed.jaxpr, closed.consts, primals))
         pushed: list[Any] = [np.zeros(output.shape, jax.dtypes.float0) for output in outputs]
-        for number in real:
-            pushed[number] = sum(jnp.tensordot(next(slopes), each, jnp.ndim(each)) for each in directions)
+        for number in inexact:
+            change = next_part() + 1j * next_part() if jnp.iscomplexobj(outputs[number]) else next_part()
+            pushed[number] = change.astype(outputs[number].dtype)
         return outputs, pushed
 
     function.defjvp(rule, symbolic_zeros=True)

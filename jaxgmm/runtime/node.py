@@ -38,7 +38,7 @@ class PyTreeNode:
         fixed = [field.name for field in fields if field.name not in moving]
 
         def flatten(node: PyTreeNode) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
-            children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in moving]
+            children = [(jax.tree_util.GetAttrKey(name), object.__getattribute__(node, name)) for name in moving]
             return children, tuple(getattr(node, name) for name in fixed)
 
         def unflatten(statics: tuple[Any, ...], children: Any) -> PyTreeNode:

@@ -27,7 +27,8 @@ class Program:
     def __init__(self, jaxpr: Jaxpr, structure: PyTreeDef) -> None:
         self.jaxpr, self.structure = jaxpr, structure
         digest = hashlib.sha256(str(structure).encode())
-        for part in _content(jaxpr, _RULE_DEPTH):
+        # Another library's rules are slow to trace, and such a program is shared with no other.
+        for part in _content(jaxpr, 0 if any(map(is_foreign, equations(jaxpr))) else _RULE_DEPTH):
             digest.update(part)
         # Another process with the same release of JAX finds the same digest.
         self.digest = digest.hexdigest()
@@ -159,10 +160,17 @@ def with_constants(
     return jaxpr.replace(constvars=list(constants), outvars=outputs, eqns=body, **changes)
 
 
+def is_foreign(equation: JaxprEqn) -> bool:
+    """Whether another library than JAX, or this one, has defined its operation."""
+    function = getattr(equation.primitive.impl, "func", equation.primitive.impl)
+    return (getattr(function, "__module__", None) or "jax").partition(".")[0] not in ("jax", "jaxgmm")
+
+
 def _hides_python(equation: JaxprEqn) -> bool:
     """Whether it holds a function that no digest can see into."""
     name = equation.primitive.name
-    return "callback" in name or (name.startswith("custom_") and name not in ("custom_jvp_call", "custom_linear_solve"))
+    has_own_rule = name.startswith("custom_") and name not in ("custom_jvp_call", "custom_linear_solve")
+    return has_own_rule or "callback" in name or is_foreign(equation)
 
 
 def _content(jaxpr: Jaxpr, depth: int) -> Iterator[bytes]:

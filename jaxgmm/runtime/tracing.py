@@ -7,6 +7,7 @@ Python again, the numbers that it read become arguments, and only the program's 
 import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from functools import partial
 from importlib import import_module
 from itertools import count
 
@@ -15,9 +16,12 @@ import numpy as np
 from jax import Array
 
 from .derivatives import evaluate_in_forward_mode
+from .guards import guard_message
+from .inner_solvers import with_inner_solver
 from .node import PyTree, PyTreeNode, Tree, static
 from .program import Program, array_bytes, is_key, with_constants, without_numbers
 from .rows_last import over_rows
+from .strands import shape_of
 
 _context, _traces = jax.make_user_context(), count(1)
 _TRACES_BETWEEN_SWEEPS = 32
@@ -82,7 +86,23 @@ class TracedFunction(PyTreeNode):
 
     def over_rows(self, count: int, *arguments: object) -> list[Array]:
         """The result for `count` rows, in (values, rows) pieces. Arguments that have rows have them last."""
-        return over_rows(self.program.jaxpr, self.constants, jax.tree.leaves(arguments), count)
+        jaxpr, leaves = self.program.jaxpr, jax.tree.leaves(arguments)
+        if (function := with_inner_solver(self.program)) is None:
+            return over_rows(jaxpr, self.constants, leaves, count)
+        axes = [
+            -1 if np.ndim(leaf) > len(shape_of(own)) else None for leaf, own in zip(leaves, jaxpr.invars, strict=True)
+        ]
+        outputs = jax.vmap(partial(function, *self.constants), tuple(axes), -1, axis_size=count)(*leaves)
+        return [output.reshape(-1, count) for output in outputs]
+
+    def guarded(self, *arguments: object) -> PyTree:
+        """As a call, but NaN where a guard or an inner solver fails. The function must return floats."""
+        if (function := with_inner_solver(self.program)) is None:
+            return self(*arguments)
+        return self.program.structure.unflatten(function(*self.constants, *jax.tree.leaves(arguments)))
+
+    def guard_message(self, *arguments: object) -> str | None:
+        return guard_message(self.program.jaxpr, self.constants, jax.tree.leaves(arguments))
 
     def closed_over(self, *values: Array) -> "TracedFunction":
         """As a function of its first argument alone. `values` are the others, and become its last constants."""

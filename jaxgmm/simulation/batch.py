@@ -12,12 +12,14 @@ from jax import Array
 
 from ..core import Status
 from ..errors import SpecificationError
-from ..estimator import Model, NullHypothesis, check_counts
+from ..estimator import Estimate, Model, NullHypothesis, check_counts
+from ..inference import Labels
 from ..runtime import (
     VECTORISED,
     Fingerprint,
     Rewrites,
     StagedProgram,
+    TracedFunction,
     Tree,
     batch_options,
     cached_program,
@@ -34,7 +36,9 @@ from .designs.base import Design
 from .draws import MOST_REPLICATIONS, Draw, standard_draws
 from .points import Settings
 from .replicated import ReplicatedFunction
-from .replication import FitOne, RowFormat, as_returned, draw_one, read, statistics_of_one
+from .replication import FitOne, ReplicationResult, RowFormat, as_returned, draw_one, read, statistics_of_one
+from .resamples import MOST_ABREAST, BootstrapOne
+from .rivals import Rival, RivalFunction
 from .user_functions import traced_statistics
 
 Found = TypeVar("Found")
@@ -45,13 +49,14 @@ class Request:
     """The arguments of `monte_carlo` that a worker needs. A single study is one point with no values."""
 
     design: Draw
-    models: Sequence[Model]
+    models: Sequence[Model | RivalFunction]
     points: Sequence[Settings] = ({},)
     tests: tuple[str, ...] = ()
     statistics: Callable[[Any, Any], Any] | None = None
     chunk_size: int | None = None
     memory: float | None = None
     longest_task: int = MOST_REPLICATIONS
+    bootstrap: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +88,38 @@ def _drawing(draw: object) -> ReplicatedFunction:
 class BoundModels:
     """The models, bound to the samples of a draw. It holds nothing compiled."""
 
-    def __init__(self, draw: Any, models: Sequence[Model]) -> None:
+    def __init__(self, draw: Any, models: Sequence[Model | RivalFunction]) -> None:
         drawn = _drawing(draw).result
-        samples = [jax.eval_shape(functools.partial(read, model), drawn) for model in models]
-        self.labels = [model.labels_with_fixed(sample) for model, sample in zip(models, samples, strict=True)]
-        for labels in self.labels:
-            check_counts(labels)
-        self.models = [model.bind(sample) for model, sample in zip(models, samples, strict=True)]
+        bound = [_bound(model, drawn) for model in models]
+        self.models, self.labels = [model for model, _ in bound], [labels for _, labels in bound]
+
+
+def _bound(model: Model | RivalFunction, drawn: object) -> tuple[Model | Rival, Labels]:
+    if not isinstance(model, Model):
+        rival = Rival.of(model, jax.eval_shape(as_returned, drawn))
+        return rival, rival.labels
+    sample = jax.eval_shape(functools.partial(read, model), drawn)
+    check_counts(labels := model.labels_with_fixed(sample))
+    return model.bind(sample), labels
+
+
+def _statistics_of(
+    model: Model | Rival, request: Request, estimate: Estimate, drawn: object
+) -> tuple[TracedFunction | None, list[str]]:
+    """A function that is written for the estimators' parameters may not suit a rival's, which then has none."""
+    if request.statistics is None:
+        return None, []
+    try:
+        return traced_statistics(request.statistics, estimate, jax.eval_shape(as_returned, drawn))
+    except SpecificationError:
+        if isinstance(model, Rival) and any(isinstance(each, Model) for each in request.models):
+            return None, []
+        raise
+
+
+def _resampling(model: Model | Rival, fitted: ReplicationResult, drawn: object, count: int) -> ReplicatedFunction:
+    arguments = ((model, np.int64(0)), (fitted.row, fitted.theta, drawn, np.uint32(0)))
+    return cached_program(ReplicatedFunction, arguments, BootstrapOne(count, 1 if is_tuned() else MOST_ABREAST))
 
 
 class _Chunk(NamedTuple):
@@ -98,17 +128,19 @@ class _Chunk(NamedTuple):
     sizes: ChunkSizes
     drawn: object
     wanted: np.ndarray
+    seed: np.int64
+    replications: np.ndarray
 
 
 class Batch:
     """Drawing and fitting are separate programs, because XLA would otherwise repeat the draws in each of their
-    readers. So are the user's statistics, which may then change with no new fit to compile."""
+    readers. So are the user's statistics and the bootstrap, which may then change with no new fit to compile."""
 
     def __init__(
         self, request: Request, reading: BoundModels, point: Point, fingerprints: list[Fingerprint] | None
     ) -> None:
         self.devices, self._built_in = tuple(jax.local_devices()), isinstance(point.draw, Design)
-        self._fit = FitOne(request.tests, request.statistics is not None)
+        self._fit = FitOne(request.tests, request.statistics is not None, request.bootstrap > 0)
         with standard_draws():
             self._drawing = _drawing(point.draw)
             drawn = self._drawing.result
@@ -116,10 +148,8 @@ class Batch:
             self._fitting = [cached_program(ReplicatedFunction, (each, drawn), self._fit) for each in shared]
             outcomes = [each.result for each in self._fitting]
             own = [
-                traced_statistics(request.statistics, each.estimate, jax.eval_shape(as_returned, drawn))
-                if request.statistics
-                else (None, [])
-                for each in outcomes
+                _statistics_of(model, request, each.estimate, drawn)
+                for model, each in zip(reading.models, outcomes, strict=True)
             ]
             self.models, self.statistics = with_clients_numbers(
                 (reading.models, [each[0] for each in own]), fingerprints
@@ -130,13 +160,21 @@ class Batch:
                 else None
                 for statistics, each in zip(self.statistics, outcomes, strict=True)
             ]
+            self._resampling = [
+                _resampling(model, each, drawn, request.bootstrap) if each.theta is not None else None
+                for model, each in zip(reading.models, outcomes, strict=True)
+            ]
             self._resident_models = list(map(on_device, self.models))
         self.offered = [name for each in outcomes for name in each.tests.offered]
         self.columns = [
-            RowFormat(labels.params, labels.shown, each.tests.names, names)
+            RowFormat(
+                labels.params, labels.shown, each.tests.names, names, request.bootstrap * (each.theta is not None)
+            )
             for labels, each, (_, names) in zip(reading.labels, outcomes, own, strict=True)
         ]
-        self._programs = [each for each in (*self._fitting, *self._describing, self._drawing) if each]
+        self._programs = [
+            each for each in (*self._fitting, *self._describing, *self._resampling, self._drawing) if each
+        ]
         self.sizes = chunk_sizes(
             self._drawing.program.jaxpr,
             [each.program.jaxpr for each in self._programs[:-1]],
@@ -186,8 +224,9 @@ class Batch:
 
     def _drawn(self, point: Point, seed: int, replications: np.ndarray, sizes: ChunkSizes) -> _Chunk:
         padded, wanted = np.resize(replications, sizes.chunk_size), np.arange(sizes.chunk_size) < len(replications)
-        draw = self._chunked(self._drawing, sizes)
-        return _Chunk(sizes, draw(self._resident_draw(point), np.int64(seed), padded.astype(np.uint32), wanted), wanted)
+        numbers = (np.int64(seed), padded.astype(np.uint32))
+        drawn = self._chunked(self._drawing, sizes)(self._resident_draw(point), *numbers, wanted)
+        return _Chunk(sizes, drawn, wanted, *numbers)
 
     def first_sample(self, point: Point, seed: int) -> list[np.ndarray]:
         """Its arrays, rows last."""
@@ -202,12 +241,13 @@ class Batch:
     def _sent(
         self, number: int, fit: ReplicatedFunction, null: NullHypothesis | None, chunk: _Chunk
     ) -> tuple[Any, ...]:
-        sizes, drawn, wanted = chunk
-        row, tests, df_resid, estimate = self._chunked(fit, sizes)(self._resident_models[number], null, drawn, wanted)
-        if (describing := self._describing[number]) is None:
-            return row, tests.statistics, [], df_resid
-        statistics = self._chunked(describing, sizes)(self.statistics[number], estimate, drawn, wanted)
-        return row, tests.statistics, [statistics], df_resid
+        (sizes, drawn, wanted, seed, replications), model, others = chunk, self._resident_models[number], []
+        row, tests, df_resid, estimate, theta = self._chunked(fit, sizes)(model, null, drawn, wanted)
+        if (describing := self._describing[number]) is not None:
+            others.append(self._chunked(describing, sizes)(self.statistics[number], estimate, drawn, wanted))
+        if (resampling := self._resampling[number]) is not None:
+            others.append(self._chunked(resampling, sizes)(model, seed, row, theta, drawn, replications, wanted))
+        return row, tests.statistics, others, df_resid
 
     def _settled(self, number: int, sent: tuple[Any, ...], null: NullHypothesis | None, chunk: _Chunk) -> np.ndarray:
         rows = _rows(*sent)
@@ -252,8 +292,8 @@ def _one_ahead(items: Iterable[Found]) -> Iterator[Found]:
     yield from waiting
 
 
-def _rows(row: Array, tests: list[object], statistics: list[Array], df_resid: Array | None) -> np.ndarray:
+def _rows(row: Array, tests: list[object], others: list[Array], df_resid: Array | None) -> np.ndarray:
     """SciPy makes the p-values, in far less time than a compiled loop."""
     tests = jax.tree.map(np.asarray, tests)
-    added = [*(each.value for each in tests), *(each.pvalue for each in tests), *statistics]
+    added = [*(each.value for each in tests), *(each.pvalue for each in tests), *others]
     return np.column_stack([row, *added, np.full(len(row), np.nan) if df_resid is None else df_resid])

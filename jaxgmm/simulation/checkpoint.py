@@ -18,7 +18,7 @@ from .points import Settings, label, labelled
 from .replication import RowFormat
 from .study import Studies, Study
 
-FORMAT = 2
+FORMAT = 3
 _SECONDS_BETWEEN_WRITES = 2.0
 _MANIFEST = "manifest.json"
 _FIELDS = {"seed", "design", "first_sample", "several", "models", "truth"}
@@ -73,7 +73,8 @@ def _read_part(path: Path, widths: list[int]) -> Part:
 
 
 def _columns(model: Manifest) -> RowFormat:
-    return RowFormat(model["params"], model["shown"], model.get("tests", ()), model.get("statistics", ()))
+    added = (model.get("tests", ()), model.get("statistics", ()), model.get("bootstrap", 0))
+    return RowFormat(model["params"], model["shown"], *added)
 
 
 def _read_parts(folder: Path, manifest: Manifest) -> Iterator[Part]:
@@ -87,6 +88,8 @@ def _read_parts(folder: Path, manifest: Manifest) -> Iterator[Part]:
 def _format(manifest: Manifest) -> int:
     """The oldest that can hold it, so that earlier releases read what they can."""
     models = manifest.get("models", [])
+    if any("bootstrap" in each for each in models):
+        return 3
     return 2 if "grid" in manifest or any("tests" in each or "statistics" in each for each in models) else 1
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib.metadata
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,7 +16,12 @@ from .checkpoint import Manifest
 from .plan import Plan
 
 PROBED = 8
-_ADDED = {"tests": "choice of tests", "statistics": "choice of statistics", "tested_at": "tested truth"}
+_ADDED = {
+    "tests": "choice of tests",
+    "statistics": "choice of statistics",
+    "tested_at": "tested truth",
+    "bootstrap": "bootstrap",
+}
 
 
 class _Digest(dict[str, str]):
@@ -60,13 +66,10 @@ def _plain(value: object) -> Any:
         return _digest(_optimiser_step(value), f"optax {importlib.metadata.version('optax')}")
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    return (
-        np.asarray(value).tolist()
-        if hasattr(value, "shape")
-        else value
-        if isinstance(value, str | int | float | None)
-        else str(value)
-    )
+    if hasattr(value, "shape"):
+        return np.asarray(value).tolist()
+    # A function's address is another in each process.
+    return value if isinstance(value, str | int | float | None) else re.sub(" at 0x[0-9a-f]+", "", str(value))
 
 
 def same_rows(rows: np.ndarray, again: np.ndarray, tolerance: float) -> np.ndarray:
@@ -85,7 +88,8 @@ def describe(plan: Plan, number: int, heading: Manifest) -> Manifest:
             if null is None
             else [[columns.params[at], float(value)] for at, value in zip(null.places, null.values, strict=True)]
         )
-        added = {"tests": list(columns.tests), "statistics": list(columns.statistics), "tested_at": tested}
+        added: Manifest = {"tests": list(columns.tests), "statistics": list(columns.statistics), "tested_at": tested}
+        added["bootstrap"] = columns.resamples
         models.append(own | {key: value for key, value in added.items() if value})
     statistics = {
         name: _plain(each) for name, each in zip(heading["names"], plan.outline(number).statistics, strict=True) if each
@@ -152,7 +156,7 @@ def require_same_description(folder: object, stored: Manifest, given: Manifest) 
             ("model", old["settings"], new["settings"]),
             ("model", {"params": old["params"]}, {"params": new["params"]}),
         ]
-        comparisons += [(what, old.get(key, []), new.get(key, [])) for key, what in _ADDED.items()]
+        comparisons += [(what, old.get(key) or None, new.get(key) or None) for key, what in _ADDED.items()]
     _require_same(folder, [*comparisons, ("choice of statistics", stored.get("statistics"), given.get("statistics"))])
     old, new = stored["first_sample"], given["first_sample"]
     if len(old) != len(new) or not np.allclose(old, new, rtol=1e-9):

@@ -13,6 +13,7 @@ import numpy as np
 from ..core import Cluster, DriscollKraay, Status
 from ..errors import SpecificationError, listing, require_count, warn
 from ..estimator import AT_THE_TRUTH, Estimate, Model, checked_names, require_known_tests
+from ..inference import resampling
 from ..runtime import PyTree
 from .batch import Request
 from .capacity import require_room
@@ -23,6 +24,7 @@ from .folder import located
 from .grid import Grid
 from .plan import Plan
 from .points import labelled, points_of
+from .rivals import RivalFunction
 from .study import Studies, Study
 
 _IF_ALL_FAIL = (
@@ -31,16 +33,39 @@ _IF_ALL_FAIL = (
 )
 
 
-def checked_models(design: object, model: object) -> dict[str, Model]:
+# An estimator, or a rival to one.
+Entrant = Model | RivalFunction
+
+
+def checked_models(design: object, model: Any) -> dict[str, Entrant]:
     """By name. A single one has the name ""."""
     if not callable(design):
         raise SpecificationError(
             f"design is a {type(design).__name__}. Pass one of jg.designs, or a function draw(key)."
         )
     models = dict(model) if isinstance(model, Mapping) else {"": model}
-    if not models or not all(isinstance(each, Model) for each in models.values()):
-        raise SpecificationError("model is not an estimator. Pass one, such as jg.GMM(...), or a dict of them.")
-    return models  # type: ignore[return-value]
+    # A class is callable too, as when the brackets after it are forgotten.
+    known = (isinstance(each, Model) or callable(each) and not isinstance(each, type) for each in models.values())
+    if not models or not all(known):
+        raise SpecificationError(
+            "model is not an estimator. Pass one, such as jg.GMM(...), or a function from a sample to a dict of "
+            "estimates, or a dict of those."
+        )
+    return models
+
+
+def _checked_bootstrap(bootstrap: int | None, models: Iterable[Entrant]) -> int:
+    if bootstrap is None:
+        return 0
+    require_count("bootstrap", bootstrap)
+    estimators = [each for each in models if isinstance(each, Model)]
+    if not estimators:
+        raise SpecificationError("bootstrap reweights an estimator's moments, and a rival has none. Leave it out.")
+    for each in estimators:
+        if not each.has_observations:
+            raise SpecificationError(f"{type(each).__name__} has no observations to resample. Leave bootstrap out.")
+        resampling.require_resampling(each.settings.covariance)
+    return int(bootstrap)
 
 
 def require_memory(memory: float | None) -> None:
@@ -96,7 +121,8 @@ def _warn_of_failures(collected: CollectedRows, model: int, of_whom: str) -> Non
         failing += [labelled(point)] if point and len(codes) else []
     if causes:
         where = f", at {listing(failing, 3)}" * bool(failing)
-        hint = _IF_ALL_FAIL if causes.total() == collected.done.size else ""
+        hint = _IF_ALL_FAIL if isinstance(plan.request.models[model], Model) else " Call the rival on one sample."
+        hint *= causes.total() == collected.done.size
         warn(
             f"{causes.total():,} of {collected.done.size:,} replications{of_whom} failed{where}: "
             f"{dict(causes.most_common())}. The summary counts them and describes the others; see study.status.{hint}"
@@ -105,14 +131,14 @@ def _warn_of_failures(collected: CollectedRows, model: int, of_whom: str) -> Non
 
 def _warn_of_hidden_variances(collected: CollectedRows, model: int, of_whom: str) -> None:
     """In a fit that succeeded and pinned nothing, only the clusters can leave a standard error out."""
-    plan, names = collected.plan, dict[str, None]()
-    if plan.request.models[model].fixed or plan.request.models[model].bounds:
+    plan, names, estimator = collected.plan, dict[str, None](), collected.plan.request.models[model]
+    if not isinstance(estimator, Model) or estimator.fixed or estimator.bounds:
         return
     for number in range(len(plan.request.points)):
         columns, rows = plan.outline(number).columns[model], collected.rows[number][model]
         errors = columns.errors(rows)[columns.statuses(rows) == Status.OK]
         names |= dict.fromkeys(np.compress(np.isnan(errors).any(0), columns.params).tolist())
-    if names and isinstance(plan.request.models[model].covariance, Cluster | DriscollKraay):
+    if names and isinstance(estimator.covariance, Cluster | DriscollKraay):
         warn(
             f"Some replications{of_whom} have no standard error for {listing(names, 8)}, which rests on one or a few "
             "clusters, so that its clustered variance is about zero by construction. The summary counts them as "
@@ -128,6 +154,7 @@ class StudyOptions(TypedDict, total=False):
 
     tests: Sequence[str] | None
     statistics: Callable[[Estimate, PyTree], Mapping[str, object]] | None
+    bootstrap: int | None
     truth: object
     chunk_size: int | None
     memory: float | None
@@ -138,14 +165,14 @@ class StudyOptions(TypedDict, total=False):
 
 @overload
 def monte_carlo(
-    design: Draw, model: Model, reps: int = ..., seed: int = ..., *, grid: None = ..., **options: Unpack[StudyOptions]
+    design: Draw, model: Entrant, reps: int = ..., seed: int = ..., *, grid: None = ..., **options: Unpack[StudyOptions]
 ) -> Study: ...
 
 
 @overload
 def monte_carlo(
     design: Draw,
-    model: Mapping[str, Model],
+    model: Mapping[str, Entrant],
     reps: int = ...,
     seed: int = ...,
     *,
@@ -157,7 +184,7 @@ def monte_carlo(
 @overload
 def monte_carlo(
     design: Draw,
-    model: Model | Mapping[str, Model],
+    model: Entrant | Mapping[str, Entrant],
     reps: int = ...,
     seed: int = ...,
     *,
@@ -168,13 +195,14 @@ def monte_carlo(
 
 def monte_carlo(
     design: Draw,
-    model: Model | Mapping[str, Model],
+    model: Entrant | Mapping[str, Entrant],
     reps: int = 1_000,
     seed: int = 0,
     *,
     grid: Points | None = None,
     tests: Sequence[str] | None = None,
     statistics: Callable[[Estimate, PyTree], Mapping[str, object]] | None = None,
+    bootstrap: int | None = None,
     truth: Any = None,
     chunk_size: int | None = None,
     memory: float | None = None,
@@ -187,10 +215,14 @@ def monte_carlo(
     Returns a `Study`, `Studies` for a dict of models, or a `Grid` of those. Replication r depends on `seed` and r
     alone, so the points of a grid share their random numbers.
 
+    model: An estimator, a rival, or a dict of those by name. A rival is a pure function of what the design returns. It
+        gives a dict of estimates, or a pair of dicts: estimates and standard errors.
     grid: A dict of lists, for every combination, or a list of dicts. Its names are the design's fields or keywords.
     tests: Names of `results.tests`, "j", "identification", or tests of the truth: "wald", "S" and "K". A model runs
         those that it has.
     statistics: A pure function of an `Estimate` and what the design returned, which gives a dict of numbers.
+    bootstrap: How many resamples each replication of an estimator gets, for the summary's `bootstrap_coverage`.
+        With 1 it is the warp-speed method (Giacomini, Politis and White 2013).
     truth: The true values by name, or a function of the grid's names that returns them. By default the design's.
     chunk_size: How many replications a thread runs at a time. By default as many as suit the device. If the device
         runs out of memory, the study halves the chunk and goes on.
@@ -205,7 +237,8 @@ def monte_carlo(
     folder = None if checkpoint is None else located(checkpoint)
     points = [{}] if grid is None else points_of(design, grid)
     longest = longest_task(executor, int(reps), len(points))
-    plan = Plan(Request(design, list(models.values()), points, tests, statistics, chunk_size, memory, longest), truth)
+    sizes = (chunk_size, memory, longest, _checked_bootstrap(bootstrap, models.values()))
+    plan = Plan(Request(design, list(models.values()), points, tests, statistics, *sizes), truth)
     require_known_tests(tests, [*plan.batch(0).offered, *AT_THE_TRUTH])
     require_room(reps, len(points) * sum(columns.width for columns in plan.outline(0).columns))
 

@@ -20,6 +20,7 @@ from .designs.base import Design
 from .draws import standard_draws
 from .points import true_values
 from .replication import RowFormat
+from .rivals import Rival
 from .user_functions import Draws
 
 # Batches that compile before their turn. Few are kept, because a process has room for only so many programs.
@@ -40,7 +41,7 @@ class BatchOutline(NamedTuple):
     columns: list[RowFormat]
     chunk_size: int
     threads: int
-    models: list[Model]
+    models: list[Model | Rival]
     statistics: list[TracedFunction | None]
 
 

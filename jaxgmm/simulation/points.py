@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import SpecificationError, listing
-from ..estimator import flatten_named
+from ..estimator import as_floats, flatten_named
 from ..inference import Labels
 from .designs.base import Design, fields_of
 from .draws import Draw
@@ -130,7 +130,7 @@ def true_values(draw: object, truth: Any, point: Settings, labels: list[Labels])
     if truth is None:
         return {name: float(value) for name, value in getattr(draw, "truth", {}).items()}
     truth = _truth_at(truth, point) if callable(truth) else truth
-    named = flatten_named(dict(truth) if hasattr(truth, "items") else truth)
+    named = flatten_named(as_floats(dict(truth) if hasattr(truth, "items") else truth))
     values = {name: float(np.asarray(leaf)[index]) for name, (leaf, index) in named.items()}
     known = [name for each in labels for name in each.params]
     if not hasattr(truth, "items") and len(values) == len(labels[0].params) and values.keys().isdisjoint(known):

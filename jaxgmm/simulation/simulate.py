@@ -14,8 +14,9 @@ from ..runtime import require_float64
 from .capacity import vmap_size_under_grad
 from .designs.base import Design
 from .draws import Draw, standard_draws
-from .monte_carlo import checked_models, require_memory
+from .monte_carlo import Entrant, checked_models, require_memory
 from .points import require_names
+from .rivals import Rival
 from .user_functions import Draws
 
 
@@ -30,7 +31,7 @@ def _checked_keys(keys: Any) -> Array:
 
 def simulate(
     design: Draw,
-    model: Model | Mapping[str, Model],
+    model: Entrant | Mapping[str, Entrant],
     keys: Array,
     values: Mapping[str, object] | None = None,
     *,
@@ -57,7 +58,10 @@ def simulate(
 
     def one(key: Array) -> list[Any]:
         drawn = draw(key)
-        return [each.estimate(drawn, tests=tests) for each in models.values()]
+        return [
+            each.estimate(drawn, tests=tests) if isinstance(each, Model) else Rival.of(each, drawn).estimate(drawn)
+            for each in models.values()
+        ]
 
     with standard_draws():
         keys = _checked_keys(keys)

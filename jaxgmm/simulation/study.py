@@ -13,9 +13,21 @@ from ..errors import SpecificationError, require_choice
 from ..inference import EACH_PARAMETER, WEAK_BELOW
 from ..report import chosen_names, critical_value, study_plots
 from .replication import RowFormat
+from .resamples import bootstrap_coverage
 from .summarised import Summarised, Summary
 
-_STORED = ("params", "std_errors", "j", "j_df", "status", "test_stats", "tests", "statistics", "df_resid")
+_STORED = (
+    "params",
+    "std_errors",
+    "j",
+    "j_df",
+    "status",
+    "test_stats",
+    "tests",
+    "statistics",
+    "bootstrap_tstats",
+    "df_resid",
+)
 
 
 def _rejections(name: str, pvalues: pd.Series, level: float) -> tuple[dict[str, float], dict[str, float]]:
@@ -30,7 +42,8 @@ class Study(Summarised):
     """One row for each replication. A failed replication keeps its row, with NaN and its `status`.
 
     `tests` has the p-values of the tests that were asked for, `test_stats` their statistics, and `statistics` the
-    user's own. `df_resid` has the degrees of freedom of t intervals, or NaN for normal ones.
+    user's own. `df_resid` has the degrees of freedom of t intervals, or NaN for normal ones. `bootstrap_tstats` has a
+    row for each resample of each replication, if there was a bootstrap.
     """
 
     def __init__(
@@ -42,16 +55,27 @@ class Study(Summarised):
         truth: Mapping[str, float],
         tests: Sequence[str] = (),
         statistics: Sequence[str] = (),
+        resamples: int = 0,
     ) -> None:
         # Tables are made when they are first used, as a grid may have thousands of studies.
         self._replications, self._truth, self._shown = replications, truth, list(shown)
         self._names, self._tests, self._statistics = [names[place] for place in shown], list(tests), list(statistics)
-        ends = np.cumsum([len(names), len(names), 1, 1, 1, len(tests), len(tests), len(statistics)])
+        widths = [len(names), len(names), 1, 1, 1, len(tests), len(tests), len(statistics), resamples * len(names)]
+        ends = np.cumsum(widths)
         self._columns = dict(zip(_STORED, np.split(rows, ends, axis=1), strict=True))
 
     @classmethod
     def of(cls, replications: Any, rows: np.ndarray, columns: RowFormat, truth: Mapping[str, float]) -> "Study":
-        return cls(replications, rows, columns.params, columns.shown, truth, columns.tests, columns.statistics)
+        return cls(
+            replications,
+            rows,
+            columns.params,
+            columns.shown,
+            truth,
+            columns.tests,
+            columns.statistics,
+            columns.resamples,
+        )
 
     def _frame(self, name: str, columns: list[str], order: Any = slice(None)) -> pd.DataFrame:
         return pd.DataFrame(self._columns[name][:, order], pd.Index(self._replications, name="replication"), columns)
@@ -106,13 +130,23 @@ class Study(Summarised):
     def statistics(self) -> pd.DataFrame:
         return self._frame("statistics", self._statistics)
 
+    @cached_property
+    def bootstrap_tstats(self) -> pd.DataFrame:
+        stored = self._columns["bootstrap_tstats"]
+        if not stored.size:
+            return self.params.iloc[:0]
+        resamples = range(stored.shape[1] // len(self._names))
+        index = pd.MultiIndex.from_product([self._replications, resamples], names=["replication", "resample"])
+        return pd.DataFrame(stored.reshape(len(index), -1)[:, self._shown], index, self._names)
+
     def __getstate__(self) -> dict[str, object]:
         tables = {name: getattr(self, name) for name in (*_STORED, "converged", "truth")}
         return tables | {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Release 0.1 had no tests, statistics or t intervals."""
+        """A stored study may lack the tests, statistics, t intervals and bootstrap."""
         added = dict.fromkeys(("test_stats", "tests", "statistics"), state["params"].iloc[:, :0])
+        added["bootstrap_tstats"] = state["params"].iloc[:0]
         vars(self).update(added | {"df_resid": state["j"].rename("df_resid") * np.nan} | state)
 
     @property
@@ -127,6 +161,8 @@ class Study(Summarised):
         error, which `coverage` leaves out. Each test adds its `*_rejection`, over the replications that have a p-value,
         and each statistic its `*_mean`. `*_missing` counts the NaNs, if a fit that converged has one. The test
         "identification" adds `weak`, the share of replications in which each parameter is weakly identified.
+        A bootstrap adds `bootstrap_coverage`, that of the symmetric percentile-t interval. `bootstrap_failed` counts
+        the resamples that gave no t statistic, if any did not.
         """
         df_resid = self.df_resid[self.converged]
         of_t = {df: critical_value(level, df) for df in df_resid.dropna().unique()}
@@ -158,9 +194,20 @@ class Study(Summarised):
                 "failed": int((~self.converged).sum()),
             }
             | ({"no_interval": lacking} if lacking.any() else {})
+            | self._bootstrap_figures(gaps / errors, level)
             | self._weak_shares()
             | self._added_figures(level)
         )
+
+    def _bootstrap_figures(self, tstats: pd.DataFrame, level: float) -> dict[str, pd.Series]:
+        if self.bootstrap_tstats.empty:
+            return {}
+        resampled = self.bootstrap_tstats.to_numpy().reshape(len(self.params), -1, len(self.truth))[self.converged]
+        found = [bootstrap_coverage(own, resampled[..., place], level) for place, own in enumerate(tstats.to_numpy().T)]
+        figures = dict(pd.DataFrame(found, self.truth.index, ["bootstrap_coverage", "mcse_bootstrap_coverage"]).items())
+        has_error = self.std_errors[self.converged].notna().to_numpy()
+        failed = pd.Series((np.isnan(resampled).sum(1) * has_error).sum(0), self.truth.index)
+        return figures | ({"bootstrap_failed": failed} if failed.any() else {})
 
     def _weak_shares(self) -> dict[str, pd.Series]:
         each = self.tests.filter(regex=f"^{EACH_PARAMETER}").rename(columns=lambda name: name[len(EACH_PARAMETER) :])

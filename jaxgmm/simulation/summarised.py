@@ -9,7 +9,8 @@ from ..errors import SpecificationError, listing, require_count
 from ..inference import EACH_PARAMETER
 from ..report import Block, Report
 
-_USUAL = ("truth", "bias", "sd", "rmse", "mean_se", "coverage", "j_rejection")
+_USUAL = ("truth", "bias", "sd", "rmse", "mean_se", "coverage", "bootstrap_coverage", "j_rejection")
+_COUNTS = ("weak", "failed", "no_interval", "bootstrap_failed", "reps")
 
 
 class Summary(pd.DataFrame):
@@ -42,11 +43,11 @@ class Summarised:
         added = [f"{name}_rejection" for name in self._test_names()] + [
             f"{name}_mean" for name in self._statistic_names()
         ]
-        counts = [
-            name for name in summary if name in ("weak", "failed", "no_interval", "reps") or name.endswith("_missing")
-        ]
+        counts = [name for name in summary if name in _COUNTS or name.endswith("_missing")]
         usual = _USUAL if summary["truth"].notna().any() else ("mean", *_USUAL)
-        return [name for name in dict.fromkeys([*usual, *added, *counts]) if summary[name].notna().any()]
+        return [
+            name for name in dict.fromkeys([*usual, *added, *counts]) if name in summary and summary[name].notna().any()
+        ]
 
     def table(
         self, columns: Sequence[str] | None = None, level: float = 0.95, digits: int = 3, mcse: bool = False

@@ -1,30 +1,78 @@
 """The whole sample, and a finished estimation, as an author's methods see them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...core import EstimationState, Sample, engine, independent, value_and_jacobian
+from ...core import EstimationState, Instrumented, Sample, engine, independent, value_and_jacobian
 from ...inference import Statistic
-from .row import Row, over_rows
+from ...runtime import static
+from .row import Row, over_rows, row_values
+
+
+class _Preliminary(Instrumented):
+    """Other residuals than the estimator's own, times the formula's instruments."""
+
+    start: Array
+    # What the residuals close over, which JAX must see to differentiate the solution.
+    constants: list[Array]
+    function: Callable[..., Array] = static()
+
+    def starts(self) -> Array:
+        return self.start[None]
+
+    def residuals(self, theta: Array, part: Sample) -> list[Array]:
+        return list(jax.vmap(lambda values: self.function(theta, values, *self.constants), -1, -1)(row_values(part)))
+
+    def instruments(self, part: Sample) -> list[Array]:
+        count = len(jax.eval_shape(self.residuals, self.start, part))
+        return [over_rows(lambda row: row.z, part, {})] * count
 
 
 class Observations:
-    """The sample, for `starting_values`. jaxgmm makes it.
+    """The sample, for `starting_values` and `tune`. jaxgmm makes it.
 
     nobs: The number of rows that are used.
     parameter_names: In the order of the parameters.
     """
 
-    def __init__(self, sample: Sample, parameter_names: tuple[str, ...]) -> None:
-        self._sample, self.nobs, self.parameter_names = sample, sample.count(), parameter_names
+    def __init__(self, sample: Sample, parameter_names: tuple[str, ...], tuning: Mapping[str, Array]) -> None:
+        self._sample, self._tuning = sample, tuning
+        self.nobs, self.parameter_names = sample.count(), parameter_names
 
     def mean(self, function: Callable[[Row], ArrayLike]) -> Array:
         """The weighted mean over the rows of `function(row)`, which is a number or an array."""
-        total = self._sample.sum(lambda part: over_rows(function, part) @ part.row_weights)
+        total = self._sample.sum(lambda part: over_rows(function, part, self._tuning) @ part.row_weights)
         return total / self._sample.total_weight()
+
+    def quantile(self, function: Callable[[Row], ArrayLike], shares: ArrayLike) -> Array:
+        """The least value of the number `function(row)` that these `shares` of the rows' weight do not exceed."""
+
+        def evaluated(part: Sample) -> Sample:
+            return part.updated(values={"value": over_rows(function, part, self._tuning), "weight": part.row_weights})
+
+        links = self._sample.map(evaluated).links()
+        values, weights = (jnp.concatenate([link[key].ravel() for link in links]) for key in ("value", "weight"))
+        order = jnp.argsort(values)
+        below = jnp.cumsum(weights[order])
+        return values[order[jnp.searchsorted(below, jnp.asarray(shares) * below[-1], method="compare_all")]]
+
+    def solve(self, residuals: Callable[[Array, Row], ArrayLike], start: ArrayLike) -> Array:
+        """A preliminary estimate: one-step GMM on `residuals(params, row)` times `row.z`, searched from `start`."""
+        start, layout = jnp.asarray(start, float), self._sample.layout
+
+        def of_values(params: Array, values: dict[str, Array]) -> Array:
+            return jnp.ravel(residuals(params, Row(values, layout)))
+
+        closed = jax.make_jaxpr(of_values)(start, dict(layout.row))
+
+        def function(params: Array, values: dict[str, Array], *constants: Array) -> Array:
+            return jax.core.eval_jaxpr(closed.jaxpr, constants, params, *jax.tree.leaves(values))[0]
+
+        return engine.preliminary(_Preliminary(self._sample, start, list(closed.consts), function))
 
 
 class Estimation(Observations):
@@ -34,8 +82,10 @@ class Estimation(Observations):
     cov: Their covariance, as the user's `covariance` and `se` ask.
     """
 
-    def __init__(self, fit: engine.Fit, state: EstimationState, parameter_names: tuple[str, ...]) -> None:
-        super().__init__(state.problem.sample, parameter_names)
+    def __init__(
+        self, fit: engine.Fit, state: EstimationState, parameter_names: tuple[str, ...], tuning: Mapping[str, Array]
+    ) -> None:
+        super().__init__(state.problem.sample, parameter_names, tuning)
         self._state, self.params, self.cov = state, fit.values, fit.cov
 
     def moment_test(self, function: Callable[[Array, Row], ArrayLike], name: str, null: str) -> Statistic:
@@ -53,7 +103,7 @@ class Estimation(Observations):
         state, sample = self._state, self._sample
 
         def moments(params: Array, part: Sample) -> Array:
-            return over_rows(lambda row: jnp.ravel(function(params, row)), part)
+            return over_rows(lambda row: jnp.ravel(function(params, row)), part, self._tuning)
 
         def total(params: Array) -> Array:
             return sample.sum(lambda part: moments(params, part) @ part.row_weights)

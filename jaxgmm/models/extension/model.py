@@ -2,8 +2,8 @@
 
 import difflib
 from collections.abc import Mapping, Sequence
-from dataclasses import field, replace
-from typing import ClassVar, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -32,17 +32,20 @@ from ...estimator import (
     Regression,
     RegressionResults,
     bracket_columns,
+    explain_inner_failure,
     explain_jumps,
     signature_of,
     trace_moments,
     warn_of_endogenous_instruments,
+    warn_of_few_rows,
     without_collinear,
 )
 from ...inference import FittedModel, Labels, Statistic
+from ...report import Block, CommonFields, number
 from ...runtime import TracedFunction, traced, with_flags
 from ..gmm.moments import traits_of
 from .estimation import Estimation, Observations
-from .row import ExtensionLayout, Row, key_of, row_values
+from .row import TUNING, ExtensionLayout, Row, key_of, row_values
 
 _RESIDUALS, _INSTRUMENTS = (
     ErrorWording(
@@ -56,15 +59,16 @@ _RESIDUALS, _INSTRUMENTS = (
 
 
 # What an author's class may replace: the methods, and then the plain attributes.
-_METHODS = ("residuals", "instruments", "starting_values", "mean", "tests", "check_options", "check_outcome")
-_HOOKS = (*_METHODS, "extra_parameters", "lags_needed", "lags_used", "differenced")
+_METHODS = ("residuals", "instruments", "starting_values", "tune", "mean", "tests", "check_options", "check_outcome")
+_NAME_LISTS = ("extra_parameters", "tuning_names")
+_HOOKS = (*_METHODS, *_NAME_LISTS, "lags_needed", "lags_used", "differenced", "stronger_moments")
 
 
 def _check_names(own: type, base: type) -> None:
     """Python would let a subclass break the package's own methods, or misspell one of its hooks, in silence."""
     options = {name for name, kind in vars(own).get("__annotations__", {}).items() if "ClassVar" not in str(kind)}
     for name in sorted(options | {name for name in vars(own) if name[:2] != "__" or name == "__init__"}):
-        if (name in options and name in _HOOKS) or (name == "extra_parameters" and isinstance(vars(own)[name], str)):
+        if (name in options and name in _HOOKS) or (name in _NAME_LISTS and isinstance(vars(own)[name], str)):
             raise SpecificationError(
                 f"Set {name} with no annotation, as in lags_used = 2 or extra_parameters = ('a',)."
             )
@@ -79,6 +83,7 @@ class _Moments(Instrumented):
 
     functions: tuple[TracedFunction, TracedFunction]
     start: Array
+    tuning: dict[str, Array]
 
     @property
     def traits(self) -> Traits:
@@ -88,7 +93,8 @@ class _Moments(Instrumented):
         return self.start[None]
 
     def _evaluated(self, number: int, theta: Array, part: Sample) -> Array:
-        return jnp.concatenate(self.functions[number].over_rows(len(part.present), theta, row_values(part)))
+        values = row_values(part) | {TUNING: self.tuning}
+        return jnp.concatenate(self.functions[number].over_rows(len(part.present), theta, values))
 
     def residuals(self, theta: Array, part: Sample) -> list[Array]:
         return list(self._evaluated(0, theta, part))
@@ -97,25 +103,41 @@ class _Moments(Instrumented):
         return [self._evaluated(1, self.start, part)] * len(self.functions[0].names)
 
 
+class ExtensionDiagnostics(NamedTuple):
+    tests: dict[str, Statistic]
+    tuning: dict[str, Array]
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
 class ExtensionResults(RegressionResults):
+    """`tuning` has the values that the estimator chose from the data, such as a bandwidth, by name."""
+
+    tuning: dict[str, float]
+
+    def _extra_blocks(self) -> list[Block]:
+        rows = [[name.capitalize(), number(value)] for name, value in self.tuning.items()]
+        return [Block(rows)] if rows else []
+
     def _mean(self, index: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
             return np.asarray(self.model.mean(index))
 
 
-class Estimator(Regression[ExtensionResults, dict[str, Statistic]]):
+class Estimator(Regression[ExtensionResults, ExtensionDiagnostics]):
     """The base of a new estimator with a formula, for rows that need no lags.
 
     Its moments are each residual times each instrument. A subclass must write `residuals`. It may write
-    `instruments`, `starting_values`, `mean`, `tests`, `check_options` and `check_outcome`. All but the last two are
-    pure JAX, and read nothing but `self` and their arguments. An annotated attribute, such as `link: str = "logit"`,
-    becomes an argument. `extra_parameters` names any parameters that follow the regressors' coefficients.
+    `instruments`, `starting_values`, `tune`, `mean`, `tests`, `check_options` and `check_outcome`. All but the last two
+    are pure JAX, and read nothing but `self` and their arguments. An annotated attribute, such as `link: str =
+    "logit"`, becomes an argument. `extra_parameters` names any parameters that follow the regressors' coefficients,
+    and `tuning_names` the numbers that `tune` returns.
 
     formula: Such as "y ~ x + [w ~ z1 + z2]", where w is endogenous. The bracket may be left out.
     """
 
     results_type = ExtensionResults
     extra_parameters: ClassVar[tuple[str, ...]] = ()
+    tuning_names: ClassVar[tuple[str, ...]] = ()
 
     # The residuals and the instruments, once `bind` has traced them.
     traced_methods: tuple[TracedFunction, TracedFunction] | None = traced(default=None, init=False, repr=False)
@@ -132,6 +154,14 @@ class Estimator(Regression[ExtensionResults, dict[str, Statistic]]):
         """Where the search begins, by default at zeros. `data.mean` gives averages to work it out from."""
         return jnp.zeros(len(data.parameter_names))
 
+    def tune(self, params: Array, data: Observations) -> Mapping[str, ArrayLike]:
+        """Numbers to choose from the `data`, such as a bandwidth, given the starting values `params`.
+
+        There is one for each of `tuning_names`, and rows have them in `row.tuning`. They are not estimated with the
+        parameters, and the usual standard errors take them as given.
+        """
+        return {}
+
     def mean(self, index: Array) -> ArrayLike:
         """The regression function at each `index` x'β. With it, the results have `predict` and `resids`."""
         raise SpecificationError(f"{type(self).__name__} has no mean(self, index) to predict with. Use results.params.")
@@ -143,8 +173,9 @@ class Estimator(Regression[ExtensionResults, dict[str, Statistic]]):
     def check_options(self) -> None:
         """Raise a `SpecificationError` if an option is not allowed. It runs when the estimator is made."""
 
-    def check_outcome(self, name: str, y: np.ndarray) -> None:
-        """Raise a `DataError` if the values `y` of the outcome called `name` are not allowed. It runs in `fit`."""
+    def check_outcome(self, name: str, y: np.ndarray) -> str | None:
+        """In `fit`, refuse the values `y` of the outcome called `name` by a `DataError`, or return a warning's text."""
+        return None
 
     # The rest is the package's own contract.
 
@@ -184,8 +215,11 @@ class Estimator(Regression[ExtensionResults, dict[str, Statistic]]):
     def _names(self, layout: ExtensionLayout) -> tuple[str, ...]:
         return (INTERCEPT,) * layout.constant + layout.regressors + tuple(self.extra_parameters)
 
+    def _row_types(self, layout: ExtensionLayout) -> dict[str, Any]:
+        return dict(layout.row) | {TUNING: dict.fromkeys(self.tuning_names, jax.ShapeDtypeStruct((), np.float64))}
+
     def _traced(self, layout: ExtensionLayout) -> tuple[TracedFunction, TracedFunction]:
-        params, row = np.zeros(len(self._names(layout))), dict(layout.row)
+        params, row = np.zeros(len(self._names(layout))), self._row_types(layout)
         # By default JAX reads an index that is too large as the last one.
         with with_flags(check_static_indices=True):
             return self.traced_methods or (
@@ -200,36 +234,53 @@ class Estimator(Regression[ExtensionResults, dict[str, Statistic]]):
         return Labels(type(self).__name__, sample.layout.outcome, self._names(sample.layout), sample.layout.moments)
 
     def check(self, sample: Sample, record: DataRecord, labels: Labels) -> None:
-        self.check_outcome(sample.layout.outcome, sample["y"][sample.present])
-        read = [
-            key for each in self._traced(sample.layout) for key in signature_of(each, 0.0, dict(sample.layout.row))[0]
-        ]
+        if caution := self.check_outcome(sample.layout.outcome, sample["y"][sample.present]):
+            record.warn(caution)
+        row = dict(sample.layout.row) | {f"{TUNING} {name}": None for name in self.tuning_names}
+        read = [key for each in self._traced(sample.layout) for key in signature_of(each, 0.0, row)[0]]
         if sample.layout.instruments != sample.layout.regressors and not any(key[0] == "z" for key in read):
             record.warn(f"{type(self).__name__} never reads row.z, so the formula's bracket does nothing. Remove it.")
         super().check(sample, record, labels)
 
     def problem(self, sample: Sample) -> Problem:
         names = self._names(sample.layout)
-        given = self.starting_values(Observations(sample, names))
+        data = Observations(sample, names, {})
+        given = self.starting_values(data)
         if isinstance(given, Mapping) or (start := jnp.asarray(given, float)).shape != (len(names),):
             raise SpecificationError(f"starting_values must return a vector, with one for each of {listing(names)}.")
-        return _Moments(sample, self._traced(sample.layout), jax.lax.stop_gradient(start))
+        tuning = self.tune(start, data)
+        if (
+            not isinstance(tuning, Mapping)
+            or set(tuning) != set(self.tuning_names)
+            or any(map(jnp.ndim, tuning.values()))
+        ):
+            raise SpecificationError(
+                f"tune must return a dict with a number for each of tuning_names, {self.tuning_names}."
+            )
+        tuning = {name: jnp.asarray(value, float) for name, value in tuning.items()}
+        return _Moments(sample, self._traced(sample.layout), jax.lax.stop_gradient(start), tuning)
 
-    def diagnose(self, fit: engine.Fit, state: EstimationState) -> dict[str, Statistic]:
-        tests = self.tests(Estimation(fit, state, self._names(state.problem.sample.layout)))
+    def diagnose(self, fit: engine.Fit, state: EstimationState) -> ExtensionDiagnostics:
+        tuning = cast(_Moments, state.problem).tuning
+        tests = self.tests(Estimation(fit, state, self._names(state.problem.sample.layout), tuning))
         if not (
             isinstance(tests, dict)
             and all(isinstance(test, Statistic) and not jnp.ndim(test.stat) for test in tests.values())
         ):
             raise SpecificationError("tests(fit) must return a dict of tests, each of one number. Use fit.moment_test.")
-        return tests
+        return ExtensionDiagnostics(tests, tuning)
 
     def own_tests(
-        self, fit: engine.Fit, found: dict[str, Statistic], sample: Sample, labels: Labels
+        self, fit: engine.Fit, found: ExtensionDiagnostics, sample: Sample, labels: Labels
     ) -> dict[str, Statistic]:
-        return found
+        return found.tests
 
-    def explain(self, fitted: FittedModel, found: dict[str, Statistic]) -> None:
+    def report(self, common: CommonFields, fitted: FittedModel, found: ExtensionDiagnostics) -> ExtensionResults:
+        warn_of_few_rows(fitted)
+        return ExtensionResults(**vars(common), tuning={name: float(found.tuning[name]) for name in self.tuning_names})
+
+    def explain(self, fitted: FittedModel, found: ExtensionDiagnostics) -> None:
+        explain_inner_failure(self._traced(fitted.sample.layout)[0], fitted)
         explain_jumps(self._traced(fitted.sample.layout)[0], 0.0, fitted)
         super().explain(fitted, found)
 

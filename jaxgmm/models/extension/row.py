@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,9 @@ from jax.typing import ArrayLike
 from ...core import Sample
 from ...errors import SpecificationError
 from ...estimator import RegressionLayout
+
+# Beside a row's own values, the dict of those that were chosen from the whole sample.
+TUNING = "~tuning"
 
 
 def key_of(name: str, lag: int) -> str:
@@ -37,11 +41,13 @@ class Row:
     z: The instruments, a vector: any constant, the regressors outside the formula's bracket, and then the bracket's
         instruments. With no bracket it equals `x`.
     present: 1, or 0 in an earlier period that the entity lacks. Then `y`, `x` and `z` are zero.
+    tuning: What the estimator's `tune` returned, by name. It is the same in every row.
     """
 
     def __init__(self, values: Mapping[str, Array], layout: ExtensionLayout, lag: int = 0) -> None:
         self._values, self._layout, self._lag = values, layout, lag
         self.present = values.get(key_of("present", lag), jnp.ones(()))
+        self.tuning: Mapping[str, Array] = values.get(TUNING, {})  # type: ignore[assignment]
         self.y = values[key_of("y", lag)]
         self.x, self.z = (
             jnp.append(self.present, values[key_of(name, lag)]) if layout.constant else values[key_of(name, lag)]
@@ -58,10 +64,14 @@ class Row:
         return Row(self._values, self._layout, lag)
 
 
-def row_values(part: Sample) -> dict[str, Array]:
+def row_values(part: Sample) -> dict[str, Any]:
     return {key: part[key] for key, _ in part.layout.row}
 
 
-def over_rows(function: Callable[[Row], ArrayLike], part: Sample) -> Array:
+def over_rows(function: Callable[[Row], ArrayLike], part: Sample, tuning: Mapping[str, Array]) -> Array:
     """The function of each row, with the rows on the last axis."""
-    return jax.vmap(lambda values: jnp.asarray(function(Row(values, part.layout)), float), -1, -1)(row_values(part))
+
+    def of_row(values: dict[str, Any]) -> Array:
+        return jnp.asarray(function(Row(values | {TUNING: tuning}, part.layout)), float)
+
+    return jax.vmap(of_row, -1, -1)(row_values(part))

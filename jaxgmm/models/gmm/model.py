@@ -27,20 +27,23 @@ from ...data import (
 from ...errors import DataError, EstimationError, SpecificationError, listing
 from ...estimator import (
     IMAGINARY,
+    INNER_FAILURE,
     OF_A_ROW,
     Model,
     RowTypes,
     checked_start,
     checked_weight,
+    explain_inner_failure,
     explain_jumps,
     inspect_moments,
     parameter_names,
     require_differentiable,
     signature_of,
     trace_moments,
+    warn_of_few_rows,
 )
 from ...inference import FittedModel, Labels, Statistic, sargan, sargan_test
-from ...report import Results
+from ...report import CommonFields, Results
 from ...runtime import HostProgram, PyTree, TracedFunction, has_fresh_randomness, reduces_a_number, traced
 from .instruments import InstrumentSet, frozen, instrument_sets
 from .moments import FunctionLayout, UserMoments, UserResiduals, in_order_of_use
@@ -64,7 +67,8 @@ class GMM(Model[GMMResults, Array | None]):
 
     moments: A pure JAX function `moments(params, row)` that returns one row's moments as a vector, list or dict.
         `row` maps column names, and terms such as "lag(y)" or "log(c / lag(c))", to values.
-    start: Starting values, as a dict, an array or any pytree. `params` has its structure.
+    start: Starting values, as a dict, an array or any pytree, such as an equinox module. `params` has its structure.
+        Leaves that are not numbers stay as they are, and so do a module's whole numbers.
     instruments: Terms such as "z1 + z2", or a list of terms and `Lags`, with a constant implied. The function
         then returns residuals instead. They share these instruments, unless there is a list with a set for each.
     initial_weight: The first step's weight matrix. By default it is (Z'Z)⁻¹ with instruments, else the identity.
@@ -206,17 +210,35 @@ class GMM(Model[GMMResults, Array | None]):
         bare = {name: each if name in sample.layout.used else each[:0] for name, each in sample.values.items()}
         if not self.starts and _count_broken(self, padded_or_split(sample.updated(values=bare), len(labels.moments))):
             broken = _broken_rows(self, sample)
+            rows = f"{broken.sum():,} rows ({listing(record.index[record.rows[broken]], 3)})"
+            where = f"at the start, in {rows} of columns {listing(sample.layout.used)}"
+            if said := self._guard_message(sample, int(broken.argmax())):
+                raise EstimationError(
+                    f"moments(params, row) fails {where}, and says: {said!r}. Check those rows, or choose another "
+                    f"start. {INNER_FAILURE}"
+                )
             raise EstimationError(
-                f"moments(params, row) or its derivative is not finite at the start, in {broken.sum():,} rows "
-                f"({listing(record.index[record.rows[broken]], 3)}) of columns {listing(sample.layout.used)}. Look for "
-                "a log of zero, a division by zero or an overflow, and choose another start."
+                f"moments(params, row) or its derivative is not finite {where}. Look for a log of zero, a division by "
+                "zero or an overflow, and choose another start."
             )
+
+    def _guard_message(self, sample: Sample, number: int) -> str | None:
+        row = {name: np.zeros(column.shape, column.dtype) for name, column in sample.layout.row}
+        return self._function.guard_message(
+            self.start, row | {name: sample[name][..., number] for name in sample.layout.used}
+        )
 
     def diagnose(self, fit: engine.Fit, state: EstimationState) -> Array | None:
         return sargan(state) if self.instruments is not None and self.method == "one-step" else None
 
     def explain(self, fitted: FittedModel, found: Array | None) -> None:
-        explain_jumps(cast(TracedFunction, cast(GMM, fitted.bound).moments), self.start, fitted)
+        function = cast(TracedFunction, cast(GMM, fitted.bound).moments)
+        explain_inner_failure(function, fitted)
+        explain_jumps(function, self.start, fitted)
+
+    def report(self, common: CommonFields, fitted: FittedModel, found: Array | None) -> Results:
+        warn_of_few_rows(fitted)
+        return super().report(common, fitted, found)
 
     def own_tests(self, fit: engine.Fit, found: Array | None, sample: Sample, labels: Labels) -> dict[str, Statistic]:
         return {} if found is None else {"sargan": sargan_test(fit, found)}

@@ -102,6 +102,7 @@ class MinimumDistance(Model[DistanceResults, None]):
     """
 
     results_type = DistanceResults
+    has_observations = False
     shaped_by = ()
 
     model: Callable[..., Any] = traced()
@@ -213,10 +214,7 @@ class MinimumDistance(Model[DistanceResults, None]):
 
     def labels(self, sample: Sample, periods: Sequence[object]) -> Labels:
         names, order = parameter_names(self.start)
-        facts = (
-            ("Covariance", "given"),
-            ("Weight", str(self.weight) if isinstance(self.weight, str) else "given"),
-        )
+        facts = (("Covariance", "given"), ("Weight", str(self.weight) if isinstance(self.weight, str) else "given"))
         return Labels("Minimum distance", None, names, sample.layout.moments, order=order, facts=facts)
 
     def check(self, sample: Sample, record: DataRecord, labels: Labels) -> None:

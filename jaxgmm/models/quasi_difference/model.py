@@ -95,10 +95,7 @@ class QuasiDifference(PanelModel[QuasiDifferenceResults, QuasiDifferenceDiagnost
             chose_instruments=self.instruments is None,
             facts=(
                 ("Factors", str(self.factors) if self.factors > 1 else None),
-                (
-                    "Weight",
-                    "as for normal data, with each period's own variance" if self.settings.modelled else None,
-                ),
+                ("Weight", "as for normal data, with each period's own variance" if self.settings.modelled else None),
             ),
         )
 

@@ -1,0 +1,105 @@
+"""A study's rivals: estimators that are plain functions of the sample, and need not be GMM."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from ..core import Status
+from ..errors import JaxGMMError, SpecificationError, listing
+from ..estimator import Estimate, isolate_failures, parameter_names
+from ..inference import Labels
+from ..runtime import PyTree, PyTreeNode, TracedFunction, has_fresh_randomness, static, trace
+
+# From a sample to a dict of estimates, or to a pair of dicts: estimates and standard errors.
+RivalFunction = Callable[[Any], Any]
+
+_RETURN = "Return a dict of estimates, as in {'mean': sample['y'].mean()}, or a pair of dicts: estimates and errors."
+
+
+def _is_named(found: object) -> bool:
+    return isinstance(found, Mapping) and all(isinstance(name, str) for name in found)
+
+
+def _floats(values: PyTree) -> PyTree:
+    try:
+        arrays = jax.tree.map(jnp.asarray, values)
+    except (TypeError, ValueError) as error:
+        raise SpecificationError(f"A rival returned something that is not a number. {_RETURN}") from error
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(arrays))):
+        raise SpecificationError("A rival returned complex numbers. Return their two parts under two names.")
+    return jax.tree.map(lambda leaf: leaf.astype(float), arrays)
+
+
+def _estimates_and_errors(found: Any) -> tuple[dict[str, PyTree], dict[str, PyTree]]:
+    """Both with the same names and shapes. An error that is not given is NaN."""
+    estimates, errors = found if isinstance(found, tuple | list) and len(found) == 2 else (found, {})
+    if not (_is_named(estimates) and _is_named(errors) and jax.tree.leaves(dict(estimates))):
+        raise SpecificationError(f"A rival returned a {type(found).__name__} with no numbers by name. {_RETURN}")
+    estimates, errors = ({name: _floats(value) for name, value in each.items()} for each in (estimates, errors))
+    shapes = [{name: jax.tree.map(jnp.shape, value) for name, value in each.items()} for each in (estimates, errors)]
+    if odd := [name for name in errors if shapes[1][name] != shapes[0].get(name)]:
+        raise SpecificationError(
+            f"A rival returned a standard error for {listing(odd)}, but no estimate of that name and shape. {_RETURN}"
+        )
+    return estimates, jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), estimates) | errors
+
+
+class Rival(PyTreeNode):
+    """The user's function, traced for samples of one shape."""
+
+    function: TracedFunction
+    params: tuple[str, ...] = static()
+    # The order in which the estimates were written, which JAX does not keep.
+    order: tuple[int, ...] = static()
+
+    @classmethod
+    def of(cls, function: RivalFunction, sample: PyTree) -> "Rival":
+        names = []
+
+        def checked(sample: PyTree) -> PyTree:
+            estimates, errors = _estimates_and_errors(function(sample))
+            names.append(parameter_names(estimates))
+            return estimates, errors
+
+        try:
+            traced = trace(checked, sample)
+        except JaxGMMError:
+            raise
+        except (TypeError, ValueError, KeyError, IndexError, AttributeError) as error:
+            raise SpecificationError(
+                "A rival must be a pure JAX function of what the design returns. Use jax.numpy, with no NumPy, pandas "
+                f"or Python branch on a drawn value. It raised: {type(error).__name__}: {str(error).partition(chr(10))[0]}"
+            ) from error
+        if has_fresh_randomness(traced, lambda: trace(checked, sample)):
+            raise SpecificationError(
+                "A rival uses NumPy's or Python's random numbers. It runs once, so every replication would get the "
+                "same ones. Draw them in the design, and return them with the sample."
+            )
+        return cls(traced, *names[0])
+
+    @property
+    def labels(self) -> Labels:
+        return Labels("Rival", None, self.params, (), order=self.order)
+
+    def estimate(self, sample: PyTree) -> Estimate:
+        """It fails if any estimate is not finite. It has no J, and `cov` is NaN off the diagonal."""
+        return isolate_failures(_estimate)((self, sample))
+
+
+def _estimate(given: tuple[Rival, PyTree]) -> Estimate:
+    estimates, errors = given[0].function.guarded(given[1])
+    succeeded = jnp.isfinite(ravel_pytree(estimates)[0]).all()
+
+    def unless_failed(leaf: Array) -> Array:
+        return jnp.where(succeeded, leaf, jnp.nan)
+
+    estimates, errors = jax.tree.map(unless_failed, (estimates, errors))
+    errors = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf) & (leaf >= 0), leaf, jnp.nan), errors)
+    variances = jnp.nan_to_num(flat := ravel_pytree(errors)[0]) ** 2
+    cov = jnp.where(jnp.eye(len(flat), dtype=bool) & jnp.isfinite(flat)[None, :], variances[None, :], jnp.nan)
+    status = jnp.where(succeeded, int(Status.OK), int(Status.NOT_FINITE))
+    return Estimate(estimates, errors, cov, jnp.asarray(jnp.nan), jnp.asarray(0), status, jnp.zeros(0))
