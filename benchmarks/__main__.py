@@ -24,6 +24,7 @@ NAMES = [
     "grid",
     "dynamic_panel",
     "absorb",
+    "demand",
     "gradient",
     "scale",
 ]

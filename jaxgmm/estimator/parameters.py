@@ -62,7 +62,7 @@ def as_floats(start: PyTree) -> PyTree:
         return {name: as_floats(value) for name, value in start.items()}
     if isinstance(start, list | tuple):
         children, structure = jax.tree.flatten(start, lambda node: node is not start)
-        return structure.unflatten(map(as_floats, children))
+        return jax.tree.unflatten(structure, map(as_floats, children))
     is_leaf = jax.tree_util.all_leaves([start])
     return jax.tree.map(lambda leaf: _converted(leaf, "iufV" if is_leaf else "fV"), start)
 

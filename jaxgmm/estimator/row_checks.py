@@ -59,8 +59,9 @@ def warn_of_few_rows(fitted: FittedModel) -> None:
     bread, directions = np.asarray(internals.bread)[places], np.asarray(fit.theta_cov)[places]
     of_slopes, of_noise = _rows_behind(fitted.bound, fitted.sample, fit.theta, bread, directions)
     if (few := (of_slopes < _FEW_ROWS) & (of_noise > _TIMES_MORE * of_slopes)).any():
+        names = np.compress(few, labels.shown_params).tolist()
         fitted.record.warn(
-            f"A few rows carry the Jacobian for {listing(np.compress(few, labels.shown_params).tolist(), 8)} (in effect "
-            f"{of_slopes[few].min():.0f} of {fitted.record.nobs:,}), so the standard errors are unreliable. If you "
-            "smooth an indicator, widen its bandwidth. Otherwise look for outliers."
+            f"A few rows carry the Jacobian for {listing(names, 8)} (in effect {of_slopes[few].min():.0f} of "
+            f"{fitted.record.nobs:,}), so the standard errors are unreliable. If you smooth an indicator, widen its "
+            "bandwidth. Otherwise look for outliers."
         )

@@ -71,7 +71,7 @@ def block_length(model: BoundEstimator, sample: Sample, theta: Array) -> Array:
 
 
 def resampled_blocks(sample: Sample, key: Array, length: Array) -> Sample:
-    """Blocks of consecutive periods from anywhere on a circle, so that all are equally likely (Politis and Romano 1992)."""
+    """Blocks of periods from anywhere on a circle, so that all are equally likely (Politis and Romano 1992)."""
     periods = len(sample.present)
     block, within = jnp.divmod(jnp.arange(periods), length)
     source = (jax.random.randint(key, (periods,), 0, periods)[block] + within) % periods

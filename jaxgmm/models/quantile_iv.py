@@ -71,7 +71,7 @@ class QuantileIV(Estimator):
         def narrower(params: Array, stage: Array) -> tuple[Array, None]:
             size = data.quantile(lambda row: jnp.abs(row.y - row.x @ params), 0.5) / _MEDIAN_SIZE
             size = jnp.where(size > 0, size, data.mean(lambda row: jnp.abs(row.y - row.x @ params)))
-            last = _rule_of_thumb(size, data) if self.bandwidth == "auto" else self.bandwidth
+            last = _rule_of_thumb(size, data) if self.bandwidth == "auto" else float(self.bandwidth)
             bandwidth = size ** (1 - stage) * last**stage
             return data.solve(lambda params, row: self._smoothed(params, row, bandwidth), params), None
 
@@ -107,5 +107,5 @@ class QuantileIV(Estimator):
 
 
 def _rule_of_thumb(spread: Array, data: Observations) -> Array:
-    """Silverman's 1.06 σ N^(−1/5), as the half-width of a uniform kernel, whose standard deviation is 1 / √3 of that."""
+    """Silverman's 1.06 σ N^(−1/5), as a uniform kernel's half-width, which is √3 of its standard deviations."""
     return 1.06 / np.sqrt(3) * spread * data.nobs ** (-1 / 5)

@@ -15,7 +15,7 @@ from .derivatives import perturbed_only
 from .fusion import diagonal
 from .guards import has_guards
 from .inspection import inputs_used, is_affine, may_jump, reduces_a_number
-from .lapack import eigenvectors, inverse, inverse_cholesky, orthonormalise, singular_values
+from .lapack import calls_lapack, eigenvectors, inverse, inverse_cholesky, orthonormalise, singular_values
 from .node import PyTree, PyTreeNode, Tree, static, traced
 from .platform import is_tuned
 from .program import Program, array_bytes, equations, variables

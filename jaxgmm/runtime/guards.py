@@ -16,7 +16,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 
 from .program import equations, is_foreign, scan_sizes, walk
-from .simplify import simplified
+from .simplify import simplified, solver_of
 
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2", "checkpoint")
 
@@ -36,12 +36,12 @@ def has_guards(jaxpr: Jaxpr) -> bool:
 
 
 def _checked(closed: ClosedJaxpr, *inputs: Any) -> Checked:
-    failures = [jnp.asarray(False)]
+    failures: list[Any] = [jnp.asarray(False)]
 
     def noting(single: Jaxpr, call: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
         def noted(*values: Any) -> list[Any]:
             given, (equation,) = dict(zip(single.invars, values, strict=True)), single.eqns
-            operands = [atom.val if hasattr(atom, "val") else given[atom] for atom in equation.invars]  # type: ignore[index]
+            operands = [atom.val if hasattr(atom, "val") else given[atom] for atom in equation.invars]
             outputs, failed = _checked_equation(equation, operands) or (call(*values), False)
             failures.append(failed)
             return outputs
@@ -67,12 +67,12 @@ def _checked_loop(params: dict[str, Any], inputs: list[Any]) -> Checked:
 def _checked_scan(scan: JaxprEqn, inputs: list[Any]) -> Checked:
     (fixed, carried), options = scan_sizes(scan), {name: scan.params[name] for name in ("length", "reverse", "unroll")}
 
-    def step(carry: list[Any], sliced: list[Any]) -> tuple[list[Any], Checked]:
+    def step(carry: list[Any], sliced: list[Any]) -> tuple[list[Any], Any]:
         outputs, failed = _checked(scan.params["jaxpr"], *inputs[:fixed], *carry, *sliced)
         return outputs[:carried], (outputs[carried:], failed)
 
-    carry, (stacked, failed) = jax.lax.scan(step, inputs[fixed : fixed + carried], inputs[fixed + carried :], **options)
-    return [*carry, *stacked], failed.any()
+    carry, found = jax.lax.scan(step, inputs[fixed : fixed + carried], inputs[fixed + carried :], **options)
+    return [*carry, *found[0]], found[1].any()
 
 
 def _checked_equation(equation: JaxprEqn, inputs: list[Any]) -> Checked | None:
@@ -93,8 +93,8 @@ def _checked_equation(equation: JaxprEqn, inputs: list[Any]) -> Checked | None:
         body = next(params[key] for key in ("jaxpr", "call_jaxpr", "call") if key in params)
         return _checked(body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, []), *inputs)
     if name == "custom_linear_solve":
-        first, count = sum(params["const_lengths"][:2]), params["const_lengths"].solve
-        return _checked(params["jaxprs"].solve, *inputs[first : first + count], *inputs[sum(params["const_lengths"]) :])
+        solver, own = solver_of(equation, inputs)
+        return _checked(solver, *own)
     return _written_out(equation, inputs) if is_foreign(equation) else None
 
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.extend.core.primitives import closed_call_p
 from jax.interpreters import ad
 
@@ -72,7 +72,7 @@ def _unchanged(*values: Any) -> list[Any]:
     return list(values)
 
 
-_forward_only = new_primitive(
+_forward_only: Primitive = new_primitive(
     "forward_only", _unchanged, lambda values, axes: (_forward_only.bind(*values), axes), _unchanged, _unchanged
 )
 _forward_only.def_impl(_unchanged)

@@ -15,13 +15,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Jaxpr, JaxprEqn
 from jax.lax import linalg
 
 from . import platform
 from .factorisations import householder_qr, jacobi_eigenvectors, jacobi_svd
+from .program import equations
 
 # jaxlib 0.10 keeps a batch on one thread up to twice this many operations.
 _UNSPREAD_WORK = 100_000
+_JAX_ROUTINES = ("cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "svd", "triangular_solve")
 
 Routine = Callable[[Array], Sequence[Array]]
 
@@ -67,16 +70,38 @@ _ROUTINES = {
 }
 
 
-def _on_cpu(matrices: Array, *, kind: str) -> Sequence[Array]:
-    routine = _ROUTINES[kind].plain if platform.PLAIN else _ROUTINES[kind].tuned
-    *batch, rows, columns = matrices.shape
-    count, size = math.prod(batch), max(1, _UNSPREAD_WORK // max(1, rows * columns**2))
+def _in_slices(routine: Callable[..., Sequence[Array]], size: int, *operands: Array) -> Sequence[Array]:
+    """For at most `size` matrices at a time. The first operand's leading axes are the batch."""
+    count = math.prod(batch := operands[0].shape[:-2])
     if count <= size:
-        return routine(matrices)
+        return routine(*operands)
     slices = -(-count // size)
-    padded = jnp.resize(matrices, (slices, -(-count // slices), rows, columns))
-    found = jax.lax.map(routine, padded)
+    padded = [jnp.resize(each, (slices, -(-count // slices), *each.shape[len(batch) :])) for each in operands]
+    found = jax.lax.map(lambda own: routine(*own), padded)
     return [each.reshape(-1, *each.shape[2:])[:count].reshape(*batch, *each.shape[2:]) for each in found]
+
+
+def _on_cpu(matrices: Array, *, kind: str) -> Sequence[Array]:
+    routine, (rows, columns) = _ROUTINES[kind].plain if platform.PLAIN else _ROUTINES[kind].tuned, matrices.shape[-2:]
+    return _in_slices(routine, max(1, _UNSPREAD_WORK // max(1, rows * columns**2)), matrices)
+
+
+def unspread(equation: JaxprEqn) -> Callable[..., Sequence[Array]] | None:
+    """A user's own call of LAPACK, in slices. None if it is none, or is small enough as it is."""
+    if equation.primitive.name not in _JAX_ROUTINES or not platform.is_tuned():
+        return None
+    shapes = [atom.aval.shape for atom in equation.invars]  # type: ignore[attr-defined]
+    size = max(1, _UNSPREAD_WORK // max(1, max(shapes[0][-2:]) * math.prod(shapes[-1][-2:])))
+
+    def routine(*operands: Array) -> Sequence[Array]:
+        return jax.tree.leaves(equation.primitive.bind(*operands, **equation.params))
+
+    return functools.partial(_in_slices, routine, size) if math.prod(shapes[0][:-2]) > size else None
+
+
+def calls_lapack(jaxpr: Jaxpr) -> bool:
+    """Other than through the engine's factorisations."""
+    return any(equation.primitive.name in _JAX_ROUTINES for equation in equations(jaxpr))
 
 
 def _types(matrices: Any, *, kind: str) -> list[Array]:

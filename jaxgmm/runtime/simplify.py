@@ -15,7 +15,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as
 from jax.extend.source_info_util import new_source_info
 from jax.tree_util import PyTreeDef
 
-from .program import array_bytes, draws_partitionably, equations, with_constants
+from .lapack import unspread
+from .program import array_bytes, draws_partitionably, equations, variables, with_constants
 from .threads import no_collecting
 
 # For some primitives, a function that is given an equation and returns what to compute instead, or None.
@@ -76,6 +77,10 @@ class _Builder:
         name, params = equation.primitive.name, equation.params
         if rewrite and self.rewrites and name in self.rewrites and (instead := self.rewrites[name](equation)):
             return self.inline(_traced(instead, *(atom.aval for atom in equation.invars)), inputs, False)
+        if self.rewrites is not None and name == "custom_linear_solve":
+            return self.inline(*solver_of(equation, inputs), rewrite)
+        if rewrite and self.rewrites is not None and (instead := unspread(equation)):
+            return self.inline(jax.make_jaxpr(instead)(*(atom.aval for atom in equation.invars)), inputs, False)
         if name in self.calls:
             return self.inline(params[self.calls[name]], inputs, rewrite)
         if name in BODIES:
@@ -89,11 +94,22 @@ class _Builder:
         return outputs
 
 
+def solver_of(linear_solve: JaxprEqn, inputs: list[Any]) -> tuple[ClosedJaxpr, list[Any]]:
+    """The program that a `custom_linear_solve` runs, and those of its `inputs` that it takes."""
+    lengths = linear_solve.params["const_lengths"]
+    first = lengths.matvec + lengths.vecmat
+    return linear_solve.params["jaxprs"].solve, [*inputs[first : first + lengths.solve], *inputs[sum(lengths) :]]
+
+
 def _fit_for_one_kernel(loop: dict[str, ClosedJaxpr]) -> dict[str, ClosedJaxpr]:
     """XLA makes one kernel of a loop over few bytes, and fails if that holds a barrier."""
-    barriers = [each for body in loop.values() for each in equations(body.jaxpr) if each.primitive.name == BARRIER]
-    avals: list[Any] = [variable.aval for each in barriers for variable in each.outvars]
-    if not barriers or any(aval.size * aval.dtype.itemsize > _SMALL_LOOP_BYTES for aval in avals):
+    steps = [each for body in loop.values() for each in equations(body.jaxpr)]
+    if not (held := {variable for each in steps if each.primitive.name == BARRIER for variable in each.outvars}):
+        return loop
+    # XLA takes out of a barrier whatever nothing reads.
+    read = [*(each.invars for each in steps), *(body.jaxpr.outvars for body in loop.values())]
+    avals: list[Any] = [variable.aval for atoms in read for variable in variables(atoms) if variable in held]
+    if any(aval.size * aval.dtype.itemsize > _SMALL_LOOP_BYTES for aval in avals):
         return loop
     return {name: simplified(body, {BARRIER: lambda _: unchanged}) for name, body in loop.items()}
 

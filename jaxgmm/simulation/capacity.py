@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from ..errors import SpecificationError
-from ..runtime import cpu_threads, equations, is_tuned
+from ..runtime import calls_lapack, cpu_threads, equations, is_tuned
 
 # On a CPU a chunk only has to be long beside the cost of sending it.
 _CPU_CHUNK_BYTES = 2**26
@@ -109,6 +109,8 @@ def _largest(body: Iterable[JaxprEqn]) -> int:
 def vmap_size_under_grad(replication: Jaxpr, reps: int, memory: float | None) -> int:
     """How many replications of `simulate` run at once. A backward pass keeps several times the arrays of a fit."""
     device, each = jax.local_devices()[0], 8 * 4 * _LIVE_ARRAYS * _largest(equations(replication))
+    if is_tuned(device) and calls_lapack(replication):
+        return 1  # A batch of such calls can deadlock on a CPU, and those that a gradient adds cannot be sliced.
     fitting = _budget(memory, GRADIENT_MEMORY, (device,)) // each
     return int(max(1, min(fitting, reps, _MOST_ABREAST if is_tuned(device) else _MAX_PLAIN_CHUNK)))
 

@@ -18,8 +18,8 @@ from .rivals import Rival
 
 class RowFormat(NamedTuple):
     """A row holds the parameters, their standard errors, J, its degrees of freedom and the status. Then come the
-    tests' statistics, their p-values, and the user's statistics. Next are the t statistics of any bootstrap
-    resamples, one resample after another. Last are the degrees of freedom of t intervals, which are NaN for normal ones."""
+    tests' statistics, their p-values, and the user's statistics. Next are the t statistics of any bootstrap,
+    one resample after another. Last are the degrees of freedom of t intervals, which are NaN for normal ones."""
 
     params: Sequence[str]
     # The order in which to show the parameters.

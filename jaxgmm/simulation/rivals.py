@@ -70,9 +70,10 @@ class Rival(PyTreeNode):
         except JaxGMMError:
             raise
         except (TypeError, ValueError, KeyError, IndexError, AttributeError) as error:
+            said = f"{type(error).__name__}: {error}".splitlines()[0]
             raise SpecificationError(
                 "A rival must be a pure JAX function of what the design returns. Use jax.numpy, with no NumPy, pandas "
-                f"or Python branch on a drawn value. It raised: {type(error).__name__}: {str(error).partition(chr(10))[0]}"
+                f"or Python branch on a drawn value. It raised: {said}"
             ) from error
         if has_fresh_randomness(traced, lambda: trace(checked, sample)):
             raise SpecificationError(

@@ -236,7 +236,7 @@ class Estimator(Regression[ExtensionResults, ExtensionDiagnostics]):
     def check(self, sample: Sample, record: DataRecord, labels: Labels) -> None:
         if caution := self.check_outcome(sample.layout.outcome, sample["y"][sample.present]):
             record.warn(caution)
-        row = dict(sample.layout.row) | {f"{TUNING} {name}": None for name in self.tuning_names}
+        row: dict[str, Any] = dict(sample.layout.row) | {f"{TUNING} {name}": None for name in self.tuning_names}
         read = [key for each in self._traced(sample.layout) for key in signature_of(each, 0.0, row)[0]]
         if sample.layout.instruments != sample.layout.regressors and not any(key[0] == "z" for key in read):
             record.warn(f"{type(self).__name__} never reads row.z, so the formula's bracket does nothing. Remove it.")

@@ -44,10 +44,10 @@ class Row:
     tuning: What the estimator's `tune` returned, by name. It is the same in every row.
     """
 
-    def __init__(self, values: Mapping[str, Array], layout: ExtensionLayout, lag: int = 0) -> None:
+    def __init__(self, values: Mapping[str, Any], layout: ExtensionLayout, lag: int = 0) -> None:
         self._values, self._layout, self._lag = values, layout, lag
         self.present = values.get(key_of("present", lag), jnp.ones(()))
-        self.tuning: Mapping[str, Array] = values.get(TUNING, {})  # type: ignore[assignment]
+        self.tuning: Mapping[str, Array] = values.get(TUNING, {})
         self.y = values[key_of("y", lag)]
         self.x, self.z = (
             jnp.append(self.present, values[key_of(name, lag)]) if layout.constant else values[key_of(name, lag)]
