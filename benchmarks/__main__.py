@@ -23,6 +23,7 @@ NAMES = [
     "table_1",
     "grid",
     "dynamic_panel",
+    "panel_var",
     "absorb",
     "demand",
     "gradient",

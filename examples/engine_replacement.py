@@ -1,8 +1,7 @@
 """Dynamic discrete choice in a study: Rust's (1987) bus engines, in the experiment of Su and Judd (2012).
 
-The moments are the scores of the choices' likelihood, and each evaluation solves the Bellman equation. With a discount
-factor of 0.975, their Table I has means of 12.212 and 2.607, and standard deviations of 1.613 and 0.500, from 250
-samples. They also estimate how mileage moves, which is known here.
+The moments are the scores of the choices' likelihood, and each evaluation solves the Bellman equation. The sizes and
+the true values are Su and Judd's. They also estimate how mileage moves, which is known here.
 """
 
 import jax

@@ -19,12 +19,13 @@ from .estimator import storage
 from .estimator.estimate import Estimate
 from .inference.hypothesis import HypothesisTest
 from .models.dynamic_panel.model import DynamicPanel
-from .models.exponential_panel import ExponentialPanel
+from .models.exponential_panel.model import ExponentialPanel
 from .models.fixed_effects import FixedEffects
 from .models.gmm.model import GMM
 from .models.hausman_taylor import HausmanTaylor
 from .models.iv.model import IV, ExponentialIV
 from .models.minimum_distance.model import MinimumDistance
+from .models.panel_var.model import PanelVAR
 from .models.quantile_iv import QuantileIV
 from .models.quasi_difference.model import QuasiDifference
 from .models.selection.model import SelectionCorrected
@@ -69,6 +70,7 @@ __all__ = [
     "Lags",
     "MinimumDistance",
     "Panel",
+    "PanelVAR",
     "PrecisionError",
     "QuantileIV",
     "QuasiDifference",

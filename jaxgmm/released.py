@@ -22,7 +22,9 @@ from .estimator.storage import StoredSource
 from .inference.fitted import FittedModel
 from .models.dynamic_panel.model import DynamicPanel
 from .models.dynamic_panel.moments import DynamicLayout
-from .models.exponential_panel import ExponentialLayout, ExponentialPanel
+from .models.exponential_panel.model import ExponentialPanel
+from .models.exponential_panel.moments import ExponentialLayout
+from .models.exponential_panel.results import ExponentialPanelResults
 from .models.fixed_effects import FixedEffects
 from .models.gmm.model import GMM
 from .models.gmm.moments import FunctionLayout
@@ -90,6 +92,10 @@ _MOVED: dict[str, dict[str, object]] = {
         "ExponentialIVResults": ExponentialIVResults,
     },
     "models.iv.moments": {"Layout": IVLayout},
+    "models.exponential_panel": {
+        "ExponentialPanel": ExponentialPanel,
+        "ExponentialPanelResults": ExponentialPanelResults,
+    },
     "models.hausman_taylor": {"Layout": HausmanTaylorLayout},
     "models.minimum_distance": {"Layout": DistanceLayout},
     "models.panel_model": {"GridLayout": GridLayout},

@@ -14,6 +14,7 @@ from jaxgmm.__main__ import main
 
 ROOT = Path(__file__).parent.parent
 LONGEST = ("gradients", "selection", "quasi-difference", "monte-carlo", "minimum-distance", "hausman-taylor")
+LONGEST += ("jax-libraries", "panel-var", "quantiles")
 
 
 def code_of(page):

@@ -1,19 +1,26 @@
 """Each example, at a small size."""
 
+import jax
+import numpy as np
 import pandas as pd
 import pytest
 from helpers import close
+from scipy import optimize, special
 
 from examples import (
     arellano_bond_and_quasi_difference,
     bandwidth_gradient,
+    cereal_demand,
     demo,
     earnings_process,
+    engine_replacement,
     euler_equation,
     hausman_taylor_and_quasi_difference,
     learned_instruments,
     new_estimator,
+    patent_feedback,
     production_function,
+    quasi_bayes,
     robust_inference,
     simulated_moments,
 )
@@ -83,3 +90,43 @@ def test_the_structural_examples_converge_to_plausible_values():
     assert euler.converged and production.converged and earnings.converged
     assert 0.95 < euler.params["beta"] < 1.05 and 0 < production.params["rho"] < 1
     assert earnings.params["permanent"] == 0 and 0.8 < earnings.params["rho"] < 1
+
+
+@pytest.mark.slow
+def test_cereal_demand_gives_pyblps_figures():
+    results = cereal_demand.main()
+    close(results.nobs**2 * results.objective, 4.5615141648, 1e-9)
+    close(results.params["price"], -62.7299, 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.x64
+def test_engine_replacement_maximises_the_likelihood():
+    """The Bellman equation by plain iteration, in NumPy."""
+    study = engine_replacement.main(reps=8)
+    sample = jax.tree.map(np.asarray, engine_replacement.draw(jax.random.fold_in(jax.random.key(0), 7)))
+
+    def minus_log_likelihood(params):
+        expected = np.zeros(175)
+        for _ in range(1_000):
+            keep = -0.001 * params[1] * np.arange(175) + 0.975 * expected
+            expected = engine_replacement.TRANSITION @ np.logaddexp(keep, keep[0] - params[0])
+        gain = (keep[0] - params[0] - keep)[sample["mileage"]]
+        return -special.log_expit(np.where(sample["replaced"], gain, -gain)).sum()
+
+    best = optimize.minimize(minus_log_likelihood, [11.0, 2.0], method="Nelder-Mead", options={"xatol": 1e-6})
+    close(study.params.iloc[7], best.x, 1e-5)
+
+
+@pytest.mark.slow
+def test_the_quasi_posterior_is_near_the_estimates_distribution():
+    table = quasi_bayes.main(draws=2_000)
+    close((table["mean"] - table["GMM"]) / table["std_error"], 0, 0, 0.2)
+    close(table["sd"], table["std_error"], 0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*replications.* failed")
+def test_the_presample_mean_wins_when_x_is_persistent():
+    rmse = patent_feedback.main(reps=60, firms=[200]).summary()["rmse"].loc[200, 0.95, :, "x"]
+    assert rmse["pre-sample of 50"] < rmse["quasi-difference"] / 2

@@ -50,7 +50,8 @@ class Robust(Covariance):
 class Cluster(Covariance):
     """Any dependence among rows that share a value of `column`, or of any in a list of columns.
 
-    Several columns go in that one list: `others` after it are refused.
+    "industry:year" clusters by the combination of two columns. Several ways go in the one list: `others` after it are
+    refused.
     """
 
     column: str | tuple[str, ...]

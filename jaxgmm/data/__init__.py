@@ -15,7 +15,7 @@ from .formulas.instruments import (
     ordered_columns,
     require_moment_count,
 )
-from .formulas.lag_terms import series_of, standard_text, term_texts, unlagged
+from .formulas.lag_terms import lag_term, series_of, standard_text, term_texts, unlagged
 from .formulas.parser import shortened
 from .formulas.terms import (
     INTERCEPT,

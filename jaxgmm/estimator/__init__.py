@@ -3,8 +3,8 @@
 from .bracket import bracket_columns, warn_of_endogenous_instruments, without_collinear
 from .build_results import check_counts
 from .contract import Diagnostics, StandIn
-from .estimate import Estimate, as_row, isolate_failures
-from .exogeneity import EXOGENOUS, PREDETERMINED, Declaration, Instruments, one_series_each, series_in
+from .estimate import Estimate, as_row
+from .exogeneity import EXOGENOUS, PREDETERMINED, Declaration, Instruments, exogeneity_test, one_series_each, series_in
 from .function import (
     IMAGINARY,
     OF_A_ROW,
@@ -22,10 +22,17 @@ from .function import (
 from .inputs import read_arrays, read_frames
 from .long_run import DynamicResults
 from .model import Model, OwnResults
-from .panel import GridLayout, PanelModel, add_sources, grid_mean
+from .panel import GridLayout, PanelModel, PanelResults, add_sources, grid_mean
 from .panel_instruments import InstrumentBlocks, PanelMoments, numbered_series
 from .parameters import as_floats, as_given, flatten_named, named_values, parameter_names
 from .pipeline import fit_data, results_of
-from .regression import LinearIndex, Regression, RegressionLayout, RegressionResults, require_nonnegative
+from .regression import (
+    LinearIndex,
+    Regression,
+    RegressionLayout,
+    RegressionResults,
+    refuse_absorbed_poisson,
+    require_nonnegative,
+)
 from .row_checks import INNER_FAILURE, explain_inner_failure, warn_of_few_rows
 from .testing import AT_THE_TRUTH, NullHypothesis, RequestedTests, checked_names, require_known_tests

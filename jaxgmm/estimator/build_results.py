@@ -150,6 +150,14 @@ def _raise_or_warn(fit: Fit, labels: Labels, record: DataRecord) -> None:
         )
 
 
+def _cluster_counts(record: DataRecord, settings: Settings) -> dict[str, int]:
+    """How many clusters each way of clustering has."""
+    clusters = record.counted_clusters
+    if clusters is None or isinstance(settings.covariance, Serial | Unadjusted):
+        return {}
+    return record.ways or {str(clusters.name): len(clusters)}
+
+
 def _covariance_words(fit: Fit, record: DataRecord, settings: Settings) -> str:
     kind = settings.covariance
     if isinstance(kind, Serial):
@@ -158,12 +166,10 @@ def _covariance_words(fit: Fit, record: DataRecord, settings: Settings) -> str:
         words = (
             f"HAC, {words}" if isinstance(kind, HAC) else f"Driscoll-Kraay, {words} ({_clusters(record)[0]:,} periods)"
         )
-    elif record.ways:
-        words = "clustered by " + " and ".join(f"{name} ({count:,} clusters)" for name, count in record.ways.items())
     elif isinstance(kind, Unadjusted):
         words = "unadjusted"
-    elif record.counted_clusters is not None:
-        words = f"clustered by {record.counted_clusters.name} ({len(record.counted_clusters):,} clusters)"
+    elif ways := _cluster_counts(record, settings):
+        words = "clustered by " + " and ".join(f"{name} ({count:,} clusters)" for name, count in ways.items())
     else:
         words = "robust"
     return words + ", centred" * kind.center
@@ -252,6 +258,7 @@ def common_fields(fitted: FittedModel, origin: ResultsSource, tests: dict[str, S
         outcome=labels.outcome,
         moment_names=list(labels.moments),
         _head=summary_header(labels.title, {name: value for name, value in facts.items() if value is not None}, fitted)
-        | {"pinned": pinned, "rivals": rivals, "effective_clusters": effective, "identification": strengths},
+        | {"pinned": pinned, "rivals": rivals, "effective_clusters": effective, "identification": strengths}
+        | {"cluster_counts": _cluster_counts(record, settings)},
         _origin=origin,
     )

@@ -9,7 +9,7 @@ import pandas as pd
 from ..data import TermEncoding, differs_across_entities, equal_lags, mask_key, series_of, some_entities
 from ..errors import SpecificationError
 from ..inference import PreparedData
-from .regression import RegressionResults
+from .panel import PanelResults
 
 # Every pair of regressors is compared.
 _MOST_COMPARED = 60
@@ -59,7 +59,7 @@ def _with_ready_made_lags(groups: dict[str, list[str]], prepared: PreparedData) 
     return groups
 
 
-class DynamicResults(RegressionResults):
+class DynamicResults(PanelResults):
     @functools.cached_property
     def _long_run(self) -> pd.DataFrame | None:
         lags = _lags_by_series(self._origin.prepared)

@@ -31,7 +31,7 @@ from .build_results import check_counts
 from .contract import Diagnostics
 from .exogeneity import EXOGENOUS, PREDETERMINED, Declaration, declared, exogeneity_test, with_what_is_built
 from .model import OwnResults
-from .regression import Regression, RegressionLayout
+from .regression import Regression, RegressionLayout, RegressionResults
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,11 @@ class GridLayout(RegressionLayout):
 
     def moment_names(self, periods: Sequence[object]) -> tuple[str, ...]:
         return tuple(column.label(periods) for column in self.columns)
+
+
+class PanelResults(RegressionResults):
+    def _own_rows(self) -> dict[str, str]:
+        return {"Instruments": f"{self.n_moments:,}"}
 
 
 class PanelModel(Regression[OwnResults, Diagnostics]):

@@ -16,9 +16,10 @@ from ..data import (
     regressors_on,
     residuals_on,
     split_formula,
+    split_outside_brackets,
     split_panel_formula,
 )
-from ..errors import DataError, EstimationError, listing
+from ..errors import DataError, EstimationError, SpecificationError, listing
 from ..inference import FittedModel
 from ..report import Results
 from .contract import Diagnostics
@@ -136,6 +137,15 @@ class Regression(Model[OwnResults, Diagnostics]):
                 f"The fit failed. The likely cause is rounding, as {listing(near)} are nearly collinear. Centre the "
                 "variables before taking powers or products, as in I((year - 2000)**3), or use poly()."
             )
+
+
+def refuse_absorbed_poisson(formula: object, absorb: object = None) -> None:
+    if absorb is not None or (isinstance(formula, str) and len(split_outside_brackets(formula, "|")) > 1):
+        raise SpecificationError(
+            "An exponential model takes no absorb= and no |. For one effect, use jg.ExponentialPanel with "
+            "transform='poisson', and write any with few levels as C(year). For several large ones, use pyfixest's "
+            "fepois."
+        )
 
 
 def require_nonnegative(name: str, values: np.ndarray) -> None:

@@ -14,7 +14,7 @@ from ..extend import DataError, Estimator, Observations, Row, SpecificationError
 # The residuals' interquartile range, and the median of their sizes, in standard deviations of a normal.
 _QUARTILE_RANGE, _MEDIAN_SIZE = 1.349, 0.6745
 # From a wide bandwidth to a narrow one, each estimate starts the next search.
-_STAGES = 4
+_STAGES, _STAGES_TO_A_GIVEN_ONE = 4, 20
 _MANY_TIES = 0.1
 
 
@@ -76,7 +76,8 @@ class QuantileIV(Estimator):
             return data.solve(lambda params, row: self._smoothed(params, row, bandwidth), params), None
 
         linear = data.solve(lambda params, row: row.y - row.x @ params, jnp.zeros(len(data.parameter_names)))
-        return jax.lax.scan(narrower, linear, jnp.linspace(0, 1, _STAGES))[0]
+        stages = jnp.linspace(0, 1, _STAGES if self.bandwidth == "auto" else _STAGES_TO_A_GIVEN_ONE)
+        return jax.lax.scan(narrower, linear, stages)[0]
 
     def tune(self, params: Array, data: Observations) -> dict[str, Array]:
         """The least of three bandwidths, as Kaplan (2022) has it, since one that is too wide biases the estimate.

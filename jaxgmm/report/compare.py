@@ -1,6 +1,6 @@
 """Several fits in one table."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -41,38 +41,31 @@ def compare(
     if not results or not all(isinstance(fit, Results) for fit in results):
         raise SpecificationError("compare takes the results of fit(), singly, in a list, or in a dict by name.")
     header = ["", *(f"({place})" if name is None else str(name) for place, (name, _) in enumerate(pairs, 1))]
-    tables, rows = (
-        [
-            pd.DataFrame({"estimate": fit.params, "std_error": fit.std_errors, "p-value": fit.pvalues})
-            for fit in results
-        ],
-        [],
-    )
+    tables = [pd.concat([fit.params, fit.std_errors, fit.pvalues], axis=1) for fit in results]
+    rows = []
     for term in dict.fromkeys(term for table in tables for term in table.index):
-        found = [table.loc[term] if term in table.index else None for table in tables]
-        rows.append(
-            [
-                term,
-                *(
-                    ""
-                    if row is None
-                    else number(row["estimate"], digits) + "*" * sum(row["p-value"] < level for level in stars)
-                    for row in found
-                ),
-            ]
-        )
-        rows.append(["", *("" if row is None else f"({number(row['std_error'], digits)})" for row in found)])
-    footer = {
-        "Outcome": [fit.outcome or "" for fit in results],
-        "Observations": [f"{fit.nobs:,}" for fit in results],
-        "Entities": [f"{fit.n_entities:,}" if fit.n_entities else "" for fit in results],
-        "Moments": [str(fit.n_moments) for fit in results],
-        "J": [number(fit.j_stat.stat, 2) for fit in results],
-        "J p-value": ["" if fit.j_stat.reason else f"{fit.j_stat.pval:.3f}" for fit in results],
-        "Converged": ["" if fit.converged else "NO" for fit in results],
-    }
+        cells = [_cells(table.loc[term], stars, digits) if term in table.index else ("", "") for table in tables]
+        rows += [[term, *(estimate for estimate, _ in cells)], ["", *(error for _, error in cells)]]
+    feet = [fit.comparison_rows() for fit in results]
+    footer = [[name, *(foot.get(name, "") for foot in feet)] for name in _merged(feet)]
     legend = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(sorted(stars, reverse=True), 1))
-    block = Block(
-        [*rows, *([name, *cells] for name, cells in footer.items() if any(cells))], header, footer_from=len(rows)
-    )
+    block = Block([*rows, *(row for row in footer if any(row[1:]))], header, footer_from=len(rows))
     return Comparison([block], [f"Standard errors in parentheses. {legend}".strip()])
+
+
+def _cells(row: pd.Series, stars: Sequence[float], digits: int) -> tuple[str, str]:
+    estimate, error, pvalue = row
+    marks = "*" * sum(pvalue < level for level in stars)
+    return number(estimate, digits) + marks, "" if pd.isna(error) else f"({number(error, digits)})"
+
+
+def _merged(lists: Sequence[Iterable[str]]) -> list[str]:
+    """All their names. A new one goes just before the next of its own list that is already there."""
+    merged: list[str] = []
+    for names in lists:
+        place = len(merged)
+        for name in reversed(list(names)):
+            if name not in merged:
+                merged.insert(place, name)
+            place = merged.index(name)
+    return merged

@@ -18,7 +18,7 @@ def as_text(label: object) -> str:
     return str(label).replace("$", r"\$")
 
 
-def panels(ax: Any, count: int = 1, size: tuple[float, float] = (6.0, 3.8)) -> list[Any]:
+def panels(ax: Any, count: int = 1, size: tuple[float, float] = (6.0, 3.8), columns: int = 3) -> list[Any]:
     if ax is not None:
         if np.size(ax) != count:
             raise SpecificationError(f"This plot has {count} panels. Pass that many axes, or name fewer parameters.")
@@ -27,7 +27,7 @@ def panels(ax: Any, count: int = 1, size: tuple[float, float] = (6.0, 3.8)) -> l
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("Plots need matplotlib. Install it, or install jaxgmm with its 'plot' extra.") from error
-    columns = min(count, 3)
+    columns = min(count, columns)
     rows = -(-count // columns)
     size = size if count == 1 else (3.8 * columns, 3.0 * rows)
     axes = pyplot.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")[1].ravel()
@@ -103,3 +103,19 @@ def tau_densities(tau: Mapping[int, np.ndarray], bandwidths: pd.Series, ax: Any)
     ax.set(xlabel=r"$\tau$", ylabel="Density")
     ax.legend(frameon=False)
     return ax
+
+
+def impulse_responses(table: pd.DataFrame, level: float, ax: Any) -> np.ndarray:
+    names = table.index.unique("impulse")
+    axes = panels(ax, len(names) ** 2, columns=len(names))
+    for panel, (response, impulse) in zip(axes, itertools.product(names, names), strict=True):
+        own = table.loc[impulse, response]
+        panel.axhline(0, color="grey", linewidth=0.8)
+        panel.fill_between(
+            own.index, own["lower"], own["upper"], color=_MAIN, alpha=0.2, lw=0, label=f"{level:.0%} band"
+        )
+        panel.plot(own["estimate"], color=_MAIN)
+        panel.set(title=as_text(f"{impulse} → {response}"), xlabel="Periods after the shock")
+        panel.locator_params("x", integer=True)
+    axes[0].legend(frameon=False)
+    return np.array(axes, object).reshape(len(names), -1)

@@ -1,5 +1,6 @@
 """Labelled results of one fit."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -34,7 +35,7 @@ from ..runtime import PyTree
 from . import plots
 from .coefficients import chosen_names, coefficient_table
 from .maketables import MakeTablesPlugin
-from .tables import Block, Report
+from .tables import Block, Report, number
 
 # Each takes some dozens of fits, so a summary has those of the weakest parameters only.
 _MOST_ROBUST_INTERVALS, _SECONDS_FOR_INTERVALS = 6, 10.0
@@ -326,6 +327,35 @@ class Results(CommonFields, MakeTablesPlugin):
     def _extra_blocks(self) -> list[Block]:
         """Tables that a model adds to the summary."""
         return []
+
+    def _own_rows(self) -> dict[str, str]:
+        """Rows that a model adds to the foot of a comparison."""
+        return {}
+
+    def comparison_rows(self) -> dict[str, str]:
+        """The text that `compare` puts under this fit's estimates, by row. What the fit lacks is empty."""
+        clusters = self._head.get("cluster_counts", {})
+        rows = {
+            "Outcome": self.outcome or "",
+            "Observations": f"{self.nobs:,}" if self.nobs else "",
+            "Entities": f"{self.n_entities:,}" if self.n_entities else "",
+            "Clustered by": ", ".join(clusters),
+            "Clusters": ", ".join(f"{count:,}" for count in clusters.values()),
+            **self._own_rows(),
+            "Moments": str(self.n_moments),
+            "J": number(self.j_stat.stat, 2),
+        }
+        tests = {"J p-value": self.j_stat}
+        for key, test in self.tests.items():
+            if serial := re.fullmatch(r"ar(\d+)(: .*)?", key):
+                tests[f"AR({serial[1]}) p-value{serial[2] or ''}"] = test
+        tests |= (
+            {"Serial correlation p-value": self.tests["serial_correlation"]}
+            if "serial_correlation" in self.tests
+            else {}
+        )
+        rows |= {name: "" if test.reason else f"{test.pval:.3f}" for name, test in tests.items()}
+        return rows | {"Converged": "" if self.converged else "NO"}
 
     def _weak_blocks(self) -> tuple[list[Block], list[str]]:
         """Robust intervals for the weak parameters alone, which is the two-step rule of Andrews (2018)."""

@@ -73,7 +73,7 @@ class Block:
 
         def cell(name: str, row: int) -> str:
             value, error = frame[name].iloc[row], errors[name].iloc[row] if errors and name in errors else np.nan
-            if name in ("failed", "no_interval", "reps") or name.endswith("_missing"):
+            if name in ("failed", "no_interval", "bootstrap_failed", "reps") or name.endswith("_missing"):
                 return f"{value:,.0f}" if value == value else ""
             return _decimals(value, digits) + f" ({_decimals(error, digits)})" * bool(np.isfinite(value + error))
 

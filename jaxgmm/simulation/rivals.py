@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ..core import Status
+from ..core import Status, zero_derivatives_unless
 from ..errors import JaxGMMError, SpecificationError, listing
-from ..estimator import Estimate, isolate_failures, parameter_names
+from ..estimator import Estimate, parameter_names
 from ..inference import Labels
 from ..runtime import PyTree, PyTreeNode, TracedFunction, has_fresh_randomness, static, trace
 
@@ -88,19 +88,20 @@ class Rival(PyTreeNode):
 
     def estimate(self, sample: PyTree) -> Estimate:
         """It fails if any estimate is not finite. It has no J, and `cov` is NaN off the diagonal."""
-        return isolate_failures(_estimate)((self, sample))
+        estimates, errors = zero_derivatives_unless(_evaluated, lambda found: _is_finite(found[0]))((self, sample))
+        known = jnp.isfinite(flat := ravel_pytree(errors)[0])
+        cov = jnp.where(jnp.diag(known), jnp.where(known, flat, 0.0)[None, :] ** 2, jnp.nan)
+        status = jnp.where(_is_finite(estimates), int(Status.OK), int(Status.NOT_FINITE))
+        return Estimate(estimates, errors, cov, jnp.asarray(jnp.nan), jnp.asarray(0), status, jnp.zeros(0))
 
 
-def _estimate(given: tuple[Rival, PyTree]) -> Estimate:
+def _is_finite(estimates: PyTree) -> Array:
+    return jnp.isfinite(ravel_pytree(estimates)[0]).all()
+
+
+def _evaluated(given: tuple[Rival, PyTree]) -> tuple[PyTree, PyTree]:
+    """All NaN if one estimate is not finite."""
     estimates, errors = given[0].function.guarded(given[1])
-    succeeded = jnp.isfinite(ravel_pytree(estimates)[0]).all()
-
-    def unless_failed(leaf: Array) -> Array:
-        return jnp.where(succeeded, leaf, jnp.nan)
-
-    estimates, errors = jax.tree.map(unless_failed, (estimates, errors))
+    succeeded = _is_finite(estimates)
     errors = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf) & (leaf >= 0), leaf, jnp.nan), errors)
-    variances = jnp.nan_to_num(flat := ravel_pytree(errors)[0]) ** 2
-    cov = jnp.where(jnp.eye(len(flat), dtype=bool) & jnp.isfinite(flat)[None, :], variances[None, :], jnp.nan)
-    status = jnp.where(succeeded, int(Status.OK), int(Status.NOT_FINITE))
-    return Estimate(estimates, errors, cov, jnp.asarray(jnp.nan), jnp.asarray(0), status, jnp.zeros(0))
+    return jax.tree.map(lambda leaf: jnp.where(succeeded, leaf, jnp.nan), (estimates, errors))

@@ -37,8 +37,8 @@ def test_exogenous_regressors_give_quantile_regression(quantile):
     peer = smf.quantreg("lwage ~ educ + exper + female", wages).fit(quantile, p_tol=1e-9, max_iter=5_000)
     with warned():
         narrow = jg.QuantileIV("lwage ~ educ + exper + female", quantile, bandwidth=1e-4).fit(wages)
+        results = jg.QuantileIV("lwage ~ educ + exper + female", quantile).fit(wages)
     close((narrow.params - peer.params) / peer.bse, 0, 0, 0.02)
-    results = jg.QuantileIV("lwage ~ educ + exper + female", quantile).fit(wages)
     close((results.params - peer.params) / peer.bse, 0, 0, 1)
     close(results.std_errors, peer.bse, 0.3)
 

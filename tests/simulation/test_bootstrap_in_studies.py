@@ -41,14 +41,14 @@ def test_the_resamples_of_three_clusters_have_their_exact_distribution():
 
 
 def test_coverage_is_that_of_a_bootstrap_in_numpy():
-    y = np.random.default_rng(0).exponential(size=(8_000, 12)) - 1
-    again = y[np.arange(8_000)[:, None, None], np.random.default_rng(1).integers(12, size=(8_000, 39, 12))]
+    y = np.random.default_rng(0).exponential(size=(40_000, 12)) - 1
+    again = np.take_along_axis(y[:, None], np.random.default_rng(1).integers(12, size=(40_000, 19, 12)), 2)
     resampled = np.abs(again.mean(2) - y.mean(1)[:, None]) / again.std(2)
-    for count, critical in {39: np.sort(resampled)[:, -2], 1: np.quantile(resampled, 0.95)}.items():
+    for count, critical in {19: resampled.max(1), 1: np.quantile(resampled, 0.95)}.items():
         expected = (np.abs(y.mean(1)) / y.std(1) <= critical).mean()
-        summary = jg.monte_carlo(skewed, MEAN, 8_000, truth={"Intercept": 0}, bootstrap=count).summary().iloc[0]
-        close(summary["bootstrap_coverage"], expected, 0, 0.012)
-        assert summary["coverage"] < expected - 0.03 and 0.002 < summary["mcse_bootstrap_coverage"] < 0.005
+        summary = jg.monte_carlo(skewed, MEAN, 40_000, truth={"Intercept": 0}, bootstrap=count).summary().iloc[0]
+        close(summary["bootstrap_coverage"], expected, 0, 0.006)
+        assert summary["coverage"] < expected - 0.03 and 0.001 < summary["mcse_bootstrap_coverage"] < 0.002
 
 
 def test_the_moments_are_recentred():
@@ -86,7 +86,7 @@ def serial(key):
 @pytest.mark.parametrize(
     ("design", "model"),
     [
-        (jg.designs.Singletons(), jg.SingletonFE("y ~ x", "id")),
+        slow(jg.designs.Singletons(), jg.SingletonFE("y ~ x", "id")),
         (serial, jg.IV("y ~ 1", covariance=jg.HAC(8))),
         slow(
             jg.designs.TimeVaryingEffects(units=1_000, psi_variation=0), jg.DynamicPanel("y ~ lag(y) + x", "id", "year")

@@ -22,6 +22,11 @@ def standard_text(factor: Expression, earlier: int = 0) -> str:
     return text if isinstance(tree, ast.Name | ast.Call) else f"I({text})"
 
 
+def lag_term(text: str, lag: int) -> str:
+    """The text of a term's lag."""
+    return f"lag({text})" if lag == 1 else f"lag({text}, {lag})"
+
+
 def unlagged(product: Sequence[Expression]) -> str:
     """The series that a term is a lag of: "log(x)" for both lag(log(x), 2) and np.log(lag(x))."""
     common = min((variable.lag for factor in product for variable in factor.aliases.values()), default=0)

@@ -13,7 +13,7 @@ from ..formulas.evaluate import FrameSource
 from ..formulas.terms import Terms
 from ..panels.panel import PanelIndex
 from ..panels.time import OFFER_OBSERVED, TimeStep
-from ..tables.table import Table, require_finite
+from ..tables.table import Table, combination_of, require_finite
 from .record import DataRecord
 
 
@@ -75,7 +75,7 @@ class FrameReader:
 
     def usable(self, complete: np.ndarray, names: Sequence[str], keys: Sequence[str | None] = ()) -> np.ndarray:
         """The complete rows that also have their ids, cluster and a positive weight."""
-        keys = [*keys, *self.covariance.columns]
+        keys = [*keys, *(part for way in self.covariance.columns for part in combination_of(way, self.table.names))]
         self.eligible = self.keyed(keys, complete)
         rows = complete & self.eligible
         if self.weights is not None:
@@ -137,7 +137,13 @@ class FrameReader:
         return index
 
     def codes(self, name: str, rows: np.ndarray) -> tuple[np.ndarray, pd.Index]:
-        """Codes 0, 1, ... for the values that occur in `rows`."""
+        """Codes 0, 1, ... for the values that occur in `rows`. The `name` may be a combination, "industry:year"."""
+        if len(parts := combination_of(name, self.table.names)) > 1:
+            each, levels = zip(*(self.codes(part, rows) for part in parts), strict=True)
+            codes = pd.DataFrame(dict(enumerate(each))).groupby(list(range(len(parts)))).ngroup().to_numpy(np.int32)
+            first = np.unique(codes, return_index=True)[1]
+            cells = zip(*(labels[own[first]] for own, labels in zip(each, levels, strict=True)), strict=True)
+            return codes, pd.Index([":".join(map(str, cell)) for cell in cells], name=name)
         codes, labels = self.table.codes(name)
         if rows.all() and codes.min() >= 0:
             return codes.astype(np.int32), labels

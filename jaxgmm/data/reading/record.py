@@ -26,6 +26,10 @@ class DataRecord:
     # Whether absorbed effects that no cluster contains take enough degrees of freedom to matter to a variance.
     many_effects: bool = False
     entities: int | None = None
+    # In a sample of entities, the label of each.
+    entity_labels: Any = None
+    # With absorbed effects, the outcome before they were taken out.
+    whole_outcome: Values = None
     # The columns that were dropped because they add nothing to earlier ones.
     collinear: tuple[str, ...] = ()
     # The frame's row behind each observation (or grid cell), -1 where there is none.

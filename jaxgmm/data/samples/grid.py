@@ -20,8 +20,9 @@ from ..reading.collinear import drop_collinear, made_time_invariant, nearly_redu
 from ..reading.gaps import Masks, report_gaps
 from ..reading.reader import FrameReader
 from ..tables.precision import without_rounding
+from ..tables.table import combination_of
 from .arrays import is_by_unit, panel_source, reads_by_unit, time_invariant_columns
-from .groups import clustered, entity_labels, failing_unless, traced_codes
+from .groups import clustered, combined, entity_labels, failing_unless, traced_codes
 
 _WHOLE = "In this model every way of clustering must hold whole entities. Cluster on groups of them."
 
@@ -131,11 +132,16 @@ class FrameGrid(PanelGrid):
         step: TimeStep,
         equation: tuple[Terms, Terms],
         others: Sequence[Terms] = (),
+        presample: int = 0,
     ) -> None:
+        """The rows of the first `presample` periods have no equation, so they need no regressors."""
         self.reader, self.entity, self.columns = reader, entity, reader.table.names
         index = self.index = reader.index_panel(entity, time, step, [*equation, *others])
         self.rows = reader.usable_for(equation)
-        reader.record.dropped -= int(reader.source.lacks_only_lags(*equation).sum())
+        supplying = reader.source.lacks_only_lags(*equation)
+        if presample:
+            supplying = self._set_presample_aside(presample, supplying, equation[0])
+        reader.record.dropped -= int(supplying.sum())
         self.kept = np.bincount(index.unit[self.rows], minlength=len(index.units)) > 0
         self.cells = index.rows[:, self.kept]
         self.span = int(np.flatnonzero((self.cells >= 0).any(1))[-1]) + 1
@@ -145,6 +151,18 @@ class FrameGrid(PanelGrid):
         self._place("x", reader.source.columns(equation[1], self.rows), self.rows)
         if recipe := reader.record.recipes["x"]:
             self.feedback = recipe.feedback = self._find_feedback(equation)
+
+    def _set_presample_aside(self, periods: int, supplying: np.ndarray, outcome: Terms) -> np.ndarray:
+        """Returns the rows that have no equation, and yet are of use."""
+        early = (self.index.period < periods) & self.reader.source.available(outcome)
+        self.reader.record.dropped += int((self.rows & early).sum())
+        self.rows = self.rows & ~early
+        if not self.rows.any():
+            raise DataError(
+                f"No rows are left after a pre-sample of {periods} of the {len(self.index.periods)} periods. Use a "
+                "shorter presample."
+            )
+        return supplying | early
 
     def warn(self, message: str) -> None:
         self.reader.record.warn(message)
@@ -243,6 +261,7 @@ class FrameGrid(PanelGrid):
         present = equations.any(0) if entities is None else entities
         labels, units = self.index.units[self.kept], (np.cumsum(self.kept) - 1)[self.index.unit[self.rows]]
         record.nobs, record.entities, record.clusters = (int(equations.sum()), int(present.sum()), labels[present])
+        record.entity_labels = labels[present]
         record.rows = np.where(self.values[mask_key("y")], self.cells, -1)[:, present]
         record.facts[unused] = f"{len(reader.table) - record.dropped - record.nobs:,}"
         weights, clusters = reader.weights_of(self.rows), Groups()
@@ -324,4 +343,7 @@ class ArrayGrid(PanelGrid):
         return Sample(self.values, equations.any(0) if entities is None else entities, weights, clusters, layout=layout)
 
     def _labels(self, name: str) -> Values:
+        if len(parts := combination_of(name, self.columns)) > 1:
+            codes = [traced_codes(self._labels(part).ravel()).codes for part in parts]
+            return combined(codes).reshape(self.source.mask.shape)
         return np.indices(self.source.mask.shape)[1] if name == self.entity else self.source.read(Variable(name))

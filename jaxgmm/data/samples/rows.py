@@ -12,10 +12,10 @@ from ...core import HAC, Cluster, Covariance, DriscollKraay, Groups, Levels, Pan
 from ...errors import DataError
 from ..formulas.evaluate import ArraySource, Columns
 from ..formulas.terms import Terms, Variable
-from ..tables.table import no_such_column
+from ..tables.table import combination_of, no_such_column
 from .arrays import array_source, consecutive_or_nan, is_by_unit, panel_source, time_invariant_columns
 from .dated_rows import TIME
-from .groups import clustered, entity_labels, failing_unless, traced_codes, traced_periods
+from .groups import clustered, combined, entity_labels, failing_unless, traced_codes, traced_periods
 
 # The axes of a Panel's arrays, once they are read.
 _PERIOD, _UNIT = 0, 1
@@ -130,7 +130,9 @@ class Rows:
         return _UNIT if name == self.entity else None
 
     def levels(self, name: str) -> Levels:
-        """A code for each value of a column, or of an axis."""
+        """A code for each value of a column, of an axis, or of a combination such as "industry:year"."""
+        if len(parts := combination_of(name, self.source.arrays)) > 1:
+            return Levels(combined([self.levels(part).codes for part in parts]), self.present.size)
         if (axis := self._axis(name)) is not None:
             return self._along(axis)
         if name not in self.source.arrays and self.entity is not None:
@@ -154,7 +156,7 @@ class Rows:
         """Weights that fail unless some way of clustering holds whole entities. None if the shapes show it."""
         if any(way == self.entity or is_by_unit(self.source, way) for way in ways):
             return None
-        columns = [self.source.read(Variable(way)) for way in ways if self._axis(way) is None]
+        columns = [self.levels(way).codes.reshape(self.present.shape) for way in ways if self._axis(way) is None]
         if not columns:
             raise DataError(
                 f"A cluster must hold whole entities, and one of {ways[0]!r} does not. Cluster on "

@@ -39,6 +39,8 @@ class Keys:
     groups: tuple[str, ...] = ()
     # A row is complete only if this many periods before it are too.
     earlier: int = 0
+    # The first periods of the panel, which only supply the outcome's history.
+    presample: int = 0
 
 
 NO_KEYS = Keys(None)
@@ -108,7 +110,7 @@ class FrameData(Data):
         return FrameRows(self.reader, sides, columns, keys.entity if keys.grouped else None, keys.groups)
 
     def grid(self, keys: Keys, equation: tuple[Terms, Terms], others: Sequence[Terms] = ()) -> FrameGrid:
-        return FrameGrid(self.reader, str(keys.entity), str(keys.time), keys.step, equation, others)
+        return FrameGrid(self.reader, str(keys.entity), str(keys.time), keys.step, equation, others, keys.presample)
 
     def shapes(self, panel: bool = False) -> Shapes:
         table = self.reader.table

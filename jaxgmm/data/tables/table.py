@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from numbers import Number
 from typing import Any
@@ -33,6 +33,13 @@ def no_such_column(name: object, names: Iterable[object]) -> DataError:
         f"The data have no column {name!r}. They have {listing(known.values(), 8)}. Check the spelling, and "
         "that the file was read with the right separator and header row."
     )
+
+
+def combination_of(name: str, names: Container[object]) -> list[str]:
+    """The columns that "industry:year" combines. A column that has that very name comes first."""
+    if name in names or not isinstance(name, str) or ":" not in name:
+        return [name]
+    return [part.strip() for part in name.split(":")]
 
 
 @contextmanager

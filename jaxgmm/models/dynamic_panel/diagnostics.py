@@ -42,12 +42,12 @@ def diagnostics(
 
     j = jnp.full(len(subsets), jnp.nan)
     j = j.at[testable].set(jax.lax.map(without, subsets[testable])) if len(testable) else j
-    serial = _serial_correlation(problem, fit, state, settings)
+    serial = serial_correlation(fit, state, settings)
     return DynamicDiagnostics(serial, sargan(state) if problem.traits.linear else None, j, declared)
 
 
-def _serial_correlation(
-    problem: DynamicMoments, fit: engine.Fit, state: EstimationState, settings: engine.Settings
+def serial_correlation(
+    fit: engine.Fit, state: EstimationState, settings: engine.Settings, outcome: int = 0
 ) -> tuple[Array, Array]:
     """Arellano and Bond's (1991, eqs. 8 and 9) covariance of differenced residuals at each order, and its variance.
 
@@ -55,12 +55,13 @@ def _serial_correlation(
 
         Σ_i (ℓ_i'e_i)² − 2 ℓ'X (G'WG)⁻¹X'ZW Σ_i Z_i'e_i e_i'ℓ_i + ℓ'X Var(θ̂) X'ℓ.
     """
-    theta, homoskedastic = state.last.theta, isinstance(settings.covariance, Unadjusted)
+    problem, theta = cast(DynamicMoments, state.problem), state.last.theta
+    homoskedastic, places = isinstance(settings.covariance, Unadjusted), problem.places(outcome)
     differences = error_loadings(problem.periods, problem.periods, orthogonal=False)
 
     def sums(part: Sample) -> tuple[Array, ...]:
-        y, x, row_weights = part["differences"][0], part["differences"][1:], part.row_weights
-        residuals = y - jnp.tensordot(theta, x, 1)
+        y, x, row_weights = part["differences"][outcome], part["differences"][-len(places) :], part.row_weights
+        residuals = y - jnp.tensordot(theta[places], x, 1)
         lagged = jnp.stack([shift(residuals, order) for order in ORDERS])
         products = (residuals[None] * lagged).sum(1) * row_weights[None, :]
         slope = jnp.inner((lagged * row_weights[None, None, :]).reshape(len(ORDERS), -1), x.reshape(len(x), -1))
@@ -76,13 +77,14 @@ def _serial_correlation(
 
     covariances, own, with_moments, slope = problem.sample.sum(sums)
     scale = problem.error_variance(theta, theta) if homoskedastic else 1.0
+    slope = slope @ np.eye(len(theta))[places]
     of_estimate = slope @ cast(Array, fit.theta_cov)
     with_estimate = 2 * scale * with_moments @ state.last.bread.T
     return covariances, scale * own + ((of_estimate + with_estimate) * slope).sum(1)
 
 
-def serial_correlation_tests(found: DynamicDiagnostics) -> dict[str, Statistic]:
-    return {f"ar{order}": _serial_test(order, *each) for order, *each in zip(ORDERS, *found.serial, strict=True)}
+def serial_correlation_tests(serial: tuple[Array, Array]) -> dict[str, Statistic]:
+    return {f"ar{order}": _serial_test(order, *each) for order, *each in zip(ORDERS, *serial, strict=True)}
 
 
 def _serial_test(order: int, covariance: Array, variance: Array) -> Statistic:

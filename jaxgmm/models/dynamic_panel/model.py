@@ -281,16 +281,19 @@ class DynamicPanel(PanelModel[DynamicPanelResults, DynamicDiagnostics]):
     def own_tests(
         self, fit: engine.Fit, found: DynamicDiagnostics, sample: Sample, labels: Labels
     ) -> dict[str, Statistic]:
-        tests = serial_correlation_tests(found)
+        tests = serial_correlation_tests(found.serial)
         tests |= {} if found.sargan is None else {"sargan": sargan_test(fit, found.sargan)}
         tests |= {} if isinstance(self.covariance, Unadjusted) else {"hansen": j_test(fit, self.settings)}
         return tests | found.declared | difference_tests(fit, found, sample, labels) | slopes_test(fit, labels)
 
-    def report(self, common: CommonFields, fitted: FittedModel, found: DynamicDiagnostics) -> DynamicPanelResults:
+    def note_time_effects(self, common: CommonFields, fitted: FittedModel) -> None:
         sample = fitted.sample
         if self.time_effects:
             held = np.flatnonzero(sample[mask_key("y")].any(1))
             bases = [fitted.record.periods[t] for t in held if t not in sample.layout.dummies]
             gaps = " They cannot be compared across a gap in the data, nor can predictions." * (len(bases) > 1)
             common.notes.append(f"Time effects are zero in {listing(bases) or 'no period'}.{gaps}")
+
+    def report(self, common: CommonFields, fitted: FittedModel, found: DynamicDiagnostics) -> DynamicPanelResults:
+        self.note_time_effects(common, fitted)
         return DynamicPanelResults(**vars(common), difference_in_hansen=difference_table(common.tests, common.j_stat))

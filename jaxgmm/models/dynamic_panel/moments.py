@@ -170,6 +170,10 @@ class DynamicMoments(PanelMoments):
     def starts(self) -> Array:
         return jnp.zeros((1, len(self.sample.first_part()["x"])))
 
+    def places(self, outcome: int) -> np.ndarray:
+        """Where the coefficients of one outcome are in θ. Here there is only one."""
+        return np.arange(len(self.sample.first_part()["x"]))
+
     def residuals(self, theta: Array, part: Sample) -> Array:
         return part["y"] - jnp.tensordot(theta, part["x"], 1)
 

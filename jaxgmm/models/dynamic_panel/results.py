@@ -6,18 +6,15 @@ import numpy as np
 import pandas as pd
 
 from ...data import mask_key
-from ...estimator import DynamicResults
+from ...estimator import DynamicResults, PanelResults
 from ...report import Block
 
 # Any factor above one makes the criterion consistent.
 _HANNAN_QUINN = 1.01
 
 
-@dataclass(repr=False, eq=False, kw_only=True)
-class DynamicPanelResults(DynamicResults):
-    """`difference_in_hansen` has, for each group of instruments, J without it and the difference that it makes."""
-
-    difference_in_hansen: pd.DataFrame
+class DifferenceGMMResults(PanelResults):
+    """What a dynamic panel and a panel VAR share."""
 
     @property
     def n_instruments(self) -> int:
@@ -33,13 +30,23 @@ class DynamicPanelResults(DynamicResults):
         penalties = {"aic": 2.0, "bic": np.log(clusters), "hqic": 2 * _HANNAN_QUINN * np.log(np.log(clusters))}
         return ((self.j_stat.stat if spare else 0.0) - spare * pd.Series(penalties)).rename("mmsc")
 
-    def _period_effects(self) -> np.ndarray | None:
+    def _time_effects(self, outcome: int) -> np.ndarray | None:
         if not self.model.time_effects:
             return None
         sample = self._origin.prepared.sample
-        effects = np.where(sample[mask_key("y")].any(1), 0.0, np.nan)
-        effects[list(sample.layout.dummies)] = self.nuisance["estimate"]
+        effects, dummies = np.where(sample[mask_key("y")].any(1), 0.0, np.nan), list(sample.layout.dummies)
+        effects[dummies] = self.nuisance["estimate"].to_numpy()[outcome * len(dummies) :][: len(dummies)]
         return effects
+
+    def _period_effects(self) -> np.ndarray | None:
+        return self._time_effects(0)
 
     def _extra_blocks(self) -> list[Block]:
         return [Block.of(self.nuisance.iloc[:, :2], "Time effects")] if len(self.nuisance) else []
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class DynamicPanelResults(DifferenceGMMResults, DynamicResults):
+    """`difference_in_hansen` has, for each group of instruments, J without it and the difference that it makes."""
+
+    difference_in_hansen: pd.DataFrame

@@ -115,6 +115,7 @@ class FrameEffects:
             for name, own, before, mean in zip(distinct, left, values, means, strict=True)
         }
         outcome = sets[0].names[0]
+        self._rows.reader.record.whole_outcome = distinct[outcome]
         if not np.ptp(rows[outcome]) or Precision.of(distinct[outcome]).explains(left[0]):
             raise DataError(f"The effects {listing(self._labels)} leave nothing of {outcome!r}. Absorb coarser ones.")
         return [

@@ -24,7 +24,14 @@ from ...data import (
     with_intercept,
 )
 from ...errors import SpecificationError, require_choice
-from ...estimator import Regression, StandIn, bracket_columns, require_nonnegative, without_collinear
+from ...estimator import (
+    Regression,
+    StandIn,
+    bracket_columns,
+    refuse_absorbed_poisson,
+    require_nonnegative,
+    without_collinear,
+)
 from ...inference import FittedModel, Labels, Statistic, sargan, sargan_test, slopes_test
 from ...report import CommonFields, coefficient_table
 from .constant import mean_effect
@@ -216,6 +223,7 @@ class ExponentialIV(_InstrumentedRegression[ExponentialIVResults]):
     formula: Such as "y ~ x + [w ~ z1 + z2]". With no bracket it is Poisson or gamma pseudo-likelihood.
     error: "additive" for E[z (y − exp(x'β))] = 0, or "multiplicative" for E[z (y / exp(x'β) − 1)] = 0.
     offset: A column, or a term such as "log(population)", that is added to x'β with a coefficient of one.
+    absorb: Refused, with what to use instead: effects cannot be swept out of an exponential mean.
     """
 
     results_type = ExponentialIVResults
@@ -224,8 +232,10 @@ class ExponentialIV(_InstrumentedRegression[ExponentialIVResults]):
     error: str = "additive"
     _: KW_ONLY
     offset: str | None = None
+    absorb: None = None
 
     def __post_init__(self) -> None:
+        refuse_absorbed_poisson(self.formula, self.absorb)
         super().__post_init__()
         require_choice("error", self.error, ("additive", "multiplicative"))
         if not isinstance(self.offset, str | None):

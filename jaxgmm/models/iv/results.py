@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from ...core import TOO_FEW_CLUSTERS, WEAK_F
-from ...data import DataRecord, regressors_on
-from ...errors import listing
+from ...data import DataRecord, Table, from_snapshot, regressors_on
+from ...errors import listing, warn
 from ...estimator import LinearIndex, RegressionResults
 from ...inference import HypothesisTest
-from ...report import Block
+from ...report import Block, number
+from .effects import effect_names
 from .identification import FirstStages
 from .moments import OFFSET
+from .recovered import RecoveredEffects
 
 _FIRST_STAGE = ["F", "df", "df_denom", "p-value", "partial_r2"]
 
@@ -84,6 +86,53 @@ class IVResults(RegressionResults):
             line.coefficients[:, 0] = self.constant["estimate"].item()
         return [line]
 
+    def _recovered(self) -> RecoveredEffects:
+        if "effects" not in self._head:
+            sample, record = self._origin.prepared.sample, self._origin.prepared.record
+            frame = from_snapshot(*record.inputs[0][0])  # type: ignore[index]
+            explained = super().predict(frame).to_numpy() + self.resids.to_numpy()
+            total = record.whole_outcome - explained[record.rows]
+            weights = np.ones(len(total)) if sample.weights is None else sample.weights
+            names = effect_names(self.model.absorb)
+            self._head["effects"] = tuple(RecoveredEffects.of(names, Table(frame), record.rows, total, weights))
+        return RecoveredEffects(*self._head["effects"])
+
+    @property
+    def effects(self) -> dict[str, pd.Series]:
+        """Each absorbed effect's values by level. Each has a weighted mean of zero over the fitted rows, and
+        `constant` has the common mean. Where the data allow several solutions, this is the one of least variance."""
+        return {} if self.constant is None else {each.name: each.copy() for each in self._recovered().values}
+
+    def predict(self, data: object, effects: bool = True) -> pd.Series | pd.DataFrame:
+        """The regression function on the index of `data`. NaN where a value is missing.
+
+        It includes any absorbed effects, and is NaN where they are unknown. With `effects=False` it has their mean.
+        """
+        without = super().predict(data)
+        if self.constant is None or not effects:
+            return without
+        table, remedy = Table(data), "For the effects' mean in their place, use predict(data, effects=False)."
+        if absent := [name for each in effect_names(self.model.absorb) for name in each if name not in table.names]:
+            warn(f"The data have no {listing(absent)}, so the predictions leave the absorbed effects out. {remedy}")
+            return without
+        total = self._recovered().total_on(table)
+        if (unknown := np.isnan(total) & without.notna().to_numpy()).any():
+            warn(
+                f"The fit has no effects for {unknown.sum():,} rows ({listing(table.index[unknown], 3)}), whose levels "
+                f"are new, were dropped or are not linked. Their predictions are NaN. {remedy}"
+            )
+        return without + total
+
+    def _own_rows(self) -> dict[str, str]:
+        absorbed = () if self.constant is None else effect_names(self.model.absorb)
+        rows = {f"Absorbed: {':'.join(each)}": "Yes" for each in absorbed}
+        stages, several = self.first_stage, len(self.first_stage) > 1
+        rows |= {"Excluded instruments": f"{stages['df'].max():,.0f}"} if stages["df"].notna().any() else {}
+        rows |= {f"First-stage F: {name}": number(f, 2) for name, f in stages["F"].items()}
+        if several and "sw_F" in stages:
+            rows |= {f"First-stage F, given the others: {name}": number(f, 2) for name, f in stages["sw_F"].items()}
+        return rows
+
     def _shown_tests(self) -> list[HypothesisTest]:
         """The conditional test of one endogenous regressor is its first stage. With several, first stages mislead."""
         repeats = (
@@ -103,7 +152,7 @@ class ExponentialIVResults(IVResults):
         index = index + self._origin.prepared.sample.values.get(OFFSET, 0.0)
         return y - np.exp(index) if self.model.error == "additive" else y * np.exp(-index) - 1
 
-    def predict(self, data: object) -> pd.Series | pd.DataFrame:
+    def predict(self, data: object, effects: bool = True) -> pd.Series | pd.DataFrame:
         if not (terms := self.model.offset_terms):
             return super().predict(data)
         recipe = self._origin.prepared.record.recipes[OFFSET]

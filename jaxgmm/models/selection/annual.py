@@ -9,7 +9,7 @@ from jax import Array
 from ...core import Identification, Sample, engine, parameter_strengths
 from ...data import mask_key, shift
 from ...runtime import PyTreeNode, static
-from ..exponential_panel import ExponentialMoments
+from ..exponential_panel.moments import ExponentialMoments
 from .kernels import KERNELS, comparable, tau
 from .options import Options
 

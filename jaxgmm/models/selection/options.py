@@ -11,7 +11,7 @@ from ...data import Terms, TimeStep, as_groups, split_formula
 from ...errors import SpecificationError, require_choice, require_count
 from ...estimator import Diagnostics, Model, OwnResults
 from ...runtime import traced
-from ..exponential_panel import ExponentialPanel
+from ..exponential_panel.model import ExponentialPanel
 from .kernels import KERNELS
 
 

@@ -1,125 +1,56 @@
-"""E[y | x, α] = α exp(x'β), with α removed by Wooldridge's, Chamberlain's or the Poisson transformation."""
+"""The estimator: its options, its instruments, and the arrays of its equations."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import optimization_barrier
 
-from ..core import Sample, Unadjusted, Values, independent
-from ..data import (
+from ...core import Sample, Unadjusted, Values, independent
+from ...data import (
+    INTERCEPT,
     Column,
+    Data,
     FrameGrid,
     Instrument,
+    Keys,
     Lags,
     PanelGrid,
+    Terms,
     as_lags,
     difference,
     lag_columns,
+    lag_term,
     mask_key,
     ordered_columns,
     series_of,
-    shift,
-    without_rounding,
+    split_formula,
+    split_panel_formula,
+    term_texts,
 )
-from ..errors import SpecificationError, require_choice
-from ..estimator import (
+from ...errors import DataError, SpecificationError, listing, require_choice, require_count
+from ...estimator import (
     EXOGENOUS,
     Declaration,
-    GridLayout,
     InstrumentBlocks,
     Instruments,
     PanelModel,
     PanelMoments,
-    RegressionResults,
     add_sources,
     grid_mean,
     numbered_series,
     one_series_each,
+    refuse_absorbed_poisson,
     require_nonnegative,
 )
-from ..inference import Labels
-from ..runtime import static
+from ...inference import Labels
+from . import presample
+from .moments import ExponentialLayout, ExponentialMoments, deviations, entity_means
+from .results import ExponentialPanelResults
 
-TRANSFORMS = ("wooldridge", "chamberlain", "poisson")
-_SHORT_PANEL = 32
-
-
-@dataclass(frozen=True)
-class ExponentialLayout(GridLayout):
-    # For each source of instruments, whether its changes are the instruments. Otherwise its levels are.
-    in_changes: tuple[bool, ...]
-    # For each regressor, whether the instruments take it as strictly exogenous.
-    exogenous: tuple[bool, ...]
-
-
-def _entity_means(values: Values, present: Values) -> Values:
-    """(variable, 1, entity), of values that are zero where they are not `present`."""
-    if isinstance(values, np.ndarray) or len(present) > _SHORT_PANEL:
-        return values.sum(1, keepdims=True) / present.sum(0).clip(1)[None, None, :]
-    # Added period by period, and stored, these sums are vectorised.
-    totals, counts = sum(values[:, t] for t in range(len(present))), sum(1.0 * each for each in present)
-    return optimization_barrier(totals / jnp.maximum(counts, 1)[None, :])[:, None]
-
-
-def _deviations(values: Values, present: Values) -> tuple[Values, Values]:
-    """From each entity's mean, and the cells of the entities that have two or more."""
-    repeated = present & (present.sum(0, keepdims=True) > 1)
-    return without_rounding(values - _entity_means(values, present), values) * repeated[None], repeated
-
-
-class ExponentialMoments(PanelMoments):
-    """With μ = exp(x'β), the residual of period t is
-
-    wooldridge:   y_t / μ_t − y_t−1 / μ_t−1
-    chamberlain:  y_t μ_t−1 / μ_t − y_t−1
-    poisson:      y_t − μ_t Σy / Σμ, with sums over the entity's periods.
-
-    These are the transformations of Wooldridge (1997), Chamberlain (1992), and Hausman, Hall and Griliches (1984).
-    Residuals and y are (period, entity), and x is (regressor, period, entity).
-    """
-
-    transform: str = static()
-
-    def starts(self) -> Array:
-        return jnp.zeros((1, len(self.sample.layout.regressors)))
-
-    def scaled_outcome(self, theta: Array, part: Sample) -> Array:
-        """y / μ, up to a factor of each entity's own."""
-        return part["y"] * jnp.exp(-jnp.tensordot(theta, part["x"], 1))
-
-    def multiplicative_residuals(self, theta: Array, part: Sample) -> Array:
-        """y / μ, up to a factor that all entities share."""
-        return self.scaled_outcome(theta, part) * jnp.exp(-jnp.tensordot(theta, part["between"], 1))
-
-    def residuals(self, theta: Array, part: Sample) -> Array:
-        y, index = part["y"], jnp.tensordot(theta, part["x"], 1)
-        if self.transform == "poisson":
-            means = jnp.exp(index) * part["present"]
-            effects = y.sum(0) / jnp.where(part["present"].any(0), means.sum(0), 1.0)
-            return y - means * effects[None, :]
-        scaled = y * jnp.exp(-index)
-        # Chamberlain's x is in changes.
-        return scaled - shift(y if self.transform == "chamberlain" else scaled, 1)
-
-    def scales(self, theta: Array, part: Sample) -> Array:
-        """About α. That entities differ in size is no weakness of the instruments."""
-        y = self.scaled_outcome(theta, part) if self.transform == "wooldridge" else part["y"]
-        return y.sum(0) / jnp.maximum(part["present"].sum(0), 1)
-
-    def between_equations(self) -> np.ndarray:
-        return np.eye(self.sample.first_part()["y"].shape[0])
-
-
-class ExponentialPanelResults(RegressionResults):
-    def _mean(self, index: np.ndarray) -> np.ndarray:
-        return np.exp(index)
-
-    def _error(self, y: np.ndarray, index: np.ndarray) -> np.ndarray:
-        """The multiplicative residual y / exp(x'β), which holds the entity's effect."""
-        return y * np.exp(-index)
+TRANSFORMS = ("wooldridge", "chamberlain", "poisson", "presample")
 
 
 def _distinct(columns: Iterator[Column], series: np.ndarray, equations: np.ndarray) -> Iterator[Column]:
@@ -139,21 +70,34 @@ class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
         makes its instruments `Lags(x, 0, 1)`, so that this can be tested.
     predetermined: Regressors that may respond to past errors. Their instruments are `Lags(x, 1)`.
     transform: How α is removed: "wooldridge", "chamberlain", or "poisson" for fixed-effects Poisson, which is the most
-        precise but needs strict exogeneity.
+        precise but needs strict exogeneity. With "presample", the entity's mean outcome before the sample stands in
+        for α. That suits persistent regressors, which must be predetermined and are by default their own instruments.
+    feedback: How many of the outcome's lags are added to the mean, as in γ y_i,t−1 + α_i exp(x_it'β). The default
+        instruments of a quasi-difference then include `Lags(y, 2, feedback + 2)`.
+    presample: With transform="presample", how many of the first periods give that mean. They need no regressors.
     """
 
     results_type = ExponentialPanelResults
-    shaped_by = ("formula", "instruments", "exogenous", "predetermined", "_is_poisson")
-    stronger_moments = (
-        "If all regressors are strictly exogenous, use transform='poisson'. If some are, name them in exogenous=."
-    )
+    shaped_by = ("_formula_with_lags", "instruments", "exogenous", "predetermined", "_kind_of_equations")
 
     _: KW_ONLY
     transform: str = "wooldridge"
+    feedback: int = 0
+    presample: int | None = None
 
     def __post_init__(self) -> None:
+        refuse_absorbed_poisson(self.formula)
+        require_count("feedback", self.feedback, 0)
         super().__post_init__()
         require_choice("transform", self.transform, TRANSFORMS)
+        if (self.transform == "presample") != (self.presample is not None):
+            raise SpecificationError("transform='presample' and presample= go together. Give both, or neither.")
+        if self.presample is not None:
+            require_count("presample", self.presample)
+        if self._is_poisson and self.feedback:
+            raise SpecificationError(
+                "transform='poisson' needs strict exogeneity, which feedback rules out. Use another transform."
+            )
         if isinstance(self.covariance, Unadjusted):
             raise SpecificationError(
                 "jg.Unadjusted() does not suit this model, whose variance grows with α. Leave covariance out."
@@ -165,12 +109,51 @@ class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
             )
 
     @property
+    def stronger_moments(self) -> str:  # type: ignore[override]
+        if self.presample:
+            return "A few large entities can do this, and so can a lag that says little beside the pre-sample mean."
+        if self.feedback:
+            return "With persistent regressors, try transform='presample'."
+        return (
+            "If all regressors are strictly exogenous, use transform='poisson'. If some are, name them in exogenous=."
+        )
+
+    @property
     def _is_poisson(self) -> bool:
         return self.transform == "poisson"
 
+    @property
+    def _kind_of_equations(self) -> object:
+        """What a prepared sample depends on. The two quasi-differences share theirs."""
+        return (self.presample, self.feedback) if self.presample or self.feedback else self._is_poisson
+
+    @property
+    def _lag_terms(self) -> list[str]:
+        return [lag_term(split_formula(self.formula)[0].text, lag) for lag in range(1, self.feedback + 1)]
+
+    @property
+    def _formula_with_lags(self) -> str:
+        if not self.feedback:
+            return self.formula
+        outcome, regressors = split_formula(self.formula)
+        return f"{outcome.text} ~ {' + '.join(self._lag_terms)} + {regressors.text}"
+
+    @property
+    def sides(self) -> tuple[Terms, ...]:
+        return split_panel_formula(self._formula_with_lags)
+
+    def grid(self, data: Data) -> PanelGrid:
+        others = [Terms(group.variable) for group in self.instruments or ()]
+        keys = Keys(self.entity, self.time, self.time_step, presample=self.presample or 0)
+        grid = data.grid(keys, (self.sides[0], self.sides[1]), others)
+        lags = [term_texts(Terms(each), grid.columns)[0] for each in self._lag_terms]
+        if twice := [each for each in term_texts(split_formula(self.formula)[1], grid.columns) if each in lags]:
+            raise SpecificationError(f"feedback={self.feedback} adds {listing(twice)}. Take it out of the formula.")
+        return grid
+
     def _changes(self, values: Values, present: Values) -> tuple[Values, Values]:
         """What α does not move, and the cells that have an equation."""
-        return _deviations(values, present) if self._is_poisson else difference(values, present)
+        return deviations(values, present) if self._is_poisson else difference(values, present)
 
     def _series(
         self, values: Sample | Mapping[str, Values], keys: Sequence[str], in_changes: Sequence[bool]
@@ -179,7 +162,7 @@ class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
         return [self._changes(values[key], values[mask_key(key)])[0] if flag else values[key] for key, flag in pairs]
 
     def _require_no_feedback(self, grid: PanelGrid) -> None:
-        outcome, regressors = self.sides
+        outcome, regressors = split_panel_formula(self.formula)
         for product in (each for each in regressors.products(grid.columns) if grid.depends_on(outcome, each)):
             raise SpecificationError(
                 f"The regressor {':'.join(factor.label for factor in product)!r} depends on the outcome, so it is "
@@ -190,6 +173,8 @@ class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
     def _instruments(self, grid: PanelGrid, kinds: dict[str, Declaration]) -> Instruments:
         """Those that the user listed or declared."""
         found = one_series_each(self.instruments or (), kinds, grid)
+        if self.feedback and self.instruments is None:
+            found = Instruments((Lags(term_texts(self.sides[0], grid.columns)[0], 2, self.feedback + 2),), {})
         for series, (kind, lag) in kinds.items():
             if self._is_poisson:
                 found = found.adding(Instrument(series)) if self.instruments else found
@@ -233,6 +218,7 @@ class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
         if by_default:
             self._require_no_feedback(grid)
             covered = [name in kinds and not self._is_poisson for name in series]
+            covered[: self.feedback] = [True] * self.feedback
             columns = self._default_columns(
                 grid, covered, self._changes(grid.sketch["x"], grid.sketch[mask_key("x")])[0], equations
             )
@@ -254,26 +240,39 @@ class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
             planned,
             (True,) * by_default + tuple(in_changes),
             tuple(exogenous),
+            self.feedback,
             tested=own.tested(planned, len(equations)) or (False,) * len(planned) * bool(kinds),
         )
 
     def read_grid(self, grid: PanelGrid) -> Sample:
-        layout = self.layout_of(grid)
-        return grid.sample(self._changes(grid.values["y"], grid.values[mask_key("y")])[1], layout)
+        lags = grid.names["x"][: self.feedback]
+        if self.presample:
+            self.declared(grid, others_exogenous=False)  # Its names are checked, though they change nothing here.
+            sample = presample.read(grid, self.sides[0], self.instruments or (), self.presample, self.feedback)
+        else:
+            layout = self.layout_of(grid)
+            sample = grid.sample(self._changes(grid.values["y"], grid.values[mask_key("y")])[1], layout)
+        if sample.layout.regressors[: self.feedback] != lags:
+            raise DataError(f"The lags {listing(lags)} are constant or collinear. Use less feedback.")
+        return sample
 
     def _regressors(self, part: Sample, centre: Array) -> dict[str, Array]:
         """Wooldridge's residual has the factor exp(−x̄'β) for an entity's level x̄, which biases the estimate and
         vanishes at an infinite β (Windmeijer 2000). So α takes in that level, if x is strictly exogenous. The level of
         any other regressor depends on the errors, and only the overall mean is taken off."""
-        x, present = part["x"], part[mask_key("y")]
+        x, present, exogenous = part["x"], part[mask_key("y")], part.layout.exogenous
+        if self.feedback:
+            x, centre, exogenous = x[self.feedback :], centre[self.feedback :], exogenous[self.feedback :]
         if self.transform == "chamberlain":
             return {"x": difference(x, present)[0]}
-        own = np.array(part.layout.exogenous)[:, None, None] | self._is_poisson
-        between = (_entity_means(x, present) - centre[:, None, None]) * own
+        own = np.array(exogenous, bool)[:, None, None] | self._is_poisson
+        between = (entity_means(x, present) - centre[:, None, None]) * own
         centred = jnp.where(present[None], x - centre[:, None, None] - between, 0.0)
         return {"x": optimization_barrier(centred), "between": between}
 
-    def problem(self, sample: Sample) -> ExponentialMoments:
+    def problem(self, sample: Sample) -> PanelMoments:
+        if self.presample:
+            return presample.problem(sample)
         centre = grid_mean(sample, "x")
 
         def arrange(part: Sample) -> Sample:
@@ -281,11 +280,13 @@ class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
             series = jnp.concatenate(self._series(part, layout.sources, layout.in_changes))
             blocks = InstrumentBlocks.of(series, self._changes(part["y"], present)[1], layout.columns)
             values = {"y": jnp.where(y < 0, jnp.nan, y), "instruments": blocks, **self._regressors(part, centre)}
-            return part.updated(values=values | {"present": present})
+            return part.updated(values=values | {"present": present, "lagged": part["x"][: self.feedback]})
 
         return ExponentialMoments(sample.map(arrange), self.transform)
 
     def labels(self, sample: Sample, periods: Sequence[object]) -> Labels:
-        layout, title = sample.layout, f"Exponential panel, {self.transform.capitalize()} transformation"
-        names = layout.moment_names(periods)
-        return Labels(title, layout.outcome, layout.regressors, names, chose_instruments=self.instruments is None)
+        layout, constant = sample.layout, (INTERCEPT,) * bool(self.presample)
+        how = "pre-sample mean" if self.presample else f"{self.transform.capitalize()} transformation"
+        title = f"Exponential panel{' with linear feedback' * bool(self.feedback)}, {how}"
+        names, chosen = layout.moment_names(periods), self.instruments is None
+        return Labels(title, layout.outcome, constant + layout.regressors, names, chose_instruments=chosen)

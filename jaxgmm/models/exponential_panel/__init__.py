@@ -1,0 +1,1 @@
+"""Exponential panels: counts and other non-negative outcomes, with an effect that multiplies their mean."""

@@ -1,0 +1,1 @@
+"""Panel vector autoregressions (Holtz-Eakin, Newey and Rosen 1988)."""

@@ -1,0 +1,102 @@
+"""Results of a panel VAR."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...errors import EstimationError, require_count
+from ...estimator import LinearIndex, RegressionLayout
+from ...report import Block, critical_value, number, plots
+from ...runtime import HostProgram
+from ..dynamic_panel.results import DifferenceGMMResults
+from .dynamics import Dynamics, VARShape
+
+_with_errors = HostProgram(Dynamics.with_errors)
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class PanelVARResults(DifferenceGMMResults):
+    """`error_cov` is Σ, the covariance of one period's errors."""
+
+    error_cov: pd.DataFrame
+    # θ̂ followed by the elements of Σ̂, and their joint covariance.
+    _joint: tuple[np.ndarray, np.ndarray]
+
+    @property
+    def _shape(self) -> VARShape:
+        return VARShape(len(self.error_cov), self.model.lags, len(self.params) // len(self.error_cov))
+
+    @property
+    def moduli(self) -> pd.Series:
+        """Of the companion matrix's eigenvalues, the largest first."""
+        return pd.Series(self._shape.moduli(self.params.to_numpy()), name="modulus")
+
+    @property
+    def stable(self) -> bool:
+        """Whether all the moduli are below one, so that a shock dies out."""
+        return bool((self.moduli < 1).all())
+
+    def _dynamics(self, horizons: range, kind: str, orthogonal: bool, level: float) -> pd.DataFrame:
+        if not self.converged:
+            raise EstimationError("This fit did not converge, so nothing can be inferred from it. See results.notes.")
+        critical, names = critical_value(level), self.error_cov.index
+        found = _with_errors(Dynamics(*self._joint, self._shape, horizons[-1], kind, bool(orthogonal)))
+        estimate, error = map(np.ravel, found)
+        columns = {"estimate": estimate, "std_error": error}
+        columns |= {"lower": estimate - critical * error, "upper": estimate + critical * error}
+        # Levels in the variables' own order keep the index sorted, whatever their names.
+        codes = np.indices((len(names), len(names), len(horizons))).reshape(3, -1)
+        return pd.DataFrame(
+            columns, pd.MultiIndex([names, names, horizons], codes, names=["impulse", "response", "horizon"])
+        )
+
+    def impulse_responses(
+        self, horizon: int = 10, orthogonal: bool = True, cumulative: bool = False, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Each variable's response to each shock, 0 to `horizon` periods later, with bands at `level`.
+
+        orthogonal: Whether a shock is one standard deviation of Cholesky's orthogonal errors, so that a variable moves
+            only those after it at once. Otherwise it is one unit of one equation's error.
+        cumulative: Whether to sum the responses up to each horizon.
+        """
+        require_count("horizon", horizon, 0)
+        return self._dynamics(range(horizon + 1), "cumulative" if cumulative else "responses", orthogonal, level)
+
+    def variance_decomposition(self, horizon: int = 10, level: float = 0.95) -> pd.DataFrame:
+        """Each orthogonal shock's share in the variance of each variable's forecast error, 1 to `horizon` periods
+        ahead. The bands at `level` are cut at zero and one."""
+        require_count("horizon", horizon)
+        return self._dynamics(range(1, horizon + 1), "shares", True, level).round(14).clip(0, 1)
+
+    def plot_impulse_responses(
+        self,
+        horizon: int = 10,
+        orthogonal: bool = True,
+        cumulative: bool = False,
+        level: float = 0.95,
+        ax: object = None,
+    ) -> Any:
+        """A row of panels for each response and a column for each impulse, on the axes `ax` or on new ones.
+
+        `horizon`, `orthogonal`, `cumulative` and `level` are as in `impulse_responses`.
+        """
+        return plots.impulse_responses(self.impulse_responses(horizon, orthogonal, cumulative, level), level, ax)
+
+    def _lines(self) -> list[LinearIndex]:
+        sample, record, others = self._origin.prepared.sample, self._origin.prepared.record, len(self.error_cov) - 1
+        outcomes, x = [*sample["y"], *sample["x"][:others]], sample["x"][others:]
+        slopes, lines = self.params.to_numpy().reshape(others + 1, -1), []
+        for place, (name, y) in enumerate(zip(self.error_cov, outcomes, strict=True)):
+            effects = np.zeros(1) if (own := self._time_effects(place)) is None else own
+            table = np.column_stack([effects, np.tile(slopes[place], (len(effects), 1))])
+            layout, slots = RegressionLayout(name, sample.layout.regressors[others:]), np.arange(len(table))[:, None]
+            lines.append(
+                LinearIndex(layout, self.model.regressors, record.recipes["x"], table, y, x, slots, record.rows)
+            )
+        return lines
+
+    def _extra_blocks(self) -> list[Block]:
+        stability = f"{number(self.moduli.max())} ({'stable' if self.stable else 'NOT STABLE'})"
+        return [*super()._extra_blocks(), Block([["Largest modulus", stability]])]
