@@ -29,7 +29,10 @@ MODEL = jg.IV("y ~ x", absorb="firm + area:year")
 @given(seed=st.integers(0, 100))
 def test_effects_are_those_of_dummies(seed):
     frame = workers(seed).assign(x=lambda frame: frame["x"].where(frame.index != 7))
-    results, peer = MODEL.fit(frame, "w"), smf.wls("y ~ x + firm + C(area * 10000 + year)", frame, frame["w"]).fit()
+    results, peer = (
+        MODEL.fit(frame, "w"),
+        smf.wls("y ~ x + firm + C(area * 10000 + year)", frame, weights=frame["w"]).fit(),
+    )
     firms, used = results.effects["firm"], frame.drop(index=7)
     close((firms - firms["a"])[list("bcde")], peer.params.filter(like="firm"), 0, 1e-8)
     cells = results.effects["area:year"][pd.MultiIndex.from_frame(used[["area", "year"]])]
