@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-plain lint benchmark hostile gpu-counts
+.PHONY: demo test test-slow test-plain lint benchmark hostile coverage gpu-counts
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
@@ -34,6 +34,10 @@ benchmark: $(VENV)/.benchmarks
 # Coverage and warnings in designs that are meant to break the estimators.
 hostile: $(VENV)/.examples
 	$(BIN)/python -m benchmarks.hostile
+
+# Coverage of the quantile, feedback and VAR estimators where they are well identified.
+coverage: $(VENV)/.examples
+	$(BIN)/python -m benchmarks.coverage
 
 # It compiles for a GPU and needs none. NVIDIA's compiler takes 1.3 GB, so it has an environment of its own.
 gpu-counts: .venv-cuda/.installed

@@ -12,7 +12,7 @@ from helpers import REFERENCES, close, slope, slow, warned
 from scipy import optimize
 
 import jaxgmm as jg
-from examples.patent_feedback import TRUTH, draw
+from examples.patent_feedback import draw
 
 LAGS = [jg.Lags("pat", 2, 3), jg.Lags("logr", 1, 2)]
 
@@ -90,7 +90,9 @@ def test_quasi_differences_with_holes(panel, transform, lags):
     results = model(feedback=lags, transform=transform, instruments=instruments, method="one-step").fit(frame)
     close(
         results.params,
-        optimize.least_squares(lambda theta: root @ moments(theta), np.zeros(lags + 1), xtol=1e-14, ftol=1e-14).x,
+        optimize.least_squares(
+            lambda theta: root @ moments(theta), np.zeros(lags + 1), jac="3-point", xtol=1e-14, ftol=1e-14
+        ).x,
         1e-4,
     )
 
@@ -147,16 +149,6 @@ def test_entities_that_are_always_zero_are_dropped(panel):
 def test_the_presample_mean_takes_instruments(panel):
     with warned():
         close(*(with_presample(instruments=each).fit(panel.frame()).params for each in (None, ["lag(y)", "x"])))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("transform", ["wooldridge", "chamberlain"])
-def test_quasi_differences_cover(transform):
-    estimator = model(
-        transform=transform, instruments=[jg.Lags("y", 2, 3, collapse=True), jg.Lags("x", 0, 2, collapse=True)]
-    )
-    summary = jg.monte_carlo(lambda key: draw(key, 2_000, presample=0), estimator, 1_000, truth=TRUTH).summary()
-    assert summary["coverage"].between(0.92, 0.97).all()
 
 
 @pytest.mark.parametrize(

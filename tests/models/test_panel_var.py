@@ -10,34 +10,19 @@ from helpers import close, reference, same_chi2, same_fit, slow, warned
 from statsmodels.tsa.vector_ar.var_model import VARProcess
 
 import jaxgmm as jg
+from benchmarks.coverage import FEW_LAGS, ROOT, panel_var, var_panel
 from benchmarks.panel_var import in_numpy
 
 BUDGET = ["expenditures", "revenues", "grants"]
-SLOPES, ROOT = np.array([[0.4, 0.2], [0.0, 0.3]]), np.array([[1.0, 0.0], [0.5, 0.8]])
-TRUTH = {f"{own}: lag({other})": SLOPES[i, j] for i, own in enumerate("ba") for j, other in enumerate("ba")}
-FEW = [jg.Lags("b + a", 2, 4, collapse=True)]
-
-
-def draw(key, units=300, periods=8, slopes=SLOPES):
-    """A twentieth of the rows are missing. x has no part in the model."""
-    of_effects, of_shocks, of_x, of_holes = jax.random.split(key, 4)
-    effects = 0.5 * jax.random.normal(of_effects, (2, units))
-
-    def period(last, shocks):
-        return (slopes @ last + effects + ROOT @ shocks,) * 2
-
-    y = jax.lax.scan(period, effects, jax.random.normal(of_shocks, (periods + 10, 2, units)))[1][10:]
-    columns = {"b": y[:, 0].T, "a": y[:, 1].T, "x": jax.random.normal(of_x, (units, periods))}
-    return jg.Panel(columns, jax.random.uniform(of_holes, (units, periods)) > 0.05)
 
 
 def drawn(**sizes):
     with jax.enable_x64(True):
-        return jax.tree.map(np.asarray, draw(jax.random.key(0), **sizes))
+        return jax.tree.map(np.asarray, var_panel(jax.random.key(0), **sizes))
 
 
 def model(variables=("b", "a"), **options):
-    return jg.PanelVAR(variables, "id", "year", **{"instruments": FEW} | options)
+    return jg.PanelVAR(variables, "id", "year", **{"instruments": FEW_LAGS} | options)
 
 
 @pytest.fixture(scope="module")
@@ -93,7 +78,7 @@ def test_one_variable_is_a_dynamic_panel(frame, transform):
 
 @pytest.mark.slow
 def test_the_first_step_fits_each_equation_by_itself(frame):
-    options = {"method": "one-step", "time_effects": True, "exogenous": "x", "instruments": FEW}
+    options = {"method": "one-step", "time_effects": True, "exogenous": "x", "instruments": FEW_LAGS}
     ours = model(**options).fit(frame)
     single = jg.DynamicPanel("a ~ lag(b) + lag(a) + x", "id", "year", **options).fit(frame)
     close([ours.params[3:], ours.std_errors[3:]], [single.params, single.std_errors])
@@ -151,16 +136,11 @@ def test_the_criteria_choose_the_true_lag():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("transform", ["difference", "orthogonal"])
-def test_coverage(transform):
-    estimator, truth = model(transform=transform), dict(TRUTH)
-    for horizon in range(4):
-        responses = np.linalg.matrix_power(SLOPES, horizon) @ ROOT
-        truth |= {f"{j} -> {i}[{horizon}]": responses["ba".index(i), "ba".index(j)] for i in "ba" for j in "ba"}
-    models = {"slopes": estimator, "responses": lambda panel: estimator.impulse_responses(panel, 3)}
-    summary = jg.monte_carlo(lambda key: draw(key, 2_000), models, 2_000, truth=truth, tests=["granger"]).summary()
-    assert summary["coverage"].count() == 19 and summary["coverage"].dropna().between(0.92, 0.97).all()
-    close(summary.loc["slopes", "granger: b -> a_rejection"], 0.05, 0, 0.015)
+def test_standard_errors_are_the_spread_of_the_estimates():
+    summary = next(panel_var(400)).summary().dropna(subset="mean_se")
+    assert len(summary) == 19
+    close(summary["mean_se"], summary["sd"], 0.12)
+    close(summary["bias"] / summary["sd"], 0, 0, 0.25)
 
 
 @pytest.mark.slow
