@@ -150,7 +150,11 @@ class Sample(PyTreeNode):
     @property
     def score_weights(self) -> Array:
         """Each observation's weight in a score, whose square enters the moment covariance."""
-        return self.sampling if self.frequency is None else self.sampling * jnp.sqrt(self.frequency)
+        if self.frequency is None:
+            return self.sampling
+        # The root has no slope at zero, where a bootstrap leaves an observation out.
+        drawn = self.frequency != 0
+        return self.sampling * drawn * jnp.sqrt(jnp.where(drawn, self.frequency, 1.0))
 
     @property
     def blocked(self) -> bool:

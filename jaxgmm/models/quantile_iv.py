@@ -1,5 +1,6 @@
 """Quantile regression with instruments. It is written on `jaxgmm.extend` alone, as an outside author's would be."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY
 from numbers import Real
 
@@ -13,8 +14,12 @@ from ..extend import DataError, Estimator, Observations, Row, SpecificationError
 
 # The residuals' interquartile range, and the median of their sizes, in standard deviations of a normal.
 _QUARTILE_RANGE, _MEDIAN_SIZE = 1.349, 0.6745
+# The standard deviation of the log of a normal variable's size.
+_SD_OF_LOG_SIZE = 1.11
 # From a wide bandwidth to a narrow one, each estimate starts the next search.
-_STAGES, _STAGES_TO_A_GIVEN_ONE = 4, 20
+_STAGES, _STAGES_TO_A_GIVEN_ONE = 7, 20
+# The share of the rows, at either end, that a start or a bandwidth need not suit.
+_TAIL = 0.02
 _MANY_TIES = 0.1
 
 
@@ -66,16 +71,19 @@ class QuantileIV(Estimator):
         return index
 
     def starting_values(self, data: Observations) -> Array:
-        """From 2SLS, through ever narrower bandwidths. A narrow one has no slope far from the estimate."""
+        """From 2SLS without y's outliers, through ever narrower bandwidths. A narrow one has no slope far away."""
 
         def narrower(params: Array, stage: Array) -> tuple[Array, None]:
-            size = data.quantile(lambda row: jnp.abs(row.y - row.x @ params), 0.5) / _MEDIAN_SIZE
-            size = jnp.where(size > 0, size, data.mean(lambda row: jnp.abs(row.y - row.x @ params)))
-            last = _rule_of_thumb(size, data) if self.bandwidth == "auto" else float(self.bandwidth)
-            bandwidth = size ** (1 - stage) * last**stage
+            error, least = _evened_errors(params, data)
+            size = data.quantile(lambda row: jnp.abs(error(row)), 0.5) / _MEDIAN_SIZE
+            widest = data.quantile(lambda row: jnp.abs(row.y - row.x @ params), 1 - _TAIL)
+            last = _rule_of_thumb(jnp.where(size > 0, size, widest), data) * least
+            bandwidth = widest ** (1 - stage) * (last if self.bandwidth == "auto" else float(self.bandwidth)) ** stage
             return data.solve(lambda params, row: self._smoothed(params, row, bandwidth), params), None
 
-        linear = data.solve(lambda params, row: row.y - row.x @ params, jnp.zeros(len(data.parameter_names)))
+        lower, upper = data.quantile(lambda row: row.y, jnp.array([_TAIL, 1 - _TAIL]))
+        zeros = jnp.zeros(len(data.parameter_names))
+        linear = data.solve(lambda params, row: jnp.clip(row.y, lower, upper) - row.x @ params, zeros)
         stages = jnp.linspace(0, 1, _STAGES if self.bandwidth == "auto" else _STAGES_TO_A_GIVEN_ONE)
         return jax.lax.scan(narrower, linear, stages)[0]
 
@@ -84,12 +92,12 @@ class QuantileIV(Estimator):
 
         Two are h³ = K f / (√π N f'²), which minimises the moments' mean squared error for K parameters, where f is
         the errors' density at zero. In one f is normal, and in the other it is estimated. The third is Silverman's.
+        All are scaled down to suit the rows whose errors have the least spread.
         """
         if self.bandwidth != "auto":
             return {"bandwidth": jnp.asarray(self.bandwidth, float)}
 
-        def error(row: Row) -> Array:
-            return row.y - row.x @ params
+        error, least = _evened_errors(params, data)
 
         def optimal(density: Array, slope: Array) -> Array:
             return (len(params) * density / (np.sqrt(np.pi) * data.nobs * (slope**2 + 1e-12 * density**4))) ** (1 / 3)
@@ -104,7 +112,25 @@ class QuantileIV(Estimator):
         width = spread * data.nobs ** (-1 / 7)
         density = data.mean(lambda row: norm.pdf(error(row), scale=width))
         slope = data.mean(lambda row: norm.pdf(error(row), scale=width) * error(row) / width**2)
-        return {"bandwidth": jnp.stack([if_normal, optimal(density, slope), _rule_of_thumb(spread, data)]).min()}
+        rules = jnp.stack([if_normal, optimal(density, slope), _rule_of_thumb(spread, data)])
+        return {"bandwidth": rules.min() * least}
+
+
+def _evened_errors(params: Array, data: Observations) -> tuple[Callable[[Row], Array], Array]:
+    """Each row's error over its relative scale, from a regression of log |error| on z. And the least such scale."""
+
+    def size(row: Row) -> Array:
+        return jnp.abs(row.y - row.x @ params)
+
+    floor, mean_z = 1e-4 * data.quantile(size, 1 - _TAIL), data.mean(lambda row: row.z)
+    slopes = data.solve(lambda slopes, row: jnp.log(size(row) + floor) - row.z @ slopes, jnp.zeros_like(mean_z))
+
+    def scale(row: Row) -> Array:
+        return jnp.exp((row.z - mean_z) @ slopes)
+
+    # Even if all rows have one spread, the fitted logs are up to about two standard errors apart.
+    by_chance = jnp.exp(2 * _SD_OF_LOG_SIZE * jnp.sqrt(len(mean_z) / data.nobs))
+    return lambda row: (row.y - row.x @ params) / scale(row), jnp.minimum(data.quantile(scale, _TAIL) * by_chance, 1.0)
 
 
 def _rule_of_thumb(spread: Array, data: Observations) -> Array:

@@ -127,6 +127,6 @@ def guard_message(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[An
         call = equinox.filter_jit(lambda *values: jax.core.eval_jaxpr(jaxpr, *values))
         jax.block_until_ready(call(list(map(jnp.asarray, constants)), *map(jnp.asarray, arguments)))
     except equinox.EquinoxRuntimeError as error:
-        said = re.search(r"EquinoxRuntimeError: (.+)", str(error))
-        return said[1].strip() if said else None
+        said = re.search(r"EquinoxRuntimeError: ((.+\n?)+)", str(error))
+        return " ".join(said[1].split()) if said else None
     return None

@@ -118,8 +118,9 @@ def _statistics_of(
 
 
 def _resampling(model: Model | Rival, fitted: ReplicationResult, drawn: object, count: int) -> ReplicatedFunction:
+    abreast = 1 if is_tuned(jax.local_devices()[0]) else MOST_ABREAST
     arguments = ((model, np.int64(0)), (fitted.row, fitted.theta, drawn, np.uint32(0)))
-    return cached_program(ReplicatedFunction, arguments, BootstrapOne(count, 1 if is_tuned() else MOST_ABREAST))
+    return cached_program(ReplicatedFunction, arguments, BootstrapOne(count, abreast))
 
 
 class _Chunk(NamedTuple):

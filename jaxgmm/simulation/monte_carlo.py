@@ -146,6 +146,19 @@ def _warn_of_hidden_variances(collected: CollectedRows, model: int, of_whom: str
         )
 
 
+def _warn_of_failed_resamples(studies: Sequence[Study], of_whom: str) -> None:
+    resampled = [each for each in studies if len(each.bootstrap_tstats)]
+    lacking = [
+        each.bootstrap_tstats.isna().all(axis=1).to_numpy().reshape(len(each.params), -1)[each.converged]
+        for each in resampled
+    ]
+    if failed := sum(each.sum() for each in lacking):
+        warn(
+            f"{failed:,} of {sum(each.size for each in lacking):,} bootstrap resamples{of_whom} failed, and "
+            "bootstrap_coverage leaves them out. A rare category, few clusters or weak moments can do this."
+        )
+
+
 Points = Mapping[str, object] | Iterable[Mapping[str, object]]
 
 
@@ -253,5 +266,7 @@ def monte_carlo(
         _warn_of_failures(collected, number, f" of {name!r}" * several)
         _warn_of_hidden_variances(collected, number, f" of {name!r}" * several)
     found = [_studies(collected, number, list(models)) for number in range(len(points))]
+    for name in models if bootstrap else ():
+        _warn_of_failed_resamples([each[name] for each in found], f" of {name!r}" * several)
     studies = [each if several else each[""] for each in found]
     return studies[0] if grid is None else Grid(list(zip(map(labelled, points), studies, strict=True)))

@@ -151,3 +151,12 @@ def test_a_set_that_holds_only_the_outermost_points_is_two_rays():
     grid = np.linspace(-2, 2, 5)
     rays = weak._intervals(grid, np.abs(grid) == 2, (grid == -2, grid == 2), lambda at: np.abs(at[:, 0]) / 30, 0.05)
     close(rays, [(-np.inf, -1.5), (1.5, np.inf)])
+
+
+@pytest.mark.slow
+def test_the_bootstrap_of_a_fit_with_misspecification_robust_errors():
+    usual, robust = (
+        jg.IV("y ~ [x ~ z1 + z2]", se=se).fit(counts()).bootstrap(20) for se in ("sandwich", "misspecification")
+    )
+    close(robust.params, usual.params)
+    close(robust.tstats, usual.tstats, 0.2)

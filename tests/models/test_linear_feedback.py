@@ -81,7 +81,7 @@ def test_quasi_differences_with_holes(panel, transform, lags):
 
     def moments(theta):
         rest = y - sum(theta[lag] * back(y, lag + 1) for lag in range(lags))
-        mean = np.exp(theta[-1] * (x - x[complete].mean()))
+        mean = np.exp(theta[-1] * (x - x[complete & z.any((0, 2))[:, None]].mean()))
         change = rest / mean - back(rest / mean, 1)
         return np.einsum("mit,it->m", z, np.nan_to_num(change * (back(mean, 1) if transform == "chamberlain" else 1)))
 
@@ -116,7 +116,9 @@ def test_the_presample_mean_with_holes(panel):
     close(results.cov, influence @ influence.T, 1e-5)
     assert results.nobs == results.resids.count() == np.isfinite(z.sum(0)).sum()
     restored = pickle.loads(pickle.dumps(results))
-    close((restored.predict(frame) + results.resids).dropna(), frame["y"][results.resids.notna()], 0, 1e-9)
+    close(
+        (restored.predict(frame.query("id > 3")) + results.resids).dropna(), frame["y"][results.resids.notna()], 0, 1e-9
+    )
 
 
 @pytest.mark.x64
@@ -175,3 +177,25 @@ def test_a_negative_count_in_the_presample_is_refused(panel):
     frame = panel.frame()
     with pytest.raises(jg.DataError, match="negative"):
         with_presample().fit(frame.assign(y=frame["y"].where(frame["year"] > 1, -1)))
+
+
+def test_the_default_instruments(panel):
+    names = model().prepare(panel.frame()).layout.moment_names(())
+    assert {name.rpartition(" in ")[0] for name in names} == {"change in x", "lag(y, 2)", "lag(y, 3)"}
+
+
+def test_the_presample_begins_with_the_first_outcome(panel):
+    frame = panel.frame()
+    stray = pd.concat([frame, pd.DataFrame({"id": [1], "year": [-1], "x": [0.0]})], ignore_index=True)
+    with warned() as texts:
+        results, expected = with_presample().fit(stray), with_presample().fit(frame)
+        unknown = results.predict(frame.assign(id=-frame["id"]))
+    close(results.params, expected.params)
+    assert "1 to 4" in results.summary() and unknown.isna().all() and "no pre-sample mean" in texts[-1]
+
+
+def test_explosive_feedback_is_warned_of(panel):
+    frame = panel.frame().assign(y=lambda frame: frame["y"] + frame["id"] * 1.5 ** frame["year"])
+    with warned() as texts:
+        results = model().fit(frame)
+    assert results.params["lag(y)"] > 1 and any("explode" in text for text in texts)

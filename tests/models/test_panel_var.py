@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, reference, same_chi2, same_fit, slow, warned
+from helpers import close, reference, same_chi2, same_fit, slope, slow, warned
 from statsmodels.tsa.vector_ar.var_model import VARProcess
 
 import jaxgmm as jg
@@ -180,3 +180,16 @@ def test_an_unstable_var_is_warned_of():
 def test_refusals(frame, options, message):
     with warned(), pytest.raises(jg.JaxGMMError, match=message):
         model(**options).fit(frame.assign(sum=frame["a"] + frame["b"], kind=np.where(frame["x"] > 0, "up", "down")))
+
+
+def test_the_bands_are_those_of_each_entitys_influence():
+    """After one step the variance is Σ_i ψ_i², where ψ_i is the response's slope in the entity's weight."""
+    frame = drawn(units=30).frame()
+    estimator = model(method="one-step", instruments=[jg.Lags("b + a", 2, 2, collapse=True)])
+
+    def responses(weights):
+        return estimator.fit(frame.assign(w=weights[frame["id"] - 1]), "w").impulse_responses(2)
+
+    with warned():
+        influence = slope(lambda weights: responses(weights)["estimate"].to_numpy(), np.ones(30))
+        close(responses(np.ones(30))["std_error"], np.linalg.norm(influence, axis=1), 1e-5, 1e-9)

@@ -94,3 +94,22 @@ def test_a_users_own_indicator(frame):
         own_median(0.005).fit(frame)
     assert any("A few rows carry the Jacobian" in text for text in texts)
     assert not own_median(0.2).fit(frame).notes
+
+
+@pytest.mark.parametrize("ratio", [10, 30])
+def test_groups_that_differ_in_spread(ratio):
+    """With one dummy, quantile regression gives each group's own quantile."""
+    random, wide, gaps = np.random.default_rng(0), np.arange(1_000) % 3 > 0, []
+    for y in np.where(wide, ratio, 1) * random.normal(size=(20, 1_000)):
+        with warned():
+            results = jg.QuantileIV("y ~ d", 0.25).fit({"y": y, "d": 1.0 * wide})
+        tight, other = np.quantile(y[~wide], 0.25), np.quantile(y[wide], 0.25)
+        gaps.append((results.params - [tight, other - tight]) / results.std_errors)
+    close(np.mean(gaps, axis=0), 0, 0, 0.3)
+
+
+@given(row=st.integers(0, 999), outlier=st.sampled_from([9_999.0, 1e9]))
+def test_an_outlier_counts_only_by_its_side(frame, row, outlier):
+    model, groups = jg.QuantileIV("y ~ z + C(g)", 0.25), frame.assign(g=frame.index % 3)
+    mild, wild = (model.fit(groups.assign(y=frame["y"].where(frame.index != row, each))) for each in (20, outlier))
+    close((wild.params - mild.params) / mild.std_errors, 0, 0, 0.1)

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
 import pytest
 from helpers import close, planned, slow
 
@@ -130,17 +131,27 @@ STUDIES = {
     "Min's procedure": functools.partial(panel, estimator=jg.QuasiDifference, formula=DYNAMIC, procedure="paper"),
     "SelectionCorrected": selection,
 }
+# The size of these adds no other routine.
+SMALL_ONLY = {
+    "prewhitened": functools.partial(own, covariance=jg.HAC(prewhiten=True)),
+    "QuantileIV": functools.partial(iv, estimator=jg.QuantileIV),
+    "PanelVAR": functools.partial(panel, estimator=jg.PanelVAR, formula=["y", "x"]),
+    "pre-sample": functools.partial(
+        panel, estimator=jg.ExponentialPanel, formula="y ~ x", feedback=1, transform="presample", presample=2
+    ),
+}
 QUICK = [("two-step", 10), ("LIML", 200)]
 
 
 @pytest.mark.parametrize(
     ("name", "moments"),
-    [(name, size) if (name, size) in QUICK else slow(name, size) for name in STUDIES for size in (10, 200)],
+    [(name, size) if (name, size) in QUICK else slow(name, size) for name in STUDIES for size in (10, 200)]
+    + [slow(name, 10) for name in SMALL_ONLY],
 )
 def test_a_study_with_every_test_makes_no_looped_call(name, moments, card, monkeypatch):
     # The program for replications in doubt has all that the usual one has.
     monkeypatch.setattr(batch, "FitOne", functools.partial(batch.FitOne, skip_zero_variance_check=False))
-    design, model = STUDIES[name](moments)
+    design, model = (STUDIES | SMALL_ONLY)[name](moments)
     with standard_draws():
         first = Plan(batch.Request(design, [model], tests=("any other",), chunk_size=4)).batch(0)
         tests, truth = (*first.offered, "wald", "S", "K"), {first.columns[0].params[-1]: 0.5}
@@ -148,6 +159,21 @@ def test_a_study_with_every_test_makes_no_looped_call(name, moments, card, monke
         assert {name for name in set(study.columns[0].tests) if not name.startswith("identification: ")} == set(tests)
         for stage in (stage for program in study.programs() for stage in program.stages):
             assert looped_calls(stage.run, *stage.inputs) == set()
+
+
+@pytest.mark.slow
+def test_inner_solvers_rivals_and_the_bootstrap_stay_batched(card):
+    def residual(params, row):
+        solver = optx.FixedPointIteration(1e-10, 1e-10)
+        return row["y"] - optx.fixed_point(lambda value, _: jnp.tanh(value) / 2 + params, solver, jnp.zeros(())).value
+
+    models = [jg.GMM(residual, 0.0), lambda sample: {"median": jnp.median(sample["y"])}]
+    with standard_draws():
+        study = Plan(batch.Request(normals, models, chunk_size=4, bootstrap=39)).batch(0)
+        stages = [stage for program in study.programs() for stage in program.stages]
+        assert [looped_calls(stage.run, *stage.inputs) for stage in stages] == [set()] * 4
+        module = stages[2].run.trace(*stages[2].inputs).lower(lowering_platforms=("cuda",)).as_text()
+    assert any({"4", "39", "173"} <= set(shape.split("x")) for shape in re.findall(r"tensor<(\w+)>", module))
 
 
 @pytest.mark.x64

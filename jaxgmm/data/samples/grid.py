@@ -56,6 +56,8 @@ class PanelGrid:
     columns: Any
     # The number of periods up to the last one that has a row.
     span: int
+    # The period at which a pre-sample begins.
+    first_outcome = 0
     # What the values show to be made from the outcome, beyond what the formula says.
     feedback = Feedback()
     # What the summary calls the complete rows that have no equation.
@@ -154,7 +156,9 @@ class FrameGrid(PanelGrid):
 
     def _set_presample_aside(self, periods: int, supplying: np.ndarray, outcome: Terms) -> np.ndarray:
         """Returns the rows that have no equation, and yet are of use."""
-        early = (self.index.period < periods) & self.reader.source.available(outcome)
+        has_outcome = self.reader.source.available(outcome) & (self.index.period >= 0)
+        self.first_outcome = int(self.index.period[has_outcome].min())
+        early = has_outcome & (self.index.period < self.first_outcome + periods)
         self.reader.record.dropped += int((self.rows & early).sum())
         self.rows = self.rows & ~early
         if not self.rows.any():
@@ -162,6 +166,8 @@ class FrameGrid(PanelGrid):
                 f"No rows are left after a pre-sample of {periods} of the {len(self.index.periods)} periods. Use a "
                 "shorter presample."
             )
+        dates = self.index.periods[self.first_outcome :]
+        self.reader.record.facts["Pre-sample"] = f"{dates[0]} to {dates[periods - 1]}"
         return supplying | early
 
     def warn(self, message: str) -> None:

@@ -45,7 +45,8 @@ from ...estimator import (
     refuse_absorbed_poisson,
     require_nonnegative,
 )
-from ...inference import Labels
+from ...inference import FittedModel, Labels
+from ...report import CommonFields
 from . import presample
 from .moments import ExponentialLayout, ExponentialMoments, deviations, entity_means
 from .results import ExponentialPanelResults
@@ -290,3 +291,12 @@ class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
         title = f"Exponential panel{' with linear feedback' * bool(self.feedback)}, {how}"
         names, chosen = layout.moment_names(periods), self.instruments is None
         return Labels(title, layout.outcome, constant + layout.regressors, names, chose_instruments=chosen)
+
+    def report(self, common: CommonFields, fitted: FittedModel, found: None) -> ExponentialPanelResults:
+        lags = list(fitted.sample.layout.regressors[: self.feedback])
+        if common.converged and (total := common.params[lags].sum()) >= 1:
+            fitted.record.warn(
+                f"The feedback from {listing(lags)} is {total:.3f}, so the fitted counts explode. A trend does this, "
+                "and so does a pre-sample that is too short. Add a trend or dummies for the periods."
+            )
+        return ExponentialPanelResults(**vars(common))

@@ -81,7 +81,7 @@ def _means(values: Values, periods: int) -> tuple[Values, Values]:
 def _report_losses(grid: FrameGrid, lacking: np.ndarray, separated: np.ndarray, periods: int) -> None:
     labels, later = grid.index.units[grid.kept], grid.values[mask_key("y")][periods:]
     reasons = {
-        f"have no outcome in the first {periods} periods. Lengthen presample, or use another transform": lacking,
+        "have no outcome in the pre-sample. Lengthen presample, or use another transform": lacking,
         "have only zeros, before and in the sample. No other entity has a pre-sample of zeros, so the model fits "
         "these exactly": separated,
     }
@@ -132,13 +132,14 @@ def read(grid: PanelGrid, outcome: Terms, groups: tuple[Group, ...], periods: in
     if taken := [name for name in ADDED if name in grid.names["x"]]:
         raise DataError(f"The model makes {listing(taken)} itself. Remove that from the formula, or rename it.")
     grid.add(_HISTORY, outcome)
+    periods += grid.first_outcome
     require_nonnegative(grid.names["y"][0], grid.sketch[_HISTORY])
     equations, on_host = _equations(grid, periods), isinstance(grid, FrameGrid)
     dated = equations if on_host else grid.sketch[mask_key("y")] & (np.arange(len(equations)) >= periods)[:, None]
     if not dated.any():
         raise DataError(
-            f"No rows are left: no entity has both an outcome in the first {periods} of the {len(dated)} periods and a "
-            "complete row after them. Use a shorter presample."
+            "No rows are left: no entity has both an outcome in the pre-sample and a "
+            f"complete row in the rest of the {len(dated)} periods. Use a shorter presample."
         )
     levels = grid.sketch["x"][:, dated]
     variation = without_rounding(levels - levels.mean(1, keepdims=True), levels)

@@ -97,6 +97,14 @@ class PanelVARResults(DifferenceGMMResults):
             )
         return lines
 
+    @property
+    def n_instruments(self) -> int:
+        """Of each equation."""
+        return self.n_moments // len(self.error_cov)
+
+    def _own_rows(self) -> dict[str, str]:
+        return {"Instruments": f"{self.n_instruments:,}"}
+
     def _extra_blocks(self) -> list[Block]:
         stability = f"{number(self.moduli.max())} ({'stable' if self.stable else 'NOT STABLE'})"
         return [*super()._extra_blocks(), Block([["Largest modulus", stability]])]
