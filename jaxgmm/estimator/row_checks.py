@@ -16,8 +16,6 @@ INNER_FAILURE = "Give the inner solver more steps or a better guess, or keep the
 _FEW_ROWS = 36
 # A small sample or a rare dummy also has few rows behind a slope, but no more behind the moments' noise.
 _TIMES_MORE = 10
-# A strength is about the number of rows behind the Jacobian, at most.
-_SUSPECT_STRENGTH = 50
 
 
 @HostProgram
@@ -53,7 +51,8 @@ def warn_of_few_rows(fitted: FittedModel) -> None:
     fit, labels, internals = fitted.fit, fitted.labels, fitted.fit.internals
     if internals is None or fit.identification is None or fit.status != Status.OK or not fit.iterations:
         return
-    if not (fit.identification.strength < _SUSPECT_STRENGTH).any():
+    # A strength is at most about the number of rows behind the Jacobian, so most fits need no further program.
+    if not (fit.identification.strength < min(_FEW_ROWS, fitted.record.nobs / _TIMES_MORE)).any():
         return
     places = np.array(labels.shown)
     bread, directions = np.asarray(internals.bread)[places], np.asarray(fit.theta_cov)[places]

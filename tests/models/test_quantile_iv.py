@@ -28,7 +28,8 @@ def test_exogenous_regressors_give_quantile_regression(quantile):
     with warned():
         narrow = jg.QuantileIV("lwage ~ educ + exper + female", quantile, bandwidth=1e-4).fit(wages)
         results = jg.QuantileIV("lwage ~ educ + exper + female", quantile).fit(wages)
-    close((narrow.params - peer.params) / peer.bse, 0, 0, 0.02)
+    # With ties the minimum is flat, so it is the loss that is compared.
+    close(*(errors @ (quantile - (errors < 0)) for errors in (narrow.resids, peer.resid)), 1e-6)
     close((results.params - peer.params) / peer.bse, 0, 0, 1)
     close(results.std_errors, peer.bse, 0.3)
 

@@ -211,7 +211,7 @@ def test_a_jump_is_reported_and_a_kink_is_not():
     results = jg.GMM(huber, 0.0).fit({"x": x})
     errors = x - results.params.item()
     close(results.std_errors, np.linalg.norm(errors.clip(-1, 1)) / (abs(errors) < 1).sum())
-    with pytest.raises(jg.EstimationError, match="Smooth the indicator"):
+    with pytest.raises(jg.EstimationError, match="smooth the indicator"):
         jg.GMM(lambda m, row: (row["x"] < m) - 0.5, 0.3).fit({"x": x})
 
 

@@ -34,7 +34,7 @@ def test_the_resamples_of_three_clusters_have_their_exact_distribution():
     for picks in map(list, itertools.product(range(3), repeat=3)):
         mean = sums[picks].sum() / sizes[picks].sum()
         error = np.linalg.norm(sums[picks] - mean * sizes[picks]) / sizes[picks].sum()
-        exact += [round((mean - y[mask].mean()) / error, 6)] * (len(set(picks)) > 1)
+        exact += [round((mean - y[mask].mean()) / error, 6)] if len(set(picks)) > 1 else []
     drawn = study.bootstrap_tstats["Intercept"].round(6)
     drawn, (values, counts) = drawn[drawn.abs() < 1e6].value_counts().sort_index(), np.unique(exact, return_counts=True)
     close(drawn.index, values, 0, 1e-5)
