@@ -2,8 +2,9 @@
 
     y_it ~ Poisson(γ y_i,t−1 + exp(β x_it + η_i)),    x_it = ρ x_i,t−1 + τ η_i + ε_it.
 
-As x grows persistent its lags become weak instruments, and the quasi-differenced estimates fall towards zero and
-below. The pre-sample mean has a bias of its own, which shrinks as the pre-sample grows.
+At ρ = 0.5 this is their first design. For another ρ, τ and the variance of ε change so that x keeps its distribution.
+As x grows persistent its lags become weak instruments, and the quasi-differenced estimates are far too low. The
+pre-sample mean has a bias of its own, which shrinks as the pre-sample grows.
 """
 
 import jax
@@ -12,7 +13,8 @@ import jax.numpy as jnp
 import jaxgmm as jg
 
 TRUTH = {"lag(y)": 0.5, "x": 0.5}
-TAU, EFFECT_VARIANCE, SHOCK_VARIANCE, BURN_IN = 0.1, 0.5, 0.5, 20
+# x varies by X_VARIANCE around LOADING times the effect.
+EFFECT_VARIANCE, X_VARIANCE, LOADING, BURN_IN = 0.5, 2 / 3, 0.2, 20
 
 
 def draw(key, firms=500, rho=0.5, presample=50, periods=8):
@@ -22,13 +24,12 @@ def draw(key, firms=500, rho=0.5, presample=50, periods=8):
 
     def period(last, key):
         of_x, of_y = jax.random.split(key)
-        x = rho * last["x"] + TAU * effects + SHOCK_VARIANCE**0.5 * jax.random.normal(of_x, (firms,))
+        shocks = (X_VARIANCE * (1 - rho**2)) ** 0.5 * jax.random.normal(of_x, (firms,))
+        x = rho * last["x"] + (1 - rho) * LOADING * effects + shocks
         y = jax.random.poisson(of_y, TRUTH["lag(y)"] * last["y"] + jnp.exp(TRUTH["x"] * x + effects))
         return ({"y": y.astype(float), "x": x},) * 2
 
-    stationary = TAU * effects / (1 - rho) + (SHOCK_VARIANCE / (1 - rho**2)) ** 0.5 * jax.random.normal(
-        of_start, (firms,)
-    )
+    stationary = LOADING * effects + X_VARIANCE**0.5 * jax.random.normal(of_start, (firms,))
     keys = jax.random.split(of_periods, BURN_IN + presample + periods)
     drawn = jax.lax.scan(period, {"y": jnp.zeros(firms), "x": stationary}, keys)[1]
     return jg.Panel({name: values[BURN_IN:].T for name, values in drawn.items()})
