@@ -281,7 +281,8 @@ class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
             series = jnp.concatenate(self._series(part, layout.sources, layout.in_changes))
             blocks = InstrumentBlocks.of(series, self._changes(part["y"], present)[1], layout.columns)
             values = {"y": jnp.where(y < 0, jnp.nan, y), "instruments": blocks, **self._regressors(part, centre)}
-            return part.updated(values=values | {"present": present, "lagged": part["x"][: self.feedback]})
+            values |= {"lagged": part["x"][: self.feedback]} if self.feedback else {}
+            return part.updated(values=values | {"present": present})
 
         return ExponentialMoments(sample.map(arrange), self.transform)
 
