@@ -13,8 +13,7 @@ import jaxgmm as jg
 from jaxgmm.__main__ import main
 
 ROOT = Path(__file__).parent.parent
-LONGEST = ("gradients", "selection", "quasi-difference", "monte-carlo", "minimum-distance", "hausman-taylor")
-LONGEST += ("jax-libraries", "panel-var", "quantiles")
+QUICK = ("data", "formulas", "singletons", "solver")
 
 
 def code_of(page):
@@ -24,7 +23,7 @@ def code_of(page):
 @pytest.mark.parametrize(
     "page",
     [
-        slow(page) if page.stem in LONGEST else page
+        page if page.stem in QUICK else slow(page)
         for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
         if code_of(page)
     ],

@@ -85,6 +85,7 @@ def test_robust_inference_holds_where_the_usual_kind_fails():
     assert rejections["Wald"] > 0.3
 
 
+@pytest.mark.slow
 def test_the_structural_examples_converge_to_plausible_values():
     euler, production, earnings = (each.main() for each in (euler_equation, production_function, earnings_process))
     assert euler.converged and production.converged and earnings.converged

@@ -79,6 +79,7 @@ def test_clusters_by_a_combination():
         clustered("area:yaer").fit(cells.dropna())
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 @pytest.mark.parametrize(
     "model",

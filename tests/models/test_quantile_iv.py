@@ -21,6 +21,7 @@ def frame():
     return pd.DataFrame(quantile_sample(jax.random.key(0))).astype(float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantile", [0.25, 0.5, 0.9])
 def test_exogenous_regressors_give_quantile_regression(quantile):
     wages = data("wooldridge", "cps78_85")
@@ -97,6 +98,7 @@ def test_a_users_own_indicator(frame):
     assert not own_median(0.2).fit(frame).notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ratio", [10, 30])
 def test_groups_that_differ_in_spread(ratio):
     """With one dummy, quantile regression gives each group's own quantile."""
@@ -109,6 +111,7 @@ def test_groups_that_differ_in_spread(ratio):
     close(np.mean(gaps, axis=0), 0, 0, 0.3)
 
 
+@pytest.mark.slow
 @given(row=st.integers(0, 999), outlier=st.sampled_from([9_999.0, 1e9]))
 def test_an_outlier_counts_only_by_its_side(frame, row, outlier):
     model, groups = jg.QuantileIV("y ~ z + C(g)", 0.25), frame.assign(g=frame.index % 3)

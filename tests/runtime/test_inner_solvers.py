@@ -66,7 +66,8 @@ def test_windmeijers_errors(solve):
     same_fit(*(model(each, se="windmeijer").fit(DATA) for each in (solve, closed_form)), 1e-6)
 
 
-@pytest.mark.parametrize("solve", [by_loop, slow(by_iteration), slow(by_lineax), slow(by_diffrax)])
+@pytest.mark.slow
+@pytest.mark.parametrize("solve", [by_loop, by_iteration, by_lineax, by_diffrax])
 def test_misspecification_and_influence(solve):
     ours, plain = (model(each, se="misspecification").fit(DATA) for each in (solve, closed_form))
     same_fit(ours, plain, 1e-6)
@@ -144,6 +145,7 @@ def test_a_reverse_rule_with_a_complex_output():
     close(results.std_errors["mean"], np.linalg.norm(np.sin(X - mean)) / np.cos(X - mean).sum())
 
 
+@pytest.mark.slow
 def test_a_study_of_large_linear_solves_does_not_deadlock():
     """jaxlib would spread each batch of them over the pool from which it is called."""
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, slow
+from helpers import close
 from scipy import stats
 
 import jaxgmm as jg
@@ -84,14 +84,13 @@ def serial(key):
     return {"y": shocks[1:] + shocks[:-1]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "model"),
     [
-        slow(jg.designs.Singletons(), jg.SingletonFE("y ~ x", "id")),
+        (jg.designs.Singletons(), jg.SingletonFE("y ~ x", "id")),
         (serial, jg.IV("y ~ 1", covariance=jg.HAC(8))),
-        slow(
-            jg.designs.TimeVaryingEffects(units=1_000, psi_variation=0), jg.DynamicPanel("y ~ lag(y) + x", "id", "year")
-        ),
+        (jg.designs.TimeVaryingEffects(units=1_000, psi_variation=0), jg.DynamicPanel("y ~ lag(y) + x", "id", "year")),
     ],
 )
 def test_the_resamples_are_like_those_of_a_fit(design, model):
