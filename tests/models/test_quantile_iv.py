@@ -61,7 +61,7 @@ def test_the_units_of_the_outcome_do_not_matter(frame, scale, shift):
 
 @pytest.mark.slow
 def test_coverage_with_an_endogenous_regressor():
-    summary = next(quantiles(1_000)).summary()
+    summary = next(quantiles(2_000)).summary()
     assert summary["coverage"].between(0.93, 0.97).all() and not summary["failed"].any()
 
 
