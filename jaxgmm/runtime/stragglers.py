@@ -25,17 +25,26 @@ _FEWEST_REPLICATIONS, _SHORTEST_SEARCH = 256, 200
 Arrays = list[Array]
 
 
+def _along(running: Array, state: Array) -> Array:
+    return jnp.expand_dims(running, tuple(range(running.ndim, state.ndim)))
+
+
 class _Loop:
     """One loop for a batch. Its `inputs` never change, and have the batch on their first axis where `axes` is 0."""
 
     def __init__(self, axes: list[int | None], loop: dict[str, Any]) -> None:
         test, body, split = jaxpr_as_fun(loop["cond_jaxpr"]), jaxpr_as_fun(loop["body_jaxpr"]), loop["cond_nconsts"]
+        # One replication may itself hold many loops, for its rows or its resamples, on the state's leading axes.
+        is_batched = loop["cond_jaxpr"].out_avals[0].ndim > 0
 
         def unfinished(inputs: Arrays, state: Arrays) -> Array:
-            return test(*inputs[:split], *state)[0]
+            (running,) = test(*inputs[:split], *state)
+            return running.any() if is_batched else running
 
         def step(inputs: Arrays, state: Arrays, running: Array) -> Arrays:
-            return [jnp.where(running, new, old) for new, old in zip(body(*inputs[split:], *state), state, strict=True)]
+            running = test(*inputs[:split], *state)[0] if is_batched else running
+            pairs = zip(body(*inputs[split:], *state), state, strict=True)
+            return [jnp.where(_along(running, new) if is_batched else running, new, old) for new, old in pairs]
 
         self._axes = axes
         self.unfinished, self._step = jax.vmap(unfinished, (axes, 0)), jax.vmap(step, (axes, 0, 0))

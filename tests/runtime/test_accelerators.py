@@ -12,6 +12,7 @@ import pytest
 from helpers import close, planned, slow
 
 import jaxgmm as jg
+from jaxgmm.runtime import stragglers, traced_simply
 from jaxgmm.runtime.stages import StagedProgram
 from jaxgmm.simulation import batch
 from jaxgmm.simulation.draws import standard_draws
@@ -174,6 +175,21 @@ def test_inner_solvers_rivals_and_the_bootstrap_stay_batched(card):
         assert [looped_calls(stage.run, *stage.inputs) for stage in stages] == [set()] * 4
         module = stages[2].run.trace(*stages[2].inputs).lower(lowering_platforms=("cuda",)).as_text()
     assert any({"4", "39", "173"} <= set(shape.split("x")) for shape in re.findall(r"tensor<(\w+)>", module))
+
+
+@pytest.mark.x64
+def test_loops_that_are_already_batched_each_stop_by_themselves(monkeypatch):
+    monkeypatch.setattr(stragglers, "_SHORTEST_SEARCH", 1)
+
+    def halvings(value):
+        return jax.lax.while_loop(
+            lambda state: state[0] > 1, lambda state: (state[0] / 2, state[1] + 1), (value, jnp.zeros(2))
+        )[1]
+
+    values = np.exp(np.random.default_rng(0).exponential(3, (300, 5)))
+    program = stragglers.with_stragglers_apart(traced_simply(jax.vmap(halvings), [values[0]], {})[0])
+    (found,) = jax.jit(jax.vmap(jax.extend.core.jaxpr_as_fun(program)))(values)
+    close(found[..., 1], np.ceil(np.log2(values)))
 
 
 @pytest.mark.x64
