@@ -130,3 +130,11 @@ def slow(*values):
 
 def planned(design, model, chunk_size=None, memory=2**30):
     return Plan(Request(design, [model], chunk_size=chunk_size, memory=memory))
+
+
+def logged(case):
+    """The data and the first run of a reference that lists its runs."""
+    if not REFERENCES.is_dir():
+        pytest.skip("the Stata and R logs (../shared/references) are not here")
+    runs = json.loads((REFERENCES / f"{case}.json").read_text())["runs"]
+    return pd.read_csv(REFERENCES / runs[0]["data"]), runs[0]

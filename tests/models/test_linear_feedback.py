@@ -1,6 +1,5 @@
 """`ExponentialPanel` with the outcome's lags in the mean, by quasi-differences and by the pre-sample mean."""
 
-import json
 import pickle
 
 import jax
@@ -8,20 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import REFERENCES, close, slope, slow, warned
+from helpers import close, logged, slope, slow, warned
 from scipy import optimize
 
 import jaxgmm as jg
 from examples.patent_feedback import draw
 
 LAGS = [jg.Lags("pat", 2, 3), jg.Lags("logr", 1, 2)]
-
-
-def logged(case):
-    if not REFERENCES.is_dir():
-        pytest.skip("the Stata and R logs (../shared/references) are not here")
-    runs = json.loads((REFERENCES / f"{case}.json").read_text())["runs"]
-    return pd.read_csv(REFERENCES / runs[0]["data"]), runs[0]
 
 
 def model(formula="y ~ x", **options):

@@ -77,6 +77,12 @@ def test_one_variable_is_a_dynamic_panel(frame, transform):
 
 
 @pytest.mark.slow
+def test_a_predetermined_regressor(frame):
+    ours = model(["b"], predetermined="x", instruments=None).fit(frame)
+    same_fit(ours, jg.DynamicPanel("b ~ lag(b) + x", "id", "year", predetermined="x").fit(frame))
+
+
+@pytest.mark.slow
 def test_the_first_step_fits_each_equation_by_itself(frame):
     options = {"method": "one-step", "time_effects": True, "exogenous": "x", "instruments": FEW_LAGS}
     ours = model(**options).fit(frame)

@@ -13,14 +13,17 @@ def consecutive(present: Array | np.ndarray, earlier: int = 1) -> Values:
     return present & shift(present if earlier == 1 else consecutive(present, earlier - 1), 1)
 
 
-def difference(values: object, present: Array | np.ndarray) -> tuple[Values, Values]:
-    """First differences, zero where either period is absent, and where they exist."""
-    exists = consecutive(present)
-    return without_rounding(values - shift(values, 1, -2), values) * exists[None], exists
+def difference(values: Values, present: Array | np.ndarray, exact: bool = False) -> tuple[Values, Values]:
+    """First differences, zero where either period is absent, and where they exist.
+
+    A change that is only rounding is set to zero, and so loses its derivative, unless the result is to be `exact`.
+    """
+    exists, changes = consecutive(present), values - shift(values, 1, -2)
+    return (changes if exact else without_rounding(changes, values)) * exists[None], exists
 
 
 def orthogonal_deviations(
-    values: Values, present: Array | np.ndarray, complete: Array | np.ndarray
+    values: Values, present: Array | np.ndarray, complete: Array | np.ndarray, exact: bool = False
 ) -> tuple[Values, Values]:
     """Each value less the mean of the entity's later `complete` ones, scaled to keep its variance.
 
@@ -33,5 +36,6 @@ def orthogonal_deviations(
 
     count = later(1.0 * complete)
     exists = present & (count > 0)
-    deviations = without_rounding(values - later(values * complete[None]) / xp.maximum(count, 1)[None], values)
+    deviations = values - later(values * complete[None]) / xp.maximum(count, 1)[None]
+    deviations = deviations if exact else without_rounding(deviations, values)
     return shift(deviations * (xp.sqrt(count / (count + 1)) * exists)[None], 1, -2), shift(exists, 1)

@@ -56,12 +56,11 @@ def serial_correlation(
         Σ_i (ℓ_i'e_i)² − 2 ℓ'X (G'WG)⁻¹X'ZW Σ_i Z_i'e_i e_i'ℓ_i + ℓ'X Var(θ̂) X'ℓ.
     """
     problem, theta = cast(DynamicMoments, state.problem), state.last.theta
-    homoskedastic, places = isinstance(settings.covariance, Unadjusted), problem.places(outcome)
+    homoskedastic = isinstance(settings.covariance, Unadjusted)
     differences = error_loadings(problem.periods, problem.periods, orthogonal=False)
 
     def sums(part: Sample) -> tuple[Array, ...]:
-        y, x, row_weights = part["differences"][outcome], part["differences"][-len(places) :], part.row_weights
-        residuals = y - jnp.tensordot(theta[places], x, 1)
+        (residuals, x), row_weights = problem.differenced(theta, part, outcome), part.row_weights
         lagged = jnp.stack([shift(residuals, order) for order in ORDERS])
         products = (residuals[None] * lagged).sum(1) * row_weights[None, :]
         slope = jnp.inner((lagged * row_weights[None, None, :]).reshape(len(ORDERS), -1), x.reshape(len(x), -1))
@@ -77,7 +76,6 @@ def serial_correlation(
 
     covariances, own, with_moments, slope = problem.sample.sum(sums)
     scale = problem.error_variance(theta, theta) if homoskedastic else 1.0
-    slope = slope @ np.eye(len(theta))[places]
     of_estimate = slope @ cast(Array, fit.theta_cov)
     with_estimate = 2 * scale * with_moments @ state.last.bread.T
     return covariances, scale * own + ((of_estimate + with_estimate) * slope).sum(1)

@@ -61,11 +61,11 @@ class EquationSystem:
                 present = present & values[mask_key(key)]
         return present
 
-    def transformed(self, values: object, array: Array | np.ndarray) -> tuple[Values, Values]:
+    def transformed(self, values: object, array: Array | np.ndarray, exact: bool = False) -> tuple[Values, Values]:
         present = self._present(values, "difference")
         if self.orthogonal:
-            return orthogonal_deviations(array, present, self._present(values, "difference", "levels"))
-        return difference(array, present)
+            return orthogonal_deviations(array, present, self._present(values, "difference", "levels"), exact)
+        return difference(array, present, exact)
 
     def stacked(self, values: object, array: Array | np.ndarray) -> tuple[Values, Values]:
         """(variable, period, entity) to (variable, equation, entity), and the equations that exist."""
@@ -170,12 +170,13 @@ class DynamicMoments(PanelMoments):
     def starts(self) -> Array:
         return jnp.zeros((1, len(self.sample.first_part()["x"])))
 
-    def places(self, outcome: int) -> np.ndarray:
-        """Where the coefficients of one outcome are in θ. Here there is only one."""
-        return np.arange(len(self.sample.first_part()["x"]))
-
     def residuals(self, theta: Array, part: Sample) -> Array:
         return part["y"] - jnp.tensordot(theta, part["x"], 1)
+
+    def differenced(self, theta: Array, part: Sample, outcome: int) -> tuple[Array, Array]:
+        """One outcome's residuals in first differences, as (period, entity), and the regressors −∂e/∂θ."""
+        y, x = part["differences"][0], part["differences"][1:]
+        return y - jnp.tensordot(theta, x, 1), x
 
     def loadings(self) -> np.ndarray:
         """The (equation, period) matrix A that takes an entity's errors in levels to those of its equations."""

@@ -8,9 +8,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ...core import EstimationState, Instrumented, Sample, engine, independent, value_and_jacobian
+from ...errors import SpecificationError
 from ...inference import Statistic
 from ...runtime import static
-from .row import Row, over_rows, row_values
+from .row import CELLS, Row, by_observation, over_rows, row_values, weights_of_rows
 
 
 class _Preliminary(Instrumented):
@@ -41,18 +42,24 @@ class Observations:
 
     def __init__(self, sample: Sample, parameter_names: tuple[str, ...], tuning: Mapping[str, Array]) -> None:
         self._sample, self._tuning = sample, tuning
-        self.nobs, self.parameter_names = sample.count(), parameter_names
+        self.parameter_names = parameter_names
+        self.nobs = sample.sum(lambda part: part[CELLS].sum(0) @ part.copies) if self._has_histories else sample.count()
+
+    @property
+    def _has_histories(self) -> bool:
+        return CELLS in self._sample.values
 
     def mean(self, function: Callable[[Row], ArrayLike]) -> Array:
         """The weighted mean over the rows of `function(row)`, which is a number or an array."""
-        total = self._sample.sum(lambda part: over_rows(function, part, self._tuning) @ part.row_weights)
-        return total / self._sample.total_weight()
+        total = self._sample.sum(lambda part: over_rows(function, part, self._tuning) @ weights_of_rows(part))
+        return total / self._sample.sum(lambda part: weights_of_rows(part).sum())
 
     def quantile(self, function: Callable[[Row], ArrayLike], shares: ArrayLike) -> Array:
         """The least value of the number `function(row)` that these `shares` of the rows' weight do not exceed."""
 
         def evaluated(part: Sample) -> Sample:
-            return part.updated(values={"value": over_rows(function, part, self._tuning), "weight": part.row_weights})
+            value = over_rows(function, part, self._tuning)
+            return part.updated(values={"value": value, "weight": weights_of_rows(part)})
 
         links = self._sample.map(evaluated).links()
         values, weights = (jnp.concatenate([link[key].ravel() for link in links]) for key in ("value", "weight"))
@@ -62,6 +69,8 @@ class Observations:
 
     def solve(self, residuals: Callable[[Array, Row], ArrayLike], start: ArrayLike) -> Array:
         """A preliminary estimate: one-step GMM on `residuals(params, row)` times `row.z`, searched from `start`."""
+        if self._has_histories:
+            raise SpecificationError("data.solve needs row.z, which a DynamicEstimator lacks. Use data.mean.")
         start, layout = jnp.asarray(start, float), self._sample.layout
 
         def of_values(params: Array, values: dict[str, Array]) -> Array:
@@ -78,7 +87,7 @@ class Observations:
 class Estimation(Observations):
     """An estimate with its sample, for `tests`. jaxgmm makes it. It has all that `Observations` has.
 
-    params: The estimates, a vector.
+    params: The estimates, a vector, with no time effects.
     cov: Their covariance, as the user's `covariance` and `se` ask.
     """
 
@@ -86,7 +95,9 @@ class Estimation(Observations):
         self, fit: engine.Fit, state: EstimationState, parameter_names: tuple[str, ...], tuning: Mapping[str, Array]
     ) -> None:
         super().__init__(state.problem.sample, parameter_names, tuning)
-        self._state, self.params, self.cov = state, fit.values, fit.cov
+        count = len(parameter_names)
+        self._state, self._theta = state, fit.values
+        self.params, self.cov = fit.values[:count], fit.cov[:count, :count]
 
     def moment_test(self, function: Callable[[Array, Row], ArrayLike], name: str, null: str) -> Statistic:
         """Test that a further moment, `function(params, row)`, has mean zero. It is a number or a vector.
@@ -102,20 +113,21 @@ class Estimation(Observations):
         """
         state, sample = self._state, self._sample
 
-        def moments(params: Array, part: Sample) -> Array:
-            return over_rows(lambda row: jnp.ravel(function(params, row)), part, self._tuning)
+        def moments(theta: Array, part: Sample) -> Array:
+            params = theta[: len(self.params)]
+            return by_observation(over_rows(lambda row: jnp.ravel(function(params, row)), part, self._tuning), part)
 
-        def total(params: Array) -> Array:
-            return sample.sum(lambda part: moments(params, part) @ part.row_weights)
+        def total(theta: Array) -> Array:
+            return sample.sum(lambda part: moments(theta, part) @ part.row_weights)
 
         def variances(part: Sample) -> tuple[Array, Array]:
             """V, and the moments' own sums of squares."""
-            own = moments(self.params, part) * part.score_weights[None, :]
-            effects = state.last.bread @ state.problem.contributions(self.params, part)
+            own = moments(self._theta, part) * part.score_weights[None, :]
+            effects = state.last.bread @ state.problem.contributions(self._theta, part)
             scores = own - slope @ effects * part.score_weights[None, :]
             return state.moment_covariance.outer(part.clusters.sum(scores)), (own**2).sum(1)
 
-        gap, slope = value_and_jacobian(total, self.params)
+        gap, slope = value_and_jacobian(total, self._theta)
         variance, squares = sample.sum(variances)
         fitted_exactly = ~independent(variance, noise=1e-10 * squares).all()
         return Statistic.wald(name, null, gap, variance).unless("the model's own moments imply it", fitted_exactly)

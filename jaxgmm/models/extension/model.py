@@ -1,6 +1,5 @@
-"""The two classes that authors derive from. They meet the package's own contract on the author's behalf."""
+"""The bases of estimators whose instruments are a row's own. They meet the package's contract for the author."""
 
-import difflib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self, cast
@@ -26,56 +25,24 @@ from ...data import (
     with_intercept,
     without_rounding,
 )
-from ...errors import SpecificationError, listing, warn
+from ...errors import SpecificationError
 from ...estimator import (
-    ErrorWording,
-    Regression,
     RegressionResults,
     bracket_columns,
     explain_inner_failure,
     explain_jumps,
     signature_of,
-    trace_moments,
     warn_of_endogenous_instruments,
     warn_of_few_rows,
     without_collinear,
 )
 from ...inference import FittedModel, Labels, Statistic
 from ...report import Block, CommonFields, number
-from ...runtime import TracedFunction, traced, with_flags
+from ...runtime import TracedFunction, traced
 from ..gmm.moments import traits_of
+from .base import Extension, trace_rows
 from .estimation import Estimation, Observations
 from .row import TUNING, ExtensionLayout, Row, key_of, row_values
-
-_RESIDUALS, _INSTRUMENTS = (
-    ErrorWording(
-        call,
-        f"It sees one row, and must return that row's {what}",
-        "Return fewer.",
-        "`row` has y, x and z. `params` is a vector that has the coefficients of row.x and then any extra_parameters.",
-    )
-    for call, what in (("residuals(params, row)", "residuals"), ("instruments(row)", "instruments"))
-)
-
-
-# What an author's class may replace: the methods, and then the plain attributes.
-_METHODS = ("residuals", "instruments", "starting_values", "tune", "mean", "tests", "check_options", "check_outcome")
-_NAME_LISTS = ("extra_parameters", "tuning_names")
-_HOOKS = (*_METHODS, *_NAME_LISTS, "lags_needed", "lags_used", "differenced", "stronger_moments")
-
-
-def _check_names(own: type, base: type) -> None:
-    """Python would let a subclass break the package's own methods, or misspell one of its hooks, in silence."""
-    options = {name for name, kind in vars(own).get("__annotations__", {}).items() if "ClassVar" not in str(kind)}
-    for name in sorted(options | {name for name in vars(own) if name[:2] != "__" or name == "__init__"}):
-        if (name in options and name in _HOOKS) or (name in _NAME_LISTS and isinstance(vars(own)[name], str)):
-            raise SpecificationError(
-                f"Set {name} with no annotation, as in lags_used = 2 or extra_parameters = ('a',)."
-            )
-        if name not in _HOOKS and name in (*dir(base), "formula", "entity", "time"):
-            raise SpecificationError(f"{name!r} belongs to jaxgmm. Use another name, and annotate each option.")
-        if (meant := difflib.get_close_matches(name, _HOOKS, 1, 0.9)) and meant[0] not in vars(own):
-            warn(f"{own.__name__} has {name!r}, which jaxgmm does not call or read. Did you mean {meant[0]!r}?")
 
 
 class _Moments(Instrumented):
@@ -123,7 +90,7 @@ class ExtensionResults(RegressionResults):
             return np.asarray(self.model.mean(index))
 
 
-class Estimator(Regression[ExtensionResults, ExtensionDiagnostics]):
+class Estimator(Extension[ExtensionResults, ExtensionDiagnostics]):
     """The base of a new estimator with a formula, for rows that need no lags.
 
     Its moments are each residual times each instrument. A subclass must write `residuals`. It may write
@@ -136,23 +103,15 @@ class Estimator(Regression[ExtensionResults, ExtensionDiagnostics]):
     """
 
     results_type = ExtensionResults
-    extra_parameters: ClassVar[tuple[str, ...]] = ()
+    hooks = (*Extension.hooks, "instruments", "tune", "mean", "tuning_names")
     tuning_names: ClassVar[tuple[str, ...]] = ()
 
     # The residuals and the instruments, once `bind` has traced them.
     traced_methods: tuple[TracedFunction, TracedFunction] | None = traced(default=None, init=False, repr=False)
 
-    def residuals(self, params: Array, row: Row) -> ArrayLike | Mapping[str, ArrayLike]:
-        """One `row`'s residual at the vector `params`. Several go in a vector, or in a dict by name."""
-        raise SpecificationError(f"{type(self).__name__} has no residuals(self, params, row). Write that method.")
-
     def instruments(self, row: Row) -> ArrayLike | Mapping[str, ArrayLike]:
         """One `row`'s instruments, as a vector or a dict by name. By default they are the formula's, `row.z`."""
         return row.z
-
-    def starting_values(self, data: Observations) -> ArrayLike:
-        """Where the search begins, by default at zeros. `data.mean` gives averages to work it out from."""
-        return jnp.zeros(len(data.parameter_names))
 
     def tune(self, params: Array, data: Observations) -> Mapping[str, ArrayLike]:
         """Numbers to choose from the `data`, such as a bandwidth, given the starting values `params`.
@@ -166,27 +125,7 @@ class Estimator(Regression[ExtensionResults, ExtensionDiagnostics]):
         """The regression function at each `index` x'β. With it, the results have `predict` and `resids`."""
         raise SpecificationError(f"{type(self).__name__} has no mean(self, index) to predict with. Use results.params.")
 
-    def tests(self, fit: Estimation) -> dict[str, Statistic]:
-        """The estimator's own tests of a `fit`, under the names that `results.tests` and a study's `tests` take."""
-        return {}
-
-    def check_options(self) -> None:
-        """Raise a `SpecificationError` if an option is not allowed. It runs when the estimator is made."""
-
-    def check_outcome(self, name: str, y: np.ndarray) -> str | None:
-        """In `fit`, refuse the values `y` of the outcome called `name` by a `DataError`, or return a warning's text."""
-        return None
-
     # The rest is the package's own contract.
-
-    def __init_subclass__(cls) -> None:
-        if cls.__module__ != __name__:
-            _check_names(cls, PanelEstimator if issubclass(cls, PanelEstimator) else Estimator)
-        super().__init_subclass__()
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self.check_options()
 
     @property
     def sides(self) -> tuple[Terms, ...]:
@@ -219,13 +158,11 @@ class Estimator(Regression[ExtensionResults, ExtensionDiagnostics]):
         return dict(layout.row) | {TUNING: dict.fromkeys(self.tuning_names, jax.ShapeDtypeStruct((), np.float64))}
 
     def _traced(self, layout: ExtensionLayout) -> tuple[TracedFunction, TracedFunction]:
-        params, row = np.zeros(len(self._names(layout))), self._row_types(layout)
-        # By default JAX reads an index that is too large as the last one.
-        with with_flags(check_static_indices=True):
-            return self.traced_methods or (
-                trace_moments(lambda p, r: self.residuals(p, Row(r, layout)), params, row, KeyError, _RESIDUALS),
-                trace_moments(lambda _, r: self.instruments(Row(r, layout)), params, row, KeyError, _INSTRUMENTS),
-            )
+        shapes = (len(self._names(layout)), self._row_types(layout), layout)
+        return self.traced_methods or (
+            trace_rows(self.residuals, "residuals(params, row)", *shapes),
+            trace_rows(lambda _, row: self.instruments(row), "instruments(row)", *shapes),
+        )
 
     def bind(self, sample: Sample) -> Self:
         return self.updated(traced_methods=self._traced(sample.layout))
@@ -243,11 +180,8 @@ class Estimator(Regression[ExtensionResults, ExtensionDiagnostics]):
         super().check(sample, record, labels)
 
     def problem(self, sample: Sample) -> Problem:
-        names = self._names(sample.layout)
-        data = Observations(sample, names, {})
-        given = self.starting_values(data)
-        if isinstance(given, Mapping) or (start := jnp.asarray(given, float)).shape != (len(names),):
-            raise SpecificationError(f"starting_values must return a vector, with one for each of {listing(names)}.")
+        data = Observations(sample, self._names(sample.layout), {})
+        start = self._start(data)
         tuning = self.tune(start, data)
         if (
             not isinstance(tuning, Mapping)
@@ -262,12 +196,7 @@ class Estimator(Regression[ExtensionResults, ExtensionDiagnostics]):
 
     def diagnose(self, fit: engine.Fit, state: EstimationState) -> ExtensionDiagnostics:
         tuning = cast(_Moments, state.problem).tuning
-        tests = self.tests(Estimation(fit, state, self._names(state.problem.sample.layout), tuning))
-        if not (
-            isinstance(tests, dict)
-            and all(isinstance(test, Statistic) and not jnp.ndim(test.stat) for test in tests.values())
-        ):
-            raise SpecificationError("tests(fit) must return a dict of tests, each of one number. Use fit.moment_test.")
+        tests = self._checked_tests(Estimation(fit, state, self._names(state.problem.sample.layout), tuning))
         return ExtensionDiagnostics(tests, tuning)
 
     def own_tests(
@@ -299,6 +228,7 @@ class PanelEstimator(Estimator):
     """
 
     panel = True
+    hooks = (*Estimator.hooks, "lags_needed", "lags_used", "differenced")
     lags_needed: ClassVar[int] = 0
     lags_used: ClassVar[int] = 0
     differenced: ClassVar[bool] = False

@@ -1,9 +1,9 @@
-"""The estimator. It reads its data, and makes its instruments, as one `DynamicPanel`."""
+"""The estimator. Its data, instruments, moments and serial-correlation tests are those of any `DynamicEstimator`."""
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, replace
-from typing import Any, NamedTuple, cast
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,28 +11,30 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ...core import EstimationState, Identification, Sample, Status, Unadjusted, engine, parameter_strengths
-from ...data import Data, DataRecord, Lags, Terms, TimeStep, as_groups, as_sum, lag_term
+from ...core import EstimationState, Identification, Sample, Status, engine, parameter_strengths
+from ...data import as_sum, lag_term
 from ...errors import JaxGMMWarning, SpecificationError, require_count
-from ...estimator import Model, exogeneity_test, read_arrays
-from ...inference import FittedModel, Labels, Statistic, j_test, wald_test
+from ...estimator import read_arrays
+from ...extend import DynamicEstimator, Row
+from ...inference import FittedModel, Labels, Statistic, wald_test
 from ...report import CommonFields
 from ...runtime import require_float64
-from ..dynamic_panel.diagnostics import serial_correlation, serial_correlation_tests
+from ..dynamic_panel.moments import DynamicMoments
+from ..extension.dated import DatedLayout, DatedMoments
+from ..extension.dynamic import DatedDiagnostics
 from .dynamics import Dynamics, VARShape
-from .equation import VAREquation
-from .moments import VARMoments, with_error_covariance
+from .errors import with_error_covariance
 from .results import PanelVARResults
 
 
-class VARDiagnostics(NamedTuple):
-    joint: tuple[Array, Array]
-    # For each outcome.
-    serial: list[tuple[Array, Array]]
-    declared: dict[str, Statistic]
+@dataclass(frozen=True, eq=False)
+class _Variables:
+    """As the last base, it makes this the first argument."""
+
+    variables: Sequence[str]
 
 
-class PanelVAR(Model[PanelVARResults, VARDiagnostics]):
+class PanelVAR(DynamicEstimator[PanelVARResults], _Variables):
     """y_it = A_1 y_i,t−1 + ... + A_p y_i,t−p + B x_it + f_i + u_it for a vector y, by difference GMM.
 
     The first step fits each equation by itself, and the second weights them jointly. Parameters are named as in
@@ -43,105 +45,77 @@ class PanelVAR(Model[PanelVARResults, VARDiagnostics]):
     transform: How f is removed: "difference", or "orthogonal" for forward orthogonal deviations.
     instruments: As in `DynamicPanel`, and the same in every equation. By default `Lags(v, 2)` of each variable.
     exogenous: Strictly exogenous regressors x, such as "x + lag(x)". They are their own instruments.
+    predetermined: Regressors that may respond to past errors. Their instruments are `Lags(v, 1)`.
     time_effects: Add a dummy for each period to each equation. They are reported in `nuisance`.
     """
 
     results_type = PanelVARResults
-    panel = True
-    allows_driscoll_kraay = False
-    shaped_by = ("variables", "lags", "transform", "instruments", "exogenous", "time_effects")
+    shaped_by = ("formula", "instruments", "exogenous", "predetermined", "transform", "time_effects")
     stronger_moments = "To do better, give jg.Lags fewer lags or collapse=True, or try transform='orthogonal'."
 
-    variables: Sequence[str]
-    entity: str
-    time: str
+    formula: str = field(init=False, repr=False)
     lags: int = 1
-    _: KW_ONLY
-    transform: str = "difference"
-    instruments: Any = None
-    exogenous: str | None = None
-    time_effects: bool = False
-    time_step: TimeStep = None
+
+    def residuals(self, params: Array, row: Row) -> Array:
+        """f_i + u_it, where `params` has the rows of (A_1, ..., A_p, B), and `row` the lags and then x."""
+        return row.y - params.reshape(-1, len(row.x)) @ row.x
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         names = list(self.variables) if isinstance(self.variables, list | tuple | pd.Index) else []
         if not (names and all(isinstance(name, str) for name in names)):
             raise SpecificationError(f"variables={self.variables!r} is not allowed. Use a list such as ['y1', 'y2'].")
         if twice := [name for name in names if names.count(name) > 1]:
             raise SpecificationError(f"variables lists {twice[0]!r} twice. List each once.")
         require_count("lags", self.lags)
-        if isinstance(self.covariance, Unadjusted):
-            raise SpecificationError("PanelVAR takes no jg.Unadjusted(). Leave covariance out, to cluster by entity.")
+        lags = [lag_term(name, lag) for lag in range(1, self.lags + 1) for name in names]
+        others = [str(terms) for terms in map(as_sum, (self.exogenous, self.predetermined)) if terms]
         object.__setattr__(self, "variables", tuple(names))
-        object.__setattr__(self, "exogenous", as_sum(self.exogenous))
-        object.__setattr__(self, "instruments", None if self.instruments is None else as_groups(self.instruments))
-        self._equation  # noqa: B018  Bad terms and options are refused at once.
+        object.__setattr__(self, "formula", f"{', '.join(names)} ~ {' + '.join(lags + others)}")
+        super().__post_init__()
 
     @property
-    def regressors(self) -> Terms:
-        """The terms on the right of each equation."""
-        lags = [lag_term(name, lag) for lag in range(1, self.lags + 1) for name in self.variables]
-        return Terms(" + ".join([*lags, str(self.exogenous or 1)]))
+    def outcomes(self) -> tuple[str, ...]:
+        return tuple(self.variables)
 
     @property
-    def _equation(self) -> VAREquation:
-        first, *others = self.variables
-        return VAREquation(
-            f"{first} ~ {' + '.join([*others, self.regressors.text])}",
-            self.entity,
-            self.time,
-            variables=tuple(self.variables),
-            lags=self.lags,
-            instruments=[Lags(name, 2) for name in self.variables] if self.instruments is None else self.instruments,
-            **{name: getattr(self, name) for name in ("transform", "exogenous", "time_effects", "time_step")},
-            method=self.method,
-            covariance=self.covariance,
-        )
+    def _essential_regressors(self) -> int:
+        return len(self.variables) * self.lags
 
-    def _outcomes(self, sample: Sample) -> tuple[str, ...]:
-        return (sample.layout.outcome, *sample.layout.regressors[: len(self.variables) - 1])
+    @property
+    def _title(self) -> str:
+        how = "forward orthogonal deviations" if self.transform == "orthogonal" else "first differences"
+        return f"Panel VAR({self.lags}), {how}"
+
+    def _by_outcome(self, layout: DatedLayout, names: Sequence[str]) -> tuple[str, ...]:
+        """Even if there is only one."""
+        return tuple(f"{outcome}: {name}" for outcome in layout.outcomes for name in names)
 
     def _shape(self, sample: Sample) -> VARShape:
-        return VARShape(len(self.variables), self.lags, len(sample.layout.regressors) - len(self.variables) + 1)
+        return VARShape(len(self.variables), self.lags, len(sample.layout.regressors))
 
-    def read(self, data: Data) -> Sample:
-        return self._equation.read(data)
-
-    def labels(self, sample: Sample, periods: Sequence[object]) -> Labels:
-        single, outcomes = self._equation.labels(sample, periods), self._outcomes(sample)
-        params, moments, nuisance = (
-            tuple(f"{outcome}: {name}" for outcome in outcomes for name in names)
-            for names in (single.params[len(outcomes) - 1 :], single.moments, single.nuisance)
-        )
-        how = "forward orthogonal deviations" if self.transform == "orthogonal" else "first differences"
-        return Labels(f"Panel VAR({self.lags}), {how}", ", ".join(outcomes), params, moments, nuisance)
-
-    def check(self, sample: Sample, record: DataRecord, labels: Labels) -> None:
-        self._equation.check(sample, record, labels)
-
-    def problem(self, sample: Sample) -> VARMoments:
-        return VARMoments.of(self._equation.problem(sample), len(self.variables))
-
-    def diagnose(self, fit: engine.Fit, state: EstimationState) -> VARDiagnostics:
-        count, tested = len(self.variables), state.problem.sample.layout.tested
-        serial = [serial_correlation(fit, state, self.settings, outcome) for outcome in range(count)]
-        declared = {"exogeneity": exogeneity_test(state, tested * count)} if tested else {}
-        return VARDiagnostics(with_error_covariance(fit, state), serial, declared)
+    def diagnose(self, fit: engine.Fit, state: EstimationState) -> DatedDiagnostics:
+        found = super().diagnose(fit, state)
+        return DatedDiagnostics(found.serial, found.tests, with_error_covariance(fit, state))
 
     def identification(
-        self, fit: engine.Fit, state: EstimationState, found: VARDiagnostics, labels: Labels
+        self, fit: engine.Fit, state: EstimationState, found: DatedDiagnostics, labels: Labels
     ) -> Identification:
         """All equations have the same first stage, so one of them tells."""
-        first = engine.point_estimate(
-            cast(VARMoments, state.problem).first_equation(), engine.Settings("one-step", self.settings.covariance)
-        )
+        problem = cast(DatedMoments, state.problem)
+
+        def first_equation(part: Sample) -> Sample:
+            levels = jnp.concatenate([part["y"][:1], part["x"], part["dummies"]])
+            transformed = problem.system.transformed(part, levels)[0]
+            return part.updated(values=part.values | {"y": transformed[0], "x": transformed[1:]})
+
+        single = DynamicMoments(problem.sample.map(first_equation), None, problem.y_centre, None, problem.system)
+        first = engine.point_estimate(single, engine.Settings("one-step", self.settings.covariance))
         of_one = parameter_strengths(first, len(labels.params) // len(self.variables), False)
         return jax.tree.map(lambda each: jnp.tile(each, len(self.variables)), of_one)
 
     def _granger_tests(self, fit: engine.Fit, sample: Sample) -> dict[str, Statistic]:
         """That the lags of one variable, or of all the others, have no part in an equation (Granger 1969)."""
-        names, shape, tests = self._outcomes(sample), self._shape(sample), {}
+        names, shape, tests = sample.layout.outcomes, self._shape(sample), {}
         places = shape.lag_matrices(np.arange(len(fit.values))).reshape(len(names), self.lags, len(names))
         for equation, effect in enumerate(names):
             causes = {name: [place] for place, name in enumerate(names) if place != equation}
@@ -151,18 +125,16 @@ class PanelVAR(Model[PanelVARResults, VARDiagnostics]):
                 tests[f"granger: {cause} -> {effect}"] = wald_test(*words, fit, places[equation][:, own].ravel())
         return tests
 
-    def own_tests(self, fit: engine.Fit, found: VARDiagnostics, sample: Sample, labels: Labels) -> dict[str, Statistic]:
-        tests = self._granger_tests(fit, sample)
-        for outcome, serial in zip(self._outcomes(sample), found.serial, strict=True):
-            for key, test in serial_correlation_tests(serial).items():
-                tests[f"{key}: {outcome}"] = test.updated(name=f"{test.name}, {outcome}")
-        return tests | {"hansen": j_test(fit, self.settings)} | found.declared
+    def own_tests(
+        self, fit: engine.Fit, found: DatedDiagnostics, sample: Sample, labels: Labels
+    ) -> dict[str, Statistic]:
+        return self._granger_tests(fit, sample) | super().own_tests(fit, found, sample, labels)
 
-    def report(self, common: CommonFields, fitted: FittedModel, found: VARDiagnostics) -> PanelVARResults:
-        names = list(self._outcomes(fitted.sample))
-        sigma = pd.DataFrame(found.joint[0][-(len(names) ** 2) :].reshape(len(names), -1), names, names)
-        results = PanelVARResults(**vars(common), error_cov=sigma, _joint=cast(Any, found.joint))
-        self._equation.note_time_effects(common, fitted)
+    def report(self, common: CommonFields, fitted: FittedModel, found: DatedDiagnostics) -> PanelVARResults:
+        names = list(fitted.sample.layout.outcomes)
+        sigma = pd.DataFrame(found.more[0][-(len(names) ** 2) :].reshape(len(names), -1), names, names)
+        self._reader.note_time_effects(common, fitted)
+        results = PanelVARResults(**vars(common), error_cov=sigma, _joint=found.more)
         if results.moduli.max() >= 1:
             fitted.record.warn(
                 f"The VAR is not stable: its largest modulus is {results.moduli.max():.3f}, so shocks do not die out, "
@@ -203,11 +175,11 @@ class PanelVAR(Model[PanelVARResults, VARDiagnostics]):
         require_float64()
         require_count("horizon", horizon, 0)
         sample = read_arrays(self, data)
-        fit, state = self.run(sample)
+        fit, state = self.bind(sample).run(sample)
         values, cov = with_error_covariance(fit, state)
         found = Dynamics(values, cov, self._shape(sample), horizon, "responses", bool(orthogonal)).with_errors()
         names = [
-            f"{impulse} -> {response}" for impulse in self._outcomes(sample) for response in self._outcomes(sample)
+            f"{impulse} -> {response}" for impulse in sample.layout.outcomes for response in sample.layout.outcomes
         ]
         responses, errors = (
             jnp.where(fit.status == Status.OK, each, jnp.nan).reshape(len(names), -1) for each in found

@@ -10,14 +10,14 @@ from ...errors import EstimationError, require_count
 from ...estimator import LinearIndex, RegressionLayout
 from ...report import Block, critical_value, number, plots
 from ...runtime import HostProgram
-from ..dynamic_panel.results import DifferenceGMMResults
+from ..extension.dynamic import DatedResults
 from .dynamics import Dynamics, VARShape
 
 _with_errors = HostProgram(Dynamics.with_errors)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class PanelVARResults(DifferenceGMMResults):
+class PanelVARResults(DatedResults):
     """`error_cov` is Σ, the covariance of one period's errors."""
 
     error_cov: pd.DataFrame
@@ -85,25 +85,15 @@ class PanelVARResults(DifferenceGMMResults):
         return plots.impulse_responses(self.impulse_responses(horizon, orthogonal, cumulative, level), level, ax)
 
     def _lines(self) -> list[LinearIndex]:
-        sample, record, others = self._origin.prepared.sample, self._origin.prepared.record, len(self.error_cov) - 1
-        outcomes, x = [*sample["y"], *sample["x"][:others]], sample["x"][others:]
-        slopes, lines = self.params.to_numpy().reshape(others + 1, -1), []
-        for place, (name, y) in enumerate(zip(self.error_cov, outcomes, strict=True)):
+        sample, record = self._origin.prepared.sample, self._origin.prepared.record
+        slopes, lines = self.params.to_numpy().reshape(len(self.error_cov), -1), []
+        for place, (name, y) in enumerate(zip(self.error_cov, sample["y"], strict=True)):
             effects = np.zeros(1) if (own := self._time_effects(place)) is None else own
             table = np.column_stack([effects, np.tile(slopes[place], (len(effects), 1))])
-            layout, slots = RegressionLayout(name, sample.layout.regressors[others:]), np.arange(len(table))[:, None]
-            lines.append(
-                LinearIndex(layout, self.model.regressors, record.recipes["x"], table, y, x, slots, record.rows)
-            )
+            layout, slots = RegressionLayout(name, sample.layout.regressors), np.arange(len(table))[:, None]
+            terms = (self.model.sides[1], record.recipes["x"])
+            lines.append(LinearIndex(layout, *terms, table, y, sample["x"], slots, record.rows))
         return lines
-
-    @property
-    def n_instruments(self) -> int:
-        """Of each equation."""
-        return self.n_moments // len(self.error_cov)
-
-    def _own_rows(self) -> dict[str, str]:
-        return {"Instruments": f"{self.n_instruments:,}"}
 
     def _extra_blocks(self) -> list[Block]:
         stability = f"{number(self.moduli.max())} ({'stable' if self.stable else 'NOT STABLE'})"

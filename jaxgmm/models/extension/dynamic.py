@@ -1,0 +1,208 @@
+"""The base of estimators with dated instruments. It meets the package's contract for the author."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...core import EstimationState, Sample, Unadjusted, engine
+from ...data import Data, DataRecord, Terms, TimeStep, mask_key, split_outside_brackets, split_panel_formula
+from ...errors import SpecificationError, listing
+from ...estimator import LinearIndex, OwnResults, exogeneity_test, explain_inner_failure, explain_jumps
+from ...inference import FittedModel, Labels, Statistic, j_test
+from ...report import CommonFields, Results
+from ...runtime import TracedFunction, traced
+from ..dynamic_panel.diagnostics import serial_correlation, serial_correlation_tests
+from ..dynamic_panel.moments import EquationSystem
+from ..dynamic_panel.results import DifferenceGMMResults
+from .base import Extension, trace_rows
+from .dated import DatedLayout, DatedMoments, arranged
+from .estimation import Estimation, Observations
+from .outcomes import SeveralOutcomes
+
+
+class DatedDiagnostics(NamedTuple):
+    # For each outcome.
+    serial: list[tuple[Array, Array]]
+    tests: dict[str, Statistic]
+    # Whatever else one of the package's own models needs for its results.
+    more: Any = None
+
+
+class DatedResults(DifferenceGMMResults):
+    """The results of a `DynamicEstimator`."""
+
+    @property
+    def n_instruments(self) -> int:
+        """Of each outcome's equation."""
+        return self.n_moments // len(self.model.outcomes)
+
+    def _own_rows(self) -> dict[str, str]:
+        return {"Instruments": f"{self.n_instruments:,}"}
+
+    def _lines(self) -> list[LinearIndex]:
+        raise SpecificationError(
+            f"{type(self.model).__name__} takes the entities' effects out, and has no mean to predict with. Use "
+            "results.params."
+        )
+
+
+class DynamicEstimator(Extension[OwnResults, DatedDiagnostics]):
+    """The base of a new dynamic panel estimator, with the instruments and transformations of `DynamicPanel`.
+
+    A subclass must write `residuals`, one for each outcome. It is in levels, and holds the entity's effect as an added
+    term, which jaxgmm takes out. With the attribute `differenced = True`, the residual takes the effect out itself,
+    from `row` and `row.lag()`. The subclass may also have `starting_values`, `tests`, `check_options`, `check_outcome`,
+    `extra_parameters` and options, as an `Estimator` may. The results have Arellano and Bond's tests, and Hansen's.
+
+    formula: Such as "y ~ lag(y) + x". With several outcomes, as in "y1, y2 ~ lag(y1) + lag(y2)", `row.y` is a vector,
+        and the parameters are the first outcome's coefficients, then the second's, and so on.
+    instruments: As in `DynamicPanel`, and the same for every outcome. By default they are `Lags(y, 2)` of each
+        outcome, and the changes in the regressors that are made from none of them.
+    exogenous, predetermined: As in `DynamicPanel`.
+    transform: "difference", or "orthogonal" for forward orthogonal deviations.
+    time_effects: Take a dummy for each period off each residual. They are reported in `nuisance`.
+    """
+
+    results_type: ClassVar[type[Results]] = DatedResults
+    panel = True
+    allows_driscoll_kraay = False
+    stronger_moments = "To do better, give jg.Lags fewer lags or collapse=True, or name a regressor in exogenous=."
+    hooks = (*Extension.hooks, "differenced")
+    differenced: ClassVar[bool] = False
+
+    entity: str
+    time: str
+    _: KW_ONLY
+    instruments: Any = None
+    exogenous: str | None = None
+    predetermined: str | None = None
+    transform: str = "difference"
+    time_effects: bool = False
+    time_step: TimeStep = None
+    # The residuals, once `bind` has traced them.
+    traced_residuals: TracedFunction | None = traced(default=None, init=False, repr=False)
+
+    # The rest is the package's own contract.
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        name, reader = type(self).__name__, self._reader
+        if isinstance(self.covariance, Unadjusted):
+            raise SpecificationError(f"{name} takes no jg.Unadjusted(). Leave covariance out, to cluster by entity.")
+        if self.differenced and (self.time_effects or self.transform != "difference"):
+            raise SpecificationError(
+                f"{name} takes its own difference, so it has no transform= and no time_effects=. For time effects, add "
+                f"C({self.time}) to the formula."
+            )
+        for option in ("instruments", "exogenous", "predetermined"):
+            object.__setattr__(self, option, getattr(reader, option))
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        left = split_outside_brackets(self.formula, "~")[0]
+        names = tuple(name.strip() for name in split_outside_brackets(left, ","))
+        return names if len(names) > 1 else (self.sides[0].text,)
+
+    @property
+    def sides(self) -> tuple[Terms, ...]:
+        """The first outcome, and the regressors."""
+        if not isinstance(self.formula, str):
+            return split_panel_formula(self.formula)
+        left, *right = split_outside_brackets(self.formula, "~")
+        return split_panel_formula("~".join([split_outside_brackets(left, ",")[0], *right]))
+
+    @property
+    def _essential_regressors(self) -> int:
+        return 0
+
+    @property
+    def _reader(self) -> SeveralOutcomes:
+        first, *others = self.outcomes
+        shared = ("instruments", "exogenous", "predetermined", "transform", "time_effects", "time_step")
+        return SeveralOutcomes(
+            f"{first} ~ {' + '.join([*others, self.sides[1].text])}",
+            self.entity,
+            self.time,
+            outcomes=self.outcomes,
+            essential=self._essential_regressors,
+            **{name: getattr(self, name) for name in (*shared, "method", "covariance")},
+        )
+
+    def read(self, data: Data) -> Sample:
+        sample = self._reader.read(data)
+        layout = DatedLayout(**vars(sample.layout), lags=int(self.differenced))
+        if (count := len(self._traced(layout).names)) != len(layout.outcomes):
+            raise SpecificationError(
+                f"residuals(params, row) returns {count} values. Return one for each of {listing(layout.outcomes)}."
+            )
+        return sample.updated(layout=layout)
+
+    def _by_outcome(self, layout: DatedLayout, names: Sequence[str]) -> tuple[str, ...]:
+        """The names for each outcome in turn."""
+        if len(layout.outcomes) == 1:
+            return tuple(names)
+        return tuple(f"{outcome}: {name}" for outcome in layout.outcomes for name in names)
+
+    def _names(self, layout: DatedLayout) -> tuple[str, ...]:
+        return self._by_outcome(layout, layout.regressors) + tuple(self.extra_parameters)
+
+    def _traced(self, layout: DatedLayout) -> TracedFunction:
+        shapes = (len(self._names(layout)), dict(layout.row), layout)
+        return self.traced_residuals or trace_rows(self.residuals, "residuals(params, row)", *shapes)
+
+    def bind(self, sample: Sample) -> Self:
+        return self.updated(traced_residuals=self._traced(sample.layout))
+
+    @property
+    def _title(self) -> str:
+        return type(self).__name__ + ", forward orthogonal deviations" * (self.transform == "orthogonal")
+
+    def labels(self, sample: Sample, periods: Sequence[object]) -> Labels:
+        layout, single = sample.layout, self._reader.labels(sample, periods)
+        moments, nuisance = (self._by_outcome(layout, names) for names in (single.moments, single.nuisance))
+        return Labels(self._title, ", ".join(layout.outcomes), self._names(layout), moments, nuisance)
+
+    def check(self, sample: Sample, record: DataRecord, labels: Labels) -> None:
+        for name, y in zip(sample.layout.outcomes, sample["y"], strict=True):
+            if caution := self.check_outcome(name, y[sample[mask_key("y")]]):
+                record.warn(caution)
+        self._reader.check(sample, record, labels)
+
+    def problem(self, sample: Sample) -> DatedMoments:
+        layout = sample.layout
+        system = EquationSystem(layout.groups, layout.sources, False, False, self.transform == "orthogonal")
+        sample = arranged(sample, system)
+        start = jax.lax.stop_gradient(self._start(Observations(sample, self._names(layout), {})))
+        return DatedMoments(
+            sample, None, jnp.zeros(()), None, system, self._traced(layout), start, len(layout.outcomes)
+        )
+
+    def diagnose(self, fit: engine.Fit, state: EstimationState) -> DatedDiagnostics:
+        layout = state.problem.sample.layout
+        count = len(layout.outcomes)
+        serial = [serial_correlation(fit, state, self.settings, outcome) for outcome in range(count)]
+        tests = self._checked_tests(Estimation(fit, state, self._names(layout), {}))
+        declared = {"exogeneity": exogeneity_test(state, layout.tested * count)} if layout.tested else {}
+        return DatedDiagnostics(serial, declared | tests)
+
+    def own_tests(
+        self, fit: engine.Fit, found: DatedDiagnostics, sample: Sample, labels: Labels
+    ) -> dict[str, Statistic]:
+        tests, is_named = {}, self._by_outcome(sample.layout, [""]) != ("",)
+        for outcome, serial in zip(sample.layout.outcomes, found.serial, strict=True):
+            for key, test in serial_correlation_tests(serial).items():
+                tests[key + f": {outcome}" * is_named] = test.updated(name=test.name + f", {outcome}" * is_named)
+        return tests | {"hansen": j_test(fit, self.settings)} | found.tests
+
+    def explain(self, fitted: FittedModel, found: DatedDiagnostics) -> None:
+        explain_inner_failure(self._traced(fitted.sample.layout), fitted)
+        explain_jumps(self._traced(fitted.sample.layout), 0.0, fitted)
+        super().explain(fitted, found)
+
+    def report(self, common: CommonFields, fitted: FittedModel, found: DatedDiagnostics) -> Results:
+        self._reader.note_time_effects(common, fitted)
+        return DatedResults(**vars(common))
