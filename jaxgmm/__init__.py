@@ -44,7 +44,7 @@ released.install()
 # Pickles name it.
 _unpickle = storage.unpickle
 
-__version__ = "0.1.0"
+__version__ = "1.0.0"
 
 __all__ = [
     "GMM",

@@ -164,6 +164,10 @@ class ZeroVarianceMoments(PyTreeNode):
         return self.projection @ covariance_times(vector @ self.projection) + self.floor @ vector
 
 
+def _prewhitens(kind: Covariance) -> bool:
+    return isinstance(kind, HAC) and kind.prewhiten
+
+
 class MomentCovariance(PyTreeNode):
     """S as a function of θ, for one problem and one `kind` of covariance. With weights k between clusters,
 
@@ -190,7 +194,7 @@ class MomentCovariance(PyTreeNode):
         if isinstance(kind, DriscollKraay):
             return cls(problem, jnp.floor(4 * (problem.sample.count_clusters() / 100) ** (2 / 9)), kind)
         scores = jax.lax.stop_gradient(cls(problem, None, kind).scores(theta))
-        present, prewhiten = problem.sample.present, isinstance(kind, HAC) and kind.prewhiten
+        present, prewhiten = problem.sample.present, _prewhitens(kind)
         scores = hac.prewhitened(scores, present)[0] if prewhiten else scores
         return cls(problem, hac.automatic_lags(scores, present.sum(), kind.kernel, prewhiten), kind)
 
@@ -234,9 +238,9 @@ class MomentCovariance(PyTreeNode):
             return self.problem.unadjusted_times(left, right, self.kind.center, vector)
         if (known := self._from_products(left, right)) is not None:
             return known @ vector
-        problem, left_mean, right_mean = self.problem, self._mean(left), self._mean(right)
-        if self._prewhitens:
+        if _prewhitens(self.kind):
             return self._recoloured(self.scores(left)) @ self.smooth(vector @ self._recoloured(self.scores(right)))
+        problem, left_mean, right_mean = self.problem, self._mean(left), self._mean(right)
         few = len(left) * len(vector) <= _FEW_DERIVATIVES
 
         def of_part(part: Sample) -> Array:
@@ -269,12 +273,8 @@ class MomentCovariance(PyTreeNode):
 
     def outer(self, scores: Array) -> Array:
         """Σ_c Σ_d k_cd s_c s_d', the variance of a sum of any (variables, C) scores."""
-        scores = self._recoloured(scores) if self._prewhitens else scores
+        scores = self._recoloured(scores) if _prewhitens(self.kind) else scores
         return jnp.inner(self.smooth(scores), scores)
-
-    @property
-    def _prewhitens(self) -> bool:
-        return isinstance(self.kind, HAC) and self.kind.prewhiten
 
     def _recoloured(self, scores: Array) -> Array:
         return hac.prewhitened(scores, jnp.asarray(self.problem.sample.present))[1]

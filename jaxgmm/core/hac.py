@@ -7,7 +7,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .linalg import WeightMatrix, independent, orthogonalise
+from ..runtime import inverse
+from .linalg import WeightMatrix, independent
 
 _FEW_LAGS = 12
 
@@ -80,8 +81,8 @@ def prewhitened(scores: Array, present: Array) -> tuple[Array, Array]:
     slopes = jnp.inner(now, root @ before)
     residuals = (now - slopes @ (root @ before)) * jnp.sqrt(present.sum() / (paired.sum() + 1))
     # By Woodbury's identity, with A = CR for the slopes C, (I − A)⁻¹ = I + C (I − RC)⁻¹ R.
-    orthonormal, basis = orthogonalise(jnp.eye(len(gram)) - root @ slopes)
-    return residuals, residuals + (slopes @ basis @ orthonormal.T @ root) @ residuals
+    correction = slopes @ inverse(jnp.eye(len(gram)) - root @ slopes) @ root
+    return residuals, residuals + correction @ residuals
 
 
 def automatic_lags(scores: Array, count: Array, kernel: str, is_prewhitened: bool = False) -> Array:

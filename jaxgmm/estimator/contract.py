@@ -64,6 +64,8 @@ class Contract(PyTreeNode, Generic[Diagnostics]):
     panel: ClassVar[bool] = False
     # Whether its moments add up by period, with nothing in them that lasts for an entity's life.
     allows_driscoll_kraay: ClassVar[bool] = True
+    # Why homoskedastic errors are no fit assumption for it, if they are not.
+    unadjusted_fails_because: ClassVar[str | None] = None
     # Whether it has rows that can be resampled, and not only their statistics.
     has_observations: ClassVar[bool] = True
     methods: ClassVar[tuple[str, ...]] = tuple(METHODS)
@@ -103,6 +105,8 @@ class Contract(PyTreeNode, Generic[Diagnostics]):
                 f"jg.DriscollKraay does not suit {type(self).__name__}, whose moments depend on each other over an "
                 "entity's whole life. Leave covariance out, to cluster by entity."
             )
+        if isinstance(self.covariance, Unadjusted) and (reason := self.unadjusted_fails_because):
+            raise SpecificationError(f"jg.Unadjusted() does not suit this model, as {reason}. Leave covariance out.")
         if self.method in LIKELIHOODS and self.settings.covariance.crosses:
             raise SpecificationError(
                 f"method={self.method!r} reweights independent rows or clusters, so it takes no DriscollKraay and no "

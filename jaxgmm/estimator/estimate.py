@@ -47,6 +47,7 @@ class Estimate(PyTreeNode):
 
     @property
     def converged(self) -> Array:
+        """Whether `status` is `Status.OK`."""
         return self.status == int(Status.OK)
 
     @classmethod

@@ -17,6 +17,7 @@ from . import programs, storage
 from .build_results import check_counts
 from .contract import Contract, Diagnostics
 from .estimate import Estimate, isolate_failures
+from .help import shared_options
 from .inputs import read_arrays, read_frames
 from .parameters import named_values
 from .pipeline import fit_data
@@ -24,36 +25,14 @@ from .testing import checked_names, require_known_tests
 
 OwnResults = TypeVar("OwnResults", bound=Results, covariant=True)
 
-_OPTIONS = """
-    method: "one-step", "two-step", "iterated", "cue" (continuously updated), or empirical likelihood: "el", "et"
-        (exponential tilting) or "etel" (exponentially tilted).
-    covariance: That of the moments: `Robust()`, `Cluster(column)`, `Cluster([several])`, `HAC(lags)`,
-        `DriscollKraay(lags)` or `Unadjusted()`. None is the model's default. In a panel model, robust means clustered
-        by entity.
-    se: "sandwich", "efficient", "windmeijer" (allows for the estimated weight) or "misspecification". None is
-        Windmeijer's for two-step panel models, and otherwise the sandwich.
-    solver: `GaussNewton(...)`, which None means, or an optax optimiser to run before it.
-    starts: Further searches, such as [{"rho": 0.9}]. A parameter that is not named keeps the model's own start.
-    bounds: Such as {"rho": (0, 1), "variance": (0, None)}. A parameter on its bound has no standard error.
-    fixed: Such as {"beta": 0.99}. These stay in `params`, with no standard error.
-"""
-_KEYS = {
-    "entity": "The column that names each row's firm, person or other unit.",
-    "time": "The column of numbers, dates or periods that dates each row, and gives `lag()` its meaning.",
-    "time_step": 'One period: a number, a unit such as "month", or "observed". None infers it from the times.',
-    "small": "Stata's `small`: a degrees-of-freedom factor on the variance, and t and F statistics.",
-}
-
 
 class Model(Contract[Diagnostics], Generic[OwnResults, Diagnostics]):
     """An estimator: an immutable description of a model, with no data in it."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        keys = "".join(
-            f"\n    {name}: {text}" for name, text in _KEYS.items() if name in inspect.signature(cls).parameters
-        )
-        cls.__doc__ = (cls.__doc__ or "").rstrip() + keys + _OPTIONS
+        # Python 3.13 takes a docstring's indent off, and earlier releases do not.
+        cls.__doc__ = f"{inspect.cleandoc(cls.__doc__ or '')}\n{shared_options(cls)}"
 
     def __reduce__(self) -> tuple[object, ...]:
         return storage.pickled(self)

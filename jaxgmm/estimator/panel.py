@@ -102,9 +102,13 @@ class PanelModel(Regression[OwnResults, Diagnostics]):
         """The sample, from a grid that holds the outcome and the regressors."""
         raise NotImplementedError
 
+    @property
+    def _keys(self) -> Keys:
+        return Keys(self.entity, self.time, self.time_step)
+
     def grid(self, data: Data) -> PanelGrid:
         others = [Terms(group.variable) for group in self.instruments or ()]
-        return data.grid(Keys(self.entity, self.time, self.time_step), (self.sides[0], self.sides[1]), others)
+        return data.grid(self._keys, (self.sides[0], self.sides[1]), others)
 
     def read(self, data: Data) -> Sample:
         grid = self.grid(data)

@@ -18,16 +18,19 @@ _CHUNK_VALUES = 2**21
 
 @dataclass(frozen=True, repr=False)
 class Bootstrap:
-    """One row for each draw; a draw that failed is NaN, and `failed` counts them."""
+    """One row for each draw; a draw that failed is NaN, and `failed` counts them.
+
+    params, tstats, j: Each draw's estimates, their t statistics around the fit's own, and J.
+    j_pvalue: The share of draws whose J is at least the fit's.
+    block_length: How many consecutive periods are drawn together, for a HAC fit.
+    """
 
     params: pd.DataFrame
     tstats: pd.DataFrame
     j: pd.Series
-    # The share of draws whose J is at least the fit's.
     j_pvalue: float
     _estimate: pd.Series
     _std_error: pd.Series
-    # How many consecutive periods are drawn together, for a HAC fit.
     block_length: int | None = None
 
     @property

@@ -37,7 +37,10 @@ _PROBES = 10.0 ** np.arange(1, 7)
 
 
 class WeakStatistics(PyTreeNode):
-    """S and K with their degrees of freedom; NaN if the other parameters could not be estimated."""
+    """The statistics `s` and `k`, with their degrees of freedom `s_df` and `k_df`.
+
+    They are NaN if the other parameters could not be estimated.
+    """
 
     s: Array
     s_df: Array
@@ -161,7 +164,13 @@ def weak_test(fitted: FittedModel, values: Mapping[str, float], test: str) -> Hy
 
 @dataclass(frozen=True, repr=False)
 class ConfidenceSet:
-    """The values that a test does not reject. `intervals` is for a set of one parameter."""
+    """The values that a test does not reject.
+
+    test, level: The test's name, and the set's confidence level.
+    pvalues: The test's p-value at each point that was tried.
+    intervals: For a set of one parameter, its pieces, as pairs of ends.
+    empty, unbounded: Whether every point is rejected, and whether the set reaches the edge of those tried.
+    """
 
     test: str
     level: float

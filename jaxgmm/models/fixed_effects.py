@@ -19,12 +19,11 @@ from ..core import (
     PanelCells,
     Problem,
     Sample,
-    Unadjusted,
     engine,
     uncentred,
 )
 from ..data import INTERCEPT, Data, DataRecord, Keys, TimeStep, without_rounding
-from ..errors import DataError, SpecificationError
+from ..errors import DataError
 from ..estimator import Diagnostics, Regression, RegressionLayout, RegressionResults
 from ..inference import Labels
 
@@ -94,20 +93,13 @@ class FixedEffects(Regression[RegressionResults, Diagnostics]):
     """
 
     panel = True
+    unadjusted_fails_because = "its residual holds the entity's effect"
     shaped_by = ("formula",)
 
     entity: str
     _: KW_ONLY
     time: str | None = None
     time_step: TimeStep = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if isinstance(self.covariance, Unadjusted):
-            raise SpecificationError(
-                "jg.Unadjusted() does not suit this model, whose residual holds the entity's effect. Leave "
-                "covariance out."
-            )
 
     def read(self, data: Data) -> Sample:
         parts = data.parts()

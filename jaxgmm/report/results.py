@@ -113,6 +113,7 @@ class Results(CommonFields, MakeTablesPlugin):
 
     @property
     def model(self) -> Any:
+        """The estimator that was fitted."""
         return self._origin.model
 
     def _table(self, level: float = 0.95) -> pd.DataFrame:
@@ -120,14 +121,17 @@ class Results(CommonFields, MakeTablesPlugin):
 
     @property
     def std_errors(self) -> pd.Series:
+        """The standard errors of `params`."""
         return self._table()["std_error"]
 
     @property
     def tstats(self) -> pd.Series:
+        """Each estimate over its standard error."""
         return (self.params / self.std_errors).rename("tstat")
 
     @property
     def pvalues(self) -> pd.Series:
+        """Of the two-sided tests that each parameter is zero."""
         return self._table()["p-value"].rename("pvalue")
 
     @property

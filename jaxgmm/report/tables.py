@@ -154,9 +154,11 @@ class Report(str):
         return str(self)
 
     def to_html(self) -> str:
+        """The tables and notes as HTML, in which names stay plain text."""
         return "\n".join([*(block.html() for block in self.blocks), *(f"<p>{html.escape(n)}</p>" for n in self.notes)])
 
     def to_latex(self) -> str:
+        """The tables and notes as LaTeX, in which names stay plain text."""
         return "\n\n".join([*(block.latex() for block in self.blocks), *map(escape_latex, self.notes)])
 
     _repr_html_ = to_html

@@ -9,10 +9,11 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ..core import Status, zero_derivatives_unless
-from ..errors import JaxGMMError, SpecificationError, listing
+from ..errors import SpecificationError, listing
 from ..estimator import Estimate, parameter_names
 from ..inference import Labels
-from ..runtime import PyTree, PyTreeNode, TracedFunction, has_fresh_randomness, static, trace
+from ..runtime import PyTree, PyTreeNode, TracedFunction, static
+from .user_functions import traced_on_sample
 
 # From a sample to a dict of estimates, or to a pair of dicts: estimates and standard errors.
 RivalFunction = Callable[[Any], Any]
@@ -65,21 +66,7 @@ class Rival(PyTreeNode):
             names.append(parameter_names(estimates))
             return estimates, errors
 
-        try:
-            traced = trace(checked, sample)
-        except JaxGMMError:
-            raise
-        except (TypeError, ValueError, KeyError, IndexError, AttributeError) as error:
-            said = f"{type(error).__name__}: {error}".splitlines()[0]
-            raise SpecificationError(
-                "A rival must be a pure JAX function of what the design returns. Use jax.numpy, with no NumPy, pandas "
-                f"or Python branch on a drawn value. It raised: {said}"
-            ) from error
-        if has_fresh_randomness(traced, lambda: trace(checked, sample)):
-            raise SpecificationError(
-                "A rival uses NumPy's or Python's random numbers. It runs once, so every replication would get the "
-                "same ones. Draw them in the design, and return them with the sample."
-            )
+        traced = traced_on_sample("A rival", "a pure JAX function of what the design returns", checked, sample)
         return cls(traced, *names[0])
 
     @property

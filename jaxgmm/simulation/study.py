@@ -39,12 +39,7 @@ def _rejections(name: str, pvalues: pd.Series, level: float) -> tuple[dict[str, 
 
 
 class Study(Summarised):
-    """One row for each replication. A failed replication keeps its row, with NaN and its `status`.
-
-    `tests` has the p-values of the tests that were asked for, `test_stats` their statistics, and `statistics` the
-    user's own. `df_resid` has the degrees of freedom of t intervals, or NaN for normal ones. `bootstrap_tstats` has a
-    row for each resample of each replication, if there was a bootstrap.
-    """
+    """One row for each replication. A failed replication keeps its row, with NaN and its `status`."""
 
     def __init__(
         self,
@@ -85,53 +80,65 @@ class Study(Summarised):
 
     @cached_property
     def params(self) -> pd.DataFrame:
+        """The estimates, with a column for each parameter."""
         return self._frame("params", self._names, self._shown)
 
     @cached_property
     def std_errors(self) -> pd.DataFrame:
+        """The standard errors, laid out as `params` is."""
         return self._frame("std_errors", self._names, self._shown)
 
     @cached_property
     def j(self) -> pd.Series:
+        """The J statistic."""
         return self._series("j")
 
     @cached_property
     def j_df(self) -> pd.Series:
+        """J's degrees of freedom."""
         return self._series("j_df").astype(int)
 
     @cached_property
     def df_resid(self) -> pd.Series:
-        """Replications from a checkpoint that lacks them take the median of the others'."""
+        """The degrees of freedom of t intervals, or NaN for normal ones."""
+        # Replications from a checkpoint that lacks them take the median of the others'.
         known = self._series("df_resid") if self._columns["df_resid"].size else self.j.rename("df_resid") * np.nan
         return known.fillna(known.median()) if known.notna().any() else known
 
     @cached_property
     def status(self) -> pd.Series:
+        """The `Status` in which the estimation ended."""
         codes = self._series("status").astype(int)
         return pd.Series(pd.Categorical.from_codes(codes, [each.name for each in Status]), codes.index, name="status")
 
     @cached_property
     def converged(self) -> pd.Series:
+        """Whether the estimation succeeded."""
         return (self._series("status") == Status.OK).rename("converged")
 
     @cached_property
     def truth(self) -> pd.Series:
+        """Each parameter's true value, or NaN where it is not known."""
         return pd.Series([self._truth.get(name, np.nan) for name in self._names], self._names, float, "truth")
 
     @cached_property
     def tests(self) -> pd.DataFrame:
+        """The p-values of the tests that were asked for."""
         return self._frame("tests", self._tests)
 
     @cached_property
     def test_stats(self) -> pd.DataFrame:
+        """The statistics of the tests that were asked for."""
         return self._frame("test_stats", self._tests)
 
     @cached_property
     def statistics(self) -> pd.DataFrame:
+        """What the `statistics` of `monte_carlo` returned, by name."""
         return self._frame("statistics", self._statistics)
 
     @cached_property
     def bootstrap_tstats(self) -> pd.DataFrame:
+        """The t statistics of each resample of each replication, if there was a bootstrap."""
         stored = self._columns["bootstrap_tstats"]
         if not stored.size:
             return self.params.iloc[:0]
@@ -151,6 +158,7 @@ class Study(Summarised):
 
     @property
     def j_pvalues(self) -> pd.Series:
+        """J's p-value."""
         return pd.Series(special.chdtrc(self.j_df.where(self.j_df > 0), self.j), self.j.index, name="j_pvalue")
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -249,14 +257,17 @@ class Studies(Summarised, dict[str, Study]):
 
     @property
     def params(self) -> pd.DataFrame:
+        """The estimates, with a column for each model and parameter."""
         return self._side_by_side("params")
 
     @property
     def std_errors(self) -> pd.DataFrame:
+        """The standard errors, laid out as `params` is."""
         return self._side_by_side("std_errors")
 
     @property
     def converged(self) -> pd.DataFrame:
+        """For each replication and model, whether its estimation succeeded."""
         return self._side_by_side("converged")
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:

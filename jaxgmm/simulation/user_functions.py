@@ -112,6 +112,22 @@ class Draws:
             warn(f"{message}. Use it in draw, or take it out of grid.")
 
 
+def traced_on_sample(name: str, what: str, function: Callable[..., object], *examples: object) -> TracedFunction:
+    """A user's function of a drawn sample. An error calls it `name`, and says `what` it must be."""
+    try:
+        traced = trace(function, *examples)
+    except JaxGMMError:
+        raise
+    except (TypeError, ValueError, KeyError, IndexError, AttributeError) as error:
+        raise _pure(f"{name} must be {what}", error) from error
+    if has_fresh_randomness(traced, lambda: trace(function, *examples)):
+        raise SpecificationError(
+            f"{name} uses NumPy's or Python's random numbers. It runs once, so every replication would get the same "
+            "ones. Draw them in the design, and return them with the sample."
+        )
+    return traced
+
+
 def traced_statistics(
     statistics: Callable[[Estimate, PyTree], object], estimate: Estimate, sample: object
 ) -> tuple[TracedFunction, list[str]]:
@@ -131,19 +147,9 @@ def traced_statistics(
             raise SpecificationError("statistics returned complex numbers. Return their two parts under two names.")
         return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in leaves])
 
-    try:
-        traced = trace(as_vector, estimate, sample)
-    except JaxGMMError:
-        raise
-    except (TypeError, ValueError, KeyError, IndexError, AttributeError) as error:
-        what = (
-            "statistics(estimate, sample) must be a pure JAX function of an Estimate, whose params are a vector "
-            "unless the model is a GMM, and of what the design returns"
-        )
-        raise _pure(what, error) from error
-    if has_fresh_randomness(traced, lambda: trace(as_vector, estimate, sample)):
-        raise SpecificationError(
-            "statistics uses NumPy's or Python's random numbers. It runs once, so every replication would get the "
-            "same ones. Draw them in the design, and return them with the sample."
-        )
+    what = (
+        "a pure JAX function of an Estimate, whose params are a vector unless the model is a GMM, and of what the "
+        "design returns"
+    )
+    traced = traced_on_sample("statistics(estimate, sample)", what, as_vector, estimate, sample)
     return traced, names

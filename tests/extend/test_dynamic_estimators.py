@@ -115,7 +115,8 @@ def test_starts_and_tests_see_the_rows(frame):
 
     # With no spare moment, an entity moves the estimate by exactly its influence.
     exact = [jg.Lags("b", 2, 2, collapse=True), "x"]
-    model, frame = Tested("b ~ lag(b) + x", "id", "year", instruments=exact, method="one-step"), frame[frame["id"] <= 25]
+    model = Tested("b ~ lag(b) + x", "id", "year", instruments=exact, method="one-step")
+    frame = frame[frame["id"] <= 25]
     rows = frame.merge(frame.assign(year=frame["year"] + 1)[["id", "year", "b"]], on=["id", "year"], suffixes=("", "0"))
     rows = rows[rows["id"].isin(rows.merge(rows.assign(year=rows["year"] + 1), on=["id", "year"])["id"])]
     places = frame["id"].to_numpy() - 1

@@ -18,6 +18,7 @@ class DifferenceGMMResults(PanelResults):
 
     @property
     def n_instruments(self) -> int:
+        """The instruments that were used, which leaves out the redundant ones."""
         return self.n_moments
 
     @property

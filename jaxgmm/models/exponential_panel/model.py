@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.lax import optimization_barrier
 
-from ...core import Sample, Unadjusted, Values, independent
+from ...core import Sample, Values, independent
 from ...data import (
     INTERCEPT,
     Column,
@@ -79,6 +79,7 @@ class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
     """
 
     results_type = ExponentialPanelResults
+    unadjusted_fails_because = "its variance grows with the entity's effect"
     shaped_by = ("_formula_with_lags", "instruments", "exogenous", "predetermined", "_kind_of_equations")
 
     _: KW_ONLY
@@ -98,10 +99,6 @@ class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
         if self._is_poisson and self.feedback:
             raise SpecificationError(
                 "transform='poisson' needs strict exogeneity, which feedback rules out. Use another transform."
-            )
-        if isinstance(self.covariance, Unadjusted):
-            raise SpecificationError(
-                "jg.Unadjusted() does not suit this model, whose variance grows with α. Leave covariance out."
             )
         if self._is_poisson and (self.predetermined or any(isinstance(each, Lags) for each in self.instruments or ())):
             raise SpecificationError(
@@ -143,10 +140,12 @@ class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
     def sides(self) -> tuple[Terms, ...]:
         return split_panel_formula(self._formula_with_lags)
 
+    @property
+    def _keys(self) -> Keys:
+        return Keys(self.entity, self.time, self.time_step, presample=self.presample or 0)
+
     def grid(self, data: Data) -> PanelGrid:
-        others = [Terms(group.variable) for group in self.instruments or ()]
-        keys = Keys(self.entity, self.time, self.time_step, presample=self.presample or 0)
-        grid = data.grid(keys, (self.sides[0], self.sides[1]), others)
+        grid = super().grid(data)
         lags = [term_texts(Terms(each), grid.columns)[0] for each in self._lag_terms]
         if twice := [each for each in term_texts(split_formula(self.formula)[1], grid.columns) if each in lags]:
             raise SpecificationError(f"feedback={self.feedback} adds {listing(twice)}. Take it out of the formula.")

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...core import EstimationState, Sample, Unadjusted, engine
+from ...core import EstimationState, Sample, engine
 from ...data import Data, DataRecord, Terms, TimeStep, mask_key, split_outside_brackets, split_panel_formula
 from ...errors import SpecificationError, listing
 from ...estimator import LinearIndex, OwnResults, exogeneity_test, explain_inner_failure, explain_jumps
@@ -70,6 +70,7 @@ class DynamicEstimator(Extension[OwnResults, DatedDiagnostics]):
     results_type: ClassVar[type[Results]] = DatedResults
     panel = True
     allows_driscoll_kraay = False
+    unadjusted_fails_because = "it assumes nothing about its errors' variance"
     stronger_moments = "To do better, give jg.Lags fewer lags or collapse=True, or name a regressor in exogenous=."
     hooks = (*Extension.hooks, "differenced")
     differenced: ClassVar[bool] = False
@@ -91,8 +92,6 @@ class DynamicEstimator(Extension[OwnResults, DatedDiagnostics]):
     def __post_init__(self) -> None:
         super().__post_init__()
         name, reader = type(self).__name__, self._reader
-        if isinstance(self.covariance, Unadjusted):
-            raise SpecificationError(f"{name} takes no jg.Unadjusted(). Leave covariance out, to cluster by entity.")
         if self.differenced and (self.time_effects or self.transform != "difference"):
             raise SpecificationError(
                 f"{name} takes its own difference, so it has no transform= and no time_effects=. For time effects, add "

@@ -24,6 +24,8 @@ class _Unsaid(str):
 
 class Options(Model[OwnResults, Diagnostics]):
     panel = True
+    allows_driscoll_kraay = False
+    unadjusted_fails_because = "its variance grows with the entity's effect"
     shaped_by = ("formula", "selection", "season", "reference", "shared", "error", "_outside", "selection_instruments")
 
     formula: str | Sequence[str]

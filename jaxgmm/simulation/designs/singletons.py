@@ -51,6 +51,7 @@ class Singletons(Design):
 
     @property
     def truth(self) -> dict[str, float]:
+        """The true parameters, by name."""
         return {"Intercept": 0.0, "x": 1.0}
 
     def _sample(self, key: Array) -> tuple[Panel, Panel]:

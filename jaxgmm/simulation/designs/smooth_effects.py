@@ -49,6 +49,7 @@ class SmoothEffects(Design):
 
     @property
     def truth(self) -> dict[str, Any]:
+        """The true parameters, by name."""
         return {"lag(y)": self.alpha, "lag(y, 1)": self.alpha, "x": self.beta, "z": self.gamma}
 
     def _sample(self, key: Array) -> Panel:

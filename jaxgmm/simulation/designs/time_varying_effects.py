@@ -48,6 +48,7 @@ class TimeVaryingEffects(Design):
 
     @property
     def truth(self) -> dict[str, Any]:
+        """The true parameters, by name."""
         lagged = {"lag(y)": self.alpha, "lag(y, 1)": self.alpha, "lag(x)": self.beta, "lag(x, 1)": self.beta}
         return lagged | {"z": self.gamma}
 
