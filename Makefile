@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-plain lint benchmark hostile coverage gpu-counts
+.PHONY: demo test test-slow test-plain lint docs outputs dist benchmark hostile coverage gpu-counts
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
@@ -26,6 +26,19 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/site
+
+# What the manual's code prints and draws, written into its pages.
+outputs: $(VENV)/.dev
+	$(BIN)/python -m docs.tools.outputs $(PAGES)
+	$(BIN)/python -m docs.tools.notebook
+
+dist: $(VENV)/.dev
+	rm -rf dist
+	$(BIN)/python -m hatchling build
+	$(BIN)/twine check --strict dist/*
 
 # Where these two variables are set, they slow NumPy and so flatter jaxgmm.
 benchmark: $(VENV)/.benchmarks
@@ -51,6 +64,6 @@ gpu-counts: .venv-cuda/.installed
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.examples $(VENV)/.dev $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.examples $(VENV)/.dev $(VENV)/.benchmarks $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import jaxgmm as jg
+from docs.tools import reference
 
 PACKAGE = Path(jg.__file__).parent
 LAYERS = "errors runtime core data inference report estimator models simulation replicate".split()  # noqa: SIM905
@@ -78,17 +79,14 @@ def test_no_module_reaches_into_private_members():
 
 
 def public_callables():
-    owners = [getattr(jg, name) for name in jg.__all__] + [getattr(jg.designs, name) for name in jg.designs.__all__]
-    owners += {each.results_type for each in owners if hasattr(each, "results_type")}
-    reference = (PACKAGE.parent / "docs" / "api.md").read_text(encoding="utf-8")
-    for owner in dict.fromkeys(owners):
-        if inspect.isfunction(owner):
+    """What the API reference shows with arguments."""
+    for name, owner in (item for section in reference.sections().values() for item in section.items()):
+        if inspect.isfunction(owner) or reference.is_called(name, owner):
             yield owner
-        elif inspect.isclass(owner) and not issubclass(owner, Exception | int):
-            if not issubclass(owner, jg.Results | jg.Study | jg.Studies):
-                yield owner
-            members = inspect.getmembers(owner, inspect.isfunction)
-            yield from (member for name, member in members if f"`{name}(" in reference)
+        if inspect.isclass(owner):
+            yield from (
+                getattr(owner, own) for own, each in reference.members(owner).items() if inspect.isfunction(each)
+            )
 
 
 @pytest.mark.parametrize("public", sorted(set(public_callables()), key=lambda each: each.__qualname__))

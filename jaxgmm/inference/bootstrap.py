@@ -35,14 +35,17 @@ class Bootstrap:
 
     @property
     def failed(self) -> int:
+        """How many draws gave no estimate."""
         return int(self.params.isna().any(axis=1).sum())
 
     @property
     def std_errors(self) -> pd.Series:
+        """The standard deviations of the draws' estimates."""
         return self.params.std().rename("std_error")
 
     @property
     def cov(self) -> pd.DataFrame:
+        """The covariance of the draws' estimates."""
         return self.params.cov()
 
     def conf_int(self, level: float = 0.95, method: str = "symmetric-t") -> pd.DataFrame:

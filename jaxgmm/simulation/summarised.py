@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..errors import SpecificationError, listing, require_count
 from ..inference import EACH_PARAMETER
-from ..report import Block, Report
+from ..report import Block, Report, chosen_names
 
 _USUAL = ("truth", "bias", "sd", "rmse", "mean_se", "coverage", "bootstrap_coverage", "j_rejection")
 _COUNTS = ("weak", "failed", "no_interval", "bootstrap_failed", "reps")
@@ -50,15 +50,22 @@ class Summarised:
         ]
 
     def table(
-        self, columns: Sequence[str] | None = None, level: float = 0.95, digits: int = 3, mcse: bool = False
+        self,
+        columns: Sequence[str] | None = None,
+        level: float = 0.95,
+        digits: int = 3,
+        mcse: bool = False,
+        names: str | Sequence[str] | None = None,
     ) -> Report:
         """The summary at `level` as text, with `to_latex()` and `to_html()`.
 
         `columns` are the summary's, by default the usual ones, with `digits` decimals. With `mcse`, a figure's Monte
-        Carlo error follows it in brackets.
+        Carlo error follows it in brackets. `names` keeps only those parameters.
         """
         require_count("digits", digits, 0)
         summary = self.summary(level)
+        parameters = summary.index.get_level_values(-1)
+        summary = summary[parameters.isin(chosen_names(names, parameters.unique()))]
         chosen = self._usual_columns(summary) if columns is None else [columns] if isinstance(columns, str) else columns
         if unknown := [name for name in chosen if name not in summary]:
             raise SpecificationError(f"columns names {listing(unknown)}. Use some of {listing(summary.columns, 40)}.")

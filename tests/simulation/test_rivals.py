@@ -99,3 +99,13 @@ def test_a_gradient_passes_through_a_rival():
 def test_bad_rivals(rival, message):
     with pytest.raises(jg.SpecificationError, match=message):
         jg.monte_carlo(draw, {"rival": rival}, 2)
+
+
+def test_a_table_keeps_the_parameters_that_are_named():
+    def pair(sample):
+        return {"first": sample[0], "second": sample[1]}
+
+    study = jg.monte_carlo(lambda key: jax.random.normal(key, (2,)), {"pair": pair}, 10)
+    assert "second" in study.table(names="second") and "first" not in study.table(names="second")
+    with pytest.raises(jg.SpecificationError, match="third"):
+        study.table(names="third")

@@ -74,10 +74,6 @@ class DynamicPanel(PanelModel[DynamicPanelResults, DynamicDiagnostics]):
         "predetermined",
     )
     allows_few_clusters = True
-    stronger_moments = (
-        "To do better, use fewer lags or collapse=True, try system=True, or name in exogenous= or predetermined= any "
-        "regressor that need not be endogenous."
-    )
 
     _: KW_ONLY
     system: bool = False
@@ -111,6 +107,13 @@ class DynamicPanel(PanelModel[DynamicPanelResults, DynamicDiagnostics]):
         }
         for conflict in (text for text, holds in conflicts.items() if holds and kind):
             raise SpecificationError(f"The moments of nonlinear={kind!r} do not go with {conflict}.")
+
+    @property
+    def stronger_moments(self) -> str:  # type: ignore[override]
+        return (
+            f"To do better, use fewer lags or collapse=True, {'try system=True, ' * (not self.system)}or name in "
+            "exogenous= or predetermined= any regressor that need not be endogenous."
+        )
 
     @property
     def sides(self) -> tuple[Terms, ...]:

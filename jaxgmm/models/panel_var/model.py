@@ -51,7 +51,7 @@ class PanelVAR(DynamicEstimator[PanelVARResults], _Variables):
 
     results_type = PanelVARResults
     shaped_by = ("formula", "instruments", "exogenous", "predetermined", "transform", "time_effects")
-    stronger_moments = "To do better, give jg.Lags fewer lags or collapse=True, or try transform='orthogonal'."
+    stronger_moments = "To do better, give jg.Lags fewer lags or collapse=True, or use fewer variables."
 
     formula: str = field(init=False, repr=False)
     lags: int = 1

@@ -172,8 +172,8 @@ def from_frames(model: Options, data: FrameData) -> Sample:
             raise DataError(f"{y.names[0]!r} has no positive value in the rows used. Check the column.")
         if (negative := y.values[y.values < 0]).size:
             record.warn(
-                f"{y.names[0]!r} is negative in {negative.size:,} rows ({listing(negative, 3)}). They are kept, as "
-                "dropping them would select again; if they are mistakes, set them to NaN."
+                f"{y.names[0]!r} is negative in {negative.size:,} rows (the least is {negative.min():g}). They are "
+                "kept, as dropping them would select again; if they are mistakes, set them to NaN."
             )
         for terms in model.outside_terms:
             for message in made_from_endogenous(right, terms, survey.table.names, "Take it out of instruments="):

@@ -1,0 +1,1 @@
+"""What builds the site, and keeps the manual's outputs true."""
