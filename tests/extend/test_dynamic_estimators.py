@@ -142,7 +142,7 @@ def test_refusals(frame):
             return row.y - row.lag().y
 
     cases = {
-        "one for each of 'b'": lambda: OneResidual("b, a ~ x", "id", "year").fit(frame),
+        "one value for each of 'b'": lambda: OneResidual("b, a ~ x", "id", "year").fit(frame),
         "if it is differenced": lambda: Lagging("b ~ x", "id", "year").fit(frame),
         "'b' twice": lambda: Linear("b, b ~ x", "id", "year").fit(frame),
         "negative values": lambda: LinearFeedback("b ~ lag(b) + x", "id", "year").fit(frame),
@@ -154,3 +154,31 @@ def test_refusals(frame):
     for message, case in cases.items():
         with pytest.raises(jg.JaxGMMError, match=message):
             case()
+
+
+@pytest.mark.slow
+def test_residuals_by_name_go_to_their_own_outcomes(frame):
+    def named(*names):
+        class Named(Linear):
+            def residuals(self, params, row):
+                return dict(zip(names, super().residuals(params, row)[::-1], strict=True))
+
+        return Named("b, a ~ lag(b) + lag(a)", "id", "year", instruments=LAGS, method="one-step")
+
+    single = jg.DynamicPanel("a ~ lag(b) + lag(a)", "id", "year", instruments=LAGS, method="one-step").fit(frame)
+    close(named("a", "b").fit(frame).tests["ar2: a"].stat, single.tests["ar2"].stat)
+    with pytest.raises(jg.SpecificationError, match="Name them after the outcomes"):
+        named("first", "second").fit(frame)
+
+
+@pytest.mark.slow
+def test_residuals_that_vanish_at_infinity_are_no_solution(counts):
+    model = Scaled("y ~ lag(y) + size", "id", "year", instruments=[jg.Lags("y", 2, 3), jg.Lags("x", 0, 1)])
+    with warned():
+        results = model.fit(counts.assign(size=counts["size"] * np.exp(10)))
+    assert not results.converged and results.params.isna().all() and "center(x)" in " ".join(results.notes)
+
+
+def test_a_hook_of_another_base_is_warned_of():
+    with pytest.warns(jg.JaxGMMWarning, match="'lags_needed', which does nothing"):
+        type("Own", (DynamicEstimator,), {"lags_needed": 2})

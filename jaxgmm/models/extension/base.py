@@ -16,7 +16,12 @@ from ...runtime import TracedFunction, with_flags
 from .estimation import Estimation, Observations
 from .row import Row, RowShape
 
-_ROW = "`row` has y, x and z. `params` is a vector that has the coefficients of row.x and then any extra_parameters."
+_ROW = (
+    "`row` has y and x, and also z except in a DynamicEstimator. `params` is a vector that has the coefficients of "
+    "row.x and then any extra_parameters."
+)
+# Only some of the bases read these.
+_OF_SOME = ("tune", "tuning_names", "lags_needed", "lags_used", "differenced")
 _NAME_LISTS = ("extra_parameters", "tuning_names")
 
 
@@ -24,7 +29,11 @@ def _check_names(own: type, base: Any) -> None:
     """Python would let a subclass break the package's own methods, or misspell one of its hooks, in silence."""
     options = {name for name, kind in vars(own).get("__annotations__", {}).items() if "ClassVar" not in str(kind)}
     for name in sorted(options | {name for name in vars(own) if name[:2] != "__" or name == "__init__"}):
-        if (name in options and name in base.hooks) or (name in _NAME_LISTS and isinstance(vars(own)[name], str)):
+        if name in _NAME_LISTS and isinstance(given := vars(own).get(name), str):
+            raise SpecificationError(f"{name} must be a tuple of names. Write {name} = ({given!r},).")
+        if name in _OF_SOME and name not in (*base.hooks, *options):
+            warn(f"{own.__name__} has {name!r}, which does nothing in a subclass of {base.__name__}. Remove it.")
+        if name in options and name in (*base.hooks, *_OF_SOME):
             raise SpecificationError(
                 f"Set {name} with no annotation, as in lags_used = 2 or extra_parameters = ('a',)."
             )

@@ -16,6 +16,9 @@ from ..gmm.moments import traits_of
 from .outcomes import OutcomesLayout
 from .row import CELLS, key_of, row_values
 
+# The share of their sum of squares at the start, under which residuals have vanished.
+_VANISHED = 1e-16
+
 
 @dataclass(frozen=True, kw_only=True)
 class DatedLayout(OutcomesLayout):
@@ -93,6 +96,16 @@ class DatedMoments(DynamicMoments):
     def residuals(self, theta: Array, part: Sample) -> Array:
         own = self._untransformed(theta, part)
         return own if self._is_differenced else self.system.transformed(part, own, exact=True)[0]
+
+    def runaway(self, theta: Array) -> Array:
+        """A residual such as y exp(−x'β) vanishes at an infinite β if x keeps one sign, and so do all its moments."""
+        if self.traits.linear:
+            return jnp.asarray(False)
+
+        def squares(theta: Array) -> Array:
+            return self.sample.sum(lambda part: (self._untransformed(theta, part) ** 2).sum((0, 1)) @ part.row_weights)
+
+        return squares(theta) < _VANISHED * squares(self.starts()[0])
 
     def differenced(self, theta: Array, part: Sample, outcome: int) -> tuple[Array, Array]:
         def changes(theta: Array) -> Array:

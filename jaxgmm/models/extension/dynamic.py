@@ -1,6 +1,6 @@
 """The base of estimators with dated instruments. It meets the package's contract for the author."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...core import EstimationState, Sample, engine
+from ...core import EstimationState, Sample, Status, engine
 from ...data import Data, DataRecord, Terms, TimeStep, mask_key, split_outside_brackets, split_panel_formula
 from ...errors import SpecificationError, listing
 from ...estimator import LinearIndex, OwnResults, exogeneity_test, explain_inner_failure, explain_jumps
@@ -22,6 +22,7 @@ from .base import Extension, trace_rows
 from .dated import DatedLayout, DatedMoments, arranged
 from .estimation import Estimation, Observations
 from .outcomes import SeveralOutcomes
+from .row import Row
 
 
 class DatedDiagnostics(NamedTuple):
@@ -71,7 +72,7 @@ class DynamicEstimator(Extension[OwnResults, DatedDiagnostics]):
     panel = True
     allows_driscoll_kraay = False
     unadjusted_fails_because = "it assumes nothing about its errors' variance"
-    stronger_moments = "To do better, give jg.Lags fewer lags or collapse=True, or name a regressor in exogenous=."
+    stronger_moments = "To do better, list in instruments= some that predict how the residual moves with them."
     hooks = (*Extension.hooks, "differenced")
     differenced: ClassVar[bool] = False
 
@@ -136,7 +137,7 @@ class DynamicEstimator(Extension[OwnResults, DatedDiagnostics]):
         layout = DatedLayout(**vars(sample.layout), lags=int(self.differenced))
         if (count := len(self._traced(layout).names)) != len(layout.outcomes):
             raise SpecificationError(
-                f"residuals(params, row) returns {count} values. Return one for each of {listing(layout.outcomes)}."
+                f"residuals(params, row) must return one value for each of {listing(layout.outcomes)}, and not {count}."
             )
         return sample.updated(layout=layout)
 
@@ -150,8 +151,19 @@ class DynamicEstimator(Extension[OwnResults, DatedDiagnostics]):
         return self._by_outcome(layout, layout.regressors) + tuple(self.extra_parameters)
 
     def _traced(self, layout: DatedLayout) -> TracedFunction:
+        def in_order(params: Array, row: Row) -> object:
+            found = self.residuals(params, row)
+            if not isinstance(found, Mapping) or len(layout.outcomes) == 1:
+                return found
+            if set(found) != set(layout.outcomes):
+                raise SpecificationError(
+                    f"residuals(params, row) returns a dict of {listing(found)}. Name them after the outcomes, "
+                    f"{listing(layout.outcomes)}, or return a vector in that order."
+                )
+            return {name: found[name] for name in layout.outcomes}
+
         shapes = (len(self._names(layout)), dict(layout.row), layout)
-        return self.traced_residuals or trace_rows(self.residuals, "residuals(params, row)", *shapes)
+        return self.traced_residuals or trace_rows(in_order, "residuals(params, row)", *shapes)
 
     def bind(self, sample: Sample) -> Self:
         return self.updated(traced_residuals=self._traced(sample.layout))
@@ -198,6 +210,11 @@ class DynamicEstimator(Extension[OwnResults, DatedDiagnostics]):
         return tests | {"hansen": j_test(fit, self.settings)} | found.tests
 
     def explain(self, fitted: FittedModel, found: DatedDiagnostics) -> None:
+        if fitted.fit.status in (Status.RUNAWAY, Status.NOT_CONVERGED):
+            fitted.record.warn(
+                "If the residual has a factor such as exp(−x'β), it vanishes at an infinite β unless x takes both "
+                "signs. Write center(x) in the formula."
+            )
         explain_inner_failure(self._traced(fitted.sample.layout), fitted)
         explain_jumps(self._traced(fitted.sample.layout), 0.0, fitted)
         super().explain(fitted, found)
