@@ -110,7 +110,8 @@ def _directive(kind, head, text, depth=3):
 
 def is_called(name, kind):
     """Whether users make objects of this class. Only then does its signature matter."""
-    return "." in name and not issubclass(kind, _MADE_FOR_USERS)
+    # Most of a Statistic's fields are the package's own.
+    return "." in name and not issubclass(kind, (*_MADE_FOR_USERS, jg.extend.Statistic))
 
 
 def _entry(name, documented):

@@ -158,8 +158,9 @@ class Study(Summarised):
 
     @property
     def j_pvalues(self) -> pd.Series:
-        """J's p-value."""
-        return pd.Series(special.chdtrc(self.j_df.where(self.j_df > 0), self.j), self.j.index, name="j_pvalue")
+        """J's p-value, which is NaN if no moment is to spare."""
+        tails = pd.Series(special.chdtrc(self.j_df, self.j.clip(lower=0)), self.j.index, name="j_pvalue")
+        return tails.where(self.j_df > 0)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each parameter, over the replications that converged; `failed` counts the rest.
