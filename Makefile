@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
+# Every core already runs a test, so BLAS's own threads would only get in the way.
+test test-slow test-plain: export OPENBLAS_NUM_THREADS = 1
+
 .PHONY: demo test test-slow test-plain lint docs outputs dist benchmark hostile coverage gpu-counts
 
 demo: $(VENV)/.examples
@@ -10,17 +13,17 @@ demo: $(VENV)/.examples
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n auto --dist worksteal -m "not slow" $(TESTS)
 
+# test-plain runs these files whole, so test-slow leaves them out.
+ON_BOTH_PATHS = $(wildcard tests/models/test_*references.py) tests/models/test_iv.py tests/simulation/test_each_design.py
 test-slow: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n auto -m slow $(TESTS)
+	$(BIN)/python -m pytest -q -n auto --dist worksteal -m slow $(addprefix --ignore=,$(ON_BOTH_PATHS)) $(TESTS)
 
-# The reference fits and a study of each design on both paths, and every kind of study lowered for CUDA.
-BOTH_PATHS = $(BIN)/python -m pytest -q -n auto -p both_paths --record=build/tuned \
-	tests/models/test_*references.py tests/models/test_iv.py tests/simulation/test_each_design.py
+# The reference fits and a study of each design on both paths.
+BOTH_PATHS = $(BIN)/python -m pytest -q -n auto --dist worksteal -p both_paths --record=build/tuned $(ON_BOTH_PATHS)
 test-plain: $(VENV)/.dev
 	rm -rf build/tuned && mkdir -p build/tuned
 	JAXGMM_PLAIN=0 $(BOTH_PATHS)
 	JAXGMM_PLAIN=1 $(BOTH_PATHS)
-	$(BIN)/python -m pytest -q -n auto --dist worksteal tests/runtime/test_accelerators.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

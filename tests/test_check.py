@@ -1,5 +1,6 @@
 """`python -m jaxgmm check`."""
 
+import os
 import subprocess
 import sys
 
@@ -44,5 +45,6 @@ def test_a_bad_count_is_refused(capsys):
 
 @pytest.mark.slow
 def test_the_two_paths_pass():
-    printed = subprocess.check_output([sys.executable, "-m", "jaxgmm", "check", "--reps", "4"], text=True)
+    command = [sys.executable, "-m", "jaxgmm", "check", "--reps", "4"]
+    printed = subprocess.check_output(command, text=True, env=os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"})
     assert printed.count("4 of 4") == 4 and "plain path" in printed

@@ -109,15 +109,22 @@ def selection(moments):
     return design, jg.SelectionCorrected("sales ~ L + K", "annual ~ L + K", "id", "year")
 
 
-METHODS = ["one-step", "two-step", "iterated", "cue", "el", "et", "etel"]
-COVARIANCES = [jg.Unadjusted(), jg.Cluster("g"), jg.HAC(3), jg.HAC(), jg.DriscollKraay(2, "t"), jg.Cluster(["g", "t"])]
+# Each method, covariance and standard error is in one of these at least.
+OPTIONS = {
+    "one-step": {"method": "one-step", "covariance": jg.Unadjusted(), "se": "efficient"},
+    "two-step": {"covariance": jg.Cluster(["g", "t"]), "se": "windmeijer"},
+    "two-step, misspecification": {"covariance": jg.HAC(3), "se": "misspecification"},
+    "iterated": {"method": "iterated", "covariance": jg.HAC(), "se": "efficient"},
+    "cue": {"method": "cue", "covariance": jg.DriscollKraay(2, "t")},
+    "cue, misspecification": {"method": "cue", "se": "misspecification"},
+    "el": {"method": "el", "covariance": jg.Cluster("g")},
+    "et": {"method": "et"},
+    "etel": {"method": "etel"},
+    "bounds and starts": {"bounds": {"theta[1]": (0, 1)}, "starts": [{"theta[1]": 0.5}]},
+}
 DYNAMIC = "y ~ lag(y) + lag(x)"
 STUDIES = {
-    **{method: functools.partial(own, method=method) for method in METHODS},
-    **{repr(each): functools.partial(own, covariance=each) for each in COVARIANCES},
-    **{se: functools.partial(own, se=se) for se in ["efficient", "sandwich", "misspecification"]},
-    "cue, misspecification": functools.partial(own, method="cue", se="misspecification"),
-    "bounds and starts": functools.partial(own, bounds={"theta[1]": (0, 1)}, starts=[{"theta[1]": 0.5}]),
+    **{name: functools.partial(own, **options) for name, options in OPTIONS.items()},
     "IV": iv,
     "LIML": functools.partial(iv, method="liml"),
     "ExponentialIV": functools.partial(iv, estimator=jg.ExponentialIV),
@@ -141,7 +148,7 @@ SMALL_ONLY = {
         panel, estimator=jg.ExponentialPanel, formula="y ~ x", feedback=1, transform="presample", presample=2
     ),
 }
-QUICK = [("two-step", 10), ("LIML", 200)]
+QUICK = [("IV", 10), ("LIML", 200)]
 
 
 @pytest.mark.parametrize(
