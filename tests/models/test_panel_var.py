@@ -142,6 +142,7 @@ def test_the_criteria_choose_the_true_lag():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_standard_errors_are_the_spread_of_the_estimates():
     summary = next(panel_var(400)).summary().dropna(subset="mean_se")
     assert len(summary) == 19
