@@ -12,6 +12,7 @@ from scipy.optimize import lsq_linear
 import jaxgmm as jg
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["two-step", "cue", "el"])
 def test_a_fixed_value_or_a_binding_bound_is_the_model_without_that_parameter(method):
     frame, options = counts(), {"method": method, "se": "sandwich" if method == "el" else "windmeijer"}
@@ -45,6 +46,7 @@ def test_bounded_least_squares_equals_scipys(seed):
     assert results.std_errors[~free].isna().all()
 
 
+@pytest.mark.slow
 def test_a_fixed_slope_and_constant_in_a_system_move_to_the_left_side():
     random = np.random.default_rng(0)
     x, w, noise = random.normal(size=(3, 150, 5)) + 3
@@ -59,6 +61,7 @@ def test_a_fixed_slope_and_constant_in_a_system_move_to_the_left_side():
     assert jg.FixedEffects("y ~ x + w", "id", fixed={"Intercept": 1.5}).fit(frame).params["Intercept"] == 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_derivatives_through_a_bound_that_binds_and_one_that_does_not():
     arrays = {name: column.to_numpy() for name, column in counts().items()}

@@ -114,6 +114,7 @@ def test_built_in_models(name):
     close(jax.jit(jax.grad(lambda move: mixture @ function(move)))(0.0), mixture @ expected, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_masked_cells_put_no_nan_in_a_gradient():
     panel = jg.designs.TimeVaryingEffects(units=200, periods=5)(jax.random.key(0))

@@ -304,6 +304,7 @@ def test_a_changed_closure_is_never_stale():
     close(model.fit(frame).params, frame.y.mean() - 7)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_a_frequency_counts_as_that_many_rows():
     frame, model = counts(), jg.GMM(count_residual, COUNT_START, "z1 + z2")

@@ -168,6 +168,7 @@ def test_a_firm_alone_in_two_years_with_time_effects(method):
     same_inference(model.fit(frame), model.fit(frame[frame.year <= 5]), ["lag(y)", "x"])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:There is no first-stage F")
 def test_moments_that_are_singular_by_accident_are_left_out_and_pin_nothing():
     frame = cross_section(2).assign(a=lambda d: 1.0 * (d.index == 0), b=lambda d: 1.0 * (d.index == 1))
@@ -181,6 +182,7 @@ def test_moments_that_are_singular_by_accident_are_left_out_and_pin_nothing():
     close(results.params, np.linalg.solve(fitted.T @ x, fitted.T @ frame.y))
 
 
+@pytest.mark.slow
 def test_a_study_with_a_lone_dummy():
     def draw(key):
         z1, z2, u = jax.random.normal(key, (3, 60))

@@ -23,6 +23,7 @@ def same_as_r(results, run):
     close(probabilities.sort_index()[:3], logged["p_first3"], 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", KINDS)
 def test_wages_as_in_r(method):
     frame, runs = reference("gel_mroz")

@@ -79,6 +79,7 @@ def test_a_stored_baseline_has_its_own_model_and_data():
     assert stored_again(results).baseline.resids.equals(results.baseline.resids)
 
 
+@pytest.mark.slow
 def test_gmm_results_work_in_a_new_32_bit_process(tmp_path):
     results = jg.GMM(lambda p, row: row["y"] - 0.5 * p * row["x"] + 0 * len(row["w"].shape), 0.0, "z1 + z2").fit(
         counts()

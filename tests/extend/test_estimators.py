@@ -107,6 +107,7 @@ def test_differences_keep_every_period_dummy_and_drop_what_is_constant_by_name()
     close(results.params["union"], smf.ols("y ~ x + C(year)", frame.dropna(subset="y")).fit().params["x"])
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_a_panel_with_absent_cells_gives_the_fit_of_its_frame():
     model, drawn = FirstDifferences("y ~ x", "id", "year"), panel(jax.random.key(0))
@@ -137,6 +138,7 @@ class Normal(extend.Estimator):
         return jnp.array([data.mean(lambda row: row.y), 0.0, 1.0])
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_gradients_pass_through_the_data_and_an_option():
     sample = choices(jax.random.key(0))

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[2]
 PROJECT = """
 [build-system]
@@ -60,6 +62,7 @@ def python(*arguments, **options):
     return run.stdout
 
 
+@pytest.mark.slow
 def test_the_examples_work_as_a_separate_package_on_the_installed_wheel(tmp_path):
     own, wheels, installed = (tmp_path / name for name in ("own", "wheels", "installed"))
     shutil.copytree(ROOT / "examples" / "extensions", own / "my_estimators")
@@ -71,6 +74,7 @@ def test_the_examples_work_as_a_separate_package_on_the_installed_wheel(tmp_path
     assert str(installed) in python("-c", USE, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(installed)})
 
 
+@pytest.mark.slow
 def test_mypy_knows_each_estimators_results_and_each_kind_of_study(tmp_path):
     """The project's settings make an unused `type: ignore` an error, so the two mistakes must be found."""
     (tmp_path / "script.py").write_text(SCRIPT)

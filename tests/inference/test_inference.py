@@ -112,6 +112,7 @@ def weak_sample(key, strength=0.03):
     return {"y": x + u, "x": x, "z1": z1, "z2": z2, "z3": z3}
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_confidence_sets_bounded_unbounded_and_empty():
     model = jg.IV(FORMULA)
@@ -136,6 +137,7 @@ def test_bootstrap_of_a_clustered_mean():
     assert draws.failed == 0
 
 
+@pytest.mark.slow
 def test_bootstrap_recentres_false_moments():
     results = jg.GMM(count_residual, COUNT_START, "z1 + z2").fit(counts().assign(y=lambda frame: frame.y + frame.z2))
     draws = results.bootstrap(500, seed=1)

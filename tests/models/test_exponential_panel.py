@@ -45,6 +45,7 @@ def test_the_poisson_transformation_refuses_what_is_not_strictly_exogenous(optio
         jg.ExponentialPanel("y ~ x", "id", "year", transform="poisson", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", ["wooldridge", "poisson"])
 def test_a_study_has_the_moments_of_a_fit(transform):
     design = jg.designs.AnnualSelection(300, 4)

@@ -14,6 +14,7 @@ def pricing_error(params, row):
     return params["delta"] * row["ewr"] * row["consrat"] ** (params["alpha"] - 1) - 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["gretl_hall_guide", "gretl_hall_run"])
 def test_halls_euler_equation_from_shuffled_raw_series(case):
     frame, runs = reference(case)

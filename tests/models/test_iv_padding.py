@@ -30,6 +30,7 @@ def test_any_controls_give_linearmodels_numbers(controls, place):
     close([ours.j_stat.stat, ours.j_stat.df], [theirs.j_stat.stat, theirs.j_stat.df], 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

@@ -83,6 +83,7 @@ def test_names_are_matched_results_are_stored_and_the_fit_is_drawn():
         results.bootstrap()
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_derivatives_in_the_target_the_covariance_and_a_closed_over_value():
     @jax.jit
@@ -95,6 +96,7 @@ def test_derivatives_in_the_target_the_covariance_and_a_closed_over_value():
     close(jax.jit(jax.jacrev(estimate))(point), slope(estimate, point), 1e-5, 1e-7)
 
 
+@pytest.mark.slow
 def test_simulated_moments_cover():
     def statistics(y):
         return jnp.stack([y, y**2, jnp.sqrt(y)])

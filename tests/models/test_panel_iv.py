@@ -30,6 +30,7 @@ def crime():
     return frame.assign(**np.log(frame[["crmrte", *SLOPES, "taxpc", "mix"]]), w=1 + frame.density)
 
 
+@pytest.mark.slow
 def test_absorbing_is_weighted_dummies(crime):
     dummies = "crmrte ~ 1 + prbconv + C(county) + C(year) + [prbarr ~ taxpc + mix]"
     expected = IV2SLS.from_formula(dummies, crime, weights=crime.w).fit(cov_type="robust", debiased=True)

@@ -189,6 +189,7 @@ def test_refusals(frame, options, message):
         model(**options).fit(frame.assign(sum=frame["a"] + frame["b"], kind=np.where(frame["x"] > 0, "up", "down")))
 
 
+@pytest.mark.slow
 def test_the_bands_are_those_of_each_entitys_influence():
     """After one step the variance is Σ_i ψ_i², where ψ_i is the response's slope in the entity's weight."""
     frame = drawn(units=30).frame()

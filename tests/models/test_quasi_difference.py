@@ -55,6 +55,7 @@ def test_large_sample_recovers_coefficients_psi_and_time_effects(frame):
     close(np.array(bars.get_segments())[..., 1], results.psi[["lower", "upper"]])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Hansen's J rejects")
 def test_the_papers_procedure(frame):
     results = PAPER.fit(frame)

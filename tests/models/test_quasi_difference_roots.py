@@ -33,6 +33,7 @@ def says(results, words):
     return words in " ".join(results.summary().split())
 
 
+@pytest.mark.slow
 def test_the_true_root_is_chosen_and_covered_whatever_the_variances():
     for alpha, ratio, spread in [(0.5, 0.8, 0), (0.8, 0.5, 0), (0.6, 0.9, 1)]:
         study = jg.monte_carlo(Smooth(alpha=alpha, ratio=ratio, heteroskedasticity=spread), MODEL, 100)

@@ -33,6 +33,7 @@ def frames():
     return Design(2_000, curvature=0.5, **SHARED).frame()
 
 
+@pytest.mark.slow
 def test_the_multiplicative_kernel_matches_numpy_in_any_units(frames):
     model = jg.SelectionCorrected(*ARGUMENTS, error="multiplicative")
     results, expected = model.fit(*frames), multiplicative(*frames)

@@ -142,6 +142,7 @@ def test_memory_follows_the_rows():
     assert prepared["x"].size == len(frame)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000), st.sampled_from([1e-9, 1.0, 1e9]), st.sampled_from([0.0, 1e6]))
 def test_order_units_and_origin_do_not_matter(seed, scale, origin):
     frame, model = unbalanced(seed), jg.SingletonFE("y ~ x + v", entity="id")

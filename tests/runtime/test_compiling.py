@@ -62,6 +62,7 @@ def test_other_column_names_compile_nothing(frame, model):
     assert compiled == []
 
 
+@pytest.mark.slow
 def test_a_second_process_finds_its_programs_on_disk(tmp_path):
     program = """
 import jax, jaxgmm as jg

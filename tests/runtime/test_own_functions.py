@@ -97,6 +97,7 @@ def test_new_floats_compile_nothing():
     assert compiled == []
 
 
+@pytest.mark.slow
 def test_fresh_traces_do_not_pile_up():
     def live_after_tracing():
         for _ in range(128):
@@ -194,6 +195,7 @@ def test_a_complex_residual_shares_its_instruments():
     close(model.fit({"a": a, "b": b, "z": z}).params, [z @ a / (z @ z), z @ b / (z @ z)])
 
 
+@pytest.mark.slow
 def test_a_jump_is_reported_and_a_kink_is_not():
     x = np.random.default_rng(3).normal(size=1000)
     with pytest.warns(jg.JaxGMMWarning, match="moments jump"):

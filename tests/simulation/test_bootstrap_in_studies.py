@@ -41,6 +41,7 @@ def test_the_resamples_of_three_clusters_have_their_exact_distribution():
     assert stats.chisquare(drawn, counts / counts.sum() * drawn.sum()).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_coverage_is_that_of_a_bootstrap_in_numpy():
     y = np.random.default_rng(0).exponential(size=(40_000, 12)) - 1
     again = np.take_along_axis(y[:, None], np.random.default_rng(1).integers(12, size=(40_000, 19, 12)), 2)
@@ -52,6 +53,7 @@ def test_coverage_is_that_of_a_bootstrap_in_numpy():
         assert summary["coverage"] < expected - 0.03 and 0.001 < summary["mcse_bootstrap_coverage"] < 0.002
 
 
+@pytest.mark.slow
 def test_the_moments_are_recentred():
     """The two means differ, so without recentring t* would not be centred at zero."""
 

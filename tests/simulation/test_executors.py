@@ -164,6 +164,7 @@ def test_a_grid_on_dask_loses_a_worker_is_stopped_and_resumes(client, tmp_path, 
             close(getattr(study, name), getattr(other, name), 1e-12, 1e-14)
 
 
+@pytest.mark.slow
 def test_dask_is_sent_the_program_once(client, monkeypatch):
     client.cluster.scale(1)
     client.wait_for_workers(1)

@@ -128,6 +128,7 @@ def test_a_setting_that_moves_none_of_the_first_estimates_is_still_refused(tmp_p
     assert len(run(16, model=two_means(**first), checkpoint=tmp_path).params) == 16
 
 
+@pytest.mark.slow
 def test_a_setting_that_an_old_checkpoint_lacks_must_be_the_default(tmp_path):
     shutil.copytree(HERE / "checkpoints" / "format-1", tmp_path, dirs_exist_ok=True)
     with pytest.raises(jg.CheckpointError, match="bounds was None"):

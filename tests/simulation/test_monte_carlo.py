@@ -68,6 +68,7 @@ def test_several_models_see_the_same_samples():
     assert list(studies.summary().index) == [("plain", "mean"), ("doubled", "mean")]
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_a_users_panel_with_a_mask_matches_its_frame():
     def draw(key):

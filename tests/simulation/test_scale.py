@@ -53,6 +53,7 @@ def test_several_devices(expected, tmp_path):
     same_replications(jg.load_study(tmp_path), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_a_stopped_run_resumes(expected, tmp_path, stop):
     program = PREAMBLE + "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
@@ -86,6 +87,7 @@ def test_reps_can_be_raised_and_only_new_ones_run(expected, tmp_path):
     assert sum(len(np.load(part)["replications"]) for part in tmp_path.glob("part-*")) == REPS
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_another_study_is_refused_by_name(tmp_path):
     jg.monte_carlo(DESIGN, MODEL, 10, checkpoint=tmp_path / "a")
     jg.monte_carlo(normal_sample, MEAN, 10, checkpoint=tmp_path / "b")
@@ -125,6 +127,7 @@ def test_large_batches_of_factorisations_are_sliced_and_right():
     close(jax.vmap(jax.vmap(inverse_cholesky))(matrices), np.linalg.inv(np.linalg.cholesky(matrices)), 1e-8, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "frame"),
     [

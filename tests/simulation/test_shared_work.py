@@ -21,6 +21,7 @@ def test_samples_of_other_sizes_share_their_algebra():
     assert algebra is other_algebra and passes is not other_passes
 
 
+@pytest.mark.slow
 def test_the_last_replication_of_a_part_filled_chunk_is_that_of_fit():
     design = jg.designs.Singletons()
     study, results = jg.monte_carlo(design, MODEL, 321), MODEL.fit(design.frame(0, 320))

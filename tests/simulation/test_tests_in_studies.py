@@ -76,6 +76,7 @@ def test_s_needs_no_estimate_and_other_tests_do():
     assert study.tests[["j", "model"]].isna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_a_model_without_the_test_keeps_its_program():
     design, plain = jg.designs.Singletons(units=7), jg.FixedEffects("y ~ x", "id")
     jg.monte_carlo(design, plain, 4)
