@@ -123,6 +123,17 @@ def line_residual(params, row):
     return row["y"] - params["a"] - params["b"] * row["x"]
 
 
+@contextmanager
+def optimised():
+    """XLA's optimisations, which the suite turns off. They repay a test that runs for longer than it compiles."""
+    disabled = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", disabled)
+
+
 def slow(*values):
     """One case of a test, left to `make test-slow`."""
     return pytest.param(*values, marks=pytest.mark.slow)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close
+from helpers import close, optimised
 from scipy import optimize, special
 
 from examples import (
@@ -78,7 +78,7 @@ def test_new_estimator_covers():
 
 @pytest.mark.slow
 @pytest.mark.x64
-@pytest.mark.usefixtures("optimised")
+@optimised()
 def test_robust_inference_holds_where_the_usual_kind_fails():
     coverage, rejections = robust_inference.main(reps=2_000, methods=["two-step"])
     assert coverage["two-step", "sandwich"] < 0.93 <= coverage["two-step", "misspecification"] <= 0.97

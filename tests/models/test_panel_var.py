@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, reference, same_chi2, same_fit, slope, slow, warned
+from helpers import close, optimised, reference, same_chi2, same_fit, slope, slow, warned
 from statsmodels.tsa.vector_ar.var_model import VARProcess
 
 import jaxgmm as jg
@@ -142,7 +142,7 @@ def test_the_criteria_choose_the_true_lag():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("optimised")
+@optimised()
 def test_standard_errors_are_the_spread_of_the_estimates():
     summary = next(panel_var(400)).summary().dropna(subset="mean_se")
     assert len(summary) == 19

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import close
+from helpers import close, optimised
 from scipy import stats
 
 import jaxgmm as jg
@@ -83,11 +83,7 @@ def test_a_series_drawn_in_a_loop(normal, chunk_size):
         return {"v": jax.lax.scan(lambda last, key: (last / 2 + normal(key),) * 2, 0.0, jax.random.split(key, 9))[1]}
 
     # XLA treats small loops in its own way only when it optimises.
-    disabled = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", False)
-    try:
+    with optimised():
         study = jg.monte_carlo(draw, jg.GMM(lambda mean, row: row["v"] - mean, 0.0), 4, chunk_size=chunk_size)
-    finally:
-        jax.config.update("jax_disable_most_optimizations", disabled)
     with jax.enable_x64(True):
         close(study.params.iloc[3, 0], draw(jax.random.fold_in(jax.random.key(0), 3))["v"].mean(), 1e-13)
