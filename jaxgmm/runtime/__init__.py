@@ -1,16 +1,7 @@
 """What is there only because of JAX and XLA: compiling, tracing users' functions, LAPACK and threads."""
 
 from .accelerator import fused
-from .compile import (
-    HostProgram,
-    batch_options,
-    cached_program,
-    plain_options,
-    pure_program,
-    require_float64,
-    signature,
-    traced_once,
-)
+from .compile import HostProgram, batch_options, cached_program, pure_program, require_float64, signature, traced_once
 from .derivatives import perturbed_only
 from .fusion import diagonal
 from .guards import has_guards

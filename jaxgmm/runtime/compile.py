@@ -4,12 +4,10 @@ and the one store of compiled programs."""
 import functools
 import gc
 import math
-import os
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
 
 import jax
-import jaxlib
 import numpy as np
 from jax.tree_util import PyTreeDef
 
@@ -45,15 +43,6 @@ _LIGHTLY_OPTIMISED = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
-# In jaxlib 0.10.2 and 0.11.0, sums handed to the YNNPACK library can come out wrong, with no error.
-_YNN_IS_FAULTY = jaxlib.__version__ in ("0.10.2", "0.11.0")
-_YNN_FOR_PRODUCTS = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-_WITHOUT_YNN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": _YNN_FOR_PRODUCTS} if _YNN_IS_FAULTY else {}
-
-# A program that users compile themselves takes no options from here. XLA reads its flags once, when JAX first computes.
-for _name, _value in _WITHOUT_YNN_SUMS.items():
-    if _name not in os.environ.get("XLA_FLAGS", ""):
-        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --{_name}={_value}".strip()
 
 
 @functools.cache
@@ -73,11 +62,6 @@ def supported(**options: object) -> dict[str, object]:
     return options if known(options) else {name: value for name, value in options.items() if known({name: value})}
 
 
-def plain_options() -> dict[str, object]:
-    """None but what keeps a CPU's sums right."""
-    return supported(**_WITHOUT_YNN_SUMS)
-
-
 def batch_options(drawing: bool, crowded: bool) -> dict[str, object]:
     """For many small samples at once: plain fused loops beat library sums and tree reductions.
 
@@ -90,7 +74,7 @@ def batch_options(drawing: bool, crowded: bool) -> dict[str, object]:
         xla_cpu_multi_thread_eigen=False,
         xla_cpu_use_fusion_emitters=drawing,
         xla_cpu_prefer_vector_width=512,
-        xla_cpu_experimental_ynn_fusion_type=_YNN_FOR_PRODUCTS,
+        xla_cpu_experimental_ynn_fusion_type="LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
         xla_disable_hlo_passes="tree_reduction_rewriter,cse_barrier_expander" + ",cpu-parallel-task-assigner" * crowded,
     )
 
@@ -141,9 +125,9 @@ def traced_once(function: Function) -> Function:
 def _staged(arguments: tuple[object, ...], function: Callable[..., object], small: bool, once: bool) -> StagedProgram:
     program, structure = traced_simply(function, arguments, {})
     program = program if is_tuned() else fused(program)
-    body, quick = program.jaxpr.eqns, supported(**_WITHOUT_YNN_SUMS, **_QUICK_TO_COMPILE)
+    body, quick = program.jaxpr.eqns, supported(**_QUICK_TO_COMPILE)
     if program.effects or not is_tuned():
-        return StagedProgram(program, structure, (body, plain_options()))
+        return StagedProgram(program, structure, (body, {}))
     if small:
         return StagedProgram(program, structure, *((part, quick) for part in in_even_parts(body, _STAGE_SIZE)))
     # Whatever passes between stages is stored, so the passes over a large sample stay in one, unless they are many.
@@ -151,8 +135,8 @@ def _staged(arguments: tuple[object, ...], function: Callable[..., object], smal
     heavy, light = heavy_and_light(body, lambda shapes: sum(map(math.prod, shapes)) > most)
     parts = in_even_parts(heavy, _STAGE_SIZE)
     if len(parts) <= _MOST_IN_ONE_STAGE or _values_in(arguments) > _LARGE or not once:
-        return StagedProgram(program, structure, (heavy, plain_options()), (light, quick))
-    lean = supported(**_WITHOUT_YNN_SUMS, **_LIGHTLY_OPTIMISED)
+        return StagedProgram(program, structure, (heavy, {}), (light, quick))
+    lean = supported(**_LIGHTLY_OPTIMISED)
     return StagedProgram(program, structure, *((part, lean) for part in parts), (light, quick))
 
 

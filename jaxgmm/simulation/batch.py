@@ -28,7 +28,6 @@ from ..runtime import (
     is_tuned,
     on_device,
     one_blas_thread,
-    plain_options,
     with_fingerprinted_numbers,
 )
 from .capacity import ChunkSizes, chunk_sizes, ran_out_of_memory, reuse_freed_memory
@@ -191,7 +190,7 @@ class Batch:
     def _settings(self, drawing: bool) -> tuple[Rewrites, dict[str, object]]:
         """A built-in design keeps its samples, so its formulas stay as they are. Only the same bits come faster."""
         if not is_tuned(self.devices[0]):
-            return {}, plain_options()
+            return {}, {}
         rewrites = {"random_bits": VECTORISED["random_bits"]} if drawing and self._built_in else VECTORISED
         return rewrites, batch_options(drawing, self.sizes.threads * len(self.devices) >= cores())
 

@@ -97,3 +97,19 @@ def test_a_long_fit_of_moderate_size_runs_in_stages(monkeypatch):
     results = jg.FixedEffects("y ~ x", "id").fit({"id": np.arange(300) // 2, "x": x, "y": x + noise})
     change, noise_change = x[1::2] - x[::2], noise[1::2] - noise[::2]
     assert results.params["x"] == pytest.approx(1 + change @ noise_change / (change @ change), rel=1e-12)
+
+
+def test_sums_are_right_when_jax_computes_before_the_import():
+    """jaxlib 0.10.2 and 0.11.0 get these wrong, so the dependencies exclude them."""
+    program = """
+import os, jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+identity, before = jax.numpy.eye(3), dict(os.environ)
+import jaxgmm
+rows = np.random.default_rng(0).normal(size=(20_001, 3))
+squares = jax.jit(jax.vmap(lambda row: ((identity @ row) ** 2).sum()))(rows)
+np.testing.assert_allclose(squares, (rows**2).sum(1), 1e-12)
+assert os.environ.get("XLA_FLAGS") == before.get("XLA_FLAGS")
+"""
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("XLA_", "JAX_"))}
+    subprocess.run([sys.executable, "-c", program], env=environment, check=True, timeout=300)
