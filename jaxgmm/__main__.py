@@ -25,9 +25,7 @@ def _replicate(options: argparse.Namespace) -> None:
 
 
 def _check(options: argparse.Namespace) -> None:
-    text, passed = check.report(options.reps)
-    print(text)
-    if not passed:
+    if not check.passes(options.reps, options.require_gpu):
         sys.exit(1)
 
 
@@ -42,6 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     replicate.set_defaults(run=_replicate)
     checking = commands.add_parser("check", help="run four studies on the default device and on the CPU, and compare")
     checking.add_argument("--reps", type=int, help="replications of each study (default: enough to time it)")
+    checking.add_argument("--require-gpu", action="store_true", help="fail if JAX would run on anything but a GPU")
     checking.set_defaults(run=_check)
     options = parser.parse_args(arguments)
     try:

@@ -1,5 +1,6 @@
 """`python -m jaxgmm check`: four studies on the default device and on the CPU, which must agree."""
 
+import math
 import os
 import pickle
 import subprocess
@@ -15,13 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .errors import JaxGMMWarning, require_count
+from .errors import JaxGMMError, JaxGMMWarning, require_count
 from .estimator.model import Model
 from .models.gmm.model import GMM
 from .models.quasi_difference.model import QuasiDifference
 from .models.selection.model import SelectionCorrected
 from .models.singletons.model import SingletonFE
-from .report.tables import Block
 from .runtime.platform import is_tuned
 from .simulation import designs
 from .simulation.draws import Draw
@@ -29,6 +29,10 @@ from .simulation.monte_carlo import monte_carlo
 
 # An accelerator shows its speed only on many more replications than a CPU has time for.
 _MORE_ON_AN_ACCELERATOR = 128
+# The CPU runs at least this many beside an accelerator, so that a share of 99% means something.
+_FEWEST_BESIDE_AN_ACCELERATOR = 256
+# With fewer than this, a study that may have a few misses may have none.
+_FEWEST_FOR_A_MISS = 16
 
 
 def _exponential_panel(key: Array) -> dict[str, Array]:
@@ -49,9 +53,13 @@ class Case(NamedTuple):
     model: Model
     # On a CPU.
     reps: int
-    # At least this share of the replications must agree to within the tolerance.
+    # The replications must agree to within the tolerance, but for this many in a hundred.
     tolerance: float = 1e-8
-    share: float = 1.0
+    misses: int = 0
+
+    def allowed(self, compared: int) -> int:
+        """The misses, rounded up to a whole replication."""
+        return math.ceil(self.misses * compared / 100) if compared >= _FEWEST_FOR_A_MISS else 0
 
 
 CASES = {
@@ -59,7 +67,7 @@ CASES = {
     "Own exponential model": Case(_exponential_panel, GMM(_exponential_moments, np.zeros(2)), 1024),
     # Its searches are long, so rounding moves the point at which they stop, and now and then the minimum they reach.
     "Min's design": Case(
-        designs.TimeVaryingEffects(), QuasiDifference("y ~ lag(y) + lag(x) + z", "id", "year"), 16, 1e-6, 0.99
+        designs.TimeVaryingEffects(), QuasiDifference("y ~ lag(y) + lag(x) + z", "id", "year"), 16, 1e-6, 1
     ),
     "Selection": Case(
         designs.AnnualSelection(), SelectionCorrected("sales ~ L + K", "annual ~ L + K", "id", "year"), 64
@@ -74,10 +82,9 @@ class Run(NamedTuple):
     per_second: float
 
 
-def _run(case: Case, reps: int | None) -> Run:
+def _run(name: str, reps: int) -> Run:
     """The study twice. What the first takes longer is the time to compile."""
-    reps = reps or case.reps * (1 if jax.default_backend() == "cpu" else _MORE_ON_AN_ACCELERATOR)
-    clock = [time.perf_counter()]
+    case, clock = CASES[name], [time.perf_counter()]
     for _ in range(2):
         with warnings.catch_warnings(action="ignore", category=JaxGMMWarning):  # Failures are compared too.
             study = monte_carlo(case.design, case.model, reps, progress=False)
@@ -87,31 +94,23 @@ def _run(case: Case, reps: int | None) -> Run:
     return Run(numbers, max(first - second, 0.0), reps / second)
 
 
-def run_all(reps: int | None) -> dict[str, Run]:
-    runs = {}
-    for name, case in CASES.items():
-        print(f"Running {name}, on {_path()}", file=sys.stderr)
-        runs[name] = _run(case, reps)
-    return runs
-
-
 def _path() -> str:
     if jax.default_backend() != "cpu":
         return f"the {jax.default_backend().upper()}"
     return "the CPU's tuned path" if is_tuned() else "the CPU's plain path"
 
 
-def save_runs(file: str, reps: str) -> None:
-    Path(file).write_bytes(pickle.dumps(run_all(int(reps) or None)))
+def save_run(file: str, name: str, reps: str) -> None:
+    Path(file).write_bytes(pickle.dumps(_run(name, int(reps))))
 
 
-def _run_on_cpu(reps: int | None, plain: bool) -> dict[str, Run]:
-    """In a new process, because each process chooses its device and its path once."""
-    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAXGMM_PLAIN": str(int(plain))}
-    program = f"import sys, {__name__} as check; check.save_runs(*sys.argv[1:])"
+def _run_on_cpu(name: str, reps: int) -> Run:
+    """On the path that this process does not take. Each process chooses its device and its path once."""
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAXGMM_PLAIN": str(int(is_tuned()))}
+    program = f"import sys, {__name__} as check; check.save_run(*sys.argv[1:])"
     with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, "runs")
-        subprocess.run([sys.executable, "-c", program, file, str(reps or 0)], env=environment, check=True)
+        file = Path(folder, "run")
+        subprocess.run([sys.executable, "-c", program, file, name, str(reps)], env=environment, check=True)
         return pickle.loads(file.read_bytes())
 
 
@@ -127,26 +126,52 @@ def gaps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return difference.max(1)
 
 
-def report(reps: int | None = None) -> tuple[str, bool]:
-    """What to print, and whether all agree."""
+def _require_gpu() -> None:
+    try:
+        found = f"JAX runs on the {jax.default_backend().upper()}." if jax.default_backend() != "gpu" else None
+    except RuntimeError as error:  # JAX_PLATFORMS names one that is not there.
+        found = f"JAX could not start: {error}"
+    if found:
+        raise JaxGMMError(
+            f"--require-gpu was given, and {found} Check that nvidia-smi shows a card, that JAX_PLATFORMS allows it, "
+            "and that jaxgmm was installed with the extra for its driver: cuda for CUDA 12, or cuda13."
+        )
+
+
+def _line(study: str, agree: str, *others: str) -> None:
+    print(f"{study:<21}{agree:>27}" + "".join(f"{each:>13}" for each in others), flush=True)
+
+
+def _agrees(name: str, reps: int | None) -> bool:
+    """Run one study on both sides, and print its line."""
+    case = CASES[name]
+    if jax.default_backend() == "cpu":
+        more = fewer = case.reps
+    else:
+        more, fewer = case.reps * _MORE_ON_AN_ACCELERATOR, max(case.reps, _FEWEST_BESIDE_AN_ACCELERATOR)
+    here, there = runs = _run(name, reps or more), _run_on_cpu(name, reps or fewer)
+    gap = gaps(here.numbers, there.numbers)
+    agreeing = int((gap <= case.tolerance).sum())
+    agrees = len(gap) - agreeing <= case.allowed(len(gap)) and not np.isnan(here.numbers).all()
+    times = [*(f"{run.compiling:.1f} s" for run in runs), *(f"{run.per_second:,.1f}" for run in runs)]
+    verdict = "passed" if agrees else "FAILED"
+    _line(name, f"{agreeing:,} of {len(gap):,} to {case.tolerance:g}", f"{gap.max():.1e}", *times, verdict)
+    return agrees
+
+
+def passes(reps: int | None = None, require_gpu: bool = False) -> bool:
+    """Whether all agree. Each study is printed as it ends, so a later crash loses nothing."""
     if reps is not None:
         require_count("--reps", reps)
-    other = "the CPU's plain path" if is_tuned() else "the CPU's tuned path"
-    lines = [f"JAX {jax.__version__}, on {', '.join(f'{each} ({each.device_kind})' for each in jax.local_devices())}."]
+    if require_gpu:
+        _require_gpu()
+    print(f"JAX {jax.__version__}, on {', '.join(f'{each} ({each.device_kind})' for each in jax.local_devices())}.")
     if jax.default_backend() == "cpu":
-        lines.append("JAX finds no GPU, so this compares the plain path, which a GPU would take, with the tuned one.")
-    here, there = run_all(reps), _run_on_cpu(reps, plain=is_tuned())
-
-    rows, disagreeing = [], []
-    for name, case in CASES.items():
-        gap, runs = gaps(here[name].numbers, there[name].numbers), (here[name], there[name])
-        agreeing = gap <= case.tolerance
-        if agreeing.mean() < case.share or np.isnan(here[name].numbers).all():
-            disagreeing.append(name)
-        times = [*(f"{run.compiling:.1f} s" for run in runs), *(f"{run.per_second:,.1f}" for run in runs)]
-        rows.append([name, f"{agreeing.sum():,} of {len(gap):,} to {case.tolerance:g}", f"{gap.max():.1e}", *times])
-    headings = ["study", "agree", "largest gap", "compile A", "compile B", "reps/s A", "reps/s B"]
-    lines += ["", Block(rows, headings, f"A is {_path()}, and B is {other}.").text(), ""]
-    if disagreeing:
-        return "\n".join([*lines, f"FAILED: A and B disagree in {', '.join(disagreeing)}."]), False
-    return "\n".join([*lines, "Passed: the estimates and standard errors agree."]), True
+        print("JAX finds no GPU, so this compares the plain path, which a GPU would take, with the tuned one.")
+    print(f"A is {_path()}, and B is the CPU's {'plain' if is_tuned() else 'tuned'} path.\n")
+    _line("study", "agree", "largest gap", "compile A", "compile B", "reps/s A", "reps/s B")
+    if disagreeing := [name for name in CASES if not _agrees(name, reps)]:
+        print(f"\nFAILED: A and B disagree in {', '.join(disagreeing)}.")
+        return False
+    print("\nPassed: the estimates and standard errors agree.")
+    return True

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 
@@ -13,11 +14,12 @@ from jaxgmm import check
 NUMBERS = np.array([[1.0, 0.1], [np.nan, np.nan], [2e6, 0.2]])
 
 
-def outcome(monkeypatch, here, there):
-    for name, numbers in {"run_all": here, "_run_on_cpu": there}.items():
-        runs = {case: check.Run(numbers, 1.0, 10.0) for case in check.CASES}
-        monkeypatch.setattr(check, name, lambda *_, runs=runs, **__: runs)
-    command_line.main(["check"])
+def outcome(monkeypatch, here, there, *options):
+    """Each side's numbers are those of every study, or a function of the study's name and length."""
+    for name, numbers in {"_run": here, "_run_on_cpu": there}.items():
+        of = numbers if callable(numbers) else lambda *_, numbers=numbers: numbers
+        monkeypatch.setattr(check, name, lambda *study, of=of: check.Run(of(*study), 1.0, 10.0))
+    command_line.main(["check", *options])
 
 
 def test_it_compares_the_replications_that_both_ran(monkeypatch, capsys):
@@ -35,6 +37,45 @@ def test_it_fails_on_a_disagreement(here, there, monkeypatch, capsys):
     with pytest.raises(SystemExit, match="1"):
         outcome(monkeypatch, here, there)
     assert "FAILED: A and B disagree in Singletons" in capsys.readouterr().out
+
+
+def missing(count, study):
+    return lambda name, reps: np.ones((reps, 2)) + 2e-6 * (np.arange(reps)[:, None] < count * (name == study))
+
+
+@pytest.mark.parametrize(("backend", "compared", "allowed"), [("cpu", 16, 1), ("gpu", 256, 3)])
+def test_mins_design_alone_may_miss_one_in_a_hundred(backend, compared, allowed, monkeypatch, capsys):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    outcome(monkeypatch, missing(allowed, "Min's design"), missing(0, None))
+    assert f"{compared - allowed} of {compared} " in capsys.readouterr().out
+    for count, study in ((allowed + 1, "Min's design"), (1, "Selection")):
+        with pytest.raises(SystemExit, match="1"):
+            outcome(monkeypatch, missing(count, study), missing(0, None))
+        assert f"disagree in {study}." in capsys.readouterr().out
+
+
+def test_a_crash_loses_no_study_that_has_ended(monkeypatch, capsys):
+    with pytest.raises(KeyError):
+        outcome(monkeypatch, lambda name, _: {"Singletons": NUMBERS}[name], NUMBERS)
+    assert "3 of 3" in capsys.readouterr().out
+
+
+def no_plugin():
+    raise RuntimeError("Unable to initialize backend 'cuda'")
+
+
+@pytest.mark.parametrize(("backend", "cause"), [(lambda: "cpu", "runs on the CPU"), (no_plugin, "backend 'cuda'")])
+def test_a_required_gpu_that_is_missing_fails_at_once(backend, cause, monkeypatch, capsys):
+    monkeypatch.setattr(jax, "default_backend", backend)
+    with pytest.raises(SystemExit, match="2"):
+        outcome(monkeypatch, None, None, "--require-gpu")
+    assert cause in capsys.readouterr().err
+
+
+def test_a_required_gpu_that_is_there_passes(monkeypatch, capsys):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    outcome(monkeypatch, NUMBERS, NUMBERS, "--require-gpu")
+    assert "A is the GPU" in capsys.readouterr().out
 
 
 def test_a_bad_count_is_refused(capsys):
