@@ -13,7 +13,7 @@ from .program import Program, array_bytes, equations, variables
 from .randomness import has_fresh_randomness, seeds_a_generator
 from .sharing import sharing_programs
 from .simplify import Rewrites, evaluated, simple, traced_simply
-from .stages import StagedProgram, compile_together, on_device, passes_and_algebra
+from .stages import Footprint, StagedProgram, compile_together, on_device, passes_and_algebra
 from .stragglers import with_stragglers_apart
 from .threads import cores, cpu_threads, one_blas_thread
 from .tracing import (

@@ -8,8 +8,7 @@ import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -43,6 +42,13 @@ def on_device(tree: object) -> list[Array]:
     ]
 
 
+class Footprint(NamedTuple):
+    """The bytes that compiled code needs on each device while it runs, and those of its results alone."""
+
+    running: int = 0
+    results: int = 0
+
+
 class _Stage:
     def __init__(self, closed: ClosedJaxpr, options: dict[str, object]) -> None:
         def stage(*inputs: Array) -> list[Array]:
@@ -51,7 +57,7 @@ class _Stage:
         self.inputs = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in closed.in_avals]
         self.run = jax.jit(stage, compiler_options=options)
         self.size = sum(1 for _ in equations(closed.jaxpr))
-        self.compiling: Future[None] | None = None
+        self.compiling: Future[Footprint] | None = None
 
 
 _stages = weakref.WeakValueDictionary[Hashable, _Stage]()
@@ -159,13 +165,17 @@ class StagedProgram:
         return self._structure.unflatten(atom.val if type(atom) is Literal else values[atom] for atom in self._outputs)
 
 
-def _compile(lowered: Any) -> None:
+def _compile(lowered: Any) -> Footprint:
     """The jitted function finds the result in JAX's own cache, and reports any failure when it is called."""
-    with suppress(jax.errors.JaxRuntimeError):
-        lowered.compile()
+    try:
+        used = lowered.compile().memory_analysis()
+    except jax.errors.JaxRuntimeError:
+        return Footprint()
+    results = used.output_size_in_bytes
+    return Footprint(used.argument_size_in_bytes + used.temp_size_in_bytes + results, results)
 
 
-def begin_compiling(programs: Iterable[StagedProgram]) -> list[Future[None]]:
+def begin_compiling(programs: Iterable[StagedProgram]) -> list[Future[Footprint]]:
     """Each stage is compiled once, however many threads ask, and while the next is being lowered."""
     stages = [stage for program in programs for stage in program.stages]
     if not all(stage.compiling for stage in stages):
@@ -178,6 +188,5 @@ def begin_compiling(programs: Iterable[StagedProgram]) -> list[Future[None]]:
     return [stage.compiling for stage in stages if stage.compiling]
 
 
-def compile_together(programs: Iterable[StagedProgram]) -> None:
-    for compiling in begin_compiling(programs):
-        compiling.result()
+def compile_together(programs: Iterable[StagedProgram]) -> list[Footprint]:
+    return [compiling.result() for compiling in begin_compiling(programs)]

@@ -132,6 +132,13 @@ class _Chunk(NamedTuple):
     replications: np.ndarray
 
 
+class SentChunk(NamedTuple):
+    """Replications that the device is working on. `rows` waits for each model's."""
+
+    replications: np.ndarray
+    rows: Callable[[], list[np.ndarray]]
+
+
 class Batch:
     """Drawing and fitting are separate programs, because XLA would otherwise repeat the draws in each of their
     readers. So are the user's statistics and the bootstrap, which may then change with no new fit to compile."""
@@ -182,6 +189,7 @@ class Batch:
             request.memory,
             request.longest_task,
             self.devices,
+            self._fitting[0].vmap_sizes,
         )
         reuse_freed_memory()
         self._tracing = threading.Lock()
@@ -206,21 +214,29 @@ class Batch:
             return [self._chunked(each, self.sizes) for each in self._programs]
 
     def compile(self) -> None:
-        with standard_draws():
-            compile_together(self.programs())
+        """An accelerator's chunk may fill its memory, so it shrinks if the compiled programs need more than that."""
+        while True:
+            with standard_draws():
+                sizes, stages = self.sizes, compile_together(self.programs())
+            if is_tuned(self.devices[0]) or (fitting := sizes.within_memory(stages, len(self.devices))) == sizes:
+                return
+            self.sizes = fitting
+
+    def _halve_after(self, error: Exception, sizes: ChunkSizes) -> None:
+        if not ran_out_of_memory(error):
+            raise error
+        self.sizes = min(self.sizes, sizes.halved(len(self.devices)))
 
     def _within_memory(self, work: Callable[[ChunkSizes], Found]) -> Found:
         """If the device runs out of memory, the work starts again in chunks of half the size."""
         while True:
+            self.compile()
             sizes = self.sizes
             try:
-                self.compile()
                 with standard_draws():
                     return work(sizes)
             except Exception as error:
-                if not ran_out_of_memory(error):
-                    raise
-                self.sizes = min(self.sizes, sizes.halved(len(self.devices)))
+                self._halve_after(error, sizes)
 
     def _drawn(self, point: Point, seed: int, replications: np.ndarray, sizes: ChunkSizes) -> _Chunk:
         padded, wanted = np.resize(replications, sizes.chunk_size), np.arange(sizes.chunk_size) < len(replications)
@@ -232,9 +248,9 @@ class Batch:
         """Its arrays, rows last."""
 
         def drawn(sizes: ChunkSizes) -> list[np.ndarray]:
-            return [
-                np.asarray(leaf)[0] for leaf in jax.tree.leaves(self._drawn(point, seed, np.arange(1), sizes).drawn)
-            ]
+            chunk = jax.tree.leaves(self._drawn(point, seed, np.arange(1), sizes).drawn)
+            # NumPy sees a CPU's arrays in place, and would copy a whole chunk from an accelerator.
+            return [np.asarray(leaf)[0] if is_tuned(self.devices[0]) else np.asarray(leaf[0]) for leaf in chunk]
 
         return self._within_memory(drawn)
 
@@ -260,31 +276,43 @@ class Batch:
             )
         return np.where(needs_second_run[:, None], _rows(*self._sent(number, careful, null, chunk)), rows)
 
-    def _begun(
-        self, point: Point, seed: int, replications: np.ndarray, sizes: ChunkSizes
-    ) -> Callable[[], list[np.ndarray]]:
-        """Send a chunk to the device. The function that is returned waits for each model's rows."""
-        chunk, nulls = self._drawn(point, seed, replications, sizes), point.nulls
+    def _begun(self, point: Point, seed: int, replications: np.ndarray, sizes: ChunkSizes) -> SentChunk:
+        """The first chunk of these replications."""
+        part, nulls = replications[: sizes.chunk_size], point.nulls
+        chunk = self._drawn(point, seed, part, sizes)
         sent = [self._sent(number, fit, nulls[number], chunk) for number, fit in enumerate(self._fitting)]
-        return lambda: [self._settled(number, each, nulls[number], chunk) for number, each in enumerate(sent)]
+        # Fetching empties it, so that the device is rid of the samples however long the `SentChunk` is kept.
+        held = [chunk]
+
+        def rows() -> list[np.ndarray]:
+            try:
+                with standard_draws():
+                    found = [self._settled(number, each, nulls[number], *held) for number, each in enumerate(sent)]
+                return [each[: len(part)] for each in found]
+            except Exception as error:
+                self._halve_after(error, sizes)
+            finally:
+                held.clear()
+            return self.run(point, seed, part)
+
+        return SentChunk(part, rows)
+
+    def chunks(self, point: Point, seed: int, replications: np.ndarray) -> Iterator[SentChunk]:
+        """Each is sent to the device when it is asked for."""
+        while len(replications):
+            yield (sent := self._within_memory(functools.partial(self._begun, point, seed, replications)))
+            replications = replications[len(sent.replications) :]
 
     def run(self, point: Point, seed: int, replications: np.ndarray) -> list[np.ndarray]:
         """Each model's rows for these replications."""
-
-        def in_chunks(sizes: ChunkSizes) -> list[list[np.ndarray]]:
-            parts = np.split(replications, range(sizes.chunk_size, len(replications), sizes.chunk_size))
-            if is_tuned(self.devices[0]):
-                return [self._begun(point, seed, part, sizes)() for part in parts]
-            # With no other thread to keep the device busy, each chunk is sent before the last one is fetched.
-            return [rows() for rows in _one_ahead(self._begun(point, seed, part, sizes) for part in parts)]
-
+        chunks = self.chunks(point, seed, replications)
         with one_blas_thread():
-            chunks = self._within_memory(in_chunks)
-        return [np.concatenate(rows)[: len(replications)] for rows in zip(*chunks, strict=True)]
+            found = [chunk.rows() for chunk in (chunks if is_tuned(self.devices[0]) else one_ahead(chunks))]
+        return [np.concatenate(rows) for rows in zip(*found, strict=True)]
 
 
-def _one_ahead(items: Iterable[Found]) -> Iterator[Found]:
-    """Each item, once the next has been made."""
+def one_ahead(items: Iterable[Found]) -> Iterator[Found]:
+    """Each item, once the next has been made. An accelerator then has work while the last chunk is fetched."""
     waiting: list[Found] = []
     for item in items:
         yield from waiting

@@ -3,7 +3,7 @@
 import math
 import os
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from fractions import Fraction
 from pathlib import Path
@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from ..errors import SpecificationError
-from ..runtime import calls_lapack, cpu_threads, equations, is_tuned
+from ..runtime import Footprint, calls_lapack, cpu_threads, equations, is_tuned
 
 # On a CPU a chunk only has to be long beside the cost of sending it.
 _CPU_CHUNK_BYTES = 2**26
@@ -26,6 +26,10 @@ _MAX_CPU_CHUNK, _MAX_PLAIN_CHUNK = 256, 2**16
 STUDY_MEMORY, GRADIENT_MEMORY = 2**30, 2**28
 # About how many arrays of the largest size are alive at once.
 _LIVE_ARRAYS = 8
+# An accelerator's chunk has this many leading binary digits, so under one replication in 16 is padding.
+_CHUNK_DIGITS = 5
+# XLA's count leaves out what its libraries ask for, and the gaps between arrays.
+_UNCOUNTED = 1.1
 _FUSED_AWAY = ("mul", "add_any", "broadcast_in_dim")
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -106,13 +110,19 @@ def _largest(body: Iterable[JaxprEqn]) -> int:
     return max(_size(variable) for equation in stored for variable in equation.outvars)
 
 
+def _even_share(reps: int, most: int) -> int:
+    """On an accelerator a short chunk costs as much as a whole one, so the fewest chunks share the replications."""
+    return math.ceil(reps / math.ceil(reps / most))
+
+
 def vmap_size_under_grad(replication: Jaxpr, reps: int, memory: float | None) -> int:
     """How many replications of `simulate` run at once. A backward pass keeps several times the arrays of a fit."""
     device, each = jax.local_devices()[0], 8 * 4 * _LIVE_ARRAYS * _largest(equations(replication))
     if is_tuned(device) and calls_lapack(replication):
         return 1  # A batch of such calls can deadlock on a CPU, and those that a gradient adds cannot be sliced.
     fitting = _budget(memory, GRADIENT_MEMORY, (device,)) // each
-    return int(max(1, min(fitting, reps, _MOST_ABREAST if is_tuned(device) else _MAX_PLAIN_CHUNK)))
+    most = int(max(1, min(fitting, reps, _MOST_ABREAST if is_tuned(device) else _MAX_PLAIN_CHUNK)))
+    return most if is_tuned(device) else _even_share(reps, most)
 
 
 def most_threads() -> int:
@@ -127,6 +137,8 @@ class ChunkSizes(NamedTuple):
     vmap_size: int
     # Chunks that may be under way.
     threads: int
+    # The bytes that each device may work in.
+    memory: float
 
     def halved(self, devices: int) -> "ChunkSizes":
         """For when the memory has run out."""
@@ -136,11 +148,31 @@ class ChunkSizes(NamedTuple):
                 "The device ran out of memory with one replication at a time. Use smaller samples or fewer moments, "
                 "or close what else runs on it. With JAX_PLATFORMS=cpu, a GPU's study runs in the machine's memory."
             )
-        return ChunkSizes(devices * each, _largest_divisor(each, self.vmap_size), self.threads)
+        return self._replace(chunk_size=devices * each, vmap_size=_largest_divisor(each, self.vmap_size))
+
+    def within_memory(self, stages: Sequence[Footprint], devices: int) -> "ChunkSizes":
+        """Halved until it should fit, by what its compiled `stages` need.
+
+        One stage runs at a time. Meanwhile the samples and results of the last chunk are still on the device.
+        """
+        needed = _UNCOUNTED * (max(each.running for each in stages) + sum(each.results for each in stages))
+        sizes = self
+        while needed > self.memory and sizes.chunk_size > devices:
+            sizes, needed = sizes.halved(devices), needed / 2
+        return sizes
 
 
 def _largest_divisor(number: int, most: int) -> int:
     return next(size for size in range(min(most, number), 0, -1) if number % size == 0)
+
+
+def _plain_chunk(reps: int, most: int, compiled: Iterable[int]) -> int:
+    even = _even_share(reps, most)
+    # Compiling another size costs far more than running one that is nearly right.
+    if near := [size for size in compiled if even / 2 < size <= min(2 * even, most)]:
+        return min(near, key=lambda size: (size * math.ceil(reps / size), -size))
+    step = 2 ** max(0, even.bit_length() - _CHUNK_DIGITS)
+    return step * math.ceil(even / step)
 
 
 def chunk_sizes(
@@ -150,7 +182,9 @@ def chunk_sizes(
     memory: float | None,
     reps: int,
     devices: tuple[jax.Device, ...],
+    compiled: Iterable[int] = (),
 ) -> ChunkSizes:
+    """Judged from the largest array of a replication. `compiled` are the `vmap_size`s that have a program already."""
     fitting = [equation for jaxpr in fits for equation in equations(jaxpr)]
     each = 8 * max(_LIVE_ARRAYS * _largest([*equations(drawing), *fitting]), 2 * sum(map(_size, drawing.outvars)))
     count, memory = len(devices), _budget(memory, STUDY_MEMORY, devices)
@@ -163,14 +197,13 @@ def chunk_sizes(
     if asked and asked * each > memory and devices[0].platform == "cpu":
         asked = fitting_in(memory)
     if not is_tuned(devices[0]):
-        # Powers of two let studies of about the same length share a program.
-        enough = 2 ** math.ceil(math.log2(-(-reps // count)))
-        # The next chunk is sent while the last one runs.
-        chunk = asked or min(fitting_in(memory / 2), enough, _MAX_PLAIN_CHUNK)
-        return ChunkSizes(count * chunk, chunk, 1)
+        # Two chunks are under way at once.
+        most = min(fitting_in(memory / 2), _MAX_PLAIN_CHUNK)
+        chunk = asked or _plain_chunk(-(-reps // count), most, compiled)
+        return ChunkSizes(count * chunk, chunk, 1, memory)
     threads = cpu_threads(count)
     # A fit in closed form passes over its arrays only once or twice.
     room = 1 if any(equation.primitive.name == "while" for equation in fitting) else 2
     chunk = asked or fitting_in(min(room * _CPU_CHUNK_BYTES, memory / threads, each * _MAX_CPU_CHUNK))
     vmap_size = _largest_divisor(chunk, min(fitting_in(room * _ABREAST_BYTES), _MOST_ABREAST))
-    return ChunkSizes(count * chunk, vmap_size, max(1, min(threads, int(memory // (chunk * each)))))
+    return ChunkSizes(count * chunk, vmap_size, max(1, min(threads, int(memory // (chunk * each)))), memory)

@@ -9,10 +9,12 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..errors import JaxGMMError, JaxGMMWarning, SpecificationError, warn
-from ..runtime import cores, one_blas_thread
+from ..runtime import cores, is_tuned, one_blas_thread
+from .batch import one_ahead
 from .capacity import most_threads
 from .plan import BatchOutline, Plan
 from .workers import opened, pack
@@ -82,9 +84,20 @@ def _on_threads(pool: Executor, plan: Plan, seed: int, todo: Todo) -> Iterator[F
     return _completed(submit, _tasks(plan, todo, chunks, True), 2 * most_threads())
 
 
+def _on_accelerator(plan: Plan, seed: int, todo: Todo) -> Iterator[Finished]:
+    """One stream of chunks, over all the points."""
+    chunks = (
+        (number, chunk)
+        for number in plan.in_turn(todo)
+        for chunk in plan.batch(number).chunks(plan.points[number], seed, todo[number])
+    )
+    return ((number, chunk.replications, chunk.rows()) for number, chunk in one_ahead(chunks))
+
+
 def run_here(plan: Plan, seed: int, todo: Todo) -> Generator[Finished, None, None]:
+    tuned = is_tuned(jax.local_devices()[0])
     with one_blas_thread(), ThreadPoolExecutor(most_threads()) as pool:
-        yield from _on_threads(pool, plan, seed, todo)
+        yield from _on_threads(pool, plan, seed, todo) if tuned else _on_accelerator(plan, seed, todo)
 
 
 def _run_packed(name: str, parcel: bytes | None, seed: int, task: Task) -> Answer:

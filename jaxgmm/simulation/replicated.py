@@ -57,6 +57,7 @@ class ReplicatedFunction:
         self.arguments = arguments
         self.program, self.structure = traced_simply(function, arguments)
         self._chunked: dict[tuple[object, ...], StagedProgram] = {}
+        self.vmap_sizes: tuple[int, ...] = ()
 
     @property
     def result(self) -> PyTree:
@@ -98,4 +99,5 @@ class ReplicatedFunction:
             # The algebra is what follows the loop over groups.
             cut = [each.primitive.name for each in body].index("while") + 1 if len(parts) > 1 else 0
             self._chunked[key] = StagedProgram(program, structure, (body[:cut], options), (body[cut:], options))
+            self.vmap_sizes += (vmap_size,)
         return self._chunked[key]

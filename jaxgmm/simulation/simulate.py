@@ -63,7 +63,8 @@ def simulate(
             for each in models.values()
         ]
 
-    with standard_draws():
+    # A GPU would otherwise round the terms of a float32 product to 11 bits.
+    with standard_draws(), jax.default_matmul_precision("highest"):
         keys = _checked_keys(keys)
         if not isinstance(design, Design):
             Draws(draw, [{}])  # It refuses a draw that is not random, or not by its key.

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import weakref
 from types import SimpleNamespace
 
 import jax
@@ -9,12 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 import pytest
-from helpers import close, planned, slow
+from helpers import close, compilations, planned, slow
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxgmm as jg
+from jaxgmm.core import Sample
+from jaxgmm.data.samples import blocks
 from jaxgmm.runtime import stragglers, traced_simply
 from jaxgmm.runtime.stages import StagedProgram
-from jaxgmm.simulation import batch
+from jaxgmm.simulation import batch, capacity
 from jaxgmm.simulation.draws import standard_draws
 from jaxgmm.simulation.plan import Plan
 
@@ -214,7 +219,7 @@ def test_a_chunk_is_one_vmap_with_none_of_the_cpus_rewrites(card):
     (stage,) = study.programs()[0].stages
     with standard_draws():
         module = stage.run.trace(*stage.inputs).lower(lowering_platforms=("cuda",)).as_text()
-    assert study.sizes == (128, 128, 1) and "128x173xf64" in module and "stablehlo.exponential" in module
+    assert study.sizes[:3] == (128, 128, 1) and "128x173xf64" in module and "stablehlo.exponential" in module
 
 
 def test_the_default_chunk_follows_the_free_memory(card):
@@ -245,7 +250,7 @@ def room_for(card, monkeypatch):
 
 def test_a_chunk_that_is_too_large_is_halved_and_nothing_is_lost(room_for):
     room_for.most = 20
-    close(jg.monte_carlo(normals, MEAN, 50).params, means(50), 1e-12)
+    close(jg.monte_carlo(normals, MEAN, 50, chunk_size=64).params, means(50), 1e-12)
     assert room_for.sizes[:2] == [64, 32] and set(room_for.sizes[2:]) == {16}
 
 
@@ -257,14 +262,137 @@ def test_no_room_for_one_replication_is_our_own_error(room_for):
 def test_another_failure_is_not_taken_for_a_lack_of_memory(room_for):
     room_for.error = "INTERNAL: The card fell off the bus"
     with pytest.raises(jax.errors.JaxRuntimeError, match="bus"):
-        jg.monte_carlo(normals, MEAN, 2)
+        jg.monte_carlo(normals, MEAN, 2, chunk_size=2)
     assert room_for.sizes == [2]
 
 
-def test_the_next_chunk_is_sent_before_the_last_is_fetched(card, monkeypatch):
-    events, sent, settled = [], batch.Batch._sent, batch.Batch._settled
-    monkeypatch.setattr(batch.Batch, "_sent", lambda *arguments: (events.append("send"), sent(*arguments))[1])
-    monkeypatch.setattr(batch.Batch, "_settled", lambda *arguments: (events.append("fetch"), settled(*arguments))[1])
+def test_a_lack_of_memory_that_shows_on_fetching_loses_nothing(card, monkeypatch):
+    settled = batch.Batch._settled
+
+    def limited(self, number, sent, null, chunk):
+        if chunk.sizes.chunk_size > 8:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return settled(self, number, sent, null, chunk)
+
+    monkeypatch.setattr(batch.Batch, "_settled", limited)
+    close(jg.monte_carlo(normals, MEAN, 50, chunk_size=16).params, means(50), 1e-12)
+
+
+@pytest.fixture
+def events(card, monkeypatch):
+    """S for each chunk that is sent and f for each that is fetched. Never are more than two on the device."""
+    log, samples, sent, settled = [], [], batch.Batch._sent, batch.Batch._settled
+
+    def sending(*arguments):
+        samples.append(weakref.ref(arguments[-1].drawn["y"]))
+        assert sum(each() is not None for each in samples) <= 2
+        log.append("S")
+        return sent(*arguments)
+
+    monkeypatch.setattr(batch.Batch, "_sent", sending)
+    monkeypatch.setattr(batch.Batch, "_settled", lambda *arguments: (log.append("f"), settled(*arguments))[1])
+    return log
+
+
+@pytest.mark.parametrize("chunks", [1, 2, 4, 11, 48])
+def test_every_chunk_is_sent_before_the_last_is_fetched(chunks, events):
+    reps = 16 * chunks - 3
+    close(jg.monte_carlo(normals, MEAN, reps, chunk_size=16).params, means(reps), 1e-12)
+    assert "".join(events) == "S" + "Sf" * (chunks - 1) + "f"
+
+
+def test_a_workers_chunks_overlap_too(events):
     (rows,) = planned(normals, MEAN, 16).run(0, 0, np.arange(40))
-    assert events == ["send", "send", "fetch", "send", "fetch", "fetch"]
+    assert "".join(events) == "SSfSff"
     close(rows[:, :1], means(40), 1e-12)
+
+
+def test_the_points_of_a_grid_overlap_too(events):
+    def shifted(key, shift):
+        return {"y": normals(key)["y"] + shift}
+
+    grid = jg.monte_carlo(shifted, MEAN, 16, grid={"shift": [1.0, 2.0, 3.0]}, chunk_size=16)
+    assert "".join(events) == "SSfSff"
+    close(grid.at(shift=2.0).params, means(16) + 2, 1e-12)
+
+
+def plain_chunk(reps, compiled=()):
+    jaxpr, device = jax.make_jaxpr(jnp.sin)(np.zeros(10)).jaxpr, Card(platform="gpu", memory_stats=lambda: None)
+    return capacity.chunk_sizes(jaxpr, [], None, None, reps, (device,), compiled).chunk_size
+
+
+@given(st.integers(1, 10**7) | st.sampled_from([10_000, 2**16 + 1]))
+def test_little_of_a_study_is_padding(reps):
+    chunk = plain_chunk(reps)
+    assert -(-reps // chunk) == -(-reps // 2**16) and reps <= -(-reps // chunk) * chunk <= 1.0625 * reps
+
+
+def test_little_of_a_gradient_is_padding(card):
+    jaxpr = jax.make_jaxpr(jnp.sin)(np.zeros(10)).jaxpr
+    assert capacity.vmap_size_under_grad(jaxpr, 70_000, None) == 35_000
+
+
+def test_a_study_of_about_the_same_length_compiles_nothing(card):
+    assert [plain_chunk(reps, [100, 10_240]) for reps in (4_096, 6_000, 12_000, 32_768)] == [
+        4_096,
+        10_240,
+        10_240,
+        32_768,
+    ]
+    rival = lambda sample: {"largest": sample["y"].max()}  # noqa: E731
+    jg.monte_carlo(normals, rival, 100)
+    with compilations() as compiled:
+        jg.monte_carlo(normals, rival, 120)
+    assert compiled == []
+
+
+def test_the_chunk_shrinks_to_what_the_compiled_program_needs(card):
+    def rival(sample):
+        # Many arrays of the largest size are alive at once, where the first guess is eight.
+        state = jax.lax.fori_loop(
+            0, 3, lambda _, old: [jnp.sin(old[k - 1] + old[k]) for k in range(60)], [sample["y"]] * 60
+        )
+        return {"mean": sample["y"].mean(), "other": sum(state).sum()}
+
+    card.limit = 2**24
+    study = planned(normals, rival, None, None).batch(0)
+    guess = study.sizes.chunk_size
+    study.compile()
+    assert study.sizes.chunk_size * 60 * 8 * 173 < card.limit < guess * 60 * 8 * 173
+    with standard_draws():
+        (stage,) = study.programs()[0].stages
+        assert (
+            card.limit / 4 < stage.run.lower(*stage.inputs).compile().memory_analysis().temp_size_in_bytes < card.limit
+        )
+    close(jg.monte_carlo(normals, rival, 2 * guess).params[["mean"]], means(2 * guess), 1e-12, 1e-15)
+
+
+def test_only_the_first_sample_comes_to_the_host(card):
+    plan = planned(normals, MEAN, 16)
+    (sample,) = plan.batch(0).first_sample(plan.points[0], 0)
+    close(sample.mean(), means(1).item(), 1e-12)
+    assert np.size(getattr(sample.base, "obj", sample.base)) <= 173
+
+
+def test_a_large_fit_has_few_blocks(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    rows = 10_000_000
+    sample = Sample({"y": np.zeros(rows, np.int8)}, np.ones(rows, bool))
+    present = blocks.padded_or_split(sample, 42).present
+    assert len(present) <= 16 and present.sum() == rows and present.size < 1.1 * rows
+
+
+def single_products(key):
+    """In a plain call, a loop, a checkpoint and a convolution."""
+    x = jax.random.normal(key, (40, 40), jnp.float32)
+    x = jax.lax.fori_loop(0, 2, lambda _, x: jax.checkpoint(lambda x: x @ x / 9)(x), x @ x.T / 9)
+    return {"y": jnp.convolve(x[0], x[1], "same")}
+
+
+@pytest.mark.x64
+def test_no_float32_product_is_left_to_tf32(card):
+    (stage,) = planned(single_products, MEAN, 4).batch(0).programs()[-1].stages
+    simulated = jax.jit(lambda keys: jg.simulate(single_products, lambda sample: {"y": sample["y"][0]}, keys).params)
+    for lowered in (stage.run.lower(*stage.inputs), simulated.lower(jg.random.keys(0, 4))):
+        products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", lowered.as_text())
+        assert len(products) == 3 and all("HIGHEST" in each for each in products)

@@ -9,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.extend.core import jaxpr_as_fun
 
-from benchmarks.gpu.waiting import iterations_done
 from jaxgmm.runtime import stragglers
 from jaxgmm.runtime.accelerator import fused, portable
 from jaxgmm.runtime.program import equations
@@ -52,7 +51,7 @@ def test_fused_sums_are_numpys(names):
 
 @pytest.mark.parametrize("spelling", ["si,sj->ij", "isk,sj->ikj", "sbi,jsb->bij", "sti,tsj->ij"])
 def test_wide_products_are_batched_on_both_sides(spelling):
-    """On other shapes XLA's Triton emitter can fail. `make gpu-counts` compiles such a model."""
+    """On other shapes XLA's Triton emitter can fail. `make gpu-compile` compiles such a model."""
     random, sizes = np.random.default_rng(0), {"i": 17, "j": 18, "s": 19, "t": 2, "k": 3, "b": 4}
     left, right = (random.normal(size=[sizes[axis] for axis in axes]) for axes in spelling.split("->")[0].split(","))
     program = fused(traced_simply(lambda *operands: jnp.einsum(spelling, *operands), (left, right))[0])
@@ -109,8 +108,21 @@ def test_stragglers_end_where_they_would_alone(size, monkeypatch):
     np.testing.assert_array_equal(steps, np.minimum(np.vectorize(collatz_by_hand)(numbers), 150))
 
 
-def test_a_few_long_searches_do_not_hold_up_the_chunk():
-    random = np.random.default_rng(0)
-    needed = np.where(random.uniform(size=(4096, 1)) < 0.01, 500, random.integers(10, 30, (4096, 1)))
+def test_a_few_long_searches_do_not_hold_up_the_chunk(monkeypatch):
+    monkeypatch.setattr(stragglers, "_SHORTEST_SEARCH", 0)
+    random, done = np.random.default_rng(0), []
+    needed = np.where(random.uniform(size=4096) < 0.01, 500, random.integers(10, 30, 4096))
+
+    def step(left):
+        done.append(left.size)
+        return left - 1
+
+    def count_down(left):
+        return jax.lax.while_loop(
+            lambda left: left > 0, lambda left: jax.pure_callback(step, left, left, vmap_method="expand_dims"), left
+        )
+
+    program = stragglers.with_stragglers_apart(jax.make_jaxpr(count_down)(np.int64(0)))
+    jax.block_until_ready(jax.jit(jax.vmap(jaxpr_as_fun(program)))(needed))
     assert needed.max() / needed.mean() > 19
-    assert 1 < iterations_done(needed) / needed.sum() < 2
+    assert 1 < sum(done) / needed.sum() < 2

@@ -76,7 +76,7 @@ def test_all_threads_together_fit_in_memory(cores, devices, memory, chunk_size):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(threads, "cores", lambda: cores)
         cpus = (SimpleNamespace(platform="cpu"),) * devices
-        chunk, vmap_size, count = capacity.chunk_sizes(jaxpr, [], chunk_size, memory, 10**6, cpus)
+        chunk, vmap_size, count, _ = capacity.chunk_sizes(jaxpr, [], chunk_size, memory, 10**6, cpus)
     assert chunk % (devices * vmap_size) == 0 and 1 <= count <= 2 * cores
     assert count * chunk * each <= max(memory, devices * each)
 

@@ -7,9 +7,11 @@ import jax
 import numpy as np
 
 from ...core import Codes, Sample
+from ...runtime import is_tuned
 from .grid import mask_key
 
-_BLOCK_VALUES = 2**19
+# On a CPU a block stays in cache. An accelerator takes one at a time too, and needs a large one to keep its cores busy.
+_BLOCK_VALUES, _ACCELERATOR_BLOCK_VALUES = 2**19, 2**26
 _sizes_in_use: set[int] = set()
 
 
@@ -51,7 +53,8 @@ def padded_or_split(sample: Sample, width: int) -> Sample:
     """The sample as `fit` runs it. `width` is about how many values an observation takes in a pass."""
     if len(sample.present) == 1:
         return sample  # Aggregate moments, which have no axis of observations.
-    block = _block_size(max(10, int(math.log2(_BLOCK_VALUES / width))))
+    values = _BLOCK_VALUES if is_tuned() else _ACCELERATOR_BLOCK_VALUES
+    block = _block_size(max(10, int(math.log2(values / width))))
     return _in_blocks(sample, block) if sample.divisible and len(sample.present) > 4 * block else _padded(sample)
 
 
