@@ -1,5 +1,7 @@
 """A user's own exponential panel model through jg.GMM: 500 entities, 6 periods, 10 moments."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ from scipy.optimize import least_squares
 
 import jaxgmm as jg
 
+from . import with_jax
 from .timing import Peer, compare_study, require_same, samples, seconds
 
 UNITS, PERIODS, REPS = 500, 6, 10_000
@@ -71,14 +74,16 @@ def scipy_fit(sample):
 
 
 def run():
+    by_hand = functools.partial(with_jax.two_steps, moments, np.zeros(2))
+
     def check(study):
-        require_same(
-            np.hstack([study.params[:5], study.std_errors[:5]]), [scipy_fit(each) for each in samples(draw, 5)], 1e-4
-        )
+        ours, drawn = np.hstack([study.params[:5], study.std_errors[:5]]), samples(draw, 5)
+        require_same(ours, [scipy_fit(each) for each in drawn], 1e-4)
+        require_same(ours, with_jax.fitted(by_hand, drawn), 1e-7)
 
     def loop():
         for _ in range(300):
             scipy_fit(process(random.standard_normal(UNITS), random.standard_normal((UNITS, 3, PERIODS)), np))
 
-    peers = [Peer("SciPy loop", lambda: seconds(loop) / 300)]
+    peers = [Peer("SciPy loop", lambda: seconds(loop) / 300), with_jax.peer(draw, by_hand, REPS // 4)]
     return compare_study("Own exponential model, jax.random.normal", draw, MODEL, REPS, check, peers)

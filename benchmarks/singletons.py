@@ -9,7 +9,7 @@ from statsmodels.sandbox.regression.gmm import GMM
 
 import jaxgmm as jg
 
-from . import with_numba
+from . import with_jax, with_numba
 from .timing import Peer, compare_study, r_has, require_same, run_r, samples, seconds
 
 UNITS, SINGLETONS, DELTA, REPS = 100, 900, 0.707, 10_000
@@ -97,22 +97,15 @@ def statsmodels_fit(x, y, lone_x, lone_y):
     return fit.params[:2], fit.bse[:2]
 
 
-def as_arrays(design, count):
-    drawn = [
-        (a.columns["x"].T, a.columns["y"].T, b.columns["x"][:, 0], b.columns["y"][:, 0])
-        for a, b in samples(design, count)
-    ]
-    return [[np.array(array, order="C") for array in sample] for sample in drawn]
-
-
 def run():
     design, model = jg.designs.Singletons(periods=2, share=0.9), jg.SingletonFE("y ~ x", entity="id")
     with_r, script = r_has("gmm"), Path(__file__).with_suffix(".R")
 
     def check(study):
-        drawn = as_arrays(design, 5)
+        drawn = with_numba.singleton_arrays(samples(design, 5))
         require_same(study.params[:5], numpy_batch(*map(np.array, zip(*drawn, strict=True)))[0], 1e-10)
         require_same(study.params[:5], [with_numba.singletons_fit(*sample)[:2] for sample in drawn], 1e-10)
+        require_same(study.params[:5], with_jax.fitted(with_jax.singletons_fit, drawn)[:, :2], 1e-10)
         require_same(study.params[:5], [statsmodels_fit(*sample)[0] for sample in drawn], 1e-3)
         if with_r:
             with tempfile.TemporaryDirectory() as folder:
@@ -122,6 +115,7 @@ def run():
     peers = [
         Peer("NumPy by hand", lambda: seconds(lambda: [numpy_batch(*draw(25)) for _ in range(REPS // 25)]) / REPS),
         with_numba.peer(with_numba.singletons_study, REPS, UNITS, SINGLETONS, DELTA),
+        with_jax.peer(with_jax.singletons_draw(UNITS, SINGLETONS, DELTA), with_jax.singletons_fit, REPS),
         Peer(
             "statsmodels loop",
             lambda: seconds(lambda: [statsmodels_fit(*(a[0] for a in draw(1))) for _ in range(30)]) / 30,

@@ -59,7 +59,7 @@ SPELLINGS = {
 
 
 def run():
-    peer, rows = with_numba.peer(with_numba.exponential_study, REPS, UNITS, PERIODS), []
+    peer, rows = with_numba.peer(with_numba.exponential_study, REPS, UNITS, PERIODS, 0.5, 0.5), []
     for name, (draw, model) in SPELLINGS.items():
 
         def check(study, draw=draw):

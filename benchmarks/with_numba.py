@@ -12,16 +12,23 @@ from .timing import ALL_CORES, Peer, seconds
 compiled = numba.njit(nogil=True, fastmath=True, error_model="numpy")
 
 
-def peer(study, reps, *settings):
+def on_all_cores(study, reps, *settings):
     """A Generator's normals are several times faster than Numba's own, and `prange` cannot share one."""
     generators = np.random.default_rng(0).spawn(cores())
+    shares = map(len, np.array_split(np.arange(reps), cores()))
+    with ThreadPoolExecutor(cores()) as pool:
+        return np.vstack(list(pool.map(lambda random, share: study(random, share, *settings), generators, shares)))
 
-    def on_all_cores():
-        with ThreadPoolExecutor(cores()) as pool:
-            return np.vstack(list(pool.map(lambda random: study(random, reps // cores(), *settings), generators)))
 
-    compiling = seconds(study, generators[0], 1, *settings)
-    return Peer("Numba by hand", lambda: seconds(on_all_cores) / reps, ALL_CORES, compiling)
+def peer(study, reps, *settings):
+    compiling = seconds(study, np.random.default_rng(0), 1, *settings)
+    return Peer("Numba by hand", lambda: seconds(on_all_cores, study, reps, *settings) / reps, ALL_CORES, compiling)
+
+
+def singleton_arrays(drawn):
+    """For each sample of the singleton design: x and y as (period, entity), and the singletons' x and y."""
+    arrays = [(a.columns["x"].T, a.columns["y"].T, b.columns["x"][:, 0], b.columns["y"][:, 0]) for a, b in drawn]
+    return [[np.array(array, order="C") for array in sample] for sample in arrays]
 
 
 @compiled
@@ -122,14 +129,15 @@ def exponential_fit(y, x):
 
 
 @compiled
-def exponential_study(random, reps, units, periods):
+def exponential_study(random, reps, units, periods, loading, spread):
+    """Each regressor is `loading` times the effect, plus `spread` times a shock."""
     found, y, x = np.empty((reps, 4)), np.empty((periods, units)), np.empty((2, periods, units))
     for rep in range(reps):
         for i in range(units):
             effect = random.standard_normal()
             for t in range(periods):
-                x[0, t, i] = 0.5 * effect + 0.5 * random.standard_normal()
-                x[1, t, i] = 0.5 * effect + 0.5 * random.standard_normal()
+                x[0, t, i] = loading * effect + spread * random.standard_normal()
+                x[1, t, i] = loading * effect + spread * random.standard_normal()
                 y[t, i] = np.exp(0.3 * effect + 0.6 * x[0, t, i] + 0.3 * x[1, t, i] + 0.4 * random.standard_normal())
         found[rep] = exponential_fit(y, x)
     return found

@@ -1,91 +1,70 @@
-"""The four studies of `python -m jaxgmm check`, compiled for an A100. Nothing runs on a GPU."""
+"""jaxgmm on a GPU, beside its peers. Run each part from the root of a checkout: `python -m benchmarks.gpu main`.
 
+A part ends within eight minutes. Each result is printed, and added to PART.jsonl, as soon as its workload ends.
+"""
+
+import argparse
+import json
+import math
 import os
+import platform
 import sys
+import time
+from pathlib import Path
 
-# A study then builds the programs that an accelerator gets.
-os.environ["JAXGMM_PLAIN"] = "1"
+from .contest import ROUNDS, contest
+from .parts import PARTS, SIZES, Entrants
 
-import jax
-import numpy as np
-
-import jaxgmm as jg
-from jaxgmm.check import CASES
-from jaxgmm.report.tables import Block
-from jaxgmm.simulation.batch import Request
-from jaxgmm.simulation.plan import Plan
-
-from . import counts, waiting
-
-REPLICATIONS = {"Singletons": 1024, "Own exponential model": 1024}
+SECONDS_A_PART, SECONDS_A_WORKLOAD = 460, 45
 
 
-def wide_draw(key):
-    normals = jax.random.normal(key, (600, 41))
-    return {"y": jax.numpy.exp(normals[:, 0] / 10), "z": normals[:, 1:]}
+def line(record, leader):
+    start = f"{record['workload']:<15}{record['entrant']:<26}"
+    if "failure" in record:
+        return f"{start}FAILED: {record['failure']}"
+    ratio = f"{record['times_as_long']:.2f}x" if "times_as_long" in record else ""
+    same = record is not leader and "program" in record and record["program"] == leader.get("program")
+    figures = (
+        f"{record['seconds_each'] * 1e6:>16,.2f}{ratio:>15}{record['compiling']:>13.1f}{record.get('chunk', ''):>8}"
+    )
+    return f"{start}{figures}  {'the same program' if same else record.get('device', '')}"
 
 
-def wide_moments(beta, row):
-    return row["z"] * (row["y"] - jax.numpy.exp(beta @ row["z"][:20]))
+def run_part(part, names, rehearsal, folder):
+    """Whether every result was had."""
+    deadline, complete = math.inf if rehearsal else time.monotonic() + SECONDS_A_PART, True
+    machine = {"cores": len(os.sched_getaffinity(0)), "python": platform.python_version(), "rehearsal": rehearsal}
+    print(f"\n{part}: {machine}")
+    print(f"{'workload':<15}{'entrant':<26}{'us for each':>16}{'times as long':>15}{'compiling, s':>13}{'chunk':>8}")
+    for number, name in enumerate(names):
+        if time.monotonic() + SECONDS_A_WORKLOAD > deadline:
+            print(f"Out of time. Go on with: python -m {__package__} {part} --only {' '.join(names[number:])}")
+            return False
+        entrants = list(PARTS[part][name](Entrants(rehearsal), name))
+        records = [
+            {"workload": name} | each | machine for each in contest(entrants, deadline, 1 if rehearsal else ROUNDS)
+        ]
+        with open(folder / f"{part}.jsonl", "a") as file:
+            file.writelines(json.dumps(record) + "\n" for record in records)
+        print(*(line(record, records[0]) for record in records), sep="\n", flush=True)
+        complete &= not any("failure" in record for record in records)
+    return complete
 
 
-# With more than 16 parameters the products go to XLA's Triton emitter, which must be able to compile them.
-STUDIES = CASES | {"20 parameters, 40 moments": (wide_draw, jg.GMM(wide_moments, np.zeros(20), se="windmeijer"))}
+def main():
+    parser = argparse.ArgumentParser(prog=f"python -m {__package__}", description=__doc__)
+    parser.add_argument("parts", nargs="+", choices=PARTS)
+    parser.add_argument("--only", nargs="+", choices=[*SIZES, "gradient", "large-fit"], help="some of their workloads")
+    parser.add_argument("--rehearse", action="store_true", help="on the CPU, at a small size; the times mean nothing")
+    parser.add_argument("--out", type=Path, default=Path("build/gpu"), help="the folder for the results")
+    options = parser.parse_args()
+    chosen = {part: [name for name in PARTS[part] if name in (options.only or [name])] for part in options.parts}
+    if absent := set(options.only or ()).difference(*chosen.values()):
+        parser.error(f"These parts do not have {sorted(absent)}. They have {[list(PARTS[part]) for part in chosen]}.")
+    options.out.mkdir(parents=True, exist_ok=True)
+    complete = [run_part(part, names, options.rehearse, options.out) for part, names in chosen.items() if names]
+    sys.exit(0 if all(complete) else "Some results are missing.")
 
 
-def sample_bytes(design):
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(jax.eval_shape(design, jax.random.key(0))))
-
-
-def of_estimate(design, model, reps):
-    """A user's own `jit` and `vmap` around the draw and `estimate`."""
-    study = jax.vmap(lambda key: model.estimate(design(key)).std_errors)
-    return counts.count([counts.compiled(study, [jax.ShapeDtypeStruct((reps, 2), "uint32")])])
-
-
-def of_study(design, model, reps):
-    """The programs that `monte_carlo` runs for a chunk."""
-    batch = Plan(Request(design, [model], chunk_size=reps, memory=float("inf"))).batch(0)
-    stages = [stage for program in batch.programs() for stage in program.stages]
-    return counts.count([counts.compiled(stage.run.__wrapped__, stage.inputs) for stage in stages])
-
-
-def counted(name):
-    (design, model, *_), reps = STUDIES[name], REPLICATIONS.get(name, 32)
-    sample = sample_bytes(design) * reps
-    for label, found in {"estimate": of_estimate, "monte_carlo": of_study}.items():
-        found = found(design, model, reps)
-        once, repeated = found.outside_loops, found.in_loops
-        calls = [found.looped_calls, found.library_calls.total(), found.kernels]
-        ratios = [f"{size / sample:.1f}x" for size in (once + repeated, repeated, found.working)]
-        yield [name, label, *map(str, calls), *ratios, f"{(once + repeated) / reps / counts.BANDWIDTH * 1e6:.2g} us"]
-
-
-def waited(name):
-    needed = waiting.iterations_needed(*CASES[name][:2])
-    if needed.size:
-        plain, scheduled = needed.max(0).sum() * len(needed), waiting.iterations_done(needed)
-        ratios = [f"{done / needed.sum():.2f}" for done in (plain, scheduled)]
-        yield [name, str(needed.shape[1]), f"{needed.mean():.1f}", *ratios]
-
-
-TABLES = {
-    "counts": (
-        counted,
-        STUDIES,
-        ["study", "through", "looped calls", "library calls", "kernels", "moved", "in loops", "memory", "modelled"],
-        "Bytes are over the sample's size. The modelled time is the bytes moved over the A100's bandwidth.",
-    ),
-    "waiting": (
-        waited,
-        CASES,
-        ["study", "searches", "iterations of each", "plain vmap", "monte_carlo"],
-        f"Iterations done over iterations needed, in a chunk of {waiting.CHUNK:,}.",
-    ),
-}
-
-if unknown := set(sys.argv[1:]) - set(TABLES):
-    sys.exit(f"There is no table {sorted(unknown)}. Choose from {list(TABLES)}.")
-jax.config.update("jax_enable_x64", True)
-for rows_of, studies, headings, title in (TABLES[name] for name in sys.argv[1:] or TABLES):
-    print(Block([row for name in studies for row in rows_of(name)], headings, title).text(), flush=True)
+if __name__ == "__main__":
+    main()
