@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # Every core already runs a test, so BLAS's own threads would only get in the way.
 test test-slow test-plain: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test test-slow test-plain lint docs outputs dist benchmark hostile coverage gpu-counts
+.PHONY: demo test test-slow test-plain lint docs outputs dist benchmark hostile coverage gpu-rehearsal gpu-compile
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
@@ -55,9 +55,13 @@ hostile: $(VENV)/.examples
 coverage: $(VENV)/.examples
 	$(BIN)/python -m benchmarks.coverage
 
-# It compiles for a GPU and needs none. NVIDIA's compiler takes 1.3 GB, so it has an environment of its own.
-gpu-counts: .venv-cuda/.installed
-	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m benchmarks.gpu $(ONLY)
+# Neither needs a card. NVIDIA's libraries take gigabytes, so they have an environment of their own.
+PARTS ?= main rewrites others other-rewrites
+gpu-rehearsal: .venv-cuda/.installed
+	.venv-cuda/bin/python -m benchmarks.gpu $(PARTS) --rehearse --out build/rehearsal
+
+gpu-compile: .venv-cuda/.installed
+	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m benchmarks.gpu.h100 $(PARTS)
 
 .venv-cuda/.installed: pyproject.toml benchmarks/gpu/requirements.txt
 	$(PYTHON) -m venv .venv-cuda

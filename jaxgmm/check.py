@@ -134,7 +134,7 @@ def _require_gpu() -> None:
     if found:
         raise JaxGMMError(
             f"--require-gpu was given, and {found} Check that nvidia-smi shows a card, that JAX_PLATFORMS allows it, "
-            "and that jaxgmm was installed with the extra for its driver: cuda for CUDA 12, or cuda13."
+            "and that jaxgmm was installed with the extra for its driver: cuda12 or cuda13."
         )
 
 
