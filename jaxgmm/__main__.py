@@ -46,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         options.run(options)
     except JaxGMMError as error:
-        parser.error(str(error))
+        commands.choices[options.command].error(str(error))
 
 
 if __name__ == "__main__":

@@ -129,8 +129,8 @@ def gaps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def _require_gpu() -> None:
     try:
         found = f"JAX runs on the {jax.default_backend().upper()}." if jax.default_backend() != "gpu" else None
-    except RuntimeError as error:  # JAX_PLATFORMS names one that is not there.
-        found = f"JAX could not start: {error}"
+    except (RuntimeError, AssertionError) as error:  # JAX_PLATFORMS names one that is not there.
+        found = f"JAX could not start on the platforms that it was given. {error}".rstrip()
     if found:
         raise JaxGMMError(
             f"--require-gpu was given, and {found} Check that nvidia-smi shows a card, that JAX_PLATFORMS allows it, "

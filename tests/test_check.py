@@ -64,7 +64,14 @@ def no_plugin():
     raise RuntimeError("Unable to initialize backend 'cuda'")
 
 
-@pytest.mark.parametrize(("backend", "cause"), [(lambda: "cpu", "runs on the CPU"), (no_plugin, "backend 'cuda'")])
+def no_platform():
+    raise AssertionError
+
+
+@pytest.mark.parametrize(
+    ("backend", "cause"),
+    [(lambda: "cpu", "runs on the CPU"), (no_plugin, "backend 'cuda'"), (no_platform, "not start")],
+)
 def test_a_required_gpu_that_is_missing_fails_at_once(backend, cause, monkeypatch, capsys):
     monkeypatch.setattr(jax, "default_backend", backend)
     with pytest.raises(SystemExit, match="2"):

@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 
 from .contest import ROUNDS, contest
-from .parts import PARTS, SIZES, Entrants
+from .parts import PARTS, Entrants
 
 SECONDS_A_PART, SECONDS_A_WORKLOAD = 460, 45
 
@@ -53,14 +53,17 @@ def run_part(part, names, rehearsal, folder):
 
 def main():
     parser = argparse.ArgumentParser(prog=f"python -m {__package__}", description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=PARTS)
-    parser.add_argument("--only", nargs="+", choices=[*SIZES, "gradient", "large-fit"], help="some of their workloads")
+    contents = "; ".join(f"{part} has {', '.join(names)}" for part, names in PARTS.items())
+    parser.add_argument("parts", nargs="+", choices=PARTS, metavar="PART", help=contents)
+    parser.add_argument("--only", nargs="+", metavar="WORKLOAD", help="some of the parts' workloads")
     parser.add_argument("--rehearse", action="store_true", help="on the CPU, at a small size; the times mean nothing")
     parser.add_argument("--out", type=Path, default=Path("build/gpu"), help="the folder for the results")
     options = parser.parse_args()
     chosen = {part: [name for name in PARTS[part] if name in (options.only or [name])] for part in options.parts}
     if absent := set(options.only or ()).difference(*chosen.values()):
-        parser.error(f"These parts do not have {sorted(absent)}. They have {[list(PARTS[part]) for part in chosen]}.")
+        parser.error(f"These parts do not have {', '.join(sorted(absent))}: {contents}.")
+    if options.out.is_file():
+        parser.error(f"--out names the file {options.out}. Name a folder.")
     options.out.mkdir(parents=True, exist_ok=True)
     complete = [run_part(part, names, options.rehearse, options.out) for part, names in chosen.items() if names]
     sys.exit(0 if all(complete) else "Some results are missing.")

@@ -25,6 +25,7 @@ from ..runtime import (
     cached_program,
     compile_together,
     cores,
+    equations,
     is_tuned,
     on_device,
     one_blas_thread,
@@ -194,6 +195,12 @@ class Batch:
         reuse_freed_memory()
         self._tracing = threading.Lock()
         self._resident_draw = functools.lru_cache(4)(lambda point: on_device(point.draw))
+
+    @functools.cached_property
+    def draws_in_single_precision(self) -> bool:
+        """Its rounding, in the seventh digit, then depends on the chunk, the device and the release of JAX."""
+        made = (variable.aval for each in equations(self._drawing.program.jaxpr) for variable in each.outvars)
+        return any(getattr(each, "dtype", None) == np.float32 for each in made)
 
     def _settings(self, drawing: bool) -> tuple[Rewrites, dict[str, object]]:
         """A built-in design keeps its samples, so its formulas stay as they are. Only the same bits come faster."""

@@ -74,13 +74,15 @@ class CheckpointedRows(CollectedRows):
                 f"The checkpoint {str(self._folder)!r} has other points, such as {stored['values']}, and this design "
                 f"cannot be checked against them. Put one of them in grid, or name a new folder. {error}"
             ) from error
-        identity.require_same_description(self._folder, stored, identity.describe(plan, 0, self.heading))
+        given = identity.describe(plan, 0, self.heading)
+        identity.require_same_description(self._folder, stored, given, plan.batch(0).draws_in_single_precision)
 
     def _open(self, number: int) -> Checkpoint:
         manifest = identity.describe(self.plan, number, self.heading)
         if "grid" in self.heading:
             manifest |= {"values": labelled(self.plan.request.points[number]), "position": self._position + number}
-        refuse = functools.partial(identity.require_same_description, self._folder, given=manifest)
+        is_single = self.plan.batch(number).draws_in_single_precision
+        refuse = functools.partial(identity.require_same_description, self._folder, given=manifest, is_single=is_single)
         return self._stores.setdefault(number, Checkpoint(self._folders[number], manifest, refuse))
 
     def _resume(self, number: int) -> None:

@@ -148,7 +148,8 @@ def require_same_grid(folder: object, stored: Manifest, given: Manifest) -> None
     )
 
 
-def require_same_description(folder: object, stored: Manifest, given: Manifest) -> None:
+def require_same_description(folder: object, stored: Manifest, given: Manifest, is_single: bool) -> None:
+    """`is_single` says whether the design draws in single precision."""
     require_same_grid(folder, stored, given)
     comparisons: list[tuple[str, Any, Any]] = [("design", stored["design"], given["design"])]
     for old, new in zip(stored["models"], given["models"], strict=True):
@@ -159,16 +160,17 @@ def require_same_description(folder: object, stored: Manifest, given: Manifest) 
         comparisons += [(what, old.get(key) or None, new.get(key) or None) for key, what in _ADDED.items()]
     _require_same(folder, [*comparisons, ("choice of statistics", stored.get("statistics"), given.get("statistics"))])
     old, new = stored["first_sample"], given["first_sample"]
-    if len(old) != len(new) or not np.allclose(old, new, rtol=1e-9):
+    if len(old) != len(new) or not np.allclose(old, new, rtol=1e-6 if is_single else 1e-9):
         raise _refusal(folder, "design", "it drew a different first sample")
 
 
 def require_same_results(
     folder: object, plan: Plan, number: int, seed: int, replications: np.ndarray, rows: list[np.ndarray]
 ) -> None:
+    tolerance = 1e-4 if plan.batch(number).draws_in_single_precision else 1e-6
     for stored, again in zip(rows, plan.run(number, seed, replications[:PROBED]), strict=True):
         # On other hardware a search can end differently now and then, but not in most replications. A checkpoint
         # may lack the last column.
-        same = same_rows(stored[:PROBED, :-1], again[:, :-1], 1e-6)
+        same = same_rows(stored[:PROBED, :-1], again[:, :-1], tolerance)
         if same.mean() < 0.75:
             raise _refusal(folder, "model", f"replication {replications[np.argmin(same)]} now gives other estimates")

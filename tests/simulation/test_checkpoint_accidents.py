@@ -1,10 +1,13 @@
 """Checkpoints under races, corrections and failing disks."""
 
+import contextlib
 import errno
+import json
 import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import numpy as np
 import pytest
 from helpers import close
@@ -125,3 +128,19 @@ def test_a_part_of_another_shape_is_called_damaged(tmp_path):
     np.savez(tmp_path / "part-9.npz", replications=np.arange(8, 10), model_0=np.zeros((2, 7)))
     with pytest.raises(jg.CheckpointError, match="part-9.npz' is damaged"):
         jg.load_study(tmp_path)
+
+
+@pytest.mark.parametrize(("dtype", "resumes"), [("float32", True), ("float64", False)])
+def test_only_a_draw_in_single_precision_may_round_otherwise(dtype, resumes, tmp_path):
+    def study(reps):
+        def draw(key):
+            return {"y": jax.random.normal(key, (50,), dtype)}
+
+        return jg.monte_carlo(draw, lambda sample: {"first": sample["y"][0]}, reps, checkpoint=tmp_path)
+
+    study(4)
+    manifest = json.loads((tmp_path / "manifest.json").read_text())
+    manifest["first_sample"][0] *= 1 + 1e-7
+    (tmp_path / "manifest.json").write_text(json.dumps(manifest))
+    with contextlib.nullcontext() if resumes else pytest.raises(jg.CheckpointError, match="first sample"):
+        assert len(study(6).params) == 6
