@@ -70,16 +70,17 @@ def smooth(scores: Array, lags: Array, kernel: str, given: float | None) -> Arra
 def prewhitened(scores: Array, present: Array) -> tuple[Array, Array]:
     """Andrews and Monahan's (1992) residuals e_t = s_t − A s_{t−1} of (M, T) scores, and the recoloured (I − A)⁻¹e_t.
 
-    A is from least squares with no constant. Where a period or the one before it is absent there is no residual, and
-    the others are scaled up to make good the loss.
+    A is from least squares with no constant. An absent period inside the series has a score of zero, and a residual
+    like any other. The residuals then add up to (I − A)Σs whatever the gaps, and A fades as pairs grow few.
     """
-    paired = jnp.append(False, present[1:] & present[:-1])[None, :]
-    now, before = scores * paired, jnp.pad(scores[:, :-1], [(0, 0), (1, 0)]) * paired
+    begun, ended = jnp.cumsum(present) - present > 0, jnp.cumsum(present[::-1])[::-1] == 0
+    inside = (begun & ~ended)[None, :]
+    now, before = scores * inside, jnp.pad(scores[:, :-1], [(0, 0), (1, 0)]) * inside
     gram = jnp.inner(before, before)
     # In the coordinates R s the regressors are orthonormal, and redundant moments drop out.
     root = WeightMatrix.inverting(gram, independent(gram)).root
     slopes = jnp.inner(now, root @ before)
-    residuals = (now - slopes @ (root @ before)) * jnp.sqrt(present.sum() / (paired.sum() + 1))
+    residuals = now - slopes @ (root @ before)
     # By Woodbury's identity, with A = CR for the slopes C, (I − A)⁻¹ = I + C (I − RC)⁻¹ R.
     correction = slopes @ inverse(jnp.eye(len(gram)) - root @ slopes) @ root
     return residuals, residuals + correction @ residuals

@@ -55,7 +55,7 @@ def test_prewhitened_two_steps_with_a_gap_and_windmeijers_correction():
         frame["y"].notna().to_numpy(),
         (frame[each].fillna(0).to_numpy() for each in ("y", "x", ["z1", "z2"])),
     )
-    z, paired = z * present[:, None], np.append(False, present[1:] & present[:-1])
+    z, paired = z * present[:, None], np.arange(300) > 0
     kernel = WEIGHTS["bartlett"](np.abs(np.subtract.outer(*[np.flatnonzero(paired)] * 2)) / 3)
 
     def covariance(beta):
@@ -63,7 +63,7 @@ def test_prewhitened_two_steps_with_a_gap_and_windmeijers_correction():
         now, before = scores[paired], np.roll(scores, 1, 0)[paired]
         slopes = np.linalg.lstsq(before, now)[0]
         recoloured = (now - before @ slopes) @ np.linalg.inv(np.eye(2) - slopes)
-        return recoloured.T @ kernel @ recoloured * 299 / 298
+        return recoloured.T @ kernel @ recoloured
 
     def step(weighting):
         bread = np.linalg.solve(weighting, x @ z)
@@ -75,6 +75,19 @@ def test_prewhitened_two_steps_with_a_gap_and_windmeijers_correction():
     results = jg.IV("y ~ 0 + [x ~ z1 + z2]", covariance=jg.HAC(2, prewhiten=True), se="windmeijer").fit(frame)
     close(results.params, step(covariance(first)) @ (y @ z))
     close(results.cov, variances[1] * (1 + 2 * moved) + moved**2 * variances[0], 1e-6)
+
+
+@pytest.mark.parametrize("monthly", [0, 6, 12])
+def test_prewhitening_needs_no_consecutive_periods(monthly):
+    """A quarterly series that turns monthly. Its errors are independent, so their variance is known."""
+    kept, ratios = (np.arange(360) % 3 == 2) | (np.arange(360) >= 360 - monthly), []
+    for x, error in np.random.default_rng(0).normal(size=(30, 2, 360)):
+        results = jg.IV("y ~ 0 + x", covariance=jg.HAC(4, prewhiten=True)).fit(
+            {"x": x, "y": np.where(kept, error, np.nan)}
+        )
+        ratios.append(results.std_errors["x"] * np.linalg.norm(x[kept]))
+    close(ratios, 1, 0.45)
+    close(np.mean(ratios), 1, 0.08)
 
 
 def test_the_block_bootstrap_of_a_mean_has_its_exact_variance():
