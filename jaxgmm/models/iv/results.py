@@ -87,7 +87,8 @@ class IVResults(RegressionResults):
         return [line]
 
     def _recovered(self) -> RecoveredEffects:
-        if "effects" not in self._head:
+        # Stored results may have them without the last part.
+        if len(self._head.get("effects", ())) < 4:
             sample, record = self._origin.prepared.sample, self._origin.prepared.record
             frame = from_snapshot(*record.inputs[0][0])  # type: ignore[index]
             explained = super().predict(frame).to_numpy() + self.resids.to_numpy()
