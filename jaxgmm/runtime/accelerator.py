@@ -16,9 +16,10 @@ from jax.lax import DotDimensionNumbers, Precision, optimization_barrier
 from . import platform
 from .derivatives import perturbed_only
 from .fusion import free_axes
+from .lapack import calls_lapack
 from .one_pass import with_sums_in_one_pass
 from .program import equations
-from .simplify import BARRIER, evaluated, simplified, traced_simply, unchanged
+from .simplify import BARRIER, evaluated, simple, simplified, traced_simply, unchanged
 from .strands import FEW_TERMS
 
 # With a side as short as this, a matrix product waits for memory and not for arithmetic.
@@ -161,6 +162,12 @@ def _as_fused(*leaves: Array, program: ClosedJaxpr, batches: Batches) -> list[Ar
     return _as_it_is(*leaves, program=fused(program), batches=batches)
 
 
+def _for_a_cpu(*leaves: Array, program: ClosedJaxpr, batches: Batches) -> Any:
+    """As it is, but for a user's own calls of LAPACK, which are sliced so that they cannot deadlock."""
+    whole = functools.partial(_as_it_is, program=program, batches=batches)
+    return simple(whole, {})(*leaves) if calls_lapack(program.jaxpr) else whole(*leaves)
+
+
 def _types(*avals: object, program: ClosedJaxpr, batches: Batches) -> list[Array]:
     if not batches:
         return program.out_avals
@@ -178,6 +185,8 @@ def _differentiated(leaves: Sequence[Any], tangents: Sequence[object], **call: A
     return jax.jvp(of_moving, [moving], [directions])
 
 
-_primitive = platform.new_primitive("portable", _types, _batched, _as_fused if platform.PLAIN else _as_it_is, _as_fused)
+_primitive = platform.new_primitive(
+    "portable", _types, _batched, _as_fused if platform.PLAIN else _for_a_cpu, _as_fused
+)
 _primitive.def_impl(_as_it_is)
 ad.primitive_jvps[_primitive] = _differentiated

@@ -1,5 +1,7 @@
 """Moments that solve something inside, each against the same model in closed form."""
 
+import re
+
 import diffrax
 import equinox as eqx
 import jax
@@ -161,3 +163,16 @@ def test_a_study_of_large_linear_solves_does_not_deadlock():
     program = traced_simply(found, [jg.random.keys(0, 4)], {})[0]
     batches = [each.invars[0].aval.shape[:-2] for each in equations(program.jaxpr) if each.primitive.name == "lu"]
     assert batches == [(1,) if is_tuned() else (4,)]
+
+
+@pytest.mark.skipif(not is_tuned(), reason="Only a CPU can deadlock.")
+@pytest.mark.x64
+def test_estimate_slices_a_solve_for_each_row():
+    def moments(params, row):
+        return jnp.linalg.solve(row["matrix"], jnp.ones(10))[0] - params
+
+    rows = {"matrix": np.random.default_rng(0).normal(size=(2_000, 10, 10)) + 9 * np.eye(10)}
+    lowered = jax.jit(jg.GMM(moments, 0.0).estimate).lower(rows)
+    batches = re.findall(r"lapack_dgetrf.*: \(tensor<(\d+)x10x10", lowered.as_text())
+    assert batches and max(map(int, batches)) <= 100
+    close(lowered.compile()(rows).params, np.linalg.solve(rows["matrix"], np.ones(10))[:, 0].mean())
