@@ -21,7 +21,7 @@ class DataRecord:
     columns: list[Any]
     nobs: int = 0
     dropped: int = 0
-    # Further rows, dropped because an absorbed effect fits them.
+    # Further rows, dropped because an absorbed effect fits them or a regressor separates them.
     exactly_fitted: int = 0
     # Whether absorbed effects that no cluster contains take enough degrees of freedom to matter to a variance.
     many_effects: bool = False

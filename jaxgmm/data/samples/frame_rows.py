@@ -21,6 +21,7 @@ from ..reading.collinear import (
 )
 from ..reading.gaps import report_gaps
 from ..reading.reader import FrameReader
+from ..reading.separation import separated_rows
 from ..tables.precision import without_rounding
 from ..tables.table import require_finite
 from .dated_rows import by_period, in_time_order
@@ -84,6 +85,16 @@ class FrameRows(Rows):
                 return columns
         variation = self._variation(columns.values, slice(None), constant, within)
         return drop_collinear(self.reader.record, columns, variation, reason)
+
+    def drop_separated(self, y: Columns, x: Columns, z: Columns, constant: bool) -> bool:
+        if y.values.all():
+            return False
+        x, record = x.take([place for place, name in enumerate(x.names) if name in z.names]), self.reader.record
+        groups = np.zeros(record.nobs, int) if constant else None
+        separated = separated_rows(record, x.values, x.names, y.values[0], groups)
+        self.mask[np.flatnonzero(self.mask)[separated]] = False
+        record.nobs -= int(separated.sum())
+        return bool(separated.any())
 
     def warn_of_rounding(self, columns: Columns, constant: bool) -> None:
         variation = self._variation(columns.values, slice(None), constant, False)

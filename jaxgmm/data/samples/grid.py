@@ -19,6 +19,7 @@ from ..panels.transforms import consecutive, difference
 from ..reading.collinear import drop_collinear, made_time_invariant, nearly_redundant, warn_of_rounding
 from ..reading.gaps import Masks, report_gaps
 from ..reading.reader import FrameReader
+from ..reading.separation import separated_rows
 from ..tables.precision import without_rounding
 from ..tables.table import combination_of
 from .arrays import is_by_unit, panel_source, reads_by_unit, time_invariant_columns
@@ -92,6 +93,9 @@ class PanelGrid:
     def drop_collinear(self, variation: np.ndarray, reason: str) -> None:
         """Drop the regressors that add nothing in `variation`, which is made from `sketch`."""
 
+    def drop_separated(self, instruments: Sequence[Terms] | None) -> None:
+        """Drop the counts of zero that the exogenous regressors separate. With no `instruments`, all are exogenous."""
+
     def warn_of_rounding(self, time_effects: bool) -> None:
         """Of instruments whose changes are collinear but for rounding. The engine drops those that are exactly so."""
 
@@ -149,10 +153,14 @@ class FrameGrid(PanelGrid):
         self.span = int(np.flatnonzero((self.cells >= 0).any(1))[-1]) + 1
         self.values, self.names, self.sides = {}, {}, {mask_key("y"): list(equation)}
         self.sketch = self.values
-        self._place("y", reader.source.outcome(equation[0], self.rows), self.rows)
-        self._place("x", reader.source.columns(equation[1], self.rows), self.rows)
+        self._place_equation()
+
+    def _place_equation(self) -> None:
+        reader, (outcome, regressors) = self.reader, self.sides[mask_key("y")]
+        self._place("y", reader.source.outcome(outcome, self.rows), self.rows)
+        self._place("x", reader.source.columns(regressors, self.rows), self.rows)
         if recipe := reader.record.recipes["x"]:
-            self.feedback = recipe.feedback = self._find_feedback(equation)
+            self.feedback = recipe.feedback = self._find_feedback((outcome, regressors))
 
     def _set_presample_aside(self, periods: int, supplying: np.ndarray, outcome: Terms) -> np.ndarray:
         """Returns the rows that have no equation, and yet are of use."""
@@ -244,6 +252,19 @@ class FrameGrid(PanelGrid):
         columns = drop_collinear(record, every, variation, reason)
         self.values["x"], self.names["x"] = columns.values, columns.names
 
+    def drop_separated(self, instruments: Sequence[Terms] | None) -> None:
+        present, names, source = self.values[mask_key("y")], self.names["x"], self.reader.source
+        if instruments is not None:
+            own = {
+                name for each in instruments for name in source.columns(each, self.rows & source.available(each)).names
+            }
+            names = tuple(name for name in names if name in own)
+        x, y = self.values["x"][np.isin(self.names["x"], names)][:, present], self.values["y"][0][present]
+        separated = separated_rows(self.reader.record, x, names, y, np.nonzero(present)[1])
+        if separated.any():
+            self.rows[self.cells[present][separated]] = False
+            self._place_equation()
+
     def warn_of_rounding(self, time_effects: bool) -> None:
         keys = [key for key in self.names if key not in ("y", "x")]
         present = np.logical_and.reduce([self.values[mask_key(key)] for key in ("y", *keys)])
@@ -269,7 +290,7 @@ class FrameGrid(PanelGrid):
         record.nobs, record.entities, record.clusters = (int(equations.sum()), int(present.sum()), labels[present])
         record.entity_labels = labels[present]
         record.rows = np.where(self.values[mask_key("y")], self.cells, -1)[:, present]
-        record.facts[unused] = f"{len(reader.table) - record.dropped - record.nobs:,}"
+        record.facts[unused] = f"{len(reader.table) - record.dropped - record.exactly_fitted - record.nobs:,}"
         weights, clusters = reader.weights_of(self.rows), Groups()
         if weights is not None:
             remedy = "Give each entity one value, such as its first."

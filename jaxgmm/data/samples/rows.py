@@ -97,6 +97,10 @@ class Rows:
         """Less any that a frame shows to add nothing. A warning names them, with the reason."""
         return columns
 
+    def drop_separated(self, y: Columns, x: Columns, z: Columns, constant: bool) -> bool:
+        """Whether any counts of zero were dropped, because the exogenous regressors separate them."""
+        return False
+
     def warn_of_rounding(self, columns: Columns, constant: bool) -> None:
         """Of instruments that a frame shows to be collinear but for rounding. The engine drops the exactly so."""
 

@@ -252,6 +252,11 @@ class ExponentialIV(_InstrumentedRegression[ExponentialIVResults]):
 
     def read(self, data: Data) -> Sample:
         rows, values = data.rows([*self.sides, *self.offset_terms]), {}
+        columns = bracket_columns(data, rows, self.sides)
+        if data.record is not None:
+            require_nonnegative(columns[0].names[0], columns[0].values[0])
+        if rows.drop_separated(columns[0], columns[1], columns[2], self._constant):
+            columns = bracket_columns(data, rows, self.sides)
         for terms in self.offset_terms:
             offset = rows.columns(terms)
             if offset.names != (terms.formula[-1].factors[0].expr,):
@@ -261,10 +266,7 @@ class ExponentialIV(_InstrumentedRegression[ExponentialIVResults]):
             values[OFFSET] = offset.values[0]
             if data.record is not None:
                 data.record.recipes[OFFSET] = offset.recipe
-        sample = self._sample(rows, bracket_columns(data, rows, self.sides), **values)
-        if data.record is not None:
-            require_nonnegative(sample.layout.outcome, sample["y"])
-        return sample
+        return self._sample(rows, columns, **values)
 
     def problem(self, sample: Sample) -> RegressionMoments:
         return moments_of(sample, self._constant, self.error)
