@@ -1,5 +1,6 @@
 """Coverage of 95% intervals in well-identified designs: `python -m benchmarks.coverage [replications] [names]`."""
 
+import functools
 import sys
 
 import jax
@@ -19,6 +20,21 @@ def quantile_sample(key, rows=1_000):
     z, v, other = jax.random.normal(key, (3, rows))
     rank, d = 0.6 * v + 0.8 * other, 4 * jax.scipy.stats.norm.cdf((z + v) / 2**0.5)
     return {"y": rank + (1 + rank / 10) * d, "d": d, "z": z}
+
+
+# Each as a function of a standard normal rank, and of three more normals for t's denominator.
+ERRORS = {
+    "normal": (lambda rank, _: rank, stats.norm()),
+    "lognormal": (lambda rank, _: jnp.exp(rank), stats.lognorm(1)),
+    "t(3)": (lambda rank, others: rank / jnp.sqrt((others**2).mean(0)), stats.t(3)),
+}
+
+
+def shifted_sample(key, errors, endogeneity, rows=2_000):
+    """y = d + u, where the correlation of u's rank with the shock in d is the `endogeneity`."""
+    z, v, other, *others = jax.random.normal(key, (6, rows))
+    d, rank = z + 0.5 * v, endogeneity * v + (1 - endogeneity**2) ** 0.5 * other
+    return {"y": d + ERRORS[errors][0](rank, jnp.stack(others)), "d": d, "z": z}
 
 
 def var_panel(key, units=300, periods=8, slopes=SLOPES):
@@ -61,6 +77,15 @@ def quantiles(reps):
         yield jg.monte_carlo(quantile_sample, {quantile: jg.QuantileIV("y ~ [d ~ z]", quantile)}, reps, truth=truth)
 
 
+def tails(reps):
+    for formula, endogeneity in (("y ~ d", 0.0), ("y ~ [d ~ z]", 0.6)):
+        for errors, (_, distribution) in ERRORS.items():
+            draw = functools.partial(shifted_sample, errors=errors, endogeneity=endogeneity)
+            for quantile in (0.05, 0.1, 0.5, 0.9):
+                model = {f"{formula}, {errors}, {quantile}": jg.QuantileIV(formula, quantile)}
+                yield jg.monte_carlo(draw, model, reps, truth={"Intercept": distribution.ppf(quantile), "d": 1.0})
+
+
 def feedback(reps):
     truth, instruments = (
         {"lag(y)": 0.4, "x": 0.5},
@@ -94,7 +119,7 @@ def panel_var(reps):
         yield jg.monte_carlo(lambda key: var_panel(key, 2_000), models, reps, truth=truth, tests=["granger"])
 
 
-STUDIES = {each.__name__: each for each in (quantiles, feedback, panel_var)}
+STUDIES = {each.__name__: each for each in (quantiles, tails, feedback, panel_var)}
 
 if __name__ == "__main__":
     for name in sys.argv[2:] or STUDIES:

@@ -24,7 +24,7 @@ from .models.selection.model import SelectionCorrected
 from .models.singletons.model import SingletonFE
 from .runtime.platform import is_tuned
 from .simulation import designs
-from .simulation.draws import Draw
+from .simulation.draws import MOST_REPLICATIONS, Draw
 from .simulation.monte_carlo import monte_carlo
 
 # An accelerator shows its speed only on many more replications than a CPU has time for.
@@ -162,7 +162,7 @@ def _agrees(name: str, reps: int | None) -> bool:
 def passes(reps: int | None = None, require_gpu: bool = False) -> bool:
     """Whether all agree. Each study is printed as it ends, so a later crash loses nothing."""
     if reps is not None:
-        require_count("--reps", reps)
+        require_count("--reps", reps, most=MOST_REPLICATIONS)
     if require_gpu:
         _require_gpu()
     print(f"JAX {jax.__version__}, on {', '.join(f'{each} ({each.device_kind})' for each in jax.local_devices())}.")

@@ -5,6 +5,10 @@ import warnings
 from collections.abc import Iterable, Sized
 from itertools import islice
 from pathlib import Path
+from typing import Any
+
+# The most of each kind of count. Each is above what any study needs, and below what would hang or fill the memory.
+MOST_LAGS, MOST_PERIODS, MOST_HORIZON, MOST_DIGITS, MOST_DRAWS = 100, 1_000_000, 2_000, 30, 1_000_000
 
 
 class JaxGMMError(Exception):
@@ -57,10 +61,17 @@ def require_choice(argument: str, value: object, choices: Iterable[object]) -> N
         raise SpecificationError(f"{argument}={value!r} is not known. Use one of {listing(choices, 10)}.")
 
 
-def require_count(argument: str, value: object, least: int = 1) -> None:
-    whole = hasattr(value, "__index__") and not isinstance(value, bool)
-    if not whole or value < least:  # type: ignore[operator]
+def require_count(argument: str, value: Any, least: int = 1, *, most: float) -> None:
+    """docs/limits.md lists each `most`."""
+    if not hasattr(value, "__index__") or isinstance(value, bool) or value < least:
         raise SpecificationError(f"{argument}={value!r} is not allowed. Use a whole number, {least} or more.")
+    if value > most:
+        raise SpecificationError(f"{argument}={int(value):,} is over the limit of {most:,}. Use a smaller number.")
+
+
+def percent(level: float) -> str:
+    """With all its digits, so that 0.995 is not 100%."""
+    return f"{100 * level:.10g}%"
 
 
 def require_level(level: float) -> None:

@@ -12,17 +12,19 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from .errors import SpecificationError
+from .errors import SpecificationError, require_count
 from .runtime.tracing import cached_traces
-from .simulation.draws import normal_pair, replication_key, require_reps, require_seed
+from .simulation.draws import normal_pair, replication_key, require_seed
 
 __all__ = ["keys", "normal"]
+
+_MOST_KEYS = 100_000_000
 
 
 def keys(seed: int, reps: int) -> Array:
     """The keys of the first `reps` replications of a study with this `seed`, for `simulate`."""
     require_seed(seed)
-    require_reps(reps)
+    require_count("reps", reps, most=_MOST_KEYS)
     return jax.vmap(functools.partial(replication_key, seed))(jnp.arange(reps, dtype=np.uint32))
 
 
@@ -39,6 +41,7 @@ def normal(key: Array, shape: int | Sequence[int] = (), dtype: DTypeLike | None 
     sizes: tuple[Any, ...] = tuple(shape) if isinstance(shape, Iterable) and np.ndim(shape) else (shape,)
     if not all(isinstance(size, Integral) and int(size) >= 0 for size in sizes):
         raise SpecificationError(f"shape={shape!r} is not allowed. Use whole numbers, such as (500, 6).")
+    require_count("shape's size", math.prod(sizes), 0, most=2**32)
     dtype, count = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype), math.prod(sizes)
     if dtype != jnp.float64:
         return jax.random.normal(key, sizes, dtype)

@@ -43,7 +43,7 @@ class GaussNewton:
     tolerance: float = 1e-8
 
     def __post_init__(self) -> None:
-        require_count("max_iterations", self.max_iterations)
+        require_count("max_iterations", self.max_iterations, most=10**9)
         if not 0 < self.tolerance <= 1e-6:
             raise SpecificationError(f"tolerance={self.tolerance!r} is not allowed. Use 1e-6 or less.")
 

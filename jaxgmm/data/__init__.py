@@ -30,7 +30,7 @@ from .formulas.terms import (
     with_intercept,
 )
 from .panels.feedback import Feedback, differs_across_entities, equal_lags, some_entities
-from .panels.panel import Panel, shift
+from .panels.panel import MAX_CELLS, Panel, shift
 from .panels.time import TimeStep
 from .panels.transforms import consecutive, difference, orthogonal_deviations
 from .reading.collinear import drop_collinear

@@ -2,6 +2,7 @@
 
 from .bracket import bracket_columns, warn_of_endogenous_instruments, without_collinear
 from .build_results import check_counts
+from .common_outcome import are_common
 from .contract import Diagnostics, StandIn
 from .estimate import Estimate, as_row
 from .exogeneity import EXOGENOUS, PREDETERMINED, Declaration, Instruments, exogeneity_test, one_series_each, series_in
@@ -19,7 +20,8 @@ from .function import (
     signature_of,
     trace_moments,
 )
-from .inputs import read_arrays, read_frames
+from .inputs import prepared_sample, read_arrays, read_frames
+from .labelled import in_order_of
 from .long_run import DynamicResults
 from .model import Model, OwnResults
 from .panel import GridLayout, PanelModel, PanelResults, add_sources, grid_mean

@@ -34,9 +34,26 @@ def _flat(argument: str, given: object, example: str) -> Named:
         raise SpecificationError(f"{argument}={given!r} is not allowed. Use a dict by name, such as {example}.")
     flat: Named = {}
     for name, value in given.items():
-        inner = _flat(argument, value, example) if isinstance(value, Mapping) else None
-        flat |= {str(name): value} if inner is None else {f"{name}.{key}": each for key, each in inner.items()}
+        if argument == "bounds" and isinstance(value, list | tuple) and any(map(_is_labelled, value)):
+            value = _bounds_by_label(name, value)
+        if isinstance(value, Mapping) or (_is_labelled(value) and argument != "bounds"):
+            # The levels of a term have its name in their own.
+            inner = _flat(argument, value, example).items()
+            flat |= {key if key.startswith((f"{name}[", f"{name}.")) else f"{name}.{key}": each for key, each in inner}
+        else:
+            flat[str(name)] = value
     return flat
+
+
+def _is_labelled(value: Any) -> bool:
+    return isinstance(value, pd.Series) and not value.index.equals(pd.RangeIndex(len(value)))
+
+
+def _bounds_by_label(name: object, ends: Sequence[Any]) -> Named:
+    labels = next(filter(_is_labelled, ends)).index
+    if not all(_is_labelled(end) and set(end.index) == set(labels) or np.ndim(end) == 0 for end in ends):
+        raise SpecificationError(f"The bounds of {name!r} have different labels. Give both ends the same ones.")
+    return {label: tuple(end[label] if np.ndim(end) else end for end in ends) for label in labels}
 
 
 def _values(argument: str, given: object) -> Named:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core import PanelCells, Sample, Serial
+from ..core import LIKELIHOODS, Groups, PanelCells, Sample, Serial, Unadjusted
 from ..data import Data, FrameData, Panel, array_weights
-from ..errors import DataError
+from ..errors import DataError, SpecificationError, warn
 from ..inference import PreparedData
 from .contract import Contract
 
@@ -39,6 +39,19 @@ def read_frames(model: Contract, frames: Sequence[object], weights: str | None) 
     return PreparedData(sample, data.record)
 
 
+def prepared_sample(model: Contract, frames: Sequence[object], weights: str | None) -> Sample:
+    """For `prepare`, which has no summary to count the rows that are left out."""
+    prepared = read_frames(model, frames, weights)
+    for record in filter(None, (prepared.record, prepared.record.first_stage)):
+        if count := record.dropped + record.exactly_fitted:
+            warn(
+                f"prepare left out {count:,} of {len(record.index):,} rows, as fit would: they are incomplete, have a "
+                "weight of zero, or are fitted exactly. So the sample's rows are not the frame's. Drop them first to "
+                "silence this."
+            )
+    return prepared.sample
+
+
 def read_arrays(model: Contract, data: object, weights: object = None) -> Sample:
     """From simulated, possibly traced, arrays, or from a prepared sample."""
     weights = array_weights(data, weights)
@@ -49,11 +62,35 @@ def read_arrays(model: Contract, data: object, weights: object = None) -> Sample
     return sample if weights is None else _weighted(sample, jnp.asarray(weights, float))
 
 
-def _weighted(sample: Sample, weights: Array) -> Sample:
+def _for_each_observation(argument: str, sample: Sample, values: Array) -> Array:
     if isinstance(units := sample.values.get("units", sample.clusters), PanelCells):
-        weights = units.expand(weights) if weights.size * units.periods == sample.present.size else weights.T.ravel()
-    if weights.shape != sample.present.shape or sample.rest is not None:
-        raise DataError(f"weights has shape {weights.shape}. Pass one for each observation: {sample.present.shape}.")
+        values = units.expand(values) if values.size * units.periods == sample.present.size else values.T.ravel()
+    if values.shape != sample.present.shape or sample.rest is not None:
+        raise DataError(f"{argument} has shape {values.shape}. Pass one for each observation: {sample.present.shape}.")
+    return values
+
+
+def _weighted(sample: Sample, weights: Array) -> Sample:
+    weights = _for_each_observation("weights", sample, weights)
     # NaN weights mark a sample that must fail.
     spoilt = (weights < 0) | (sample.weights is not None and jnp.isnan(sample.weights))
     return sample.updated(weights=jnp.where(spoilt, jnp.nan, weights))
+
+
+def with_frequencies(model: Contract, data: object, sample: Sample, frequencies: object) -> Sample:
+    """Copies of a whole cluster are new clusters. Copies of a part of one, or of a period, stay in it."""
+    given, settings = jnp.asarray(array_weights(data, frequencies, "frequencies"), float), model.settings
+    counts = _for_each_observation("frequencies", sample, given)
+    counts = jnp.where(counts < 0, jnp.nan, counts)
+    alone = type(sample.clusters) is Groups and not isinstance(settings.covariance, Serial)
+    whole_entities = isinstance(sample.clusters, PanelCells) and given.size < counts.size
+    if settings.small and (model.panel or not alone):
+        raise SpecificationError("small=True counts clusters and their rows, and not frequencies. Leave one out.")
+    if alone or whole_entities:
+        return sample.updated(frequency=counts)
+    if isinstance(settings.weighting, Unadjusted) or settings.method in LIKELIHOODS:
+        raise SpecificationError(
+            "Within clusters, frequencies need a robust covariance and no empirical likelihood. Repeat the rows."
+        )
+    # A cluster's score is linear in each copy, as it is in a sampling weight.
+    return sample.updated(weights=counts if sample.weights is None else counts * sample.weights)

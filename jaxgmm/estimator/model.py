@@ -18,7 +18,7 @@ from .build_results import check_counts
 from .contract import Contract, Diagnostics
 from .estimate import Estimate, isolate_failures
 from .help import shared_options
-from .inputs import read_arrays, read_frames
+from .inputs import prepared_sample, read_arrays, with_frequencies
 from .parameters import named_values
 from .pipeline import fit_data
 from .testing import checked_names, require_known_tests
@@ -47,17 +47,23 @@ class Model(Contract[Diagnostics], Generic[OwnResults, Diagnostics]):
 
     def prepare(self, data: Any, weights: str | None = None) -> Sample:
         """Check `data` and turn it into the arrays that `estimate` takes. It and `weights` are as in `fit`."""
-        return read_arrays(self, data, weights) if has_tracers(data) else read_frames(self, [data], weights).sample
+        return read_arrays(self, data, weights) if has_tracers(data) else prepared_sample(self, [data], weights)
 
-    def estimate(self, data: Any, weights: Any = None, *, tests: Sequence[str] | None = None) -> Estimate:
+    def estimate(
+        self, data: Any, weights: Any = None, *, frequencies: Any = None, tests: Sequence[str] | None = None
+    ) -> Estimate:
         """Estimate as a pure function, under `jit`, `vmap` and `grad`. Failure is a status.
 
         data: The result of `prepare`, or simulated arrays.
         weights: One sampling weight for each observation, or the name of one of the arrays.
+        frequencies: How many copies of each observation there are, given as `weights` are. Zero drops it. The gradient
+            in them is what dropping or repeating observations does, to the standard errors too.
         tests: Names of `results.tests`, "j" or "identification". Their p-values are returned in `tests`.
         """
         require_float64()
         sample = read_arrays(self, data, weights)
+        if frequencies is not None:
+            sample = with_frequencies(self, data, sample, frequencies)
         check_counts(self.labels_with_fixed(sample))
         return _estimate_program(_Call(self.bind(sample), sample, checked_names(tests)))
 

@@ -28,6 +28,7 @@ from ..data import (
 from ..errors import DataError, SpecificationError
 from ..inference import Labels, Statistic
 from .build_results import check_counts
+from .common_outcome import require_own_outcomes
 from .contract import Diagnostics
 from .exogeneity import EXOGENOUS, PREDETERMINED, Declaration, declared, exogeneity_test, with_what_is_built
 from .model import OwnResults
@@ -139,6 +140,7 @@ class PanelModel(Regression[OwnResults, Diagnostics]):
         return sample
 
     def check(self, sample: Sample, record: DataRecord, labels: Labels) -> None:
+        require_own_outcomes(sample, getattr(sample.layout, "outcomes", [sample.layout.outcome]), record)
         if record.entities is not None and len(labels.moments) > record.entities:
             record.warn(
                 f"{len(labels.moments):,} instruments outnumber the {record.entities:,} entities, which biases the "

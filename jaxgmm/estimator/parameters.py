@@ -7,8 +7,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..errors import SpecificationError
+from ..errors import SpecificationError, listing
 from ..runtime import PyTree, array_bytes
+from .labelled import NamedVector
 
 
 @jax.tree_util.register_static
@@ -58,6 +59,10 @@ def as_floats(start: PyTree) -> PyTree:
 
     In a dict, list or tuple a whole number is a parameter, as in {"mean": 0}. In a module it is a size or an index.
     """
+    if isinstance(start, pd.Series) and not start.index.is_unique:
+        raise SpecificationError(f"A Series of parameters repeats a label: {listing(start.index, 8)}. Name each once.")
+    if isinstance(start, NamedVector) or (isinstance(start, pd.Series) and start.dtype.kind in "iuf"):
+        return NamedVector({name: as_floats(value) for name, value in start.items()})
     if isinstance(start, Mapping | pd.Series):
         return {name: as_floats(value) for name, value in start.items()}
     if isinstance(start, list | tuple):

@@ -26,5 +26,5 @@ from .identification import (
     warn_of_weakness,
 )
 from .names import ParameterNames
-from .restrictions import linear_restrictions, targets
+from .restrictions import linear_restrictions, matched, targets
 from .robust_intervals import TimeLimit, interval_table, robust_interval

@@ -1,5 +1,6 @@
 """The bootstrap of a fit: its draws, and their intervals."""
 
+import math
 from dataclasses import dataclass
 
 import jax
@@ -8,12 +9,24 @@ import pandas as pd
 from jax import Array
 
 from ..core import HAC, Sample
-from ..errors import SpecificationError, listing, require_choice, require_count, require_level, warn
+from ..errors import (
+    MOST_DRAWS,
+    MOST_PERIODS,
+    SpecificationError,
+    listing,
+    percent,
+    require_choice,
+    require_count,
+    require_level,
+    warn,
+)
 from ..runtime import HostProgram
 from . import resampling
 from .fitted import BoundEstimator, FittedModel
 
 _CHUNK_VALUES = 2**21
+# A cluster's own dummy is not identified in a draw that lacks the cluster. So that one stays, with this frequency.
+_TRACE = 1e-6
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,7 +49,7 @@ class Bootstrap:
     @property
     def failed(self) -> int:
         """How many draws gave no estimate."""
-        return int(self.params.isna().any(axis=1).sum())
+        return int(self.params.isna().all(axis=1).sum())
 
     @property
     def std_errors(self) -> pd.Series:
@@ -56,11 +69,16 @@ class Bootstrap:
         """
         require_level(level)
         require_choice("method", method, ("symmetric-t", "percentile"))
-        if method == "percentile":
-            return pd.DataFrame(
-                {"lower": self.params.quantile((1 - level) / 2), "upper": self.params.quantile((1 + level) / 2)}
+        # Each tail needs a draw beyond it, which is the (B + 1) × level-th of B.
+        tail = (1 - level) / (2 if method == "percentile" else 1)
+        if (draws := len(self.params) - self.failed) < (needed := _fewest_draws(tail)):
+            raise SpecificationError(
+                f"A {percent(level)} {method} interval needs at least {needed:,} draws, and {draws:,} succeeded. Use "
+                "more reps, or a lower level."
             )
-        margin = self.tstats.abs().quantile(level) * self._std_error
+        if method == "percentile":
+            return pd.DataFrame({"lower": _quantiles(self.params, tail), "upper": _quantiles(self.params, 1 - tail)})
+        margin = _quantiles(self.tstats.abs(), level) * self._std_error
         return pd.DataFrame({"lower": self._estimate - margin, "upper": self._estimate + margin})
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -69,7 +87,16 @@ class Bootstrap:
 
     def __repr__(self) -> str:
         blocks = f", in blocks of {self.block_length} periods" * bool(self.block_length)
-        return f"Bootstrap of {len(self.params):,} draws{blocks}\n{self.summary()}"
+        enough = len(self.params) - self.failed >= _fewest_draws(0.05)
+        return f"Bootstrap of {len(self.params):,} draws{blocks}\n{self.summary() if enough else self.std_errors}"
+
+
+def _fewest_draws(tail: float) -> int:
+    return math.ceil(1 / tail - 1 - 1e-6)
+
+
+def _quantiles(draws: pd.DataFrame, share: float) -> pd.Series:
+    return draws.apply(lambda own: np.quantile(own.dropna(), share, method="weibull") if own.notna().any() else np.nan)
 
 
 _mean_moments, _block_length = HostProgram(resampling.mean_moments), HostProgram(resampling.block_length)
@@ -99,10 +126,15 @@ def _checked_length(fitted: FittedModel, given: int | None) -> int | None:
         return None
     if given is None:
         return int(_block_length(fitted.estimator, fitted.sample, fitted.fit.theta))
-    require_count("block_length", given)
+    require_count("block_length", given, most=MOST_PERIODS)
     if given > (periods := len(fitted.sample.present)) / 2:
         raise SpecificationError(f"block_length={given} is more than half of the {periods:,} periods. Use less.")
     return int(given)
+
+
+def _own_dummies(fitted: FittedModel) -> np.ndarray:
+    """The estimates that rest on a single cluster, whose variance resampling the clusters cannot show."""
+    return np.zeros(len(fitted.fit.values), bool) if fitted.fit.hidden is None else np.asarray(fitted.fit.hidden)
 
 
 def _draws(fitted: FittedModel, reps: int, seed: int, length: int | None) -> np.ndarray:
@@ -112,12 +144,13 @@ def _draws(fitted: FittedModel, reps: int, seed: int, length: int | None) -> np.
     clusters, random = codes.max() + 1, np.random.default_rng(seed)
     size = sum(np.size(leaf) for leaf in jax.tree.leaves(sample)) + len(codes) * len(fitted.labels.moments)
     chunk, offset, rows = int(np.clip(_CHUNK_VALUES // size, 1, 64)), _mean_moments(model, sample, theta), []
-    runs = -(-reps // chunk) * chunk
+    runs, least = -(-reps // chunk) * chunk, _TRACE if _own_dummies(fitted).any() else 0.0
     for _ in range(0, reps, chunk):
         if length is None:
             # Resampling a cluster is giving it a frequency, so every draw has the same shape.
             drawn = [np.bincount(random.integers(clusters, size=clusters), minlength=clusters) for _ in range(chunk)]
-            rows.append(_refit_clusters(model, sample, theta, offset, 1.0 * np.stack(drawn)[:, codes], runs=runs))
+            frequencies = np.maximum(np.stack(drawn)[:, codes], least)
+            rows.append(_refit_clusters(model, sample, theta, offset, frequencies, runs=runs))
         else:
             seeds = random.integers(2**32, size=(chunk, 2), dtype=np.uint32)
             rows.append(_refit_blocks(model, sample, theta, offset, seeds, np.int64(length), runs=runs))
@@ -126,8 +159,8 @@ def _draws(fitted: FittedModel, reps: int, seed: int, length: int | None) -> np.
 
 def bootstrap(fitted: FittedModel, reps: int, seed: int, block_length: int | None) -> Bootstrap:
     fitted.require_observations()
-    require_count("reps", reps, 2)
-    require_count("seed", seed, 0)
+    require_count("reps", reps, 2, most=MOST_DRAWS)
+    require_count("seed", seed, 0, most=np.inf)
     resampling.require_resampling(fitted.estimator.settings.covariance)
     fit, labels, length = fitted.fit, fitted.labels, _checked_length(fitted, block_length)
     if fitted.record.many_effects:
@@ -135,7 +168,13 @@ def bootstrap(fitted: FittedModel, reps: int, seed: int, block_length: int | Non
             "Resampling breaks up the absorbed effects' few rows, so these standard errors are too large. Fit with "
             "jg.Cluster on the effect with most levels."
         )
-    values, errors, j = np.split(_draws(fitted, reps, seed, length), [len(fit.values), 2 * len(fit.values)], axis=1)
+    draws, own = _draws(fitted, reps, seed, length), _own_dummies(fitted)
+    values, errors, j = np.split(draws, [len(fit.values), 2 * len(fit.values)], axis=1)
+    if own.any():
+        # Any other estimate that rests on absent clusters has a huge standard error, and its draw has failed.
+        usual = np.sqrt(np.diag(fit.cov))
+        draws[((errors > _TRACE**-0.25 * usual) & (usual > 0)).any(1)] = np.nan
+        values[:, own] = np.nan
     shown, names, j = labels.shown, labels.shown_params, j[:, 0]
     result = Bootstrap(
         pd.DataFrame(values[:, shown], columns=names),
@@ -156,7 +195,7 @@ def bootstrap(fitted: FittedModel, reps: int, seed: int, block_length: int | Non
     if fit.hidden is not None and fit.hidden[shown].any():
         warn(
             f"The clusters cannot show the variance of {listing(np.compress(fit.hidden[shown], names).tolist())}, and "
-            "neither can resampling them. Do not report its standard error or interval."
+            "neither can resampling them, so such an estimate's draws are NaN."
         )
     if result.failed:
         warn(

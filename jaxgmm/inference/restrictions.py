@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -144,6 +145,20 @@ def targets(value: object, count: int) -> np.ndarray:
     return np.broadcast_to(values.ravel(), count)
 
 
+def matched(value: Any, labels: Iterable[object]) -> Any:
+    """Labelled right-hand sides in the order of the restrictions' `labels`. pandas's own numbering is no label."""
+    if not isinstance(value, pd.Series | Mapping):
+        return value
+    own, labels = list(value.keys()), list(labels)
+    if len(own) == len(labels) and set(own) == set(labels):
+        return [value[label] for label in labels]
+    if own == list(range(len(own))) or len(own) == len(labels) == 1:
+        return [value[label] for label in own]
+    raise SpecificationError(
+        f"value is labelled {listing(own, 8)}, and the restrictions {listing(labels, 8)}. Match them, or pass an array."
+    )
+
+
 def _equal_to(rows: np.ndarray, value: object) -> np.ndarray:
     return np.column_stack([rows[:, :-1], rows[:, -1] - targets(value, len(rows))])
 
@@ -154,10 +169,14 @@ def _from_matrix(matrix: object, value: object, names: ParameterNames) -> np.nda
     weights = np.atleast_2d(_numbers("A restriction matrix", matrix))
     columns = np.eye(names.reported, len(names) + 1)
     if isinstance(matrix, pd.DataFrame):
-        if isinstance(value, pd.Series) and value.index.is_unique and set(value.index) == set(matrix.index):
-            value = value[matrix.index]
+        value = matched(value, matrix.index)
         if any(isinstance(label, str) for label in matrix.columns):
             columns = np.concatenate([_Text(f"`{label}`", names).rows() for label in matrix.columns])
+    elif isinstance(value, pd.Series) and set(value.index) <= set(names.names):
+        # Such a matrix has no names for its rows, so the only order that can be trusted is the fit's.
+        in_order = [name for name in names.names if name in value.index]
+        if list(value.index) != in_order:
+            raise SpecificationError("value names parameters in another order than the fit's. Test them as a dict.")
     if weights.ndim != 2 or weights.shape[1] != len(columns):
         raise SpecificationError(
             f"The restriction matrix has shape {weights.shape}. Give it a row for each restriction and "

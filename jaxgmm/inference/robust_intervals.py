@@ -5,7 +5,8 @@ too if Stock and Wright's S rejects it at a tenth of that size, unless the objec
 """
 
 import time
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from .weak import WeakStatistics, bounds_of, profiled, scales_of
 _STEPS = np.array([1, 1.6, 2, 2.5, 3.2, 4, 5, 6.5, 8.5, 11, 15, 25, 50, 200, 1e4, 1e6])
 # About how many values a fit's intervals take in all.
 _RUNS = 150
-# Within this many standard errors, a value at which the test fails is kept. Further out a model may just overflow.
+# Beyond this many standard errors, a test that fails gets no remark: a model may just overflow there.
 _NEAR = 12
 _PRECISION, _TRIES_FOR_A_HOLE = 1e-5, 20
 
@@ -31,6 +32,8 @@ class RobustInterval(NamedTuple):
     upper: float
     # None for a parameter that is fixed.
     holes: list[float] | None
+    # Values between a limit and the last that is kept, where the test failed. The limit is then only a bound.
+    failures: tuple[float, ...] = ()
 
 
 class TimeLimit:
@@ -52,12 +55,14 @@ class _Profile:
     def __init__(self, fitted: FittedModel, place: int, level: float, time_limit: TimeLimit) -> None:
         self._fitted, self._place, self._level, self._patience = fitted, place, level, time_limit
         self.centre, self.scale = fitted.fit.values[place], scales_of(fitted, [place])[0]
-        self._least = np.inf
+        self._least, self._failures = np.inf, list[float]()
 
     def statistics(self, value: float) -> WeakStatistics:
         found = profiled(self._fitted, [self._place], np.array([[value]]), _RUNS)[0]
         self._patience.check()
         self._least = float(np.fmin(self._least, found.s[0]))
+        if np.isnan(found.k[0]) and abs(value - self.centre) < _NEAR * self.scale:
+            self._failures.append(float(value))
         return found
 
     def margin(self, found: WeakStatistics) -> float:
@@ -67,6 +72,9 @@ class _Profile:
         with np.errstate(invalid="ignore"):
             above_least = np.sqrt(s - self._least) - 2 * critical
         return float(np.maximum(np.sqrt(k) - critical, np.fmin(by_s, above_least)))
+
+    def failed_within(self, *ranges: tuple[float, float]) -> tuple[float, ...]:
+        return tuple(sorted({at for at in self._failures for lower, upper in ranges if lower <= at <= upper}))
 
     def hole(self, lower: float, upper: float) -> list[float]:
         """The worst value between two, if it is rejected."""
@@ -79,7 +87,7 @@ class _Profile:
         return [float(found.x)] if found.fun < 0 else []
 
     def end(self, inner: float, outer: float) -> float:
-        """Between a value that is kept and one that is not. Where the test fails, the value is kept."""
+        """Between a value that is kept and one that is not. Only a rejection ends the interval."""
 
         def margin(value: float) -> float:
             return float(np.nan_to_num(self.margin(self.statistics(value)), nan=-1.0, posinf=1e3))
@@ -105,30 +113,43 @@ def robust_interval(fitted: FittedModel, name: str, level: float, time_limit: Ti
     unknown = np.isnan(margins)
     if unknown.all():
         return RobustInterval(np.nan, np.nan, [])
-    kept = (margins <= 0) | unknown & (np.abs(values - profile.centre) < _NEAR * profile.scale)
-    values, margins, kept = (each[kept | ~unknown] for each in (values, margins, kept))
-    if not kept.any():
+    # A search that failed is no evidence either way.
+    values, margins = values[~unknown], margins[~unknown]
+    if not (kept := margins <= 0).any():
         return RobustInterval(np.nan, np.nan, [])
     if kept.all() and np.isfinite(margins[1:-1]).any():
         # With a huge standard error, the gap between two rays can be far narrower than a step.
         worst = 1 + np.nanargmax(margins[1:-1])
-        return RobustInterval(low, high, profile.hole(values[worst - 1], values[worst + 1]))
+        holes = profile.hole(values[worst - 1], values[worst + 1])
+        return RobustInterval(low, high, holes, profile.failed_within((low, values[0]), (values[-1], high)))
     first, last = np.flatnonzero(kept)[[0, -1]]
     lower = low if first == 0 else profile.end(values[first], values[first - 1])
     upper = high if last == len(kept) - 1 else profile.end(values[last], values[last + 1])
-    return RobustInterval(lower, upper, values[first:last][~kept[first:last]].tolist())
+    holes = values[first:last][~kept[first:last]].tolist()
+    return RobustInterval(lower, upper, holes, profile.failed_within((lower, values[first]), (values[last], upper)))
 
 
-def interval_table(intervals: dict[str, tuple[float, float, list[float] | None]]) -> tuple[pd.DataFrame, list[str]]:
+def _some(values: Sequence[float]) -> str:
+    return listing([float(f"{each:.3g}") for each in values], 3)
+
+
+def interval_table(stored: dict[str, tuple[Any, ...]]) -> tuple[pd.DataFrame, list[str]]:
     """And what its limits do not show."""
+    intervals = {name: RobustInterval(*each) for name, each in stored.items()}
     table = pd.DataFrame([each[:2] for each in intervals.values()], list(intervals), ["lower", "upper"])
     remarks = [
-        f"The robust set for {name!r} has holes: the test rejects {listing([float(f'{at:.3g}') for at in holes], 3)}, "
+        f"The robust set for {name!r} has holes: the test rejects {_some(holes)}, "
         f"inside its interval. results.confidence_set({name!r}, test='K') gives the pieces."
-        for name, (_, _, holes) in intervals.items()
+        for name, (_, _, holes, _) in intervals.items()
         if holes
     ]
-    if failed := [name for name, (lower, _, holes) in intervals.items() if np.isnan(lower) and holes is not None]:
+    remarks += [
+        f"The robust interval for {name!r} may be too wide. At {_some(failures)}, near a limit, the other parameters "
+        "could not be estimated, so it runs on to the first value that the test rejects."
+        for name, (*_, failures) in intervals.items()
+        if failures
+    ]
+    if failed := [name for name, (lower, _, holes, _) in intervals.items() if np.isnan(lower) and holes is not None]:
         remarks.append(
             f"There is no robust interval for {listing(failed)}: the test needs more clusters than moments, and must "
             "be able to estimate the other parameters. Use fewer moments."

@@ -1,6 +1,7 @@
 """Tests that keep their size under weak identification: Stock and Wright's S and Kleibergen's K."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,7 +27,7 @@ from ..core import (
     point_estimate,
     value_and_jacobian,
 )
-from ..errors import SpecificationError, listing, require_choice, require_level, warn
+from ..errors import SpecificationError, listing, percent, require_choice, require_level, warn
 from ..runtime import HostProgram, PyTreeNode, diagonal, inverse
 from .fitted import BoundEstimator, FittedModel, Labels
 from .hypothesis import HypothesisTest
@@ -34,6 +35,7 @@ from .hypothesis import HypothesisTest
 TESTS = {"S": "Stock-Wright S", "K": "Kleibergen K"}
 # Where, in standard errors from the estimate, a set is probed for tails beyond its grid.
 _PROBES = 10.0 ** np.arange(1, 7)
+_MOST_POINTS = 1_000_000
 
 
 class WeakStatistics(PyTreeNode):
@@ -186,7 +188,9 @@ class ConfidenceSet:
             shape = " or ".join(f"[{low:.6g}, {high:.6g}]" for low, high in self.intervals)
             shape = shape or f"{(self.pvalues >= 1 - self.level).sum():,} of {len(self.pvalues):,} grid points"
         warning = " (unbounded: the data cannot rule out extreme values)" * self.unbounded
-        return f"{self.level:.0%} {TESTS[self.test]} set for {', '.join(self.pvalues.index.names)}: {shape}{warning}"
+        return (
+            f"{percent(self.level)} {TESTS[self.test]} set for {', '.join(self.pvalues.index.names)}: {shape}{warning}"
+        )
 
 
 def _steps(count: int) -> np.ndarray:
@@ -229,11 +233,22 @@ def confidence_set(
     fitted: FittedModel, names: str | Sequence[str], grid: Any, test: str, level: float
 ) -> ConfidenceSet:
     require_level(level)
+    if isinstance(grid, Mapping | pd.DataFrame):
+        wanted = [names] if isinstance(names, str) else list(names)
+        if set(grid) != set(wanted):
+            raise SpecificationError(f"grid has values for {listing(list(grid))}. Name just {listing(wanted)}.")
+        names, grid = wanted, [pd.Series(grid[name]).dropna() for name in wanted]
     axes = [grid] if isinstance(names, str) else [None] * len(names) if grid is None else list(grid)
     names = [names] if isinstance(names, str) else list(names)
     places = list(positions_of(names, fitted.labels))
     if len(axes) != len(names):
         raise SpecificationError(f"grid needs one list of values for each of {listing(names)}.")
+    steps = _steps(201 if len(names) == 1 else 21)
+    sizes = [len(steps) if axis is None else len(axis) if isinstance(axis, Sized) else 1 for axis in axes]
+    if (count := math.prod(sizes)) > _MOST_POINTS:
+        raise SpecificationError(
+            f"The grid has {count:,} points, over the limit of {_MOST_POINTS:,}. Use fewer names, or a coarser grid."
+        )
     centres, errors = fitted.fit.values[places], scales_of(fitted, places)
     probes = centres + errors * np.concatenate([-_PROBES, [0], _PROBES])[:, None]
     if len(names) > 1:
@@ -241,7 +256,6 @@ def confidence_set(
         probes = np.concatenate(
             [probes[np.argsort(probes[:, 0])[:: len(_PROBES)]], _ridge(fitted, names, lines, test, level)]
         )
-    steps = _steps(201 if len(names) == 1 else 21)
     lower, upper = bounds_of(fitted, places)
     axes = [
         np.unique(np.append(centre + error * steps if axis is None else np.asarray(axis, float), own).clip(low, high))
@@ -256,13 +270,19 @@ def confidence_set(
 
     pvalues = pvalues_at(points)
     # Far out, a nonlinear model may overflow. There a failure is no evidence that the set goes on.
-    unknown = np.isnan(pvalues) & (np.abs(points - centres) < _PROBES[0] * errors).all(1)
-    if unknown.any():
+    near = np.isnan(pvalues) & (np.abs(points - centres) < _PROBES[0] * errors).all(1)
+    # Nearer, a failure is no evidence either. Those next to the set cannot be ruled out, and the others add nothing.
+    inside, shape = pvalues >= 1 - level, index.levshape
+    if near.any():
+        from scipy import ndimage
+
+        seeds = inside if inside.any() else near
+        inside = ndimage.binary_propagation(seeds.reshape(shape), mask=(inside | near).reshape(shape)).ravel()
+    if (unknown := near & inside).any():
         warn(
-            f"The test failed at {unknown.sum()} grid points, such as {listing(points[unknown], 3)}. The set "
-            "keeps them."
+            f"The test failed at {unknown.sum()} grid points that no rejection sets apart from the set, such as "
+            f"{listing(points[unknown], 3)}. The set spans them, so it may be too large."
         )
-    inside = (pvalues >= 1 - level) | unknown
     known = points[~np.isnan(pvalues) | unknown]
     edges = ((points == known.min(0)) & (points > lower)).any(1), ((points == known.max(0)) & (points < upper)).any(1)
     intervals = _intervals(points[:, 0], inside, edges, pvalues_at, 1 - level) if len(names) == 1 else []

@@ -1,41 +1,71 @@
 """Quantile regression with instruments. It is written on `jaxgmm.extend` alone, as an outside author's would be."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY
 from numbers import Real
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 from jax.scipy.stats import norm
 
 from ..extend import DataError, Estimator, Observations, Row, SpecificationError, traced
 
-# The residuals' interquartile range, and the median of their sizes, in standard deviations of a normal.
-_QUARTILE_RANGE, _MEDIAN_SIZE = 1.349, 0.6745
-# The standard deviation of the log of a normal variable's size.
-_SD_OF_LOG_SIZE = 1.11
-# From a wide bandwidth to a narrow one, each estimate starts the next search.
-_STAGES, _STAGES_TO_A_GIVEN_ONE = 7, 20
-# The share of the rows, at either end, that a start or a bandwidth need not suit.
+# The barrier falls to this share of the numbers' size. Five digits are then left for a residual.
+_LAST_BARRIER = 1e-11
+# A stage lowers its log by a stride between these, and has this many iterations to find the root.
+_SHORTEST, _LONGEST, _ITERATIONS, _MOST_STAGES = 1e-3, 3.0, 20, 300
+# A row is on the line if its error is within this many barriers. It then has this weight in an estimate of a density.
+_ON_THE_LINE, _WEIGHT_ON_THE_LINE = 500, 0.01
+# The share of the rows, at either end, whose fitted spreads are too far out to be believed.
 _TAIL = 0.02
-_MANY_TIES = 0.1
+# A window leaves out the furthest rows of a side, however few that has.
+_MOST_OF_A_SIDE = 0.7
+_FEW_TIES = 5
+# With instruments, the path ends when the step holds fewer rows than this for each parameter.
+_FEWEST_WITHIN = 20
+
+
+class _Path(NamedTuple):
+    stages: Array
+    params: Array
+    barrier: Array
+    # Of the parameters in the barrier.
+    slope: Array
+    stride: Array
+    ended: Array
+
+
+def _step(distance: Array) -> Array:
+    """A smooth step whose slope, unlike Φ's, never vanishes. It is the a in (0, 1) with 1/(1 − a) − 1/a = distance."""
+    return 0.5 + distance / (4 + 2 * jnp.sqrt(4 + distance**2))
+
+
+def _within(step: Array) -> Array:
+    """One in the middle of a step, and nearly zero far from it."""
+    return 4 * step * (1 - step)
+
+
+def _normal_step(distance: Array) -> Array:
+    return 0.5 + jax.lax.erf(distance / 2**0.5) / 2
 
 
 class QuantileIV(Estimator):
-    """P(y ≤ x'β | z) = τ (Chernozhukov and Hansen 2005), by smoothed estimating equations (Kaplan and Sun 2017):
+    """P(y ≤ x'β | z) = τ (Chernozhukov and Hansen 2005), from the moments E[z (1[y ≤ x'β] − τ)] = 0.
 
-        E[z (Φ((x'β − y) / h) − τ)] = 0,
-
-    where the normal distribution function Φ stands in for an indicator. `results.tuning["bandwidth"]` is h.
+    An indicator has no slope, so the Jacobian is that of Φ((x'β − y) / h), where Φ is the normal distribution function
+    (Powell 1991). `results.tuning` has the "bandwidth" h of a typical row, and the "ties" on the fitted line.
 
     formula: Such as "y ~ x + [d ~ z]", where d is endogenous. With no bracket it is quantile regression.
     quantile: τ, between 0 and 1.
-    bandwidth: h, in the units of y. "auto" chooses it from the data.
+    bandwidth: With "auto", h is chosen from the data and serves the standard errors alone. A number is h in the units
+        of y, and smooths the moments too (Kaplan and Sun 2017).
     """
 
-    tuning_names = ("bandwidth",)
+    tuning_names = ("bandwidth", "ties", "width", "centre", "gap")
     stronger_moments = "To do better, choose a quantile nearer the median, a wider bandwidth, or stronger instruments."
 
     quantile: float = traced(default=0.5)
@@ -53,86 +83,127 @@ class QuantileIV(Estimator):
     def check_outcome(self, name: str, y: np.ndarray) -> str | None:
         if len(np.unique(y)) <= 2:
             raise DataError(f"{name!r} has only one or two values, and quantiles need a continuous outcome. Use jg.IV.")
-        value = np.quantile(y, float(self.quantile), method="lower")
-        if (y == value).sum() <= max(_MANY_TIES * len(y), 5):
+        return None
+
+    def check_tuning(self, tuning: Mapping[str, float], nobs: int) -> str | None:
+        """Ties matter once they are as many as the standard deviation of the count of rows below the line."""
+        if tuning["ties"] <= max(_FEW_TIES, np.sqrt(nobs * self.quantile * (1 - self.quantile))):
             return None
         return (
-            f"{name!r} is {value:g}, its quantile, in {(y == value).mean():.0%} of the rows. The estimator assumes a "
-            "continuous outcome, so its results depend on the bandwidth. Choose a quantile away from that value."
+            f"The fitted quantile passes exactly through {tuning['ties']:,.0f} tied rows. The outcome is not "
+            "continuous there, so the standard errors and tests do not hold. Choose a quantile away from the ties."
         )
 
-    def _smoothed(self, params: Array, row: Row, bandwidth: Array) -> Array:
-        return jax.lax.erf((row.x @ params - row.y) / (bandwidth * 2**0.5)) / 2 + 0.5 - self.quantile
-
     def residuals(self, params: Array, row: Row) -> Array:
-        return self._smoothed(params, row, row.tuning["bandwidth"])
+        """Φ((x'β − y − centre) / h) + gap − τ. At the starting values, the gap turns the step into the indicator.
+
+        Those values already solve the unsmoothed equations, if there are as many as parameters. Otherwise the engine's
+        step from them is an efficient one.
+        """
+        distance = row.x @ params - row.y - row.tuning["centre"]
+        return _normal_step(distance / row.tuning["width"]) + row.tuning["gap"] - self.quantile
 
     def mean(self, index: Array) -> Array:
         return index
 
     def starting_values(self, data: Observations) -> Array:
-        """From 2SLS without y's outliers, through ever narrower bandwidths. A narrow one has no slope far away."""
+        """From 2SLS, the roots of Σ z (step((x'β − y) / μ) − τ) = 0 as the barrier μ falls to nearly nothing.
 
-        def narrower(params: Array, stage: Array) -> tuple[Array, None]:
-            error, least = _evened_errors(params, data)
-            size = data.quantile(lambda row: jnp.abs(error(row)), 0.5) / _MEDIAN_SIZE
-            widest = data.quantile(lambda row: jnp.abs(row.y - row.x @ params), 1 - _TAIL)
-            last = _rule_of_thumb(jnp.where(size > 0, size, widest), data) * least
-            bandwidth = widest ** (1 - stage) * (last if self.bandwidth == "auto" else float(self.bandwidth)) ** stage
-            return data.solve(lambda params, row: self._smoothed(params, row, bandwidth), params), None
-
-        lower, upper = data.quantile(lambda row: row.y, jnp.array([_TAIL, 1 - _TAIL]))
-        zeros = jnp.zeros(len(data.parameter_names))
-        linear = data.solve(lambda params, row: jnp.clip(row.y, lower, upper) - row.x @ params, zeros)
-        stages = jnp.linspace(0, 1, _STAGES if self.bandwidth == "auto" else _STAGES_TO_A_GIVEN_ONE)
-        return jax.lax.scan(narrower, linear, stages)[0]
-
-    def tune(self, params: Array, data: Observations) -> dict[str, Array]:
-        """The least of three bandwidths, as Kaplan (2022) has it, since one that is too wide biases the estimate.
-
-        Two are h³ = K f / (√π N f'²), which minimises the moments' mean squared error for K parameters, where f is
-        the errors' density at zero. In one f is normal, and in the other it is estimated. The third is Silverman's.
-        All are scaled down to suit the rows whose errors have the least spread.
+        With exogenous regressors this is the central path of the linear programme (Portnoy and Koenker 1997). With
+        instruments there may be no root once few rows are within the step, so the path ends there.
         """
+        zeros = jnp.zeros(len(data.parameter_names))
+        linear = data.solve(lambda params, row: row.y - row.x @ params, zeros)
+        first = data.mean(lambda row: jnp.abs(row.y - row.x @ linear)) + _least_barrier(linear, data)
+        # The solver judges a step beside the point that it is at, so that must not be zero.
+        origin = 1e3 / data.mean(lambda row: jnp.abs(row.x))
+        instrumented = data.count(lambda row: row.x.shape != row.z.shape or (row.x != row.z).any()) > 0
+
+        def narrower(path: _Path) -> _Path:
+            least = _least_barrier(path.params, data)
+            barrier = jnp.where(path.stages, jnp.maximum(path.barrier * jnp.exp(-path.stride), least), path.barrier)
+            # Near its end the path is a straight line in μ. The search is in units of μ, so that it loses no digits.
+            guess = path.params + path.slope * (barrier - path.barrier)
+
+            def step(point: Array, row: Row) -> Array:
+                return _step((row.x @ guess - row.y) / barrier + row.x @ (point - origin))
+
+            point = data.solve(lambda point, row: step(point, row) - self.quantile, origin, _ITERATIONS)
+            found, within = guess + barrier * (point - origin), data.count(lambda row: _within(step(point, row)))
+            slope = jnp.where(barrier < path.barrier, (found - path.params) / (barrier - path.barrier), 0.0)
+            ended = (barrier <= least) | instrumented & (within < _FEWEST_WITHIN * len(zeros))
+            # A search from too far may be lost, and then the stride is tried again at a third of its length.
+            onward = _Path(path.stages + 1, found, barrier, slope, jnp.minimum(1.5 * path.stride, _LONGEST), ended)
+            again = path._replace(stages=path.stages + 1, stride=path.stride / 3, ended=path.stride < _SHORTEST)
+            return jax.tree.map(lambda *either: jnp.where(jnp.isfinite(found).all(), *either), onward, again)
+
+        start = _Path(jnp.asarray(0), linear, first, zeros, jnp.ones(()), jnp.asarray(False))
+        path = jax.lax.while_loop(lambda path: ~path.ended & (path.stages < _MOST_STAGES), narrower, start)
+        return stop_gradient(path.params)
+
+    def tune(self, params: Array, data: Observations) -> dict[str, Any]:
+        """The step has the mean and variance of a window that holds a share b of the rows on each side of the line.
+
+        b = N^(−1/3) z^(2/3) (1.5 φ(q)² / (2q² + 1))^(1/3) is Hall and Sheather's (1988), for z = 1.96 and q = Φ⁻¹(τ).
+        In a tail the window reaches further out than in. One that is centred on the line would find too many rows.
+        Each row's window is in proportion to its errors' spread.
+        """
+        barrier = _least_barrier(params, data)
+
+        def distance(row: Row) -> Array:
+            return row.x @ params - row.y
+
+        def on_the_line(row: Row) -> Array:
+            return jnp.abs(distance(row)) < _ON_THE_LINE * barrier
+
+        # The fit puts a row on the line for each parameter, and those say nothing of the density there.
+        ties = jnp.maximum(data.count(on_the_line) - len(params), 0)
         if self.bandwidth != "auto":
-            return {"bandwidth": jnp.asarray(self.bandwidth, float)}
+            of_rows = {"width": lambda _: self.bandwidth, "centre": lambda _: 0.0, "gap": lambda _: 0.0}
+            return {"bandwidth": self.bandwidth, "ties": ties} | of_rows
+        point, spread = norm.ppf(self.quantile), _relative_spread(distance, on_the_line, data)
+        reach = (1.96**2 * 1.5 * norm.pdf(point) ** 2 / (2 * point**2 + 1) / data.nobs) ** (1 / 3)
+        sides = data.mean(lambda row: ~on_the_line(row) * jnp.stack([distance(row) < 0, distance(row) > 0]))
+        left_out = sides - jnp.minimum(jnp.maximum(reach, len(params) / data.nobs), _MOST_OF_A_SIDE * sides)
+        shares = jnp.array([left_out[0] + 1e-12, 1 - left_out[1] - 1e-12])
+        lower, upper = stop_gradient(data.quantile(lambda row: distance(row) / spread(row), shares))
+        bandwidth = jnp.maximum((upper - lower) / 12**0.5, stop_gradient(_ON_THE_LINE * barrier))
 
-        error, least = _evened_errors(params, data)
+        def width(row: Row) -> Array:
+            return stop_gradient(bandwidth * spread(row) / jnp.where(on_the_line(row), _WEIGHT_ON_THE_LINE, 1.0))
 
-        def optimal(density: Array, slope: Array) -> Array:
-            return (len(params) * density / (np.sqrt(np.pi) * data.nobs * (slope**2 + 1e-12 * density**4))) ** (1 / 3)
+        def centre(row: Row) -> Array:
+            return stop_gradient((lower + upper) / 2 * spread(row))
 
-        lower, upper = data.quantile(error, jnp.array([0.25, 0.75]))
-        deviation = jnp.sqrt(data.mean(lambda row: error(row) ** 2) - data.mean(error) ** 2)
-        spread = jnp.where(upper > lower, jnp.minimum(deviation, (upper - lower) / _QUARTILE_RANGE), deviation)
+        def gap(row: Row) -> Array:
+            """Held fixed, it leaves gradients the smooth step's. The indicator's rest on the rows on the line alone."""
+            smooth = _normal_step((distance(row) - centre(row)) / width(row))
+            return stop_gradient(_step(distance(row) / barrier) - smooth)
 
-        point = norm.ppf(self.quantile)
-        if_normal = optimal(norm.pdf(point) / spread, point * norm.pdf(point) / spread**2)
-
-        width = spread * data.nobs ** (-1 / 7)
-        density = data.mean(lambda row: norm.pdf(error(row), scale=width))
-        slope = data.mean(lambda row: norm.pdf(error(row), scale=width) * error(row) / width**2)
-        rules = jnp.stack([if_normal, optimal(density, slope), _rule_of_thumb(spread, data)])
-        return {"bandwidth": rules.min() * least}
-
-
-def _evened_errors(params: Array, data: Observations) -> tuple[Callable[[Row], Array], Array]:
-    """Each row's error over its relative scale, from a regression of log |error| on z. And the least such scale."""
-
-    def size(row: Row) -> Array:
-        return jnp.abs(row.y - row.x @ params)
-
-    floor, mean_z = 1e-4 * data.quantile(size, 1 - _TAIL), data.mean(lambda row: row.z)
-    slopes = data.solve(lambda slopes, row: jnp.log(size(row) + floor) - row.z @ slopes, jnp.zeros_like(mean_z))
-
-    def scale(row: Row) -> Array:
-        return jnp.exp((row.z - mean_z) @ slopes)
-
-    # Even if all rows have one spread, the fitted logs are up to about two standard errors apart.
-    by_chance = jnp.exp(2 * _SD_OF_LOG_SIZE * jnp.sqrt(len(mean_z) / data.nobs))
-    return lambda row: (row.y - row.x @ params) / scale(row), jnp.minimum(data.quantile(scale, _TAIL) * by_chance, 1.0)
+        return {"bandwidth": bandwidth, "ties": ties, "width": width, "centre": centre, "gap": gap}
 
 
-def _rule_of_thumb(spread: Array, data: Observations) -> Array:
-    """Silverman's 1.06 σ N^(−1/5), as a uniform kernel's half-width, which is √3 of its standard deviations."""
-    return 1.06 / np.sqrt(3) * spread * data.nobs ** (-1 / 5)
+def _least_barrier(params: Array, data: Observations) -> Array:
+    """From the size of the terms of x'β, and from the geometric mean of |y|, which no outlier moves far."""
+    logs = data.mean(lambda row: jnp.log(jnp.where(row.y == 0, 1.0, jnp.abs(row.y))))
+    typical_y = jnp.exp(logs / data.mean(lambda row: row.y != 0))
+    return _LAST_BARRIER * (data.mean(lambda row: jnp.abs(row.x)) @ jnp.abs(params) + typical_y)
+
+
+def _relative_spread(
+    distance: Callable[[Row], Array], on_the_line: Callable[[Row], Array], data: Observations
+) -> Callable[[Row], Array]:
+    """Of a row's errors, from a regression of log |error| on z among the rows that are off the line."""
+
+    def log_size(row: Row) -> Array:
+        return jnp.log(jnp.where(on_the_line(row), 1.0, jnp.abs(distance(row))))
+
+    typical = data.mean(log_size) / jnp.maximum(1 - data.mean(on_the_line), 1 / data.nobs)
+
+    def residual(slopes: Array, row: Row) -> Array:
+        fitted = row.z @ slopes
+        return jnp.where(on_the_line(row), -_WEIGHT_ON_THE_LINE * fitted, log_size(row) - typical - fitted)
+
+    slopes = data.solve(residual, jnp.zeros_like(data.mean(lambda row: row.z)))
+    lower, upper = data.quantile(lambda row: row.z @ slopes, jnp.array([_TAIL, 1 - _TAIL]))
+    return lambda row: jnp.exp(jnp.clip(row.z @ slopes, lower, upper))

@@ -2,4 +2,4 @@
 
 from .coefficients import chosen_names, coefficient_table, critical_value
 from .results import CommonFields, Results, ResultsSource
-from .tables import Block, Report, number
+from .tables import Block, NamedTable, Report, number

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from ..errors import SpecificationError, listing, require_level
+from .tables import NamedTable
 
 
 def critical_value(level: float, df_resid: int | None = None) -> float:
@@ -29,7 +30,7 @@ def coefficient_table(values: pd.Series, cov: Any, df_resid: int | None = None, 
         ratio = values / errors
     tail = special.ndtr(-abs(ratio)) if df_resid is None else special.stdtr(df_resid, -abs(ratio))
     margin = critical_value(level, df_resid) * errors
-    return pd.DataFrame(
+    return NamedTable(
         {
             "estimate": values,
             "std_error": errors,

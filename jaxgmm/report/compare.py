@@ -1,13 +1,17 @@
 """Several fits in one table."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ..errors import SpecificationError, require_count
+from ..errors import MOST_DIGITS, SpecificationError, require_count
 from .results import Results
 from .tables import Block, Report, number
+
+_STARS = (0.1, 0.05, 0.01)
 
 
 class Comparison(Report):
@@ -23,14 +27,15 @@ class Comparison(Report):
 def compare(
     fits: Results | Sequence[Results] | Mapping[str, Results],
     *more: Results,
-    stars: Sequence[float] = (0.1, 0.05, 0.01),
+    stars: Sequence[float] | float | bool | None = _STARS,
     digits: int = 4,
 ) -> Comparison:
     """Put `fits`, and any `more`, side by side, to `digits` decimals. A dict's keys name the columns.
 
-    A star marks each level in `stars` that a p-value is under.
+    A star marks each level in `stars` that a p-value is under. One number gives one level, and False gives none.
     """
-    require_count("digits", digits, 0)
+    require_count("digits", digits, 0, most=MOST_DIGITS)
+    stars = _levels(stars)
     pairs: list[tuple[Any, Results]] = (
         list(fits.items())
         if isinstance(fits, Mapping)
@@ -51,6 +56,15 @@ def compare(
     legend = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(sorted(stars, reverse=True), 1))
     block = Block([*rows, *(row for row in footer if any(row[1:]))], header, footer_from=len(rows))
     return Comparison([block], [f"Standard errors in parentheses. {legend}".strip()])
+
+
+def _levels(stars: Any) -> tuple[float, ...]:
+    if stars is None or isinstance(stars, bool | np.bool_):
+        return _STARS if stars else ()
+    levels = tuple(stars) if np.iterable(stars) else (stars,)
+    if isinstance(stars, Mapping) or not all(isinstance(level, Real) and 0 < float(level) <= 1 for level in levels):
+        raise SpecificationError(f"stars={stars!r} is not allowed. Use p-values such as (0.05, 0.01), or False.")
+    return levels
 
 
 def _cells(row: pd.Series, stars: Sequence[float], digits: int) -> tuple[str, str]:

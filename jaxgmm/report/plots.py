@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import SpecificationError
+from ..errors import SpecificationError, percent
 
 _MAIN, _OTHER = "C0", "C3"
 _MOST_LABELS = 15
@@ -48,7 +48,7 @@ def coefficients(table: pd.DataFrame, level: float, ax: Any) -> Any:
     ax.axvline(0, color="grey", linewidth=0.8)
     ax.errorbar(table["estimate"], places, xerr=_margins(table), fmt="o", color=_MAIN, capsize=3)
     ax.set_yticks(places, map(as_text, table.index))
-    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"Estimate and {level:.0%} interval")
+    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"Estimate and {percent(level)} interval")
     return ax
 
 
@@ -58,7 +58,7 @@ def fitted_moments(table: pd.DataFrame, critical: float, level: float, ax: Any) 
     ax.errorbar(table["target"], table["fitted"], xerr=critical * table["std_error"], fmt="o", color=_MAIN, lw=0.8)
     for name, row in table.iterrows() if len(table) <= _MOST_LABELS else ():
         ax.annotate(as_text(name), (row["target"], row["fitted"]), (4, 4), textcoords="offset points", fontsize=8)
-    ax.set(xlabel=f"Target and {level:.0%} interval", ylabel="Fitted")
+    ax.set(xlabel=f"Target and {percent(level)} interval", ylabel="Fitted")
     return ax
 
 
@@ -112,7 +112,7 @@ def impulse_responses(table: pd.DataFrame, level: float, ax: Any) -> np.ndarray:
         own = table.loc[impulse, response]
         panel.axhline(0, color="grey", linewidth=0.8)
         panel.fill_between(
-            own.index, own["lower"], own["upper"], color=_MAIN, alpha=0.2, lw=0, label=f"{level:.0%} band"
+            own.index, own["lower"], own["upper"], color=_MAIN, alpha=0.2, lw=0, label=f"{percent(level)} band"
         )
         panel.plot(own["estimate"], color=_MAIN)
         panel.set(title=as_text(f"{impulse} → {response}"), xlabel="Periods after the shock")

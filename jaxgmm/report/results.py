@@ -23,6 +23,7 @@ from ..inference import (
     is_semidefinite,
     linear_restrictions,
     linearised,
+    matched,
     propagated,
     refits,
     robust_interval,
@@ -35,7 +36,7 @@ from ..runtime import PyTree
 from . import plots
 from .coefficients import chosen_names, coefficient_table
 from .maketables import MakeTablesPlugin
-from .tables import Block, Report, number
+from .tables import Block, NamedTable, Report, number
 
 # Each takes some dozens of fits, so a summary has those of the weakest parameters only.
 _MOST_ROBUST_INTERVALS, _SECONDS_FOR_INTERVALS = 6, 10.0
@@ -96,8 +97,8 @@ class Results(CommonFields, MakeTablesPlugin):
     params, cov: The estimates and their covariance.
     nuisance: A table of the parameters that are estimated beside them.
     outcome: The name of the left side of the formula, if there is one.
-    nobs, n_dropped, n_entities: Observations used, rows left out (incomplete, of zero weight, or fitted exactly by
-        an absorbed effect), and entities.
+    nobs, n_dropped, n_entities: Observations used, rows left out (incomplete, of zero weight, separated, or
+        fitted exactly by an absorbed effect), and entities.
     n_moments, moment_names, redundant_moments: The moments used, the names of all, and of those that others imply.
     converged, iterations: Whether the status is `Status.OK`, and how often the solver evaluated the moments.
     j_stat, tests: The test of all moments, and the model's own tests by name.
@@ -160,7 +161,7 @@ class Results(CommonFields, MakeTablesPlugin):
         table, remarks = interval_table(intervals)
         for remark in remarks:
             warn(remark)
-        return table
+        return NamedTable(table)
 
     def _robust_interval(self, name: str, level: float, time_limit: TimeLimit) -> Any:
         known = self._head.setdefault("robust_intervals", {})
@@ -218,8 +219,7 @@ class Results(CommonFields, MakeTablesPlugin):
         """
         if callable(restrictions):
             labels, gap, slope = self._linearised(restrictions)
-            if isinstance(value, pd.Series | dict) and set(value.keys()) == set(labels):
-                value = [value[label] for label in labels]
+            value = matched(value, labels)
             gap, cov = gap - targets(value, len(gap)), self.cov.to_numpy()
             null = f"the function is {'zero' if value is None else value}"
         else:

@@ -4,6 +4,7 @@ import html
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -133,6 +134,35 @@ class Block:
 
 def escape_latex(text: str) -> str:
     return "".join(_LATEX.get(character, character) for character in text)
+
+
+class NamedTable(pd.DataFrame):
+    """A frame whose labels are users' names. pandas would pass them to LaTeX as they are."""
+
+    @property
+    def _constructor(self) -> type[pd.DataFrame]:
+        return NamedTable
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return pd.DataFrame, (pd.DataFrame(self),)
+
+    def to_latex(self, buf: Any = None, **options: Any) -> Any:
+        """As pandas writes it, with the labels as plain text unless `escape` is given."""
+        if "escape" in options:
+            return super().to_latex(buf, **options)
+
+        def plain(label: Any) -> Any:
+            if isinstance(label, list | tuple):
+                return type(label)(map(plain, label))
+            return escape_latex(label) if isinstance(label, str) else label
+
+        frame = pd.DataFrame(self).map(plain).rename(index=plain, columns=plain)
+        frame = frame.rename_axis(index=plain(list(self.index.names)), columns=plain(list(self.columns.names)))
+        if options.get("columns") is not None:
+            options["columns"] = plain(list(options["columns"]))
+        if isinstance(options.get("formatters"), Mapping):
+            options["formatters"] = {plain(name): each for name, each in options["formatters"].items()}
+        return frame.to_latex(buf, **options, escape=False)
 
 
 class Report(str):

@@ -2,7 +2,7 @@
 
 from .accelerator import fused
 from .compile import HostProgram, batch_options, cached_program, pure_program, require_float64, signature, traced_once
-from .derivatives import perturbed_only
+from .derivatives import mapped, perturbed_only
 from .fusion import diagonal
 from .guards import has_guards
 from .inspection import inputs_used, is_affine, may_jump, reduces_a_number

@@ -1,5 +1,7 @@
 """Forward-mode derivatives of functions that JAX can differentiate only in reverse."""
 
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -26,6 +28,37 @@ def perturbed_only(function: Callable[[Any], Any], primals: Any, tangents: Any) 
         return function(jax.tree.unflatten(structure, [changed.get(index, leaf) for index, leaf in enumerate(leaves)]))
 
     return of_moving, [leaves[index] for index in moving], [directions[index] for index in moving]
+
+
+def mapped(function: Callable[[Array], Any], keys: Array) -> Any:
+    """`jax.lax.map`, whose gradient stores nothing and runs each step again, and may itself be differentiated.
+
+    When JAX 0.10 takes a gradient of a loop, it drops the custom derivatives in the loop's values. So here the values
+    and their tangents come from two loops, and only the second is turned into a gradient.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(keys[0])
+    jaxpr, is_float = closed.jaxpr, [jnp.issubdtype(each.dtype, jnp.inexact) for each in closed.out_avals]
+
+    @jax.custom_jvp
+    def values(constants: list[Any], keys: Array) -> list[Array]:
+        return jax.lax.map(functools.partial(jax.core.eval_jaxpr, jaxpr, constants), keys)
+
+    def rule(primals: tuple[list[Any], Array], tangents: tuple[list[Any], Any]) -> tuple[list[Array], list[Any]]:
+        def pushed(key: Array) -> list[Array]:
+            step, moving, directions = perturbed_only(
+                lambda own: jax.core.eval_jaxpr(jaxpr, own, key), primals[0], tangents[0]
+            )
+            # JAX would count a tangent that is zero whatever the directions among the values.
+            nothing = sum(0 * jnp.real(each).sum() for each in directions if each.dtype != jax.dtypes.float0)
+            changes = itertools.compress(jax.jvp(step, (moving,), (directions,))[1], is_float)
+            return [(each + nothing).astype(each.dtype) for each in changes]
+
+        found, changes = values(*primals), iter(jax.lax.map(jax.checkpoint(pushed, prevent_cse=False), primals[1]))
+        zeros = (np.zeros(each.shape, jax.dtypes.float0) for each in found)
+        return found, [next(changes) if moves else zero for moves, zero in zip(is_float, zeros, strict=True)]
+
+    values.defjvp(rule, symbolic_zeros=True)
+    return jax.tree.unflatten(jax.tree.structure(shapes), values(list(closed.consts), keys))
 
 
 def is_reverse_only(jaxpr: Jaxpr) -> bool:

@@ -3,6 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -191,6 +192,7 @@ class Batch:
             request.longest_task,
             self.devices,
             self._fitting[0].vmap_sizes,
+            request.bootstrap,
         )
         reuse_freed_memory()
         self._tracing = threading.Lock()
@@ -304,15 +306,21 @@ class Batch:
 
         return SentChunk(part, rows)
 
-    def chunks(self, point: Point, seed: int, replications: np.ndarray) -> Iterator[SentChunk]:
+    def chunks(
+        self, point: Point, seed: int, replications: np.ndarray, stop: threading.Event | None = None
+    ) -> Iterator[SentChunk]:
         """Each is sent to the device when it is asked for."""
         while len(replications):
+            if stop is not None and stop.is_set():
+                raise CancelledError
             yield (sent := self._within_memory(functools.partial(self._begun, point, seed, replications)))
             replications = replications[len(sent.replications) :]
 
-    def run(self, point: Point, seed: int, replications: np.ndarray) -> list[np.ndarray]:
-        """Each model's rows for these replications."""
-        chunks = self.chunks(point, seed, replications)
+    def run(
+        self, point: Point, seed: int, replications: np.ndarray, stop: threading.Event | None = None
+    ) -> list[np.ndarray]:
+        """Each model's rows for these replications. Once `stop` is set, it ends after the chunk under way."""
+        chunks = self.chunks(point, seed, replications, stop)
         with one_blas_thread():
             found = [chunk.rows() for chunk in (chunks if is_tuned(self.devices[0]) else one_ahead(chunks))]
         return [np.concatenate(rows) for rows in zip(*found, strict=True)]

@@ -183,6 +183,7 @@ def chunk_sizes(
     reps: int,
     devices: tuple[jax.Device, ...],
     compiled: Iterable[int] = (),
+    resamples: int = 0,
 ) -> ChunkSizes:
     """Judged from the largest array of a replication. `compiled` are the `vmap_size`s that have a program already."""
     fitting = [equation for jaxpr in fits for equation in equations(jaxpr)]
@@ -206,4 +207,7 @@ def chunk_sizes(
     room = 1 if any(equation.primitive.name == "while" for equation in fitting) else 2
     chunk = asked or fitting_in(min(room * _CPU_CHUNK_BYTES, memory / threads, each * _MAX_CPU_CHUNK))
     vmap_size = _largest_divisor(chunk, min(fitting_in(room * _ABREAST_BYTES), _MOST_ABREAST))
+    if not asked:
+        # Nothing can stop a chunk, so one with a bootstrap has about as many fits as one without.
+        chunk = vmap_size * math.ceil(chunk / vmap_size / (1 + resamples))
     return ChunkSizes(count * chunk, vmap_size, max(1, min(threads, int(memory // (chunk * each)))), memory)

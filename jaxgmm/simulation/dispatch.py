@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import threading
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterator
@@ -79,9 +80,13 @@ def _on_threads(pool: Executor, plan: Plan, seed: int, todo: Todo) -> Iterator[F
         return max(1, min(8, total // (6 * outline.threads * outline.chunk_size)))
 
     def submit(task: Task) -> Future[Any]:
-        return pool.submit(plan.run, task[0], seed, task[1])
+        return pool.submit(plan.run, task[0], seed, task[1], stop)
 
-    return _completed(submit, _tasks(plan, todo, chunks, True), 2 * most_threads())
+    stop = threading.Event()
+    try:
+        yield from _completed(submit, _tasks(plan, todo, chunks, True), 2 * most_threads())
+    finally:
+        stop.set()
 
 
 def _on_accelerator(plan: Plan, seed: int, todo: Todo) -> Iterator[Finished]:
@@ -95,9 +100,13 @@ def _on_accelerator(plan: Plan, seed: int, todo: Todo) -> Iterator[Finished]:
 
 
 def run_here(plan: Plan, seed: int, todo: Todo) -> Generator[Finished, None, None]:
-    tuned = is_tuned(jax.local_devices()[0])
-    with one_blas_thread(), ThreadPoolExecutor(most_threads()) as pool:
-        yield from _on_threads(pool, plan, seed, todo) if tuned else _on_accelerator(plan, seed, todo)
+    tuned, pool = is_tuned(jax.local_devices()[0]), ThreadPoolExecutor(most_threads())
+    try:
+        with one_blas_thread():
+            yield from _on_threads(pool, plan, seed, todo) if tuned else _on_accelerator(plan, seed, todo)
+    finally:
+        # After Ctrl-C, a thread may be compiling or in a chunk, and ends by itself.
+        pool.shutdown(wait=False)
 
 
 def _run_packed(name: str, parcel: bytes | None, seed: int, task: Task) -> Answer:

@@ -35,7 +35,7 @@ def standard_draws() -> AbstractContextManager[None]:
 
 
 def require_seed(seed: int) -> None:
-    require_count("seed", seed, 0)
+    require_count("seed", seed, 0, most=math.inf)
     if int(seed) >= 2**63:
         raise SpecificationError(f"seed={seed} is too large for a key. Use one below 2**63, such as seed % 2**63.")
 
@@ -47,7 +47,7 @@ def replication_key(seed: Array | int, replication: Array | int) -> Array:
 
 
 def require_reps(reps: int) -> None:
-    require_count("reps", reps)
+    require_count("reps", reps, most=math.inf)
     if reps > MOST_REPLICATIONS:
         raise SpecificationError(
             f"reps={reps:,} is more than the 2**32 that one seed has. Run several studies with different seeds."

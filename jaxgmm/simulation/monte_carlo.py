@@ -11,7 +11,7 @@ from typing import Any, TypedDict, Unpack, overload
 import numpy as np
 
 from ..core import Cluster, DriscollKraay, Status
-from ..errors import SpecificationError, listing, require_count, warn
+from ..errors import MOST_DRAWS, SpecificationError, listing, require_count, warn
 from ..estimator import AT_THE_TRUTH, Estimate, Model, checked_names, require_known_tests
 from ..inference import resampling
 from ..runtime import PyTree
@@ -19,7 +19,7 @@ from .batch import Request
 from .capacity import require_room
 from .collected import CheckpointedRows, CollectedRows
 from .dispatch import checked_executor, longest_task, run_here, run_on
-from .draws import Draw, require_reps, require_seed
+from .draws import MOST_REPLICATIONS, Draw, require_reps, require_seed
 from .folder import located
 from .grid import Grid
 from .plan import Plan
@@ -31,6 +31,7 @@ _IF_ALL_FAIL = (
     " Try model.fit on one sample. Also check that the design has no NaN outside a mask, that its clusters hold whole"
     " entities, and that its time-invariant columns are (unit,) arrays."
 )
+_INSTEAD = "One less its coverage is the rejection rate of each parameter's t test."
 
 
 # An estimator, or a rival to one.
@@ -57,7 +58,7 @@ def checked_models(design: object, model: Any) -> dict[str, Entrant]:
 def _checked_bootstrap(bootstrap: int | None, models: Iterable[Entrant]) -> int:
     if bootstrap is None:
         return 0
-    require_count("bootstrap", bootstrap)
+    require_count("bootstrap", bootstrap, most=MOST_DRAWS)
     estimators = [each for each in models if isinstance(each, Model)]
     if not estimators:
         raise SpecificationError("bootstrap reweights an estimator's moments, and a rival has none. Leave it out.")
@@ -66,6 +67,18 @@ def _checked_bootstrap(bootstrap: int | None, models: Iterable[Entrant]) -> int:
             raise SpecificationError(f"{type(each).__name__} has no observations to resample. Leave bootstrap out.")
         resampling.require_resampling(each.settings.covariance)
     return int(bootstrap)
+
+
+def require_an_estimator(tests: Sequence[str], models: Iterable[Entrant]) -> None:
+    if tests and not any(isinstance(each, Model) for each in models):
+        raise SpecificationError(f"tests names {listing(tests)}, and a rival has no tests. Leave it out. {_INSTEAD}")
+
+
+def _warn_of_untested_rivals(plan: Plan, names: Sequence[str]) -> None:
+    """Any estimator has the tests of the truth, so one would expect them of a rival too."""
+    parts = zip(names, plan.request.models, plan.points[0].nulls, strict=True)
+    if untested := [name for name, model, null in parts if null is not None and not isinstance(model, Model)]:
+        warn(f"A rival has no tests, so those of the truth leave out {listing(untested)}. {_INSTEAD}")
 
 
 def require_memory(memory: float | None) -> None:
@@ -77,7 +90,7 @@ def _check_arguments(reps: int, seed: int, chunk_size: int | None, memory: float
     require_reps(reps)
     require_seed(seed)
     if chunk_size is not None:
-        require_count("chunk_size", chunk_size)
+        require_count("chunk_size", chunk_size, most=MOST_REPLICATIONS)
     require_memory(memory)
     if not (statistics is None or callable(statistics)):
         raise SpecificationError(
@@ -155,7 +168,8 @@ def _warn_of_failed_resamples(studies: Sequence[Study], of_whom: str) -> None:
     if failed := sum(each.sum() for each in lacking):
         warn(
             f"{failed:,} of {sum(each.size for each in lacking):,} bootstrap resamples{of_whom} failed, and "
-            "bootstrap_coverage leaves them out. A rare category, few clusters or weak moments can do this."
+            "bootstrap_coverage leaves them out. A rare category, few clusters or weak moments can do this. So does a "
+            "dummy for each cluster: take those out with absorb=."
         )
 
 
@@ -246,6 +260,7 @@ def monte_carlo(
     """
     models, several, tests = checked_models(design, model), isinstance(model, Mapping), checked_names(tests)
     _check_arguments(reps, seed, chunk_size, memory, statistics)
+    require_an_estimator(tests, models.values())
     executor = None if executor is None else checked_executor(executor)
     folder = None if checkpoint is None else located(checkpoint)
     points = [{}] if grid is None else points_of(design, grid)
@@ -253,6 +268,7 @@ def monte_carlo(
     sizes = (chunk_size, memory, longest, _checked_bootstrap(bootstrap, models.values()))
     plan = Plan(Request(design, list(models.values()), points, tests, statistics, *sizes), truth)
     require_known_tests(tests, [*plan.batch(0).offered, *AT_THE_TRUTH])
+    _warn_of_untested_rivals(plan, list(models))
     require_room(reps, len(points) * sum(columns.width for columns in plan.outline(0).columns))
 
     heading = {"seed": int(seed), "names": list(map(str, models)), "several": several}

@@ -141,11 +141,13 @@ class Plan:
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
-    def run(self, number: int, seed: int, replications: np.ndarray) -> list[np.ndarray]:
+    def run(
+        self, number: int, seed: int, replications: np.ndarray, stop: threading.Event | None = None
+    ) -> list[np.ndarray]:
         """Each model's rows for these replications of a point."""
         batch = self.batch(number)
         with self._turns.taking(batch.sizes.threads):
-            return batch.run(self.points[number], seed, replications)
+            return batch.run(self.points[number], seed, replications, stop)
 
     def first_sample(self, number: int, seed: int) -> list[float]:
         """The sum of the sizes of each array's finite values."""

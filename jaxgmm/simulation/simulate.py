@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..errors import SpecificationError
-from ..estimator import Model
-from ..runtime import require_float64
+from ..estimator import Model, checked_names
+from ..runtime import mapped, require_float64
 from .capacity import vmap_size_under_grad
 from .designs.base import Design
 from .draws import Draw, standard_draws
-from .monte_carlo import Entrant, checked_models, require_memory
+from .monte_carlo import Entrant, checked_models, require_an_estimator, require_memory
 from .points import require_names
 from .rivals import Rival
 from .user_functions import Draws
@@ -52,6 +52,7 @@ def simulate(
     """
     models, values = checked_models(design, model), dict(values or {})
     require_float64()
+    require_an_estimator(checked_names(tests), models.values())
     require_memory(memory)
     require_names("values", design, values)
     draw = design.at(**values) if isinstance(design, Design) else functools.partial(design, **values)
@@ -70,6 +71,6 @@ def simulate(
             Draws(draw, [{}])  # It refuses a draw that is not random, or not by its key.
         vmap_size = vmap_size_under_grad(jax.make_jaxpr(one)(keys[0]).jaxpr, len(keys), memory)
         groups = keys[jnp.arange(-(-len(keys) // vmap_size) * vmap_size).reshape(-1, vmap_size) % len(keys)]
-        found = jax.lax.map(jax.checkpoint(jax.vmap(one), prevent_cse=False), groups)
+        found = mapped(jax.vmap(one), groups)
     found = jax.tree.map(lambda leaf: leaf.reshape(groups.size, *leaf.shape[2:])[: len(keys)], found)
     return dict(zip(models, found, strict=True)) if isinstance(model, Mapping) else found[0]

@@ -5,24 +5,19 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import SpecificationError, listing, require_count
+from ..errors import MOST_DIGITS, SpecificationError, listing, require_count
 from ..inference import EACH_PARAMETER
-from ..report import Block, Report, chosen_names
+from ..report import Block, NamedTable, Report, chosen_names
 
 _USUAL = ("truth", "bias", "sd", "rmse", "mean_se", "coverage", "bootstrap_coverage", "j_rejection")
 _COUNTS = ("weak", "failed", "no_interval", "bootstrap_failed", "reps")
 
 
-class Summary(pd.DataFrame):
-    """pandas's own LaTeX needs another package, and leaves names unescaped. Any selection is a plain DataFrame."""
+class Summary(NamedTable):
+    """With no options its LaTeX needs no other package, as pandas's does."""
 
-    def to_latex(self, *arguments: object, **options: object) -> Any:
-        if arguments or options:
-            return super().to_latex(*arguments, **{"escape": True} | options)
-        return Block.indexed(self, 4).latex()
-
-    def __reduce_ex__(self, protocol: object) -> Any:
-        return pd.DataFrame, (pd.DataFrame(self),)
+    def to_latex(self, buf: Any = None, **options: Any) -> Any:
+        return super().to_latex(buf, **options) if buf or options else Block.indexed(self, 4).latex()
 
 
 class Summarised:
@@ -62,7 +57,7 @@ class Summarised:
         `columns` are the summary's, by default the usual ones, with `digits` decimals. With `mcse`, a figure's Monte
         Carlo error follows it in brackets. `names` keeps only those parameters.
         """
-        require_count("digits", digits, 0)
+        require_count("digits", digits, 0, most=MOST_DIGITS)
         summary = self.summary(level)
         parameters = summary.index.get_level_values(-1)
         summary = summary[parameters.isin(chosen_names(names, parameters.unique()))]

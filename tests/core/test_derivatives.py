@@ -152,3 +152,21 @@ def test_optax_solvers_reach_the_same_estimate(solver, method):
     results = jg.GMM(count_residual, COUNT_START, "z1 + z2", method=method, solver=solver).fit(counts())
     same_fit(results, expected)
     assert results.iterations < expected.iterations
+
+
+@pytest.mark.slow
+@pytest.mark.x64
+def test_the_hessian_of_a_study():
+    def draw(key, strength):
+        z, u = jax.random.normal(key, (2, 50))
+        return {"y": strength * z + 2 * u, "x": strength * z + u, "z": z}
+
+    def by_hand(strength):
+        drawn = jax.vmap(draw, (0, None))(keys, strength)
+        return (((drawn["z"] * drawn["y"]).sum(1) / (drawn["z"] * drawn["x"]).sum(1)) ** 2).mean()
+
+    def study(strength):
+        return (jg.simulate(draw, jg.IV("y ~ 0 + [x ~ z]"), keys, {"strength": strength}).params ** 2).mean()
+
+    keys = jg.random.keys(0, 8)
+    close(jax.jit(jax.hessian(study))(1.0), jax.hessian(by_hand)(1.0))

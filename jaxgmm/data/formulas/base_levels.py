@@ -20,7 +20,11 @@ def _chosen_base(factor: Expression) -> Any:
         str(each.arg): each.value for each in call.keywords
     }
     # One that reads a column is no plain choice.
-    texts = {name: ast.unparse(node) for name, node in given.items() if "_v" not in ast.unparse(node)}
+    texts = {
+        name: ast.unparse(node)
+        for name, node in given.items()
+        if not any(isinstance(each, ast.Name) and each.id in factor.aliases for each in ast.walk(node))
+    }
     options = {name: eval(text, dict(TRANSFORMS)) for name, text in texts.items()}
     if options.get("contrasts") is not None:
         return getattr(options["contrasts"], "base", UNSET)

@@ -166,6 +166,7 @@ class FrameSource(_Source):
             raise DataError(f"Column {name!r} holds dates. Write C({name}) for dummies, or convert it to a number.")
         if bare:
             table.reject_numbers_as_text(name)
+            table.reject_labelled_numbers(name)
         codes, levels = table.codes(name)
         if pd.api.types.is_float_dtype(levels) and (levels == levels.to_numpy().round()).all():
             levels = levels.astype("int64")  # A missing value must not rename year 70 to 70.0.

@@ -13,12 +13,16 @@ def standard_text(factor: Expression, earlier: int = 0) -> str:
     if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "I" and tree.args:
         tree = tree.args[0]
 
-    def variable(match: re.Match[str]) -> str:
-        found = factor.aliases[match[0]]
+    def variable(alias: str) -> str:
+        found = factor.aliases[alias]
         name = found.name if found.name.isidentifier() else f"`{found.name}`"
         return name if found.lag == earlier else f"lag({name}, {found.lag - earlier})"
 
-    text = re.sub(r"\b_v\w*", variable, ast.unparse(tree))
+    # Names alone: a level's text may look like an alias.
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name) and node.id in factor.aliases:
+            node.id = variable(node.id)
+    text = ast.unparse(tree)
     return text if isinstance(tree, ast.Name | ast.Call) else f"I({text})"
 
 

@@ -181,6 +181,8 @@ def _outcome(text: str) -> Terms:
         tokens = [token for token in tokenize(text) if token.kind is not Token.Kind.CONTEXT]
     operators = {token.token for token in tokens if token.kind is Token.Kind.OPERATOR}
     named = sum(token.kind in (Token.Kind.NAME, Token.Kind.PYTHON) for token in tokens)
+    if named > 1 and not operators:
+        raise SpecificationError(f"Cannot read {shortened(text)!r}. Put a name with spaces or symbols in `backticks`.")
     if named == 0 or (named > 1 and operators <= {"+", ","}):
         raise SpecificationError(f"{shortened(text)!r} must be exactly one outcome. For a sum, write I(a + b).")
     outcome = Terms(text if operators <= {":"} else f"I({text})")

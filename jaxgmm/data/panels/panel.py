@@ -17,19 +17,38 @@ from .time import TimeScale, TimeStep, period_numbers
 MAX_CELLS = 200_000_000
 
 
+def _aligned(name: str, entry: Values, axes: list[pd.Index]) -> Values:
+    """A frame or a Series as an array, in the order of the `axes` that the first of them gave. It adds any new one."""
+    if not isinstance(entry, pd.DataFrame | pd.Series):
+        return entry
+    axes += entry.axes[len(axes) :]
+    for axis, (own, wanted) in enumerate(zip(entry.axes, axes, strict=False)):
+        if not own.equals(wanted):
+            if not (own.is_unique and wanted.is_unique and set(own) == set(wanted)):
+                raise DataError(
+                    f"{name!r} has other {('units', 'periods')[axis]} than the Panel's other entries. Give all the "
+                    "same labels, or pass arrays to match them by position."
+                )
+            entry = entry.reindex(wanted, axis=axis)
+    return entry.to_numpy()
+
+
 class Panel(PyTreeNode):
     """Simulated panel data.
 
     Each of `columns` is a (unit, period) array, or a (unit,) array if it does not change over time. `mask`
     is True where a cell is observed; with no mask, all are. Periods are consecutive. Seasonal columns
-    are (unit, period, season) arrays.
+    are (unit, period, season) arrays. Frames and Series are matched by their labels, in the order of the first.
     """
 
     columns: Mapping[str, Values]
     mask: Values = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "columns", dict(self.columns))
+        axes: list[pd.Index] = []
+        columns = {name: _aligned(name, each, axes) for name, each in dict(self.columns).items()}
+        object.__setattr__(self, "columns", columns)
+        object.__setattr__(self, "mask", _aligned("mask", self.mask, axes))
         if np.ma.isMaskedArray(self.mask):
             object.__setattr__(self, "mask", self.mask.filled(False))
 

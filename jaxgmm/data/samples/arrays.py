@@ -41,16 +41,16 @@ def consecutive_or_nan(name: str, times: Values) -> Values:
     return None
 
 
-def array_weights(data: object, weights: object) -> Any:
-    """The `weights` of `estimate`, which are an array or the name of one in the data."""
+def array_weights(data: object, weights: object, argument: str = "weights") -> Any:
+    """The `weights` or `frequencies` of `estimate`, which are an array or the name of one in the data."""
     arrays = data.columns if isinstance(data, Panel) else data
     if isinstance(weights, str):
         if not isinstance(arrays, Mapping) or weights not in arrays:
             raise DataError(f"The arrays have no {weights!r}. For a frame, use prepare(frame, weights={weights!r}).")
         return without_mask(weights, arrays[weights]) if isinstance(data, Panel) else Arrays(arrays)[weights]
     if isinstance(weights, pd.Series) and isinstance(data, Mapping):
-        weights = Entries(data).aligned("weights", weights)
-    return without_mask("weights", weights)
+        weights = Entries(data).aligned(argument, weights)
+    return without_mask(argument, weights)
 
 
 class _PanelArrays(Lookup):

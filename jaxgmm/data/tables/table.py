@@ -4,7 +4,7 @@ import difflib
 import re
 from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from numbers import Number
+from numbers import Number, Real
 from typing import Any
 
 import narwhals
@@ -195,6 +195,22 @@ class Table:
                 f"Column {name!r} holds numbers stored as text, such as {listing(odd or values, 3)}. Read the file "
                 "with decimal=, thousands= or na_values= (read_stata: convert_categoricals=False), or use "
                 f"pandas.to_numeric. If the values are categories, write C({name})."
+            )
+
+    def reject_labelled_numbers(self, name: str) -> None:
+        """pandas reads a Stata number as ordered categories if it has a value label, even one that no row uses."""
+        dtype = self.series(name).dtype
+        if not isinstance(dtype, pd.CategoricalDtype):
+            return
+        values = list(self.series(name).dropna().unique())
+        if not all(isinstance(value, Real) for value in values) or set(values) <= {0, 1}:
+            return
+        labelled = dtype.ordered or any(isinstance(level, str) for level in dtype.categories)
+        if labelled or any(value % 1 for value in values):
+            raise DataError(
+                f"Column {name!r} holds {len(values):,} numbers as categories, such as {listing(values, 3)}. A value "
+                f"label does this. For the number, use read_stata(..., convert_categoricals=False) or "
+                f"data[{name!r}].astype(float). For a dummy for each value, write C({name})."
             )
 
     def codes(self, name: str) -> tuple[np.ndarray, pd.Index]:

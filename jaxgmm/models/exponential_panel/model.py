@@ -30,7 +30,7 @@ from ...data import (
     split_panel_formula,
     term_texts,
 )
-from ...errors import DataError, SpecificationError, listing, require_choice, require_count
+from ...errors import MOST_LAGS, MOST_PERIODS, DataError, SpecificationError, listing, require_choice, require_count
 from ...estimator import (
     EXOGENOUS,
     Declaration,
@@ -89,13 +89,13 @@ class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
 
     def __post_init__(self) -> None:
         refuse_absorbed_poisson(self.formula)
-        require_count("feedback", self.feedback, 0)
+        require_count("feedback", self.feedback, 0, most=MOST_LAGS)
         super().__post_init__()
         require_choice("transform", self.transform, TRANSFORMS)
         if (self.transform == "presample") != (self.presample is not None):
             raise SpecificationError("transform='presample' and presample= go together. Give both, or neither.")
         if self.presample is not None:
-            require_count("presample", self.presample)
+            require_count("presample", self.presample, most=MOST_PERIODS)
         if self._is_poisson and self.feedback:
             raise SpecificationError(
                 "transform='poisson' needs strict exogeneity, which feedback rules out. Use another transform."
@@ -202,6 +202,10 @@ class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
 
     def layout_of(self, grid: PanelGrid) -> ExponentialLayout:
         require_nonnegative(grid.names["y"][0], grid.sketch["y"])
+        if self._is_poisson:
+            grid.drop_separated(
+                None if self.instruments is None else [Terms(each.variable) for each in self.instruments]
+            )
         changes, equations = self._changes(grid.sketch["x"], grid.sketch[mask_key("x")])
         if self._is_poisson:
             grid.rows_without_equation = "Rows alone in their entity"

@@ -21,7 +21,7 @@ _ROW = (
     "row.x and then any extra_parameters."
 )
 # Only some of the bases read these.
-_OF_SOME = ("tune", "tuning_names", "lags_needed", "lags_used", "differenced")
+_OF_SOME = ("tune", "check_tuning", "tuning_names", "lags_needed", "lags_used", "differenced")
 _NAME_LISTS = ("extra_parameters", "tuning_names")
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...core import EstimationState, Instrumented, Sample, engine, independent, value_and_jacobian
+from ...core import EstimationState, GaussNewton, Instrumented, Sample, engine, independent, value_and_jacobian
 from ...errors import SpecificationError
 from ...inference import Statistic
 from ...runtime import static
@@ -54,6 +54,12 @@ class Observations:
         total = self._sample.sum(lambda part: over_rows(function, part, self._tuning) @ weights_of_rows(part))
         return total / self._sample.sum(lambda part: weights_of_rows(part).sum())
 
+    def count(self, condition: Callable[[Row], ArrayLike]) -> Array:
+        """How many rows meet the `condition(row)`, whatever their weights."""
+        return self._sample.sum(
+            lambda part: by_observation(over_rows(condition, part, self._tuning)[None], part)[0] @ part.copies
+        )
+
     def quantile(self, function: Callable[[Row], ArrayLike], shares: ArrayLike) -> Array:
         """The least value of the number `function(row)` that these `shares` of the rows' weight do not exceed."""
 
@@ -67,8 +73,13 @@ class Observations:
         below = jnp.cumsum(weights[order])
         return values[order[jnp.searchsorted(below, jnp.asarray(shares) * below[-1], method="compare_all")]]
 
-    def solve(self, residuals: Callable[[Array, Row], ArrayLike], start: ArrayLike) -> Array:
-        """A preliminary estimate: one-step GMM on `residuals(params, row)` times `row.z`, searched from `start`."""
+    def solve(
+        self, residuals: Callable[[Array, Row], ArrayLike], start: ArrayLike, iterations: int | None = None
+    ) -> Array:
+        """A preliminary estimate: one-step GMM on `residuals(params, row)` times `row.z`, searched from `start`.
+
+        With `iterations`, it is NaN unless the search ends within so many.
+        """
         if self._has_histories:
             raise SpecificationError("data.solve needs row.z, which a DynamicEstimator lacks. Use data.mean.")
         start, layout = jnp.asarray(start, float), self._sample.layout
@@ -81,7 +92,11 @@ class Observations:
         def function(params: Array, values: dict[str, Array], *constants: Array) -> Array:
             return jax.core.eval_jaxpr(closed.jaxpr, constants, params, *jax.tree.leaves(values))[0]
 
-        return engine.preliminary(_Preliminary(self._sample, start, list(closed.consts), function))
+        problem = _Preliminary(self._sample, start, list(closed.consts), function)
+        if iterations is None:
+            return engine.preliminary(problem)
+        state = engine.point_estimate(problem, engine.Settings("one-step", solver=GaussNewton(iterations)))
+        return jnp.where(state.iterations <= iterations, state.last.theta, jnp.nan)
 
 
 class Estimation(Observations):

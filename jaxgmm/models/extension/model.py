@@ -1,6 +1,6 @@
 """The bases of estimators whose instruments are a row's own. They meet the package's contract for the author."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self, cast
 
@@ -25,7 +25,7 @@ from ...data import (
     with_intercept,
     without_rounding,
 )
-from ...errors import SpecificationError
+from ...errors import MOST_LAGS, SpecificationError, require_count
 from ...estimator import (
     RegressionResults,
     bracket_columns,
@@ -42,7 +42,7 @@ from ...runtime import TracedFunction, traced
 from ..gmm.moments import traits_of
 from .base import Extension, trace_rows
 from .estimation import Estimation, Observations
-from .row import TUNING, ExtensionLayout, Row, key_of, row_values
+from .row import TUNING, ExtensionLayout, Row, key_of, over_rows, row_values, with_tuning
 
 
 class _Moments(Instrumented):
@@ -60,7 +60,7 @@ class _Moments(Instrumented):
         return self.start[None]
 
     def _evaluated(self, number: int, theta: Array, part: Sample) -> Array:
-        values = row_values(part) | {TUNING: self.tuning}
+        values = with_tuning(row_values(part), self.tuning)
         return jnp.concatenate(self.functions[number].over_rows(len(part.present), theta, values))
 
     def residuals(self, theta: Array, part: Sample) -> list[Array]:
@@ -68,6 +68,13 @@ class _Moments(Instrumented):
 
     def instruments(self, part: Sample) -> list[Array]:
         return [self._evaluated(1, self.start, part)] * len(self.functions[0].names)
+
+
+def _with_rows_tuning(part: Sample, functions: Mapping[str, Callable[[Row], ArrayLike]]) -> Sample:
+    own = {name: over_rows(function, part, {}) for name, function in functions.items()}
+    if wide := [name for name, values in own.items() if values.ndim > 1]:
+        raise SpecificationError(f"tune's function for {wide[0]!r} returns an array. Return one number for each row.")
+    return part.updated(values=part.values | {TUNING: own})
 
 
 class ExtensionDiagnostics(NamedTuple):
@@ -94,16 +101,16 @@ class Estimator(Extension[ExtensionResults, ExtensionDiagnostics]):
     """The base of a new estimator with a formula, for rows that need no lags.
 
     Its moments are each residual times each instrument. A subclass must write `residuals`. It may write
-    `instruments`, `starting_values`, `tune`, `mean`, `tests`, `check_options` and `check_outcome`. All but the last two
-    are pure JAX, and read nothing but `self` and their arguments. An annotated attribute, such as `link: str =
-    "logit"`, becomes an argument. `extra_parameters` names any parameters that follow the regressors' coefficients,
-    and `tuning_names` the numbers that `tune` returns.
+    `instruments`, `starting_values`, `tune`, `mean`, `tests`, `check_options`, `check_outcome` and `check_tuning`. All
+    but the checks are pure JAX, and read nothing but `self` and their arguments. An annotated attribute, such as
+    `link: str = "logit"`, becomes an argument. `extra_parameters` names any parameters that follow the regressors'
+    coefficients, and `tuning_names` the numbers that `tune` returns.
 
     formula: Such as "y ~ x + [w ~ z1 + z2]", where w is endogenous. The bracket may be left out.
     """
 
     results_type = ExtensionResults
-    hooks = (*Extension.hooks, "instruments", "tune", "mean", "tuning_names")
+    hooks = (*Extension.hooks, "instruments", "tune", "check_tuning", "mean", "tuning_names")
     tuning_names: ClassVar[tuple[str, ...]] = ()
 
     # The residuals and the instruments, once `bind` has traced them.
@@ -113,13 +120,18 @@ class Estimator(Extension[ExtensionResults, ExtensionDiagnostics]):
         """One `row`'s instruments, as a vector or a dict by name. By default they are the formula's, `row.z`."""
         return row.z
 
-    def tune(self, params: Array, data: Observations) -> Mapping[str, ArrayLike]:
+    def tune(self, params: Array, data: Observations) -> Mapping[str, ArrayLike | Callable[[Row], ArrayLike]]:
         """Numbers to choose from the `data`, such as a bandwidth, given the starting values `params`.
 
-        There is one for each of `tuning_names`, and rows have them in `row.tuning`. They are not estimated with the
-        parameters, and the usual standard errors take them as given.
+        There is one for each of `tuning_names`, and rows have them in `row.tuning`. A function of a row gives each row
+        a number of its own. They are not estimated with the parameters, and the usual standard errors take them as
+        given.
         """
         return {}
+
+    def check_tuning(self, tuning: Mapping[str, float], nobs: int) -> str | None:
+        """In `fit`, return a warning's text if the numbers in `tuning`, which `tune` chose on `nobs` rows, need one."""
+        return None
 
     def mean(self, index: Array) -> ArrayLike:
         """The regression function at each `index` x'β. With it, the results have `predict` and `resids`."""
@@ -186,13 +198,15 @@ class Estimator(Extension[ExtensionResults, ExtensionDiagnostics]):
         if (
             not isinstance(tuning, Mapping)
             or set(tuning) != set(self.tuning_names)
-            or any(map(jnp.ndim, tuning.values()))
+            or any(jnp.ndim(value) for value in tuning.values() if not callable(value))
         ):
             raise SpecificationError(
                 f"tune must return a dict with a number for each of tuning_names, {self.tuning_names}."
             )
-        tuning = {name: jnp.asarray(value, float) for name, value in tuning.items()}
-        return _Moments(sample, self._traced(sample.layout), jax.lax.stop_gradient(start), tuning)
+        shared = {name: jnp.asarray(value, float) for name, value in tuning.items() if not callable(value)}
+        if functions := {name: value for name, value in tuning.items() if callable(value)}:
+            sample = sample.map(lambda part: _with_rows_tuning(part, functions))
+        return _Moments(sample, self._traced(sample.layout), jax.lax.stop_gradient(start), shared)
 
     def diagnose(self, fit: engine.Fit, state: EstimationState) -> ExtensionDiagnostics:
         tuning = cast(_Moments, state.problem).tuning
@@ -206,7 +220,10 @@ class Estimator(Extension[ExtensionResults, ExtensionDiagnostics]):
 
     def report(self, common: CommonFields, fitted: FittedModel, found: ExtensionDiagnostics) -> ExtensionResults:
         warn_of_few_rows(fitted)
-        return ExtensionResults(**vars(common), tuning={name: float(found.tuning[name]) for name in self.tuning_names})
+        tuning = {name: float(found.tuning[name]) for name in self.tuning_names if name in found.tuning}
+        if caution := self.check_tuning(tuning, common.nobs):
+            fitted.record.warn(caution)
+        return ExtensionResults(**vars(common), tuning=tuning)
 
     def explain(self, fitted: FittedModel, found: ExtensionDiagnostics) -> None:
         explain_inner_failure(self._traced(fitted.sample.layout)[0], fitted)
@@ -236,6 +253,11 @@ class PanelEstimator(Estimator):
     entity: str
     time: str
     time_step: TimeStep = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        require_count("lags_needed", self.lags_needed, 0, most=MOST_LAGS)
+        require_count("lags_used", self.lags_used, 0, most=MOST_LAGS)
+        super().__post_init__()
 
     @property
     def sides(self) -> tuple[Terms, ...]:

@@ -51,7 +51,7 @@ class Row:
     z: The instruments, a vector: any constant, the regressors outside the formula's bracket, and then the bracket's
         instruments. With no bracket it equals `x`. A `DynamicEstimator` has none.
     present: 1, or 0 in an earlier period that the entity lacks. Then `y`, `x` and `z` are zero.
-    tuning: What the estimator's `tune` returned, by name. It is the same in every row.
+    tuning: What the estimator's `tune` returned, by name. For a function of a row, it is this row's value.
     """
 
     def __init__(self, values: Mapping[str, Any], layout: RowShape, lag: int = 0) -> None:
@@ -80,8 +80,13 @@ class Row:
 def row_values(part: Sample) -> dict[str, Any]:
     """With the rows on the last axis. Those of entities' histories go period by period."""
     if CELLS not in part.values:
-        return {key: part[key] for key, _ in part.layout.row}
+        return {key: part[key] for key, _ in part.layout.row} | {TUNING: part.values.get(TUNING, {})}
     return {key: part[key].reshape(*kind.shape, part[CELLS].size) for key, kind in part.layout.row}
+
+
+def with_tuning(values: dict[str, Any], tuning: Mapping[str, Array]) -> dict[str, Any]:
+    """With the numbers that all rows share, beside any that are the rows' own."""
+    return values | {TUNING: {**values.get(TUNING, {}), **tuning}}
 
 
 def weights_of_rows(part: Sample) -> Array:
@@ -99,6 +104,6 @@ def over_rows(function: Callable[[Row], ArrayLike], part: Sample, tuning: Mappin
     """The function of each row, with the rows on the last axis."""
 
     def of_row(values: dict[str, Any]) -> Array:
-        return jnp.asarray(function(Row(values | {TUNING: tuning}, part.layout)), float)
+        return jnp.asarray(function(Row(with_tuning(values, tuning), part.layout)), float)
 
     return jax.vmap(of_row, -1, -1)(row_values(part))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...core import namespace
-from ...data import Columns, Lags, Rows, Terms, as_lags, lag_columns, ordered_columns, shift, standard_text
+from ...data import MAX_MOMENTS, Columns, Lags, Rows, Terms, as_lags, lag_columns, ordered_columns, shift, standard_text
 from ...errors import SpecificationError
 
 
@@ -22,6 +22,10 @@ class InstrumentSet:
         for lags in self.lags:
             if lags.last is None:
                 raise SpecificationError(f"{lags} has no last lag, which one series needs. Give one, or give entity=.")
+            if lags.last - lags.first >= MAX_MOMENTS:
+                raise SpecificationError(
+                    f"{lags} is over the limit of {MAX_MOMENTS:,} moments. Give an earlier last lag."
+                )
             for product in Terms(lags.variable).products(columns):
                 for lag in range(lags.first, lags.last + 1):
                     factors = map(standard_text, product)

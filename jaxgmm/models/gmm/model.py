@@ -35,6 +35,7 @@ from ...estimator import (
     checked_weight,
     explain_inner_failure,
     explain_jumps,
+    in_order_of,
     inspect_moments,
     parameter_names,
     require_differentiable,
@@ -72,6 +73,7 @@ class GMM(Model[GMMResults, Array | None]):
     instruments: Terms such as "z1 + z2", or a list of terms and `Lags`, with a constant implied. The function
         then returns residuals instead. They share these instruments, unless there is a list with a set for each.
     initial_weight: The first step's weight matrix. By default it is (Z'Z)⁻¹ with instruments, else the identity.
+        A DataFrame is matched with the moments by name.
     """
 
     results_type = GMMResults
@@ -94,7 +96,10 @@ class GMM(Model[GMMResults, Array | None]):
             raise SpecificationError(f"moments={self.moments!r} is not a function. Pass moments(params, row).")
         object.__setattr__(self, "start", checked_start(self.start))
         object.__setattr__(self, "instruments", frozen(self.instruments))
-        if self.initial_weight is not None:
+        if isinstance(self.initial_weight, pd.DataFrame):
+            checked_weight("initial_weight", _matrix_by_name(self.initial_weight, self.initial_weight.columns))
+            object.__setattr__(self, "initial_weight", self.initial_weight.copy())
+        elif self.initial_weight is not None:
             object.__setattr__(self, "initial_weight", checked_weight("initial_weight", self.initial_weight))
         if self.time is None and (self.time_step is not None or any(each.lags for each in self._sets)):
             raise SpecificationError("jg.Lags and time_step need to know each row's time. Give time=.")
@@ -162,14 +167,17 @@ class GMM(Model[GMMResults, Array | None]):
         used, returned = signature_of(function, self.start, row)
         if not set(used) <= set(layout.used) or returned != layout.returned:
             raise DataError("These data were prepared for another moment function. Call this model's prepare().")
-        count, shape = len(self.labels(sample, ()).moments), np.shape(self.initial_weight)
+        names, weight = self.labels(sample, ()).moments, self.initial_weight
+        count, shape = len(names), np.shape(weight)
         if self.initial_weight is not None and shape != (count, count):
             raise SpecificationError(
                 f"initial_weight has shape {shape}. With {count} moments it must be {(count, count)}."
             )
         if self.se in ("windmeijer", "misspecification"):
             require_differentiable(function.program, len(jax.tree.leaves(self.start)), OF_A_ROW, twice=True)
-        return self.updated(moments=function, _traced_for=layout)
+        if isinstance(weight, pd.DataFrame):
+            weight = checked_weight("initial_weight", _matrix_by_name(weight, names))
+        return self.updated(moments=function, initial_weight=weight, _traced_for=layout)
 
     def _trace(self, row: RowTypes) -> TracedFunction:
         return trace_moments(self.moments, self.start, row, self._absent(partial(no_such_column, names=row)))
@@ -242,6 +250,14 @@ class GMM(Model[GMMResults, Array | None]):
 
     def own_tests(self, fit: engine.Fit, found: Array | None, sample: Sample, labels: Labels) -> dict[str, Statistic]:
         return {} if found is None else {"sargan": sargan_test(fit, found)}
+
+
+def _matrix_by_name(weight: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
+    """Rows that pandas only numbered are in the order of the columns."""
+    across = in_order_of("initial_weight", weight.columns, names)
+    is_numbered = isinstance(weight.index, pd.RangeIndex) and weight.index.equals(pd.RangeIndex(len(names)))
+    down = across if is_numbered else in_order_of("initial_weight", weight.index, names)
+    return weight.to_numpy(float)[np.ix_(down, across)]
 
 
 def _single(rows: Rows, name: str, term: Terms) -> Values:

@@ -148,7 +148,7 @@ class MinimumDistance(Model[DistanceResults, None]):
         """Check `target`, `cov` and `simulations`, which are as in `fit`, and turn them into what `estimate` takes."""
         return super().prepare(checked_targets(target, cov, simulations))
 
-    def estimate(
+    def estimate(  # type: ignore[override]
         self,
         target: Any,
         cov: Any = None,

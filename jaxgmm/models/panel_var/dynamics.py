@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core import Values, value_and_jacobian
-from ...runtime import PyTreeNode, inverse_cholesky, static
+from ...core import Values, WeightMatrix, independent, value_and_jacobian
+from ...runtime import PyTreeNode, static
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,9 @@ class Dynamics(PyTreeNode):
         """Θ_h = Σ_l A_l Θ_h−l, as (horizon, response, impulse). Θ_0 is I, or Σ's Cholesky factor."""
         count, matrices = self.shape.outcomes, self.shape.lag_matrices(values)
         sigma = values[-(count**2) :].reshape(count, count)
-        impact = jnp.tril(sigma @ inverse_cholesky(sigma).T) if self.orthogonal else jnp.eye(count)
+        # An error that the earlier ones explain has no shock of its own, and its column is zero.
+        root = WeightMatrix.inverting(sigma, independent(sigma)).root
+        impact = jnp.tril(sigma @ root.T) if self.orthogonal else jnp.eye(count)
 
         def step(recent: Array, _: None) -> tuple[Array, Array]:
             return jnp.concatenate([matrices @ recent, recent[:-count]]), recent[:count]

@@ -1,5 +1,6 @@
 """The estimator. Its data, instruments, moments and serial-correlation tests are those of any `DynamicEstimator`."""
 
+import ast
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -11,10 +12,10 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ...core import EstimationState, Identification, Sample, Status, engine, parameter_strengths
+from ...core import EstimationState, Identification, Sample, Status, engine, independent, parameter_strengths
 from ...data import as_sum, lag_term
-from ...errors import JaxGMMWarning, SpecificationError, require_count
-from ...estimator import read_arrays
+from ...errors import MOST_HORIZON, MOST_LAGS, JaxGMMWarning, SpecificationError, listing, require_count
+from ...estimator import are_common, read_arrays
 from ...extend import DynamicEstimator, Row
 from ...inference import FittedModel, Labels, Statistic, wald_test
 from ...report import CommonFields
@@ -25,6 +26,15 @@ from ..extension.dynamic import DatedDiagnostics
 from .dynamics import Dynamics, VARShape
 from .errors import with_error_covariance
 from .results import PanelVARResults
+
+
+def _quoted(variable: str) -> str:
+    """Each of the variables is one term, so one that cannot be read as a term is a column's name."""
+    try:
+        ast.parse(variable.strip(), mode="eval")
+    except SyntaxError:
+        return variable if "`" in variable or not variable.strip() else f"`{variable}`"
+    return variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +74,10 @@ class PanelVAR(DynamicEstimator[PanelVARResults], _Variables):
         names = list(self.variables) if isinstance(self.variables, list | tuple | pd.Index) else []
         if not (names and all(isinstance(name, str) for name in names)):
             raise SpecificationError(f"variables={self.variables!r} is not allowed. Use a list such as ['y1', 'y2'].")
+        names = list(map(_quoted, names))
         if twice := [name for name in names if names.count(name) > 1]:
             raise SpecificationError(f"variables lists {twice[0]!r} twice. List each once.")
-        require_count("lags", self.lags)
+        require_count("lags", self.lags, most=MOST_LAGS)
         lags = [lag_term(name, lag) for lag in range(1, self.lags + 1) for name in names]
         others = [str(terms) for terms in map(as_sum, (self.exogenous, self.predetermined)) if terms]
         object.__setattr__(self, "variables", tuple(names))
@@ -92,6 +103,13 @@ class PanelVAR(DynamicEstimator[PanelVARResults], _Variables):
 
     def _shape(self, sample: Sample) -> VARShape:
         return VARShape(len(self.variables), self.lags, len(sample.layout.regressors))
+
+    def problem(self, sample: Sample) -> DatedMoments:
+        """`fit` refuses a variable that all entities share. Arrays can only fail, and a block is too few to tell."""
+        if sample.blocked:
+            return super().problem(sample)
+        status = jnp.where(are_common(sample).any(), Status.UNIDENTIFIED, Status.OK)
+        return super().problem(sample).updated(earlier_status=status)
 
     def diagnose(self, fit: engine.Fit, state: EstimationState) -> DatedDiagnostics:
         found = super().diagnose(fit, state)
@@ -135,6 +153,12 @@ class PanelVAR(DynamicEstimator[PanelVARResults], _Variables):
         sigma = pd.DataFrame(found.more[0][-(len(names) ** 2) :].reshape(len(names), -1), names, names)
         self._reader.note_time_effects(common, fitted)
         results = PanelVARResults(**vars(common), error_cov=sigma, _joint=found.more)
+        if common.converged and (shared := list(np.compress(~independent(sigma.to_numpy()), names))):
+            fitted.record.warn(
+                f"The errors of {listing(map(str, shared))} are an exact combination of those before them, as a "
+                "stock's are its flow's. So there is no orthogonal shock to them, and the responses to one are zero. "
+                "Leave such a variable out."
+            )
         if results.moduli.max() >= 1:
             fitted.record.warn(
                 f"The VAR is not stable: its largest modulus is {results.moduli.max():.3f}, so shocks do not die out, "
@@ -149,7 +173,7 @@ class PanelVAR(DynamicEstimator[PanelVARResults], _Variables):
         All have the rows and instruments of the longest, with the further lags fixed at zero. `data` and `weights` are
         as in `fit`.
         """
-        require_count("most", most)
+        require_count("most", most, most=MOST_LAGS)
         longest = replace(self, lags=most)
         fits = {most: longest.fit(data, weights)}
         names = fits[most].params.index.to_numpy().reshape(len(self.variables), -1)
@@ -173,7 +197,7 @@ class PanelVAR(DynamicEstimator[PanelVARResults], _Variables):
         `orthogonal` are as in the results' `impulse_responses`.
         """
         require_float64()
-        require_count("horizon", horizon, 0)
+        require_count("horizon", horizon, 0, most=MOST_HORIZON)
         sample = read_arrays(self, data)
         fit, state = self.bind(sample).run(sample)
         values, cov = with_error_covariance(fit, state)

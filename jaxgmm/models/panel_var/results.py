@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import EstimationError, require_count
+from ...errors import MOST_HORIZON, EstimationError, require_count
 from ...estimator import LinearIndex, RegressionLayout
-from ...report import Block, critical_value, number, plots
+from ...report import Block, NamedTable, critical_value, number, plots
 from ...runtime import HostProgram
 from ..extension.dynamic import DatedResults
 from .dynamics import Dynamics, VARShape
@@ -48,7 +48,7 @@ class PanelVARResults(DatedResults):
         columns |= {"lower": estimate - critical * error, "upper": estimate + critical * error}
         # Levels in the variables' own order keep the index sorted, whatever their names.
         codes = np.indices((len(names), len(names), len(horizons))).reshape(3, -1)
-        return pd.DataFrame(
+        return NamedTable(
             columns, pd.MultiIndex([names, names, horizons], codes, names=["impulse", "response", "horizon"])
         )
 
@@ -61,13 +61,13 @@ class PanelVARResults(DatedResults):
             only those after it at once. Otherwise it is one unit of one equation's error.
         cumulative: Whether to sum the responses up to each horizon.
         """
-        require_count("horizon", horizon, 0)
+        require_count("horizon", horizon, 0, most=MOST_HORIZON)
         return self._dynamics(range(horizon + 1), "cumulative" if cumulative else "responses", orthogonal, level)
 
     def variance_decomposition(self, horizon: int = 10, level: float = 0.95) -> pd.DataFrame:
         """Each orthogonal shock's share in the variance of each variable's forecast error, 1 to `horizon` periods
         ahead. The bands at `level` are cut at zero and one."""
-        require_count("horizon", horizon)
+        require_count("horizon", horizon, most=MOST_HORIZON)
         return self._dynamics(range(1, horizon + 1), "shares", True, level).round(14).clip(0, 1)
 
     def plot_impulse_responses(

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...core import EstimationState, Identification, Problem, Robust, Sample, Unadjusted, engine
 from ...data import PanelGrid
-from ...errors import SpecificationError, require_choice, require_count
+from ...errors import MOST_LAGS, SpecificationError, require_choice, require_count
 from ...estimator import PanelModel
 from ...inference import FittedModel, Labels, Statistic
 from ...report import CommonFields, coefficient_table
@@ -45,7 +45,7 @@ class QuasiDifference(PanelModel[QuasiDifferenceResults, QuasiDifferenceDiagnost
 
     def __post_init__(self) -> None:
         require_choice("procedure", self.procedure, ("default", "paper"))
-        require_count("factors", self.factors)
+        require_count("factors", self.factors, most=MOST_LAGS)
         if self.procedure == "paper" and self.factors > 1:
             raise SpecificationError("procedure='paper' has one factor. For more, leave procedure out.")
         if self.method is None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...data import Lags
-from ...errors import SpecificationError, require_count, require_level, warn
+from ...errors import MOST_LAGS, SpecificationError, require_count, require_level, warn
 from ...estimator import DynamicResults
 from ...report import Block, plots
 
@@ -47,7 +47,7 @@ class QuasiDifferenceResults(DynamicResults):
 
         It stops there, or when the periods allow no more. Each `Lags` of past values moves back with the equation.
         """
-        require_count("most", most)
+        require_count("most", most, most=MOST_LAGS)
         require_level(level)
         if self.model.procedure == "paper":
             raise SpecificationError("procedure='paper' has one factor. To choose their number, leave procedure out.")

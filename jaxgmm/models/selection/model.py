@@ -15,7 +15,7 @@ import pandas as pd
 from ...core import LIKELIHOODS, EstimationState, Identification, Problem, Sample, Status, engine, value_and_jacobian
 from ...data import Data, DataRecord, FrameData, has_tracers
 from ...errors import DataError, EstimationError, JaxGMMError, JaxGMMWarning, SpecificationError, listing
-from ...estimator import fit_data, programs, read_arrays, read_frames, results_of
+from ...estimator import fit_data, prepared_sample, programs, read_arrays, results_of
 from ...inference import Alter, FittedModel, Labels, PreparedData, Statistic, j_test
 from ...report import CommonFields, Results
 from . import cautions, stages
@@ -61,7 +61,7 @@ class SelectionCorrected(Options[SelectionResults, SelectionDiagnostics]):
         """Turn `selected` and `annual`, with `weights` as in `fit`, into the arrays that `estimate` takes."""
         if has_tracers((selected, annual)):
             return read_arrays(self, (selected, annual), weights)
-        return read_frames(self, [selected, annual], weights).sample
+        return prepared_sample(self, [selected, annual], weights)
 
     def read(self, data: Data) -> Sample:
         sample = from_frames(self, data) if isinstance(data, FrameData) else from_panels(self, data.parts())

@@ -1,15 +1,16 @@
 """The estimator's options, which every other part of it reads."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from ...data import Terms, TimeStep, as_groups, split_formula
-from ...errors import SpecificationError, require_choice, require_count
-from ...estimator import Diagnostics, Model, OwnResults
+from ...errors import MOST_LAGS, SpecificationError, require_choice, require_count
+from ...estimator import Diagnostics, Model, OwnResults, in_order_of
 from ...runtime import traced
 from ..exponential_panel.model import ExponentialPanel
 from .kernels import KERNELS
@@ -63,11 +64,11 @@ class Options(Model[OwnResults, Diagnostics]):
         self._check_instruments()
         self.annual_model  # noqa: B018  Building it checks `selection` and `covariance`.
         for lag in self.lags:
-            require_count("lags", lag)
+            require_count("lags", lag, most=MOST_LAGS)
         if not self.lags or len(set(self.lags)) < len(self.lags):
             raise SpecificationError(f"lags={self.lags!r} is not allowed. Use distinct lags, such as (1, 2).")
         require_choice("kernel", self.kernel, [*KERNELS, None])
-        require_count("selection_lag", self.selection_lag, 0)
+        require_count("selection_lag", self.selection_lag, 0, most=MOST_LAGS)
         if self.season is None and (self.shared or self.reference is not None):
             raise SpecificationError("shared= and reference= are about seasons. Pass season= too, or leave them out.")
         if not isinstance(self.bias_correction, bool) and not self.bias_correction > 1:
@@ -77,7 +78,10 @@ class Options(Model[OwnResults, Diagnostics]):
         if isinstance(self.bandwidth, str):
             require_choice("bandwidth", self.bandwidth, ["silverman", "auto"])
         elif not isinstance(self.bandwidth, jax.core.Tracer):
-            bandwidth = np.array(self.bandwidth, float)
+            given: Any = pd.Series(self.bandwidth) if isinstance(self.bandwidth, Mapping) else self.bandwidth
+            if isinstance(given, pd.Series):
+                given = given.iloc[in_order_of("bandwidth", given.index, self.lags)]
+            bandwidth = np.array(given, float)
             if bandwidth.shape not in [(), (len(self.lags),)] or not (bandwidth > 0).all():
                 raise SpecificationError(
                     f"bandwidth={self.bandwidth!r} is not allowed. Use 'silverman', 'auto', a positive number, or one "

@@ -7,12 +7,12 @@ import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...data import Panel
-from ...errors import require_choice, require_count
+from ...data import MAX_CELLS, Panel
+from ...errors import MOST_LAGS, MOST_PERIODS, require_choice, require_count
 from ...models.selection.coefficients import season_name
 from ...runtime import static
 from ..draws import normal_pair
-from .base import Design
+from .base import Design, require_cells
 
 # The last season's coefficients, and how much they differ for each season before it.
 _COEFFICIENTS = {
@@ -53,12 +53,13 @@ class AnnualSelection(Design):
     curvature: ArrayLike = 0.0
 
     def __post_init__(self) -> None:
-        require_count("firms", self.firms, 2)
-        require_count("years", self.years, 2)
-        require_count("seasons", self.seasons)
-        require_count("selection_lag", self.selection_lag, 0)
+        require_count("firms", self.firms, 2, most=MAX_CELLS)
+        require_count("years", self.years, 2, most=MOST_PERIODS)
+        require_count("seasons", self.seasons, most=MOST_PERIODS)
+        require_cells("firms × years × seasons", self.firms * self.years * self.seasons)
+        require_count("selection_lag", self.selection_lag, 0, most=MOST_LAGS)
         require_choice("outcomes", self.outcomes, (1, 2))
-        require_count("effect_lag", self.effect_lag or 0, 0)
+        require_count("effect_lag", self.effect_lag or 0, 0, most=MOST_LAGS)
         require_choice("error", self.error, ("additive", "multiplicative"))
         self._set_numbers("selection_effect", "curvature")
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ...data import MAX_CELLS
 from ...errors import PrecisionError, SpecificationError
 from ...runtime import HostProgram, PyTree, PyTreeNode
 from ..draws import MOST_REPLICATIONS, replication_key, require_seed, standard_draws
@@ -70,6 +71,13 @@ class Design(PyTreeNode):
                 each = f", or one for each of the {periods} periods" * (periods is not None)
                 raise SpecificationError(f"{name}={value!r} is not allowed. Use a finite number{bound}{each}.")
             object.__setattr__(self, name, np.broadcast_to(array, shapes[-1]).astype(float)[()])
+
+
+def require_cells(product: str, count: int) -> None:
+    if count > MAX_CELLS:
+        raise SpecificationError(
+            f"{product} is {count:,} cells, over the limit of {MAX_CELLS:,}. Use a smaller design."
+        )
 
 
 def fields_of(design: Design) -> dict[str, object]:

@@ -9,11 +9,11 @@ import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...data import Panel
-from ...errors import SpecificationError, require_count
+from ...data import MAX_CELLS, Panel
+from ...errors import MOST_PERIODS, SpecificationError, require_count
 from ...runtime import static
 from ..draws import bits_in_parts, box_muller
-from .base import Design
+from .base import Design, require_cells
 
 
 class Singletons(Design):
@@ -35,12 +35,15 @@ class Singletons(Design):
     heterogeneity: ArrayLike = 0.0
 
     def __post_init__(self) -> None:
-        require_count("periods", self.periods, 2)
-        require_count("units", self.units, 2)
+        require_count("periods", self.periods, 2, most=MOST_PERIODS)
+        require_count("units", self.units, 2, most=MAX_CELLS)
         if not 0 < self.share < 1 or self._singletons == 0:
             raise SpecificationError(
                 f"share={self.share!r} gives no singletons, or only those. Use a share between 0 and 1."
             )
+        require_cells(
+            "units × periods, with the singletons that share adds,", self.units * self.periods + self._singletons
+        )
         self._set_numbers("delta1", "delta2", "delta3", periods=self.periods)
         self._set_numbers("var_alpha", "var_e", least=0)
         self._set_numbers("heterogeneity")

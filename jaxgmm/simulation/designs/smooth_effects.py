@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...data import Panel
-from ...errors import require_count
+from ...data import MAX_CELLS, Panel
+from ...errors import MOST_PERIODS, require_count
 from ...runtime import static
 from ..draws import normal_pair
-from .base import Design
+from .base import Design, require_cells
 
 
 def _autoregression(coefficient: Any, shocks: Array) -> Array:
@@ -41,9 +41,10 @@ class SmoothEffects(Design):
     burn_in: int = static(default=10)
 
     def __post_init__(self) -> None:
-        require_count("units", self.units, 2)
-        require_count("periods", self.periods, 2)
-        require_count("burn_in", self.burn_in, 0)
+        require_count("units", self.units, 2, most=MAX_CELLS)
+        require_count("periods", self.periods, 2, most=MOST_PERIODS)
+        require_count("burn_in", self.burn_in, 0, most=MOST_PERIODS)
+        require_cells("units × (periods + burn_in)", self.units * (self.periods + self.burn_in))
         self._set_numbers("alpha", "ratio", "beta", "gamma", "fixed_effect")
         self._set_numbers("heteroskedasticity", least=0)
 

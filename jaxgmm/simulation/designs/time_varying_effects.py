@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...data import Panel
-from ...errors import require_count
+from ...data import MAX_CELLS, Panel
+from ...errors import MOST_PERIODS, require_count
 from ...runtime import static
 from ..draws import normal_pair
-from .base import Design
+from .base import Design, require_cells
 
 _MEAN_SQUARE_OF_Z = 1.5**2 + 5 / 12
 
@@ -40,9 +40,10 @@ class TimeVaryingEffects(Design):
     burn_in: int = static(default=30)
 
     def __post_init__(self) -> None:
-        require_count("units", self.units, 2)
-        require_count("periods", self.periods, 2)
-        require_count("burn_in", self.burn_in, 0)
+        require_count("units", self.units, 2, most=MAX_CELLS)
+        require_count("periods", self.periods, 2, most=MOST_PERIODS)
+        require_count("burn_in", self.burn_in, 0, most=MOST_PERIODS)
+        require_cells("units × (periods + burn_in)", self.units * (self.periods + self.burn_in))
         self._set_numbers("alpha", "beta", "gamma", "gamma1", "gamma2")
         self._set_numbers("sd_u", "sd_w", "psi_variation", "heteroskedasticity", least=0)
 
