@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from jaxgmm.estimator import read_frames
 from jaxgmm.simulation.batch import Request
 from jaxgmm.simulation.plan import Plan
 
@@ -137,6 +138,11 @@ def optimised():
 def slow(*values):
     """One case of a test, left to `make test-slow`."""
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def sample_of(model, *frames, weights=None):
+    """As `fit` reads them. `prepare` would add a warning of the rows that a summary counts."""
+    return read_frames(model, frames, weights).sample
 
 
 def planned(design, model, chunk_size=None, memory=2**30):

@@ -38,6 +38,7 @@ from .reading.gaps import Masks, report_gaps
 from .reading.new_data import regressors_on, residuals_on
 from .reading.reader import FrameReader
 from .reading.record import DataRecord
+from .reading.separation import undetermined_directions
 from .samples.arrays import array_weights, panel_source
 from .samples.blocks import padded_or_split, shared_size
 from .samples.frame_rows import FrameRows

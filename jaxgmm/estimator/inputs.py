@@ -84,8 +84,8 @@ def with_frequencies(model: Contract, data: object, sample: Sample, frequencies:
     counts = jnp.where(counts < 0, jnp.nan, counts)
     alone = type(sample.clusters) is Groups and not isinstance(settings.covariance, Serial)
     whole_entities = isinstance(sample.clusters, PanelCells) and given.size < counts.size
-    if settings.small and (model.panel or not alone):
-        raise SpecificationError("small=True counts clusters and their rows, and not frequencies. Leave one out.")
+    if settings.small and (model.panel or sample.for_reweighting or not alone):
+        raise SpecificationError("small=True counts no copies of clusters or of absorbed levels. Leave one out.")
     if alone or whole_entities:
         return sample.updated(frequency=counts)
     if isinstance(settings.weighting, Unadjusted) or settings.method in LIKELIHOODS:

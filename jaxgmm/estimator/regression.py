@@ -103,7 +103,7 @@ class RegressionResults(Results):
         return residuals_on(self._origin.prepared.record.index, errors)
 
 
-def _nearly_collinear(sample: Sample) -> list[str]:
+def _nearly_collinear(sample: Sample, centred: bool) -> list[str]:
     """The regressors of which the others leave under 1e-4, so that their products lose half the digits."""
     x = np.asarray(sample["x"])
     x = x[:, np.asarray(sample[mask_key("x")])] if x.ndim > 2 else x
@@ -111,6 +111,8 @@ def _nearly_collinear(sample: Sample) -> list[str]:
         return []
     variances, directions = np.linalg.eigh(np.corrcoef(x))
     inflation = directions**2 @ (1 / np.maximum(variances, 1e-16))
+    # Beside a constant, a regressor that is not centred also loses the digits of its mean.
+    inflation *= 1 if centred else (x**2).mean(1) / x.var(1)
     return [name for name, factor in zip(sample.layout.regressors, inflation, strict=True) if factor > 1e8]
 
 
@@ -118,6 +120,7 @@ class Regression(Model[OwnResults, Diagnostics]):
     """Its sample holds the outcome as "y" and the layout's `regressors` as "x"."""
 
     results_type: ClassVar[type[Results]] = RegressionResults
+    centres_regressors: ClassVar[bool] = True
 
     formula: str
 
@@ -132,7 +135,7 @@ class Regression(Model[OwnResults, Diagnostics]):
 
     def explain(self, fitted: FittedModel, found: Diagnostics) -> None:
         fatal = (Status.NOT_FINITE, Status.UNIDENTIFIED, Status.SINGULAR_WEIGHT)
-        if fitted.fit.status in fatal and (near := _nearly_collinear(fitted.sample)):
+        if fitted.fit.status in fatal and (near := _nearly_collinear(fitted.sample, self.centres_regressors)):
             raise EstimationError(
                 f"The fit failed. The likely cause is rounding, as {listing(near)} are nearly collinear. Centre the "
                 "variables before taking powers or products, as in I((year - 2000)**3), or use poly()."

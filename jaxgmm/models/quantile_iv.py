@@ -14,19 +14,22 @@ from jax.scipy.stats import norm
 
 from ..extend import DataError, Estimator, Observations, Row, SpecificationError, traced
 
-# The barrier falls to this share of the numbers' size. Five digits are then left for a residual.
-_LAST_BARRIER = 1e-11
+# The barrier falls to this share of the numbers' size. Four digits are then left for a residual.
+_LAST_BARRIER = 1e-12
 # A stage lowers its log by a stride between these, and has this many iterations to find the root.
 _SHORTEST, _LONGEST, _ITERATIONS, _MOST_STAGES = 1e-3, 3.0, 20, 300
 # A row is on the line if its error is within this many barriers. It then has this weight in an estimate of a density.
-_ON_THE_LINE, _WEIGHT_ON_THE_LINE = 500, 0.01
+_ON_THE_LINE, _WEIGHT_ON_THE_LINE = 100, 0.01
 # The share of the rows, at either end, whose fitted spreads are too far out to be believed.
 _TAIL = 0.02
 # A window leaves out the furthest rows of a side, however few that has.
 _MOST_OF_A_SIDE = 0.7
 _FEW_TIES = 5
-# With instruments, the path ends when the step holds fewer rows than this for each parameter.
-_FEWEST_WITHIN = 20
+# With instruments, the path ends once the step holds under this many rows for each parameter, and the moments that it
+# gives are the indicator's to within this χ². If it breaks off, the χ² may be this much above the number of parameters.
+_FEWEST_WITHIN, _SAME_MOMENTS, _NEAR_MOMENTS = 20, 0.2, 3
+# No row is more than this many of its widths from a step's centre, so that a small group keeps some slope.
+_FURTHEST = 4
 
 
 class _Path(NamedTuple):
@@ -36,6 +39,8 @@ class _Path(NamedTuple):
     # Of the parameters in the barrier.
     slope: Array
     stride: Array
+    # The χ² of the gap between the step's moments and the indicator's.
+    gap: Array
     ended: Array
 
 
@@ -87,6 +92,12 @@ class QuantileIV(Estimator):
 
     def check_tuning(self, tuning: Mapping[str, float], nobs: int) -> str | None:
         """Ties matter once they are as many as the standard deviation of the count of rows below the line."""
+        if np.isnan(tuning["ties"]):
+            raise DataError(
+                f"No line was found that has a share {self.quantile:g} of the rows below it at each value of the "
+                "instruments. So far in a tail, or with weak instruments, there may be none. Choose a quantile nearer "
+                "the median, or stronger instruments."
+            )
         if tuning["ties"] <= max(_FEW_TIES, np.sqrt(nobs * self.quantile * (1 - self.quantile))):
             return None
         return (
@@ -110,7 +121,8 @@ class QuantileIV(Estimator):
         """From 2SLS, the roots of Σ z (step((x'β − y) / μ) − τ) = 0 as the barrier μ falls to nearly nothing.
 
         With exogenous regressors this is the central path of the linear programme (Portnoy and Koenker 1997). With
-        instruments there may be no root once few rows are within the step, so the path ends there.
+        instruments there may be no root once few rows are within the step, so the path ends there. They are NaN if it
+        breaks off far from any root.
         """
         zeros = jnp.zeros(len(data.parameter_names))
         linear = data.solve(lambda params, row: row.y - row.x @ params, zeros)
@@ -131,15 +143,22 @@ class QuantileIV(Estimator):
             point = data.solve(lambda point, row: step(point, row) - self.quantile, origin, _ITERATIONS)
             found, within = guess + barrier * (point - origin), data.count(lambda row: _within(step(point, row)))
             slope = jnp.where(barrier < path.barrier, (found - path.params) / (barrier - path.barrier), 0.0)
-            ended = (barrier <= least) | instrumented & (within < _FEWEST_WITHIN * len(zeros))
+            gap = self._chi_squared(lambda row: (step(point, row) > 0.5) - step(point, row), data)
+            ended = (barrier <= least) | instrumented & (within < _FEWEST_WITHIN * len(zeros)) & (gap < _SAME_MOMENTS)
             # A search from too far may be lost, and then the stride is tried again at a third of its length.
-            onward = _Path(path.stages + 1, found, barrier, slope, jnp.minimum(1.5 * path.stride, _LONGEST), ended)
-            again = path._replace(stages=path.stages + 1, stride=path.stride / 3, ended=path.stride < _SHORTEST)
+            stride = jnp.minimum(1.5 * path.stride, _LONGEST)
+            onward = _Path(path.stages + 1, found, barrier, slope, stride, jnp.where(barrier <= least, 0.0, gap), ended)
+            again = _Path(path.stages + 1, *path[1:4], path.stride / 3, path.gap, path.stride < _SHORTEST)
             return jax.tree.map(lambda *either: jnp.where(jnp.isfinite(found).all(), *either), onward, again)
 
-        start = _Path(jnp.asarray(0), linear, first, zeros, jnp.ones(()), jnp.asarray(False))
+        start = _Path(jnp.asarray(0), linear, first, zeros, jnp.ones(()), jnp.asarray(jnp.inf), jnp.asarray(False))
         path = jax.lax.while_loop(lambda path: ~path.ended & (path.stages < _MOST_STAGES), narrower, start)
-        return stop_gradient(path.params)
+        return stop_gradient(jnp.where(path.gap < len(zeros) + _NEAR_MOMENTS, path.params, jnp.nan))
+
+    def _chi_squared(self, residual: Callable[[Row], Array], data: Observations) -> Array:
+        """g'(τ(1 − τ)Z'Z)⁻¹g for g = Σ z × `residual`, from its regression on z."""
+        slopes = data.solve(lambda slopes, row: residual(row) - row.z @ slopes, 0 * data.mean(lambda row: row.z))
+        return data.nobs * data.mean(lambda row: (row.z @ slopes) ** 2) / (self.quantile * (1 - self.quantile))
 
     def tune(self, params: Array, data: Observations) -> dict[str, Any]:
         """The step has the mean and variance of a window that holds a share b of the rows on each side of the line.
@@ -157,20 +176,21 @@ class QuantileIV(Estimator):
             return jnp.abs(distance(row)) < _ON_THE_LINE * barrier
 
         # The fit puts a row on the line for each parameter, and those say nothing of the density there.
-        ties = jnp.maximum(data.count(on_the_line) - len(params), 0)
+        ties = jnp.where(jnp.isnan(barrier), jnp.nan, jnp.maximum(data.count(on_the_line) - len(params), 0))
         if self.bandwidth != "auto":
             of_rows = {"width": lambda _: self.bandwidth, "centre": lambda _: 0.0, "gap": lambda _: 0.0}
             return {"bandwidth": self.bandwidth, "ties": ties} | of_rows
         point, spread = norm.ppf(self.quantile), _relative_spread(distance, on_the_line, data)
         reach = (1.96**2 * 1.5 * norm.pdf(point) ** 2 / (2 * point**2 + 1) / data.nobs) ** (1 / 3)
         sides = data.mean(lambda row: ~on_the_line(row) * jnp.stack([distance(row) < 0, distance(row) > 0]))
-        left_out = sides - jnp.minimum(jnp.maximum(reach, len(params) / data.nobs), _MOST_OF_A_SIDE * sides)
+        left_out = sides - jnp.minimum(jnp.maximum(reach, 3 * len(params) / data.nobs), _MOST_OF_A_SIDE * sides)
         shares = jnp.array([left_out[0] + 1e-12, 1 - left_out[1] - 1e-12])
         lower, upper = stop_gradient(data.quantile(lambda row: distance(row) / spread(row), shares))
         bandwidth = jnp.maximum((upper - lower) / 12**0.5, stop_gradient(_ON_THE_LINE * barrier))
 
         def width(row: Row) -> Array:
-            return stop_gradient(bandwidth * spread(row) / jnp.where(on_the_line(row), _WEIGHT_ON_THE_LINE, 1.0))
+            own = bandwidth * spread(row) / jnp.where(on_the_line(row), _WEIGHT_ON_THE_LINE, 1.0)
+            return stop_gradient(jnp.maximum(own, jnp.abs(distance(row) - centre(row)) / _FURTHEST))
 
         def centre(row: Row) -> Array:
             return stop_gradient((lower + upper) / 2 * spread(row))

@@ -219,9 +219,9 @@ class Results(CommonFields, MakeTablesPlugin):
         """
         if callable(restrictions):
             labels, gap, slope = self._linearised(restrictions)
-            value = matched(value, labels)
-            gap, cov = gap - targets(value, len(gap)), self.cov.to_numpy()
-            null = f"the function is {'zero' if value is None else value}"
+            gap, cov = gap - targets(matched(value, labels), len(gap)), self.cov.to_numpy()
+            shown = value.to_dict() if isinstance(value, pd.Series) else value
+            null = f"the function is {'zero' if value is None else shown}"
         else:
             values, cov = pd.concat([self.params, self.nuisance["estimate"]]), self._head["cov"]
             names = ParameterNames(

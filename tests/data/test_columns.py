@@ -6,7 +6,7 @@ import pandas as pd
 import polars
 import pyarrow
 import pytest
-from helpers import close
+from helpers import close, sample_of
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -34,7 +34,7 @@ def rows_of(columns, rows):
 def test_masked_values_are_missing(x, wrap):
     mask = HIDDEN if x.ndim == 1 else np.c_[HIDDEN, 0 * HIDDEN]
     masked = np.ma.array(x.copy(), mask=mask)
-    assert_same(LINE.prepare(BASE | {"x": wrap(masked)}), LINE.prepare(rows_of(BASE | {"x": x}, ~HIDDEN)))
+    assert_same(sample_of(LINE, BASE | {"x": wrap(masked)}), sample_of(LINE, rows_of(BASE | {"x": x}, ~HIDDEN)))
     np.testing.assert_array_equal(masked.data, x)
 
 
@@ -42,14 +42,14 @@ def test_masked_ids_times_clusters_and_weights_are_missing():
     full = BASE | {"id": 2**60 + BASE["id"], "t": BASE["t"].astype("M8[Y]").astype("M8[D]"), "g": BASE["id"] // 2}
     model = jg.FixedEffects("y ~ x", "id", time="t", covariance=jg.Cluster("g"))
     expected = model.prepare(rows_of(full, ~HIDDEN), "z")
-    assert_same(model.prepare(full | {"z": np.ma.array(Z, mask=HIDDEN)}, "z"), expected)
+    assert_same(sample_of(model, full | {"z": np.ma.array(Z, mask=HIDDEN)}, weights="z"), expected)
     for name in ("id", "t", "g"):
         with pytest.warns(jg.JaxGMMWarning, match=f"'{name}' is missing in 3 rows"):
-            assert_same(model.prepare(full | {name: np.ma.array(full[name], mask=HIDDEN)}, "z"), expected)
+            assert_same(sample_of(model, full | {name: np.ma.array(full[name], mask=HIDDEN)}, weights="z"), expected)
 
 
 def test_a_nan_in_a_list_of_text_is_missing():
-    assert LINE.prepare(BASE | {"x": [np.nan, "b", "c"] * 8}).present.sum() == 16
+    assert sample_of(LINE, BASE | {"x": [np.nan, "b", "c"] * 8}).present.sum() == 16
 
 
 @pytest.mark.x64
@@ -70,7 +70,7 @@ def test_estimate_refuses_a_mask_that_it_would_lose():
 def test_a_panel_keeps_its_masks():
     y, x, hidden = (array.reshape(6, 4) for array in (Y, X, HIDDEN))
     model, columns = jg.FixedEffects("y ~ x", "id"), {"y": y, "x": np.ma.array(x, mask=hidden)}
-    assert_same(model.prepare(jg.Panel(columns)), model.prepare(rows_of(BASE, ~HIDDEN)))
+    assert_same(sample_of(model, jg.Panel(columns)), sample_of(model, rows_of(BASE, ~HIDDEN)))
     with pytest.raises(jg.DataError, match="'x' has 3 masked values"):
         model.estimate(jg.Panel(columns))
     kept = pd.DataFrame(BASE)[~HIDDEN]
@@ -86,7 +86,7 @@ def test_series_align_as_in_a_frame(order, count):
     columns = {name: pd.Series(column, labels) for name, column in (BASE | {"id": 2**60 + BASE["id"]}).items()}
     columns |= {"x": columns["x"].iloc[order[:count]], "id": columns["id"].iloc[order], "z": Z}
     model = jg.FixedEffects("y ~ x + z", "id")
-    assert_same(model.prepare(columns), model.prepare(pd.DataFrame(columns)))
+    assert_same(sample_of(model, columns), sample_of(model, pd.DataFrame(columns)))
 
 
 def test_frames_in_a_dict_align_and_results_keep_the_index():
@@ -193,7 +193,7 @@ def test_plain_spaces_are_caught_too(twin):
 
 
 def test_spaces_alone_are_missing_and_spaces_elsewhere_are_another_label():
-    sample = LINE.prepare(BASE | {"x": ["1 1a", "11\u00a0a", "\u200b\u00a0", "\ufeff"] * 6})
+    sample = sample_of(LINE, BASE | {"x": ["1 1a", "11\u00a0a", "\u200b\u00a0", "\ufeff"] * 6})
     close(sample["x"], [[0, 1] * 6])
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from formulaic import Formula
-from helpers import close
+from helpers import close, sample_of
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -35,7 +35,7 @@ def test_the_outcome_is_arithmetic(outcome, expected):
 
 
 def test_a_differenced_outcome():
-    sample = jg.FixedEffects("y - lag(y) ~ w", "id", time="t").prepare(FRAME)
+    sample = sample_of(jg.FixedEffects("y - lag(y) ~ w", "id", time="t"), FRAME)
     close(sample["y"], y.groupby(FRAME.id).diff().dropna())
 
 
@@ -83,7 +83,7 @@ def test_numbers_that_are_ordered_categories():
 )
 def test_operators_that_do_nothing_are_warned_of_once(model, words):
     with pytest.warns(jg.JaxGMMWarning, match=words) as caught:
-        model.prepare(FRAME)
+        sample_of(model, FRAME)
     assert len(caught) == 1
 
 

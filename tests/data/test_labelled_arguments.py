@@ -89,6 +89,9 @@ def test_a_panel_of_wide_frames():
     y = pd.DataFrame(np.arange(6.0).reshape(3, 2), list("abc"), [2001, 2002])
     frame = jg.Panel({"y": y, "x": y.iloc[::-1, ::-1], "z": y[2001][::-1]}, y[::-1] < 5).frame()
     close(frame[["y", "x", "z"]].T, [range(5), range(5), [0, 0, 2, 2, 4]])
+    close(jg.Panel({"y": y.iloc[:, ::-1]}).columns["y"], y)
+    with pytest.raises(jg.DataError, match="consecutive"):
+        jg.Panel({"y": y.reindex(columns=[2001, 2002, 2004])})
     with pytest.raises(jg.DataError, match="'x' has other periods"):
         jg.Panel({"y": y, "x": y.rename(columns={2001: 2000})})
 

@@ -125,6 +125,15 @@ def test_entities_with_no_count_hide_no_term(period):
     assert results.n_dropped == (frame["y"] == 0).sum() and "'odd'" in texts[0]
 
 
+@pytest.mark.parametrize("panel", [True, False])
+def test_a_skewed_regressor_separates_all_its_rows_and_predicts_none(panel):
+    frame = counts(2).assign(c=lambda frame: (frame["y"] == 0) * np.exp(5 * frame["x"]))
+    model = jg.ExponentialPanel("y ~ x + c", "id", "t", transform="poisson") if panel else jg.ExponentialIV("y ~ x + c")
+    with warned() as texts:
+        predicted = (results := model.fit(frame)).predict(frame)
+    assert results.n_dropped == 60 and predicted.isna().equals(frame["y"] == 0) and "are NaN" in texts[-1]
+
+
 def test_only_a_direction_of_one_sign_separates():
     positive = np.arange(8) < 4
     level, both_signs, one_sign = (

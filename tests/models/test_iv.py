@@ -102,7 +102,7 @@ def test_a_dummy_that_predicts_zeros_gives_no_estimate():
     frame = counts().assign(d=lambda frame: 1.0 * (frame.g == 0))
     frame["y"] = np.where(frame.d, 0, frame.y.abs())
     model = jg.ExponentialIV("y ~ x + d")
-    assert model.estimate(model.prepare(frame)).status != jg.Status.OK
+    assert model.estimate({name: frame[name].to_numpy(float) for name in "yxd"}).status != jg.Status.OK
 
 
 @pytest.mark.filterwarnings("ignore:There is no standard error")

@@ -174,3 +174,30 @@ def test_gradients_are_those_of_the_quantile_function():
     in_quantile, in_shift = jax.jacrev(estimate, (0, 1))(jnp.array(0.25), 0.0)
     close(in_shift, [1, 0], 0, 1e-9)
     close(in_quantile, [1 / stats.norm.pdf(stats.norm.ppf(0.25)), 0], 0, 0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("quantile", [0.02, 0.05, 0.98])
+def test_a_binary_treatment_in_the_tails_meets_its_moments_or_fails(quantile):
+    households, met = data("wooldridge", "k401ksubs"), 0
+    for seed in range(4):
+        some = households.sample(1_000, random_state=seed)
+        try:
+            with warned():
+                results = jg.QuantileIV("nettfa ~ inc + age + [p401k ~ e401k]", quantile).fit(some)
+        except jg.DataError as error:
+            assert "No line was found" in str(error)
+            continue
+        z = np.linalg.qr(some[["inc", "age", "e401k"]].assign(one=1))[0]
+        moments = (results.resids.le(0) - quantile) @ z
+        assert moments @ moments / (quantile * (1 - quantile)) < stats.chi2.ppf(0.5, 4)
+        met += 1
+    assert met >= 3
+
+
+def test_a_large_level_is_no_tie_and_a_raw_year_no_collinear_term():
+    x, error = np.random.default_rng(0).normal(size=(2, 1_001))
+    small, large = (jg.QuantileIV("y ~ x + w").fit({"y": each + error, "x": x, "w": x**2}) for each in (0, 1e7))
+    close(large.std_errors, small.std_errors, 0.02)
+    with pytest.raises(jg.EstimationError, match="Centre the variables"):
+        jg.QuantileIV("y ~ x + w").fit({"y": error, "x": (year := 1980 + np.arange(1_001) % 8), "w": year**2})

@@ -68,6 +68,8 @@ class TermEncoding:
     feedback: Feedback = Feedback()
     # The names of the dummies for levels that the user chose as bases.
     bases: tuple[str, ...] = ()
+    # Once separated rows are dropped: the combinations of a constant and the columns that are zero in all the others.
+    undetermined: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,29 @@ from .time import TimeScale, TimeStep, period_numbers
 MAX_CELLS = 200_000_000
 
 
+def _consecutive(name: str, periods: pd.Index) -> pd.Index:
+    """A wide frame's columns in the order of time. Text has no order but the one that it came in."""
+    if not (periods.dtype.kind in "iufM" or isinstance(periods, pd.PeriodIndex)):
+        return periods
+    periods = periods.sort_values()
+    steps = np.diff(periods.to_numpy(float) if periods.dtype.kind in "iuf" else periods.asi8)
+    # Months and years differ in length, but not by half.
+    if len(steps) and steps.max() >= 1.5 * steps.min():
+        raise DataError(
+            f"A Panel's periods are consecutive, and those of {name!r} are {listing(periods, 8)}. Add the missing ones "
+            "under a mask, or fit the data in long form."
+        )
+    return periods
+
+
 def _aligned(name: str, entry: Values, axes: list[pd.Index]) -> Values:
     """A frame or a Series as an array, in the order of the `axes` that the first of them gave. It adds any new one."""
     if not isinstance(entry, pd.DataFrame | pd.Series):
         return entry
-    axes += entry.axes[len(axes) :]
+    if not axes:
+        axes.append(entry.index)
+    if len(axes) < entry.ndim:
+        axes.append(_consecutive(name, entry.columns))
     for axis, (own, wanted) in enumerate(zip(entry.axes, axes, strict=False)):
         if not own.equals(wanted):
             if not (own.is_unique and wanted.is_unique and set(own) == set(wanted)):
@@ -38,7 +56,7 @@ class Panel(PyTreeNode):
 
     Each of `columns` is a (unit, period) array, or a (unit,) array if it does not change over time. `mask`
     is True where a cell is observed; with no mask, all are. Periods are consecutive. Seasonal columns
-    are (unit, period, season) arrays. Frames and Series are matched by their labels, in the order of the first.
+    are (unit, period, season) arrays. Frames and Series are matched by label, with any dates in order.
     """
 
     columns: Mapping[str, Values]

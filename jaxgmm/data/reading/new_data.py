@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...core import Robust
+from ...errors import listing, warn
 from ..formulas.evaluate import TermEncoding
 from ..formulas.terms import Terms
 from .reader import FrameReader
@@ -31,6 +32,15 @@ def regressors_on(
         values[:, rows] = (
             columns.values if names is None else columns.values[[columns.names.index(name) for name in names]]
         )
+        if recipe is not None and recipe.undetermined is not None:
+            x = np.vstack([np.ones(rows.sum()), columns.values])
+            moved = np.abs(recipe.undetermined @ x) > 1e-6 * (np.abs(recipe.undetermined) @ np.abs(x)) + 1e-12
+            if len(lost := np.flatnonzero(rows)[moved.any(0)]):
+                values[:, lost] = np.nan
+                warn(
+                    f"{len(lost):,} rows ({listing(reader.table.index[lost], 3)}) depend on a term that separates the "
+                    "zeros, and has no finite coefficient. Their predictions are NaN."
+                )
     return values, reader
 
 

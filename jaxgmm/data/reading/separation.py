@@ -21,6 +21,11 @@ def _free_directions(x: np.ndarray) -> np.ndarray:
     return directions[:, sizes < _HELD**2 * len(x)]
 
 
+def _lengths(x: np.ndarray) -> np.ndarray:
+    lengths = np.sqrt((x**2).mean(1, keepdims=True))
+    return np.where(lengths > 0, lengths, 1.0)
+
+
 def _moved(values: np.ndarray, axis: int) -> np.ndarray:
     return np.abs(values).max(axis, initial=0) > _MOVED
 
@@ -61,9 +66,15 @@ def separated_rows(
         means = np.array([np.bincount(groups, column * (positive | idle)) for column in x])
         centred = x - (means / np.bincount(groups, positive | idle).clip(1))[:, groups]
         x = np.where(np.abs(centred) > 1e-12 * np.abs(x), centred, 0.0)
-    lengths, rows = np.sqrt((x**2).mean(1, keepdims=True)), np.zeros(len(y), bool)
-    x = x / np.where(lengths > 0, lengths, 1.0)
-    rows[~idle], columns = _separated(x[:, ~idle], positive[~idle])
+    rows, columns = np.zeros(len(y), bool), np.zeros(len(x), bool)
+    # Large values in separated rows can hide small ones, so the search is repeated on the rows that are left.
+    while True:
+        left = np.flatnonzero(~idle & ~rows)
+        x = x / _lengths(x[:, ~rows])
+        found, terms = _separated(x[:, left], positive[left])
+        if not found.any():
+            break
+        rows[left[found]], columns = True, columns | terms
     if idle.any():
         # Such groups go too if a term varies in them alone, since it would seem to be identified.
         free = _free_directions(x[:, ~idle & ~rows])
@@ -78,3 +89,10 @@ def separated_rows(
             "infinite coefficient. The other estimates are their limits as it grows."
         )
     return rows
+
+
+def undetermined_directions(x: np.ndarray) -> np.ndarray:
+    """As rows, the c with (1, x')c = 0 in all the rows that are left. The fit says nothing of a row that moves one."""
+    x = np.vstack([np.ones(x.shape[1]), x])
+    lengths = _lengths(x)
+    return (_free_directions(x / lengths) / lengths).T

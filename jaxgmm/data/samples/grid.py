@@ -19,7 +19,7 @@ from ..panels.transforms import consecutive, difference
 from ..reading.collinear import drop_collinear, made_time_invariant, nearly_redundant, warn_of_rounding
 from ..reading.gaps import Masks, report_gaps
 from ..reading.reader import FrameReader
-from ..reading.separation import separated_rows
+from ..reading.separation import separated_rows, undetermined_directions
 from ..tables.precision import without_rounding
 from ..tables.table import combination_of
 from .arrays import is_by_unit, panel_source, reads_by_unit, time_invariant_columns
@@ -264,6 +264,8 @@ class FrameGrid(PanelGrid):
         if separated.any():
             self.rows[self.cells[present][separated]] = False
             self._place_equation()
+            if recipe := self.reader.record.recipes["x"]:
+                recipe.undetermined = undetermined_directions(self.values["x"][:, self.values[mask_key("x")]])
 
     def warn_of_rounding(self, time_effects: bool) -> None:
         keys = [key for key in self.names if key not in ("y", "x")]

@@ -110,6 +110,7 @@ class Estimator(Extension[ExtensionResults, ExtensionDiagnostics]):
     """
 
     results_type = ExtensionResults
+    centres_regressors = False
     hooks = (*Extension.hooks, "instruments", "tune", "check_tuning", "mean", "tuning_names")
     tuning_names: ClassVar[tuple[str, ...]] = ()
 
@@ -130,7 +131,7 @@ class Estimator(Extension[ExtensionResults, ExtensionDiagnostics]):
         return {}
 
     def check_tuning(self, tuning: Mapping[str, float], nobs: int) -> str | None:
-        """In `fit`, return a warning's text if the numbers in `tuning`, which `tune` chose on `nobs` rows, need one."""
+        """In `fit`, refuse by a `DataError` the `tuning` that was chosen on `nobs` rows, or return a warning's text."""
         return None
 
     def mean(self, index: Array) -> ArrayLike:
@@ -218,9 +219,12 @@ class Estimator(Extension[ExtensionResults, ExtensionDiagnostics]):
     ) -> dict[str, Statistic]:
         return found.tests
 
+    def _numbers(self, found: ExtensionDiagnostics) -> dict[str, float]:
+        return {name: float(found.tuning[name]) for name in self.tuning_names if name in found.tuning}
+
     def report(self, common: CommonFields, fitted: FittedModel, found: ExtensionDiagnostics) -> ExtensionResults:
         warn_of_few_rows(fitted)
-        tuning = {name: float(found.tuning[name]) for name in self.tuning_names if name in found.tuning}
+        tuning = self._numbers(found)
         if caution := self.check_tuning(tuning, common.nobs):
             fitted.record.warn(caution)
         return ExtensionResults(**vars(common), tuning=tuning)
@@ -229,6 +233,7 @@ class Estimator(Extension[ExtensionResults, ExtensionDiagnostics]):
         explain_inner_failure(self._traced(fitted.sample.layout)[0], fitted)
         explain_jumps(self._traced(fitted.sample.layout)[0], 0.0, fitted)
         super().explain(fitted, found)
+        self.check_tuning(self._numbers(found), fitted.record.nobs)
 
 
 class PanelEstimator(Estimator):

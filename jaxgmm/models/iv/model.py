@@ -21,6 +21,7 @@ from ...data import (
     TimeStep,
     as_sum,
     split_iv_formula,
+    undetermined_directions,
     with_intercept,
 )
 from ...errors import SpecificationError, require_choice
@@ -257,6 +258,8 @@ class ExponentialIV(_InstrumentedRegression[ExponentialIVResults]):
             require_nonnegative(columns[0].names[0], columns[0].values[0])
         if rows.drop_separated(columns[0], columns[1], columns[2], self._constant):
             columns = bracket_columns(data, rows, self.sides)
+            if recipe := columns[1].recipe:
+                recipe.undetermined = undetermined_directions(columns[1].values)
         for terms in self.offset_terms:
             offset = rows.columns(terms)
             if offset.names != (terms.formula[-1].factors[0].expr,):
