@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import COUNT_START, close, count_moments, count_residual, counts, same_fit, slow
+from helpers import COUNT_START, close, count_moments, count_residual, counts, same_fit, sample_of, slow
 from jax.flatten_util import ravel_pytree
 
 import jaxgmm as jg
@@ -78,7 +78,7 @@ def built_in(name):
     if name == "selection":
         selected, annual = jg.designs.AnnualSelection(firms=600, years=4).frame()
         model = jg.SelectionCorrected("sales ~ L + K", "annual ~ L + K", **keys)
-        return model, model.prepare(selected[selected.sales > 0], annual)
+        return model, sample_of(model, selected[selected.sales > 0], annual)
     model, frame = {
         "iv": (jg.IV("y ~ [x ~ z1 + z2]", covariance=jg.HAC()), counts()),
         "exponential iv": (jg.ExponentialIV("abs(y) ~ [x ~ z1 + z2]"), counts()),
@@ -87,7 +87,7 @@ def built_in(name):
         "dynamic": (jg.DynamicPanel("y ~ lag(y) + x", **keys, system=True, transform="orthogonal"), panel),
         "exponential panel": (jg.ExponentialPanel("exp(y / 2) ~ x", **keys), panel),
     }[name]
-    return model, model.prepare(frame)
+    return model, sample_of(model, frame)
 
 
 @pytest.mark.slow

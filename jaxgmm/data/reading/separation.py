@@ -71,10 +71,10 @@ def separated_rows(
     while True:
         left = np.flatnonzero(~idle & ~rows)
         x = x / _lengths(x[:, ~rows])
-        found, terms = _separated(x[:, left], positive[left])
+        found, moving = _separated(x[:, left], positive[left])
         if not found.any():
             break
-        rows[left[found]], columns = True, columns | terms
+        rows[left[found]], columns = True, columns | moving
     if idle.any():
         # Such groups go too if a term varies in them alone, since it would seem to be identified.
         free = _free_directions(x[:, ~idle & ~rows])
