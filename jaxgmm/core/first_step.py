@@ -46,7 +46,7 @@ def _solve(
         return minimise.solve(moments, weight, starts, solver, cautious), weight, distinct
 
     # A weight that ignores the moments' units makes narrow valleys, so these searches are always cautious.
-    def weight_on(keep: Array) -> WeightMatrix:
+    def weight_on(keep: Array, given: Array | None = given) -> WeightMatrix:
         return WeightMatrix.scaling(1.0 * keep) if given is None else WeightMatrix.given(given, keep)
 
     # With the check skipped, the fit is run again if some moment proves redundant. See `initial_state`.
@@ -56,18 +56,18 @@ def _solve(
 
     # Here redundancy shows only in the moments' covariance, so it is judged at a first solution,
     # which is then found again without the redundant moments.
-    fixed = stop_gradient(problem)
+    # JAX 0.10.1 cannot differentiate twice a loop that reads anything with a derivative.
+    fixed, fixed_moments, fixed_given, starts = stop_gradient((problem, moments, given, starts))
 
     def attempt(carry: _Attempt) -> _Attempt:
         _, keep, count, _ = carry
-        solution = minimise.solve(moments, weight_on(keep), starts, solver, True)
+        weight = weight_on(keep, fixed_given)
+        solution = minimise.solve(fixed_moments, weight, starts, solver, True)
         covariance = MomentCovariance.at(fixed, kind, solution.theta).matrix(solution.theta)
         if problem.sample.skip_zero_variance_check:
             found = independent(covariance)
         else:
-            found = zero_variance.not_implied(
-                Step.at(solution.theta, *stop_gradient((moments, weight_on(keep))), covariance)
-            )
+            found = zero_variance.not_implied(Step.at(solution.theta, fixed_moments, weight, covariance))
         rank = found.sum()
         again = (count == 0) & (rank < size) & (rank >= starts.shape[1]) & (rank < fixed.sample.count_clusters() - 1)
         return solution, jnp.where(again, found, keep), count + 1, again

@@ -152,8 +152,13 @@ class QuantileIV(Estimator):
             return jax.tree.map(lambda *either: jnp.where(jnp.isfinite(found).all(), *either), onward, again)
 
         start = _Path(jnp.asarray(0), linear, first, zeros, jnp.ones(()), jnp.asarray(jnp.inf), jnp.asarray(False))
-        path = jax.lax.while_loop(lambda path: ~path.ended & (path.stages < _MOST_STAGES), narrower, start)
-        return stop_gradient(jnp.where(path.gap < len(zeros) + _NEAR_MOMENTS, path.params, jnp.nan))
+        # Derivatives come from the moments, so the loop is cut off from those of all that it reads.
+        stage, read = jax.closure_convert(narrower, start)
+        start, read = stop_gradient((start, read))
+        path = jax.lax.while_loop(
+            lambda path: ~path.ended & (path.stages < _MOST_STAGES), lambda path: stage(path, *read), start
+        )
+        return jnp.where(path.gap < len(zeros) + _NEAR_MOMENTS, path.params, jnp.nan)
 
     def _chi_squared(self, residual: Callable[[Row], Array], data: Observations) -> Array:
         """g'(τ(1 − τ)Z'Z)⁻¹g for g = Σ z × `residual`, from its regression on z."""

@@ -202,3 +202,17 @@ def test_a_large_level_is_no_tie_and_a_raw_year_no_collinear_term():
     close(large.std_errors, small.std_errors, 0.02)
     with pytest.raises(jg.EstimationError, match="Centre the variables"):
         jg.QuantileIV("y ~ x + w").fit({"y": error, "x": (year := 1980 + np.arange(1_001) % 8), "w": year**2})
+
+
+@pytest.mark.slow
+@pytest.mark.x64
+def test_second_derivatives_under_a_given_bandwidth():
+    y = np.random.default_rng(0).normal(size=300)
+
+    def estimate(quantile):
+        return jg.QuantileIV("y ~ 1", quantile, bandwidth=0.5).estimate({"y": y}).params[0]
+
+    # The estimate q solves F(q) = τ, for F(q) = mean Φ((q − y) / h). So q'' = −F'' / F'³.
+    distance = (float(estimate(0.3)) - y) / 0.5
+    density = np.exp(-(distance**2) / 2) / np.sqrt(2 * np.pi) / 0.5
+    close(jax.jit(jax.hessian(estimate))(0.3), (distance * density / 0.5).mean() / density.mean() ** 3, 1e-6)
