@@ -1,6 +1,7 @@
-"""Whether the estimators say so when the data cannot tell: `python -m benchmarks.hostile [replications] [part]`.
+"""Whether the default intervals cover: `python -m benchmarks.hostile [replications] [part ...]`.
 
-Every figure comes from `fit`, its warnings and `conf_int`, as a user would see them.
+Every figure comes from `fit` and `conf_int`, as a user would see them. A warning earns no credit, and a parameter with
+no interval counts as missed.
 """
 
 import multiprocessing
@@ -17,17 +18,23 @@ import jaxgmm as jg
 from jaxgmm.runtime import compile
 from jaxgmm.runtime.threads import cores
 
-from .hostile_designs import counts, selected, singletons, weak_regressor
-
-# The warnings that a paper's own design should not get.
-ALARMS = ("The moments identify", "Too few clusters", "There is no standard error")
+from .hostile_designs import (
+    EMPLOYMENT,
+    counts,
+    employment,
+    few_clusters,
+    few_treated,
+    persistent,
+    selected,
+    singletons,
+    weak_regressor,
+)
 
 
 class Case(NamedTuple):
     draw: object
     model: object
     truth: dict
-    robust: bool = False
 
 
 def own(design):
@@ -50,9 +57,19 @@ COUNTS = {
 FEW = {"12 units repeat": {"repeated": 12}, "6 units switch": {"switchers": 6}, "heavy tails": {"tails": 2.5}}
 SELECTED = {"annual counts": {"annual_counts": True, "between": 1.0}, "200 firms": {"firms": 200}}
 MIN = jg.QuasiDifference("y ~ lag(y) + lag(x) + z", "id", "year")
+SELECTION = jg.SelectionCorrected("sales ~ L + K", "annual ~ L + K", "id", "year")
+SLOPES = {"L": 0.6, "K": 0.3}
+blundell_bond = partial(
+    jg.DynamicPanel,
+    "n ~ lag(n) + w + lag(w) + k + lag(k)",
+    "firm",
+    "year",
+    instruments=[jg.Lags(each, 2) for each in "nwk"],
+    time_effects=True,
+)
 
 PARTS = {
-    "weak": {name: Case(partial(weak_regressor, **each), quasi(), ALL, True) for name, each in WEAK.items()},
+    "weak": {name: Case(partial(weak_regressor, **each), quasi(), ALL) for name, each in WEAK.items()},
     "exogenous": {
         name: Case(partial(weak_regressor, **each), quasi(exogenous="x"), ALL)
         for name, each in (WEAK | {"feedback 0.3": {"feedback": 0.3}, "feedback 0.5": {"feedback": 0.5}}).items()
@@ -68,12 +85,12 @@ PARTS = {
     },
     "more-counts": {
         "predetermined, between 2": Case(
-            partial(counts, between=2, within=0.3, level=-1), exponential(predetermined="x"), {"x": 0.5}, True
+            partial(counts, between=2, within=0.3, level=-1), exponential(predetermined="x"), {"x": 0.5}
         ),
-        "a few giant firms": Case(partial(counts, between=0.5, within=1, sizes=3), exponential(), {"x": 0.5}, True),
+        "a few giant firms": Case(partial(counts, between=0.5, within=1, sizes=3), exponential(), {"x": 0.5}),
     },
     "singletons": {
-        f"{model.__name__}, {name}": Case(partial(singletons, **each), model("y ~ x", "id"), {"x": 1.0}, True)
+        f"{model.__name__}, {name}": Case(partial(singletons, **each), model("y ~ x", "id"), {"x": 1.0})
         for model in (jg.SingletonFE, jg.FixedEffects)
         for name, each in FEW.items()
     },
@@ -83,14 +100,29 @@ PARTS = {
         )
         for name, each in SELECTED.items()
     },
+    "clusters": {
+        "6 clusters": Case(few_clusters, jg.IV("y ~ x", covariance=jg.Cluster("g")), {"x": 1.0}),
+        "6 clusters, instruments": Case(
+            few_clusters, jg.IV("v ~ [w ~ z1 + z2]", covariance=jg.Cluster("g")), {"w": 1.0}
+        ),
+        "4 treated of 30": Case(few_treated, jg.IV("y ~ x", absorb="id + year", entity="id"), {"x": 1.0}),
+    },
+    "dynamic": {
+        "Employment, system, one step": Case(employment, blundell_bond(system=True, method="one-step"), EMPLOYMENT),
+        "Employment, system": Case(employment, blundell_bond(system=True), EMPLOYMENT),
+        "Employment, differences": Case(employment, blundell_bond(), EMPLOYMENT),
+        "AR 0.8, differences": Case(persistent, jg.DynamicPanel("y ~ lag(y)", "id", "year"), {"lag(y)": 0.8}),
+    },
     "papers": {
         "Singletons": Case(own(jg.designs.Singletons()), jg.SingletonFE("y ~ x", "id"), {"x": 1.0}),
         "Min, 200": Case(own(jg.designs.TimeVaryingEffects(200)), MIN, {"lag(y)": 0.5}),
         "Min, 500": Case(own(jg.designs.TimeVaryingEffects(500)), MIN, {"lag(y)": 0.5}),
-        "Selection": Case(
-            own(jg.designs.AnnualSelection()),
-            jg.SelectionCorrected("sales ~ L + K", "annual ~ L + K", "id", "year"),
-            {"L": 0.6},
+        "Selection": Case(own(jg.designs.AnnualSelection()), SELECTION, SLOPES),
+        "Selection, last year's": Case(
+            own(jg.designs.AnnualSelection(selection_lag=1, effect_lag=0)), SELECTION, SLOPES
+        ),
+        "Selection, shared effect": Case(
+            own(jg.designs.AnnualSelection(shared_effect=True, error="multiplicative")), SELECTION, SLOPES
         ),
     },
 }
@@ -102,24 +134,29 @@ def covered(intervals, truth):
 
 def replication(part, name, number):
     case = PARTS[part][name]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with warnings.catch_warnings(action="ignore", category=jg.JaxGMMWarning):
         try:
             results = case.model.fit(*case.draw(np.random.default_rng(number)))
         except jg.EstimationError:
             return {"failed": True}
-        if not results.converged:
-            return {"failed": True}
-        said, truth = [str(each.message) for each in caught], pd.Series(case.truth)
-        covers = covered(results.conf_int(), truth)
-        named = np.array([any(repr(parameter) in text for text in said) for parameter in truth.index])
-        row = {"failed": False, "alarm": any(text.startswith(ALARMS) for text in said)}
-        row |= covers.add_prefix("covers ").to_dict() | (covers | named).add_prefix("covers or named ").to_dict()
-        if case.robust:
-            row |= covered(results.conf_int(robust=True), truth).add_prefix("robust ").to_dict()
+    if not results.converged:
+        return {"failed": True}
+    truth, default, usual = pd.Series(case.truth), results.conf_int(), results.conf_int(robust=False)
+    lengths = ((default.upper - default.lower) / (usual.upper - usual.lower))[truth.index]
+    row = {"failed": False, "called weak": results.identification["weak"].any(), "length": lengths.max()}
+    for kind, intervals in (("default", default), ("usual", usual)):
+        row |= covered(intervals, truth).add_prefix(f"{kind} ").to_dict()
     return row | (
         {"exogeneity rejects": results.tests["exogeneity"].pval < 0.05} if "exogeneity" in results.tests else {}
     )
+
+
+def summarised(rows):
+    """Coverage is that of the worst parameter, and length is the median of the default's over the usual one's."""
+    table = pd.DataFrame(rows).astype(float)
+    shares = table.mean()
+    worst = {kind: shares.filter(like=f"{kind} ").min() for kind in ("default", "usual")}
+    return worst | {"length": table["length"].median()} | dict(shares.filter(regex="weak|failed|rejects"))
 
 
 def optimise():
@@ -133,7 +170,7 @@ def main(reps=500, *parts):
             shares = {}
             for name in PARTS[part]:
                 rows = pool.map(partial(replication, part, name), range(int(reps)), chunksize=10)
-                shares[name] = pd.DataFrame(rows).astype(float).mean()
+                shares[name] = summarised(rows)
                 print(f"Finished {name}", file=sys.stderr)
             print(f"\n{part}: shares of {reps} replications\n{pd.DataFrame(shares).T.round(3).to_string()}", flush=True)
 

@@ -1,6 +1,7 @@
 """Differentiable Generalized Method of Moments on JAX."""
 
 from . import extend, random, released
+from .cautions import Caution
 from .core.covariance import HAC, Cluster, DriscollKraay, Robust, Unadjusted
 from .core.solver import GaussNewton
 from .core.state import Status
@@ -50,6 +51,7 @@ __all__ = [
     "GMM",
     "HAC",
     "IV",
+    "Caution",
     "CheckpointError",
     "Cluster",
     "DataError",

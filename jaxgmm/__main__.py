@@ -7,7 +7,8 @@ import warnings
 from collections.abc import Sequence
 
 from . import check
-from .errors import JaxGMMError, JaxGMMWarning, warn
+from .cautions import caution
+from .errors import JaxGMMError, JaxGMMWarning
 from .runtime.disk_cache import cache_programs
 
 PAPERS = ("singletons", "quasi-difference", "selection")
@@ -18,7 +19,7 @@ def _replicate(options: argparse.Namespace) -> None:
         try:
             cache_programs()
         except JaxGMMError as error:
-            warn(f"There is no disk cache. {error}")
+            caution("computing", f"There is no disk cache. {error}")
     paper = importlib.import_module(f".replicate.{options.name.replace('-', '_')}", __package__)
     with warnings.catch_warnings(action="ignore", category=JaxGMMWarning):  # The tables count the failures.
         print(paper.report(paper.REPS if options.reps is None else options.reps, options.seed))

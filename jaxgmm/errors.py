@@ -1,10 +1,7 @@
 """The package's errors and warnings. Every message names its cause and a remedy."""
 
-import inspect
-import warnings
 from collections.abc import Iterable, Sized
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 # The most of each kind of count. Each is above what any study needs, and below what would hang or fill the memory.
@@ -37,15 +34,6 @@ class CheckpointError(JaxGMMError, ValueError):
 
 class JaxGMMWarning(UserWarning):
     """Something was dropped, or a result needs care."""
-
-
-def warn(message: str) -> None:
-    """Warn at the first line outside the package, which is the user's."""
-    package = str(Path(__file__).parent / "_")[:-1]
-    frame, depth = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, JaxGMMWarning, stacklevel=depth)
 
 
 def listing(values: Iterable[object], limit: int = 5) -> str:

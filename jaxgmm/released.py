@@ -18,7 +18,7 @@ from .estimator.build_results import summary_header
 from .estimator.estimate import Estimate
 from .estimator.panel import GridLayout
 from .estimator.regression import RegressionLayout
-from .estimator.storage import StoredSource
+from .estimator.storage import StoredSource, results_of_version_1
 from .inference.fitted import FittedModel
 from .models.dynamic_panel.model import DynamicPanel
 from .models.dynamic_panel.moments import DynamicLayout
@@ -65,7 +65,9 @@ def _migrate(results: Results, state: dict[str, Any]) -> None:
     origin = StoredSource(fitted.model, {"inputs": None, "imprints": [], "values": fitted.fit.values}, fitted)
     added = {"outcome": fitted.labels.outcome, "moment_names": list(fitted.labels.moments)}
     results.__class__ = fitted.model.results_type
-    vars(results).update(state | added, _head=summary_header(title, facts, fitted), _origin=origin)
+    vars(results).update(
+        results_of_version_1(state) | added, _head=summary_header(title, facts, fitted), _origin=origin
+    )
 
 
 # What the releases called each class that their pickles may name, by its module within the package.

@@ -12,17 +12,19 @@ from ..runtime import PyTreeNode, Tree, diagonal
 from .covariance import Cluster, Covariance, DriscollKraay, MomentCovariance, Robust, Unadjusted
 from .identification import Identification
 from .internals import FitInternals
+from .jackknife import jackknife
 from .jumps import jumps
 from .linalg import WeightMatrix, independent, is_semidefinite, orthogonalise, positive_part
 from .linear import LinearProblem
-from .methods import Method, method_for
+from .methods import LIKELIHOODS, Method, method_for
 from .problem import Problem, value_and_jacobian
-from .sample import Sample
+from .sample import Groups, Sample
 from .solver import GaussNewton, Solver
 from .state import EstimationState, Status
 from .step import Step
 
-STANDARD_ERRORS = ("sandwich", "efficient", "windmeijer", "misspecification")
+JACKKNIFE = "jackknife"
+STANDARD_ERRORS = ("sandwich", "efficient", "windmeijer", "misspecification", JACKKNIFE)
 
 Build = Callable[[Sample], Problem]
 
@@ -73,6 +75,8 @@ class Fit(PyTreeNode):
     effective_clusters: Array | None = None
     hidden: Array | None = None
     identification: Identification | None = None
+    # The jackknife's estimate of each value's bias, if it made the standard errors and the weight does not update.
+    bias: Array | None = None
 
     @property
     def free_count(self) -> Array | int:
@@ -82,7 +86,7 @@ class Fit(PyTreeNode):
         """Of a linear fit on the host, in which all other parameters and moments were only filling places."""
         assert self.internals is not None
         by_parameter = ("theta", "values", "cov", "theta_cov", "unidentified", "effective_clusters", "hidden")
-        axes = dict.fromkeys((*by_parameter, "identification"), parameters)
+        axes = dict.fromkeys((*by_parameter, "identification", "bias"), parameters)
         axes |= dict.fromkeys(("distinct", "used", "held"), moments)
 
         def kept(name: str) -> object:
@@ -129,7 +133,7 @@ def preliminary(problem: Problem) -> Array:
     return point_estimate(problem, Settings("one-step")).last.theta
 
 
-def _jackknife_covariance(build: Build, sample: Sample, settings: Settings) -> tuple[Array, EstimationState]:
+def _influence_covariance(build: Build, sample: Sample, settings: Settings) -> tuple[Array, EstimationState]:
     """The infinitesimal jackknife Σ_c ψ_c ψ_c', as (K, K), where ψ_c is a cluster's sum of `influence`.
 
     For GMM it is the variance of Hansen and Lee (2021) and of Hwang, Kang and Lee (2022).
@@ -148,10 +152,12 @@ def _jackknife_covariance(build: Build, sample: Sample, settings: Settings) -> t
     return derivatives.sum(outer), state
 
 
-def _theta_variance(state: EstimationState, method: Method, se: str) -> Array:
-    """Var(θ̂) by a formula, as (K, K). The sandwich stands in for the jackknife, which has none."""
-    if method.efficient and se in ("efficient", "windmeijer"):
-        return method.efficient_variance(state) if se == "efficient" else method.corrected_variance(state)
+def _theta_variance(state: EstimationState, method: Method, settings: Settings) -> Array:
+    """Var(θ̂) by a formula, as (K, K). The sandwich stands in for the influence, which has none."""
+    if method.efficient and settings.se == "efficient":
+        return method.efficient_variance(state)
+    if method.efficient and settings.se in ("windmeijer", JACKKNIFE) and settings.method not in LIKELIHOODS:
+        return method.corrected_variance(state)
     if state.moment_covariance.whole is not None and not method.efficient:
         # No weight rests on the moments' covariance, so here it need not be positive.
         state = state.updated(
@@ -201,7 +207,8 @@ def small_sample(problem: Problem, kind: Covariance, more: Array | int) -> tuple
     N / (N − K), and N − K                      without clusters
     (N − 1) / (N − K) × C / (C − 1), and C − 1  with them
     """
-    clustered = isinstance(kind, Cluster | DriscollKraay)
+    by_entity = type(problem.sample.clusters) is not Groups and isinstance(kind, Robust)
+    clustered = by_entity or isinstance(kind, Cluster | DriscollKraay)
     nobs, parameters, clusters = problem.sample_sizes(clustered, isinstance(kind, Unadjusted))
     parameters += more
     spare = nobs - parameters + (nobs == parameters)
@@ -210,12 +217,23 @@ def small_sample(problem: Problem, kind: Covariance, more: Array | int) -> tuple
     return (nobs - 1) / spare * clusters / (clusters - 1), clusters - 1
 
 
+def effects_factor(state: EstimationState) -> Array | float:
+    """N / (N − A): absorbed effects with A degrees of freedom shrink the residuals' variance by this.
+
+    With clusters A leaves out the effects that they contain, and the constant.
+    """
+    if (absorbed := state.problem.absorbed()) is None:
+        return 1.0
+    nobs = state.problem.sample.count()
+    return nobs / (nobs - absorbed + isinstance(state.moment_covariance.kind, Cluster | DriscollKraay))
+
+
 def _j_statistic(state: EstimationState, method: Method) -> tuple[Array, Array]:
     """J and its degrees of freedom, M − K."""
     moments = state.distinct if state.problem.traits.allows_few_clusters else state.used
     df = (moments.sum() - state.free_count) * state.overidentified
     j = jnp.where(df < 0, jnp.nan, method.j(state)) if state.overidentified else jnp.zeros(())
-    return j, df
+    return j / effects_factor(state), df
 
 
 def _rounding_in_variances(last: Step, values: Array, slope: Array) -> Array:
@@ -228,10 +246,10 @@ def _rounding_in_variances(last: Step, values: Array, slope: Array) -> Array:
 
 def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, EstimationState]:
     """Estimate the problem that `build` makes of the sample. It never raises on values."""
-    # The estimate. The jackknife differentiates the whole estimation, so it makes both at once.
-    by_jackknife = settings.se == "misspecification"
-    if by_jackknife:
-        cov, state = _jackknife_covariance(build, sample, settings)
+    # The estimate. Its influence is a derivative of the whole estimation, so that makes both at once.
+    by_influence = settings.se == "misspecification"
+    if by_influence:
+        cov, state = _influence_covariance(build, sample, settings)
     else:
         state = point_estimate(build(sample), settings)
     problem, last = state.problem, state.last
@@ -239,12 +257,14 @@ def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Estimati
 
     # The reported values and their covariance, by the delta method.
     values, slope = value_and_jacobian(problem.report, last.theta)
-    theta_cov = _theta_variance(state, method, settings.se)
-    if not by_jackknife:
+    theta_cov, bias = _theta_variance(state, method, settings), None
+    if settings.se == JACKKNIFE:
+        theta_cov, bias = jackknife(state, theta_cov)
+    if not by_influence:
         cov = slope @ theta_cov @ slope.T
     repaired = None
     if state.moment_covariance.whole is not None:
-        cov, changed = _made_positive(cov, None if by_jackknife else theta_cov, slope, state)
+        cov, changed = _made_positive(cov, None if by_influence else theta_cov, slope, state)
         repaired = jnp.stack([~state.moment_covariance.whole, changed])
 
     # Whether they can be trusted.
@@ -273,9 +293,12 @@ def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Estimati
         internals=FitInternals.of(state, method, slope),
         theta_cov=theta_cov,
         repaired=repaired,
+        bias=None if bias is None or method.updating else slope @ bias,
     )
     fit = with_variances_judged(fit, _rounding_in_variances(last, values, slope))
-    if not settings.small:
-        return fit, state
-    factor, df_resid = small_sample(problem, settings.covariance, 0 if fit.free is None else -(~fit.free).sum())
+    factor, df_resid = effects_factor(state), None
+    if settings.small:
+        stata, df_resid = small_sample(problem, settings.covariance, 0 if fit.free is None else -(~fit.free).sum())
+        # The jackknife has made up for the parameters' degrees of freedom already.
+        factor = factor if settings.se == JACKKNIFE else stata
     return fit.updated(cov=factor * fit.cov, df_resid=df_resid), state

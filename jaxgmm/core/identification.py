@@ -7,6 +7,10 @@ change by d = Gv. The parameter is weakly identified if d is not far above its o
 
 for M moments and K parameters, where S_d is the covariance of d over the rows or clusters. It is about one if the
 moments say nothing. With linear instruments it is the conditional F of Sanderson and Windmeijer (2016).
+
+That statistic is small too if much of the noise lies along d itself, as when a factor moves every asset's return. Such
+noise only rescales the Jacobian, and yet is divided by all the spare moments. The effective F of Montiel Olea and
+Pflueger (2013), d'Wd / tr(WS_d), counts it once. So the strength is the larger of the two.
 """
 
 import jax
@@ -79,8 +83,8 @@ class _Noise:
 
         return step.weight.root @ self._some.sum(of_part) @ step.weight.root.T * self._factor
 
-    def root(self, move: Array, others: Array) -> Array:
-        """R with R'R = S_d⁻¹, for a `move` in the coordinates of the basis. `others` projects on the other moves.
+    def root_and_size(self, move: Array, others: Array) -> tuple[Array, Array]:
+        """R with R'R = S_d⁻¹, and the mean variance, for a `move` in the basis. `others` projects on the other moves.
 
         With few clusters for each moment, S_d is shrunk to the shape of the inverse weight, as in the effective F.
         """
@@ -93,7 +97,7 @@ class _Noise:
         shrinkage = jnp.clip(2 * crowding - self._spared, 1e-9, 1.0)
         shrunk = (1 - shrinkage) * covariance + shrinkage * size * jnp.eye(len(covariance))
         # The inverse of a sample covariance is too large, by Hotelling's factor.
-        return inverse_cholesky(shrunk) * jnp.sqrt(1 - (1 - shrinkage) * crowding)
+        return inverse_cholesky(shrunk) * jnp.sqrt(1 - (1 - shrinkage) * crowding), size
 
 
 def _wald_statistics(noise: _Noise, step: Step, slopes: Array, held: Array) -> Array:
@@ -106,10 +110,11 @@ def _wald_statistics(noise: _Noise, step: Step, slopes: Array, held: Array) -> A
     def statistic(slope: Array) -> Array:
         move = free @ slope
         others = free - jnp.outer(move, move) / (move @ move)
-        whitened = noise.root(move / (move @ move), others) @ step.orthonormal @ free
+        root, size = noise.root_and_size(move / (move @ move), others)
+        whitened = root @ step.orthonormal @ free
         information = whitened.T @ whitened
         half = inverse_cholesky(information + jnp.trace(information) * (jnp.eye(len(free)) - free))
-        return 1 / jnp.sum((half @ move) ** 2)
+        return jnp.fmax(1 / jnp.sum((half @ move) ** 2), 1 / (move @ move * size))
 
     return jax.lax.map(statistic, slopes)
 
@@ -154,6 +159,8 @@ def parameter_strengths(state: EstimationState, count: int, updating: bool) -> I
         # The first step's weight has less noise than the efficient one, but only that of a gram is free of units.
         by_gram = problem.gram() is not None and problem.initial_weight() is None
         weight = state.first.weight if by_gram else WeightMatrix.inverting(state.weighting, state.used)
+        if (gram := problem.scaled_gram(step.theta)) is not None:
+            weight = WeightMatrix.inverting(gram, state.distinct)
         step = Step.of(step.theta, step.total, step.jacobian, step.free, weight, step.covariance)
     slopes = value_and_jacobian(problem.report, step.theta)[1][:count] @ step.basis
     if problem.traits.known_covariance:

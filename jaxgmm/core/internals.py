@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..runtime import PyTreeNode
+from ..runtime import PyTreeNode, static
+from .bounds import Bounds
 from .methods import Method
 from .problem import linearise
 from .state import EstimationState, Tilting
@@ -27,6 +28,8 @@ class FitInternals(PyTreeNode):
     # The reported values, the moments and the objective where each search ended, and whether it had converged.
     searches: tuple[Array, ...] | None
     tilting: Tilting | None
+    bounds: Bounds | None
+    linear: bool = static()
 
     @classmethod
     def of(cls, state: EstimationState, method: Method, slope: Array) -> "FitInternals":
@@ -54,11 +57,14 @@ class FitInternals(PyTreeNode):
             objective=method.objective(state),
             searches=searches,
             tilting=state.tilting,
+            bounds=problem.bounds,
+            linear=problem.traits.linear,
         )
 
     def only(self, parameters: np.ndarray, moments: np.ndarray) -> "FitInternals":
         square = np.ix_(moments, moments)
         return self.updated(
+            bounds=None,
             total=self.total[moments],
             jacobian=self.jacobian[np.ix_(moments, parameters)],
             covariance=self.covariance[square],

@@ -24,8 +24,9 @@ from .sample import Groups, MultiwayClusters, Sample
 from .state import EstimationState, Status
 from .step import Step
 
-# With G effective clusters a t ratio has about G − 1 degrees of freedom, so a 5% test rejects 9%, and 7%, of the time.
-TOO_FEW_CLUSTERS, FEW_CLUSTERS = 8, 15
+# With G effective clusters a t ratio has about G − 1 degrees of freedom, so at this G a 5% test rejects 9% of the time.
+TOO_FEW_CLUSTERS = 8
+_AT_A_TIME = 24
 # With so few effective clusters, the clustered variance misses five sixths of the true one, or more.
 _ONE_CLUSTER = 1.2
 # Clusters show no variance in a direction where they have this share of what the rows alone would show.
@@ -56,7 +57,7 @@ def _errors_and_shares(problem: Problem, part: Sample, theta: Array, bread: Arra
 
         return [each * part.row_weights for each in jax.jvp(errors, (theta,), (v,))]
 
-    return jax.vmap(of_estimate)(bread, directions)
+    return jax.lax.map(lambda pair: of_estimate(*pair), (bread, directions), batch_size=_AT_A_TIME)
 
 
 def _sizes_and_squares(values: Array) -> Array:
@@ -77,10 +78,11 @@ def _effective_clusters(problem: Problem, theta: Array, bread: Array, directions
 
 
 def effective_rows(problem: Problem, theta: Array, bread: Array, directions: Array) -> tuple[Array, Array]:
-    """For each estimate, the effective number of rows behind its slope, and that behind its error."""
+    """For each estimate, the effective number of rows behind its slope, and that behind its variance."""
 
     def sums(part: Sample) -> list[Array]:
-        return list(map(_sizes_and_squares, _errors_and_shares(problem, part, theta, bread, directions)))
+        errors, shares = _errors_and_shares(problem, part, theta, bread, directions)
+        return [_sizes_and_squares(errors**2), _sizes_and_squares(shares)]
 
     of_errors, of_shares = (total**2 / squares for total, squares in problem.sample.sum(sums))
     return of_shares, of_errors
@@ -128,28 +130,43 @@ def cluster_support(problem: Problem, theta: Array, bread: Array, directions: Ar
     return ClusterSupport(effective, hidden)
 
 
-def _without_efficient_weight(state: EstimationState) -> Step:
-    """That weight is itself fitted to the clusters, and would spread one cluster's share over the others."""
+def _breads_and_directions(state: EstimationState) -> tuple[Array, Array]:
+    """Each value's b and v. The efficient weight is itself fitted to the clusters, and would spread one cluster's share
+    over the others. So they use the instruments' gram, or else the rows' covariance, which are free of units.
+    """
     problem, last = state.problem, state.last
-    if not state.overidentified:
-        return last
-    weight = state.first.weight
-    if problem.gram() is None:
+    slope, weight = value_and_jacobian(problem.report, last.theta)[1], state.first.weight
+    if (gram := problem.scaled_gram(last.theta)) is not None:
+        weight = WeightMatrix.inverting(gram, state.distinct)
+    elif problem.gram() is None:
         of_rows = MomentCovariance.of_rows(problem).matrix(last.theta)
+        if not state.overidentified:
+            return slope @ last.bread, slope @ last.bread @ of_rows @ last.bread.T
         weight = WeightMatrix.inverting(of_rows, independent(of_rows, state.distinct))
-    return Step.of(last.theta, last.total, last.jacobian, last.free, weight, last.covariance)
+    if state.overidentified or gram is not None:
+        last = Step.of(last.theta, last.total, last.jacobian, last.free, weight, last.covariance)
+    return slope @ last.bread, slope @ last.basis @ last.basis.T
+
+
+def _is_judged(fit: Fit) -> Array:
+    """A parameter that is fixed, or has no variance at all, is explained elsewhere."""
+    return (diagonal(fit.cov) > 0) & ((fit.status == Status.OK) | (fit.status == Status.NO_VARIANCE))
+
+
+def with_effective_rows(fit: Fit, state: EstimationState) -> Fit:
+    """For a fit with no clusters, in which each row is one."""
+    if isinstance(state.moment_covariance.kind, Unadjusted) or state.problem.traits.known_covariance:
+        return fit
+    (effective,) = _effective_clusters(state.problem, state.last.theta, *_breads_and_directions(state))
+    return fit.updated(effective_clusters=jnp.where(_is_judged(fit), effective, jnp.nan))
 
 
 def with_effective_clusters(fit: Fit, state: EstimationState) -> Fit:
     """The fit with its effective clusters, and with NaN for the variances that the clusters cannot show."""
     if isinstance(state.moment_covariance.kind, Unadjusted) and not state.modelled:
         return fit
-    last, slope = _without_efficient_weight(state), value_and_jacobian(state.problem.report, state.last.theta)[1]
-    found = cluster_support(
-        state.problem, last.theta, slope @ last.bread, slope @ last.basis @ last.basis.T, state.distinct
-    )
-    # A parameter that is fixed, or has no variance at all, is explained elsewhere.
-    judged = (diagonal(fit.cov) > 0) & ((fit.status == Status.OK) | (fit.status == Status.NO_VARIANCE))
+    found = cluster_support(state.problem, state.last.theta, *_breads_and_directions(state), state.distinct)
+    judged = _is_judged(fit)
     hidden = found.hidden & judged
     cov = jnp.where(hidden[:, None] | hidden[None, :], jnp.nan, fit.cov)
     return fit.updated(cov=cov, effective_clusters=jnp.where(judged, found.effective, jnp.nan), hidden=hidden)

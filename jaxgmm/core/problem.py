@@ -122,7 +122,16 @@ class Problem(PyTreeNode):
 
     def sample_sizes(self, clustered: bool, homoskedastic: bool) -> tuple[Array, Array | int, Array | None]:
         """The observations, parameters and any clusters that a small-sample factor counts."""
-        return self.sample.count(), self.starts().shape[1], self.sample.count_clusters() if clustered else None
+        parameters = self.starts().shape[1] + (0 if (absorbed := self.absorbed()) is None else absorbed)
+        return self.sample.count(), parameters, self.sample.count_clusters() if clustered else None
+
+    def absorbed(self) -> Array | None:
+        """The degrees of freedom of any effects that were taken out of the sample."""
+        return None
+
+    def scaled_gram(self, theta: Array) -> Array | None:
+        """The gram of a first stage, if that weights the observations otherwise than `gram` does."""
+        return None
 
     def slope_predictor(self, theta: Array) -> Predictor:
         """A function from a slope d = Gv of the moments to each observation's expected part in it, by default d / N."""
@@ -168,23 +177,36 @@ class Instrumented(Problem):
             lambda part: jnp.inner(jnp.stack(self.residuals(theta, part)) ** 2, part.row_weights).sum()
         )
 
-    def gram(self) -> Array:
-        """Z'Z, with a block for each equation. Its inverse is the weight of 2SLS."""
-
+    def _gram(self, weights: Callable[[Sample], Array]) -> Array:
         def blocks(part: Sample) -> list[Array]:
-            return [jnp.inner(z * part.row_weights[None, :], z) for z in self.instruments(part)]
+            return [jnp.inner(z * weights(part)[None, :], z) for z in self.instruments(part)]
 
         return block_diag(*self.sample.sum(blocks))
 
+    def gram(self) -> Array:
+        """Z'Z, with a block for each equation. Its inverse is the weight of 2SLS."""
+        return self._gram(lambda part: part.row_weights)
+
+    def scales(self, theta: Array, part: Sample) -> Array | None:
+        """For each observation, any factor that its residuals' slopes have in common."""
+        return None
+
+    def scaled_gram(self, theta: Array) -> Array | None:
+        if jax.eval_shape(self.scales, theta, self.sample.first_part()) is None:
+            return None
+        return self._gram(lambda part: part.row_weights * self.scales(theta, part))
+
     def slope_predictor(self, theta: Array) -> Predictor:
         """The instruments times their fit of the residual's slope, as in a first stage."""
-        gram = Instrumented.gram(self)
+        scaled = self.scaled_gram(theta)
+        gram = Instrumented.gram(self) if scaled is None else scaled
         weight = WeightMatrix.inverting(gram, independent(gram))
 
         def predicted(slope: Array, part: Sample) -> Array:
-            sets = self.instruments(part)
+            sets, scales = self.instruments(part), 1.0 if scaled is None else self.scales(theta, part)
             coefficients = jnp.split(weight.times(slope), np.cumsum([len(z) for z in sets])[:-1])
-            return jnp.concatenate([z * (each @ z)[None, :] for z, each in zip(sets, coefficients, strict=True)])
+            fits = [each @ z * scales for z, each in zip(sets, coefficients, strict=True)]
+            return jnp.concatenate([z * fit[None, :] for z, fit in zip(sets, fits, strict=True)])
 
         return predicted
 

@@ -80,5 +80,8 @@ class RestrictedProblem(Problem):
     def sample_sizes(self, clustered: bool, homoskedastic: bool) -> tuple[Array, Array | int, Array | None]:
         return self.inner.sample_sizes(clustered, homoskedastic)
 
+    def absorbed(self) -> Array | None:
+        return self.inner.absorbed()
+
     def usable_moments(self, covariance: Array, among: Array, noise: Array | None = None) -> Array:
         return self.inner.usable_moments(covariance, among, noise)

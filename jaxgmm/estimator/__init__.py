@@ -22,6 +22,7 @@ from .function import (
 )
 from .inputs import prepared_sample, read_arrays, read_frames
 from .labelled import in_order_of
+from .lagged_outcome import warn_of_lagged_outcome
 from .long_run import DynamicResults
 from .model import Model, OwnResults
 from .panel import GridLayout, PanelModel, PanelResults, add_sources, grid_mean

@@ -7,7 +7,7 @@ from ..data import Columns, Data, Rows, Terms, made_from_endogenous
 
 def warn_of_endogenous_instruments(data: Data, rows: Rows, sides: Sequence[Terms]) -> None:
     for message in made_from_endogenous(sides[1], sides[2], rows.names, "Move it into the bracket"):
-        data.warn(message)
+        data.caution("invalid-instrument", message)
 
 
 def bracket_columns(data: Data, rows: Rows, sides: Sequence[Terms]) -> list[Columns]:

@@ -5,19 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..core import HAC, LIML, Fit, Serial, Settings, Status, Unadjusted
+from ..core import HAC, JACKKNIFE, LIML, Fit, Serial, Settings, Status, Unadjusted
 from ..data import DataRecord, require_moment_count
 from ..errors import DataError, EstimationError, SpecificationError, listing
-from ..inference import (
-    ALL_HOLD,
-    FittedModel,
-    HypothesisTest,
-    Labels,
-    Statistic,
-    identification_table,
-    j_test,
-    warn_of_weakness,
-)
+from ..inference import ALL_HOLD, USUAL, FittedModel, HypothesisTest, Labels, Statistic, identification_table, j_test
 from ..report import CommonFields, ResultsSource, coefficient_table
 from .messages import effective_clusters, pinned_names, remark_on_repairs, remark_on_the_search
 
@@ -62,9 +53,10 @@ def check_counts(
     if record is None or settings is None:
         return
     if labels.fixed and record.collinear:
-        record.warn(
+        record.caution(
+            "dropped-terms",
             f"fixed= does not bring back {listing(record.collinear)}. If you fixed a term to identify those that are "
-            "collinear with it, this is another model. Move that term to the outcome instead, as in I(y - 0.5 * x)."
+            "collinear with it, this is another model. Move that term to the outcome instead, as in I(y - 0.5 * x).",
         )
     count, what = _clusters(record)
     if count < 2:
@@ -75,13 +67,19 @@ def check_counts(
     if isinstance(settings.weighting, Unadjusted):
         return
     if count == moments > parameters and settings.method == "cue":
-        record.warn(f"With {count} {what} for as many moments, CUE's objective is flat. {_FEWER_MOMENTS}")
+        record.caution(
+            "many-moments", f"With {count} {what} for as many moments, CUE's objective is flat. {_FEWER_MOMENTS}"
+        )
     elif count == moments > parameters:
-        record.warn(f"With {count} {what} for as many moments, J hardly depends on the data. {_FEWER_MOMENTS}")
+        record.caution(
+            "many-moments", f"With {count} {what} for as many moments, J hardly depends on the data. {_FEWER_MOMENTS}"
+        )
     if count < moments:
         few = _too_few(count, what, moments)
         if settings.method in ("one-step", LIML) or moments == parameters or allow_few_clusters:
-            record.warn(f"{few}, and joint tests are unreliable. Use fewer moments or more clusters.")
+            record.caution(
+                "many-moments", f"{few}, and joint tests are unreliable. Use fewer moments or more clusters."
+            )
         elif count <= moments - parameters + 1 or record.informative_clusters is not None:
             # Short of that, dummies for single clusters may account for the excess.
             raise DataError(f"{few}. {_FEWER_MOMENTS}")
@@ -113,40 +111,50 @@ def _raise_or_warn(fit: Fit, labels: Labels, record: DataRecord) -> None:
             f"that only a few of them inform, do this. {_FEWER_MOMENTS}"
         )
     if status is Status.EMPTY_HULL:
-        record.warn(
+        record.caution(
+            "not-converged",
             "No probabilities on the observations make these moments hold (zero is outside their convex hull), so the "
-            "numbers shown are not estimates. Use fewer moments, other starts, or method='two-step' and read its J."
+            "numbers shown are not estimates. Use fewer moments, other starts, or method='two-step' and read its J.",
         )
     if status is Status.RUNAWAY:
-        record.warn(
+        record.caution(
+            "not-converged",
             "The estimate ran away towards infinity, so no numbers are reported. The model is barely identified in "
-            "these data: simplify it, or add instruments."
+            "these data: simplify it, or add instruments.",
         )
     if status is Status.NOT_CONVERGED and fit.unidentified.any():
-        record.warn(
+        record.caution(
+            "not-converged",
             "The solver did not converge: it got lost where the moments no longer depend on "
             f"{listing(np.array(labels.theta, object)[fit.unidentified], 10)}, and the numbers shown are not "
-            "estimates. Give other starts= or bounds=, and check that a finite solution exists."
+            "estimates. Give other starts= or bounds=, and check that a finite solution exists.",
         )
     elif status is Status.NOT_CONVERGED:
-        record.warn(
+        record.caution(
+            "not-converged",
             f"The solver did not converge in {fit.iterations} iterations, and the numbers shown are not estimates. "
-            "Try other starting values or jg.GaussNewton(max_iterations=...), and check that a finite solution exists."
+            "Try other starting values or jg.GaussNewton(max_iterations=...), and check that a finite solution exists.",
         )
     if status is Status.NOT_SMOOTH:
-        record.warn(f"The moments jump as the parameters move, so there are no standard errors. {SMOOTH_IT}")
+        record.caution(
+            "no-standard-error",
+            f"The moments jump as the parameters move, so there are no standard errors. {SMOOTH_IT}",
+        )
     if status is Status.NO_VARIANCE and np.isnan(fit.cov).all():
-        record.warn(
+        record.caution(
+            "no-standard-error",
             "A variance came out negative, so there are no standard errors. Use se='sandwich', no bias correction, or "
-            "fewer instruments."
+            "fewer instruments.",
         )
     elif status is Status.NO_VARIANCE:
         zero = (np.diag(fit.cov) == 0) & (True if fit.free is None else fit.free)
-        record.warn(
+        record.caution(
+            "no-standard-error",
             f"There is no sampling variance in {listing(np.array(labels.theta, object)[zero], 8)}, "
             "or less than rounding, so no standard error. Check for a perfect fit, a term that rests on one row or "
             "cluster, groups of vastly different scale, or aggregate moments that are the same in every row "
-            "(for those, use jg.MinimumDistance)."
+            "(for those, use jg.MinimumDistance).",
+            np.array(labels.theta, object)[zero],
         )
 
 
@@ -180,7 +188,7 @@ def _explained(test: Statistic, fitted: FittedModel) -> HypothesisTest:
     result, (count, what), moments = test.result(), _clusters(fitted.record), int(fitted.fit.distinct.sum())
     if test.null != ALL_HOLD or result.reason is None or result.df <= 0 or not 0 < count <= moments:
         return result
-    remedy = "Give jg.Lags fewer lags or collapse=True" if fitted.record.periods else "Use fewer moments"
+    remedy = fitted.bound.fewer_instruments if fitted.record.periods else "Use fewer moments"
     return replace(
         result, reason=f"it needs more {what.partition(' (')[0]} ({count}) than moments ({moments}). {remedy}"
     )
@@ -201,26 +209,30 @@ def common_fields(fitted: FittedModel, origin: ResultsSource, tests: dict[str, S
     moments = np.array(labels.moments, object)
     redundant = list(moments[~fit.distinct])
     if redundant:
-        (record.notes.append if labels.chose_instruments else record.warn)(
+        record.caution(
+            "dropped-moments",
             f"Dropped redundant moments, which the others already imply: {listing(redundant, 8)}. "
-            "J's degrees of freedom leave them out."
+            "J's degrees of freedom leave them out.",
+            mild=labels.chose_instruments,
         )
     unused = list(moments[fit.distinct & ~fit.used])
     estimated, pinned = len(labels.theta) - len(labels.fixed), pinned_names(fitted)
     if unused and len(moments) > estimated and np.isfinite(fit.j):
-        record.warn(
+        record.caution(
+            "dropped-moments",
             f"The covariance of the moments is singular, so the efficient weight and J leave out {listing(unused, 8)}. "
-            "Use fewer instruments or moments."
+            "Use fewer instruments or moments.",
         )
-    rivals = remark_on_the_search(fitted, pinned["On a bound"])
+    rivals = remark_on_the_search(fitted)
     weighted = settings.method not in ("one-step", LIML) and len(moments) > int(fit.free_count)
     remark_on_repairs(fitted, weighted)
     effective, strengths = effective_clusters(fitted), identification_table(fitted)
-    warn_of_weakness(fitted, strengths)
     if fit.held is not None and fit.held.any() and fit.status == Status.OK:
-        record.notes.append(
+        record.caution(
+            "no-standard-error",
             f"{fit.held.sum()} moment(s) rest on one row or cluster that a dummy fits, and are held exactly. The "
-            "standard error of such a dummy leaves out the noise of its own row or cluster, so do not test it."
+            "standard error of such a dummy leaves out the noise of its own row or cluster, so do not test it.",
+            mild=True,
         )
     names, count, shown = np.array(labels.params + labels.nuisance, object), len(labels.params), labels.shown
     blank = np.nan if fit.status == Status.RUNAWAY else 0.0
@@ -237,7 +249,7 @@ def common_fields(fitted: FittedModel, origin: ResultsSource, tests: dict[str, S
         **{name: listing(names, 8) for name, names in pinned.items() if names},
         "Method": settings.method + _FAILURES.get(Status(int(fit.status)), " (NOT CONVERGED)"),
         "Covariance": _covariance_words(fit, record, settings),
-        "Standard errors": se if weighted or settings.se == "misspecification" else "sandwich",
+        "Standard errors": se if weighted or settings.se in ("misspecification", JACKKNIFE) else "sandwich",
         **dict(labels.facts),
     }
     return CommonFields(
@@ -254,7 +266,8 @@ def common_fields(fitted: FittedModel, origin: ResultsSource, tests: dict[str, S
         nuisance=coefficient_table(values.iloc[count:], cov.mask(cov == 0).iloc[count:, count:]),
         redundant_moments=redundant,
         df_resid=None if fit.df_resid is None else int(fit.df_resid),
-        notes=record.notes,
+        cautions=record.cautions,
+        inference=pd.Series(USUAL, labels.shown_params, name="inference"),
         outcome=labels.outcome,
         moment_names=list(labels.moments),
         _head=summary_header(labels.title, {name: value for name, value in facts.items() if value is not None}, fitted)

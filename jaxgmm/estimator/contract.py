@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core import (
     HAC,
+    JACKKNIFE,
     LIKELIHOODS,
     LIML,
     METHODS,
@@ -54,7 +55,7 @@ class StandIn(NamedTuple):
 class Contract(PyTreeNode, Generic[Diagnostics]):
     """A model's options and, from `read` on, its hooks. Three are required. pipeline.py calls them in order.
 
-    Fields named `entity`, `time`, `season` and `small` mean the same in every model. `Diagnostics` is the type of what
+    Fields named `entity`, `time` and `season` mean the same in every model. `Diagnostics` is the type of what
     `diagnose` returns.
     """
 
@@ -78,6 +79,7 @@ class Contract(PyTreeNode, Generic[Diagnostics]):
     method: str = "two-step"
     covariance: Covariance | None = None
     se: str | None = None
+    small: bool | None = None
     solver: Solver | None = None
     starts: Any = traced(default=None)
     bounds: Any = traced(default=None)
@@ -87,6 +89,11 @@ class Contract(PyTreeNode, Generic[Diagnostics]):
         require_choice("method", self.method, self.methods)
         if self.se is not None:
             require_choice("se", self.se, engine.STANDARD_ERRORS)
+        require_choice("small", self.small, (None, False, True))
+        if not self.has_observations and (self.small or self.se == JACKKNIFE):
+            raise SpecificationError("small=True and se='jackknife' need observations, which this model lacks.")
+        if self.se == JACKKNIFE and isinstance(self.covariance, Unadjusted):
+            raise SpecificationError("se='jackknife' is robust, so it takes no jg.Unadjusted(). Leave one out.")
         if self.covariance is not None and not isinstance(self.covariance, Covariance):
             raise SpecificationError(
                 f"covariance={self.covariance!r} is not known. Use jg.Robust(), jg.Cluster('column'), jg.HAC(), "
@@ -134,8 +141,18 @@ class Contract(PyTreeNode, Generic[Diagnostics]):
     def settings(self) -> engine.Settings:
         """The options with their defaults filled in."""
         se = self.se or ("windmeijer" if self.panel and self.method == "two-step" else "sandwich")
-        small = getattr(self, "small", False)
+        small = bool(self.small)
         return engine.Settings(self.method, self.covariance or Robust(), se, self.solver or GaussNewton(), small)
+
+    @property
+    def names_a_convention(self) -> bool:
+        """Then its intervals are those of its standard errors, whatever the data show."""
+        return self.se is not None or self.small is not None
+
+    @property
+    def fewer_instruments(self) -> str:
+        """How to have fewer moments, as a sentence with no full stop."""
+        return "Use fewer moments"
 
     def constrained_problem(self, sample: Sample, build: engine.Build | None = None) -> Problem:
         """`problem`, or what `build` makes, with the user's starts, bounds and fixed values."""

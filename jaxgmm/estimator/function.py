@@ -211,4 +211,4 @@ def explain_jumps(function: TracedFunction, start: object, fitted: FittedModel) 
         if fitted.fit.status == Status.UNIDENTIFIED:
             raise unidentified_error(fitted.fit, fitted.labels, f" {SMOOTH_IT}")
         if fitted.fit.status == Status.NOT_CONVERGED:
-            fitted.record.notes.append(SMOOTH_IT)
+            fitted.record.caution("own-function", SMOOTH_IT, mild=True)

@@ -10,7 +10,6 @@ _KEYS = {
     "entity": "The column that names each row's firm, person or other unit.",
     "time": "The column of numbers, dates or periods that dates each row, and gives `lag()` its meaning.",
     "time_step": 'One period: a number, a unit such as "month", or "observed". None infers it from the times.',
-    "small": "Stata's `small`: a degrees-of-freedom factor on the variance, and t and F statistics.",
 }
 _SEARCH = {
     "solver": "`GaussNewton(...)`, which None means, or an optax optimiser to run before it.",
@@ -22,12 +21,20 @@ _METHODS = (
     '"one-step", "two-step", "iterated", "cue" (continuously updated), or empirical likelihood: "el", "et" '
     '(exponential tilting) or "etel" (exponentially tilted).'
 )
-_STANDARD_ERRORS = '"sandwich", "efficient", "windmeijer" (allows for the estimated weight) or "misspecification".'
+_STANDARD_ERRORS = (
+    '"sandwich", "efficient", "windmeijer" (allows for the estimated weight), "misspecification" or "jackknife".'
+)
+_SMALL = (
+    "Stata's `small`: a degrees-of-freedom factor on the variance, and t and F statistics. If it or `se` is given, "
+    "intervals and p-values follow just that convention."
+)
 
 
 def _weighting(model: type[Contract]) -> dict[str, str]:
     if not model.has_observations:
-        return {"method, covariance, se": "Leave these out. There is one step, with the covariance that you give."}
+        return {
+            "method, covariance, se, small": "Leave these out. There is one step, with the covariance that you give."
+        }
     allowed = {
         "`Robust()`, `Cluster(column)`, `Cluster([several])`": True,
         "`HAC(lags)`": not model.panel,
@@ -41,6 +48,7 @@ def _weighting(model: type[Contract]) -> dict[str, str]:
         "covariance": f"That of the moments, which is one of {covariances}. Unless said above, None is `Robust()`."
         + " Here robust means clustered by entity." * model.panel,
         "se": f"{_STANDARD_ERRORS} Unless said above, None is {default}.",
+        "small": _SMALL,
     }
 
 

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..cautions import caution
 from ..core import LIKELIHOODS, Groups, PanelCells, Sample, Serial, Unadjusted
 from ..data import Data, FrameData, Panel, array_weights
-from ..errors import DataError, SpecificationError, warn
+from ..errors import DataError, SpecificationError
 from ..inference import PreparedData
 from .contract import Contract
 
@@ -18,7 +19,7 @@ def _reading(model: Contract) -> Hashable:
     owner = next((each for each in type(model).__mro__ if "shaped_by" in vars(each)), type(model))
     options = dict.fromkeys(("method", "covariance", "se", "solver", "starts", "bounds", "fixed"))
     _, fields = jax.tree.flatten(model.updated(**options))
-    kind = model.covariance
+    kind = model.settings.covariance
     grouping = (type(kind).__name__, kind.time) if isinstance(kind, Serial) else getattr(kind, "column", None)
     shaping = tuple(getattr(model, name) for name in model.shaped_by) if hasattr(model, "shaped_by") else fields
     return owner.__name__, shaping, grouping
@@ -44,10 +45,11 @@ def prepared_sample(model: Contract, frames: Sequence[object], weights: str | No
     prepared = read_frames(model, frames, weights)
     for record in filter(None, (prepared.record, prepared.record.first_stage)):
         if count := record.dropped + record.exactly_fitted:
-            warn(
+            caution(
+                "dropped-rows",
                 f"prepare left out {count:,} of {len(record.index):,} rows, as fit would: they are incomplete, have a "
                 "weight of zero, or are fitted exactly. So the sample's rows are not the frame's. Drop them first to "
-                "silence this."
+                "silence this.",
             )
     return prepared.sample
 

@@ -71,7 +71,7 @@ class DynamicResults(PanelResults):
             remainder = 1 - sum(params[name] for name in own)
             return {series: sum(params[name] for name in names) / remainder for series, names in others.items()}
 
-        return self._delta_table(effects) if others else self._table().iloc[:0]
+        return self._delta_table(effects) if others else self._usual_table().iloc[:0]
 
     @property
     def long_run(self) -> pd.DataFrame:

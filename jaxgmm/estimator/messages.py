@@ -1,9 +1,9 @@
-"""What a fit showed beyond the estimate: bounds that bind, other minima, and variances that are in doubt."""
+"""What a fit showed beyond the estimate: other minima, and variances that are in doubt."""
 
 import numpy as np
 import pandas as pd
 
-from ..core import FEW_CLUSTERS, TOO_FEW_CLUSTERS, DriscollKraay, Status
+from ..core import DriscollKraay, Status
 from ..errors import listing
 from ..inference import FitTables, FittedModel
 
@@ -17,36 +17,34 @@ def pinned_names(fitted: FittedModel) -> dict[str, list[str]]:
     }
 
 
-def remark_on_the_search(fitted: FittedModel, on_a_bound: list[str]) -> pd.DataFrame | None:
+def remark_on_the_search(fitted: FittedModel) -> pd.DataFrame | None:
     """It returns the estimate and its rivals, if it has any."""
     record, internals = fitted.record, fitted.fit.internals
-    if on_a_bound:
-        record.notes.append(
-            f"A bound binds on {listing(on_a_bound, 8)}, where an estimate is not normal, so there is no standard "
-            "error or interval. The other standard errors and J take it as fixed there. Use results.confidence_set()."
-        )
     if internals is None or internals.searches is None or fitted.fit.status != Status.OK:
         return None
     view = FitTables(fitted)
     if fitted.bound.settings.method != "iterated" and (better := view.better_at_infinity()):
-        record.warn(
+        record.caution(
+            "other-minimum",
             f"A search that was running away, at {better}, fits better than this estimate. Some coefficient is barely "
-            "identified, and the others may be at a false root. Drop that term, or add instruments."
+            "identified, and the others may be at a false root. Drop that term, or add instruments.",
         )
     if len(table := view.with_rivals()) == 1:
         return None
     values, errors = table.iloc[:, 1:], np.sqrt(np.diag(fitted.fit.cov))[fitted.labels.shown]
     far = (np.abs(values - values.iloc[0]) > 1.96 * errors).any(axis=1)
     # A model's own starts are meant to find its other minima, and those inside the intervals do little harm.
-    (record.warn if far.any() or getattr(fitted.bound, "starts", None) else record.notes.append)(
+    record.caution(
+        "other-minimum",
         f"Another minimum fits about as well, at {values.iloc[max(far.argmax(), 1)].round(6).to_dict()}. The standard "
-        "errors do not show this: report both, or rule one out with bounds= or further moments. See results.minima."
+        "errors do not show this: report both, or rule one out with bounds= or further moments. See results.minima.",
+        mild=not (far.any() or getattr(fitted.bound, "starts", None)),
     )
     return table
 
 
 def effective_clusters(fitted: FittedModel) -> pd.Series | None:
-    """Of the parameters, with a warning for those that rest on too few."""
+    """Of the parameters, with a warning for those whose variance the clusters hide."""
     fit, labels, record = fitted.fit, fitted.labels, fitted.record
     if fit.effective_clusters is None or fit.hidden is None:
         return None
@@ -55,25 +53,18 @@ def effective_clusters(fitted: FittedModel) -> pd.Series | None:
     clusters = "periods" if isinstance(fitted.bound.settings.covariance, DriscollKraay) else "clusters"
     remedy = "See results.effective_clusters, and cluster so that many groups inform each term"
     if hidden.any():
-        record.warn(
+        record.caution(
+            "no-standard-error",
             f"There is no standard error for {listing(numbers.index[hidden], 8)}. Each rests on one or a few "
             f"{clusters} and fits their noise, so its clustered variance is about zero by construction. {remedy}, or "
-            "absorb the terms that are only controls."
+            "absorb the terms that are only controls.",
+            numbers.index[hidden],
         )
     if len(others := np.compress(fit.hidden[len(labels.params) :][: len(labels.nuisance)], labels.nuisance)):
-        record.notes.append(
-            f"The {clusters} cannot show the variance of {listing(others.tolist(), 8)}, so it has none."
-        )
-    few = numbers[~hidden & (numbers < FEW_CLUSTERS)].sort_values()
-    if len(too_few := few[few < TOO_FEW_CLUSTERS]):
-        record.warn(
-            f"Too few {clusters} stand behind {listing(too_few.index, 8)} (in effect {too_few.min():.1f} at the "
-            f"least), so the standard errors are unreliable, and often far too small. {remedy}."
-        )
-    if len(few := few[few >= TOO_FEW_CLUSTERS]):
-        record.notes.append(
-            f"Few {clusters} stand behind {listing(few.index, 8)} (in effect {few.min():.1f} at the least), so the "
-            "intervals may be too short. See results.effective_clusters."
+        record.caution(
+            "no-standard-error",
+            f"The {clusters} cannot show the variance of {listing(others.tolist(), 8)}, so it has none.",
+            mild=True,
         )
     return numbers
 
@@ -85,14 +76,17 @@ def remark_on_repairs(fitted: FittedModel, weighted: bool) -> None:
     (moments, estimates), record = fitted.fit.repaired, fitted.record
     remedy = "Few clusters in one way, or dummies for them, do this: absorb those, or cluster in one way."
     if estimates:
-        record.warn(
+        record.caution(
+            "repaired-covariance",
             "The sum over ways of clustering was not positive semi-definite, so it was made positive: the negative "
-            f"eigenvalues of the estimates' covariance, relative to the unclustered one, were set to zero. {remedy}"
+            f"eigenvalues of the estimates' covariance, relative to the unclustered one, were set to zero. {remedy}",
         )
     if moments and (weighted or fitted.fit.j_df > 0):
-        (record.warn if weighted else record.notes.append)(
+        record.caution(
+            "repaired-covariance",
             "The moments' covariance over the ways of clustering was not positive semi-definite. It was made positive "
             "by adding the ways without taking out their overlap, so J is too small"
             + " and the standard errors too large" * weighted
-            + f". {remedy}"
+            + f". {remedy}",
+            mild=not weighted,
         )

@@ -17,6 +17,7 @@ from ..data import (
     Group,
     Instrument,
     Keys,
+    Lags,
     PanelGrid,
     Terms,
     TimeStep,
@@ -80,6 +81,13 @@ class PanelModel(Regression[OwnResults, Diagnostics]):
             if not isinstance(terms, str | None):
                 raise SpecificationError(f"{kind}={terms!r} is not allowed. Name regressors, as in 'x + w'.")
 
+    @property
+    def fewer_instruments(self) -> str:
+        lags = [each for each in self.instruments or () if isinstance(each, Lags)]
+        if lags and all(each.collapse for each in lags):
+            return "In instruments=, give jg.Lags fewer lags"
+        return "In instruments=, give jg.Lags fewer lags or collapse=True"
+
     def declared(self, grid: PanelGrid, others_exogenous: bool) -> dict[str, Declaration]:
         """The series in `exogenous` and `predetermined`. Say if by default the others count as exogenous."""
         if not (self.exogenous or self.predetermined):
@@ -116,7 +124,7 @@ class PanelModel(Regression[OwnResults, Diagnostics]):
         sample, feedback = self.read_grid(grid), grid.visible_feedback()
         grid.warn_of_rounding(self._has_time_effects)
         for message in too_recent(self.instruments or (), grid.columns):
-            data.warn(message)
+            data.caution("invalid-instrument", message)
         if not feedback.made:
             return sample
         found, remedy = _feedback_words(feedback), "Write it with lag() in the formula"
@@ -130,21 +138,28 @@ class PanelModel(Regression[OwnResults, Diagnostics]):
         ]
         if data.record is None:
             if self.instruments is None or misused:
-                data.warn(f"{found}, which `estimate` does not allow for. {remedy}.")
+                data.caution("feedback", f"{found}, which `estimate` does not allow for. {remedy}.")
         elif self.instruments is None:
-            data.warn(f"{found}, so the default instruments do not take it as exogenous. {remedy} to silence this.")
+            data.caution(
+                "feedback",
+                f"{found}, so the default instruments do not take it as exogenous. {remedy} to silence this.",
+            )
         elif misused:
-            data.warn(f"{found}, yet the instrument {misused[0]} takes it as exogenous. Use jg.Lags of the outcome.")
+            data.caution(
+                "invalid-instrument",
+                f"{found}, yet the instrument {misused[0]} takes it as exogenous. Use jg.Lags of the outcome.",
+            )
         else:
-            data.record.notes.append(f"{found}.")
+            data.record.caution("feedback", f"{found}.", mild=True)
         return sample
 
     def check(self, sample: Sample, record: DataRecord, labels: Labels) -> None:
         require_own_outcomes(sample, getattr(sample.layout, "outcomes", [sample.layout.outcome]), record)
         if record.entities is not None and len(labels.moments) > record.entities:
-            record.warn(
+            record.caution(
+                "many-moments",
                 f"{len(labels.moments):,} instruments outnumber the {record.entities:,} entities, which biases the "
-                "estimates and weakens J. In instruments=, give jg.Lags fewer lags or collapse=True."
+                f"estimates and weakens J. {self.fewer_instruments}.",
             )
         check_counts(labels, record, self.settings, self.allows_few_clusters)
 

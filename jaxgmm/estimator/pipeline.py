@@ -1,11 +1,13 @@
 """The way from a frame to results, top to bottom."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import jax
 
+from ..cautions import NOTE
 from ..core import Status
-from ..inference import FittedModel, PreparedData
+from ..inference import FittedModel, PreparedData, choose_inference
 from ..report import Results
 from .build_results import common_fields
 from .contract import Contract, Diagnostics
@@ -38,4 +40,12 @@ def results_of(model: Contract[Diagnostics], fitted: FittedModel, diagnostics: D
         model.explain(fitted, diagnostics)
     tests = tests_of(model, fitted.fit, diagnostics, fitted.sample, fitted.labels)
     fields = common_fields(fitted, StoredSource.of(model, fitted), tests)
-    return model.report(fields, fitted, diagnostics)
+    results = model.report(fields, fitted, diagnostics)
+    # Only now are all the failures known that leave a parameter with no interval.
+    results.inference = choose_inference(fitted)
+    # A warning that names no parameter touches all.
+    results.cautions = [
+        each if each.parameters or each.severity == NOTE else replace(each, parameters=tuple(results.params.index))
+        for each in fitted.record.cautions
+    ]
+    return results

@@ -6,7 +6,17 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ..core import Cluster, DriscollKraay, Groups, Sample, Status, engine, with_effective_clusters
+from ..core import (
+    JACKKNIFE,
+    Cluster,
+    DriscollKraay,
+    Groups,
+    Sample,
+    Status,
+    engine,
+    with_effective_clusters,
+    with_effective_rows,
+)
 from ..data import padded_or_split
 from ..runtime import HostProgram
 from .contract import Contract, Diagnostics
@@ -21,7 +31,7 @@ def estimate_and_test(
     parameter_tree, labels = bound.parameter_tree(), bound.labels(sample, ())
     parameter_tree = np.zeros(len(labels.params)) if parameter_tree is None else parameter_tree
     fit, state = bound.run(sample)
-    if isinstance(bound.covariance, Cluster | DriscollKraay):
+    if isinstance(bound.settings.covariance, Cluster | DriscollKraay):
         fit = with_effective_clusters(fit, state)
     found = Estimate.of(fit, parameter_tree, len(labels.nuisance))
     if not tests:
@@ -39,6 +49,8 @@ def _fit_program(bound: Contract[Diagnostics], sample: Sample) -> tuple[engine.F
     fit, state = bound.run(sample)
     if bound.panel or type(sample.clusters) is not Groups:
         fit = with_effective_clusters(fit, state)
+    else:
+        fit = with_effective_rows(fit, state)
     found: Any = bound.diagnose(fit, state)
     return fit.updated(identification=bound.identification(fit, state, found, bound.labels(sample, ()))), found
 
@@ -61,14 +73,23 @@ def precompile(bound: Contract, sample: Sample) -> None:
 
 def solve(bound: Contract[Diagnostics], sample: Sample) -> tuple[engine.Fit, Diagnostics]:
     """What `fit` estimates, as NumPy arrays."""
-    if (wider := bound.stand_in(sample)) is None:
-        return _solve(bound, sample)
-    fit, found = _solve(wider.model, wider.sample)
-    return fit.only(wider.parameters, wider.moments), found
+    return _solve(_fit_program, bound, sample)
 
 
-def _solve(bound: Contract[Diagnostics], sample: Sample) -> tuple[engine.Fit, Diagnostics]:
+_bare_program = HostProgram(lambda bound, sample: (bound.run(sample)[0], None))
+
+
+def jackknifed(bound: Contract, sample: Sample) -> engine.Fit:
+    """The fit again, with the jackknife's variance and no diagnostics."""
+    return _solve(_bare_program, bound.updated(se=JACKKNIFE), sample)[0]
+
+
+def _solve(program: HostProgram, bound: Contract, sample: Sample) -> tuple[engine.Fit, Any]:
     """The short program first, and the one for moments with no variance only if they may be why it failed."""
+    if (wider := bound.stand_in(sample)) is not None:
+        bound, sample = wider.model, wider.sample
     sample = _as_run(bound, sample)
-    fit, found = _fit_program(bound, sample.updated(skip_zero_variance_check=True))
-    return _fit_program(bound, sample) if fit.status == Status.SINGULAR_WEIGHT else (fit, found)
+    fit, found = program(bound, sample.updated(skip_zero_variance_check=True))
+    if fit.status == Status.SINGULAR_WEIGHT:
+        fit, found = program(bound, sample)
+    return fit if wider is None else fit.only(wider.parameters, wider.moments), found

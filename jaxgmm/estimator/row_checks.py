@@ -14,8 +14,8 @@ from .contract import Contract
 INNER_FAILURE = "Give the inner solver more steps or a better guess, or keep the parameters where it works, by bounds=."
 # With this many rows behind a slope, its standard error is itself uncertain by a sixth.
 _FEW_ROWS = 36
-# A small sample or a rare dummy also has few rows behind a slope, but no more behind the moments' noise.
-_TIMES_MORE = 10
+# A skewed regressor or a rare dummy also has few rows behind a slope, but no more behind the moments' variance.
+_TIMES_MORE = 5
 
 
 @HostProgram
@@ -59,8 +59,10 @@ def warn_of_few_rows(fitted: FittedModel) -> None:
     of_slopes, of_noise = _rows_behind(fitted.bound, fitted.sample, fit.theta, bread, directions)
     if (few := (of_slopes < _FEW_ROWS) & (of_noise > _TIMES_MORE * of_slopes)).any():
         names = np.compress(few, labels.shown_params).tolist()
-        fitted.record.warn(
+        fitted.record.caution(
+            "few-rows",
             f"A few rows carry the Jacobian for {listing(names, 8)} (in effect {of_slopes[few].min():.0f} of "
             f"{fitted.record.nobs:,}), so the standard errors are unreliable. If you smooth an indicator, widen its "
-            "bandwidth. Otherwise look for outliers."
+            "bandwidth. Otherwise look for outliers.",
+            names,
         )

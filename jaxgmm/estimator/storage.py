@@ -12,18 +12,20 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import cloudpickle
 import jax
 import numpy as np
+import pandas as pd
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ..core import HAC, Cluster, DriscollKraay, GaussNewton, Robust, Unadjusted
+from ..cautions import NOTE, Caution
+from ..core import HAC, JACKKNIFE, Cluster, DriscollKraay, Fit, GaussNewton, Robust, Unadjusted
 from ..data import Instrument, Lags, from_snapshot
 from ..errors import DataError, EstimationError, JaxGMMWarning
-from ..inference import FittedModel, HypothesisTest, PreparedData
+from ..inference import USUAL, FittedModel, HypothesisTest, PreparedData
 from ..report import Results
 from ..runtime import fingerprints_of, with_fingerprinted_numbers
 from . import programs
@@ -31,7 +33,7 @@ from .contract import Contract
 from .inputs import read_frames
 from .parameters import as_given, flatten_named
 
-VERSION = 1
+VERSION = 2
 
 
 class StoredSource:
@@ -72,7 +74,7 @@ class StoredSource:
         if self._known is not None and self._known.bound is not None:
             return self._known
         with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=JaxGMMWarning):
-            sample, record = self.prepared.sample, replace(self.prepared.record, notes=[])
+            sample, record = self.prepared.sample, replace(self.prepared.record, cautions=[])
             bound = self.model.bind(sample)
             bound = with_fingerprinted_numbers(bound, self._stored["imprints"]) or bound
             labels = bound.labels_with_fixed(sample, record.periods)
@@ -84,6 +86,11 @@ class StoredSource:
                 "made. Restore it, or fit again."
             )
         return fitted
+
+    def jackknifed(self) -> Fit:
+        fitted = self.fitted
+        is_own = fitted.bound.settings.se == JACKKNIFE
+        return fitted.fit if is_own else programs.jackknifed(cast(Contract, fitted.bound), fitted.sample)
 
     def structured(self, names: Sequence[str], values: Array) -> object:
         parameter_tree = self.model.parameter_tree()
@@ -107,20 +114,39 @@ def pickled(value: Any) -> tuple[Any, ...]:
     return unpickle, (VERSION, name, cloudpickle.dumps(arguments) if isinstance(value, Contract) else arguments)
 
 
+def _arguments_of_version_1(name: str | type, arguments: dict[str, Any]) -> dict[str, Any]:
+    """`small=False` was a default, and no choice of a convention. An `IV` with an entity was not clustered."""
+    unclustered = (
+        {"covariance": Robust()} if name == "IV" and arguments.get("entity") and not arguments["covariance"] else {}
+    )
+    return {key: value for key, value in arguments.items() if key != "small" or value} | unclustered
+
+
+def results_of_version_1(state: dict[str, Any]) -> dict[str, Any]:
+    """They keep the usual intervals that they had. Their notes had no codes."""
+    cautions = [Caution("stored", NOTE, (), text) for text in state["notes"]]
+    inference = pd.Series(USUAL, state["params"].index, name="inference")
+    return {key: value for key, value in state.items() if key != "notes"} | {
+        "cautions": cautions,
+        "inference": inference,
+    }
+
+
 def unpickle(version: int, name: str | type, state: Any) -> object:
     if version > VERSION:
         raise DataError(f"This pickle has version {version}, and this release reads up to {VERSION}. Upgrade jaxgmm.")
     if name != "Results":
         kind = getattr(sys.modules["jaxgmm"], name) if isinstance(name, str) else name
         with jax.enable_x64(True):
-            return kind(**(pickle.loads(state) if isinstance(state, bytes) else state))
+            arguments = pickle.loads(state) if isinstance(state, bytes) else state
+            return kind(**(_arguments_of_version_1(name, arguments) if version < 2 else arguments))
     origin = StoredSource(*state["_origin"])
     results = object.__new__(origin.model.results_type)
-    vars(results).update(state, _origin=origin)
+    vars(results).update(results_of_version_1(state) if version < 2 else state, _origin=origin)
     return results
 
 
 # Pickles find it at the top of the package, where it will stay.
 unpickle.__module__, unpickle.__qualname__ = "jaxgmm", "_unpickle"
-for _kind in (Robust, Cluster, HAC, DriscollKraay, Unadjusted, GaussNewton, Lags, Instrument, HypothesisTest):
+for _kind in (Robust, Cluster, HAC, DriscollKraay, Unadjusted, GaussNewton, Lags, Instrument, HypothesisTest, Caution):
     copyreg.pickle(_kind, pickled)

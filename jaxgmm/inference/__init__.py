@@ -2,6 +2,7 @@
 
 from . import resampling
 from .bootstrap import Bootstrap
+from .choice import BIAS_AWARE, BOUND, NONE, ROBUST, USUAL, choose_inference
 from .classical import (
     ALL_HOLD,
     j_test,
@@ -17,14 +18,8 @@ from .delta import is_semidefinite, linearised, propagated
 from .fit_tables import FitTables
 from .fitted import Alter, FittedModel, Labels, PreparedData
 from .hypothesis import HypothesisTest, Statistic, arrays_for, wald_statistic
-from .identification import (
-    EACH_PARAMETER,
-    IDENTIFICATION,
-    WEAK_BELOW,
-    identification_table,
-    identification_tests,
-    warn_of_weakness,
-)
+from .identification import EACH_PARAMETER, IDENTIFICATION, WEAK_BELOW, identification_table, identification_tests
 from .names import ParameterNames
 from .restrictions import linear_restrictions, matched, targets
-from .robust_intervals import TimeLimit, interval_table, robust_interval
+from .robust_intervals import interval_table, robust_interval
+from .spans import jackknife_spans, span_intervals, spans_without_bounds

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from ..cautions import caution
 from ..core import HAC, Sample
 from ..errors import (
     MOST_DRAWS,
@@ -18,7 +19,6 @@ from ..errors import (
     require_choice,
     require_count,
     require_level,
-    warn,
 )
 from ..runtime import HostProgram
 from . import resampling
@@ -164,9 +164,10 @@ def bootstrap(fitted: FittedModel, reps: int, seed: int, block_length: int | Non
     resampling.require_resampling(fitted.estimator.settings.covariance)
     fit, labels, length = fitted.fit, fitted.labels, _checked_length(fitted, block_length)
     if fitted.record.many_effects:
-        warn(
+        caution(
+            "few-clusters",
             "Resampling breaks up the absorbed effects' few rows, so these standard errors are too large. Fit with "
-            "jg.Cluster on the effect with most levels."
+            "jg.Cluster on the effect with most levels.",
         )
     draws, own = _draws(fitted, reps, seed, length), _own_dummies(fitted)
     values, errors, j = np.split(draws, [len(fit.values), 2 * len(fit.values)], axis=1)
@@ -188,18 +189,21 @@ def bootstrap(fitted: FittedModel, reps: int, seed: int, block_length: int | Non
     on_a_bound = (errors == 0).any(0) | (np.diag(fit.cov) == 0)
     bound = [labels.params[place] for place in shown if on_a_bound[place] and place not in labels.fixed]
     if bound and fit.free is not None:
-        warn(
+        caution(
+            "bound",
             f"A bound binds on {listing(bound)} in the fit or in some draws, and there the bootstrap is not consistent "
-            "(Andrews 2000). Use results.confidence_set()."
+            "(Andrews 2000). Use results.confidence_set().",
         )
     if fit.hidden is not None and fit.hidden[shown].any():
-        warn(
+        caution(
+            "no-standard-error",
             f"The clusters cannot show the variance of {listing(np.compress(fit.hidden[shown], names).tolist())}, and "
-            "neither can resampling them, so such an estimate's draws are NaN."
+            "neither can resampling them, so such an estimate's draws are NaN.",
         )
     if result.failed:
-        warn(
+        caution(
+            "failed-fits",
             f"{result.failed:,} of {reps:,} bootstrap draws failed, and are NaN. A rare category or few "
-            "clusters can do this."
+            "clusters can do this.",
         )
     return result

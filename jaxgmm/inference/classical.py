@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from ..cautions import caution
 from ..core import LIKELIHOODS, TOO_FEW_CLUSTERS, EstimationState, Fit, Settings, Status, Unadjusted, Values, linear_j
 from ..data import INTERCEPT
-from ..errors import listing, warn
+from ..errors import listing
 from .fitted import Labels
 from .hypothesis import Statistic, arrays_for
 
@@ -62,9 +63,10 @@ def slopes_test(fit: Fit, labels: Labels) -> dict[str, Statistic]:
 def warn_of_few_clusters_in_test(effective: pd.Series, restrictions: int) -> None:
     """A joint test needs a whole covariance matrix from the clusters, and so more of them than one term does."""
     if restrictions > 1 and effective.max() < 2 * restrictions:
-        warn(
+        caution(
+            "few-clusters",
             f"This test of {restrictions} restrictions rests on about {effective.max():.0f} effective clusters, so "
-            "it rejects too often. Test fewer at once, or cluster more finely."
+            "it rejects too often. Test fewer at once, or cluster more finely.",
         )
     elif len(few := effective[effective < TOO_FEW_CLUSTERS]):
-        warn(f"Too few clusters stand behind {listing(few.index)}, so this test rejects too often.")
+        caution("few-clusters", f"Too few clusters stand behind {listing(few.index)}, so this test rejects too often.")

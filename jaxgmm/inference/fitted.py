@@ -54,6 +54,12 @@ class BoundEstimator(Protocol):
     @property
     def stronger_moments(self) -> str: ...
 
+    @property
+    def fewer_instruments(self) -> str: ...
+
+    @property
+    def names_a_convention(self) -> bool: ...
+
     def constrained_problem(self, sample: Sample) -> Problem: ...
 
     def run(self, sample: Sample, alter: Alter | None = None) -> tuple[engine.Fit, EstimationState]: ...
@@ -74,12 +80,20 @@ class FittedModel(PreparedData):
     # The model as it was when fitted, whatever has since happened to the values that it closes over.
     bound: BoundEstimator
 
+    @property
+    def on_a_bound(self) -> np.ndarray:
+        """For each of all the parameters, whether a bound binds on it. One that is fixed is on none."""
+        places = np.arange(len(self.fit.values))
+        return ~np.isin(places, self.labels.fixed) & (self.fit.free is not None and ~self.fit.free)
+
     def blame_restrictions(self, j_pvalue: float) -> bool:
         """Whether the user's bounds or fixed values bind. If so they are the first suspect when J rejects."""
         binding = self.fit.free is not None and not self.fit.free[self.labels.shown].all()
         if binding:
             self.record.note_rejection(
-                j_pvalue, "J rejects the model under these bounds or fixed values. Free them first."
+                "overidentification",
+                j_pvalue,
+                "J rejects the model under these bounds or fixed values. Free them first.",
             )
         return binding
 

@@ -1,4 +1,4 @@
-"""The strength of identification as users see it: a table, a warning, and a test for studies."""
+"""The strength of identification as users see it: a table, and a test for studies."""
 
 from typing import Any
 
@@ -8,7 +8,6 @@ import pandas as pd
 from scipy import special
 
 from ..core import Identification, Status, Values
-from ..errors import listing
 from .fitted import FittedModel, Labels
 from .hypothesis import Statistic, arrays_for
 
@@ -50,16 +49,4 @@ def identification_table(fitted: FittedModel) -> pd.DataFrame | None:
     strength = np.where(free & (fit.status in (Status.OK, Status.NO_VARIANCE, Status.NOT_CONVERGED)), strength, np.nan)
     return pd.DataFrame(
         {"strength": strength, "threshold": threshold, "weak": strength < threshold}, labels.shown_params
-    )
-
-
-def warn_of_weakness(fitted: FittedModel, table: pd.DataFrame | None) -> None:
-    if table is None or not table["weak"].any() or fitted.fit.status == Status.NOT_CONVERGED:
-        return
-    weak = table[table["weak"]].sort_values("strength", kind="stable")
-    least = weak.iloc[0]
-    fitted.record.warn(
-        f"The moments identify {listing(weak.index, 12)} only weakly (strength {least['strength']:.1f}, under "
-        f"{least['threshold']:.3g}), so the estimates may be biased and the usual intervals may miss. Report "
-        f"results.conf_int(robust=True). {fitted.bound.stronger_moments}"
     )

@@ -4,8 +4,7 @@ A value is kept unless Kleibergen's K rejects it. K is also zero where the objec
 too if Stock and Wright's S rejects it at a tenth of that size, unless the objective is near its least there.
 """
 
-import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,32 +33,21 @@ class RobustInterval(NamedTuple):
     holes: list[float] | None
     # Values between a limit and the last that is kept, where the test failed. The limit is then only a bound.
     failures: tuple[float, ...] = ()
-
-
-class TimeLimit:
-    """Seconds to spend on trying values. The first, which compiles, is free."""
-
-    def __init__(self, seconds: float = np.inf) -> None:
-        self._seconds, self._deadline = seconds, np.inf
-
-    def check(self) -> None:
-        now = time.monotonic()
-        self._deadline = min(self._deadline, now + self._seconds)
-        if now > self._deadline:
-            raise TimeoutError
+    # Of zero. The interval at any level leaves zero out if this is under one less that level.
+    pvalue: float = np.nan
 
 
 class _Profile:
     """The test of one parameter, with the others estimated."""
 
-    def __init__(self, fitted: FittedModel, place: int, level: float, time_limit: TimeLimit) -> None:
-        self._fitted, self._place, self._level, self._patience = fitted, place, level, time_limit
+    def __init__(self, fitted: FittedModel, place: int, level: float, tick: Callable[[], object]) -> None:
+        self._fitted, self._place, self._level, self._tick = fitted, place, level, tick
         self.centre, self.scale = fitted.fit.values[place], scales_of(fitted, [place])[0]
         self._least, self._failures = np.inf, list[float]()
 
     def statistics(self, value: float) -> WeakStatistics:
         found = profiled(self._fitted, [self._place], np.array([[value]]), _RUNS)[0]
-        self._patience.check()
+        self._tick()
         self._least = float(np.fmin(self._least, found.s[0]))
         if np.isnan(found.k[0]) and abs(value - self.centre) < _NEAR * self.scale:
             self._failures.append(float(value))
@@ -72,6 +60,11 @@ class _Profile:
         with np.errstate(invalid="ignore"):
             above_least = np.sqrt(s - self._least) - 2 * critical
         return float(np.maximum(np.sqrt(k) - critical, np.fmin(by_s, above_least)))
+
+    def pvalue(self, found: WeakStatistics) -> float:
+        """The size at which `margin` is zero."""
+        by_k, by_s = special.chdtrc(1, found.k[0]), 10 * special.chdtrc(found.s_df[0], found.s[0])
+        return float(np.minimum(by_k, np.fmax(by_s, special.chdtrc(1, (found.s[0] - self._least) / 4))))
 
     def failed_within(self, *ranges: tuple[float, float]) -> tuple[float, ...]:
         return tuple(sorted({at for at in self._failures for lower, upper in ranges if lower <= at <= upper}))
@@ -99,17 +92,32 @@ class _Profile:
         return optimize.brentq(margin, inner, outer, xtol=_PRECISION * (self.scale + abs(inner - self.centre)))
 
 
-def robust_interval(fitted: FittedModel, name: str, level: float, time_limit: TimeLimit) -> RobustInterval:
+def robust_interval(fitted: FittedModel, name: str, level: float, tick: Callable[[], object]) -> RobustInterval:
+    """`tick` is called after each test."""
     place = fitted.labels.params.index(name)
     if place in fitted.labels.fixed:
         return RobustInterval(np.nan, np.nan, None)
-    profile, internals = _Profile(fitted, place, level, time_limit), fitted.fit.internals
+    profile, internals = _Profile(fitted, place, level, tick), fitted.fit.internals
     low, high = bounds_of(fitted, [place])[:, 0]
     # Around each of the other minima there may be an island.
     minima = np.zeros(0) if internals is None or internals.searches is None else internals.searches[0][:, place]
     steps = np.append(np.concatenate([-_STEPS, [0], _STEPS]), np.round((minima - profile.centre) / profile.scale, 1))
-    values = np.unique(np.clip(profile.centre + profile.scale * steps[np.isfinite(steps)], low, high))
-    margins = np.array(list(map(profile.margin, [profile.statistics(value) for value in values])))
+    values = np.append(profile.centre + profile.scale * steps[np.isfinite(steps)], 0.0)
+    values = np.unique(np.clip(values, low, high))
+    found = [profile.statistics(value) for value in values]
+    margins, pvalues = (np.array(list(map(each, found))) for each in (profile.margin, profile.pvalue))
+    lower, upper, holes, failures, _ = _span_of_kept(profile, values, margins, low, high)
+    # The interval spans all that is kept, so it holds zero if anything is kept on each side of it.
+    pvalue = min(np.nan_to_num(pvalues[side]).max(initial=0.0) for side in (values <= 0, values >= 0))
+    if lower <= 0 <= upper and pvalue < 1 - level:  # The test failed there.
+        pvalue = np.nan
+    return RobustInterval(lower, upper, holes, failures, np.nan if np.isnan(lower) else pvalue)
+
+
+def _span_of_kept(
+    profile: _Profile, values: np.ndarray, margins: np.ndarray, low: float, high: float
+) -> RobustInterval:
+    """`low` and `high` are the parameter's bounds."""
     unknown = np.isnan(margins)
     if unknown.all():
         return RobustInterval(np.nan, np.nan, [])
@@ -136,20 +144,21 @@ def _some(values: Sequence[float]) -> str:
 def interval_table(stored: dict[str, tuple[Any, ...]]) -> tuple[pd.DataFrame, list[str]]:
     """And what its limits do not show."""
     intervals = {name: RobustInterval(*each) for name, each in stored.items()}
-    table = pd.DataFrame([each[:2] for each in intervals.values()], list(intervals), ["lower", "upper"])
+    rows = [(each.pvalue, each.lower, each.upper) for each in intervals.values()]
+    table = pd.DataFrame(rows, list(intervals), ["p-value", "lower", "upper"])
     remarks = [
         f"The robust set for {name!r} has holes: the test rejects {_some(holes)}, "
         f"inside its interval. results.confidence_set({name!r}, test='K') gives the pieces."
-        for name, (_, _, holes, _) in intervals.items()
+        for name, (_, _, holes, *_) in intervals.items()
         if holes
     ]
     remarks += [
         f"The robust interval for {name!r} may be too wide. At {_some(failures)}, near a limit, the other parameters "
         "could not be estimated, so it runs on to the first value that the test rejects."
-        for name, (*_, failures) in intervals.items()
+        for name, (*_, failures, _) in intervals.items()
         if failures
     ]
-    if failed := [name for name, (lower, _, holes, _) in intervals.items() if np.isnan(lower) and holes is not None]:
+    if failed := [name for name, (lower, _, holes, *_) in intervals.items() if np.isnan(lower) and holes is not None]:
         remarks.append(
             f"There is no robust interval for {listing(failed)}: the test needs more clusters than moments, and must "
             "be able to estimate the other parameters. Use fewer moments."

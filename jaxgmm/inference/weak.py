@@ -12,6 +12,7 @@ import pandas as pd
 from jax import Array
 from scipy import special
 
+from ..cautions import caution
 from ..core import (
     MomentCovariance,
     RestrictedProblem,
@@ -27,7 +28,7 @@ from ..core import (
     point_estimate,
     value_and_jacobian,
 )
-from ..errors import SpecificationError, listing, percent, require_choice, require_level, warn
+from ..errors import SpecificationError, listing, percent, require_choice, require_level
 from ..runtime import HostProgram, PyTreeNode, diagonal, inverse
 from .fitted import BoundEstimator, FittedModel, Labels
 from .hypothesis import HypothesisTest
@@ -210,15 +211,11 @@ def _ridge(fitted: FittedModel, names: Sequence[str], lines: np.ndarray, test: s
     return points[[stat[inside].argmin(), *points.argmin(0), *points.argmax(0)]] if inside.any() else points
 
 
-_problem_bounds = HostProgram(lambda model, sample: model.constrained_problem(sample).bounds)
-
-
 def bounds_of(fitted: FittedModel, places: list[int]) -> np.ndarray:
     """The lower and the upper ones. A fixed parameter has none, as the set says which values it could be fixed at."""
     limits = np.array([[-np.inf], [np.inf]]).repeat(len(places), 1)
-    if fitted.fit.free is None:
+    if fitted.fit.internals is None or (bounds := fitted.fit.internals.bounds) is None:
         return limits
-    bounds = _problem_bounds(fitted.estimator, fitted.sample)
     own = np.array([bounds.lower, bounds.upper])[:, places]
     return np.where(own[0] < own[1], own, limits)
 
@@ -279,9 +276,10 @@ def confidence_set(
         seeds = inside if inside.any() else near
         inside = ndimage.binary_propagation(seeds.reshape(shape), mask=(inside | near).reshape(shape)).ravel()
     if (unknown := near & inside).any():
-        warn(
+        caution(
+            "robust-set",
             f"The test failed at {unknown.sum()} grid points that no rejection sets apart from the set, such as "
-            f"{listing(points[unknown], 3)}. The set spans them, so it may be too large."
+            f"{listing(points[unknown], 3)}. The set spans them, so it may be too large.",
         )
     known = points[~np.isnan(pvalues) | unknown]
     edges = ((points == known.min(0)) & (points > lower)).any(1), ((points == known.max(0)) & (points < upper)).any(1)

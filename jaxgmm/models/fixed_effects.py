@@ -24,7 +24,7 @@ from ..core import (
 )
 from ..data import INTERCEPT, Data, DataRecord, Keys, TimeStep, without_rounding
 from ..errors import DataError
-from ..estimator import Diagnostics, Regression, RegressionLayout, RegressionResults
+from ..estimator import Diagnostics, Regression, RegressionLayout, RegressionResults, warn_of_lagged_outcome
 from ..inference import Labels
 
 
@@ -114,6 +114,7 @@ class FixedEffects(Regression[RegressionResults, Diagnostics]):
         if data.record is not None and isinstance(rows.units, Codes):
             self._check_sizes(np.bincount(rows.units.codes), data.record)
         y, x = rows.outcome(self.sides[0]), rows.regressors(rows.columns(self.sides[1]), within=True)
+        warn_of_lagged_outcome(rows, self.entity, self.sides[0], self.sides[1], y, x)
         return rows.sample(
             {"y": y.values[0], "x": x.values, "units": rows.units}, RegressionLayout(y.names[0], x.names)
         )

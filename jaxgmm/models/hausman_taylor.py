@@ -12,6 +12,7 @@ from ..core import (
     Cluster,
     EstimationState,
     Identification,
+    Robust,
     Sample,
     Status,
     Unadjusted,
@@ -35,14 +36,14 @@ from ..data import (
     with_intercept,
 )
 from ..errors import EstimationError, SpecificationError, listing, require_choice
-from ..estimator import Regression, RegressionResults
+from ..estimator import Regression, RegressionResults, warn_of_lagged_outcome
 from ..inference import Alter, FittedModel, Labels, Statistic, slopes_test
 from ..report import CommonFields
 from .fixed_effects import deviations, entity_means
 from .iv import moments as iv
 from .iv.identification import FirstStages, first_stages, from_first_stages, strength_tests
 from .iv.moments import IVLayout
-from .iv.results import remarks_on_strength, warn_of_few_clusters
+from .iv.results import warn_of_few_clusters
 
 _TITLES = {"hausman-taylor": "Hausman-Taylor", "amemiya-macurdy": "Amemiya-MaCurdy"}
 # The two standard deviations, and how well the time-invariant regressors are instrumented.
@@ -81,9 +82,6 @@ class _Transformed(iv.RegressionMoments):
 
     def report(self, theta: Array) -> Array:
         return uncentred(theta, self.centres[1:], self.centres[0])
-
-    def sample_sizes(self, clustered: bool, homoskedastic: bool) -> tuple[Array, Array | int, Array | None]:
-        return super().sample_sizes(not homoskedastic, homoskedastic)
 
 
 def _residual(sample: Sample, y: Array, x: Array, z: Array) -> tuple[Array, Array]:
@@ -162,7 +160,6 @@ class HausmanTaylor(Regression[HausmanTaylorResults, _Diagnostics]):
     method: str = "one-step"
     time: str | None = None
     time_step: TimeStep = None
-    small: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -172,7 +169,8 @@ class HausmanTaylor(Regression[HausmanTaylorResults, _Diagnostics]):
 
     @property
     def settings(self) -> engine.Settings:
-        return replace(super().settings, covariance=self.covariance or Unadjusted(), small=True)
+        default = Robust() if self.se == engine.JACKKNIFE else Unadjusted()
+        return replace(super().settings, covariance=self.covariance or default, small=True)
 
     def _endogenous(self, rows: Rows, regressors: Sequence[str], record: DataRecord | None) -> list[str]:
         """Those that are listed, and whatever else is built from their variables."""
@@ -184,7 +182,9 @@ class HausmanTaylor(Regression[HausmanTaylorResults, _Diagnostics]):
         if unknown := [name for name in listed if name not in regressors]:
             raise SpecificationError(f"endogenous names {listing(unknown)}. Use some of {listing(regressors, 20)}.")
         if (added := [name for name in built if name not in listed]) and record is not None:
-            record.notes.append(f"{listing(added, 8)} is built from an endogenous variable, so it is endogenous too.")
+            record.caution(
+                "convention", f"{listing(added, 8)} is built from an endogenous variable, so it is endogenous too."
+            )
         return [*listed, *added]
 
     def read(self, data: Data) -> Sample:
@@ -193,6 +193,7 @@ class HausmanTaylor(Regression[HausmanTaylorResults, _Diagnostics]):
         y, every = rows.outcome(outcome), rows.made_time_invariant(rows.columns(terms))
         endogenous = self._endogenous(rows, every.names, data.record)
         x, periods = rows.regressors(every), rows.periods()
+        warn_of_lagged_outcome(rows, self.entity, outcome, terms, y, x, "jg.QuasiDifference")
         dated = periods.size * (self.instruments == "amemiya-macurdy")
         layout = _layout(y.names[0], x.names, rows.varies(terms, x, endogenous), endogenous, dated)
         values = {"y": y.values[0], "x": x.values, "units": rows.units, "period": periods.codes}
@@ -206,11 +207,10 @@ class HausmanTaylor(Regression[HausmanTaylorResults, _Diagnostics]):
 
     def check(self, sample: Sample, record: DataRecord, labels: Labels) -> None:
         super().check(sample, record, labels)
-        outcome, regressors = (side.variables(record.columns) for side in self.sides)
-        if any(each.lag and each.name == own.name for each in regressors for own in outcome):
-            record.warn("A lagged outcome is correlated with the errors, so these are biased. Use jg.QuasiDifference.")
         if sample.layout.dated and self.time is None:
-            record.notes.append("Each entity's rows are taken to be in order of time. If they are not, give time=.")
+            record.caution(
+                "convention", "Each entity's rows are taken to be in order of time. If they are not, give time=."
+            )
 
     def explain(self, fitted: FittedModel, found: _Diagnostics) -> None:
         if fitted.fit.status == Status.UNIDENTIFIED:
@@ -243,11 +243,12 @@ class HausmanTaylor(Regression[HausmanTaylorResults, _Diagnostics]):
 
     def report(self, common: CommonFields, fitted: FittedModel, found: _Diagnostics) -> HausmanTaylorResults:
         sigma_u, sigma_e = map(float, found[0])
-        common.notes.append(f"The standard deviation of the effects is {sigma_u:.4g}, and of the errors {sigma_e:.4g}.")
+        fitted.record.caution(
+            "convention", f"The standard deviation of the effects is {sigma_u:.4g}, and of the errors {sigma_e:.4g}."
+        )
         endogenous = fitted.sample.layout.between.endogenous_names
         warn_of_few_clusters(fitted.record, endogenous, found[1])
-        common.notes += remarks_on_strength(endogenous, common.tests)
         fitted.record.note_rejection(
-            common.j_stat.pval, "J rejects: a regressor that is taken as exogenous may not be."
+            "overidentification", common.j_stat.pval, "J rejects: a regressor that is taken as exogenous may not be."
         )
         return HausmanTaylorResults(**vars(common), sigma_u=sigma_u, sigma_e=sigma_e)

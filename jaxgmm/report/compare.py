@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..cautions import NOTE
 from ..errors import MOST_DIGITS, SpecificationError, require_count
+from .intervals import MARKS
 from .results import Results
 from .tables import Block, Report, number
 
@@ -32,7 +34,8 @@ def compare(
 ) -> Comparison:
     """Put `fits`, and any `more`, side by side, to `digits` decimals. A dict's keys name the columns.
 
-    A star marks each level in `stars` that a p-value is under. One number gives one level, and False gives none.
+    A star marks each level in `stars` that a p-value is under. One number gives one level, and False gives none. A
+    letter marks a p-value that is not from the standard error, and the fits' warnings stand below.
     """
     require_count("digits", digits, 0, most=MOST_DIGITS)
     stars = _levels(stars)
@@ -46,7 +49,7 @@ def compare(
     if not results or not all(isinstance(fit, Results) for fit in results):
         raise SpecificationError("compare takes the results of fit(), singly, in a list, or in a dict by name.")
     header = ["", *(f"({place})" if name is None else str(name) for place, (name, _) in enumerate(pairs, 1))]
-    tables = [pd.concat([fit.params, fit.std_errors, fit.pvalues], axis=1) for fit in results]
+    tables = [pd.concat([fit.params, fit.std_errors, fit.pvalues, _marks(fit)], axis=1) for fit in results]
     rows = []
     for term in dict.fromkeys(term for table in tables for term in table.index):
         cells = [_cells(table.loc[term], stars, digits) if term in table.index else ("", "") for table in tables]
@@ -55,7 +58,20 @@ def compare(
     footer = [[name, *(foot.get(name, "") for foot in feet)] for name in _merged(feet)]
     legend = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(sorted(stars, reverse=True), 1))
     block = Block([*rows, *(row for row in footer if any(row[1:]))], header, footer_from=len(rows))
-    return Comparison([block], [f"Standard errors in parentheses. {legend}".strip()])
+    used = {method for fit in results for method in fit.inference}
+    marks = [f"{mark}: the p-value is from {source}." for method, (mark, source) in MARKS.items() if method in used]
+    cautions = [
+        f"Column {name}: {each}"
+        for name, fit in zip(header[1:], results, strict=True)
+        for each in fit.cautions
+        if each.severity != NOTE
+    ]
+    legend = f"Standard errors in parentheses. {legend}".strip()
+    return Comparison([block], [legend, *([" ".join(marks)] if marks else []), *cautions])
+
+
+def _marks(fit: Results) -> pd.Series:
+    return fit.inference.map(lambda method: MARKS[method][0] if method in MARKS else "")
 
 
 def _levels(stars: Any) -> tuple[float, ...]:
@@ -68,9 +84,9 @@ def _levels(stars: Any) -> tuple[float, ...]:
 
 
 def _cells(row: pd.Series, stars: Sequence[float], digits: int) -> tuple[str, str]:
-    estimate, error, pvalue = row
+    estimate, error, pvalue, method = row
     marks = "*" * sum(pvalue < level for level in stars)
-    return number(estimate, digits) + marks, "" if pd.isna(error) else f"({number(error, digits)})"
+    return number(estimate, digits) + marks, ("" if pd.isna(error) else f"({number(error, digits)})") + method
 
 
 def _merged(lists: Sequence[Iterable[str]]) -> list[str]:

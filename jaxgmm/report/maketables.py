@@ -4,6 +4,8 @@ from typing import Any
 
 import pandas as pd
 
+from .intervals import MARKS
+
 
 class MakeTablesPlugin:
     """A base of `Results`, whose members it reads."""
@@ -18,6 +20,8 @@ class MakeTablesPlugin:
             "n_groups": self.n_entities,
             "n_moments": self.n_moments,
             "se_type": self._head["facts"]["Covariance"],
+            "inference": ", ".join(dict.fromkeys(each for each in self.inference if each in MARKS)) or None,
+            "cautions": self.comparison_rows()["Cautions"] or None,
         }
         for name, test in ({"j": self.j_stat} | self.tests).items():
             stats |= {} if test.reason else {name: test.stat, f"{name}_p": test.pval}
@@ -33,8 +37,9 @@ class MakeTablesPlugin:
 
     @property
     def __maketables_default_stat_keys__(self: Any) -> list[str]:
-        return ["N"] if self.j_stat.reason else ["N", "j", "j_p"]
+        return [key for key in ("N", "j", "j_p", "inference", "cautions") if self.__maketables_stat__(key) is not None]
 
     @property
     def __maketables_stat_labels__(self: Any) -> dict[str, str]:
-        return {"j": "J", "j_p": "J p-value", "n_groups": "Entities", "n_moments": "Moments"}
+        counts = {"j": "J", "j_p": "J p-value", "n_groups": "Entities", "n_moments": "Moments"}
+        return counts | {"inference": "Adjusted p-values", "cautions": "Cautions"}

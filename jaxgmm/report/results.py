@@ -1,6 +1,5 @@
 """Labelled results of one fit."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -9,24 +8,24 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ..errors import EstimationError, JaxGMMError, SpecificationError, listing, require_level, warn
+from ..cautions import NOTE, Caution, caution
+from ..core import Fit
+from ..errors import EstimationError, SpecificationError, listing, require_choice, require_level
 from ..inference import (
+    ROBUST,
     Bootstrap,
     FitTables,
     FittedModel,
     HypothesisTest,
     ParameterNames,
     PreparedData,
-    TimeLimit,
     identification_table,
-    interval_table,
     is_semidefinite,
     linear_restrictions,
     linearised,
     matched,
     propagated,
     refits,
-    robust_interval,
     targets,
     warn_of_few_clusters_in_test,
     weak,
@@ -35,11 +34,10 @@ from ..inference.bootstrap import bootstrap
 from ..runtime import PyTree
 from . import plots
 from .coefficients import chosen_names, coefficient_table
+from .intervals import Intervals
 from .maketables import MakeTablesPlugin
+from .summary import coefficient_blocks, rival_blocks, test_rows
 from .tables import Block, NamedTable, Report, number
-
-# Each takes some dozens of fits, so a summary has those of the weakest parameters only.
-_MOST_ROBUST_INTERVALS, _SECONDS_FOR_INTERVALS = 6, 10.0
 
 
 class ResultsSource(Protocol):
@@ -53,6 +51,9 @@ class ResultsSource(Protocol):
 
     @property
     def fitted(self) -> FittedModel: ...
+
+    def jackknifed(self) -> Fit:
+        """The same fit, with the jackknife's variance."""
 
     def structured(self, names: Sequence[str], values: Array) -> object:
         """The parameters as a user's function of them expects them."""
@@ -82,10 +83,11 @@ class CommonFields:
     j_stat: HypothesisTest
     tests: dict[str, HypothesisTest]
     df_resid: int | None
-    notes: list[str]
+    cautions: list[Caution]
+    inference: pd.Series
     # The summary's "title" and "facts", the "clusters" column, the "cov" of `params` and `nuisance` together,
     # the names that are "pinned", any "rivals", the "effective_clusters" and the "identification". The
-    # "robust_intervals" are kept once found, and "patience" is zero if a summary has waited too long for them.
+    # "robust_intervals" and the "spans" of the other intervals are kept once found.
     _head: dict[str, Any]
     _origin: ResultsSource
 
@@ -103,13 +105,16 @@ class Results(CommonFields, MakeTablesPlugin):
     converged, iterations: Whether the status is `Status.OK`, and how often the solver evaluated the moments.
     j_stat, tests: The test of all moments, and the model's own tests by name.
     df_resid: Degrees of freedom for t and F statistics; None means normal and chi-squared.
-    notes: Each warning about the fit, and lesser remarks.
+    cautions: Each warning about the fit, and lesser remarks, as a `Caution`.
+    inference: What each parameter's interval and p-value rest on: "usual" (the standard error), "jackknife" (few
+        clusters or rows stand behind it), "robust" or "bias-aware" (it is weak), "bound" (one binds), or "none".
     baseline: The results of the estimator that this one improves on, if there is one.
     """
 
     baseline: "Results | None" = None
 
     def __reduce__(self) -> tuple[object, ...]:
+        self._table()  # No stored interval may need the data.
         return self._origin.pickled(self)
 
     @property
@@ -117,13 +122,25 @@ class Results(CommonFields, MakeTablesPlugin):
         """The estimator that was fitted."""
         return self._origin.model
 
-    def _table(self, level: float = 0.95) -> pd.DataFrame:
+    @property
+    def notes(self) -> list[str]:
+        """The `cautions` as text."""
+        return list(map(str, self.cautions))
+
+    @property
+    def _intervals(self) -> Intervals:
+        return Intervals(self._head, self._origin)
+
+    def _usual_table(self, level: float = 0.95) -> pd.DataFrame:
         return coefficient_table(self.params, self.cov.mask(self.cov == 0), self.df_resid, level)
+
+    def _table(self, level: float = 0.95) -> pd.DataFrame:
+        return self._intervals.by_default(self._usual_table(level), self.inference, level)
 
     @property
     def std_errors(self) -> pd.Series:
         """The standard errors of `params`."""
-        return self._table()["std_error"]
+        return self._usual_table()["std_error"]
 
     @property
     def tstats(self) -> pd.Series:
@@ -132,7 +149,7 @@ class Results(CommonFields, MakeTablesPlugin):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Of the two-sided tests that each parameter is zero."""
+        """Of the two-sided tests that each parameter is zero, by the method that `inference` names."""
         return self._table()["p-value"].rename("pvalue")
 
     @property
@@ -149,25 +166,23 @@ class Results(CommonFields, MakeTablesPlugin):
             raise EstimationError("An earlier release stored these results, and did not measure it. Fit again.")
         return table.copy()
 
-    def conf_int(self, level: float = 0.95, robust: bool = False) -> pd.DataFrame:
-        """Intervals that cover with probability `level`. `robust` ones do so under weak identification too.
+    def conf_int(self, level: float = 0.95, robust: bool | None = None) -> pd.DataFrame:
+        """Intervals that cover with probability `level`, each by the method that `inference` names.
 
-        Those take longer, and a limit may be infinite. They span all the values that Kleibergen's K does not reject.
+        With `robust=False` all are the usual ones, from the standard errors. With True all hold under weak
+        identification: they span the values that Kleibergen's K does not reject, and a limit may be infinite.
         """
-        if not robust:
-            return self._table(level)[["lower", "upper"]]
         require_level(level)
-        intervals = {name: self._robust_interval(name, level, TimeLimit()) for name in self.params.index}
-        table, remarks = interval_table(intervals)
-        for remark in remarks:
-            warn(remark)
-        return NamedTable(table)
-
-    def _robust_interval(self, name: str, level: float, time_limit: TimeLimit) -> Any:
-        known = self._head.setdefault("robust_intervals", {})
-        if (name, level) not in known:
-            known[name, level] = tuple(robust_interval(self._origin.fitted, name, level, time_limit))
-        return known[name, level]
+        require_choice("robust", robust, (None, False, True))
+        if robust is None:
+            table = self._table(level)
+        elif not robust:
+            table = self._usual_table(level)
+        else:
+            table, remarks = self._intervals.robust(self.params.index, level)
+            for remark in remarks:
+                caution("robust-set", remark)
+        return NamedTable(table[["lower", "upper"]])
 
     def _linearised(self, function: Callable[[PyTree], object]) -> tuple[list[str], np.ndarray, np.ndarray]:
         names = list(self.params.index)
@@ -196,9 +211,10 @@ class Results(CommonFields, MakeTablesPlugin):
         """Warn of the standard errors that the delta method could not give."""
         errors = table["std_error"]
         if len(flat := table.index[errors == 0]):
-            warn(
+            caution(
+                "no-standard-error",
                 f"The standard error of {listing(flat)} is zero: the function is flat at the estimate, or the "
-                "covariance is singular. Do not report it; use a smooth function, or results.bootstrap()."
+                "covariance is singular. Do not report it; use a smooth function, or results.bootstrap().",
             )
         if len(undefined := table.index[~np.isfinite(errors)]):
             cause = "the function or its slope is not finite at the estimate. Check its domain"
@@ -208,7 +224,7 @@ class Results(CommonFields, MakeTablesPlugin):
                 cause = "the covariance is not finite or is indefinite. See results.notes, or try se='sandwich'"
             if 0 < len(lacking := self.params.index[np.isnan(np.diag(self.cov))]) < len(self.params):
                 cause = f"it rests on {listing(lacking)}, which has none, or is not finite. See results.notes"
-            warn(f"There is no standard error for {listing(undefined)}: {cause}.")
+            caution("no-standard-error", f"There is no standard error for {listing(undefined)}: {cause}.")
         return table
 
     def wald_test(self, restrictions: object, value: object = None) -> HypothesisTest:
@@ -349,58 +365,22 @@ class Results(CommonFields, MakeTablesPlugin):
             "Moments": str(self.n_moments),
             "J": number(self.j_stat.stat, 2),
         }
-        tests = {"J p-value": self.j_stat}
-        for key, test in self.tests.items():
-            if serial := re.fullmatch(r"ar(\d+)(: .*)?", key):
-                tests[f"AR({serial[1]}) p-value{serial[2] or ''}"] = test
-        tests |= (
-            {"Serial correlation p-value": self.tests["serial_correlation"]}
-            if "serial_correlation" in self.tests
-            else {}
+        codes = dict.fromkeys(each.code for each in self.cautions if each.severity != NOTE)
+        return (
+            rows
+            | test_rows(self.j_stat, self.tests)
+            | {"Converged": "" if self.converged else "NO", "Cautions": ", ".join(codes)}
         )
-        rows |= {name: "" if test.reason else f"{test.pval:.3f}" for name, test in tests.items()}
-        return rows | {"Converged": "" if self.converged else "NO"}
-
-    def _weak_blocks(self) -> tuple[list[Block], list[str]]:
-        """Robust intervals for the weak parameters alone, which is the two-step rule of Andrews (2018)."""
-        table = self._head.get("identification")
-        if table is None or not (self.converged and table["weak"].any()):
-            return [], []
-        strengths = table["strength"][table["weak"]]
-        time_limit, intervals = TimeLimit(self._head.get("patience", _SECONDS_FOR_INTERVALS)), {}
-        for name in strengths.nsmallest(_MOST_ROBUST_INTERVALS).index:
-            try:
-                intervals[name] = self._robust_interval(name, 0.95, time_limit)
-            except TimeoutError:
-                self._head["patience"] = 0.0  # The next summary does not wait again.
-                break
-            except JaxGMMError as error:  # Stored results may no longer be able to go back to their model.
-                return [], [f"There are no robust intervals. {error}"]
-        found, remarks = interval_table({name: intervals[name] for name in strengths.index if name in intervals})
-        if lacking := [name for name in strengths.index if name not in intervals]:
-            remarks.append(f"The robust intervals of {listing(lacking)} take long. Call results.conf_int(robust=True).")
-        block = strengths[found.index].to_frame().join(found.add_suffix(" 95%"))
-        return [Block.of(block, "Intervals that are robust to weak identification")] if intervals else [], remarks
 
     def summary(self) -> Report:
         """The fit as text, which a notebook shows as HTML."""
         facts = Block([[name, str(value)] for name, value in self._head["facts"].items()], title=self._head["title"])
         distinct = {test.name: test for test in (self.j_stat, *self._shown_tests())}
         tests = Block([[name, test.outcome()] for name, test in distinct.items()])
-        coefficients = Block.of(self._table().rename(columns={"lower": "lower 95%", "upper": "upper 95%"}))
-        rivals = self._head.get("rivals")
-        both = (
-            []
-            if rivals is None
-            else [
-                Block.of(
-                    rivals.T.rename(columns=lambda n: f"rival {n}" if n else "estimate"),
-                    "Minima that fit about as well",
-                )
-            ]
-        )
-        robust, remarks = self._weak_blocks()
-        return Report([facts, coefficients, *robust, *both, *self._extra_blocks(), tests], [*self.notes, *remarks])
+        methods, rivals = self.inference, rival_blocks(self._head.get("rivals"))
+        coefficients = coefficient_blocks(self._table(), self._usual_table(), methods)
+        _, remarks = self._intervals.robust(methods.index[methods == ROBUST], 0.95)
+        return Report([facts, *coefficients, *rivals, *self._extra_blocks(), tests], [*self.notes, *remarks])
 
     def __repr__(self) -> str:
         return str(self.summary())

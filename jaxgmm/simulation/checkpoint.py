@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import CheckpointError, warn
+from ..cautions import caution
+from ..errors import CheckpointError
 from .folder import explaining, is_unused, located, place_if_first, read_claimed, write_whole
 from .grid import Grid
 from .points import Settings, label, labelled
@@ -131,7 +132,7 @@ class Checkpoint:
         try:
             _write_manifest(self.folder, self.manifest | {"truth": truth})
         except CheckpointError as error:
-            warn(f"The new truth is used but not saved, so load_study will give the old one. {error}")
+            caution("computing", f"The new truth is used but not saved, so load_study will give the old one. {error}")
 
     def parts(self) -> Iterator[Part]:
         return _read_parts(self.folder, self.manifest)

@@ -13,7 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..errors import JaxGMMError, JaxGMMWarning, SpecificationError, warn
+from ..cautions import caution
+from ..errors import JaxGMMError, JaxGMMWarning, SpecificationError
 from ..runtime import cores, is_tuned, one_blas_thread
 from .batch import one_ahead
 from .capacity import most_threads
@@ -150,9 +151,10 @@ class _Vacancy:
             self.end()
         elif time.monotonic() >= self._due:
             self._due = math.inf
-            warn(
+            caution(
+                "computing",
                 "The Dask cluster has no workers, so the study is waiting for one. Unless some are queued or the "
-                "cluster is adaptive, add them with cluster.scale(n), or interrupt and leave executor out."
+                "cluster is adaptive, add them with cluster.scale(n), or interrupt and leave executor out.",
             )
 
 

@@ -119,7 +119,12 @@ def _difference(stored: object, given: object, where: str) -> str | None:
     elif isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given) and _has_settings(given):
         found = (_difference(*pair, f"{where}[{place}]") for place, pair in enumerate(zip(stored, given, strict=True)))
     else:
-        return None if stored == given else f"{where} was {stored!r} and is now {given!r}"
+        # small=False was once the default, and a study makes no difference between it and None.
+        return (
+            None
+            if stored == given or (stored is False and given is None)
+            else f"{where} was {stored!r} and is now {given!r}"
+        )
     return next(filter(None, found), None)
 
 

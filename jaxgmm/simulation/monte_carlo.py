@@ -1,19 +1,20 @@
 """`monte_carlo`: many replications of one or several models on the same simulated samples."""
 
 import os
-import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from numbers import Real
 from typing import Any, TypedDict, Unpack, overload
 
 import numpy as np
 
+from ..cautions import caution
 from ..core import Cluster, DriscollKraay, Status
-from ..errors import MOST_DRAWS, SpecificationError, listing, require_count, warn
+from ..errors import MOST_DRAWS, SpecificationError, listing, require_count
 from ..estimator import AT_THE_TRUTH, Estimate, Model, checked_names, require_known_tests
 from ..inference import resampling
+from ..progress import progress_bar
 from ..runtime import PyTree
 from .batch import Request
 from .capacity import require_room
@@ -78,7 +79,7 @@ def _warn_of_untested_rivals(plan: Plan, names: Sequence[str]) -> None:
     """Any estimator has the tests of the truth, so one would expect them of a rival too."""
     parts = zip(names, plan.request.models, plan.points[0].nulls, strict=True)
     if untested := [name for name, model, null in parts if null is not None and not isinstance(model, Model)]:
-        warn(f"A rival has no tests, so those of the truth leave out {listing(untested)}. {_INSTEAD}")
+        caution("unused", f"A rival has no tests, so those of the truth leave out {listing(untested)}. {_INSTEAD}")
 
 
 def require_memory(memory: float | None) -> None:
@@ -98,22 +99,10 @@ def _check_arguments(reps: int, seed: int, chunk_size: int | None, memory: float
         )
 
 
-def _is_watched() -> bool:
-    """Whether a progress bar would go to a terminal or a notebook, and not into a log."""
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    with suppress(AttributeError, ValueError):  # The stream may be absent or closed.
-        return hasattr(shell, "kernel") or sys.stderr.isatty()
-    return False
-
-
 def _run(collected: CollectedRows, seed: int, executor: Any, progress: bool) -> None:
-    from tqdm.auto import tqdm  # Only studies need it.
-
-    plan, todo, hidden = collected.plan, collected.todo(), not (progress and _is_watched())
+    plan, todo = collected.plan, collected.todo()
     finished = run_here(plan, seed, todo) if executor is None else run_on(executor, plan, seed, todo)
-    bar = tqdm(
-        total=collected.done.size, initial=collected.done.sum(), unit="rep", delay=3, leave=False, disable=hidden
-    )
+    bar = progress_bar("rep", collected.done.size, collected.done.sum(), progress)
     with closing(collected), bar, closing(finished):
         for number, replications, rows in finished:
             collected.add(number, replications, rows)
@@ -136,9 +125,10 @@ def _warn_of_failures(collected: CollectedRows, model: int, of_whom: str) -> Non
         where = f", at {listing(failing, 3)}" * bool(failing)
         hint = _IF_ALL_FAIL if isinstance(plan.request.models[model], Model) else " Call the rival on one sample."
         hint *= causes.total() == collected.done.size
-        warn(
+        caution(
+            "failed-fits",
             f"{causes.total():,} of {collected.done.size:,} replications{of_whom} failed{where}: "
-            f"{dict(causes.most_common())}. The summary counts them and describes the others; see study.status.{hint}"
+            f"{dict(causes.most_common())}. The summary counts them and describes the others; see study.status.{hint}",
         )
 
 
@@ -151,11 +141,12 @@ def _warn_of_hidden_variances(collected: CollectedRows, model: int, of_whom: str
         columns, rows = plan.outline(number).columns[model], collected.rows[number][model]
         errors = columns.errors(rows)[columns.statuses(rows) == Status.OK]
         names |= dict.fromkeys(np.compress(np.isnan(errors).any(0), columns.params).tolist())
-    if names and isinstance(estimator.covariance, Cluster | DriscollKraay):
-        warn(
+    if names and isinstance(estimator.settings.covariance, Cluster | DriscollKraay):
+        caution(
+            "no-standard-error",
             f"Some replications{of_whom} have no standard error for {listing(names, 8)}, which rests on one or a few "
             "clusters, so that its clustered variance is about zero by construction. The summary counts them as "
-            "no_interval. Cluster so that many groups inform each term."
+            "no_interval. Cluster so that many groups inform each term.",
         )
 
 
@@ -166,10 +157,11 @@ def _warn_of_failed_resamples(studies: Sequence[Study], of_whom: str) -> None:
         for each in resampled
     ]
     if failed := sum(each.sum() for each in lacking):
-        warn(
+        caution(
+            "failed-fits",
             f"{failed:,} of {sum(each.size for each in lacking):,} bootstrap resamples{of_whom} failed, and "
             "bootstrap_coverage leaves them out. A rare category, few clusters or weak moments can do this. So does a "
-            "dummy for each cluster: take those out with absorb=."
+            "dummy for each cluster: take those out with absorb=.",
         )
 
 

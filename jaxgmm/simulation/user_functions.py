@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..errors import JaxGMMError, SpecificationError, listing, warn
+from ..cautions import caution
+from ..errors import JaxGMMError, SpecificationError, listing
 from ..estimator import Estimate, flatten_named
 from ..runtime import (
     PyTree,
@@ -74,9 +75,10 @@ class Draws:
         for traced, point in {each.program: (each, at) for each, at in zip(self.traced, points, strict=True)}.values():
             _check_randomness(traced, functools.partial(_traced_at, draw, point))
         if seeds_a_generator(functools.partial(_traced_at, draw, points[0])):
-            warn(
+            caution(
+                "own-function",
                 "draw(key) seeds a NumPy generator, so every replication gets the same numbers from it. Draw with "
-                "jax.random from key; if they are meant to stay fixed, make them outside the function."
+                "jax.random from key; if they are meant to stay fixed, make them outside the function.",
             )
 
     def shared(self) -> list[TracedFunction]:
@@ -109,7 +111,7 @@ class Draws:
             message = f"draw does not use {listing(unused)}, so its samples are the same at each value"
             if not set(unused) <= named:
                 raise SpecificationError(f"{message}. Check the names in grid.")
-            warn(f"{message}. Use it in draw, or take it out of grid.")
+            caution("unused", f"{message}. Use it in draw, or take it out of grid.")
 
 
 def traced_on_sample(name: str, what: str, function: Callable[..., object], *examples: object) -> TracedFunction:

@@ -19,8 +19,9 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 from jax import Array
 
+from ...cautions import Say, caution
 from ...core import Values
-from ...errors import DataError, JaxGMMError, SpecificationError, listing, warn
+from ...errors import DataError, JaxGMMError, SpecificationError, listing
 from ..panels.feedback import Feedback
 from ..panels.panel import PanelIndex, shift
 from ..tables.table import Table, no_such_column, require_finite
@@ -118,21 +119,21 @@ def _multiply(products: list[list[Expression]], values: Mapping[str, Any], ndim:
 
 
 class _Source:
-    def __init__(self, warn: Callable[[str], None] = warn) -> None:
-        self._warn, self._said = warn, set[str]()
+    def __init__(self, say: Say = caution) -> None:
+        self._say, self._said = say, set[str]()
 
     def _warn_of_traps(self, terms: Terms) -> None:
         for trap in terms.traps:
             if trap not in self._said:
                 self._said.add(trap)
-                self._warn(trap)
+                self._say("formula", trap)
 
 
 class FrameSource(_Source):
     """Evaluates terms on chosen rows of a table."""
 
-    def __init__(self, table: Table, index: PanelIndex | None = None, warn: Callable[[str], None] = warn) -> None:
-        super().__init__(warn)
+    def __init__(self, table: Table, index: PanelIndex | None = None, say: Say = caution) -> None:
+        super().__init__(say)
         self.table, self.index = table, index
 
     def _rows_of(self, variable: Variable) -> np.ndarray:

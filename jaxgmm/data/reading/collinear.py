@@ -86,9 +86,10 @@ def nearly_redundant(variation: np.ndarray, stored: np.ndarray, names: Sequence[
 
 def warn_of_rounding(record: DataRecord, names: list[str], others: str) -> None:
     if names:
-        record.warn(
+        record.caution(
+            "rounding",
             f"So little of {listing(names, 8)} is left beside {others} that it may be only the rounding of the data. "
-            f"If it is collinear in truth, remove it. If it is a power: {_CENTRE}"
+            f"If it is collinear in truth, remove it. If it is a power: {_CENTRE}",
         )
 
 
@@ -109,8 +110,8 @@ def drop_collinear(record: DataRecord, columns: Columns, variation: np.ndarray, 
     dependent, rounding, doubtful = find_redundant_columns(variation, stored)
     dropped = dependent | rounding
     if (dropped & is_base).any():
-        record.notes.append(
-            f"Left out the base {listing(names[dropped & is_base])}, from which the others are measured."
+        record.caution(
+            "convention", f"Left out the base {listing(names[dropped & is_base])}, from which the others are measured."
         )
     if (dropped & ~is_base).any():
         near = rounding.copy()
@@ -122,7 +123,7 @@ def drop_collinear(record: DataRecord, columns: Columns, variation: np.ndarray, 
                 f"precision of the data, or too little to compute with. If it is a power: {_CENTRE}"
             )
         record.collinear += tuple(names[dropped & ~is_base])
-        record.warn(f"Dropped {listing(names[dropped & ~is_base], 20)}: {reason}. {remedy}")
+        record.caution("dropped-terms", f"Dropped {listing(names[dropped & ~is_base], 20)}: {reason}. {remedy}")
     warn_of_rounding(record, list(names[doubtful]), "the other terms and any effects")
     gone = set(names[dropped])
     return columns.take([at for at, name in enumerate(columns.names) if name not in gone]) if gone else columns
@@ -139,6 +140,6 @@ def made_time_invariant(record: DataRecord, columns: Columns, units: np.ndarray,
         f"{listing([columns.names[at] for at in constants])} varies within {entity!r} by no more than rounding, so it "
         "is taken as constant. Give each entity one value to silence this."
     )
-    if message not in record.notes:
-        record.warn(message)
+    if all(message != each.text for each in record.cautions):
+        record.caution("rounding", message)
     return Columns(values, columns.names, columns.recipe)

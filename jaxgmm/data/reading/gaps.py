@@ -48,10 +48,11 @@ def report_gaps(
     if not cost:
         return
     if index.clock.times:
-        record.warn(
+        record.caution(
+            "gaps",
             f"Hardly any {index.units.name!r} has {reader.time!r} equal to "
             f"{listing([index.periods[t] for t in np.flatnonzero(~held)], 3)}. With time_step='observed' each such "
-            f"time is a period, which costs the others {cost}. Correct those times, or drop their rows."
+            f"time is a period, which costs the others {cost}. Correct those times, or drop their rows.",
         )
         return
     first = int(np.argmin(held))
@@ -61,6 +62,6 @@ def report_gaps(
         f"{index.periods[first + np.argmax(held[first:])]}), which costs {cost}. {OFFER_OBSERVED}"
     )
     if step is None:
-        record.warn(f"{message} If the gaps are real, pass {index.clock.as_argument()} to silence this.")
+        record.caution("gaps", f"{message} If the gaps are real, pass {index.clock.as_argument()} to silence this.")
     else:
-        record.notes.append(message)
+        record.caution("gaps", message, mild=True)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...cautions import caution
 from ...core import Robust
-from ...errors import listing, warn
+from ...errors import listing
 from ..formulas.evaluate import TermEncoding
 from ..formulas.terms import Terms
 from .reader import FrameReader
@@ -37,9 +38,10 @@ def regressors_on(
             moved = np.abs(recipe.undetermined @ x) > 1e-6 * (np.abs(recipe.undetermined) @ np.abs(x)) + 1e-12
             if len(lost := np.flatnonzero(rows)[moved.any(0)]):
                 values[:, lost] = np.nan
-                warn(
+                caution(
+                    "no-prediction",
                     f"{len(lost):,} rows ({listing(reader.table.index[lost], 3)}) depend on a term that separates the "
-                    "zeros, and has no finite coefficient. Their predictions are NaN."
+                    "zeros, and has no finite coefficient. Their predictions are NaN.",
                 )
     return values, reader
 

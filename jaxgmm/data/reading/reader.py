@@ -34,7 +34,7 @@ class FrameReader:
         self.table = Table(data)
         _require_single_names(covariance, self.table.names)
         self.record = DataRecord(self.table.index, self.table.names)
-        self.source = FrameSource(self.table, warn=self.record.warn)
+        self.source = FrameSource(self.table, say=self.record.caution)
         self.covariance, self.weights = covariance, weights
         # Another frame, whose periods must be numbered as this one's are.
         self.other: Table | None = None
@@ -60,11 +60,12 @@ class FrameReader:
     def _warn_of_lost_rows(self, name: str, lost: np.ndarray) -> None:
         marks = self.table.missing_marks(name)
         self._warned.add(name)
-        self.record.warn(
+        self.record.caution(
+            "dropped-rows",
             f"Column {name!r} is missing in {lost.sum():,} rows that have data (rows "
             f"{listing(self.table.index[lost], 3)}), so they were dropped. Fill it in to use them."
             + f" It has {listing(marks)}, which stands for a missing value: if that is a real label, rename it."
-            * bool(marks)
+            * bool(marks),
         )
 
     def warn_of_marks(self) -> None:
@@ -88,7 +89,7 @@ class FrameReader:
                 negative = listing(weights[rows & (weights < 0)], 3)
                 raise DataError(f"The weights in {self.weights!r} include {negative}. Use weights of zero or more.")
             if zeros := int((weights[rows] == 0).sum()):
-                self.record.notes.append(f"{zeros:,} of the dropped rows have a weight of zero.")
+                self.record.caution("dropped-rows", f"{zeros:,} of the dropped rows have a weight of zero.", mild=True)
             rows &= weights > 0
         if not rows.any():
             used = dict.fromkeys(name for name in (*names, *keys, self.weights) if name is not None)
@@ -131,7 +132,7 @@ class FrameReader:
             raise DataError(f"No rows are left: none has {keys}. Check those columns.")
         index = PanelIndex.read(self.table, entity, time, step, keyed, season, self.other)
         self.time, self.step, self.index = time, step, index
-        self.source = FrameSource(self.table, index, self.record.warn)
+        self.source = FrameSource(self.table, index, self.record.caution)
         self.record.periods, self.record.seasons = index.periods, index.seasons
         self.record.clock, self.record.facts["Time step"] = index.clock, index.clock.describe()
         return index

@@ -1,13 +1,13 @@
-"""The account of a frame: what was used, what was left out, and the notes for the user."""
+"""The account of a frame: what was used, what was left out, and the cautions for the user."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
+from ...cautions import Caution, caution
 from ...core import Values
-from ...errors import warn
 from ..formulas.evaluate import TermEncoding
 from ..panels.time import TimeScale
 from ..tables.table import Snapshot
@@ -44,7 +44,7 @@ class DataRecord:
     seasons: list[object] = field(default_factory=list)
     recipes: dict[str, TermEncoding | None] = field(default_factory=dict)
     facts: dict[str, object] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    cautions: list[Caution] = field(default_factory=list)
     first_stage: "DataRecord | None" = None
     # Enough to read the data again: what was used of each frame, and the name of the weights.
     inputs: tuple[list[Snapshot], str | None] | None = None
@@ -56,11 +56,10 @@ class DataRecord:
     def cross(self, ways: Sequence[pd.Index]) -> None:
         self.informative_clusters, self.ways = min(ways, key=len), {str(each.name): len(each) for each in ways}
 
-    def warn(self, message: str) -> None:
-        self.notes.append(message)
-        warn(message)
+    def caution(self, code: str, text: str, parameters: Iterable[str] = (), mild: bool = False) -> None:
+        self.cautions.append(caution(code, text, parameters, mild))
 
-    def note_rejection(self, pvalue: float, message: str) -> None:
+    def note_rejection(self, code: str, pvalue: float, text: str) -> None:
         """What a test's rejection means: a note at 5%, which a sound model often earns, and a warning at 1%."""
         if pvalue < 0.05:
-            (self.warn if pvalue < 0.01 else self.notes.append)(message)
+            self.caution(code, text, mild=pvalue >= 0.01)

@@ -84,9 +84,10 @@ def separated_rows(
         record.exactly_fitted += count
         record.facts["Separated rows dropped"] = f"{count:,}"
         terms = listing(np.compress(columns, names).tolist())
-        record.warn(
+        record.caution(
+            "dropped-rows",
             f"Dropped {count:,} separated rows. All their outcomes are zero, which {terms} can fit only with an "
-            "infinite coefficient. The other estimates are their limits as it grows."
+            "infinite coefficient. The other estimates are their limits as it grows.",
         )
     return rows
 

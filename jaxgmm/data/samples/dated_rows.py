@@ -21,9 +21,10 @@ def _check_lags(reader: FrameReader, periods: int) -> None:
     covariance = cast(Serial, reader.covariance)
     covariance.require_fewer_lags(periods)
     if (covariance.lags or 0) > periods / 2:
-        reader.record.warn(
+        reader.record.caution(
+            "few-periods",
             f"lags={covariance.lags!r} is more than half of the {periods:,} periods, so the standard errors are too "
-            "small. Use fewer, or leave lags out."
+            "small. Use fewer, or leave lags out.",
         )
 
 
@@ -42,13 +43,16 @@ def by_period(reader: FrameReader, sample: Sample, rows: np.ndarray) -> Sample:
     record.informative_clusters = record.clusters[held]
     _check_lags(reader, int(np.ptp(periods)) + 1)
     if held.sum() < _FEW_PERIODS:
-        record.notes.append(
-            f"With only {held.sum()} periods of {time!r}, Driscoll-Kraay standard errors are often too small."
+        record.caution(
+            "few-periods",
+            f"With only {held.sum()} periods of {time!r}, Driscoll-Kraay standard errors are often too small.",
+            mild=True,
         )
     if empty := np.ptp(periods) + 1 - held.sum():
-        record.warn(
+        record.caution(
+            "gaps",
             f"No row is used in {empty:,} periods of {time!r} (step {record.facts['Time step']}), so the periods on "
-            f"either side count as further apart. {_PANEL_OFFER}"
+            f"either side count as further apart. {_PANEL_OFFER}",
         )
     return sample.updated(clusters=Levels(periods, len(labels)), divisible=False)
 
@@ -77,10 +81,11 @@ def in_time_order(reader: FrameReader, sample: Sample, rows: np.ndarray) -> Samp
         # A dropped row still shows that its period exists.
         empty = len(source) - np.ptp(reader.table.codes(time)[0][rows]) - 1
         if empty > 0:
-            record.warn(
+            record.caution(
+                "gaps",
                 f"No row falls in {empty:,} of the {len(source):,} periods of {time!r} (step "
                 f"{record.facts['Time step']}), so HAC takes the rows on either side to be further apart. {offer} "
-                "If the gaps are real, add a row of missing values for each to silence this."
+                "If the gaps are real, add a row of missing values for each to silence this.",
             )
     record.rows = np.where(source >= 0, record.rows[source], -1)
     weights = None if sample.weights is None else sample.weights[source]

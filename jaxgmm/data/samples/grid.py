@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...cautions import caution
 from ...core import Cluster, Covariance, Groups, Sample, Values
-from ...errors import DataError, listing, warn
+from ...errors import DataError, listing
 from ..formulas.evaluate import ArraySource, Columns, TermEncoding
 from ..formulas.terms import Expression, Terms, Variable
 from ..panels.feedback import Feedback, find_feedback, some_entities
@@ -64,8 +65,8 @@ class PanelGrid:
     # What the summary calls the complete rows that have no equation.
     rows_without_equation = "Rows that only supply lags"
 
-    def warn(self, message: str) -> None:
-        warn(message)
+    def caution(self, code: str, text: str) -> None:
+        caution(code, text)
 
     def visible_feedback(self) -> Feedback:
         return self.feedback
@@ -178,8 +179,8 @@ class FrameGrid(PanelGrid):
         self.reader.record.facts["Pre-sample"] = f"{dates[0]} to {dates[periods - 1]}"
         return supplying | early
 
-    def warn(self, message: str) -> None:
-        self.reader.record.warn(message)
+    def caution(self, code: str, text: str) -> None:
+        self.reader.record.caution(code, text)
 
     def _find_feedback(self, equation: tuple[Terms, Terms]) -> Feedback:
         table, source, some = self.reader.table, self.reader.source, some_entities(self.cells >= 0)
@@ -229,9 +230,10 @@ class FrameGrid(PanelGrid):
     def shared_periods(self, equations: np.ndarray) -> np.ndarray:
         alone = equations.sum(1) == 1
         if alone.any():
-            self.warn(
+            self.caution(
+                "dropped-rows",
                 f"Only one {self.entity!r} has an equation in {listing(np.array(self.index.periods, object)[alone])}, "
-                "and the time effect fits it exactly, so it was dropped. Remove those rows to silence this."
+                "and the time effect fits it exactly, so it was dropped. Remove those rows to silence this.",
             )
         return ~alone[:, None]
 

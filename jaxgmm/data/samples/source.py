@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...cautions import caution
 from ...core import Covariance
-from ...errors import DataError, warn
+from ...errors import DataError
 from ..formulas.lag_terms import with_earlier_periods
 from ..formulas.terms import Terms
 from ..panels.panel import Panel
@@ -90,8 +91,8 @@ class Data:
             Arrays(self.arrays)[name]
         return no_such_column(name, self.arrays)
 
-    def warn(self, message: str) -> None:
-        (warn if self.record is None else self.record.warn)(message)
+    def caution(self, code: str, text: str) -> None:
+        (caution if self.record is None else self.record.caution)(code, text)
 
 
 class FrameData(Data):

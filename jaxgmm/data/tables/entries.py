@@ -8,7 +8,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ...errors import DataError, warn
+from ...cautions import caution
+from ...errors import DataError
 from .columns import as_array, blanked, from_entry, matrix_of
 
 
@@ -93,9 +94,10 @@ class Entries:
     def warn_if_order_is_unclear(self, name: str) -> None:
         if self._reordered and name in self.data and name not in self._own:
             self._reordered = False  # Once is enough.
-            warn(
+            caution(
+                "doubtful-values",
                 f"The Series were aligned by index, which reordered some, and {name!r} has no index. It is taken to be "
-                "in the new order, as pandas.DataFrame takes it. Make it a Series to be sure."
+                "in the new order, as pandas.DataFrame takes it. Make it a Series to be sure.",
             )
 
     def series(self, name: str) -> pd.Series:

@@ -79,7 +79,6 @@ class DynamicPanel(PanelModel[DynamicPanelResults, DynamicDiagnostics]):
     system: bool = False
     transform: str = "difference"
     time_effects: bool = False
-    small: bool = False
     nonlinear: str | None = None
     nonlinear_weight: float = 0
 
@@ -110,10 +109,13 @@ class DynamicPanel(PanelModel[DynamicPanelResults, DynamicDiagnostics]):
 
     @property
     def stronger_moments(self) -> str:  # type: ignore[override]
-        return (
-            f"To do better, use fewer lags or collapse=True, {'try system=True, ' * (not self.system)}or name in "
-            "exogenous= or predetermined= any regressor that need not be endogenous."
-        )
+        lagged = [each.variable for each in self.instruments or () if isinstance(each, Lags) and each.first > 1]
+        advice = [f"{self.fewer_instruments}."]
+        if not self.system:
+            advice.append("Try system=True.")
+        if any(variable != self.sides[0].text for variable in lagged):
+            advice.append("Name in exogenous= or predetermined= any regressor that need not be endogenous.")
+        return " ".join(advice)
 
     @property
     def sides(self) -> tuple[Terms, ...]:
@@ -129,9 +131,10 @@ class DynamicPanel(PanelModel[DynamicPanelResults, DynamicDiagnostics]):
         exogenous = [text for text, product in terms.items() if not grid.depends_on(outcome, product)]
         own = set(outcome.variables(grid.columns))
         if parts := [text for text in terms if set(Terms(text).variables(grid.columns)) < own]:
-            grid.warn(
+            grid.caution(
+                "feedback",
                 f"The outcome is computed from {listing(parts)}, so the default instruments do not take that as "
-                "exogenous. List instruments= to say what is, and to silence this."
+                "exogenous. List instruments= to say what is, and to silence this.",
             )
         return (
             Lags(term_texts(outcome, grid.columns)[0], 2),
@@ -295,7 +298,7 @@ class DynamicPanel(PanelModel[DynamicPanelResults, DynamicDiagnostics]):
             held = np.flatnonzero(sample[mask_key("y")].any(1))
             bases = [fitted.record.periods[t] for t in held if t not in sample.layout.dummies]
             gaps = " They cannot be compared across a gap in the data, nor can predictions." * (len(bases) > 1)
-            common.notes.append(f"Time effects are zero in {listing(bases) or 'no period'}.{gaps}")
+            fitted.record.caution("convention", f"Time effects are zero in {listing(bases) or 'no period'}.{gaps}")
 
     def report(self, common: CommonFields, fitted: FittedModel, found: DynamicDiagnostics) -> DynamicPanelResults:
         self.note_time_effects(common, fitted)

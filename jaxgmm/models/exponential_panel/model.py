@@ -299,8 +299,9 @@ class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
     def report(self, common: CommonFields, fitted: FittedModel, found: None) -> ExponentialPanelResults:
         lags = list(fitted.sample.layout.regressors[: self.feedback])
         if common.converged and (total := common.params[lags].sum()) >= 1:
-            fitted.record.warn(
+            fitted.record.caution(
+                "unstable",
                 f"The feedback from {listing(lags)} is {total:.3f}, so the fitted counts explode. A trend does this, "
-                "and so does a pre-sample that is too short. Add a trend or dummies for the periods."
+                "and so does a pre-sample that is too short. Add a trend or dummies for the periods.",
             )
         return ExponentialPanelResults(**vars(common))

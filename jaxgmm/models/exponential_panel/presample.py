@@ -87,7 +87,10 @@ def _report_losses(grid: FrameGrid, lacking: np.ndarray, separated: np.ndarray, 
     }
     for reason, lost in reasons.items():
         if (lost := lost & later.any(0)).any():
-            grid.warn(f"Dropped {lost.sum():,} of {grid.entity!r} ({listing(labels[lost], 3)}), which {reason}.")
+            grid.caution(
+                "dropped-rows",
+                f"Dropped {lost.sum():,} of {grid.entity!r} ({listing(labels[lost], 3)}), which {reason}.",
+            )
             grid.reader.record.dropped += int(later[:, lost].sum())
 
 

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from ...cautions import caution
 from ...data import INTERCEPT, regressors_on, residuals_on
-from ...errors import SpecificationError, listing, warn
+from ...errors import SpecificationError, listing
 from ...estimator import PanelResults
 from .presample import ADDED
 
@@ -47,6 +48,9 @@ class ExponentialPanelResults(PanelResults):
         x, reader = regressors_on(data, model.sides[1], record.recipes["x"], written, keys)
         places = record.entity_labels.get_indexer(reader.table.series(model.entity))
         if len(new := reader.table.series(model.entity)[places < 0].dropna().unique()):
-            warn(f"The fit has no pre-sample mean for {listing(new, 3)}, so their predictions are NaN. Fit with them.")
+            caution(
+                "no-prediction",
+                f"The fit has no pre-sample mean for {listing(new, 3)}, so their predictions are NaN. Fit with them.",
+            )
         of_entities = np.where(places >= 0, sample["x"][len(written) :, 0, places], np.nan)
         return pd.Series(sum(self._parts(np.concatenate([x, of_entities]))), reader.table.index, name=self.outcome)

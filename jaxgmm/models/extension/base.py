@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...errors import SpecificationError, listing, warn
+from ...cautions import caution
+from ...errors import SpecificationError, listing
 from ...estimator import Diagnostics, ErrorWording, OwnResults, Regression, trace_moments
 from ...inference import Statistic
 from ...runtime import TracedFunction, with_flags
@@ -32,7 +33,10 @@ def _check_names(own: type, base: Any) -> None:
         if name in _NAME_LISTS and isinstance(given := vars(own).get(name), str):
             raise SpecificationError(f"{name} must be a tuple of names. Write {name} = ({given!r},).")
         if name in _OF_SOME and name not in (*base.hooks, *options):
-            warn(f"{own.__name__} has {name!r}, which does nothing in a subclass of {base.__name__}. Remove it.")
+            caution(
+                "unused",
+                f"{own.__name__} has {name!r}, which does nothing in a subclass of {base.__name__}. Remove it.",
+            )
         if name in options and name in (*base.hooks, *_OF_SOME):
             raise SpecificationError(
                 f"Set {name} with no annotation, as in lags_used = 2 or extra_parameters = ('a',)."
@@ -40,7 +44,9 @@ def _check_names(own: type, base: Any) -> None:
         if name not in base.hooks and name in (*dir(base), "formula", "entity", "time"):
             raise SpecificationError(f"{name!r} belongs to jaxgmm. Use another name, and annotate each option.")
         if (meant := difflib.get_close_matches(name, base.hooks, 1, 0.9)) and meant[0] not in vars(own):
-            warn(f"{own.__name__} has {name!r}, which jaxgmm does not call or read. Did you mean {meant[0]!r}?")
+            caution(
+                "unused", f"{own.__name__} has {name!r}, which jaxgmm does not call or read. Did you mean {meant[0]!r}?"
+            )
 
 
 def trace_rows(

@@ -179,8 +179,8 @@ class DynamicEstimator(Extension[OwnResults, DatedDiagnostics]):
 
     def check(self, sample: Sample, record: DataRecord, labels: Labels) -> None:
         for name, y in zip(sample.layout.outcomes, sample["y"], strict=True):
-            if caution := self.check_outcome(name, y[sample[mask_key("y")]]):
-                record.warn(caution)
+            if text := self.check_outcome(name, y[sample[mask_key("y")]]):
+                record.caution("estimator", text)
         self._reader.check(sample, record, labels)
 
     def problem(self, sample: Sample) -> DatedMoments:
@@ -211,9 +211,10 @@ class DynamicEstimator(Extension[OwnResults, DatedDiagnostics]):
 
     def explain(self, fitted: FittedModel, found: DatedDiagnostics) -> None:
         if fitted.fit.status in (Status.RUNAWAY, Status.NOT_CONVERGED):
-            fitted.record.warn(
+            fitted.record.caution(
+                "not-converged",
                 "If the residual has a factor such as exp(−x'β), it vanishes at an infinite β unless x takes both "
-                "signs. Write center(x) in the formula."
+                "signs. Write center(x) in the formula.",
             )
         explain_inner_failure(self._traced(fitted.sample.layout), fitted)
         explain_jumps(self._traced(fitted.sample.layout), 0.0, fitted)

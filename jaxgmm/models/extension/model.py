@@ -184,12 +184,14 @@ class Estimator(Extension[ExtensionResults, ExtensionDiagnostics]):
         return Labels(type(self).__name__, sample.layout.outcome, self._names(sample.layout), sample.layout.moments)
 
     def check(self, sample: Sample, record: DataRecord, labels: Labels) -> None:
-        if caution := self.check_outcome(sample.layout.outcome, sample["y"][sample.present]):
-            record.warn(caution)
+        if text := self.check_outcome(sample.layout.outcome, sample["y"][sample.present]):
+            record.caution("estimator", text)
         row: dict[str, Any] = dict(sample.layout.row) | {f"{TUNING} {name}": None for name in self.tuning_names}
         read = [key for each in self._traced(sample.layout) for key in signature_of(each, 0.0, row)[0]]
         if sample.layout.instruments != sample.layout.regressors and not any(key[0] == "z" for key in read):
-            record.warn(f"{type(self).__name__} never reads row.z, so the formula's bracket does nothing. Remove it.")
+            record.caution(
+                "unused", f"{type(self).__name__} never reads row.z, so the formula's bracket does nothing. Remove it."
+            )
         super().check(sample, record, labels)
 
     def problem(self, sample: Sample) -> Problem:
@@ -225,8 +227,8 @@ class Estimator(Extension[ExtensionResults, ExtensionDiagnostics]):
     def report(self, common: CommonFields, fitted: FittedModel, found: ExtensionDiagnostics) -> ExtensionResults:
         warn_of_few_rows(fitted)
         tuning = self._numbers(found)
-        if caution := self.check_tuning(tuning, common.nobs):
-            fitted.record.warn(caution)
+        if text := self.check_tuning(tuning, common.nobs):
+            fitted.record.caution("estimator", text)
         return ExtensionResults(**vars(common), tuning=tuning)
 
     def explain(self, fitted: FittedModel, found: ExtensionDiagnostics) -> None:

@@ -137,7 +137,7 @@ class GMM(Model[GMMResults, Array | None]):
         columns = data.shapes(self.entity is not None)
         if self._traced_for is None:
             row, function = inspect_moments(self.moments, self.start, columns, self._absent(data.absent))
-            self._warn_of_traps(function, row, data.warn)
+            self._warn_of_traps(function, row, partial(data.caution, "own-function"))
         else:
             row, function = dict(self._traced_for.row), self._function
         used, returned = signature_of(function, self.start, row)

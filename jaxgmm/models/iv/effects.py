@@ -83,7 +83,11 @@ class FrameEffects:
         if not kept.all():
             rows.mask[rows.mask] = kept
             record.nobs, record.facts["Fitted exactly"] = int(kept.sum()), f"{(~kept).sum():,} rows, dropped"
-            record.notes.append(f"Dropped {(~kept).sum():,} rows that an effect fits exactly, being alone in a level.")
+            record.caution(
+                "dropped-rows",
+                f"Dropped {(~kept).sum():,} rows that an effect fits exactly, being alone in a level.",
+                mild=True,
+            )
             record.exactly_fitted = int((~kept).sum())
             codes = [(np.cumsum(np.bincount(each[kept]) > 0, dtype=np.int32) - 1)[each[kept]] for each in codes]
         self._exact = [Levels(each, int(each.max()) + 1) for each in codes]

@@ -26,6 +26,7 @@ from ...core import (
     Unadjusted,
     WeightMatrix,
     cluster_support,
+    effects_factor,
     independent,
     least_direction,
     linear_j,
@@ -213,7 +214,9 @@ def first_stages(state: EstimationState, kind: Covariance, linear: bool) -> Firs
     if not linear or len(layout.excluded) < own.count:
         return found
     conditional, effective = (first, own.effective()) if own.count == 1 else (own.conditional(), None)
-    return FirstStages(*found[:5], conditional, *own.rank(), own.endogeneity(), effective, found.clusters)
+    (lagrange, wald), shrunk = own.rank(), effects_factor(state)
+    tests = lagrange / shrunk, wald, own.endogeneity() / shrunk
+    return FirstStages(*found[:5], conditional, *tests, effective, found.clusters)
 
 
 def from_first_stages(found: FirstStages | None, layout: IVLayout, params: Sequence[str]) -> Identification:

@@ -9,7 +9,19 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ...core import HAC, LIML, METHODS, EstimationState, Identification, Sample, Status, Values, engine
+from ...core import (
+    HAC,
+    LIML,
+    METHODS,
+    Cluster,
+    EstimationState,
+    Identification,
+    Sample,
+    Status,
+    Values,
+    effects_factor,
+    engine,
+)
 from ...data import (
     INTERCEPT,
     Columns,
@@ -31,16 +43,17 @@ from ...estimator import (
     bracket_columns,
     refuse_absorbed_poisson,
     require_nonnegative,
+    warn_of_lagged_outcome,
     without_collinear,
 )
-from ...inference import FittedModel, Labels, Statistic, sargan, sargan_test, slopes_test
+from ...inference import FittedModel, Labels, Statistic, identification_table, sargan, sargan_test, slopes_test
 from ...report import CommonFields, coefficient_table
 from .constant import mean_effect
 from .effects import EffectNames, effect_names, effects_of
 from .identification import FirstStages, first_stages, from_first_stages, strength_tests
 from .moments import ABSORBED, EFFECTS, OFFSET, IVLayout, RegressionMoments, moments_of
 from .padding import with_spare_controls
-from .results import ExponentialIVResults, IVResults, first_stage_table, remarks_on_strength, warn_of_few_clusters
+from .results import ExponentialIVResults, IVResults, first_stage_table, note_possible_bias, warn_of_few_clusters
 
 # Absorbed effects that take this share of the observations matter to a variance.
 _MANY_EFFECTS = 0.05
@@ -83,7 +96,9 @@ class _InstrumentedRegression(Regression[OwnIVResults, IVDiagnostics]):
 
     def diagnose(self, fit: engine.Fit, state: EstimationState) -> IVDiagnostics:
         found = first_stages(state, self.settings.covariance, state.problem.traits.linear)
-        return IVDiagnostics(found, sargan(state) if self.method == "one-step" else None, state.kappa)
+        return IVDiagnostics(
+            found, sargan(state) / effects_factor(state) if self.method == "one-step" else None, state.kappa
+        )
 
     def identification(
         self, fit: engine.Fit, state: EstimationState, found: IVDiagnostics, labels: Labels
@@ -107,9 +122,9 @@ class _InstrumentedRegression(Regression[OwnIVResults, IVDiagnostics]):
         table = first_stage_table(names, common.tests, found.strength.partial_r2 if found.strength else [])
         warn_of_few_clusters(fitted.record, names, found.strength)
         if self.fixed and names:
-            common.notes.append("The first stages ignore fixed=. results.identification allows for it.")
+            fitted.record.caution("convention", "The first stages ignore fixed=. results.identification allows for it.")
         else:
-            common.notes += remarks_on_strength(names, common.tests)
+            note_possible_bias(fitted.record, names, common.tests, identification_table(fitted)["weak"])
         if found.constant is not None:
             value, variance = found.constant
             constant = coefficient_table(pd.Series(value, [INTERCEPT]), variance.reshape(1, 1), common.df_resid)
@@ -124,14 +139,13 @@ class IV(_InstrumentedRegression[IVResults]):
     absorb: Fixed effects to take out, such as "firm + industry:year". Rows that they fit exactly are dropped.
     fuller: LIML's κ is less by this over the spare observations. 1 is nearly unbiased, and 4 has less variance.
 
-    Here `entity` serves `lag()` alone. To cluster by it, give `covariance=jg.Cluster(...)`.
+    With `entity`, the covariance is by default clustered by it. Here `jg.Robust()` means independent rows.
     """
 
     shaped_by = ("formula", "absorb", "entity", "time", "time_step")
     methods = (*METHODS, LIML)
 
     _: KW_ONLY
-    small: bool = False
     absorb: str | None = None
     entity: str | None = None
     time: str | None = None
@@ -153,7 +167,8 @@ class IV(_InstrumentedRegression[IVResults]):
 
     @property
     def settings(self) -> engine.Settings:
-        return replace(super().settings, fuller=float(self.fuller))
+        settings = replace(super().settings, fuller=float(self.fuller))
+        return replace(settings, covariance=Cluster(self.entity)) if self.entity and not self.covariance else settings
 
     @property
     def _effects(self) -> EffectNames:
@@ -182,23 +197,18 @@ class IV(_InstrumentedRegression[IVResults]):
         if self.absorb is None:
             return self._sample(rows, bracket_columns(data, rows, self.sides), "constant", **units)
         effects = effects_of(rows, self._effects)
-        sample = self._sample(
-            rows, effects.swept(*bracket_columns(data, rows, self.sides)), "absorbed by the effects", **units
-        )
+        y, x, z = bracket_columns(data, rows, self.sides)
+        if (self.entity,) in self._effects:
+            warn_of_lagged_outcome(rows, str(self.entity), self.sides[0], self.sides[2], y, z)
+        sample = self._sample(rows, effects.swept(y, x, z), "absorbed by the effects", **units)
         share = effects.degrees_of_freedom(sample.clusters, self.settings.covariance) / sample.present.sum()
         values = sample.values | {EFFECTS: effects.levels, ABSORBED: share * sample.present}
         return sample.updated(values=values, for_reweighting=(EFFECTS,))
 
     def check(self, sample: Sample, record: DataRecord, labels: Labels) -> None:
         super().check(sample, record, labels)
-        if self.absorb is not None and (share := sample[ABSORBED][0]) > _MANY_EFFECTS:
-            record.many_effects = True
-            record.notes.append(
-                f"The effects take {share:.0%} of the degrees of freedom. Unless the clusters contain them, J and the "
-                "LM and endogeneity tests reject too often"
-                + (". " if self.small else ", and so do the standard errors without small=True. ")
-                + "Cluster by the effect with most levels."
-            )
+        if self.absorb is not None:
+            record.many_effects = sample[ABSORBED][0] > _MANY_EFFECTS
 
     def problem(self, sample: Sample) -> RegressionMoments:
         return moments_of(sample, self._constant, "linear")

@@ -94,11 +94,14 @@ class RegressionMoments(Instrumented):
     def moment_map(self) -> Array:
         return centring_map(self.z_centre, len(self.sample.layout.instruments))
 
-    def sample_sizes(self, clustered: bool, homoskedastic: bool) -> tuple[Array, Array | int, Array | None]:
-        nobs, parameters, clusters = super().sample_sizes(clustered, homoskedastic)
-        if ABSORBED in self.sample.values:
-            parameters += jax.lax.stop_gradient(self.sample.sum(lambda part: part[ABSORBED] @ part.copies)).round()
-        return nobs, parameters, clusters
+    def absorbed(self) -> Array | None:
+        if ABSORBED not in self.sample.values:
+            return None
+        return jax.lax.stop_gradient(self.sample.sum(lambda part: part[ABSORBED] @ part.copies)).round()
+
+    def scales(self, theta: Array, part: Sample) -> Array | None:
+        """Under an additive error the slopes are μx. That rows differ in size is no weakness of the instruments."""
+        return part["y"] - self.residuals(theta, part)[0] if self.error == "additive" else None
 
 
 def _log_mean(sample: Sample) -> Array:

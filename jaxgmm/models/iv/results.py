@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...cautions import caution
 from ...core import TOO_FEW_CLUSTERS, WEAK_F
 from ...data import DataRecord, Table, from_snapshot, regressors_on
-from ...errors import listing, warn
+from ...errors import listing
 from ...estimator import LinearIndex, RegressionResults
 from ...inference import HypothesisTest
 from ...report import Block, number
@@ -40,32 +41,34 @@ def warn_of_few_clusters(record: DataRecord, names: list[str], found: FirstStage
     instead = f"Unclustered, F is {unclustered.min():.1f}"
     instead += f", so the instruments for {listing(weak)} are weak" * bool(weak)
     if hidden:
-        record.warn(
+        record.caution(
+            "few-clusters",
             f"There is no first-stage F for {listing(names)}: an instrument belongs to one or a few clusters, so its "
             f"clustered variance is about zero by construction. {instead}. Cluster more finely, or use instruments "
-            "that many clusters share."
+            "that many clusters share.",
+            names,
         )
     elif fewest < TOO_FEW_CLUSTERS:
         inflated = (found.first_stage / found.factor / found.excluded > unclustered).any()
-        (record.warn if inflated else record.notes.append)(
+        record.caution(
+            "few-clusters",
             f"Too few clusters stand behind an instrument for {listing(names)} (in effect {fewest:.1f}), so the "
-            f"first-stage F is unreliable, and often too large. {instead}."
+            f"first-stage F is unreliable, and often too large. {instead}.",
+            names,
+            mild=not inflated,
         )
 
 
-def remarks_on_strength(names: list[str], tests: dict[str, HypothesisTest]) -> list[str]:
-    remarks, effective = [], tests.get("effective_f")
-    for name in names:
-        words = {f"first_stage: {name}": "F", f"sanderson_windmeijer: {name}": "given the other regressors, F"}
-        words, remedy = words | {"effective_f": "effective F"}, f"Use results.confidence_set({name!r})."
-        if low := next((key for key in words if key in tests and tests[key].stat < WEAK_F), None):
-            remarks.append(f"The instruments for {name!r} are weak ({words[low]} = {tests[low].stat:.1f}). {remedy}")
-        elif effective is not None and effective.pval > 0.05:
-            remarks.append(
-                f"The instruments for {name!r} may be weak: an effective F of {effective.stat:.1f} does not rule out a "
-                f"bias of 10% of the worst case. {remedy}"
-            )
-    return remarks
+def note_possible_bias(record: DataRecord, names: list[str], tests: dict[str, HypothesisTest], weak: pd.Series) -> None:
+    """Of an endogenous regressor that passes the rule of thumb, and not Montiel Olea and Pflueger's test."""
+    if (effective := tests.get("effective_f")) is not None and effective.pval > 0.05 and not weak[names].any():
+        record.caution(
+            "weak",
+            f"The instruments for {listing(names)} may be weak: an effective F of {effective.stat:.1f} does not rule "
+            "out a bias of 10% of the worst case. See results.conf_int(robust=True).",
+            names,
+            mild=True,
+        )
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -114,13 +117,17 @@ class IVResults(RegressionResults):
             return without
         table, remedy = Table(data), "For the effects' mean in their place, use predict(data, effects=False)."
         if absent := [name for each in effect_names(self.model.absorb) for name in each if name not in table.names]:
-            warn(f"The data have no {listing(absent)}, so the predictions leave the absorbed effects out. {remedy}")
+            caution(
+                "no-prediction",
+                f"The data have no {listing(absent)}, so the predictions leave the absorbed effects out. {remedy}",
+            )
             return without
         total = self._recovered().total_on(table)
         if (unknown := np.isnan(total) & without.notna().to_numpy()).any():
-            warn(
+            caution(
+                "no-prediction",
                 f"The fit has no effects for {unknown.sum():,} rows ({listing(table.index[unknown], 3)}), whose levels "
-                f"are new, were dropped or are not linked. Their predictions are NaN. {remedy}"
+                f"are new, were dropped or are not linked. Their predictions are NaN. {remedy}",
             )
         return without + total
 

@@ -227,9 +227,10 @@ class MinimumDistance(Model[DistanceResults, None]):
                 "those moments out, or use another weight."
             )
         if is_nearly_singular(sample["cov"]):
-            record.warn(
+            record.caution(
+                "rounding",
                 "cov is so nearly singular that the rest may be only rounding. If the other targets imply one, as with "
-                "shares that sum to one, leave that one out: J has too many degrees of freedom otherwise."
+                "shares that sum to one, leave that one out: J has too many degrees of freedom otherwise.",
             )
         if not self.starts and len(broken := moments[~np.isfinite(_at_the_start(self, sample)).all(0)]):
             raise EstimationError(

@@ -154,16 +154,18 @@ class PanelVAR(DynamicEstimator[PanelVARResults], _Variables):
         self._reader.note_time_effects(common, fitted)
         results = PanelVARResults(**vars(common), error_cov=sigma, _joint=found.more)
         if common.converged and (shared := list(np.compress(~independent(sigma.to_numpy()), names))):
-            fitted.record.warn(
+            fitted.record.caution(
+                "doubtful-values",
                 f"The errors of {listing(map(str, shared))} are an exact combination of those before them, as a "
                 "stock's are its flow's. So there is no orthogonal shock to them, and the responses to one are zero. "
-                "Leave such a variable out."
+                "Leave such a variable out.",
             )
         if results.moduli.max() >= 1:
-            fitted.record.warn(
+            fitted.record.caution(
+                "unstable",
                 f"The VAR is not stable: its largest modulus is {results.moduli.max():.3f}, so shocks do not die out, "
                 "and the bands of impulse responses are unreliable. Difference the variables that trend, or add time "
-                "effects."
+                "effects.",
             )
         return results
 

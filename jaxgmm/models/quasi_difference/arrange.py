@@ -66,9 +66,10 @@ def _nearest_outcome(grid: PanelGrid, groups: tuple[Lags, ...], keys: list[str],
     ]
     nearest = min((first + own for first, own in lags if own is not None), default=None)
     if nearest is not None and nearest <= factors:
-        grid.warn(
+        grid.caution(
+            "invalid-instrument",
             f"Lag {nearest} of the outcome is no valid instrument, because with factors={factors} an equation holds "
-            f"that period's error. Start its jg.Lags at {factors + 1}."
+            f"that period's error. Start its jg.Lags at {factors + 1}.",
         )
     return None if nearest is None else max(nearest, factors + 1)
 

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, replace
 import numpy as np
 import pandas as pd
 
-from ...core import EstimationState, Identification, Problem, Robust, Sample, Unadjusted, engine
+from ...core import JACKKNIFE, EstimationState, Identification, Problem, Robust, Sample, Unadjusted, engine
 from ...data import PanelGrid
 from ...errors import MOST_LAGS, SpecificationError, require_choice, require_count
 from ...estimator import PanelModel
@@ -59,7 +59,7 @@ class QuasiDifference(PanelModel[QuasiDifferenceResults, QuasiDifferenceDiagnost
         own_weight = self.covariance is None and self.method == "cue"
         # The efficient formula takes the weight for the truth.
         homoskedastic = paper or (own_weight and se == "efficient")
-        covariance = self.covariance or (Unadjusted() if homoskedastic else Robust())
+        covariance = self.covariance or (Unadjusted() if homoskedastic and se != JACKKNIFE else Robust())
         return replace(settings, covariance=covariance, se=se, modelled=own_weight and not homoskedastic)
 
     @property
@@ -126,7 +126,9 @@ class QuasiDifference(PanelModel[QuasiDifferenceResults, QuasiDifferenceDiagnost
         values, cov = found.time_effects
         time_effects = coefficient_table(pd.Series(values[dates] + blank, periods), cov[np.ix_(dates, dates)] + blank)
         if len(layout.stretches()) > 1:
-            record.notes.append("Periods with no data break the path of psi; each stretch is scaled separately.")
+            record.caution(
+                "gaps", "Periods with no data break the path of psi; each stretch is scaled separately.", mild=True
+            )
         tests = common.tests
         if common.converged:
             cautions.of_constancy(record, layout, bool(found.variation < least_variation(layout)))
@@ -134,7 +136,5 @@ class QuasiDifference(PanelModel[QuasiDifferenceResults, QuasiDifferenceDiagnost
                 cautions.of_tests(record, layout, tests)
             cautions.of_estimates(record, layout, common.params, psi["estimate"])
         if self.procedure == "paper":
-            record.notes.append(cautions.PAPER)
-        else:
-            cautions.of_size(record, common.n_moments)
+            record.caution("estimator", cautions.PAPER, mild=True)
         return QuasiDifferenceResults(**vars(common), psi=psi, time_effects=time_effects[~periods.duplicated()])

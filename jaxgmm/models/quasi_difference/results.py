@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...cautions import caution
 from ...data import Lags
-from ...errors import MOST_LAGS, SpecificationError, require_count, require_level, warn
+from ...errors import MOST_LAGS, SpecificationError, require_count, require_level
 from ...estimator import DynamicResults
 from ...report import Block, plots
 
@@ -71,9 +72,10 @@ class QuasiDifferenceResults(DynamicResults):
                 break
         table = pd.DataFrame.from_dict(rows, "index").rename_axis("factors")
         if not table["chosen"].any():
-            warn(
+            caution(
+                "overidentification",
                 f"J accepts no number of factors up to {len(table)}, so none is chosen. Add a lag of the outcome, or "
-                "use longer lags as instruments."
+                "use longer lags as instruments.",
             )
         return table
 

@@ -149,8 +149,9 @@ def from_frames(model: Options, data: FrameData) -> Sample:
                 f"No {model.entity!r} of the selected sample ({lost}) is in the annual data. Give both frames "
                 "the same ids, of the same type."
             )
-        record.warn(
-            f"Dropped {unmatched.sum():,} rows whose {model.entity!r} ({lost}) has no annual data. Add it to use them."
+        record.caution(
+            "dropped-rows",
+            f"Dropped {unmatched.sum():,} rows whose {model.entity!r} ({lost}) has no annual data. Add it to use them.",
         )
     usable &= ~unmatched
     survey.eligible &= place[index.unit] >= 0
@@ -171,13 +172,14 @@ def from_frames(model: Options, data: FrameData) -> Sample:
         if not (y.values > 0).any():
             raise DataError(f"{y.names[0]!r} has no positive value in the rows used. Check the column.")
         if (negative := y.values[y.values < 0]).size:
-            record.warn(
+            record.caution(
+                "doubtful-values",
                 f"{y.names[0]!r} is negative in {negative.size:,} rows (the least is {negative.min():g}). They are "
-                "kept, as dropping them would select again; if they are mistakes, set them to NaN."
+                "kept, as dropping them would select again; if they are mistakes, set them to NaN.",
             )
         for terms in model.outside_terms:
             for message in made_from_endogenous(right, terms, survey.table.names, "Take it out of instruments="):
-                record.warn(message)
+                record.caution("invalid-instrument", message)
         outside = [survey.source.columns(terms, rows) for terms in model.outside_terms]
         x, *outside = (_informative(model, survey, each, right.intercept, groups[rows]) for each in (x, *outside))
         record.recipes[f"x {number}"] = x.recipe
@@ -198,7 +200,7 @@ def from_frames(model: Options, data: FrameData) -> Sample:
     record.informative_clusters = record.clusters[np.unique(codes[: record.entities])]
     if population.record.ways:
         record.informative_clusters, record.ways = population.record.informative_clusters, population.record.ways
-    record.notes += population.record.notes
+    record.cautions += population.record.cautions
     layout = SelectionLayout(annual_layout, _coefficients(model, equations, index.seasons or [1]), len(index.periods))
     _count_pairs(model, sample, record, len(equations))
     return sample.updated(layout=layout)
@@ -242,11 +244,16 @@ def _count_pairs(model: Options, sample: Sample, record: DataRecord, outcomes: i
         early += both[: model.selection_lag].sum()
         unknown, zeros = unknown + (both & ~known)[model.selection_lag :].sum(), zeros + (both & known & ~defined).sum()
     if early and model.corrected:
-        record.notes.append(f"Dropped {early:,} pairs of periods whose lagged annual error is from before the data.")
+        record.caution(
+            "dropped-rows",
+            f"Dropped {early:,} pairs of periods whose lagged annual error is from before the data.",
+            mild=True,
+        )
     if unknown and model.corrected:
-        record.warn(
-            f"Dropped {unknown:,} pairs of periods that are missing from the annual data. Add those rows to use them."
+        record.caution(
+            "dropped-rows",
+            f"Dropped {unknown:,} pairs of periods that are missing from the annual data. Add those rows to use them.",
         )
     if zeros and model.corrected:
         cause = "include a zero, which has no log" if control else "are both zero, so that tau is undefined"
-        record.warn(f"Dropped {zeros:,} pairs of periods whose annual outcomes {cause}.")
+        record.caution("dropped-rows", f"Dropped {zeros:,} pairs of periods whose annual outcomes {cause}.")

@@ -18,6 +18,7 @@ def form_name(model: Options) -> str:
 
 def of_first_stage(record: DataRecord, model: Options, j: HypothesisTest) -> None:
     record.note_rejection(
+        "overidentification",
         j.pval,
         f"J rejects the annual model {model.selection!r}, whose errors the correction rests on. Add terms such as "
         f"C({model.time}), or give selection_instruments=.",
@@ -26,6 +27,7 @@ def of_first_stage(record: DataRecord, model: Options, j: HypothesisTest) -> Non
 
 def of_second_stage(record: DataRecord, model: Options, j: HypothesisTest, form: HypothesisTest) -> None:
     record.note_rejection(
+        "overidentification",
         j.pval,
         "Hansen's J rejects the model: differences over different lags disagree. A regressor may be endogenous, or act "
         "with a delay. Add its lag, or give instruments=.",
@@ -38,6 +40,7 @@ def of_second_stage(record: DataRecord, model: Options, j: HypothesisTest, form:
     else:
         finding, remedy = "The multiplicative error is rejected", "Try error='additive'"
     record.note_rejection(
+        "error-form",
         form.pval,
         f"{finding}, so these slopes are biased. {remedy}. If every form is rejected, no correction here applies.",
     )
@@ -45,16 +48,18 @@ def of_second_stage(record: DataRecord, model: Options, j: HypothesisTest, form:
 
 def of_level(record: DataRecord, model: Options, means: pd.DataFrame) -> None:
     if model.error == "multiplicative":
-        record.notes.append(
+        record.caution(
+            "convention",
             "A multiplicative error identifies slopes, and no level. predict() is scaled to the selected sample's mean"
             + " in each season." * bool(model.season)
-            + "." * (not model.season)
+            + "." * (not model.season),
         )
         return
     for outcome, (actual, fitted) in means.iterrows():
         if not 1 / _LEVEL_GAP < fitted / actual < _LEVEL_GAP:
-            record.warn(
+            record.caution(
+                "level",
                 f"The fitted mean of {outcome!r} is {fitted:,.4g} and the actual one {actual:,.4g}. The additive model "
                 "finds the level only from the curvature of exp(), and here has not, so trust neither predict() nor "
-                "the slopes. Use error='multiplicative'."
+                "the slopes. Use error='multiplicative'.",
             )

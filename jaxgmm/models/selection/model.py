@@ -209,9 +209,9 @@ class SelectionCorrected(Options[SelectionResults, SelectionDiagnostics]):
         try:
             # What is amiss with it stays in its own notes.
             with warnings.catch_warnings(action="ignore", category=JaxGMMWarning):
-                return fit_data(self._uncorrected, PreparedData(fitted.sample, replace(fitted.record, notes=[])))
+                return fit_data(self._uncorrected, PreparedData(fitted.sample, replace(fitted.record, cautions=[])))
         except EstimationError as error:
-            fitted.record.warn(f"The uncorrected fit failed, so there is no baseline. {error}")
+            fitted.record.caution("failed-fits", f"The uncorrected fit failed, so there is no baseline. {error}")
             return None
 
     def report(self, common: CommonFields, fitted: FittedModel, found: SelectionDiagnostics) -> SelectionResults:

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ...cautions import caution
 from ...core import Sample, Status
 from ...data import Table, mask_key
-from ...errors import DataError, SpecificationError, listing, warn
+from ...errors import DataError, SpecificationError, listing
 from ...estimator import LinearIndex, RegressionLayout, RegressionResults, programs
 from ...report import Block, Results, coefficient_table, critical_value, plots
 from ...runtime import HostProgram
@@ -132,7 +133,7 @@ class SelectionResults(RegressionResults):
         values, errors, status = _over_bandwidths(self._origin.fitted.estimator, self._origin.fitted.sample, grid)
         failed = {f"{h:.3g}": Status(code).name for h, code in zip(grid, status, strict=True) if code}
         if failed:
-            warn(f"The fit failed at some bandwidths, which are NaN: {failed}. Use wider ones.")
+            caution("failed-fits", f"The fit failed at some bandwidths, which are NaN: {failed}. Use wider ones.")
         index = pd.Index(grid, name="bandwidth")
         tables = {"estimate": values, "std_error": errors}
         return pd.concat(

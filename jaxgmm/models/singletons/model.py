@@ -72,9 +72,10 @@ class SingletonFE(FixedEffects[SingletonDiagnostics]):
         super().check(sample, record, labels)
         singletons = int((np.bincount(sample["units"].codes) == 1).sum())
         if singletons <= 2 * len(labels.params):
-            record.warn(
+            record.caution(
+                "few-clusters",
                 f"Only {singletons} singletons inform {len(labels.params)} moments, too few to trust the weight or the "
-                "standard errors. Use jg.FixedEffects."
+                "standard errors. Use jg.FixedEffects.",
             )
 
     def problem(self, sample: Sample) -> Problem:
@@ -124,17 +125,20 @@ class SingletonFE(FixedEffects[SingletonDiagnostics]):
     def report(self, common: CommonFields, fitted: FittedModel, found: SingletonDiagnostics) -> SingletonResults:
         baseline, sample = self._baseline, fitted.sample
         within = FittedModel(
-            sample, replace(fitted.record, notes=[]), found.within, baseline.labels_with_fixed(sample), baseline
+            sample, replace(fitted.record, cautions=[]), found.within, baseline.labels_with_fixed(sample), baseline
         )
         name, test = "the score test" if found.sparse else "F", common.tests["homogeneity"]
         if found.sparse:
-            common.notes.append(
+            fitted.record.caution(
+                "convention",
                 "Some coefficients rest on few singletons, so homogeneity has a score test. The paper's F test would "
-                "reject too often. This one is conservative, so passing it is weak evidence."
+                "reject too often. This one is conservative, so passing it is weak evidence.",
             )
-        if rejecting := [name for name, each in (("J", common.j_stat), (name, test)) if each.pval < 0.05]:
-            common.notes.append(
-                f"Homogeneity is rejected at 5% (by {' and '.join(rejecting)}): the singletons differ from the other "
-                "entities, so these estimates may be biased. Prefer the fixed-effects fit, results.baseline."
-            )
+        pvalues = {name: each.pval for name, each in (("J", common.j_stat), (name, test)) if each.pval < 0.05}
+        fitted.record.note_rejection(
+            "homogeneity",
+            min(pvalues.values(), default=1.0),
+            f"Homogeneity is rejected at 5% (by {' and '.join(pvalues)}): the singletons differ from the other "
+            "entities, so these estimates may be biased. Prefer the fixed-effects fit, results.baseline.",
+        )
         return SingletonResults(**vars(common), baseline=results_of(baseline, within, None))

@@ -1,0 +1,106 @@
+"""The jackknife: how the estimate moves when each cluster, or each row, is left out.
+
+Without cluster c the moments are g − g_c and their Jacobian is G − G_c. With the last weight held, one Gauss-Newton
+step, which is exact for linear moments, gives
+
+    δ_c = θ_(c) − θ̂ = −[(G − G_c)'W(G − G_c)]⁻¹ (G − G_c)'W(g − g_c),
+
+and the variance is Σ δ_c δ_c' (Hansen 2025). In least squares that is CR3, or HC3 without clusters.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..runtime import diagonal, inverse_cholesky
+from .problem import Problem
+from .sample import Groups, MultiwayClusters, Sample
+from .state import EstimationState
+from .step import Step
+
+# A parameter that only cluster c identifies stays where it is without c.
+_RIDGE = 1e-12
+# The clusters' Jacobians are made a few at a time, so that together they have about this many values.
+_MOST_VALUES = 2**24
+
+
+def _changes(problem: Problem, step: Step, part: Sample, groups: Groups) -> Array:
+    """The δ_c of the `groups` in one part of the sample, as (K, C)."""
+    count, root, orthonormal = len(step.theta), step.weight.root, step.orthonormal
+    # CUE and LIML solve other conditions than G'Wg = 0, and must not move when nothing is left out.
+    residual = root @ step.total
+    residual -= orthonormal @ (orthonormal.T @ residual)
+    sums, push = jax.linearize(
+        lambda theta: groups.sum(problem.contributions(theta, part) * part.sampling[None, :]), step.theta
+    )
+
+    def change(own: Array, slopes: Array) -> Array:
+        """In the coordinates of the basis, where the whole Jacobian is orthonormal."""
+        rest = orthonormal - root @ slopes.T
+        half = inverse_cholesky(rest.T @ rest + _RIDGE * jnp.eye(count))
+        return -half.T @ (half @ (rest.T @ (residual - root @ own)))
+
+    def of_some(pick: Callable[[Array], Array]) -> Array:
+        slopes = jax.lax.map(lambda direction: pick(push(direction)), step.basis.T)
+        return step.basis @ jax.vmap(change, -1, -1)(pick(sums), slopes)
+
+    places, size = sums.shape[1], max(_MOST_VALUES // (len(root) * count), 1)
+    if places <= size:
+        return of_some(lambda values: values)
+    # There is a place for each row, and with clusters most are empty.
+    chunks = jnp.minimum(jnp.arange(places + -places % size), places - 1).reshape(-1, size)
+    occupied = groups.sum(part.sampling) > 0
+
+    def of_chunk(chunk: Array) -> Array:
+        return jax.lax.cond(
+            occupied[chunk].any(), lambda: of_some(lambda values: values[:, chunk]), lambda: jnp.zeros((count, size))
+        )
+
+    return jnp.concatenate(jax.lax.map(of_chunk, chunks), 1)[:, :places]
+
+
+def _variance_and_sum(state: EstimationState, step: Step, grouping: Callable[[Sample], Groups]) -> tuple[Array, Array]:
+    def of_part(part: Sample) -> tuple[Array, Array]:
+        groups = grouping(part)
+        # One copy of a cluster is left out at a time.
+        rows = jnp.maximum(groups.sum(1.0 * (part.sampling > 0)), 1.0)
+        roots = groups.sum(part.updated(weights=None, present=part.sampling > 0).score_weights) / rows
+        changes = _changes(state.problem, step, part, groups) * roots[None, :]
+        crossed = isinstance(part.clusters, MultiwayClusters)
+        return jnp.inner(changes, changes) if crossed else state.moment_covariance.outer(changes), changes @ roots
+
+    return state.problem.sample.sum(of_part)
+
+
+def _over_ways(state: EstimationState, step: Step, clusters: MultiwayClusters) -> tuple[Array, Array]:
+    """The ways less their overlaps, and no less than any one way (MacKinnon, Nielsen and Webb 2024)."""
+    found = [
+        _variance_and_sum(state, step, lambda _, each=each: each)  # type: ignore[misc]
+        for each in (*clusters.ways, *clusters.overlaps)
+    ]
+    signs = (1,) * len(clusters.ways) + clusters.signs
+    variance = sum(sign * own for sign, (own, _) in zip(signs, found, strict=True))
+    largest = jnp.stack([diagonal(own) for own, _ in found[: len(clusters.ways)]]).max(0)
+    return variance + jnp.diag(jnp.maximum(largest - diagonal(variance), 0.0)), found[0][1]
+
+
+def jackknife(state: EstimationState, corrected: Array) -> tuple[Array, Array]:
+    """The variance of θ̂, (K, K), and its bias, Σ δ_c (Quenouille 1956).
+
+    Holding the weight hides that it was estimated. So each standard error is widened by as much as a `corrected`
+    variance, such as Windmeijer's, exceeds the sandwich.
+    """
+    last, clusters = state.last, state.problem.sample.clusters
+    # LIML keeps a basis of its own.
+    step = Step.of(last.theta, last.total, last.jacobian, last.free, last.weight, last.covariance)
+    if isinstance(clusters, MultiwayClusters):
+        variance, bias = _over_ways(state, step, clusters)
+    else:
+        variance, bias = _variance_and_sum(state, step, lambda part: part.clusters)
+    if not state.overidentified:
+        return variance, bias
+    sandwich = diagonal(step.sandwich)
+    widening = jnp.sqrt(jnp.maximum(diagonal(corrected) / jnp.where(sandwich > 0, sandwich, 1.0), 1.0))
+    return variance * jnp.outer(widening, widening), bias

@@ -1,0 +1,132 @@
+"""What each parameter's interval and p-value rest on by default, and the cautions that say why."""
+
+import numpy as np
+import pandas as pd
+
+from ..cautions import FAILURE
+from ..core import JACKKNIFE, TOO_FEW_CLUSTERS, DriscollKraay, Status
+from ..errors import listing
+from .fitted import FittedModel
+from .identification import identification_table
+
+USUAL, ROBUST, BIAS_AWARE, BOUND, NONE = "usual", "robust", "bias-aware", "bound", "none"
+# With fewer effective clusters or rows than this, the usual 95% interval covers under about 0.93.
+_FEW = 50
+# With fewer clusters than this for each moment, they fit too much of their own noise.
+_FOR_EACH_MOMENT = 10
+# K has a degree of freedom however many moments are spare, but from this many it needs clusters for each to have power.
+_MANY_SPARE = 10
+
+
+def _units(fitted: FittedModel) -> tuple[int, str]:
+    """How many independent ones there are, and what to call them."""
+    if (clusters := fitted.record.counted_clusters) is None:
+        return fitted.record.nobs, "rows"
+    return len(clusters), "periods" if isinstance(fitted.bound.settings.covariance, DriscollKraay) else "clusters"
+
+
+def _robust_test_has_power(fitted: FittedModel) -> bool:
+    """Nonlinear moments may have false roots, which only the test can find. So it serves them while it can be made."""
+    count, moments = _units(fitted)[0], fitted.fit.distinct.sum()
+    if fitted.record.rows is None:
+        return True
+    crowded = fitted.fit.j_df >= _MANY_SPARE and count < _FOR_EACH_MOMENT * moments
+    return count > moments and not (crowded and fitted.fit.internals is not None and fitted.fit.internals.linear)
+
+
+def _by_the_data(fitted: FittedModel, weak: pd.Series) -> pd.Series:
+    """Each cause overrides those before it."""
+    fit, labels = fitted.fit, fitted.labels
+    methods = pd.Series(USUAL, labels.shown_params)
+    if fit.effective_clusters is not None:
+        crowded = _units(fitted)[0] < _FOR_EACH_MOMENT * (fit.distinct.sum() - _moments_of_dummies(fitted))
+        methods[crowded | (fit.effective_clusters[labels.shown] < _FEW)] = JACKKNIFE
+    if fitted.on_a_bound.any():
+        methods[:] = BOUND
+    if _robust_test_has_power(fitted):
+        methods[weak] = ROBUST
+    elif fit.effective_clusters is not None:
+        methods[weak] = BIAS_AWARE
+    return methods
+
+
+def _moments_of_dummies(fitted: FittedModel) -> int:
+    """A dummy for a cluster takes nothing from the other clusters."""
+    return 0 if fitted.fit.hidden is None else int(fitted.fit.hidden.sum())
+
+
+def _explain_weakness(fitted: FittedModel, table: pd.DataFrame, methods: pd.Series) -> None:
+    weak = table[table["weak"]].sort_values("strength", kind="stable")
+    if weak.empty:
+        return
+    least, used = weak.iloc[0], set(methods[weak.index])
+    if ROBUST in used:
+        intervals = "Their intervals and p-values are robust to that."
+    elif BIAS_AWARE in used:
+        intervals = "Their intervals and p-values allow for the bias that the jackknife finds, which may not be all."
+    else:
+        intervals = "The usual intervals may miss: report results.conf_int(robust=True)."
+    fitted.record.caution(
+        "weak",
+        f"The moments identify {listing(weak.index, 12)} only weakly (strength {least['strength']:.1f}, under "
+        f"{least['threshold']:.3g}), so the estimates may be biased. {intervals} {fitted.bound.stronger_moments}",
+        weak.index,
+    )
+
+
+def _explain_few_units(fitted: FittedModel, methods: pd.Series) -> None:
+    fit, (count, units) = fitted.fit, _units(fitted)
+    if fit.effective_clusters is None:
+        return
+    effective = pd.Series(fit.effective_clusters[fitted.labels.shown], methods.index).sort_values(kind="stable")
+    if len(widened := effective[methods == JACKKNIFE]) and not fitted.bound.names_a_convention:
+        cause = f"In effect, as few as {widened.min():.1f} {units} stand behind an estimate"
+        if widened.min() >= _FEW:
+            cause = f"There are only {count:,} {units} for {fit.distinct.sum():,} moments"
+        fitted.record.caution(
+            "adjusted-interval",
+            f"{cause}, so the standard errors of {listing(widened.index, 8)} may be too small. Their intervals and "
+            "p-values are the jackknife's, with t.",
+            widened.index,
+        )
+    if fit.hidden is not None and len(few := effective[(methods == USUAL) & (effective < TOO_FEW_CLUSTERS)]):
+        fitted.record.caution(
+            "few-clusters",
+            f"Too few {units} stand behind {listing(few.index, 8)} (in effect {few.min():.1f} at the least), so the "
+            "standard errors are unreliable, and often far too small. Use se='jackknife', or leave out se= and small=.",
+            few.index,
+        )
+
+
+def _explain_bounds(fitted: FittedModel, methods: pd.Series) -> None:
+    if not fitted.on_a_bound.any():
+        return
+    names, widened = np.compress(fitted.on_a_bound, fitted.labels.theta).tolist(), methods.index[methods == BOUND]
+    intervals = "The intervals and p-values do not." if len(widened) else "Use results.confidence_set()."
+    fitted.record.caution(
+        "bound",
+        f"A bound binds on {listing(names, 8)}, where an estimate is not normal, so it has no standard error. The "
+        f"other standard errors and J take it as fixed there. {intervals}",
+        methods.index,
+        mild=True,
+    )
+
+
+def choose_inference(fitted: FittedModel) -> pd.Series:
+    """It adds its cautions to the record, and heeds the failures that are there."""
+    fit, labels, strengths = fitted.fit, fitted.labels, identification_table(fitted)
+    if fit.status not in (Status.OK, Status.NO_VARIANCE):
+        return pd.Series(NONE, labels.shown_params, name="inference")
+    assert strengths is not None
+    if fitted.bound.names_a_convention:
+        methods = pd.Series(JACKKNIFE if fitted.bound.settings.se == JACKKNIFE else USUAL, labels.shown_params)
+    else:
+        methods = _by_the_data(fitted, strengths["weak"])
+    has_variance = (np.diag(fit.cov) > 0)[labels.shown]
+    methods[~(has_variance | fitted.on_a_bound[labels.shown] & (methods == BOUND))] = NONE
+    for failure in (each for each in fitted.record.cautions if each.severity == FAILURE):
+        methods[methods.index.isin(failure.parameters or methods.index)] = NONE
+    _explain_weakness(fitted, strengths, methods)
+    _explain_few_units(fitted, methods)
+    _explain_bounds(fitted, methods)
+    return methods.rename("inference")

@@ -1,0 +1,73 @@
+"""Intervals that reach t standard errors beyond a span of estimates: the jackknife's, and those at a bound.
+
+Each parameter has a row: the span's `low` and `high` end, a `std_error`, t's degrees of freedom `df`, and its bounds.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..core import Fit
+from .fitted import FittedModel
+from .weak import bounds_of
+
+
+def _spans(fitted: FittedModel, other: np.ndarray, variances: np.ndarray, df: np.ndarray | float) -> pd.DataFrame:
+    """From the estimates to these `other` values. No standard error is less than the fit's own."""
+    fit, shown = fitted.fit, fitted.labels.shown
+    columns = {
+        "low": np.minimum(fit.values, other),
+        "high": np.maximum(fit.values, other),
+        "std_error": np.sqrt(np.maximum(variances, np.diag(fit.cov))),
+        "df": df,
+    }
+    table = pd.DataFrame(columns).iloc[shown].set_axis(fitted.labels.shown_params)
+    table["least"], table["most"] = bounds_of(fitted, shown)
+    return table
+
+
+def _degrees_of_freedom(fit: Fit) -> np.ndarray | float:
+    """The effective clusters less one, unless small=True has asked for Stata's."""
+    if fit.df_resid is not None:
+        return float(fit.df_resid)
+    return np.inf if fit.effective_clusters is None else np.fmax(fit.effective_clusters - 1, 1.0)
+
+
+def jackknife_spans(fitted: FittedModel, jackknifed: Fit, with_bias: pd.Series) -> pd.DataFrame:
+    """Those `with_bias` reach from the estimate to the estimate less its bias."""
+    bias = np.zeros(len(fitted.fit.values))
+    if jackknifed.bias is not None:
+        bias[fitted.labels.shown] = np.where(with_bias, jackknifed.bias[fitted.labels.shown], 0.0)
+    return _spans(fitted, fitted.fit.values - bias, np.diag(jackknifed.cov), _degrees_of_freedom(fitted.fit))
+
+
+def spans_without_bounds(fitted: FittedModel) -> pd.DataFrame:
+    """A bound that binds by chance pulls every estimate, and hides some of its variance.
+
+    One Gauss-Newton step, −(G'WG)⁻¹G'Wg, leads to the estimate without the bounds, which is normal wherever the truth
+    lies. The spans reach to it, and have its standard errors.
+    """
+    fit, found = fitted.fit, fitted.fit.internals
+    assert found is not None
+    whitened = found.root @ found.jacobian * (fit.free | fitted.on_a_bound)[None, :]
+    lengths = np.linalg.norm(whitened, axis=0)
+    lengths[lengths == 0] = 1.0
+    released = found.slope @ (np.linalg.pinv(whitened / lengths) / lengths[:, None]) @ found.root
+    free, held = (np.diag(each @ found.covariance @ each.T) for each in (released, found.slope @ found.bread))
+    # Whatever correction the fit's own variance has over the sandwich carries over.
+    correction = np.divide(np.diag(fit.cov), held, out=np.ones_like(held), where=np.asarray(fit.free) & (held > 0))
+    return _spans(fitted, fit.values - released @ found.total, free * correction, _degrees_of_freedom(fit))
+
+
+def span_intervals(spans: pd.DataFrame, level: float) -> pd.DataFrame:
+    """With the "p-value" of zero, which is the one less level at which an interval just reaches it."""
+    margin = special.stdtrit(spans["df"], (1 + level) / 2) * spans["std_error"]
+    distance = np.maximum(spans["low"], -spans["high"]).clip(0)
+    allowed = (spans["least"] <= 0) & (spans["most"] >= 0)
+    return pd.DataFrame(
+        {
+            "p-value": 2 * special.stdtr(spans["df"], -distance / spans["std_error"]) * allowed,
+            "lower": np.maximum(spans["low"] - margin, spans["least"]),
+            "upper": np.minimum(spans["high"] + margin, spans["most"]),
+        }
+    )
