@@ -28,7 +28,7 @@ CALLS = {
         ["dynamic"],
     ),
     "First SelectionCorrected fit, 4,000 firms": (
-        'jg.SelectionCorrected("sales ~ L + K", "annual ~ L + K", "id", "year").fit(*frames)',
+        'jg.SelectionCorrected("sales ~ L + K", "annual ~ L + K", "id", "year", error="additive").fit(*frames)',
         ["selected", "annual"],
     ),
     "First DynamicPanel fit, Arellano and Bond's data": (

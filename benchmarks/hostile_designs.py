@@ -79,6 +79,8 @@ def few_treated(random, treated=4, states=30, years=10):
 
 # Near Blundell and Bond's (1998) system estimates.
 EMPLOYMENT = {"lag(n)": 0.87, "w": -0.78, "lag(w)": 0.51, "k": 0.47, "lag(k)": -0.36}
+# Pooled least squares finds a unit root in capital. At this, its spread over the firms is about the real one.
+_MOST_PERSISTENCE = 0.92
 
 
 @functools.cache
@@ -88,7 +90,7 @@ def _british_firms():
     logs = np.log(firms[["emp", "wage", "capital"]]).set_axis(["n", "w", "k"], axis=1)
     now = logs - logs.groupby(firms.year).transform("mean")
     before = now.groupby(firms.firm).shift()
-    persistence = ((now * before).sum() / (before**2).sum())[["w", "k"]]
+    persistence = ((now * before).sum() / (before**2).sum())[["w", "k"]].clip(upper=_MOST_PERSISTENCE)
     shocks = now - before * persistence
     shocks["n"] = now.n - np.column_stack([before.n, now.w, before.w, now.k, before.k]) @ list(EMPLOYMENT.values())
     shocks = shocks.dropna()[["n", "w", "k"]]

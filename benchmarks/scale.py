@@ -52,7 +52,10 @@ def papers_size():
     selected = selected[selected.year > 1]
     counts = selected.id.value_counts()
     selected = selected[selected.id.isin(counts.index[counts == 24].sort_values()[:3_222])]
-    model, fits = jg.SelectionCorrected(design.formulas, "annual ~ L + K", "id", "year", season="quarter"), []
+    model, fits = (
+        jg.SelectionCorrected(design.formulas, "annual ~ L + K", "id", "year", error="additive", season="quarter"),
+        [],
+    )
     cold, warm = (seconds(lambda: fits.append(model.fit(selected, annual))) for _ in range(2))
     gaps = ((fits[0].params - pd.Series(design.truth)[fits[0].params.index]) / fits[0].std_errors).abs()
     assert fits[0].converged and fits[0].nobs == 3_222 * 24

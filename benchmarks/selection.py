@@ -88,7 +88,7 @@ def scipy_fit(annual, sales, x, selected):
 def run():
     design, model = (
         jg.designs.AnnualSelection(FIRMS, YEARS),
-        jg.SelectionCorrected("sales ~ L + K", "annual ~ L + K", "id", "year"),
+        jg.SelectionCorrected("sales ~ L + K", "annual ~ L + K", "id", "year", error="additive"),
     )
 
     def check(study):

@@ -11,7 +11,7 @@ jax.config.update("jax_enable_x64", True)
 
 
 def corrected(bandwidth):
-    return jg.SelectionCorrected("sales ~ L + K", "annual ~ L + K", "id", "year", bandwidth=bandwidth)
+    return jg.SelectionCorrected("sales ~ L + K", "annual ~ L + K", "id", "year", error="additive", bandwidth=bandwidth)
 
 
 def rmse(log_bandwidth, design, keys):

@@ -70,7 +70,9 @@ CASES = {
         designs.TimeVaryingEffects(), QuasiDifference("y ~ lag(y) + lag(x) + z", "id", "year"), 16, 1e-6, 1
     ),
     "Selection": Case(
-        designs.AnnualSelection(), SelectionCorrected("sales ~ L + K", "annual ~ L + K", "id", "year"), 64
+        designs.AnnualSelection(),
+        SelectionCorrected("sales ~ L + K", "annual ~ L + K", "id", "year", error="additive"),
+        64,
     ),
 }
 

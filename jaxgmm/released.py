@@ -46,6 +46,10 @@ def _gmm(kind: type[GMM], state: bytes) -> GMM:
     return kind(**{name: value for name, value in pickle.loads(state).items() if name != "_traced_for"})
 
 
+def _with_the_papers_error(model: SelectionCorrected, state: dict[str, Any]) -> None:
+    vars(model).update({"error": "additive"} | state)
+
+
 def _exponential_layout(old: GridLayout, model: ExponentialPanel) -> ExponentialLayout:
     """That release centred no regressor within entities, which is what taking none as exogenous does."""
     in_changes = tuple(isinstance(each, Instrument) for each in model.instruments or ()) or (True,)
@@ -119,4 +123,5 @@ def install() -> None:
     for old, names in _MOVED.items():
         module = sys.modules.setdefault(f"jaxgmm.{old}", ModuleType(f"jaxgmm.{old}"))
         vars(module).update(names)
+    SelectionCorrected.__setstate__ = _with_the_papers_error  # type: ignore[attr-defined]
     Results.__setstate__ = _migrate  # type: ignore[attr-defined]

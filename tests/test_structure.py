@@ -13,7 +13,7 @@ import jaxgmm as jg
 from docs.tools import reference
 
 PACKAGE = Path(jg.__file__).parent
-LAYERS = "errors runtime core data inference report estimator models simulation replicate".split()  # noqa: SIM905
+LAYERS = "errors cautions progress runtime core data inference report estimator models simulation replicate".split()  # noqa: SIM905
 TREES = {
     file.relative_to(PACKAGE).with_suffix("").parts: ast.parse(file.read_text(encoding="utf-8"))
     for file in PACKAGE.rglob("*.py")

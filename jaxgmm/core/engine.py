@@ -75,8 +75,6 @@ class Fit(PyTreeNode):
     effective_clusters: Array | None = None
     hidden: Array | None = None
     identification: Identification | None = None
-    # The jackknife's estimate of each value's bias, if it made the standard errors and the weight does not update.
-    bias: Array | None = None
 
     @property
     def free_count(self) -> Array | int:
@@ -86,7 +84,7 @@ class Fit(PyTreeNode):
         """Of a linear fit on the host, in which all other parameters and moments were only filling places."""
         assert self.internals is not None
         by_parameter = ("theta", "values", "cov", "theta_cov", "unidentified", "effective_clusters", "hidden")
-        axes = dict.fromkeys((*by_parameter, "identification", "bias"), parameters)
+        axes = dict.fromkeys((*by_parameter, "identification"), parameters)
         axes |= dict.fromkeys(("distinct", "used", "held"), moments)
 
         def kept(name: str) -> object:
@@ -257,9 +255,9 @@ def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Estimati
 
     # The reported values and their covariance, by the delta method.
     values, slope = value_and_jacobian(problem.report, last.theta)
-    theta_cov, bias = _theta_variance(state, method, settings), None
+    theta_cov = _theta_variance(state, method, settings)
     if settings.se == JACKKNIFE:
-        theta_cov, bias = jackknife(state, theta_cov)
+        theta_cov = jackknife(state, theta_cov, method.updating)
     if not by_influence:
         cov = slope @ theta_cov @ slope.T
     repaired = None
@@ -293,7 +291,6 @@ def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Estimati
         internals=FitInternals.of(state, method, slope),
         theta_cov=theta_cov,
         repaired=repaired,
-        bias=None if bias is None or method.updating else slope @ bias,
     )
     fit = with_variances_judged(fit, _rounding_in_variances(last, values, slope))
     factor, df_resid = effects_factor(state), None

@@ -61,46 +61,47 @@ def _changes(problem: Problem, step: Step, part: Sample, groups: Groups) -> Arra
     return jnp.concatenate(jax.lax.map(of_chunk, chunks), 1)[:, :places]
 
 
-def _variance_and_sum(state: EstimationState, step: Step, grouping: Callable[[Sample], Groups]) -> tuple[Array, Array]:
-    def of_part(part: Sample) -> tuple[Array, Array]:
+def _variance(state: EstimationState, step: Step, grouping: Callable[[Sample], Groups]) -> Array:
+    def of_part(part: Sample) -> Array:
         groups = grouping(part)
         # One copy of a cluster is left out at a time.
         rows = jnp.maximum(groups.sum(1.0 * (part.sampling > 0)), 1.0)
         roots = groups.sum(part.updated(weights=None, present=part.sampling > 0).score_weights) / rows
         changes = _changes(state.problem, step, part, groups) * roots[None, :]
         crossed = isinstance(part.clusters, MultiwayClusters)
-        return jnp.inner(changes, changes) if crossed else state.moment_covariance.outer(changes), changes @ roots
+        return jnp.inner(changes, changes) if crossed else state.moment_covariance.outer(changes)
 
     return state.problem.sample.sum(of_part)
 
 
-def _over_ways(state: EstimationState, step: Step, clusters: MultiwayClusters) -> tuple[Array, Array]:
+def _over_ways(state: EstimationState, step: Step, clusters: MultiwayClusters) -> Array:
     """The ways less their overlaps, and no less than any one way (MacKinnon, Nielsen and Webb 2024)."""
-    found = [
-        _variance_and_sum(state, step, lambda _, each=each: each)  # type: ignore[misc]
-        for each in (*clusters.ways, *clusters.overlaps)
-    ]
-    signs = (1,) * len(clusters.ways) + clusters.signs
-    variance = sum(sign * own for sign, (own, _) in zip(signs, found, strict=True))
-    largest = jnp.stack([diagonal(own) for own, _ in found[: len(clusters.ways)]]).max(0)
-    return variance + jnp.diag(jnp.maximum(largest - diagonal(variance), 0.0)), found[0][1]
+
+    def of(groups: Groups) -> Array:
+        return _variance(state, step, lambda _: groups)
+
+    ways = jnp.stack(list(map(of, clusters.ways)))
+    variance = ways.sum(0) + sum(sign * of(each) for sign, each in zip(clusters.signs, clusters.overlaps, strict=True))
+    return variance + jnp.diag(jnp.maximum(jax.vmap(diagonal)(ways).max(0) - diagonal(variance), 0.0))
 
 
-def jackknife(state: EstimationState, corrected: Array) -> tuple[Array, Array]:
-    """The variance of θ̂, (K, K), and its bias, Σ δ_c (Quenouille 1956).
+def jackknife(state: EstimationState, corrected: Array, updating: bool) -> Array:
+    """The variance of θ̂, as (K, K).
 
     Holding the weight hides that it was estimated. So each standard error is widened by as much as a `corrected`
-    variance, such as Windmeijer's, exceeds the sandwich.
+    variance, such as Windmeijer's, exceeds the sandwich. A weight that is `updating` also takes a degree of freedom
+    from the C clusters for each spare moment, which no such correction sees: the factor C / (C − M + K) (Bekker 1994).
     """
     last, clusters = state.last, state.problem.sample.clusters
     # LIML keeps a basis of its own.
     step = Step.of(last.theta, last.total, last.jacobian, last.free, last.weight, last.covariance)
     if isinstance(clusters, MultiwayClusters):
-        variance, bias = _over_ways(state, step, clusters)
+        variance = _over_ways(state, step, clusters)
     else:
-        variance, bias = _variance_and_sum(state, step, lambda part: part.clusters)
+        variance = _variance(state, step, lambda part: part.clusters)
     if not state.overidentified:
-        return variance, bias
+        return variance
     sandwich = diagonal(step.sandwich)
     widening = jnp.sqrt(jnp.maximum(diagonal(corrected) / jnp.where(sandwich > 0, sandwich, 1.0), 1.0))
-    return variance * jnp.outer(widening, widening), bias
+    count, spare = state.problem.sample.count_clusters(), updating * (state.used.sum() - state.free_count)
+    return variance * jnp.outer(widening, widening) * count / jnp.maximum(count - spare, 1)

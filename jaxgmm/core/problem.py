@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -194,7 +195,7 @@ class Instrumented(Problem):
     def scaled_gram(self, theta: Array) -> Array | None:
         if jax.eval_shape(self.scales, theta, self.sample.first_part()) is None:
             return None
-        return self._gram(lambda part: part.row_weights * self.scales(theta, part))
+        return self._gram(lambda part: part.row_weights * cast(Array, self.scales(theta, part)))
 
     def slope_predictor(self, theta: Array) -> Predictor:
         """The instruments times their fit of the residual's slope, as in a first stage."""
@@ -203,7 +204,7 @@ class Instrumented(Problem):
         weight = WeightMatrix.inverting(gram, independent(gram))
 
         def predicted(slope: Array, part: Sample) -> Array:
-            sets, scales = self.instruments(part), 1.0 if scaled is None else self.scales(theta, part)
+            sets, scales = self.instruments(part), 1.0 if scaled is None else cast(Array, self.scales(theta, part))
             coefficients = jnp.split(weight.times(slope), np.cumsum([len(z) for z in sets])[:-1])
             fits = [each @ z * scales for z, each in zip(sets, coefficients, strict=True)]
             return jnp.concatenate([z * fit[None, :] for z, fit in zip(sets, fits, strict=True)])

@@ -30,6 +30,8 @@ class Status(IntEnum):
     NO_VARIANCE = 7
     NOT_SMOOTH = 8
     EMPTY_HULL = 9
+    # The data reject every form among which a model chooses.
+    REJECTED = 10
 
 
 class Tilting(PyTreeNode):

@@ -28,7 +28,7 @@ from .model import Model, OwnResults
 from .panel import GridLayout, PanelModel, PanelResults, add_sources, grid_mean
 from .panel_instruments import InstrumentBlocks, PanelMoments, numbered_series
 from .parameters import as_floats, as_given, flatten_named, named_values, parameter_names
-from .pipeline import fit_data, results_of
+from .pipeline import estimated, fit_data, results_of
 from .regression import (
     LinearIndex,
     Regression,

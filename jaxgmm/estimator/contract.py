@@ -207,6 +207,10 @@ class Contract(PyTreeNode, Generic[Diagnostics]):
         build = self.constrained_problem if alter is None else lambda sample: alter(self.constrained_problem(sample))
         return engine.run(build, sample, self.settings)
 
+    def choose(self, sample: Sample, tests: Sequence[str]) -> Any:
+        """For a model that is a choice among others, what `programs.estimate_and_test` gives for the chosen one."""
+        return None
+
     def diagnose(self, fit: engine.Fit, state: EstimationState) -> Diagnostics | None:
         """Arrays for the model's own tests and tables, made in the compiled program and passed to the next hooks."""
         return None

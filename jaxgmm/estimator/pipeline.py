@@ -21,6 +21,13 @@ def fit_data(model: Contract, data: Sequence[object] | PreparedData, weights: st
     """Fit a model to its frames, or to what has already been read from them."""
     # 1. The model reads its variables into a sample. The record keeps account of what is left out.
     prepared = data if isinstance(data, PreparedData) else read_frames(model, data, weights)
+    fitted, diagnostics = estimated(model, prepared)
+    with jax.enable_x64(True):
+        # 5. The arrays become errors, warnings, tests and tables.
+        return results_of(model, fitted, diagnostics)
+
+
+def estimated(model: Contract[Diagnostics], prepared: PreparedData) -> tuple[FittedModel, Diagnostics]:
     sample, record = prepared.sample, prepared.record
     with jax.enable_x64(True):
         # 2. Any function of the user's is traced, with the values that it reads at this moment.
@@ -30,8 +37,7 @@ def fit_data(model: Contract, data: Sequence[object] | PreparedData, weights: st
         bound.check(sample, record, labels)
         # 4. One compiled program makes the moments, the estimate, its variance and the diagnostics.
         fit, diagnostics = solve(bound, sample)
-        # 5. Those arrays become errors, warnings, tests and tables.
-        return results_of(model, FittedModel(sample, record, fit, labels, bound), diagnostics)
+    return FittedModel(sample, record, fit, labels, bound), diagnostics
 
 
 def results_of(model: Contract[Diagnostics], fitted: FittedModel, diagnostics: Diagnostics) -> Results:

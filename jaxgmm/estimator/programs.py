@@ -28,6 +28,8 @@ def estimate_and_test(
     bound: Contract, sample: Sample, tests: Sequence[str], null: NullHypothesis | None = None
 ) -> tuple[Estimate, RequestedTests, Array]:
     """The last is θ as the engine has it, from which a bootstrap starts."""
+    if (chosen_among_several := bound.choose(sample, tests)) is not None:
+        return chosen_among_several
     parameter_tree, labels = bound.parameter_tree(), bound.labels(sample, ())
     parameter_tree = np.zeros(len(labels.params)) if parameter_tree is None else parameter_tree
     fit, state = bound.run(sample)

@@ -115,7 +115,9 @@ def pickled(value: Any) -> tuple[Any, ...]:
 
 
 def _arguments_of_version_1(name: str | type, arguments: dict[str, Any]) -> dict[str, Any]:
-    """`small=False` was a default, and no choice of a convention. An `IV` with an entity was not clustered."""
+    """`small=False` was a default, and no choice of a convention. An `IV` with an entity was not clustered, and a
+    selection correction's error was additive."""
+    arguments = {"error": "additive"} | arguments if name == "SelectionCorrected" else arguments
     unclustered = (
         {"covariance": Robust()} if name == "IV" and arguments.get("entity") and not arguments["covariance"] else {}
     )

@@ -2,7 +2,7 @@
 
 from . import resampling
 from .bootstrap import Bootstrap
-from .choice import BIAS_AWARE, BOUND, NONE, ROBUST, USUAL, choose_inference
+from .choice import BOUND, NONE, ROBUST, USUAL, choose_inference
 from .classical import (
     ALL_HOLD,
     j_test,

@@ -10,16 +10,8 @@ from jax import Array
 
 from ..cautions import caution
 from ..core import HAC, Sample
-from ..errors import (
-    MOST_DRAWS,
-    MOST_PERIODS,
-    SpecificationError,
-    listing,
-    percent,
-    require_choice,
-    require_count,
-    require_level,
-)
+from ..errors import MOST_PERIODS, SpecificationError, listing, percent, require_choice, require_count, require_level
+from ..progress import progress_bar
 from ..runtime import HostProgram
 from . import resampling
 from .fitted import BoundEstimator, FittedModel
@@ -60,6 +52,13 @@ class Bootstrap:
     def cov(self) -> pd.DataFrame:
         """The covariance of the draws' estimates."""
         return self.params.cov()
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Of the two-sided tests that each parameter is zero: (1 + #{|t*| ≥ |t|}) / (B + 1)."""
+        ratios = (self._estimate / self._std_error).abs()
+        shares = (1 + (self.tstats.abs() >= ratios).sum()) / (1 + self.tstats.count())
+        return shares.where(ratios.notna() & self.tstats.notna().any()).rename("pvalue")
 
     def conf_int(self, level: float = 0.95, method: str = "symmetric-t") -> pd.DataFrame:
         """Intervals at `level`. The default is θ̂ ± q se(θ̂), where q is that quantile of |θ* − θ̂| / se(θ*).
@@ -145,22 +144,24 @@ def _draws(fitted: FittedModel, reps: int, seed: int, length: int | None) -> np.
     size = sum(np.size(leaf) for leaf in jax.tree.leaves(sample)) + len(codes) * len(fitted.labels.moments)
     chunk, offset, rows = int(np.clip(_CHUNK_VALUES // size, 1, 64)), _mean_moments(model, sample, theta), []
     runs, least = -(-reps // chunk) * chunk, _TRACE if _own_dummies(fitted).any() else 0.0
-    for _ in range(0, reps, chunk):
+
+    def some_draws() -> np.ndarray:
         if length is None:
             # Resampling a cluster is giving it a frequency, so every draw has the same shape.
             drawn = [np.bincount(random.integers(clusters, size=clusters), minlength=clusters) for _ in range(chunk)]
             frequencies = np.maximum(np.stack(drawn)[:, codes], least)
-            rows.append(_refit_clusters(model, sample, theta, offset, frequencies, runs=runs))
-        else:
-            seeds = random.integers(2**32, size=(chunk, 2), dtype=np.uint32)
-            rows.append(_refit_blocks(model, sample, theta, offset, seeds, np.int64(length), runs=runs))
+            return _refit_clusters(model, sample, theta, offset, frequencies, runs=runs)
+        seeds = random.integers(2**32, size=(chunk, 2), dtype=np.uint32)
+        return _refit_blocks(model, sample, theta, offset, seeds, np.int64(length), runs=runs)
+
+    with progress_bar("draw", runs) as bar:
+        for _ in range(0, reps, chunk):
+            rows.append(some_draws())
+            bar.update(chunk)
     return np.concatenate(rows)[:reps]
 
 
 def bootstrap(fitted: FittedModel, reps: int, seed: int, block_length: int | None) -> Bootstrap:
-    fitted.require_observations()
-    require_count("reps", reps, 2, most=MOST_DRAWS)
-    require_count("seed", seed, 0, most=np.inf)
     resampling.require_resampling(fitted.estimator.settings.covariance)
     fit, labels, length = fitted.fit, fitted.labels, _checked_length(fitted, block_length)
     if fitted.record.many_effects:

@@ -3,19 +3,19 @@
 import numpy as np
 import pandas as pd
 
-from ..cautions import FAILURE
+from ..cautions import FAILURE, NOTE
 from ..core import JACKKNIFE, TOO_FEW_CLUSTERS, DriscollKraay, Status
 from ..errors import listing
 from .fitted import FittedModel
 from .identification import identification_table
 
-USUAL, ROBUST, BIAS_AWARE, BOUND, NONE = "usual", "robust", "bias-aware", "bound", "none"
+USUAL, ROBUST, BOUND, NONE = "usual", "robust", "bound", "none"
 # With fewer effective clusters or rows than this, the usual 95% interval covers under about 0.93.
 _FEW = 50
 # With fewer clusters than this for each moment, they fit too much of their own noise.
 _FOR_EACH_MOMENT = 10
-# K has a degree of freedom however many moments are spare, but from this many it needs clusters for each to have power.
-_MANY_SPARE = 10
+# With this many spare moments, K needs so many clusters for each moment to rule anything out.
+_MANY_SPARE, _FOR_POWER = 10, 5
 
 
 def _units(fitted: FittedModel) -> tuple[int, str]:
@@ -27,10 +27,10 @@ def _units(fitted: FittedModel) -> tuple[int, str]:
 
 def _robust_test_has_power(fitted: FittedModel) -> bool:
     """Nonlinear moments may have false roots, which only the test can find. So it serves them while it can be made."""
-    count, moments = _units(fitted)[0], fitted.fit.distinct.sum()
+    count, moments = _units(fitted)[0], int(fitted.fit.distinct.sum())
     if fitted.record.rows is None:
         return True
-    crowded = fitted.fit.j_df >= _MANY_SPARE and count < _FOR_EACH_MOMENT * moments
+    crowded = fitted.fit.j_df >= _MANY_SPARE and count < _FOR_POWER * moments
     return count > moments and not (crowded and fitted.fit.internals is not None and fitted.fit.internals.linear)
 
 
@@ -44,9 +44,12 @@ def _by_the_data(fitted: FittedModel, weak: pd.Series) -> pd.Series:
     if fitted.on_a_bound.any():
         methods[:] = BOUND
     if _robust_test_has_power(fitted):
-        methods[weak] = ROBUST
+        # A model's own bound is there to keep it from false roots, so one that binds shows that they are near.
+        near = fitted.on_a_bound[len(labels.params) :].any()
+        rivalled = any(each.code == "other-minimum" and each.severity != NOTE for each in fitted.record.cautions)
+        methods[weak | near | rivalled] = ROBUST
     elif fit.effective_clusters is not None:
-        methods[weak] = BIAS_AWARE
+        methods[weak] = JACKKNIFE
     return methods
 
 
@@ -62,8 +65,11 @@ def _explain_weakness(fitted: FittedModel, table: pd.DataFrame, methods: pd.Seri
     least, used = weak.iloc[0], set(methods[weak.index])
     if ROBUST in used:
         intervals = "Their intervals and p-values are robust to that."
-    elif BIAS_AWARE in used:
-        intervals = "Their intervals and p-values allow for the bias that the jackknife finds, which may not be all."
+    elif JACKKNIFE in used:
+        intervals = (
+            "A robust test has little power with so many moments, so their intervals and p-values are the "
+            "jackknife's, which do not allow for a large bias."
+        )
     else:
         intervals = "The usual intervals may miss: report results.conf_int(robust=True)."
     fitted.record.caution(
@@ -74,12 +80,12 @@ def _explain_weakness(fitted: FittedModel, table: pd.DataFrame, methods: pd.Seri
     )
 
 
-def _explain_few_units(fitted: FittedModel, methods: pd.Series) -> None:
+def _explain_few_units(fitted: FittedModel, methods: pd.Series, weak: pd.Series) -> None:
     fit, (count, units) = fitted.fit, _units(fitted)
     if fit.effective_clusters is None:
         return
     effective = pd.Series(fit.effective_clusters[fitted.labels.shown], methods.index).sort_values(kind="stable")
-    if len(widened := effective[methods == JACKKNIFE]) and not fitted.bound.names_a_convention:
+    if len(widened := effective[(methods == JACKKNIFE) & ~weak]) and not fitted.bound.names_a_convention:
         cause = f"In effect, as few as {widened.min():.1f} {units} stand behind an estimate"
         if widened.min() >= _FEW:
             cause = f"There are only {count:,} {units} for {fit.distinct.sum():,} moments"
@@ -101,8 +107,8 @@ def _explain_few_units(fitted: FittedModel, methods: pd.Series) -> None:
 def _explain_bounds(fitted: FittedModel, methods: pd.Series) -> None:
     if not fitted.on_a_bound.any():
         return
-    names, widened = np.compress(fitted.on_a_bound, fitted.labels.theta).tolist(), methods.index[methods == BOUND]
-    intervals = "The intervals and p-values do not." if len(widened) else "Use results.confidence_set()."
+    names, widened = np.compress(fitted.on_a_bound, fitted.labels.theta).tolist(), methods.isin([BOUND, ROBUST]).any()
+    intervals = "The intervals and p-values do not." if widened else "Use results.confidence_set()."
     fitted.record.caution(
         "bound",
         f"A bound binds on {listing(names, 8)}, where an estimate is not normal, so it has no standard error. The "
@@ -127,6 +133,6 @@ def choose_inference(fitted: FittedModel) -> pd.Series:
     for failure in (each for each in fitted.record.cautions if each.severity == FAILURE):
         methods[methods.index.isin(failure.parameters or methods.index)] = NONE
     _explain_weakness(fitted, strengths, methods)
-    _explain_few_units(fitted, methods)
+    _explain_few_units(fitted, methods, strengths["weak"])
     _explain_bounds(fitted, methods)
     return methods.rename("inference")

@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..core import Fit
+from ..core import Fit, Values
 from .fitted import FittedModel
 from .weak import bounds_of
 
 
-def _spans(fitted: FittedModel, other: np.ndarray, variances: np.ndarray, df: np.ndarray | float) -> pd.DataFrame:
+def _spans(fitted: FittedModel, other: Values, variances: np.ndarray) -> pd.DataFrame:
     """From the estimates to these `other` values. No standard error is less than the fit's own."""
     fit, shown = fitted.fit, fitted.labels.shown
     columns = {
         "low": np.minimum(fit.values, other),
         "high": np.maximum(fit.values, other),
         "std_error": np.sqrt(np.maximum(variances, np.diag(fit.cov))),
-        "df": df,
+        "df": _degrees_of_freedom(fit),
     }
     table = pd.DataFrame(columns).iloc[shown].set_axis(fitted.labels.shown_params)
     table["least"], table["most"] = bounds_of(fitted, shown)
@@ -33,12 +33,9 @@ def _degrees_of_freedom(fit: Fit) -> np.ndarray | float:
     return np.inf if fit.effective_clusters is None else np.fmax(fit.effective_clusters - 1, 1.0)
 
 
-def jackknife_spans(fitted: FittedModel, jackknifed: Fit, with_bias: pd.Series) -> pd.DataFrame:
-    """Those `with_bias` reach from the estimate to the estimate less its bias."""
-    bias = np.zeros(len(fitted.fit.values))
-    if jackknifed.bias is not None:
-        bias[fitted.labels.shown] = np.where(with_bias, jackknifed.bias[fitted.labels.shown], 0.0)
-    return _spans(fitted, fitted.fit.values - bias, np.diag(jackknifed.cov), _degrees_of_freedom(fitted.fit))
+def jackknife_spans(fitted: FittedModel, jackknifed: Fit) -> pd.DataFrame:
+    """Each is the estimate alone."""
+    return _spans(fitted, fitted.fit.values, np.diag(jackknifed.cov))
 
 
 def spans_without_bounds(fitted: FittedModel) -> pd.DataFrame:
@@ -56,7 +53,7 @@ def spans_without_bounds(fitted: FittedModel) -> pd.DataFrame:
     free, held = (np.diag(each @ found.covariance @ each.T) for each in (released, found.slope @ found.bread))
     # Whatever correction the fit's own variance has over the sandwich carries over.
     correction = np.divide(np.diag(fit.cov), held, out=np.ones_like(held), where=np.asarray(fit.free) & (held > 0))
-    return _spans(fitted, fit.values - released @ found.total, free * correction, _degrees_of_freedom(fit))
+    return _spans(fitted, fit.values - released @ found.total, free * correction)
 
 
 def span_intervals(spans: pd.DataFrame, level: float) -> pd.DataFrame:

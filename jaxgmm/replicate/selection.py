@@ -12,7 +12,7 @@ REPS = 500
 COLUMNS = ["truth", "bias", "sd", "rmse", "mean_se", "coverage", "j_rejection", "failed"]
 POWER = {"error": "multiplicative", "shared_effect": True}
 CURVED = POWER | {"curvature": 0.5}
-_model = partial(SelectionCorrected, "sales ~ L + K", "annual ~ L + K", "id", "year")
+_model = partial(SelectionCorrected, "sales ~ L + K", "annual ~ L + K", "id", "year", error="additive")
 
 
 def _bandwidths(error: str, *widths: float) -> dict[str, SelectionCorrected]:
@@ -30,7 +30,10 @@ def report(reps: int, seed: int) -> Report:
     plain = {"uncorrected": _model(kernel=None), "corrected": _model()}
     lags = {f"selection_lag={lag}": _model(selection_lag=lag) for lag in (0, 1)}
     forms = {"uncorrected": _model(error="multiplicative", kernel=None), "additive": _model()}
-    forms |= {"multiplicative": _model(error="multiplicative"), "control": _model(correction="control")}
+    forms |= {
+        "multiplicative": _model(error="multiplicative"),
+        "control": _model(error="multiplicative", correction="control"),
+    }
     by_form = study(forms, {}, POWER, CURVED, {"shared_effect": True}, tests=["additive", "multiplicative"])
     tables = {
         "The paper's correction": study(plain, {"firms": 1_000}, {}, {"firms": 16_000}, {"selection_effect": 0}),

@@ -8,7 +8,6 @@ import pandas as pd
 
 from ..core import JACKKNIFE
 from ..inference import (
-    BIAS_AWARE,
     BOUND,
     NONE,
     ROBUST,
@@ -23,7 +22,6 @@ from ..progress import progress_bar
 # What a table puts after a standard error from which the stars do not come, and what its legend says of that.
 MARKS = {
     JACKKNIFE: ("j", "the jackknife"),
-    BIAS_AWARE: ("a", "the jackknife, allowing for bias"),
     ROBUST: ("r", "a test that is robust to weak identification"),
     BOUND: ("b", "the estimate without the bounds that bind"),
 }
@@ -49,8 +47,8 @@ class Intervals:
     def _spans(self, methods: pd.Series) -> pd.DataFrame:
         if "spans" not in self._head:
             fitted, parts = self._origin.fitted, []
-            if (jackknifed := methods.isin([JACKKNIFE, BIAS_AWARE])).any():
-                parts.append(jackknife_spans(fitted, self._origin.jackknifed(), methods == BIAS_AWARE)[jackknifed])
+            if (jackknifed := methods == JACKKNIFE).any():
+                parts.append(jackknife_spans(fitted, self._origin.jackknifed())[jackknifed])
             if (methods == BOUND).any():
                 parts.append(spans_without_bounds(fitted)[methods == BOUND])
             self._head["spans"] = pd.concat(parts)
@@ -60,7 +58,7 @@ class Intervals:
         """The `usual` table, with each parameter's p-value and interval by its own method."""
         table = usual.copy()
         table.loc[methods == NONE, COLUMNS] = np.nan
-        if methods.isin([JACKKNIFE, BIAS_AWARE, BOUND]).any():
+        if methods.isin([JACKKNIFE, BOUND]).any():
             found = span_intervals(self._spans(methods), level)
             table.loc[found.index, COLUMNS] = found
         if len(weak := methods.index[methods == ROBUST]):

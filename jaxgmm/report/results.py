@@ -10,7 +10,15 @@ from jax import Array
 
 from ..cautions import NOTE, Caution, caution
 from ..core import Fit
-from ..errors import EstimationError, SpecificationError, listing, require_choice, require_level
+from ..errors import (
+    MOST_DRAWS,
+    EstimationError,
+    SpecificationError,
+    listing,
+    require_choice,
+    require_count,
+    require_level,
+)
 from ..inference import (
     ROBUST,
     Bootstrap,
@@ -31,6 +39,7 @@ from ..inference import (
     weak,
 )
 from ..inference.bootstrap import bootstrap
+from ..inference.wild import wild_bootstrap
 from ..runtime import PyTree
 from . import plots
 from .coefficients import chosen_names, coefficient_table
@@ -107,7 +116,7 @@ class Results(CommonFields, MakeTablesPlugin):
     df_resid: Degrees of freedom for t and F statistics; None means normal and chi-squared.
     cautions: Each warning about the fit, and lesser remarks, as a `Caution`.
     inference: What each parameter's interval and p-value rest on: "usual" (the standard error), "jackknife" (few
-        clusters or rows stand behind it), "robust" or "bias-aware" (it is weak), "bound" (one binds), or "none".
+        clusters or rows stand behind it), "robust" (it is weakly identified), "bound" (one binds), or "none".
     baseline: The results of the estimator that this one improves on, if there is one.
     """
 
@@ -315,13 +324,22 @@ class Results(CommonFields, MakeTablesPlugin):
         """
         return weak.confidence_set(self._origin.fitted, names, grid, test, level)
 
-    def bootstrap(self, reps: int = 999, seed: int = 0, block_length: int | None = None) -> Bootstrap:
+    def bootstrap(
+        self, reps: int = 999, seed: int = 0, block_length: int | None = None, kind: str = "pairs"
+    ) -> Bootstrap:
         """Resample clusters (or rows) `reps` times from `seed`, and refit with the moments recentred.
 
         A HAC fit resamples blocks of `block_length` periods. By default that is the kernel's bandwidth without
         prewhitening, kept between T^(1/3) and T / 4.
+
+        With `kind="wild"`, for linear models, each cluster's residuals get a random sign, which suits few clusters.
         """
-        return bootstrap(self._origin.fitted, reps, seed, block_length)
+        fitted = self._origin.fitted
+        fitted.require_observations()
+        require_count("reps", reps, 2, most=MOST_DRAWS)
+        require_count("seed", seed, 0, most=np.inf)
+        require_choice("kind", kind, ("pairs", "wild") if block_length is None else ("pairs",))
+        return wild_bootstrap(fitted, reps, seed) if kind == "wild" else bootstrap(fitted, reps, seed, block_length)
 
     def predict(self, data: object) -> pd.Series | pd.DataFrame:
         """The regression function on the index of `data`, without entity effects. NaN where a value is missing."""

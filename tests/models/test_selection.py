@@ -10,7 +10,7 @@ from selection_by_hand import corrected
 import jaxgmm as jg
 
 ARGUMENTS = ("sales ~ L + K", "annual ~ L + K", "id", "year")
-MODEL = jg.SelectionCorrected(*ARGUMENTS)
+MODEL = jg.SelectionCorrected(*ARGUMENTS, error="additive")
 DESIGN = jg.designs.AnnualSelection(firms=2_000)
 pytestmark = pytest.mark.filterwarnings("ignore:.*is negative in")
 

@@ -111,7 +111,7 @@ def static_panel(moments, estimator, invariant="", **options):
 
 def selection(moments):
     design = jg.designs.AnnualSelection(300, 4 if moments == 10 else 14)
-    return design, jg.SelectionCorrected("sales ~ L + K", "annual ~ L + K", "id", "year")
+    return design, jg.SelectionCorrected("sales ~ L + K", "annual ~ L + K", "id", "year", error="additive")
 
 
 # Each method, covariance and standard error is in one of these at least.

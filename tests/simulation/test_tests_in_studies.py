@@ -38,7 +38,10 @@ def replicated(design, number):
         (jg.designs.TimeVaryingEffects(90, 5), jg.DynamicPanel(DYNAMIC, "id", "year", system=True)),
         slow(endogenous, jg.IV("y ~ [x ~ z1 + z2 + z3]", method="el")),
         slow(jg.designs.TimeVaryingEffects(400, 6), jg.QuasiDifference(DYNAMIC + " + z", "id", "year")),
-        slow(jg.designs.AnnualSelection(600), jg.SelectionCorrected("sales ~ L + K", "annual ~ L + K", "id", "year")),
+        slow(
+            jg.designs.AnnualSelection(600),
+            jg.SelectionCorrected("sales ~ L + K", "annual ~ L + K", "id", "year", error="additive"),
+        ),
     ],
 )
 def test_every_test_of_a_fit_is_the_studys(design, model):

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.lax import optimization_barrier
 
-from ...core import Sample, Values, independent
+from ...core import Sample, Status, Values, independent
 from ...data import (
     INTERCEPT,
     Column,
@@ -42,6 +42,7 @@ from ...estimator import (
     grid_mean,
     numbered_series,
     one_series_each,
+    programs,
     refuse_absorbed_poisson,
     require_nonnegative,
 )
@@ -52,6 +53,8 @@ from .moments import ExponentialLayout, ExponentialMoments, deviations, entity_m
 from .results import ExponentialPanelResults
 
 TRANSFORMS = ("wooldridge", "chamberlain", "poisson", "presample")
+# With a bias of this many standard errors, a 95% interval covers 0.92.
+_TOLERATED_BIAS = 0.5
 
 
 def _distinct(columns: Iterator[Column], series: np.ndarray, equations: np.ndarray) -> Iterator[Column]:
@@ -304,4 +307,25 @@ class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
                 f"The feedback from {listing(lags)} is {total:.3f}, so the fitted counts explode. A trend does this, "
                 "and so does a pre-sample that is too short. Add a trend or dummies for the periods.",
             )
+        if common.converged and self.presample:
+            self._require_long_presample(fitted, self.presample)
         return ExponentialPanelResults(**vars(common))
+
+    def _require_long_presample(self, fitted: FittedModel, periods: int) -> None:
+        """Noise in the pre-sample mean biases every estimate. Doubling it moves them about as far again (Cook and
+        Stefanski 1994), though by too little to serve as a correction where it is large."""
+        fits = [programs.solve(self, each)[0] for each in presample.with_more_noise(fitted.sample, periods)]
+        found = "Its noise cannot even be measured"
+        if fits and all(each.status == Status.OK for each in fits):
+            shift, errors = (
+                np.mean([each.values for each in fits], 0) - fitted.fit.values,
+                np.diag(fitted.fit.cov) ** 0.5,
+            )
+            if (bias := np.max(np.abs(shift[errors > 0]) / errors[errors > 0], initial=0.0)) < _TOLERATED_BIAS:
+                return
+            found = f"Its noise biases the estimates by about {bias:.1f} standard errors, or more"
+        fitted.record.caution(
+            "short-presample",
+            f"The pre-sample is too short for its mean to stand for the entity's effect. {found}, so there are no "
+            "intervals or p-values. Lengthen presample, or use transform='wooldridge' or 'chamberlain'.",
+        )

@@ -184,3 +184,21 @@ def problem(sample: Sample) -> PresampleMoments:
     # A simulated sample keeps δ whatever it drew. If no entity needs it, it is held at zero.
     limit = jnp.full(len(names), jnp.inf).at[-1].set(jnp.where(has_zeros, jnp.inf, 0.0))
     return PresampleMoments(sample, start, bounds=Bounds(-limit, limit, 0, True))
+
+
+def with_more_noise(sample: Sample, periods: int) -> list[Sample]:
+    """Two samples whose log m has about twice its noise, one each way. There are none if that cannot be measured.
+
+    With m₁ and m₂ the means of the two halves of the pre-sample, (m₁ − m₂) / (m₁ + m₂) has about the variance of log m,
+    even if the outcome is persistent.
+    """
+    known = sample[mask_key(_HISTORY)]
+    dates = np.flatnonzero(known.any(1))[0] + np.arange(periods)
+    counts, order = known[dates].sum(0), known[dates].cumsum(0)
+    if np.median(counts) < 2:
+        return []
+    halves = [known[dates] & each for each in (order <= counts // 2, order > counts // 2)]
+    first, second = ((sample[_HISTORY][0, dates] * half).sum(0) / half.sum(0).clip(1) for half in halves)
+    noise = np.divide(first - second, first + second, out=np.zeros_like(first), where=first + second > 0)
+    is_log_mean = np.array(sample.layout.regressors) == LOG_MEAN
+    return [sample.replace(x=sample["x"] + sign * is_log_mean[:, None, None] * noise) for sign in (1, -1)]

@@ -46,7 +46,7 @@ from ...estimator import (
     warn_of_lagged_outcome,
     without_collinear,
 )
-from ...inference import FittedModel, Labels, Statistic, identification_table, sargan, sargan_test, slopes_test
+from ...inference import FittedModel, Labels, Statistic, sargan, sargan_test, slopes_test
 from ...report import CommonFields, coefficient_table
 from .constant import mean_effect
 from .effects import EffectNames, effect_names, effects_of
@@ -124,7 +124,7 @@ class _InstrumentedRegression(Regression[OwnIVResults, IVDiagnostics]):
         if self.fixed and names:
             fitted.record.caution("convention", "The first stages ignore fixed=. results.identification allows for it.")
         else:
-            note_possible_bias(fitted.record, names, common.tests, identification_table(fitted)["weak"])
+            note_possible_bias(fitted, names, common.tests)
         if found.constant is not None:
             value, variance = found.constant
             constant = coefficient_table(pd.Series(value, [INTERCEPT]), variance.reshape(1, 1), common.df_resid)

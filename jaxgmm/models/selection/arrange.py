@@ -44,6 +44,8 @@ class SelectionLayout:
     annual: GridLayout
     coefficients: Coefficients
     periods: int
+    # Whether the survey has every firm of the annual frame, in every period that it covers.
+    has_everyone: bool = False
 
 
 def _coefficients(model: Options, equations: list[OutcomeEquation], seasons: list[object]) -> Coefficients:
@@ -65,7 +67,7 @@ def _coefficients(model: Options, equations: list[OutcomeEquation], seasons: lis
 
 def _equation(model: Options, outcome: str, intercept: bool, x: Columns, outside: list[Columns]) -> OutcomeEquation:
     """A multiplicative firm effect absorbs the constant."""
-    constant = (INTERCEPT,) * (intercept and model.error == "additive")
+    constant = (INTERCEPT,) * (intercept and model.error != "multiplicative")
     if not constant + x.names:
         raise SpecificationError(f"The formula of {outcome!r} has no term that varies over time. Add one.")
     if outside and len(outside[0].names) < len(x.names):
@@ -78,7 +80,7 @@ def _equation(model: Options, outcome: str, intercept: bool, x: Columns, outside
 
 def _informative(model: Options, survey: FrameReader, columns: Columns, intercept: bool, groups: np.ndarray) -> Columns:
     """`groups` has a code for each row's entity and season."""
-    if model.error == "additive":
+    if model.error != "multiplicative":
         means, reason = intercept * columns.values.mean(1, keepdims=True), "constant"
     else:
         means = pd.DataFrame(columns.values.T).groupby(groups).transform("mean").to_numpy().T
@@ -201,9 +203,16 @@ def from_frames(model: Options, data: FrameData) -> Sample:
     if population.record.ways:
         record.informative_clusters, record.ways = population.record.informative_clusters, population.record.ways
     record.cautions += population.record.cautions
-    layout = SelectionLayout(annual_layout, _coefficients(model, equations, index.seasons or [1]), len(index.periods))
+    coefficients = _coefficients(model, equations, index.seasons or [1])
+    layout = SelectionLayout(annual_layout, coefficients, len(index.periods), _has_everyone(sample, len(equations)))
     _count_pairs(model, sample, record, len(equations))
     return sample.updated(layout=layout)
+
+
+def _has_everyone(sample: Sample, outcomes: int) -> bool:
+    surveyed = np.logical_and.reduce([sample[mask_key(f"outcome {number}")].any(1) for number in range(outcomes)])
+    annual = sample[mask_key("y")] & surveyed.any(1)[:, None]
+    return bool(annual.sum() == (annual[:, : surveyed.shape[1]] & surveyed).sum() > 0)
 
 
 def _weighted(sample: Sample, weights: np.ndarray) -> Sample:

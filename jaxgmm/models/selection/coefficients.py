@@ -48,6 +48,13 @@ class Coefficients:
         )
         return replace(self, equations=equations)
 
+    def without_constant(self) -> "Coefficients":
+        def others(terms: tuple[str, ...]) -> tuple[str, ...]:
+            return tuple(term for term in terms if term != INTERCEPT)
+
+        equations = (replace(each, terms=others(each.terms), outside=others(each.outside)) for each in self.equations)
+        return replace(self, equations=tuple(equations))
+
     def prefix(self, equation: OutcomeEquation) -> str:
         return f"{equation.outcome}: " * (len(self.equations) > 1)
 

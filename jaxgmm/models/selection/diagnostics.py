@@ -3,13 +3,26 @@
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ...core import EstimationState, MomentCovariance, Robust, Values, engine, value_and_jacobian
+from ...core import (
+    EstimationState,
+    MomentCovariance,
+    Robust,
+    Values,
+    WeightMatrix,
+    engine,
+    independent,
+    value_and_jacobian,
+)
 from .bandwidth import effective, fewest_pairs
+from .coefficients import CONTROL
 from .moments import DifferenceMoments
 from .outcomes import change, firm_mean
 from .stages import used_pairs
+
+CORRECTION, NO_CORRECTION = "Correction", "the corrected and uncorrected coefficients are the same"
 
 
 class KernelWeighting(NamedTuple):
@@ -29,6 +42,8 @@ class SelectionDiagnostics(NamedTuple):
     annual: engine.Fit | None = None
     # The moments that test the error's form, and their covariance.
     form: tuple[Array, Array] | None = None
+    # The uncorrected fit's conditions at this estimate, and their covariance.
+    correction: tuple[Array, Array] | None = None
     weighting: KernelWeighting | None = None
 
 
@@ -75,11 +90,29 @@ def _form_moments(state: EstimationState) -> tuple[Array, Array]:
     return pooled(total), problem.sample.clusters.linked(pooled(scores)) @ pooled(scores).T
 
 
+def _uncorrected_conditions(state: EstimationState) -> tuple[Array, Array]:
+    """If both fits have one limit, the uncorrected conditions H'Wh = 0 hold at the corrected estimate (Hausman 1978).
+
+    h sums over all pairs, with no kernel and no control, and H is its Jacobian. The variance allows for both stages.
+    """
+    problem, theta = cast(DifferenceMoments, state.problem), state.last.theta
+    is_own = np.array([CONTROL not in name for name in problem.coefficients.names])
+    has_control = not is_own.all()
+    instruments = [[z[:, : z.shape[1] - has_control] for z in own] for own in problem.instruments]
+    plain = problem.updated(weights=problem.sampled, instruments=instruments, on_levels=None, annual_slope=None)
+    total, jacobian = value_and_jacobian(lambda theta: plain.total(theta * is_own), theta)
+    scores = MomentCovariance(plain, None, Robust()).scores(theta * is_own)
+    scores -= jacobian @ state.last.bread @ state.moment_covariance.scores(theta)
+    gram = plain.gram()
+    conditions = WeightMatrix.inverting(gram, independent(gram)).times(jacobian[:, is_own]).T
+    return conditions @ total, problem.sample.clusters.linked(conditions @ scores) @ (conditions @ scores).T
+
+
 def selection_diagnostics(state: EstimationState) -> SelectionDiagnostics:
     problem = cast(DifferenceMoments, state.problem)
     if (annual := problem.annual) is None:
         return SelectionDiagnostics(problem.variance_terms)
-    found = problem.variance_terms, annual.fit, _form_moments(state)
+    found = problem.variance_terms, annual.fit, _form_moments(state), _uncorrected_conditions(state)
     if problem.kernel is None or problem.bandwidths is None:
         return SelectionDiagnostics(*found)
     used, kernels = used_pairs(problem), annual.kernels(annual.fit.theta, problem.kernel, problem.bandwidths)

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +18,14 @@ from ...errors import DataError, EstimationError, JaxGMMError, JaxGMMWarning, Sp
 from ...estimator import fit_data, prepared_sample, programs, read_arrays, results_of
 from ...inference import Alter, FittedModel, Labels, PreparedData, Statistic, j_test
 from ...report import CommonFields, Results
-from . import cautions, stages
+from . import cautions, forms, stages
 from .annual import annual_sample
 from .arrange import from_frames, from_panels
 from .bandwidth import MIN_EFFECTIVE_PAIRS, AutomaticBandwidth
 from .coefficients import CONTROL
-from .diagnostics import SelectionDiagnostics, selection_diagnostics
+from .diagnostics import CORRECTION, NO_CORRECTION, SelectionDiagnostics, selection_diagnostics
 from .kernels import KERNELS
-from .options import Options
+from .options import AUTO, Options
 from .results import SelectionResults
 
 
@@ -46,7 +46,7 @@ class SelectionCorrected(Options[SelectionResults, SelectionDiagnostics]):
     reference: The season that the others are differences from. By default it is the last.
     shared: The terms that have one coefficient for all seasons, or True for all.
     error: "additive", the paper's, needs a firm effect that is unrelated to selection. "multiplicative" allows any, and
-        identifies no constant. It is the default under the control.
+        identifies no constant. "auto" takes the one that the data support, and `results.error` says which.
     correction: "kernel" weights the pairs of periods. "control" uses all, with the log annual error as a regressor.
     selection_instruments: Those of the annual model, as `ExponentialPanel` takes them.
     """
@@ -55,7 +55,7 @@ class SelectionCorrected(Options[SelectionResults, SelectionDiagnostics]):
 
     def fit(self, selected: object, annual: object, weights: str | None = None) -> SelectionResults:  # type: ignore[override]
         """Estimate from the `selected` sample and the `annual` population. `weights` is a column of the first."""
-        return cast(SelectionResults, fit_data(self, [selected, annual], weights))
+        return forms.fit(self, [selected, annual], weights)
 
     def prepare(self, selected: Any, annual: Any, weights: str | None = None) -> Sample:  # type: ignore[override]
         """Turn `selected` and `annual`, with `weights` as in `fit`, into the arrays that `estimate` takes."""
@@ -72,6 +72,8 @@ class SelectionCorrected(Options[SelectionResults, SelectionDiagnostics]):
             raise SpecificationError(
                 f"lags={self.lags} needs more than the data's {sample.layout.periods} periods. Use shorter lags."
             )
+        if sample.layout.has_everyone and self.corrected:
+            return self.uncorrected.bind(sample)
         if isinstance(self.bandwidth, str):
             return self.updated(bandwidth=AutomaticBandwidth() if self.bandwidth == "auto" else None)
         return self
@@ -81,10 +83,15 @@ class SelectionCorrected(Options[SelectionResults, SelectionDiagnostics]):
         if self.corrected:
             # The baseline compiles while this model is traced. What is amiss with it shows when it is fitted.
             with suppress(JaxGMMError):
-                programs.precompile(self._uncorrected.bind(sample), sample)
+                programs.precompile(self.uncorrected.bind(sample), sample)
 
     def problem(self, sample: Sample) -> Problem:
+        if self.error == AUTO:
+            raise SpecificationError("This needs one form of the error. Give error='additive' or 'multiplicative'.")
         return stages.build(self, sample)
+
+    def choose(self, sample: Sample, tests: Sequence[str]) -> Any:
+        return forms.estimate_and_test(self, sample, tests) if self.error == AUTO else None
 
     def run(self, sample: Sample, alter: Alter | None = None) -> tuple[engine.Fit, EstimationState]:
         """With a bias correction, θ̂ = (θ̂_h − ρθ̂_H) / (1 − ρ), where ρ = (h / H)^κ for a kernel of order κ (Bierens
@@ -167,10 +174,11 @@ class SelectionCorrected(Options[SelectionResults, SelectionDiagnostics]):
     def own_tests(
         self, fit: engine.Fit, found: SelectionDiagnostics, sample: Sample, labels: Labels
     ) -> dict[str, Statistic]:
-        if found.annual is None or found.form is None:
+        if found.annual is None or found.form is None or found.correction is None:
             return {}
         return {
             self.error: Statistic.wald(cautions.form_name(self), f"the error is {self.error}", *found.form),
+            "correction": Statistic.wald(CORRECTION, NO_CORRECTION, *found.correction),
             "first_stage": j_test(found.annual, self.annual_model.settings).updated(
                 name="Hansen J of the annual model"
             ),
@@ -197,7 +205,9 @@ class SelectionCorrected(Options[SelectionResults, SelectionDiagnostics]):
             )
 
     @property
-    def _uncorrected(self) -> Self:
+    def uncorrected(self) -> Self:
+        """The same model with no correction."""
+
         def others(values: Any) -> Any:
             return values and {name: value for name, value in values.items() if CONTROL not in name}
 
@@ -209,7 +219,7 @@ class SelectionCorrected(Options[SelectionResults, SelectionDiagnostics]):
         try:
             # What is amiss with it stays in its own notes.
             with warnings.catch_warnings(action="ignore", category=JaxGMMWarning):
-                return fit_data(self._uncorrected, PreparedData(fitted.sample, replace(fitted.record, cautions=[])))
+                return fit_data(self.uncorrected, PreparedData(fitted.sample, replace(fitted.record, cautions=[])))
         except EstimationError as error:
             fitted.record.caution("failed-fits", f"The uncorrected fit failed, so there is no baseline. {error}")
             return None

@@ -8,26 +8,30 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ...data import Terms, TimeStep, as_groups, split_formula
+from ...data import INTERCEPT, Terms, TimeStep, as_groups, split_formula
 from ...errors import MOST_LAGS, SpecificationError, require_choice, require_count
 from ...estimator import Diagnostics, Model, OwnResults, in_order_of
 from ...runtime import traced
 from ..exponential_panel.model import ExponentialPanel
 from .kernels import KERNELS
 
-
-class _Unsaid(str):
-    """A default that gives way to what another option needs."""
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return str, (str(self),)
+AUTO, FORMS = "auto", ("additive", "multiplicative")
 
 
 class Options(Model[OwnResults, Diagnostics]):
     panel = True
     allows_driscoll_kraay = False
     unadjusted_fails_because = "its variance grows with the entity's effect"
-    shaped_by = ("formula", "selection", "season", "reference", "shared", "error", "_outside", "selection_instruments")
+    shaped_by = (
+        "formula",
+        "selection",
+        "season",
+        "reference",
+        "shared",
+        "_read_as",
+        "_outside",
+        "selection_instruments",
+    )
 
     formula: str | Sequence[str]
     selection: str
@@ -44,7 +48,7 @@ class Options(Model[OwnResults, Diagnostics]):
     reference: object = None
     shared: Sequence[str] | bool = ()
     time_step: TimeStep = None
-    error: str = _Unsaid("additive")
+    error: str = AUTO
     correction: str = "kernel"
     selection_instruments: object = None
 
@@ -92,9 +96,11 @@ class Options(Model[OwnResults, Diagnostics]):
     def _check_correction(self) -> None:
         require_choice("correction", self.correction, ("kernel", "control"))
         control = self.correction == "control"
-        if isinstance(self.error, _Unsaid):
+        require_choice("error", self.error, (AUTO, *FORMS))
+        named = [name for each in (*(self.starts or ()), self.bounds or {}, self.fixed or {}) for name in each]
+        # The control leaves no choice. Nor does naming a constant, or having no correction to test.
+        if self.error == AUTO and (control or self.kernel is None or any(INTERCEPT in name for name in named)):
             object.__setattr__(self, "error", "multiplicative" if control else "additive")
-        require_choice("error", self.error, ("additive", "multiplicative"))
         if control and self.error == "additive":
             raise SpecificationError(
                 "correction='control' is a factor of the mean, so it needs error='multiplicative'. Use that, or the "
@@ -122,6 +128,11 @@ class Options(Model[OwnResults, Diagnostics]):
             )
         object.__setattr__(self, "instruments", tuple(self.instruments))
         self.outside_terms  # noqa: B018  A bad term is refused at once.
+
+    @property
+    def _read_as(self) -> str:
+        """A sample with the constant serves for both forms."""
+        return "additive" if self.error == AUTO else self.error
 
     @property
     def _outside(self) -> tuple[str, ...]:

@@ -34,6 +34,14 @@ class SelectionResults(RegressionResults):
     pairs: pd.DataFrame | None = None
     tau: dict[int, np.ndarray] | None = None
 
+    @property
+    def error(self) -> str:
+        """The form of the error that was fitted: "additive" or "multiplicative"."""
+        return self.model.error
+
+    def _own_rows(self) -> dict[str, str]:
+        return {"Error": self.error}
+
     def _mean(self, index: np.ndarray) -> np.ndarray:
         return np.exp(index)
 
