@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # Every core already runs a test, so BLAS's own threads would only get in the way.
 test test-slow test-plain: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test test-slow test-plain lint docs outputs dist benchmark hostile coverage gpu-rehearsal gpu-compile
+.PHONY: demo test test-slow test-plain lint docs outputs dist benchmark hostile textbook coverage gpu-rehearsal gpu-compile
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
@@ -47,9 +47,13 @@ dist: $(VENV)/.dev
 benchmark: $(VENV)/.benchmarks
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(ONLY)
 
-# Coverage and warnings in designs that are meant to break the estimators.
+# Coverage of the default intervals in designs that are meant to break the estimators.
 hostile: $(VENV)/.examples
 	$(BIN)/python -m benchmarks.hostile
+
+# Whether the warnings on textbook fits are borne out.
+textbook: $(VENV)/.examples
+	$(BIN)/python -m benchmarks.textbook
 
 # Coverage of the quantile, feedback and VAR estimators where they are well identified.
 coverage: $(VENV)/.examples

@@ -108,7 +108,6 @@ PARTS = {
         "4 treated of 30": Case(few_treated, jg.IV("y ~ x", absorb="id + year", entity="id"), {"x": 1.0}),
     },
     "dynamic": {
-        "Employment, system, one step": Case(employment, blundell_bond(system=True, method="one-step"), EMPLOYMENT),
         "Employment, system": Case(employment, blundell_bond(system=True), EMPLOYMENT),
         "Employment, differences": Case(employment, blundell_bond(), EMPLOYMENT),
         "AR 0.8, differences": Case(persistent, jg.DynamicPanel("y ~ lag(y)", "id", "year"), {"lag(y)": 0.8}),

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from jaxgmm import JaxGMMWarning
 from jaxgmm.estimator import read_frames
 from jaxgmm.simulation.batch import Request
 from jaxgmm.simulation.plan import Plan
@@ -60,6 +61,21 @@ def warned():
         warnings.simplefilter("always")
         warnings.showwarning = lambda message, *_: texts.append(str(message))
         yield texts
+
+
+def warns(code, detail=""):
+    """Expects a warning with this code, and with any `detail`, a pattern, in its text."""
+    return pytest.warns(JaxGMMWarning, match=rf"(?:{detail}).*\[{code}\]$")
+
+
+def allow(*codes):
+    """A mark for a test whose data earn these warnings."""
+    return pytest.mark.filterwarnings(rf"ignore:.*\[({'|'.join(codes)})\]$")
+
+
+def codes(results):
+    """Those that were raised as warnings."""
+    return [each.code for each in results.cautions if each.severity != "note"]
 
 
 def in_digits(values, form=".6g"):

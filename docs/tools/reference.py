@@ -9,6 +9,7 @@ import jaxgmm as jg
 from jaxgmm.estimator import Model
 from jaxgmm.inference.bootstrap import Bootstrap
 from jaxgmm.inference.weak import ConfidenceSet, WeakStatistics
+from jaxgmm.inference.wild import WildBootstrap
 from jaxgmm.report.compare import Comparison
 
 _ARGUMENT = re.compile(r"([a-z_]\w*(?:, \w+)*): (.*)")
@@ -16,7 +17,7 @@ _SHARED = ("fit", "prepare", "estimate", "weak_statistics")
 # These have no underscore only because other modules of the package call them.
 _INTERNAL = {"updated", "full", "crosses", "columns", "comparison_rows"}
 _MADE_FOR_USERS = (
-    *(Exception, enum.Enum, jg.Results, jg.Study, jg.Studies, jg.Grid, jg.Estimate, jg.HypothesisTest),
+    *(Exception, enum.Enum, jg.Results, jg.Study, jg.Studies, jg.Grid, jg.Estimate, jg.HypothesisTest, jg.Caution),
     *(jg.extend.Row, jg.extend.Observations),
 )
 
@@ -41,8 +42,10 @@ def sections():
     own_results = [kind for each in estimators.values() if members(kind := each.results_type) or _own_text(kind)]
     return {
         "Estimators": {"Model": Model} | estimators,
-        "Results": taken(lambda each: each in (jg.Results, jg.Estimate, jg.Status, jg.HypothesisTest, jg.compare))
-        | _unexported([Comparison, Bootstrap, ConfidenceSet, WeakStatistics]),
+        "Results": taken(
+            lambda each: each in (jg.Results, jg.Estimate, jg.Status, jg.HypothesisTest, jg.Caution, jg.compare)
+        )
+        | _unexported([Comparison, Bootstrap, WildBootstrap, ConfidenceSet, WeakStatistics]),
         "Results of particular estimators": _unexported(own_results),
         "Studies": taken(lambda each: each.__module__.startswith("jaxgmm.simulation") or each is jg.Panel)
         | _named(jg.random, jg.random.__all__),

@@ -10,7 +10,8 @@ moments say nothing. With linear instruments it is the conditional F of Sanderso
 
 That statistic is small too if much of the noise lies along d itself, as when a factor moves every asset's return. Such
 noise only rescales the Jacobian, and yet is divided by all the spare moments. The effective F of Montiel Olea and
-Pflueger (2013), d'Wd / tr(WS_d), counts it once. So the strength is the larger of the two.
+Pflueger (2013), d'Wd / tr(WS_d), counts it once. So the strength is the larger of the two, unless the weight is a
+nonlinear model's updated one: at a false root, that weight makes the noise look small.
 """
 
 import jax
@@ -83,8 +84,10 @@ class _Noise:
 
         return step.weight.root @ self._some.sum(of_part) @ step.weight.root.T * self._factor
 
-    def root_and_size(self, move: Array, others: Array) -> tuple[Array, Array]:
-        """R with R'R = S_d⁻¹, and the mean variance, for a `move` in the basis. `others` projects on the other moves.
+    def root_and_effective(self, move: Array, others: Array) -> tuple[Array, Array]:
+        """R with R'R = S_d⁻¹, and d'Wd over the mean noise, for a `move` in the basis.
+
+        `others` projects on the other moves.
 
         With few clusters for each moment, S_d is shrunk to the shape of the inverse weight, as in the effective F.
         """
@@ -97,7 +100,9 @@ class _Noise:
         shrinkage = jnp.clip(2 * crowding - self._spared, 1e-9, 1.0)
         shrunk = (1 - shrinkage) * covariance + shrinkage * size * jnp.eye(len(covariance))
         # The inverse of a sample covariance is too large, by Hotelling's factor.
-        return inverse_cholesky(shrunk) * jnp.sqrt(1 - (1 - shrinkage) * crowding), size
+        return inverse_cholesky(shrunk) * jnp.sqrt(1 - (1 - shrinkage) * crowding), (1 - self._spared) * (
+            move @ move
+        ) / size
 
 
 def _wald_statistics(noise: _Noise, step: Step, slopes: Array, held: Array) -> Array:
@@ -110,11 +115,11 @@ def _wald_statistics(noise: _Noise, step: Step, slopes: Array, held: Array) -> A
     def statistic(slope: Array) -> Array:
         move = free @ slope
         others = free - jnp.outer(move, move) / (move @ move)
-        root, size = noise.root_and_size(move / (move @ move), others)
+        root, effective = noise.root_and_effective(move / (move @ move), others)
         whitened = root @ step.orthonormal @ free
         information = whitened.T @ whitened
         half = inverse_cholesky(information + jnp.trace(information) * (jnp.eye(len(free)) - free))
-        return jnp.fmax(1 / jnp.sum((half @ move) ** 2), 1 / (move @ move * size))
+        return jnp.fmax(1 / jnp.sum((half @ move) ** 2), effective)
 
     return jax.lax.map(statistic, slopes)
 

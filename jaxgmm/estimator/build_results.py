@@ -78,7 +78,9 @@ def check_counts(
         few = _too_few(count, what, moments)
         if settings.method in ("one-step", LIML) or moments == parameters or allow_few_clusters:
             record.caution(
-                "many-moments", f"{few}, and joint tests are unreliable. Use fewer moments or more clusters."
+                "many-moments",
+                f"{few}, and joint tests are unreliable. Use fewer moments or more clusters.",
+                mild=moments == parameters,
             )
         elif count <= moments - parameters + 1 or record.informative_clusters is not None:
             # Short of that, dummies for single clusters may account for the excess.
