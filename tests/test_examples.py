@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, optimised
+from helpers import allow, close, optimised
 from scipy import optimize, special
 
 from examples import (
@@ -26,6 +26,7 @@ from examples import (
 )
 
 
+@allow("homogeneity")
 def test_demo(capsys):
     demo.main(reps=200)
     printed = capsys.readouterr().out
@@ -33,7 +34,7 @@ def test_demo(capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*replications.* failed")
+@allow("failed-fits")
 def test_arellano_bond_fails_only_when_psi_varies():
     summaries = arellano_bond_and_quasi_difference.main(reps=30, units=10_000, periods=6)
     rejections = {name: summary["j_rejection"].groupby("model").first() for name, summary in summaries.items()}
@@ -128,7 +129,7 @@ def test_the_quasi_posterior_is_near_the_estimates_distribution():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*replications.* failed")
+@allow("failed-fits")
 def test_the_presample_mean_wins_when_x_is_persistent():
     rmse = patent_feedback.main(reps=60, firms=[200]).summary()["rmse"].loc[200, 0.95, :, "x"]
     assert rmse["pre-sample of 50"] < rmse["quasi-difference"] / 2

@@ -257,12 +257,14 @@ def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Estimati
     values, slope = value_and_jacobian(problem.report, last.theta)
     theta_cov = _theta_variance(state, method, settings)
     if settings.se == JACKKNIFE:
-        theta_cov = jackknife(state, theta_cov, method.updating)
-    if not by_influence:
+        cov, theta_cov = jackknife(state, slope, theta_cov, method.updating)
+    elif not by_influence:
         cov = slope @ theta_cov @ slope.T
     repaired = None
     if state.moment_covariance.whole is not None:
-        cov, changed = _made_positive(cov, None if by_influence else theta_cov, slope, state)
+        cov, changed = _made_positive(
+            cov, None if by_influence or settings.se == JACKKNIFE else theta_cov, slope, state
+        )
         repaired = jnp.stack([~state.moment_covariance.whole, changed])
 
     # Whether they can be trusted.

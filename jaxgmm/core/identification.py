@@ -10,8 +10,8 @@ moments say nothing. With linear instruments it is the conditional F of Sanderso
 
 That statistic is small too if much of the noise lies along d itself, as when a factor moves every asset's return. Such
 noise only rescales the Jacobian, and yet is divided by all the spare moments. The effective F of Montiel Olea and
-Pflueger (2013), d'Wd / tr(WS_d), counts it once. So the strength is the larger of the two, unless the weight is a
-nonlinear model's updated one: at a false root, that weight makes the noise look small.
+Pflueger (2013), d'Wd / tr(WS_d), counts it once. So the strength is the larger of the two, unless the model has a
+first stage of its own, or is nonlinear with an updated weight, which at a false root makes the noise look small.
 """
 
 import jax
@@ -21,7 +21,7 @@ from jax.lax import stop_gradient
 
 from ..runtime import PyTreeNode, inverse_cholesky
 from .linalg import WeightMatrix
-from .problem import linearise, value_and_jacobian
+from .problem import Instrumented, Problem, linearise, value_and_jacobian
 from .sample import Sample
 from .state import EstimationState
 from .step import Step
@@ -62,6 +62,13 @@ def _uses_final_weight(state: EstimationState, updating: bool) -> bool:
     return updating and state.overidentified and not state.problem.traits.linear
 
 
+def _may_share_noise(problem: Problem) -> bool:
+    """Several equations may, and so may moments that are not known to be a residual times instruments."""
+    if isinstance(problem, Instrumented):
+        return len(jax.eval_shape(problem.instruments, problem.sample.first_part())) > 1
+    return problem.gram() is None
+
+
 class _Noise:
     """The sampling covariance S_d of d = Gv, in the coordinates of a step's weight."""
 
@@ -72,6 +79,7 @@ class _Noise:
         self._factor = sample.count() / self._some.count()
         self._crowding = step.weight.keep.sum() / sample.count_clusters()
         self._spared = 1.0 * _uses_final_weight(state, updating)
+        self._by_effective_f = (1 - self._spared) * _may_share_noise(state.problem)
 
     def _covariance(self, move: Array) -> Array:
         """R S_d R', as (M, M), from each observation's slope along `move` less the part of it that was expected."""
@@ -100,7 +108,7 @@ class _Noise:
         shrinkage = jnp.clip(2 * crowding - self._spared, 1e-9, 1.0)
         shrunk = (1 - shrinkage) * covariance + shrinkage * size * jnp.eye(len(covariance))
         # The inverse of a sample covariance is too large, by Hotelling's factor.
-        return inverse_cholesky(shrunk) * jnp.sqrt(1 - (1 - shrinkage) * crowding), (1 - self._spared) * (
+        return inverse_cholesky(shrunk) * jnp.sqrt(1 - (1 - shrinkage) * crowding), self._by_effective_f * (
             move @ move
         ) / size
 

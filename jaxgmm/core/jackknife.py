@@ -61,32 +61,29 @@ def _changes(problem: Problem, step: Step, part: Sample, groups: Groups) -> Arra
     return jnp.concatenate(jax.lax.map(of_chunk, chunks), 1)[:, :places]
 
 
-def _variance(state: EstimationState, step: Step, grouping: Callable[[Sample], Groups]) -> Array:
+def _variance(state: EstimationState, step: Step, way: Groups | None = None) -> Array:
+    """Σ δ_c δ_c' over the clusters, or over one `way` of several."""
+
     def of_part(part: Sample) -> Array:
-        groups = grouping(part)
+        groups = part.clusters if way is None else way
         # One copy of a cluster is left out at a time.
         rows = jnp.maximum(groups.sum(1.0 * (part.sampling > 0)), 1.0)
         roots = groups.sum(part.updated(weights=None, present=part.sampling > 0).score_weights) / rows
         changes = _changes(state.problem, step, part, groups) * roots[None, :]
-        crossed = isinstance(part.clusters, MultiwayClusters)
-        return jnp.inner(changes, changes) if crossed else state.moment_covariance.outer(changes)
+        return state.moment_covariance.outer(changes) if way is None else jnp.inner(changes, changes)
 
     return state.problem.sample.sum(of_part)
 
 
-def _over_ways(state: EstimationState, step: Step, clusters: MultiwayClusters) -> Array:
+def _over_ways(ways: list[Array], overlaps: list[Array], signs: tuple[int, ...]) -> Array:
     """The ways less their overlaps, and no less than any one way (MacKinnon, Nielsen and Webb 2024)."""
-
-    def of(groups: Groups) -> Array:
-        return _variance(state, step, lambda _: groups)
-
-    ways = jnp.stack(list(map(of, clusters.ways)))
-    variance = ways.sum(0) + sum(sign * of(each) for sign, each in zip(clusters.signs, clusters.overlaps, strict=True))
-    return variance + jnp.diag(jnp.maximum(jax.vmap(diagonal)(ways).max(0) - diagonal(variance), 0.0))
+    variance = jnp.stack([*ways, *(sign * each for sign, each in zip(signs, overlaps, strict=True))]).sum(0)
+    largest = jnp.stack(list(map(diagonal, ways))).max(0)
+    return variance + jnp.diag(jnp.maximum(largest - diagonal(variance), 0.0))
 
 
-def jackknife(state: EstimationState, corrected: Array, updating: bool) -> Array:
-    """The variance of θ̂, as (K, K).
+def jackknife(state: EstimationState, slope: Array, corrected: Array, updating: bool) -> tuple[Array, Array]:
+    """The variance of the values that have this `slope` in θ, and that of θ̂ itself.
 
     Holding the weight hides that it was estimated. So each standard error is widened by as much as a `corrected`
     variance, such as Windmeijer's, exceeds the sandwich. A weight that is `updating` also takes a degree of freedom
@@ -96,12 +93,20 @@ def jackknife(state: EstimationState, corrected: Array, updating: bool) -> Array
     # LIML keeps a basis of its own.
     step = Step.of(last.theta, last.total, last.jacobian, last.free, last.weight, last.covariance)
     if isinstance(clusters, MultiwayClusters):
-        variance = _over_ways(state, step, clusters)
+        found = [_variance(state, step, each) for each in (*clusters.ways, *clusters.overlaps)]
     else:
-        variance = _variance(state, step, lambda part: part.clusters)
-    if not state.overidentified:
-        return variance
-    sandwich = diagonal(step.sandwich)
-    widening = jnp.sqrt(jnp.maximum(diagonal(corrected) / jnp.where(sandwich > 0, sandwich, 1.0), 1.0))
+        found = [_variance(state, step)]
     count, spare = state.problem.sample.count_clusters(), updating * (state.used.sum() - state.free_count)
-    return variance * jnp.outer(widening, widening) * count / jnp.maximum(count - spare, 1)
+
+    def of_values(slope: Array) -> Array:
+        *parts, wider, sandwich = (slope @ each @ slope.T for each in (*found, corrected, step.sandwich))
+        variance = parts[0]
+        if isinstance(clusters, MultiwayClusters):
+            variance = _over_ways(parts[: len(clusters.ways)], parts[len(clusters.ways) :], clusters.signs)
+        if not state.overidentified:
+            return variance
+        ratio = diagonal(wider) / jnp.where(diagonal(sandwich) > 0, diagonal(sandwich), 1.0)
+        widening = jnp.sqrt(jnp.maximum(ratio, 1.0))
+        return variance * jnp.outer(widening, widening) * count / jnp.maximum(count - spare, 1)
+
+    return of_values(slope), of_values(jnp.eye(len(last.theta)))

@@ -85,7 +85,18 @@ def _explain_few_units(fitted: FittedModel, methods: pd.Series, weak: pd.Series)
     if fit.effective_clusters is None:
         return
     effective = pd.Series(fit.effective_clusters[fitted.labels.shown], methods.index).sort_values(kind="stable")
-    if len(widened := effective[(methods == JACKKNIFE) & ~weak]) and not fitted.bound.names_a_convention:
+    # The standard errors are published too, so these warn even if their intervals are mended.
+    too_few = (effective < TOO_FEW_CLUSTERS) & (methods != NONE) & (fit.hidden is not None)
+    if too_few.any() and fitted.bound.settings.se != JACKKNIFE:
+        mended = "Their intervals and p-values allow for that. " * (not fitted.bound.names_a_convention)
+        fitted.record.caution(
+            "few-clusters",
+            f"Too few {units} stand behind {listing(effective[too_few].index, 8)} (in effect "
+            f"{effective[too_few].min():.1f} at the least), so the standard errors are unreliable, and often far too "
+            f"small. {mended}For better standard errors, use se='jackknife'.",
+            effective[too_few].index,
+        )
+    if len(widened := effective[(methods == JACKKNIFE) & ~weak & ~too_few]) and not fitted.bound.names_a_convention:
         cause = f"In effect, as few as {widened.min():.1f} {units} stand behind an estimate"
         if widened.min() >= _FEW:
             cause = f"There are only {count:,} {units} for {fit.distinct.sum():,} moments"
@@ -94,13 +105,6 @@ def _explain_few_units(fitted: FittedModel, methods: pd.Series, weak: pd.Series)
             f"{cause}, so the standard errors of {listing(widened.index, 8)} may be too small. Their intervals and "
             "p-values are the jackknife's, with t.",
             widened.index,
-        )
-    if fit.hidden is not None and len(few := effective[(methods == USUAL) & (effective < TOO_FEW_CLUSTERS)]):
-        fitted.record.caution(
-            "few-clusters",
-            f"Too few {units} stand behind {listing(few.index, 8)} (in effect {few.min():.1f} at the least), so the "
-            "standard errors are unreliable, and often far too small. Use se='jackknife', or leave out se= and small=.",
-            few.index,
         )
 
 

@@ -30,7 +30,11 @@ def _degrees_of_freedom(fit: Fit) -> np.ndarray | float:
     """The effective clusters less one, unless small=True has asked for Stata's."""
     if fit.df_resid is not None:
         return float(fit.df_resid)
-    return np.inf if fit.effective_clusters is None else np.fmax(fit.effective_clusters - 1, 1.0)
+    if fit.effective_clusters is None:
+        return np.inf
+    # A parameter on a bound has no count of its own, and takes the least of the others'.
+    effective = np.asarray(fit.effective_clusters)
+    return np.maximum(np.where(np.isnan(effective), np.fmin.reduce(effective, initial=np.inf), effective) - 1, 1.0)
 
 
 def jackknife_spans(fitted: FittedModel, jackknifed: Fit) -> pd.DataFrame:

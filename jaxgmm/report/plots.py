@@ -46,13 +46,12 @@ def coefficients(table: pd.DataFrame, level: float, ax: Any) -> Any:
     (ax,) = panels(ax, size=(6.0, 1.2 + 0.35 * len(table)))
     places = np.arange(len(table))
     ax.axvline(0, color="grey", linewidth=0.8)
-    # A robust interval may be unbounded, and need not hold the estimate. An infinite one runs off the axes.
+    # An infinite limit is drawn as running off the axes.
     known = table[["estimate", "lower", "upper"]].to_numpy()
     least, most = (each(known, initial=0.0, where=np.isfinite(known)) for each in (np.min, np.max))
     room = (most - least) / 10
-    lower, upper = (table[end].clip(least - 2 * room, most + 2 * room) for end in ("lower", "upper"))
-    ax.errorbar((lower + upper) / 2, places, xerr=(upper - lower) / 2, fmt="none", color=_MAIN, capsize=3)
-    ax.plot(table["estimate"], places, "o", color=_MAIN)
+    margins = _margins(table.clip(least - 2 * room, most + 2 * room)).clip(0)
+    ax.errorbar(table["estimate"], places, xerr=margins, fmt="o", color=_MAIN, capsize=3)
     ax.set_xlim((least - room, most + room) if np.isinf(known).any() else None)
     ax.set_yticks(places, map(as_text, table.index))
     ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"Estimate and {percent(level)} interval")

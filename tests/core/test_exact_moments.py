@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, slow
+from helpers import allow, close, slow
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from linearmodels.iv import IVGMM
@@ -18,7 +18,7 @@ import jaxgmm as jg
 from jaxgmm.core import engine
 
 SEEDS, UNITS = st.integers(0, 10**6), st.floats(-6, 6).map(lambda power: 10.0**power)
-pytestmark = pytest.mark.filterwarnings("ignore:Dropped redundant moments")
+pytestmark = allow("dropped-moments")
 
 
 def cross_section(seed, n=240):
@@ -81,7 +81,7 @@ def both(kind, formula, *keys, **options):
     ],
     ids=["IV", "ExponentialIV", "GMM", "FixedEffects", "SingletonFE", "DynamicPanel", "ExponentialPanel"],
 )
-@pytest.mark.filterwarnings("ignore:(There is no standard error for|Too few clusters stand behind) 'one'")
+@allow("no-standard-error", "few-clusters")
 @given(SEEDS, UNITS)
 def test_a_row_with_its_own_dummy_changes_nothing_in_any_units(models, sample, rescaled, name, seed, unit):
     frame = sample(seed)
@@ -117,8 +117,10 @@ def test_a_selected_row_with_its_own_dummy(seed, unit):
     selected["sales"] = selected.sales.mask(selected.one == 1, selected.sales.shift() + 0.5)
     models = both(jg.SelectionCorrected, "sales ~ L{}", "annual ~ L + K", "id", "year", bandwidth=0.5)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* is negative in|The fitted mean|.*(rejects|is rejected)")
-        warnings.filterwarnings("ignore", "There is no standard error for 'one'")
+        warnings.filterwarnings(
+            "ignore", r".*\[(doubtful-values|level|overidentification|serial-correlation|homogeneity|error-form)\]$"
+        )
+        warnings.filterwarnings("ignore", r".*\[no-standard-error\]$")
         results, rescaled = (models[0].fit(selected.assign(sales=selected.sales * by), annual) for by in (1, unit))
         expected = models[1].fit(selected[selected.one == 0], annual)
     same_inference(rescaled, results, ["L"], 1e-5)
@@ -139,7 +141,7 @@ def test_rare_categories_in_real_data():
     ("method", "se"),
     [("one-step", None), ("two-step", "misspecification"), ("iterated", "efficient"), slow("cue", "windmeijer")],
 )
-@pytest.mark.filterwarnings("ignore:There are 50 clusters", "ignore:There is no standard error")
+@allow("many-moments", "no-standard-error")
 def test_a_dummy_for_every_cluster_is_partialled_out(method, se):
     frame, options = cross_section(0, 400), {"method": method, "se": se, "covariance": jg.Cluster("g")}
     columns = ["y", "x", "w", "z1", "z2"]
@@ -169,7 +171,7 @@ def test_a_firm_alone_in_two_years_with_time_effects(method):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:There is no first-stage F")
+@allow("few-clusters")
 def test_moments_that_are_singular_by_accident_are_left_out_and_pin_nothing():
     frame = cross_section(2).assign(a=lambda d: 1.0 * (d.index == 0), b=lambda d: 1.0 * (d.index == 1))
     with pytest.warns(jg.JaxGMMWarning, match="leave out 'b'"):
@@ -256,7 +258,7 @@ def test_a_dummy_for_a_missing_value_code(method):
     same_inference(models[0].fit(frame), models[1].fit(frame[1:]), ["x", "w"], 1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:There is no standard error")
+@allow("no-standard-error")
 def test_a_clusters_own_trend_may_be_in_calendar_years():
     frame = cross_section(4).assign(a=lambda d: 1.0 * (d.g == 1), b=lambda d: 1.0 * (d.g == 2), t=lambda d: d.index % 8)
     model = jg.IV("y ~ a + b + a:t + b:t + [w ~ z1 + z2]", covariance=jg.Cluster("g"))

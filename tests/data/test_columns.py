@@ -6,7 +6,7 @@ import pandas as pd
 import polars
 import pyarrow
 import pytest
-from helpers import close, sample_of
+from helpers import allow, close, sample_of
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -80,7 +80,7 @@ def test_a_panel_keeps_its_masks():
 
 
 @given(st.permutations(range(24)), st.integers(18, 24))
-@pytest.mark.filterwarnings("ignore:The Series were aligned")
+@allow("doubtful-values")
 def test_series_align_as_in_a_frame(order, count):
     labels = pd.Index([f"row {row:02}" for row in ROWS])
     columns = {name: pd.Series(column, labels) for name, column in (BASE | {"id": 2**60 + BASE["id"]}).items()}

@@ -106,3 +106,16 @@ def test_an_estimator_that_was_written_on_a_released_manual_still_fits():
 def test_a_released_panel_and_status_open_under_their_old_names():
     assert pickle.loads(b"cjaxgmm.data.panel\nPanel\n.") is jg.Panel
     assert pickle.loads(b"cjaxgmm.core.path\nStatus\n(I3\ntR.") is jg.Status.UNIDENTIFIED
+
+
+def test_the_first_versioned_pickles_keep_their_intervals_notes_and_defaults():
+    """Beside the results, the file has what release 1.0.0 gave for them."""
+    stored = released("version-1")
+    for results in (stored["results"], stored_again(stored["results"])):
+        close(results.conf_int(), stored["intervals"])
+        close(results.pvalues, stored["pvalues"])
+        close(results.conf_int(robust=True), stored["robust"])
+        close(results.influence(), stored["influence"])
+        assert results.notes == stored["notes"] and {each.code for each in results.cautions} == {"stored"}
+    assert results.model.covariance == jg.Robust() and results.model.small is None
+    assert stored["selection"].error == released("SelectionCorrected").model.error == "additive"

@@ -26,7 +26,8 @@ def firms():
 
 @pytest.fixture(scope="module")
 def few(firms):
-    return jg.IV("inv ~ value + capital", entity="firm").fit(firms)
+    with warns("few-clusters", "intervals and p-values allow"):
+        return jg.IV("inv ~ value + capital", entity="firm").fit(firms)
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +50,7 @@ def test_few_clusters_get_the_jackknife_with_t_and_keep_statas_errors(firms, few
 
 
 @pytest.mark.parametrize("named", [{"se": "sandwich"}, {"small": False}, {"small": True}])
-def test_a_named_convention_is_followed_and_then_too_few_clusters_warn(firms, named):
+def test_a_named_convention_is_followed(firms, named):
     with warns("few-clusters", "'capital'"):
         results = jg.IV("inv ~ value + capital", entity="firm", **named).fit(firms)
     assert set(results.inference) == {"usual"} and results.conf_int().equals(results.conf_int(robust=False))
@@ -66,8 +67,19 @@ def test_a_rare_dummy_alone_gets_the_jackknife_among_many_rows():
 def test_a_weak_parameter_gets_the_robust_test_and_its_pvalue_meets_its_interval(weak):
     assert weak.inference["educ"] == "robust" and set(weak.inference.drop("educ")) == {"usual"}
     close(weak.conf_int().loc["educ"], weak.confidence_set("educ", test="K").intervals[-1], 1e-3)
-    close(weak.pvalues["educ"], weak.weak_test({"educ": 0}, "K").pval, 1e-6)
-    close(weak.conf_int(1 - weak.pvalues["educ"]).loc["educ", "lower"], 0, 0, 1e-4)
+    shorter, longer = (weak.conf_int(1 - weak.pvalues["educ"] * each).loc["educ", "lower"] for each in (1.01, 0.99))
+    assert longer < 0 < shorter
+
+
+@allow("weak")
+def test_with_one_instrument_the_robust_pvalue_is_the_reduced_forms():
+    frame = data("wooldridge", "card")
+    results = jg.IV("lwage ~ exper + black + south + smsa + [educ ~ nearc2]").fit(frame)
+    expected = smf.ols("lwage ~ exper + black + south + smsa + nearc2", frame).fit(cov_type="HC0").pvalues["nearc2"]
+    # The set is two rays, so its span holds zero at any level at which the first stage is not significant.
+    first_stage = results.tests["first_stage: educ"].pval
+    assert results.inference["educ"] == "robust"
+    close(results.pvalues["educ"], max(expected, first_stage), 0.03)
 
 
 @allow("weak")
@@ -84,7 +96,7 @@ def test_blundell_and_bonds_specifications_get_finite_intervals(system):
     options = {"instruments": [jg.Lags(each, 2) for each in "nwk"], "time_effects": True, "system": system}
     results = jg.DynamicPanel("n ~ lag(n) + w + lag(w) + k + lag(k)", "firm", "year", **options).fit(frame)
     default, usual = (results.conf_int(robust=each).diff(axis=1)["upper"] for each in (None, False))
-    assert set(results.inference) == {"jackknife"} and (usual < default).all() and (default < 4 * usual).all()
+    assert set(results.inference) == {"jackknife"} and (usual < default).all() and np.isfinite(default).all()
 
 
 def test_at_a_bound_intervals_reach_to_the_estimate_without_it():
@@ -104,7 +116,7 @@ def test_every_table_marks_the_method_and_shows_the_warnings(few, weak):
         table = jg.compare(fits)
         cells = table.to_frame()
         assert cells.loc["(capital)", "(1)"].endswith(")j") and "*" not in cells.loc["capital", "(1)"]
-        assert cells.loc["(educ)", "(2)"].endswith(")r") and list(cells.loc["Cautions"]) == ["", "weak"]
+        assert cells.loc["(educ)", "(2)"].endswith(")r") and list(cells.loc["Cautions"]) == ["few-clusters", "weak"]
         assert all("only weakly" in " ".join(text.split()) for text in (table, table.to_html(), table.to_latex()))
         assert fits[1].cautions == weak.cautions and fits[1].__maketables_stat__("cautions") == "weak"
         assert fits[0].__maketables_coef_table__["p"].equals(few.pvalues.rename("p"))

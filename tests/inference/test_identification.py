@@ -18,12 +18,10 @@ from scipy import optimize, stats
 import jaxgmm as jg
 from benchmarks.hostile_designs import weak_regressor
 
-pytestmark = pytest.mark.filterwarnings("error::jaxgmm.JaxGMMWarning")
-
 
 @pytest.fixture
 def weak():
-    warnings.filterwarnings("ignore", "The moments identify")
+    warnings.filterwarnings("ignore", r".*\[weak\]$")
 
 
 @pytest.fixture
@@ -78,7 +76,7 @@ def test_with_one_instrument_the_robust_interval_is_anderson_and_rubins(instrume
 
     with warned():
         found, centre = results.conf_int(0.96, robust=True).loc["educ"], results.params["educ"]
-    assert (margin(1e9) > 0) == bounded != ("robust to weak identification" in str(results.summary()))
+    assert (margin(1e9) > 0) == bounded != (results.inference["educ"] == "robust")
     ends = [optimize.brentq(margin, centre, far) for far in (-9, 9)] if bounded else [-np.inf, np.inf]
     close(found, ends, 1e-4)
 

@@ -97,6 +97,7 @@ def test_a_kernel_with_no_lags_gives_the_rows_jackknife():
     close(results.std_errors, smf.ols("y ~ x", frame).fit(cov_type="HC3").bse)
 
 
+@allow("few-clusters")
 def test_small_is_statas_factor_for_own_moments_and_fixed_effects(firms):
     plain, small = (jg.GMM(count_moments, COUNT_START, small=each).fit(counts()) for each in (False, True))
     close(small.cov, plain.cov * 400 / 398)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, logged, slope, slow, warned
+from helpers import allow, close, logged, slope, slow, warned
 from scipy import optimize
 
 import jaxgmm as jg
@@ -49,6 +49,7 @@ def test_patents_match_r():
     close(two.params, [0.03564, -0.29833], 0, 1e-5)
 
 
+@allow("short-presample")
 def test_the_presample_mean_matches_r():
     patents, run = logged("psm_patents")
     results = with_presample("pat ~ logr").fit(patents)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, in_digits, same_chi2, same_fit, slope
+from helpers import allow, close, in_digits, same_chi2, same_fit, slope
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
@@ -129,7 +129,7 @@ def test_simulated_moments_cover():
         ((TARGET, COV, 0), "simulations=0"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Dropped redundant")
+@allow("dropped-moments")
 def test_refusals(arguments, message):
     with pytest.raises(jg.JaxGMMError, match=message):
         jg.MinimumDistance(named, {"m": 1.0}).fit(*arguments)

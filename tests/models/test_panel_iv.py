@@ -11,7 +11,7 @@ import pytest
 import scipy.linalg
 import statsmodels.api as sm
 from formulaic import model_matrix
-from helpers import close, same_fit, slope, slow
+from helpers import allow, close, same_fit, slope, slow
 from hypothesis import given
 from hypothesis import strategies as st
 from linearmodels import IV2SLS, IVLIML, PanelOLS
@@ -145,9 +145,9 @@ def test_what_the_effects_absorb_is_dropped_by_name(crime):
         jg.IV("crmrte ~ prbconv", absorb="county:year").prepare(frame)
 
 
-def test_lags_follow_the_entity_and_do_not_cluster(crime):
+def test_lags_and_clusters_follow_the_entity(crime):
     earlier = crime[["county", "year", "mix"]].eval("year = year + 1").rename(columns={"mix": "before"})
-    expected = jg.IV("crmrte ~ before").fit(crime.merge(earlier))
+    expected = jg.IV("crmrte ~ before", covariance=jg.Cluster("county")).fit(crime.merge(earlier))
     same_fit(jg.IV("crmrte ~ lag(mix)", entity="county", time="year").fit(crime), expected)
 
 
@@ -241,7 +241,7 @@ def test_hausman_taylor_on_cornwell_and_ruperts_wages(wages):
     assert not any("weak" in note for note in results.notes)
 
 
-@pytest.mark.filterwarnings("ignore:J rejects")
+@allow("overidentification")
 @pytest.mark.parametrize(
     ("terms", "instruments"),
     [("C(t)", "hausman-taylor"), slow("I((t - 3) / 10)", "amemiya-macurdy"), slow("I(t / 7 + 1e6)", "hausman-taylor")],
@@ -258,7 +258,7 @@ def test_means_that_differ_only_by_rounding_are_no_instruments(wages, terms, ins
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:J rejects")
+@allow("overidentification")
 @pytest.mark.parametrize("endogenous", ["exp + ed", "ed"])
 def test_experience_beside_period_dummies_is_tested_as_its_first_value(wages, endogenous):
     def fit(terms, frame):

@@ -112,7 +112,7 @@ def test_crime(run, options, factor):
     formula, logged = "lcrmrte ~ lprbconv + lprbpris + ldensity + [lprbarr ~ ltaxpc + lmix]", runs[run]
     with warnings.catch_warnings(action="error"):
         # Robust first stages are under 10 here, and there are seven years.
-        warnings.filterwarnings("ignore", "The moments identify 'lprbarr'|Too few (clusters|periods) stand behind")
+        warnings.filterwarnings("ignore", r".*\[(weak|few-clusters)\]$")
         results = jg.IV(formula, absorb="county + year", **{"method": "one-step"} | options).fit(frame)
     same_estimates(results, logged | {"se": np.sqrt(factor) * np.array(logged["se"])})
     close(results.kappa or 1, logged["stats"].get("kappa", 1), 1e-9)

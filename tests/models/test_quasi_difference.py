@@ -2,7 +2,7 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import close, same_chi2, same_fit, same_table
+from helpers import allow, close, same_chi2, same_fit, same_table
 from quasi_difference_by_hand import Default, Paper
 from scipy import stats
 
@@ -56,7 +56,7 @@ def test_large_sample_recovers_coefficients_psi_and_time_effects(frame):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Hansen's J rejects")
+@allow("overidentification")
 def test_the_papers_procedure(frame):
     results = PAPER.fit(frame)
     assert (results.n_moments, results.j_stat.df) == (80, 69)
@@ -65,7 +65,7 @@ def test_the_papers_procedure(frame):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*replications failed")
+@allow("failed-fits")
 def test_default_meets_its_figures_on_the_papers_design():
     summary = jg.monte_carlo(Design(), MODEL, 150).summary()
     assert (abs(summary["median"] - summary["truth"]) < 0.015).all()
@@ -111,7 +111,7 @@ def test_no_start_of_scipys_finds_a_lower_minimum_on_the_municipalities():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Another minimum")
+@allow("other-minimum")
 def test_holes_an_absent_year_weights_row_order_and_units():
     frame = Design(units=8_000, periods=12).frame(1).sample(frac=0.9, random_state=0).query("year != 7")
     frame = frame.assign(w=np.random.default_rng(0).uniform(0.5, 2, 8_001)[frame.id])

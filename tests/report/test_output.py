@@ -4,7 +4,7 @@ import maketables
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COUNT_START, close, count_residual, counts
+from helpers import COUNT_START, allow, close, count_residual, counts
 
 import jaxgmm as jg
 
@@ -56,6 +56,7 @@ def test_predictions_and_residuals_keep_the_callers_index():
         results.predict(some.assign(kind="new"))
 
 
+@allow("lagged-outcome")
 def test_prediction_keeps_the_fitted_clock_and_categories():
     frame = jg.designs.TimeVaryingEffects(100, 6).frame().assign(c=lambda frame: pd.Categorical(frame.index % 5))
     results = jg.FixedEffects("y ~ lag(y) + c", "id", time="year").fit(frame)

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,18 +16,15 @@ from ...errors import EstimationError, JaxGMMError, SpecificationError, listing
 from ...estimator import Estimate, RequestedTests, estimated, programs, read_frames, results_of
 from ...inference import FittedModel, HypothesisTest
 from .diagnostics import CORRECTION, NO_CORRECTION, SelectionDiagnostics
-from .options import AUTO, FORMS
+from .options import AUTO, FORMS, Options
 from .results import SelectionResults
-
-if TYPE_CHECKING:
-    from .model import SelectionCorrected
 
 # A form is ruled out at the level at which any test's rejection warns.
 _REJECTED = 0.01
 
 
 class _Attempt(NamedTuple):
-    model: "SelectionCorrected"
+    model: Options
     fitted: FittedModel
     found: SelectionDiagnostics
     # What reading the data warned of. Only the chosen form's are raised.
@@ -46,7 +43,7 @@ class _Attempt(NamedTuple):
             return cast(SelectionResults, results_of(self.model, self.fitted, self.found))
 
 
-def _attempt(model: "SelectionCorrected", frames: Sequence[object], weights: str | None) -> _Attempt:
+def _attempt(model: Options, frames: Sequence[object], weights: str | None) -> _Attempt:
     with warnings.catch_warnings(record=True, action="always") as said:
         prepared = read_frames(model, frames, weights)
         model = model.uncorrected if prepared.sample.layout.has_everyone and model.corrected else model
@@ -60,7 +57,7 @@ def _without_selection(attempt: _Attempt) -> SelectionResults:
     return replace(results, baseline=results, tests={"correction": test}, cautions=[*results.cautions, note])
 
 
-def fit(model: "SelectionCorrected", frames: Sequence[object], weights: str | None) -> SelectionResults:
+def fit(model: Options, frames: Sequence[object], weights: str | None) -> SelectionResults:
     attempts, errors = [], []
     # The multiplicative form allows any firm effect, so it serves where there is no selection.
     for form in FORMS[::-1] if model.error == AUTO else [model.error]:
@@ -89,16 +86,14 @@ def fit(model: "SelectionCorrected", frames: Sequence[object], weights: str | No
     return results
 
 
-def estimate_and_test(
-    model: "SelectionCorrected", sample: Sample, tests: Sequence[str]
-) -> tuple[Estimate, RequestedTests, Array]:
+def estimate_and_test(model: Options, sample: Sample, tests: Sequence[str]) -> tuple[Estimate, RequestedTests, Array]:
     """The same choice in a program. The estimates are in the additive form's places, with NaN for any that it lacks."""
     if refused := [name for name in tests if name in ("wald", "S", "K")]:
         raise SpecificationError(
             f"The tests {listing(refused)} need one form. Give error='additive' or 'multiplicative'."
         )
 
-    def one(form: tuple["SelectionCorrected", Sample]) -> tuple[Estimate, RequestedTests, Array]:
+    def one(form: tuple[Options, Sample]) -> tuple[Estimate, RequestedTests, Array]:
         return jax.tree.map(jnp.asarray, programs.estimate_and_test(*form, (*tests, form[0].error)))
 
     coefficients = sample.layout.coefficients

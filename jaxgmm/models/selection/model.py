@@ -22,7 +22,6 @@ from . import cautions, forms, stages
 from .annual import annual_sample
 from .arrange import from_frames, from_panels
 from .bandwidth import MIN_EFFECTIVE_PAIRS, AutomaticBandwidth
-from .coefficients import CONTROL
 from .diagnostics import CORRECTION, NO_CORRECTION, SelectionDiagnostics, selection_diagnostics
 from .kernels import KERNELS
 from .options import AUTO, Options
@@ -203,17 +202,6 @@ class SelectionCorrected(Options[SelectionResults, SelectionDiagnostics]):
                 f"{found.weighting.fewest:.1f} effective ones for some lag and season, where "
                 f"{MIN_EFFECTIVE_PAIRS} are needed. Use a wider bandwidth or shorter lags."
             )
-
-    @property
-    def uncorrected(self) -> Self:
-        """The same model with no correction."""
-
-        def others(values: Any) -> Any:
-            return values and {name: value for name, value in values.items() if CONTROL not in name}
-
-        starts = self.starts and list(map(others, self.starts))
-        plain = self.updated(kernel=None, bandwidth="silverman", bias_correction=False, correction="kernel")
-        return plain.updated(starts=starts, bounds=others(self.bounds), fixed=others(self.fixed))
 
     def _baseline(self, fitted: FittedModel) -> Results | None:
         try:

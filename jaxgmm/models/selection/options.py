@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from ...errors import MOST_LAGS, SpecificationError, require_choice, require_cou
 from ...estimator import Diagnostics, Model, OwnResults, in_order_of
 from ...runtime import traced
 from ..exponential_panel.model import ExponentialPanel
+from .coefficients import CONTROL
 from .kernels import KERNELS
 
 AUTO, FORMS = "auto", ("additive", "multiplicative")
@@ -146,6 +147,17 @@ class Options(Model[OwnResults, Diagnostics]):
     @property
     def corrected(self) -> bool:
         return self.kernel is not None or self.correction == "control"
+
+    @property
+    def uncorrected(self) -> Self:
+        """The same model with no correction."""
+
+        def others(values: Any) -> Any:
+            return values and {name: value for name, value in values.items() if CONTROL not in name}
+
+        starts = self.starts and list(map(others, self.starts))
+        plain = self.updated(kernel=None, bandwidth="silverman", bias_correction=False, correction="kernel")
+        return plain.updated(starts=starts, bounds=others(self.bounds), fixed=others(self.fixed))
 
     @property
     def has_control(self) -> bool:
