@@ -18,10 +18,17 @@ from .absorb import swept
 from .bounds import Bounds
 from .centring import centring_map, linear_index, uncentred, with_constant
 from .covariance import HAC, Cluster, Covariance, DriscollKraay, MomentCovariance, Robust, Serial, Unadjusted
-from .engine import JACKKNIFE, Fit, Settings, effects_factor, point_estimate, small_sample
+from .engine import JACKKNIFE, Fit, Settings, point_estimate, small_sample
 from .identification import WEAK_F, Identification, parameter_strengths
 from .implicit import least_direction, zero_derivatives_unless
-from .leverage import TOO_FEW_CLUSTERS, cluster_support, effective_rows, with_effective_clusters, with_effective_rows
+from .leverage import (
+    ONE_CLUSTER,
+    TOO_FEW_CLUSTERS,
+    cluster_support,
+    effective_rows,
+    with_effective_clusters,
+    with_effective_rows,
+)
 from .likelihood import TiltedLikelihood
 from .linalg import WeightMatrix, independent, largest_first, linear_j, orthogonalise, unidentified
 from .linear import LinearProblem

@@ -215,23 +215,12 @@ def small_sample(problem: Problem, kind: Covariance, more: Array | int) -> tuple
     return (nobs - 1) / spare * clusters / (clusters - 1), clusters - 1
 
 
-def effects_factor(state: EstimationState) -> Array | float:
-    """N / (N − A): absorbed effects with A degrees of freedom shrink the residuals' variance by this.
-
-    With clusters A leaves out the effects that they contain, and the constant.
-    """
-    if (absorbed := state.problem.absorbed()) is None:
-        return 1.0
-    nobs = state.problem.sample.count()
-    return nobs / (nobs - absorbed + isinstance(state.moment_covariance.kind, Cluster | DriscollKraay))
-
-
 def _j_statistic(state: EstimationState, method: Method) -> tuple[Array, Array]:
     """J and its degrees of freedom, M − K."""
     moments = state.distinct if state.problem.traits.allows_few_clusters else state.used
     df = (moments.sum() - state.free_count) * state.overidentified
     j = jnp.where(df < 0, jnp.nan, method.j(state)) if state.overidentified else jnp.zeros(())
-    return j / effects_factor(state), df
+    return j / state.effects_factor, df
 
 
 def _rounding_in_variances(last: Step, values: Array, slope: Array) -> Array:
@@ -295,9 +284,8 @@ def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Estimati
         repaired=repaired,
     )
     fit = with_variances_judged(fit, _rounding_in_variances(last, values, slope))
-    factor, df_resid = effects_factor(state), None
+    factor, df_resid = state.effects_factor, None
     if settings.small:
-        stata, df_resid = small_sample(problem, settings.covariance, 0 if fit.free is None else -(~fit.free).sum())
-        # The jackknife has made up for the parameters' degrees of freedom already.
-        factor = factor if settings.se == JACKKNIFE else stata
-    return fit.updated(cov=factor * fit.cov, df_resid=df_resid), state
+        factor, df_resid = small_sample(problem, settings.covariance, 0 if fit.free is None else -(~fit.free).sum())
+    # The jackknife has made up for all those degrees of freedom already.
+    return fit.updated(cov=fit.cov if settings.se == JACKKNIFE else factor * fit.cov, df_resid=df_resid), state

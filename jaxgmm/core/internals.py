@@ -56,7 +56,7 @@ class FitInternals(PyTreeNode):
             slope=slope,
             objective=method.objective(state),
             searches=searches,
-            tilting=state.tilting,
+            tilting=state.tilting and state.tilting.divided_by(state.effects_factor),
             bounds=problem.bounds,
             linear=problem.traits.linear,
         )

@@ -32,8 +32,9 @@ def _changes(problem: Problem, step: Step, part: Sample, groups: Groups) -> Arra
     # CUE and LIML solve other conditions than G'Wg = 0, and must not move when nothing is left out.
     residual = root @ step.total
     residual -= orthonormal @ (orthonormal.T @ residual)
+    weights = part.sampling * problem.leaving_factors(part, groups)
     sums, push = jax.linearize(
-        lambda theta: groups.sum(problem.contributions(theta, part) * part.sampling[None, :]), step.theta
+        lambda theta: groups.sum(problem.contributions(theta, part) * weights[None, :]), step.theta
     )
 
     def change(own: Array, slopes: Array) -> Array:

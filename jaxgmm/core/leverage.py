@@ -16,7 +16,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from ..runtime import PyTreeNode, diagonal, inverse_cholesky
-from .covariance import MomentCovariance, Unadjusted
+from .covariance import MomentCovariance
 from .engine import Fit
 from .linalg import WeightMatrix, independent
 from .problem import Problem, value_and_jacobian
@@ -28,7 +28,7 @@ from .step import Step
 TOO_FEW_CLUSTERS = 8
 _AT_A_TIME = 24
 # With so few effective clusters, the clustered variance misses five sixths of the true one, or more.
-_ONE_CLUSTER = 1.2
+ONE_CLUSTER = 1.2
 # Clusters show no variance in a direction where they have this share of what the rows alone would show.
 _NO_VARIANCE = 1e-6
 # An estimate has no clustered variance if this share of its true one lies in such directions.
@@ -119,7 +119,7 @@ def cluster_support(problem: Problem, theta: Array, bread: Array, directions: Ar
     problem, theta, bread, directions = stop_gradient((problem, theta, bread, directions))
     each_way = _effective_clusters(problem, theta, bread, directions)
     effective = jnp.stack(each_way).min(0)
-    hidden = effective < _ONE_CLUSTER
+    hidden = effective < ONE_CLUSTER
     if type(problem.sample.clusters) is Groups:
         return ClusterSupport(effective, hidden)
     for number, (share, rank, count) in zip(each_way, _hidden_shares(problem, theta, bread, keep), strict=True):
@@ -155,7 +155,7 @@ def _is_judged(fit: Fit) -> Array:
 
 def with_effective_rows(fit: Fit, state: EstimationState) -> Fit:
     """For a fit with no clusters, in which each row is one."""
-    if isinstance(state.moment_covariance.kind, Unadjusted) or state.problem.traits.known_covariance:
+    if state.problem.traits.known_covariance:
         return fit
     (effective,) = _effective_clusters(state.problem, state.last.theta, *_breads_and_directions(state))
     return fit.updated(effective_clusters=jnp.where(_is_judged(fit), effective, jnp.nan))
@@ -163,8 +163,6 @@ def with_effective_rows(fit: Fit, state: EstimationState) -> Fit:
 
 def with_effective_clusters(fit: Fit, state: EstimationState) -> Fit:
     """The fit with its effective clusters, and with NaN for the variances that the clusters cannot show."""
-    if isinstance(state.moment_covariance.kind, Unadjusted) and not state.modelled:
-        return fit
     found = cluster_support(state.problem, state.last.theta, *_breads_and_directions(state), state.distinct)
     judged = _is_judged(fit)
     hidden = found.hidden & judged

@@ -13,7 +13,7 @@ from jax.scipy.linalg import block_diag
 from ..runtime import PyTreeNode, traced_once
 from .bounds import Bounds
 from .linalg import WeightMatrix, independent
-from .sample import Sample
+from .sample import Groups, Sample
 
 _ALL_AT_ONCE, _AT_A_TIME = 24, 4
 
@@ -129,6 +129,10 @@ class Problem(PyTreeNode):
     def absorbed(self) -> Array | None:
         """The degrees of freedom of any effects that were taken out of the sample."""
         return None
+
+    def leaving_factors(self, part: Sample, groups: Groups) -> Array | float:
+        """How much more than its own moments an observation takes away when its group is left out."""
+        return 1.0
 
     def scaled_gram(self, theta: Array) -> Array | None:
         """The gram of a first stage, if that weights the observations otherwise than `gram` does."""

@@ -8,7 +8,7 @@ from jax import Array
 
 from .bounds import Bounds
 from .problem import Instrumented, Problem, Traits
-from .sample import Sample
+from .sample import Groups, Sample
 
 
 class RestrictedProblem(Problem):
@@ -82,6 +82,9 @@ class RestrictedProblem(Problem):
 
     def absorbed(self) -> Array | None:
         return self.inner.absorbed()
+
+    def leaving_factors(self, part: Sample, groups: Groups) -> Array | float:
+        return self.inner.leaving_factors(part, groups)
 
     def usable_moments(self, covariance: Array, among: Array, noise: Array | None = None) -> Array:
         return self.inner.usable_moments(covariance, among, noise)

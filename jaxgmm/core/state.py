@@ -9,7 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from ..runtime import PyTreeNode, diagonal, static
-from .covariance import MomentCovariance
+from .covariance import Cluster, DriscollKraay, MomentCovariance
 from .linalg import WeightMatrix, unidentified
 from .problem import Moments, Problem, all_starts, linearise
 from .solver import Solution, only_if
@@ -40,6 +40,11 @@ class Tilting(PyTreeNode):
     feasible: Array
     likelihood_ratio: Array
     lagrange_multiplier: Array
+
+    def divided_by(self, factor: Array | float) -> "Tilting":
+        return self.updated(
+            likelihood_ratio=self.likelihood_ratio / factor, lagrange_multiplier=self.lagrange_multiplier / factor
+        )
 
 
 class EstimationState(PyTreeNode):
@@ -78,6 +83,17 @@ class EstimationState(PyTreeNode):
     @property
     def free_count(self) -> Array | int:
         return len(self.last.theta) if self.last.free is None else self.last.free.sum()
+
+    @property
+    def effects_factor(self) -> Array | float:
+        """N / (N − A): absorbed effects with A degrees of freedom shrink the residuals' variance by this.
+
+        With clusters A leaves out the effects that they contain, and the constant.
+        """
+        if (absorbed := self.problem.absorbed()) is None:
+            return 1.0
+        nobs = self.problem.sample.count()
+        return nobs / (nobs - absorbed + isinstance(self.moment_covariance.kind, Cluster | DriscollKraay))
 
     @property
     def too_few_clusters(self) -> Array:

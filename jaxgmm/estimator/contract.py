@@ -92,8 +92,6 @@ class Contract(PyTreeNode, Generic[Diagnostics]):
         require_choice("small", self.small, (None, False, True))
         if not self.has_observations and (self.small or self.se == JACKKNIFE):
             raise SpecificationError("small=True and se='jackknife' need observations, which this model lacks.")
-        if self.se == JACKKNIFE and isinstance(self.covariance, Unadjusted):
-            raise SpecificationError("se='jackknife' is robust, so it takes no jg.Unadjusted(). Leave one out.")
         if self.covariance is not None and not isinstance(self.covariance, Covariance):
             raise SpecificationError(
                 f"covariance={self.covariance!r} is not known. Use jg.Robust(), jg.Cluster('column'), jg.HAC(), "
@@ -207,7 +205,7 @@ class Contract(PyTreeNode, Generic[Diagnostics]):
         build = self.constrained_problem if alter is None else lambda sample: alter(self.constrained_problem(sample))
         return engine.run(build, sample, self.settings)
 
-    def choose(self, sample: Sample, tests: Sequence[str]) -> Any:
+    def estimate_by_choice(self, sample: Sample, tests: Sequence[str]) -> Any:
         """For a model that is a choice among others, what `programs.estimate_and_test` gives for the chosen one."""
         return None
 

@@ -13,6 +13,7 @@ from ..core import (
     Groups,
     Sample,
     Status,
+    Unadjusted,
     engine,
     with_effective_clusters,
     with_effective_rows,
@@ -28,8 +29,8 @@ def estimate_and_test(
     bound: Contract, sample: Sample, tests: Sequence[str], null: NullHypothesis | None = None
 ) -> tuple[Estimate, RequestedTests, Array]:
     """The last is θ as the engine has it, from which a bootstrap starts."""
-    if (chosen_among_several := bound.choose(sample, tests)) is not None:
-        return chosen_among_several
+    if (by_choice := bound.estimate_by_choice(sample, tests)) is not None:
+        return by_choice
     parameter_tree, labels = bound.parameter_tree(), bound.labels(sample, ())
     parameter_tree = np.zeros(len(labels.params)) if parameter_tree is None else parameter_tree
     fit, state = bound.run(sample)
@@ -49,10 +50,10 @@ def estimate(bound: Contract, sample: Sample) -> Estimate:
 @HostProgram
 def _fit_program(bound: Contract[Diagnostics], sample: Sample) -> tuple[engine.Fit, Diagnostics | None]:
     fit, state = bound.run(sample)
-    if bound.panel or type(sample.clusters) is not Groups:
-        fit = with_effective_clusters(fit, state)
-    else:
-        fit = with_effective_rows(fit, state)
+    # One variance for all is estimated from all the rows, however few stand behind a parameter.
+    if not isinstance(bound.settings.covariance, Unadjusted) or bound.settings.se == JACKKNIFE:
+        clustered = bound.panel or type(sample.clusters) is not Groups
+        fit = with_effective_clusters(fit, state) if clustered else with_effective_rows(fit, state)
     found: Any = bound.diagnose(fit, state)
     return fit.updated(identification=bound.identification(fit, state, found, bound.labels(sample, ()))), found
 
@@ -61,7 +62,7 @@ def _as_run(bound: Contract, sample: Sample) -> Sample:
     """The sample as the program of `fit` takes it."""
     labels = bound.labels(sample, ())
     # Any other sample keeps its own dict, in which cutting swaps each column for a view of its blocks.
-    if sample.for_reweighting and bound.settings.se != "misspecification":
+    if sample.for_reweighting and bound.settings.se not in ("misspecification", JACKKNIFE):
         sample = sample.updated(values={key: sample[key] for key in sample.values if key not in sample.for_reweighting})
     elif sample.for_reweighting:
         sample = sample.updated(divisible=False)

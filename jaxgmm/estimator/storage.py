@@ -87,10 +87,11 @@ class StoredSource:
             )
         return fitted
 
-    def jackknifed(self) -> Fit:
-        fitted = self.fitted
-        is_own = fitted.bound.settings.se == JACKKNIFE
-        return fitted.fit if is_own else programs.jackknifed(cast(Contract, fitted.bound), fitted.sample)
+    def jackknifed(self, bounded: bool = True) -> Fit:
+        fitted, bound = self.fitted, cast(Contract, self.fitted.bound)
+        if not bounded:
+            return programs.solve(bound.updated(se=JACKKNIFE, bounds=None), fitted.sample)[0]
+        return fitted.fit if bound.se == JACKKNIFE else programs.jackknifed(bound, fitted.sample)
 
     def structured(self, names: Sequence[str], values: Array) -> object:
         parameter_tree = self.model.parameter_tree()

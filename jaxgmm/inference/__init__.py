@@ -2,7 +2,7 @@
 
 from . import resampling
 from .bootstrap import Bootstrap
-from .choice import BOUND, NONE, ROBUST, USUAL, choose_inference
+from .choice import BOUND, NONE, ROBUST, USUAL, choose_inference, rest_on_few
 from .classical import (
     ALL_HOLD,
     j_test,

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..cautions import FAILURE, NOTE
-from ..core import JACKKNIFE, TOO_FEW_CLUSTERS, DriscollKraay, Status
+from ..core import JACKKNIFE, ONE_CLUSTER, TOO_FEW_CLUSTERS, DriscollKraay, Status
 from ..errors import listing
 from .fitted import FittedModel
 from .identification import identification_table
@@ -34,13 +34,21 @@ def _robust_test_has_power(fitted: FittedModel) -> bool:
     return count > moments and not (crowded and fitted.fit.internals is not None and fitted.fit.internals.linear)
 
 
+def rest_on_few(fitted: FittedModel) -> np.ndarray:
+    """For each parameter, whether too few clusters or rows stand behind it for the sandwich."""
+    fit, shown = fitted.fit, fitted.labels.shown
+    if fit.effective_clusters is None:
+        return np.zeros(len(shown), bool)
+    # A dummy for a cluster takes nothing from the other clusters.
+    moments = fit.distinct.sum() - (0 if fit.hidden is None else fit.hidden.sum())
+    return np.asarray((_units(fitted)[0] < _FOR_EACH_MOMENT * moments) | (fit.effective_clusters[shown] < _FEW))
+
+
 def _by_the_data(fitted: FittedModel, weak: pd.Series) -> pd.Series:
     """Each cause overrides those before it."""
     fit, labels = fitted.fit, fitted.labels
     methods = pd.Series(USUAL, labels.shown_params)
-    if fit.effective_clusters is not None:
-        crowded = _units(fitted)[0] < _FOR_EACH_MOMENT * (fit.distinct.sum() - _moments_of_dummies(fitted))
-        methods[crowded | (fit.effective_clusters[labels.shown] < _FEW)] = JACKKNIFE
+    methods[rest_on_few(fitted)] = JACKKNIFE
     if fitted.on_a_bound.any():
         methods[:] = BOUND
     if _robust_test_has_power(fitted):
@@ -51,11 +59,6 @@ def _by_the_data(fitted: FittedModel, weak: pd.Series) -> pd.Series:
     elif fit.effective_clusters is not None:
         methods[weak] = JACKKNIFE
     return methods
-
-
-def _moments_of_dummies(fitted: FittedModel) -> int:
-    """A dummy for a cluster takes nothing from the other clusters."""
-    return 0 if fitted.fit.hidden is None else int(fitted.fit.hidden.sum())
 
 
 def _explain_weakness(fitted: FittedModel, table: pd.DataFrame, methods: pd.Series) -> None:
@@ -70,6 +73,8 @@ def _explain_weakness(fitted: FittedModel, table: pd.DataFrame, methods: pd.Seri
             "A robust test has little power with so many moments, so their intervals and p-values are the "
             "jackknife's, which do not allow for a large bias."
         )
+    elif used == {NONE}:
+        intervals = "They have no intervals."
     else:
         intervals = "The usual intervals may miss: report results.conf_int(robust=True)."
     fitted.record.caution(
@@ -86,7 +91,7 @@ def _explain_few_units(fitted: FittedModel, methods: pd.Series, weak: pd.Series)
         return
     effective = pd.Series(fit.effective_clusters[fitted.labels.shown], methods.index).sort_values(kind="stable")
     # The standard errors are published too, so these warn even if their intervals are mended.
-    too_few = (effective < TOO_FEW_CLUSTERS) & (methods != NONE) & (fit.hidden is not None)
+    too_few = (effective.round(1) < TOO_FEW_CLUSTERS) & (methods != NONE) & (fit.hidden is not None)
     if too_few.any() and fitted.bound.settings.se != JACKKNIFE:
         mended = "Their intervals and p-values allow for that. " * (not fitted.bound.names_a_convention)
         fitted.record.caution(
@@ -122,6 +127,23 @@ def _explain_bounds(fitted: FittedModel, methods: pd.Series) -> None:
     )
 
 
+def _rest_on_one_row(fitted: FittedModel) -> np.ndarray:
+    """Such an estimate fits that row's error, which no residual and no jackknife can then show."""
+    fit, labels = fitted.fit, fitted.labels
+    if fit.effective_clusters is None or fit.hidden is not None:
+        return np.zeros(len(labels.params), bool)
+    alone = np.asarray(fit.effective_clusters[labels.shown] < ONE_CLUSTER)
+    if names := np.compress(alone, labels.shown_params).tolist():
+        fitted.record.caution(
+            "no-standard-error",
+            f"Each of {listing(names, 8)} rests on one row, and its standard error leaves out that row's noise. So it "
+            "has no interval or p-value.",
+            names,
+            mild=True,
+        )
+    return alone
+
+
 def choose_inference(fitted: FittedModel) -> pd.Series:
     """It adds its cautions to the record, and heeds the failures that are there."""
     fit, labels, strengths = fitted.fit, fitted.labels, identification_table(fitted)
@@ -134,6 +156,8 @@ def choose_inference(fitted: FittedModel) -> pd.Series:
         methods = _by_the_data(fitted, strengths["weak"])
     has_variance = (np.diag(fit.cov) > 0)[labels.shown]
     methods[~(has_variance | fitted.on_a_bound[labels.shown] & (methods == BOUND))] = NONE
+    if not fitted.bound.names_a_convention:
+        methods[_rest_on_one_row(fitted)] = NONE
     for failure in (each for each in fitted.record.cautions if each.severity == FAILURE):
         methods[methods.index.isin(failure.parameters or methods.index)] = NONE
     _explain_weakness(fitted, strengths, methods)

@@ -8,17 +8,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ..core import (
-    LIKELIHOODS,
-    Sample,
-    Step,
-    TiltedLikelihood,
-    WeightMatrix,
-    effects_factor,
-    engine,
-    minimise,
-    unidentified,
-)
+from ..core import LIKELIHOODS, Sample, Step, TiltedLikelihood, WeightMatrix, engine, minimise, unidentified
 from ..errors import SpecificationError, listing
 from ..runtime import HostProgram
 from .fitted import BoundEstimator, FittedModel
@@ -72,7 +62,7 @@ def _j_with_and_without(model: BoundEstimator, sample: Sample, suspect: Array) -
         return jnp.sum(weight.whiten(step.total) ** 2), ~lost & step.converged(step.efficient)
 
     objectives, sound = jax.lax.map(least, jnp.stack([state.used, state.used & ~suspect]))
-    return (objectives[0] - objectives[1]) / effects_factor(state), (state.used & suspect).sum(), sound.all()
+    return (objectives[0] - objectives[1]) / state.effects_factor, (state.used & suspect).sum(), sound.all()
 
 
 def _weight_on_users_moments(covariance: Array, to_engine: Array, keep: Array) -> WeightMatrix:

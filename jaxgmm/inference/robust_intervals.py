@@ -108,8 +108,12 @@ def robust_interval(fitted: FittedModel, name: str, level: float, tick: Callable
     margins, pvalues = (np.array(list(map(each, found))) for each in (profile.margin, profile.pvalue))
     lower, upper, holes, failures, _ = _span_of_kept(profile, values, margins, low, high)
     # The interval spans all that is kept, so it holds zero if anything is kept on each side of it.
-    pvalue = min(np.nan_to_num(pvalues[side]).max(initial=0.0) for side in (values <= 0, values >= 0))
-    if lower <= 0 <= upper and pvalue < 1 - level:  # The test failed there.
+    # Where the test failed all through one side, the nearest value that it rejected gives an upper limit.
+    tested = values[np.isfinite(pvalues)]
+    sides = values <= max(tested.min(initial=np.inf), 0.0), values >= min(tested.max(initial=-np.inf), 0.0)
+    pvalue = min(np.nan_to_num(pvalues[side]).max() for side in sides)
+    # The bounds may rule zero out, or the test may have failed there.
+    if not low <= 0 <= high or (lower <= 0 <= upper and pvalue < 1 - level):
         pvalue = np.nan
     return RobustInterval(lower, upper, holes, failures, np.nan if np.isnan(lower) else pvalue)
 

@@ -3,11 +3,13 @@
 Each parameter has a row: the span's `low` and `high` end, a `std_error`, t's degrees of freedom `df`, and its bounds.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..core import Fit, Values
+from ..core import Fit, Status, Values
 from .fitted import FittedModel
 from .weak import bounds_of
 
@@ -27,9 +29,7 @@ def _spans(fitted: FittedModel, other: Values, variances: np.ndarray) -> pd.Data
 
 
 def _degrees_of_freedom(fit: Fit) -> np.ndarray | float:
-    """The effective clusters less one, unless small=True has asked for Stata's."""
-    if fit.df_resid is not None:
-        return float(fit.df_resid)
+    """The effective clusters less one."""
     if fit.effective_clusters is None:
         return np.inf
     # A parameter on a bound has no count of its own, and takes the least of the others'.
@@ -42,11 +42,12 @@ def jackknife_spans(fitted: FittedModel, jackknifed: Fit) -> pd.DataFrame:
     return _spans(fitted, fitted.fit.values, np.diag(jackknifed.cov))
 
 
-def spans_without_bounds(fitted: FittedModel) -> pd.DataFrame:
+def spans_without_bounds(fitted: FittedModel, jackknifed: Fit | None) -> pd.DataFrame:
     """A bound that binds by chance pulls every estimate, and hides some of its variance.
 
     One Gauss-Newton step, −(G'WG)⁻¹G'Wg, leads to the estimate without the bounds, which is normal wherever the truth
-    lies. The spans reach to it, and have its standard errors.
+    lies. The spans reach to it, and have its standard errors, or those of a fit without the bounds that was
+    `jackknifed`, if that succeeded.
     """
     fit, found = fitted.fit, fitted.fit.internals
     assert found is not None
@@ -57,17 +58,24 @@ def spans_without_bounds(fitted: FittedModel) -> pd.DataFrame:
     free, held = (np.diag(each @ found.covariance @ each.T) for each in (released, found.slope @ found.bread))
     # Whatever correction the fit's own variance has over the sandwich carries over.
     correction = np.divide(np.diag(fit.cov), held, out=np.ones_like(held), where=np.asarray(fit.free) & (held > 0))
-    return _spans(fitted, fit.values - released @ found.total, free * correction)
+    spans = _spans(fitted, fit.values - released @ found.total, free * correction)
+    if jackknifed is None or jackknifed.status != Status.OK:
+        return spans
+    unbounded = jackknife_spans(replace(fitted, fit=jackknifed), jackknifed)
+    return spans.assign(std_error=np.fmax(spans["std_error"], unbounded["std_error"]), df=unbounded["df"])
 
 
 def span_intervals(spans: pd.DataFrame, level: float) -> pd.DataFrame:
     """With the "p-value" of zero, which is the one less level at which an interval just reaches it."""
     margin = special.stdtrit(spans["df"], (1 + level) / 2) * spans["std_error"]
     distance = np.maximum(spans["low"], -spans["high"]).clip(0)
-    allowed = (spans["least"] <= 0) & (spans["most"] >= 0)
+    # An estimate that a bound keeps from zero is no evidence against it.
+    kept_away = (spans["least"] > 0) & (spans["low"] <= spans["least"]) | (spans["most"] < 0) & (
+        spans["high"] >= spans["most"]
+    )
     return pd.DataFrame(
         {
-            "p-value": 2 * special.stdtr(spans["df"], -distance / spans["std_error"]) * allowed,
+            "p-value": (2 * special.stdtr(spans["df"], -distance / spans["std_error"])).mask(kept_away),
             "lower": np.maximum(spans["low"] - margin, spans["least"]),
             "upper": np.minimum(spans["high"] + margin, spans["most"]),
         }

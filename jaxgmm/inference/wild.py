@@ -123,8 +123,10 @@ def _polynomials(own: np.ndarray, slopes: np.ndarray, loading: np.ndarray, v: np
 
 def _checked_clusters(fitted: FittedModel) -> Levels:
     covariance, internals = fitted.estimator.settings.covariance, fitted.fit.internals
-    if internals is None or not internals.linear or fitted.on_a_bound.any():
-        raise SpecificationError("kind='wild' is for linear moments with no bound that binds. Leave kind out.")
+    if internals is None or not internals.linear:
+        raise SpecificationError("kind='wild' is for linear moments, and these are not. Leave kind out.")
+    if fitted.on_a_bound.any():
+        raise SpecificationError("A bound binds, and there no bootstrap holds. Use results.conf_int().")
     if covariance.crosses or isinstance(covariance, Serial):
         raise SpecificationError("kind='wild' needs independent rows or clusters. Use jg.Cluster on one column.")
     codes = np.asarray(getattr(fitted.sample.clusters, "codes", np.arange(len(fitted.sample.present))))
@@ -134,6 +136,15 @@ def _checked_clusters(fitted: FittedModel) -> Levels:
             "leave kind out."
         )
     return Levels(codes, int(codes.max()) + 1)
+
+
+def _for_the_weight(fitted: FittedModel, errors: np.ndarray) -> np.ndarray:
+    """The draws hold the weight. If the fit allows for its estimation, that widens the sandwich's `errors` by this."""
+    fit = fitted.fit
+    if fitted.bound.settings.se != "windmeijer" or fit.internals is None or not fit.j_df:
+        return np.ones(len(errors))
+    slope = fit.internals.slope[fitted.labels.shown]
+    return np.fmax(np.sqrt(np.diag(slope @ np.asarray(fit.theta_cov) @ slope.T)) / errors, 1.0)
 
 
 def wild_bootstrap(fitted: FittedModel, reps: int, seed: int) -> WildBootstrap:
@@ -149,14 +160,16 @@ def wild_bootstrap(fitted: FittedModel, reps: int, seed: int) -> WildBootstrap:
             bar.update(len(v))
         polynomials = np.where(has_variance[:, None, None], np.concatenate(chunks, 2), np.nan)
         moves, tstats = polynomials[:, 0].T, (polynomials[:, 0] / np.sqrt(polynomials[:, 2])).T
+        # Each draw is studentised by the plain sandwich, so the sample is too.
+        errors = np.linalg.norm(loadings @ own, axis=1)
+        widening = _for_the_weight(fitted, errors)
     return WildBootstrap(
-        pd.DataFrame(fit.values[shown] + moves, columns=names),
+        pd.DataFrame(fit.values[shown] + moves * widening, columns=names),
         pd.DataFrame(tstats, columns=names),
         pd.Series(np.full(len(moves), np.nan), name="j"),
         np.nan,
         pd.Series(fit.values[shown], names),
-        # Each draw is studentised by the plain sandwich, so the sample is too.
-        pd.Series(np.linalg.norm(loadings @ own, axis=1), names).where(has_variance),
+        pd.Series(errors * widening, names).where(has_variance),
         _polynomials=polynomials,
         _enumerated=enumerated,
     )

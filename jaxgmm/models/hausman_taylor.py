@@ -12,7 +12,6 @@ from ..core import (
     Cluster,
     EstimationState,
     Identification,
-    Robust,
     Sample,
     Status,
     Unadjusted,
@@ -169,8 +168,7 @@ class HausmanTaylor(Regression[HausmanTaylorResults, _Diagnostics]):
 
     @property
     def settings(self) -> engine.Settings:
-        default = Robust() if self.se == engine.JACKKNIFE else Unadjusted()
-        return replace(super().settings, covariance=self.covariance or default, small=True)
+        return replace(super().settings, covariance=self.covariance or Unadjusted(), small=True)
 
     def _endogenous(self, rows: Rows, regressors: Sequence[str], record: DataRecord | None) -> list[str]:
         """Those that are listed, and whatever else is built from their variables."""

@@ -13,6 +13,7 @@ from ..inference import (
     ROBUST,
     interval_table,
     jackknife_spans,
+    rest_on_few,
     robust_interval,
     span_intervals,
     spans_without_bounds,
@@ -50,7 +51,8 @@ class Intervals:
             if (jackknifed := methods == JACKKNIFE).any():
                 parts.append(jackknife_spans(fitted, self._origin.jackknifed())[jackknifed])
             if (methods == BOUND).any():
-                parts.append(spans_without_bounds(fitted)[methods == BOUND])
+                unbounded = self._origin.jackknifed(bounded=False) if rest_on_few(fitted).any() else None
+                parts.append(spans_without_bounds(fitted, unbounded)[methods == BOUND])
             self._head["spans"] = pd.concat(parts)
         return self._head["spans"]
 

@@ -61,8 +61,8 @@ class ResultsSource(Protocol):
     @property
     def fitted(self) -> FittedModel: ...
 
-    def jackknifed(self) -> Fit:
-        """The same fit, with the jackknife's variance."""
+    def jackknifed(self, bounded: bool = True) -> Fit:
+        """The same fit, with the jackknife's variance. If not `bounded`, it is without the user's bounds."""
 
     def structured(self, names: Sequence[str], values: Array) -> object:
         """The parameters as a user's function of them expects them."""
@@ -338,7 +338,9 @@ class Results(CommonFields, MakeTablesPlugin):
         fitted.require_observations()
         require_count("reps", reps, 2, most=MOST_DRAWS)
         require_count("seed", seed, 0, most=np.inf)
-        require_choice("kind", kind, ("pairs", "wild") if block_length is None else ("pairs",))
+        require_choice("kind", kind, ("pairs", "wild"))
+        if kind == "wild" and block_length is not None:
+            raise SpecificationError("kind='wild' draws no blocks. Leave out block_length, or kind.")
         return wild_bootstrap(fitted, reps, seed) if kind == "wild" else bootstrap(fitted, reps, seed, block_length)
 
     def predict(self, data: object) -> pd.Series | pd.DataFrame:

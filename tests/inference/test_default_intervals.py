@@ -105,10 +105,23 @@ def test_at_a_bound_intervals_reach_to_the_estimate_without_it():
     bound = free.params["x"] + 0.05
     results = jg.IV("y ~ x + z1", bounds={"x": (bound, None)}).fit(frame)
     intervals = results.conf_int()
-    assert set(results.inference) == {"bound"} and np.isnan(results.std_errors["x"]) and results.pvalues["x"] == 0
+    assert set(results.inference) == {"bound"} and np.isnan(results.std_errors["x"]) and np.isnan(results.pvalues["x"])
     close(intervals.loc["x"], [bound, bound + 1.96 * free.bse["x"]], 0.01)
     both = [results.params["z1"], free.params["z1"]]
     close(intervals.loc["z1"], [min(both) - 1.96 * free.bse["z1"], max(both) + 1.96 * free.bse["z1"]], 0, 0.005)
+
+
+@allow("few-clusters")
+def test_a_bound_that_barely_binds_barely_changes_the_jackknifes_intervals(firms, few):
+    bounds = {"capital": (few.params["capital"] + 1e-6, 9)}
+    results = jg.IV("inv ~ value + capital", entity="firm", bounds=bounds).fit(firms)
+    close(results.conf_int()[:2], few.conf_int()[:2], 1e-3)
+    close(results.conf_int().loc["capital", "upper"], few.conf_int().loc["capital", "upper"], 1e-3)
+
+
+def test_a_dummy_for_one_row_gets_no_interval():
+    results = jg.IV("y ~ z1 + one").fit(counts().assign(one=lambda frame: 1 * (frame.index == 7)))
+    assert list(results.inference) == ["usual", "usual", "none"] and np.isnan(results.pvalues["one"])
 
 
 def test_every_table_marks_the_method_and_shows_the_warnings(few, weak):
@@ -145,6 +158,7 @@ def test_a_fit_that_did_not_converge_has_no_stars_and_no_interval():
         (few_treated, jg.IV("y ~ x", absorb="id + year", entity="id")),
     ],
 )
+@allow("few-clusters")
 def test_default_intervals_cover_with_few_clusters(draw, model):
     fits = [model.fit(*draw(np.random.default_rng(seed))) for seed in range(100)]
     intervals = pd.DataFrame([each.conf_int().loc["x"] for each in fits])

@@ -43,8 +43,19 @@ def test_a_dummy_for_each_cluster_leaves_the_slopes_as_absorbing_does(firms):
 
 
 def left_out(frame, column, fit):
-    changes = np.array([fit(frame[frame[column] != each]) - fit(frame) for each in frame[column].unique()])
+    changes = np.array([fit(frame[frame[column] != each]) for each in frame[column].unique()]) - np.asarray(fit(frame))
     return changes.T @ changes
+
+
+@pytest.mark.parametrize(
+    ("absorb", "cluster", "rows", "tolerance"),
+    [("firm + year", "firm", 200, 1e-6), ("firm", "rownames", 157, 1e-6), ("firm + year", "firm", 187, 0.05)],
+)
+def test_absorbed_effects_are_as_if_they_were_fitted_again(firms, absorb, cluster, rows, tolerance):
+    frame, dummies = firms.sample(rows, random_state=0), "".join(f" + C({each})" for each in absorb.split(" + "))
+    expected = left_out(frame, cluster, lambda own: smf.ols(FORMULA + dummies, own).fit().params[["value", "capital"]])
+    results = jg.IV(FORMULA, absorb=absorb, covariance=jg.Cluster(cluster), se="jackknife").fit(frame)
+    close(results.std_errors, np.diag(expected) ** 0.5, tolerance)
 
 
 def test_clusters_in_two_ways_add_up_less_their_overlap(firms):
@@ -136,9 +147,18 @@ def test_in_a_large_sample_each_models_jackknife_is_near_its_own_errors(kind, ar
     assert set(jackknifed.inference) == {"jackknife"} and set(usual.inference) == {"usual"} and usual.df_resid > 300
 
 
-def test_what_has_no_rows_or_assumes_one_variance_refuses_the_jackknife():
-    with pytest.raises(jg.SpecificationError, match="takes no jg.Unadjusted"):
-        jg.IV(FORMULA, se="jackknife", covariance=jg.Unadjusted())
+def test_the_jackknife_is_robust_under_a_homoskedastic_weight_too(firms):
+    results = jg.IV(FORMULA, se="jackknife", covariance=jg.Unadjusted()).fit(firms)
+    close(results.std_errors, smf.ols(FORMULA, firms).fit(cov_type="HC3").bse)
+
+
+def test_a_baseline_follows_the_named_convention():
+    frame = jg.designs.Singletons(share=0.5, units=200).frame()
+    baseline = jg.SingletonFE("y ~ x", "id", se="jackknife").fit(frame).baseline
+    close(baseline.cov, jg.FixedEffects("y ~ x", "id", se="jackknife").fit(frame).cov)
+
+
+def test_aggregate_moments_have_nothing_to_count():
     with pytest.raises(jg.SpecificationError, match="need observations"):
         jg.MinimumDistance(lambda params: params, np.zeros(1), small=True)
 
@@ -156,6 +176,7 @@ def wild_pvalue(frame, value):
     return np.mean(np.abs(draws) >= abs(t(y)) - 1e-9)
 
 
+@allow("few-clusters")
 def test_the_wild_bootstrap_matches_wildboottest_and_inverts_its_test(firms):
     found = jg.IV(FORMULA, covariance=FIRM).fit(firms).bootstrap(9_999, kind="wild")
     # wildboottest 0.3.2, with all 1,024 draws. It leaves the two that repeat the sample to rounding, and for capital it
@@ -166,6 +187,7 @@ def test_the_wild_bootstrap_matches_wildboottest_and_inverts_its_test(firms):
     assert max(wild_pvalue(firms, each) for each in (lower - 1e-6, upper + 1e-6)) <= 0.05
 
 
+@allow("few-clusters")
 def test_with_few_clusters_the_wild_draws_take_six_values_and_follow_the_seed(firms):
     results = jg.FixedEffects(FORMULA, "firm").fit(firms[firms.firm <= 5])
     first, again, other = (results.bootstrap(4_000, seed, kind="wild") for seed in (0, 0, 1))
@@ -173,6 +195,12 @@ def test_with_few_clusters_the_wild_draws_take_six_values_and_follow_the_seed(fi
     assert not first.params.equals(other.params)
     # The multipliers have a variance of one, so the draws have the sandwich's.
     close(first.std_errors, results.std_errors, 0.05)
+
+
+@allow("weak")
+def test_the_wild_draws_spread_as_windmeijers_errors_say():
+    results = jg.DynamicPanel("log(emp) ~ lag(log(emp)) + log(wage)", "firm", "year").fit(data("plm", "EmplUK"))
+    close(results.bootstrap(4_000, kind="wild").std_errors, results.std_errors, 0.05)
 
 
 def test_the_wild_bootstrap_refuses_what_it_cannot_draw():

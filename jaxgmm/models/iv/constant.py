@@ -5,7 +5,7 @@ from typing import cast
 import jax.numpy as jnp
 from jax import Array
 
-from ...core import EstimationState, Sample, Unadjusted, effects_factor, engine
+from ...core import EstimationState, Sample, Unadjusted, engine
 from .moments import RegressionMoments
 
 
@@ -29,5 +29,5 @@ def mean_effect(fit: engine.Fit, state: EstimationState, settings: engine.Settin
     plain = isinstance(settings.covariance, Unadjusted)
     own = problem.sum_of_squares(theta) / sample.count() / row_weights if plain else sample.sum(variance)
     pinned = len(theta) - fit.free_count
-    factor = engine.small_sample(problem, settings.covariance, -pinned)[0] if settings.small else effects_factor(state)
+    factor = engine.small_sample(problem, settings.covariance, -pinned)[0] if settings.small else state.effects_factor
     return means[0] - means[1:] @ theta, factor * own + means[1:] @ fit.cov @ means[1:]

@@ -26,7 +26,6 @@ from ...core import (
     Unadjusted,
     WeightMatrix,
     cluster_support,
-    effects_factor,
     independent,
     least_direction,
     linear_j,
@@ -214,7 +213,7 @@ def first_stages(state: EstimationState, kind: Covariance, linear: bool) -> Firs
     if not linear or len(layout.excluded) < own.count:
         return found
     conditional, effective = (first, own.effective()) if own.count == 1 else (own.conditional(), None)
-    (lagrange, wald), shrunk = own.rank(), effects_factor(state)
+    (lagrange, wald), shrunk = own.rank(), state.effects_factor
     tests = lagrange / shrunk, wald, own.endogeneity() / shrunk
     return FirstStages(*found[:5], conditional, *tests, effective, found.clusters)
 

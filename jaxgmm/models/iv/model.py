@@ -9,19 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ...core import (
-    HAC,
-    LIML,
-    METHODS,
-    Cluster,
-    EstimationState,
-    Identification,
-    Sample,
-    Status,
-    Values,
-    effects_factor,
-    engine,
-)
+from ...core import HAC, LIML, METHODS, Cluster, EstimationState, Identification, Sample, Status, Values, engine
 from ...data import (
     INTERCEPT,
     Columns,
@@ -97,7 +85,7 @@ class _InstrumentedRegression(Regression[OwnIVResults, IVDiagnostics]):
     def diagnose(self, fit: engine.Fit, state: EstimationState) -> IVDiagnostics:
         found = first_stages(state, self.settings.covariance, state.problem.traits.linear)
         return IVDiagnostics(
-            found, sargan(state) / effects_factor(state) if self.method == "one-step" else None, state.kappa
+            found, sargan(state) / state.effects_factor if self.method == "one-step" else None, state.kappa
         )
 
     def identification(

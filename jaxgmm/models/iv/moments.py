@@ -9,6 +9,7 @@ from jax import Array
 
 from ...core import (
     Bounds,
+    Groups,
     Instrumented,
     Sample,
     Traits,
@@ -98,6 +99,17 @@ class RegressionMoments(Instrumented):
         if ABSORBED not in self.sample.values:
             return None
         return jax.lax.stop_gradient(self.sample.sum(lambda part: part[ABSORBED] @ part.copies)).round()
+
+    def leaving_factors(self, part: Sample, groups: Groups) -> Array | float:
+        """Without a row, its levels' means move too, by 1 / (1 − h) for its share h in each. A level that lies within
+        the group leaves with it. This is exact for one effect without clusters, and for a balanced panel."""
+        factors, weights = jnp.ones(len(part.present)), part.row_weights
+        group = groups.expand(jnp.arange(groups.sum(weights).size))
+        for effect in part.values.get(EFFECTS, ()):
+            first = jnp.full(effect.size, len(group)).at[effect.codes].min(jnp.where(weights > 0, group, len(group)))
+            is_shared = effect.expand(effect.sum(weights * (group != effect.expand(first)))) > 0
+            factors /= 1 - is_shared * part.sampling / jnp.where(is_shared, effect.expand(effect.sum(weights)), 1.0)
+        return factors
 
     def scales(self, theta: Array, part: Sample) -> Array | None:
         """Under an additive error the slopes are μx. That rows differ in size is no weakness of the instruments."""

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, replace
 import numpy as np
 import pandas as pd
 
-from ...core import JACKKNIFE, EstimationState, Identification, Problem, Robust, Sample, Unadjusted, engine
+from ...core import EstimationState, Identification, Problem, Robust, Sample, Unadjusted, engine
 from ...data import PanelGrid
 from ...errors import MOST_LAGS, SpecificationError, require_choice, require_count
 from ...estimator import PanelModel
@@ -59,7 +59,7 @@ class QuasiDifference(PanelModel[QuasiDifferenceResults, QuasiDifferenceDiagnost
         own_weight = self.covariance is None and self.method == "cue"
         # The efficient formula takes the weight for the truth.
         homoskedastic = paper or (own_weight and se == "efficient")
-        covariance = self.covariance or (Unadjusted() if homoskedastic and se != JACKKNIFE else Robust())
+        covariance = self.covariance or (Unadjusted() if homoskedastic else Robust())
         return replace(settings, covariance=covariance, se=se, modelled=own_weight and not homoskedastic)
 
     @property

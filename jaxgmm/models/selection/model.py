@@ -89,7 +89,7 @@ class SelectionCorrected(Options[SelectionResults, SelectionDiagnostics]):
             raise SpecificationError("This needs one form of the error. Give error='additive' or 'multiplicative'.")
         return stages.build(self, sample)
 
-    def choose(self, sample: Sample, tests: Sequence[str]) -> Any:
+    def estimate_by_choice(self, sample: Sample, tests: Sequence[str]) -> Any:
         return forms.estimate_and_test(self, sample, tests) if self.error == AUTO else None
 
     def run(self, sample: Sample, alter: Alter | None = None) -> tuple[engine.Fit, EstimationState]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ...core import EstimationState, Identification, Problem, Sample, engine, with_effective_clusters
+from ...core import JACKKNIFE, EstimationState, Identification, Problem, Sample, engine, with_effective_clusters
 from ...data import DataRecord
 from ...errors import DataError
 from ...estimator import RegressionResults, results_of
@@ -99,6 +99,8 @@ class SingletonFE(FixedEffects[SingletonDiagnostics]):
             time_step=self.time_step,
             method="one-step",
             covariance=covariance,
+            se=self.se and (JACKKNIFE if self.se == JACKKNIFE else "sandwich"),
+            small=self.small,
             bounds=self.bounds,
             fixed=self.fixed,
         )
@@ -112,7 +114,7 @@ class SingletonFE(FixedEffects[SingletonDiagnostics]):
             with_effective_clusters(*self._baseline.run(within.sample)).updated(
                 identification=Identification.certain(len(fit.theta) // 2)
             ),
-            engine.run(lambda _: interacted, within.sample, replace(settings, small=True))[0],
+            engine.run(lambda _: interacted, within.sample, replace(settings, se="sandwich", small=True))[0],
             homogeneity.is_sparse(within, interacted.estimable),
         )
 
