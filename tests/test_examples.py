@@ -88,6 +88,7 @@ def test_robust_inference_holds_where_the_usual_kind_fails():
 
 
 @pytest.mark.slow
+@allow("weak")
 def test_the_structural_examples_converge_to_plausible_values():
     euler, production, earnings = (each.main() for each in (euler_equation, production_function, earnings_process))
     assert euler.converged and production.converged and earnings.converged
@@ -96,6 +97,7 @@ def test_the_structural_examples_converge_to_plausible_values():
 
 
 @pytest.mark.slow
+@allow("weak")
 def test_cereal_demand_gives_pyblps_figures():
     results = cereal_demand.main()
     close(results.nobs**2 * results.objective, 4.5615141648, 1e-9)

@@ -52,8 +52,10 @@ def _fit_program(bound: Contract[Diagnostics], sample: Sample) -> tuple[engine.F
     fit, state = bound.run(sample)
     # One variance for all is estimated from all the rows, however few stand behind a parameter.
     if not isinstance(bound.settings.covariance, Unadjusted) or bound.settings.se == JACKKNIFE:
-        clustered = bound.panel or type(sample.clusters) is not Groups
-        fit = with_effective_clusters(fit, state) if clustered else with_effective_rows(fit, state)
+        if bound.panel or type(sample.clusters) is not Groups:
+            fit = with_effective_clusters(fit, state)
+        elif bound.settings.se == JACKKNIFE or not bound.names_a_convention:
+            fit = with_effective_rows(fit, state)
     found: Any = bound.diagnose(fit, state)
     return fit.updated(identification=bound.identification(fit, state, found, bound.labels(sample, ()))), found
 

@@ -18,7 +18,14 @@ from .delta import is_semidefinite, linearised, propagated
 from .fit_tables import FitTables
 from .fitted import Alter, FittedModel, Labels, PreparedData
 from .hypothesis import HypothesisTest, Statistic, arrays_for, wald_statistic
-from .identification import EACH_PARAMETER, IDENTIFICATION, WEAK_BELOW, identification_table, identification_tests
+from .identification import (
+    EACH_PARAMETER,
+    IDENTIFICATION,
+    WEAK_BELOW,
+    identification_table,
+    identification_tests,
+    strengths_and_thresholds,
+)
 from .names import ParameterNames
 from .restrictions import linear_restrictions, matched, targets
 from .robust_intervals import interval_table, robust_interval

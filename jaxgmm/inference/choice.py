@@ -7,7 +7,7 @@ from ..cautions import FAILURE, NOTE
 from ..core import JACKKNIFE, ONE_CLUSTER, TOO_FEW_CLUSTERS, DriscollKraay, Status
 from ..errors import listing
 from .fitted import FittedModel
-from .identification import identification_table
+from .identification import strengths_and_thresholds
 
 USUAL, ROBUST, BOUND, NONE = "usual", "robust", "bound", "none"
 # With fewer effective clusters or rows than this, the usual 95% interval covers under about 0.93.
@@ -44,87 +44,26 @@ def rest_on_few(fitted: FittedModel) -> np.ndarray:
     return np.asarray((_units(fitted)[0] < _FOR_EACH_MOMENT * moments) | (fit.effective_clusters[shown] < _FEW))
 
 
-def _by_the_data(fitted: FittedModel, weak: pd.Series) -> pd.Series:
+def _names(fitted: FittedModel, among: np.ndarray, order: np.ndarray | None = None) -> list[str]:
+    """Of the parameters in a mask, from the least value of any `order` up."""
+    places = np.arange(len(among)) if order is None else np.argsort(order, kind="stable")
+    return np.array(fitted.labels.shown_params, object)[places[among[places]]].tolist()
+
+
+def _by_the_data(fitted: FittedModel, weak: np.ndarray) -> np.ndarray:
     """Each cause overrides those before it."""
-    fit, labels = fitted.fit, fitted.labels
-    methods = pd.Series(USUAL, labels.shown_params)
-    methods[rest_on_few(fitted)] = JACKKNIFE
+    methods = np.where(rest_on_few(fitted), JACKKNIFE, USUAL).astype(object)
     if fitted.on_a_bound.any():
         methods[:] = BOUND
     if _robust_test_has_power(fitted):
         # A model's own bound is there to keep it from false roots, so one that binds shows that they are near.
-        near = fitted.on_a_bound[len(labels.params) :].any()
+        near = fitted.on_a_bound[len(fitted.labels.params) :].any()
         rivalled = any(each.code == "other-minimum" and each.severity != NOTE for each in fitted.record.cautions)
         methods[weak | near | rivalled] = ROBUST
-    elif fit.effective_clusters is not None:
+    elif fitted.fit.effective_clusters is not None:
         methods[weak] = JACKKNIFE
+    methods[_rest_on_one_row(fitted)] = NONE
     return methods
-
-
-def _explain_weakness(fitted: FittedModel, table: pd.DataFrame, methods: pd.Series) -> None:
-    weak = table[table["weak"]].sort_values("strength", kind="stable")
-    if weak.empty:
-        return
-    least, used = weak.iloc[0], set(methods[weak.index])
-    if ROBUST in used:
-        intervals = "Their intervals and p-values are robust to that."
-    elif JACKKNIFE in used:
-        intervals = (
-            "A robust test has little power with so many moments, so their intervals and p-values are the "
-            "jackknife's, which do not allow for a large bias."
-        )
-    elif used == {NONE}:
-        intervals = "They have no intervals."
-    else:
-        intervals = "The usual intervals may miss: report results.conf_int(robust=True)."
-    fitted.record.caution(
-        "weak",
-        f"The moments identify {listing(weak.index, 12)} only weakly (strength {least['strength']:.1f}, under "
-        f"{least['threshold']:.3g}), so the estimates may be biased. {intervals} {fitted.bound.stronger_moments}",
-        weak.index,
-    )
-
-
-def _explain_few_units(fitted: FittedModel, methods: pd.Series, weak: pd.Series) -> None:
-    fit, (count, units) = fitted.fit, _units(fitted)
-    if fit.effective_clusters is None:
-        return
-    effective = pd.Series(fit.effective_clusters[fitted.labels.shown], methods.index).sort_values(kind="stable")
-    # The standard errors are published too, so these warn even if their intervals are mended.
-    too_few = (effective.round(1) < TOO_FEW_CLUSTERS) & (methods != NONE) & (fit.hidden is not None)
-    if too_few.any() and fitted.bound.settings.se != JACKKNIFE:
-        mended = "Their intervals and p-values allow for that. " * (not fitted.bound.names_a_convention)
-        fitted.record.caution(
-            "few-clusters",
-            f"Too few {units} stand behind {listing(effective[too_few].index, 8)} (in effect "
-            f"{effective[too_few].min():.1f} at the least), so the standard errors are unreliable, and often far too "
-            f"small. {mended}For better standard errors, use se='jackknife'.",
-            effective[too_few].index,
-        )
-    if len(widened := effective[(methods == JACKKNIFE) & ~weak & ~too_few]) and not fitted.bound.names_a_convention:
-        cause = f"In effect, as few as {widened.min():.1f} {units} stand behind an estimate"
-        if widened.min() >= _FEW:
-            cause = f"There are only {count:,} {units} for {fit.distinct.sum():,} moments"
-        fitted.record.caution(
-            "adjusted-interval",
-            f"{cause}, so the standard errors of {listing(widened.index, 8)} may be too small. Their intervals and "
-            "p-values are the jackknife's, with t.",
-            widened.index,
-        )
-
-
-def _explain_bounds(fitted: FittedModel, methods: pd.Series) -> None:
-    if not fitted.on_a_bound.any():
-        return
-    names, widened = np.compress(fitted.on_a_bound, fitted.labels.theta).tolist(), methods.isin([BOUND, ROBUST]).any()
-    intervals = "The intervals and p-values do not." if widened else "Use results.confidence_set()."
-    fitted.record.caution(
-        "bound",
-        f"A bound binds on {listing(names, 8)}, where an estimate is not normal, so it has no standard error. The "
-        f"other standard errors and J take it as fixed there. {intervals}",
-        methods.index,
-        mild=True,
-    )
 
 
 def _rest_on_one_row(fitted: FittedModel) -> np.ndarray:
@@ -133,7 +72,7 @@ def _rest_on_one_row(fitted: FittedModel) -> np.ndarray:
     if fit.effective_clusters is None or fit.hidden is not None:
         return np.zeros(len(labels.params), bool)
     alone = np.asarray(fit.effective_clusters[labels.shown] < ONE_CLUSTER)
-    if names := np.compress(alone, labels.shown_params).tolist():
+    if names := _names(fitted, alone):
         fitted.record.caution(
             "no-standard-error",
             f"Each of {listing(names, 8)} rests on one row, and its standard error leaves out that row's noise. So it "
@@ -144,23 +83,88 @@ def _rest_on_one_row(fitted: FittedModel) -> np.ndarray:
     return alone
 
 
+def _explain_weakness(fitted: FittedModel, strength: np.ndarray, threshold: np.ndarray, methods: np.ndarray) -> None:
+    weak = strength < threshold
+    if not (names := _names(fitted, weak, strength)):
+        return
+    least, used = fitted.labels.shown_params.index(names[0]), set(methods[weak])
+    if ROBUST in used:
+        intervals = "Their intervals and p-values are robust to that."
+    elif JACKKNIFE in used and not fitted.bound.names_a_convention:
+        intervals = (
+            "A robust test has little power with so many moments, so their intervals and p-values are the "
+            "jackknife's, which do not allow for a large bias."
+        )
+    elif used == {NONE}:
+        intervals = "They have no intervals."
+    else:
+        intervals = "The usual intervals may miss: report results.conf_int(robust=True)."
+    fitted.record.caution(
+        "weak",
+        f"The moments identify {listing(names, 12)} only weakly (strength {strength[least]:.1f}, under "
+        f"{threshold[least]:.3g}), so the estimates may be biased. {intervals} {fitted.bound.stronger_moments}",
+        names,
+    )
+
+
+def _explain_few_units(fitted: FittedModel, methods: np.ndarray, weak: np.ndarray) -> None:
+    fit, (count, units), is_named = fitted.fit, _units(fitted), fitted.bound.names_a_convention
+    if fit.effective_clusters is None or fitted.bound.settings.se == JACKKNIFE:
+        return
+    effective = np.asarray(fit.effective_clusters[fitted.labels.shown])
+    # The standard errors are published too, so these warn even if their intervals are mended.
+    too_few = (effective.round(1) < TOO_FEW_CLUSTERS) & (methods != NONE) & (fit.hidden is not None)
+    if names := _names(fitted, too_few, effective):
+        mended = "" if is_named else "Their intervals and p-values allow for that. "
+        fitted.record.caution(
+            "few-clusters",
+            f"Too few {units} stand behind {listing(names, 8)} (in effect {effective[too_few].min():.1f} at the "
+            f"least), so the standard errors are unreliable, and often far too small. {mended}For better standard "
+            "errors, use se='jackknife'.",
+            names,
+        )
+    widened = (methods == JACKKNIFE) & ~weak & ~too_few
+    if names := _names(fitted, widened, effective):
+        cause = f"In effect, as few as {effective[widened].min():.1f} {units} stand behind an estimate"
+        if effective[widened].min() >= _FEW:
+            cause = f"There are only {count:,} {units} for {fit.distinct.sum():,} moments"
+        fitted.record.caution(
+            "adjusted-interval",
+            f"{cause}, so the standard errors of {listing(names, 8)} may be too small. Their intervals and p-values "
+            "are the jackknife's, with t.",
+            names,
+        )
+
+
+def _explain_bounds(fitted: FittedModel, methods: np.ndarray) -> None:
+    if not (names := np.compress(fitted.on_a_bound, fitted.labels.theta).tolist()):
+        return
+    is_mended = {BOUND, ROBUST} & set(methods)
+    intervals = "The intervals and p-values do not." if is_mended else "Use results.confidence_set()."
+    fitted.record.caution(
+        "bound",
+        f"A bound binds on {listing(names, 8)}, where an estimate is not normal, so it has no standard error. The "
+        f"other standard errors and J take it as fixed there. {intervals}",
+        fitted.labels.shown_params,
+        mild=True,
+    )
+
+
 def choose_inference(fitted: FittedModel) -> pd.Series:
     """It adds its cautions to the record, and heeds the failures that are there."""
-    fit, labels, strengths = fitted.fit, fitted.labels, identification_table(fitted)
+    fit, shown, names = fitted.fit, fitted.labels.shown, fitted.labels.shown_params
     if fit.status not in (Status.OK, Status.NO_VARIANCE):
-        return pd.Series(NONE, labels.shown_params, name="inference")
-    assert strengths is not None
+        return pd.Series(NONE, names, name="inference")
+    strength, threshold = strengths_and_thresholds(fitted)
     if fitted.bound.names_a_convention:
-        methods = pd.Series(JACKKNIFE if fitted.bound.settings.se == JACKKNIFE else USUAL, labels.shown_params)
+        methods = np.full(len(names), JACKKNIFE if fitted.bound.settings.se == JACKKNIFE else USUAL, object)
     else:
-        methods = _by_the_data(fitted, strengths["weak"])
-    has_variance = (np.diag(fit.cov) > 0)[labels.shown]
-    methods[~(has_variance | fitted.on_a_bound[labels.shown] & (methods == BOUND))] = NONE
-    if not fitted.bound.names_a_convention:
-        methods[_rest_on_one_row(fitted)] = NONE
+        methods = _by_the_data(fitted, strength < threshold)
+    has_variance = (np.diag(fit.cov) > 0)[shown]
+    methods[~(has_variance | fitted.on_a_bound[shown] & (methods == BOUND))] = NONE
     for failure in (each for each in fitted.record.cautions if each.severity == FAILURE):
-        methods[methods.index.isin(failure.parameters or methods.index)] = NONE
-    _explain_weakness(fitted, strengths, methods)
-    _explain_few_units(fitted, methods, strengths["weak"])
+        methods[np.isin(names, failure.parameters or names)] = NONE
+    _explain_weakness(fitted, strength, threshold, methods)
+    _explain_few_units(fitted, methods, strength < threshold)
     _explain_bounds(fitted, methods)
-    return methods.rename("inference")
+    return pd.Series(methods, names, name="inference")

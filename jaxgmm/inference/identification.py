@@ -40,13 +40,19 @@ def identification_tests(found: Identification, labels: Labels) -> dict[str, Sta
     }
 
 
-def identification_table(fitted: FittedModel) -> pd.DataFrame | None:
+def strengths_and_thresholds(fitted: FittedModel) -> tuple[np.ndarray, np.ndarray]:
+    """Of the parameters as they are shown. One that is pinned has no strength."""
     fit, labels = fitted.fit, fitted.labels
-    if fit.identification is None:
-        return None
+    assert fit.identification is not None
     strength, threshold = np.array([fit.identification.strength, fit.identification.threshold])[:, labels.shown]
     free = True if fit.free is None else fit.free[labels.shown]
-    strength = np.where(free & (fit.status in (Status.OK, Status.NO_VARIANCE, Status.NOT_CONVERGED)), strength, np.nan)
-    return pd.DataFrame(
-        {"strength": strength, "threshold": threshold, "weak": strength < threshold}, labels.shown_params
-    )
+    judged = free & (fit.status in (Status.OK, Status.NO_VARIANCE, Status.NOT_CONVERGED))
+    return np.where(judged, strength, np.nan), threshold
+
+
+def identification_table(fitted: FittedModel) -> pd.DataFrame | None:
+    if fitted.fit.identification is None:
+        return None
+    strength, threshold = strengths_and_thresholds(fitted)
+    columns = {"strength": strength, "threshold": threshold, "weak": strength < threshold}
+    return pd.DataFrame(columns, fitted.labels.shown_params)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import COUNT_START, close, count_residual, counts, same_chi2, same_fit, series, slope
+from helpers import COUNT_START, allow, close, count_residual, counts, same_chi2, same_fit, series, slope, warns
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import lsq_linear
@@ -109,6 +109,7 @@ def test_refusals(options, message):
 
 
 @pytest.mark.parametrize(("start", "target", "expected"), [(0.0, 2.0, 1.0), (-1.0, 2.0, 1.0), (3.0, 1.0001, 0.01)])
+@allow("weak")
 def test_a_bound_with_no_slope_traps_no_search(start, target, expected):
     model = jg.MinimumDistance(lambda p: [p[0] ** 2 + p[1], p[1], p[1]], np.array([start, 5]), bounds={"theta": (0, 9)})
     results = model.fit([target, 1, 1], np.ones(3))
@@ -132,9 +133,9 @@ def test_inference_minds_a_bound_that_binds():
     results = jg.IV("y ~ [x ~ z1 + z2]", bounds={"x": (bound, None)}).fit(frame)
     close(results.confidence_set("x").intervals, [(bound, highest)], 1e-3)
     assert "on a bound" in results.wald_test("x + Intercept = 0").reason
-    with pytest.warns(jg.JaxGMMWarning, match="rests on 'x', on a bound"):
+    with warns("no-standard-error", "rests on 'x', on a bound"):
         assert results.delta_method(lambda p: p["x"] + p["Intercept"])["std_error"].isna().all()
-    with pytest.warns(jg.JaxGMMWarning, match="bootstrap is not consistent"):
+    with warns("bound"):
         assert results.bootstrap(20).conf_int().loc["x"].isna().all()
 
 

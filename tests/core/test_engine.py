@@ -16,6 +16,7 @@ from helpers import (
     same_fit,
     series,
     slope,
+    warns,
 )
 from hypothesis import given
 from hypothesis import strategies as st
@@ -189,7 +190,7 @@ def test_redundant_moments_are_reported_and_change_nothing(scale):
         (jg.GMM(repeated, COUNT_START), jg.GMM(count_moments, COUNT_START), "moment 3"),
     ]
     for model, plain, name in cases:
-        with pytest.warns(jg.JaxGMMWarning, match=f"redundant.*{name}"):
+        with warns("dropped-moments", f"redundant.*{name}"):
             results = model.fit(frame)
         same_fit(results, plain.fit(frame))
         assert (results.j_stat.df, results.redundant_moments) == (1, [name])
@@ -220,7 +221,7 @@ def test_no_finite_solution_is_not_called_converged():
 
 def test_running_out_of_iterations_warns():
     model = jg.GMM(count_residual, {"a": 9, "b": 0}, "z1 + z2", solver=jg.GaussNewton(max_iterations=2))
-    with pytest.warns(jg.JaxGMMWarning, match="did not converge"):
+    with warns("not-converged"):
         assert not model.fit(counts()).converged
 
 
@@ -253,7 +254,7 @@ def test_hac_keeps_the_gap_that_a_dropped_row_leaves():
     variance = (errors @ errors + errors[1:] @ errors[:-1]) / 297**2
     close(jg.GMM(lambda p, row: row["y"] - p, 0.0, covariance=jg.HAC(1)).fit(frame).cov, variance)
     dated = jg.GMM(lambda p, row: row["y"] - p, 0.0, covariance=jg.HAC(1, time="t"))
-    with pytest.warns(jg.JaxGMMWarning, match="No row falls in 3 of the 300 periods"):
+    with warns("gaps", "No row falls in 3 of the 300 periods"):
         close(dated.fit(frame.dropna().sample(frac=1, random_state=0)).cov, variance)
 
 

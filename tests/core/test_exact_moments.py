@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import allow, close, slow
+from helpers import allow, close, slow, warns
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from linearmodels.iv import IVGMM
@@ -83,6 +83,7 @@ def both(kind, formula, *keys, **options):
 )
 @allow("no-standard-error", "few-clusters")
 @given(SEEDS, UNITS)
+@allow("weak")
 def test_a_row_with_its_own_dummy_changes_nothing_in_any_units(models, sample, rescaled, name, seed, unit):
     frame = sample(seed)
     results = models[0].fit(frame.assign(**{column: frame[column] * unit for column in rescaled.split()}))
@@ -164,6 +165,7 @@ def test_a_lone_base_category_in_estimate_and_in_the_weak_tests():
 
 
 @pytest.mark.parametrize("method", ["two-step", slow("cue")])
+@allow("weak")
 def test_a_firm_alone_in_two_years_with_time_effects(method):
     frame = panel(0, extra=2)
     model = jg.DynamicPanel("y ~ lag(y) + x", "id", "year", time_effects=True, method=method, se="windmeijer")
@@ -174,7 +176,7 @@ def test_a_firm_alone_in_two_years_with_time_effects(method):
 @allow("few-clusters")
 def test_moments_that_are_singular_by_accident_are_left_out_and_pin_nothing():
     frame = cross_section(2).assign(a=lambda d: 1.0 * (d.index == 0), b=lambda d: 1.0 * (d.index == 1))
-    with pytest.warns(jg.JaxGMMWarning, match="leave out 'b'"):
+    with warns("dropped-moments", "leave out 'b'"):
         results = jg.IV("y ~ x + [w ~ z1 + z2 + a + b]", covariance=jg.Cluster("g")).fit(frame)
     z = np.column_stack([np.ones(len(frame)), frame[["x", "z1", "z2", "a", "b"]]])
     x = np.column_stack([np.ones(len(frame)), frame[["x", "w"]]])
@@ -211,7 +213,7 @@ def test_a_perfect_fit_keeps_its_estimates_and_is_not_clean():
 @pytest.mark.x64
 def test_only_the_coefficient_with_no_variance_loses_its_standard_error():
     frame, model = cross_section(0), jg.IV("y ~ C(k)")
-    with pytest.warns(jg.JaxGMMWarning, match="no sampling variance in 'Intercept',"):
+    with warns("no-standard-error", "no sampling variance in 'Intercept',"):
         results = model.fit(frame)
     own = frame.y[frame.k == "b"]
     assert np.isnan(results.std_errors["Intercept"])
@@ -224,13 +226,13 @@ def test_only_the_coefficient_with_no_variance_loses_its_standard_error():
 def test_rows_that_cancel_in_every_cluster_give_no_variance():
     frame = cross_section(0)
     frame[["y", "x"]] -= frame.groupby("g")[["y", "x"]].transform("mean")
-    with pytest.warns(jg.JaxGMMWarning, match="no sampling variance in 'Intercept',"):
+    with warns("no-standard-error", "no sampling variance in 'Intercept',"):
         assert jg.IV("y ~ x", covariance=jg.Cluster("g")).fit(frame).std_errors["x"] > 0
 
 
 def test_aggregate_moments_in_every_row_get_no_standard_error():
     model = jg.GMM(lambda p, row: row["m"] - jnp.array([p, p**2]), 1.0, method="one-step")
-    with pytest.warns(jg.JaxGMMWarning, match="aggregate moments"):
+    with warns("no-standard-error"):
         assert not model.fit({"m": np.tile([1.1, 1.9], (400, 1))}).converged
 
 

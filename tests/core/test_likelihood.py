@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, counts, line_residual, reference, same_chi2, same_fit, series, slope, slow
+from helpers import allow, close, counts, line_residual, reference, same_chi2, same_fit, series, slope, slow, warns
 
 import jaxgmm as jg
 
@@ -33,6 +33,7 @@ def test_wages_as_in_r(method):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", KINDS)
+@allow("weak")
 def test_the_euler_equation_as_in_r(method):
     frame, runs = reference("gel_hall")
     model = jg.GMM(
@@ -64,7 +65,7 @@ def test_a_cluster_is_tilted_as_a_whole():
 @pytest.mark.parametrize("method", ["el", "et"])
 def test_an_empty_hull_is_a_status_with_a_remedy(method):
     model = jg.GMM(lambda p, row: [row["x"] - p["a"], 1 + row["y"] ** 2], {"a": 0.0}, method=method)
-    with pytest.warns(jg.JaxGMMWarning, match="convex hull.*fewer moments"):
+    with warns("not-converged"):
         results = model.fit(series())
     assert not results.converged and np.isnan(results.tests["lr"].pval)
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import REFERENCES, close
+from helpers import REFERENCES, allow, close, warns
 from scipy.optimize import least_squares
 
 import jaxgmm as jg
@@ -21,6 +21,7 @@ def test_certified_problems_from_both_starts(name):
         close(problem.by_jaxgmm(start), problem.solution, 1e-6)
 
 
+@allow("weak")
 def test_the_earnings_process_from_eight_starts():
     (target, cov), start = earnings_process.targets(), earnings_process.START
 
@@ -35,7 +36,7 @@ def test_the_earnings_process_from_eight_starts():
 
 def test_a_lost_search_is_not_called_unidentified():
     model = jg.MinimumDistance(lambda p: jnp.tanh(p["a"]) * jnp.ones(2), {"a": 0.1})
-    with pytest.warns(jg.JaxGMMWarning, match="did not converge"):
+    with warns("not-converged"):
         assert not model.fit([2.0, 2.0], [1.0, 1.0]).converged
     with pytest.raises(jg.EstimationError, match="do not identify 'a', 'b'"):
         jg.MinimumDistance(lambda p: p["a"] * p["b"] * jnp.ones(3), {"a": 1.0, "b": 1.0}).fit([2.0] * 3, [1.0] * 3)
@@ -50,7 +51,7 @@ def test_minima_are_distinct_best_first_and_a_rival_is_warned_of():
         return [[100 * (1 - a**2) ** 2 + (0.5 - a) ** 2 / variance, a] for a in (high, low)]
 
     close(model.fit([1.0, 0.5], [0.01, 0.1]).minima, stationary(0.1))
-    with pytest.warns(jg.JaxGMMWarning, match="Another minimum fits about as well"):
+    with warns("other-minimum"):
         results = model.fit([1.0, 0.5], [0.01, 1.0])
     close(results.minima, stationary(1.0))
     close([results.objective, results.params["a"]], stationary(1.0)[0])

@@ -6,7 +6,7 @@ import pandas as pd
 import polars
 import pyarrow
 import pytest
-from helpers import allow, close, sample_of
+from helpers import allow, close, sample_of, warns
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -44,7 +44,7 @@ def test_masked_ids_times_clusters_and_weights_are_missing():
     expected = model.prepare(rows_of(full, ~HIDDEN), "z")
     assert_same(sample_of(model, full | {"z": np.ma.array(Z, mask=HIDDEN)}, weights="z"), expected)
     for name in ("id", "t", "g"):
-        with pytest.warns(jg.JaxGMMWarning, match=f"'{name}' is missing in 3 rows"):
+        with warns("dropped-rows", f"'{name}' is missing in 3 rows"):
             assert_same(sample_of(model, full | {name: np.ma.array(full[name], mask=HIDDEN)}, weights="z"), expected)
 
 
@@ -104,7 +104,7 @@ def test_series_that_cannot_be_aligned_are_refused_or_announced():
     assert_same(LINE.prepare({"y": y, "x": x, "unused": x[::-1]}), LINE.prepare(BASE))
     with pytest.raises(jg.DataError, match="'x' has another index"):
         LINE.prepare({"y": y, "x": x[::-1]})
-    with pytest.warns(jg.JaxGMMWarning, match="'x' has no index"):
+    with warns("doubtful-values", "'x' has no index"):
         LINE.prepare({"y": pd.Series(Y)[::-1], "x": X[::-1], "z": pd.Series(Z)})
 
 
@@ -201,7 +201,7 @@ def test_an_unused_series_in_another_order_is_warned_of():
     y, x, z = np.random.default_rng(0).normal(size=(3, 20))
     shuffled = np.random.default_rng(1).permutation(20)
     data = {"unused": pd.Series(y), "y": pd.Series(y, shuffled), "x": pd.Series(x, shuffled), "z": z}
-    with pytest.warns(jg.JaxGMMWarning, match="'z' has no index"):
+    with warns("doubtful-values", "'z' has no index"):
         close(jg.IV("y ~ x + z").prepare(data)["x"], pd.DataFrame(data)[["x", "z"]].T)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import polars
 import pyarrow
 import pytest
-from helpers import COUNT_START, close, compilations, count_residual, counts, same_fit
+from helpers import COUNT_START, close, compilations, count_residual, counts, same_fit, warns
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -106,7 +106,7 @@ def test_the_step_is_reported_and_can_be_set():
 
 def test_a_year_absent_for_everyone_is_a_hole():
     absent = CLEAN.year == 2003
-    with pytest.warns(jg.JaxGMMWarning, match="No row falls in 1 of the 6 periods"):
+    with warns("gaps", "No row falls in 1 of the 6 periods"):
         results = MODELS["dynamic"].fit(CLEAN[~absent])
     same_fit(results, MODELS["dynamic"].fit(CLEAN.assign(y=CLEAN.y.mask(absent))))
 
@@ -166,7 +166,7 @@ def test_bad_data_is_refused_before_compiling(formula, frame, message):
 
 @pytest.mark.parametrize("name", ["id", "year"])
 def test_a_missing_id_or_time_is_announced(name):
-    with pytest.warns(jg.JaxGMMWarning, match=f"'{name}' is missing in 1 rows that have data \\(rows 100\\)"):
+    with warns("dropped-rows", f"'{name}' is missing in 1 rows that have data \\(rows 100\\)"):
         results = MODELS["dynamic"].fit(with_cell(name, np.nan))
     same_fit(results, MODELS["dynamic"].fit(CLEAN.drop(100)))
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from formulaic import Formula
-from helpers import close, sample_of
+from helpers import close, sample_of, warns
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -82,7 +82,7 @@ def test_numbers_that_are_ordered_categories():
     ],
 )
 def test_operators_that_do_nothing_are_warned_of_once(model, words):
-    with pytest.warns(jg.JaxGMMWarning, match=words) as caught:
+    with warns("formula", words) as caught:
         sample_of(model, FRAME)
     assert len(caught) == 1
 
@@ -162,7 +162,7 @@ def test_summaries_leave_out_masked_cells():
     for term in ("np.mean(x, 0)", "np.ptp(x)", "x[0]", "np.sort(x)"):
         with pytest.raises(jg.SpecificationError, match="absent cells"):
             jg.FixedEffects(f"y ~ I(x - {term})", "id").estimate(panel)
-    with pytest.warns(jg.JaxGMMWarning, match="is just x"):
+    with warns("formula"):
         read_arrays(jg.FixedEffects("y ~ x^2", "id"), panel)
 
 
@@ -177,9 +177,9 @@ def test_an_instruments_summary_leaves_out_entities_with_no_complete_row():
 
 def test_powers_of_the_year_are_told_to_centre():
     model = jg.IV("y ~ x + year + I(year**2) + I(year**3)", method="one-step")
-    with pytest.warns(jg.JaxGMMWarning, match=r"For 'I\(year \*\* 3\)' the cause is rounding.*Centre"):
+    with warns("dropped-terms", r"For 'I\(year \*\* 3\)' the cause is rounding.*Centre"):
         model.prepare(FRAME.assign(year=1990 + np.arange(60) % 10))
     with pytest.raises(jg.EstimationError, match=r"cause is rounding.*Centre"):
         model.fit(FRAME.assign(year=1990 + np.arange(60) % 30))
-    with pytest.warns(jg.JaxGMMWarning, match="Remove them"):
+    with warns("dropped-terms"):
         jg.IV("y ~ x + w + I(x - 3 * w)").prepare(FRAME)

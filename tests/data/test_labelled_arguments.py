@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, series, warned
+from helpers import close, series, warned, warns
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -131,5 +131,5 @@ def test_a_level_keeps_its_digits_and_a_name_its_symbols():
 
 
 def test_prepare_says_what_it_leaves_out():
-    with pytest.warns(jg.JaxGMMWarning, match="left out 2 of 300 rows"):
+    with warns("dropped-rows", "left out 2 of 300 rows"):
         jg.IV("y ~ x").prepare(FRAME.assign(y=FRAME["y"].where(FRAME.index > 1)))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, logged, same_fit, slope, slow, warned
+from helpers import allow, close, logged, same_fit, slope, slow, warned, warns
 
 import jaxgmm as jg
 from benchmarks.coverage import var_panel
@@ -47,6 +47,7 @@ def counts():
     return frame.assign(size=np.exp(frame["x"]))
 
 
+@allow("weak")
 def test_linear_feedback_matches_r():
     patents, run = logged("lfm_patents")
     lags = [jg.Lags("pat", 2, 3), jg.Lags("logr", 1, 2)]
@@ -64,6 +65,7 @@ def test_linear_feedback_matches_r():
         slow({"instruments": LAGS, "method": "cue", "covariance": jg.Cluster("group")}),
     ],
 )
+@allow("weak")
 def test_a_linear_residual_is_a_dynamic_panel(frame, options):
     # Ties, as counts have, must not lose the residuals' slope.
     frame = frame.assign(b=frame["b"].round(), w=1 + frame["id"] % 3, group=frame["id"] // 2)
@@ -79,6 +81,7 @@ def test_a_linear_residual_is_a_dynamic_panel(frame, options):
 
 
 @pytest.mark.slow
+@allow("weak")
 def test_each_outcome_has_its_own_coefficients_and_lags(frame):
     ours = Linear("b, a ~ lag(b) + lag(a) + x", "id", "year", method="one-step").fit(frame)
     lags = [jg.Lags("b + a", 2), "x"]
@@ -157,6 +160,7 @@ def test_refusals(frame):
 
 
 @pytest.mark.slow
+@allow("weak")
 def test_residuals_by_name_go_to_their_own_outcomes(frame):
     def named(*names):
         class Named(Linear):
@@ -180,5 +184,5 @@ def test_residuals_that_vanish_at_infinity_are_no_solution(counts):
 
 
 def test_a_hook_of_another_base_is_warned_of():
-    with pytest.warns(jg.JaxGMMWarning, match="'lags_needed', which does nothing"):
+    with warns("unused", "'lags_needed', which does nothing"):
         type("Own", (DynamicEstimator,), {"lags_needed": 2})

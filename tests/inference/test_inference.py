@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COUNT_START, close, count_residual, counts, series
+from helpers import COUNT_START, allow, close, count_residual, counts, series
 from scipy import optimize
 
 import jaxgmm as jg
@@ -114,6 +114,7 @@ def weak_sample(key, strength=0.03):
 
 @pytest.mark.slow
 @pytest.mark.x64
+@allow("weak")
 def test_confidence_sets_bounded_unbounded_and_empty():
     model = jg.IV(FORMULA)
     results = model.fit(series())

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from helpers import close, warned
+from helpers import close, warned, warns
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
@@ -108,7 +108,7 @@ def test_separated_counts_are_dropped_and_named(period, panel):
         if panel
         else jg.ExponentialIV("y ~ x + C(t)")
     )
-    with pytest.warns(jg.JaxGMMWarning, match=r"Dropped 60 separated rows.*C\(t\)\[T.2\]"):
+    with warns("dropped-rows", r"Dropped 60 separated rows.*C\(t\)\[T.2\]"):
         results = model.fit(frame)
     peer = smf.glm("y ~ x + C(t)" + " + C(id)" * panel, frame[frame["t"] != period], family=sm.families.Poisson()).fit()
     close(results.params, peer.params[results.params.index], 1e-6)
@@ -175,5 +175,5 @@ def test_a_rival_has_no_tests_and_says_so():
     models = {"rival": lambda sample: {"Intercept": sample["y"].mean()}}
     with pytest.raises(jg.SpecificationError, match="a rival has no tests"):
         jg.monte_carlo(draw, models, 2, truth={"Intercept": 0}, tests=["wald"])
-    with pytest.warns(jg.JaxGMMWarning, match="leave out 'rival'"):
+    with warns("unused", "leave out 'rival'"):
         jg.monte_carlo(draw, models | {"IV": jg.IV("y ~ 1")}, 2, truth={"Intercept": 0}, tests=["wald"])

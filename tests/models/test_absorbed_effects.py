@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import close, same_fit
+from helpers import allow, close, same_fit, warns
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -53,9 +53,9 @@ def test_rows_whose_effects_are_unknown():
     frame = workers().assign(area=lambda frame: np.where(frame["firm"] < "c", 0, 1 + frame["area"] % 2))
     results = jg.IV("y ~ x", absorb="firm + area").fit(frame)
     new = pd.DataFrame({"x": 0.0, "firm": ["a", "a", "new", None], "area": [0.0, 1, 0, 0]})
-    with pytest.warns(jg.JaxGMMWarning, match="no effects for 3 rows"):
+    with warns("no-prediction", "no effects for 3 rows"):
         assert results.predict(new).notna().tolist() == [True, False, False, False]
-    with pytest.warns(jg.JaxGMMWarning, match="no 'area'"):
+    with warns("no-prediction", "no 'area'"):
         close(results.predict(new[["x", "firm"]]), results.constant["estimate"].item())
     assert jg.IV("y ~ x").fit(frame).effects == {}
 
@@ -64,10 +64,11 @@ def clustered(way, **options):
     return jg.IV("y ~ x", covariance=jg.Cluster(way), **options)
 
 
+@allow("few-clusters")
 def test_clusters_by_a_combination():
     frame = workers().assign(area=lambda frame: frame["area"].where(frame.index != 3))
     cells = frame.assign(cell=frame["area"] * 10_000 + frame["year"])
-    with pytest.warns(jg.JaxGMMWarning, match="is missing in 1 rows"):
+    with warns("dropped-rows", "is missing in 1 rows"):
         results, expected = clustered("area:year").fit(frame), clustered("cell").fit(cells)
     same_fit(results, expected)
     assert "clustered by area:year (12 clusters)" in results.summary() and results.influence().index[1] == "0.0:2002"

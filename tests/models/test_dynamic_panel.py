@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, same_fit
+from helpers import allow, close, same_fit
 
 import jaxgmm as jg
 from jaxgmm import Instrument, Lags
@@ -79,6 +79,7 @@ def test_an_instrument_confined_to_one_equation():
         jg.DynamicPanel("y ~ lag(y)", "id", "year", instruments=[Instrument("z", "levels")])
 
 
+@allow("weak")
 def test_time_effects_equal_explicit_dummies_and_absorb_a_shift():
     frame = panel()
     dummies = " + ".join(f"I(year == {year})" for year in range(3, 8))

@@ -41,6 +41,7 @@ def in_stata_order(series):
 
 @allow("many-moments", "dropped-moments")
 @pytest.mark.parametrize("run", XTABOND2)
+@allow("weak")
 def test_xtabond2(run):
     frame, runs = reference("xtabond2_abdata")
     (formula, instruments, options), logged, stats = XTABOND2[run], runs[run], runs[run]["stats"]
@@ -74,6 +75,7 @@ def test_xtabond2(run):
         ("system", [Lags("n", 2, 4), "w", "k"], True, ["GMM instruments for levels", "all ordinary instruments"]),
     ],
 )
+@allow("few-clusters", "weak")
 def test_difference_in_hansen(run, instruments, system, groups):
     frame, runs = reference("xtabond2_diff_hansen")
     logged, stats = runs[run], runs[run]["stats"]
@@ -103,6 +105,7 @@ MANUAL = (
         ("ex4_twostep_windmeijer", {}),
     ],
 )
+@allow("weak")
 def test_xtabond_manual(run, options):
     frame, runs = reference("xtabond_manual")
     logged, stats, results = (
@@ -139,6 +142,7 @@ LONG = (
     ],
 )
 @pytest.mark.x64
+@allow("weak")
 def test_plm(run, formula, options):
     frame, runs = reference("plm_ab1991_windmeijer2005")
     logged, stats = runs[run], runs[run]["stats"]
@@ -156,6 +160,7 @@ def test_plm(run, formula, options):
         close(scores.sum(1) @ np.linalg.solve(scores @ scores.T, scores.sum(1)), stats["sargan"], 1e-6)
 
 
+@allow("weak")
 def test_windmeijers_table_on_the_packaged_data():
     # plm's pgmm for Windmeijer (2005), Table 2.
     results = jg.DynamicPanel(SHORT, "firm", "year", time_effects=True).fit(data("plm", "EmplUK"))

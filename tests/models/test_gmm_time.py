@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, line_residual, reference, same_fit, series
+from helpers import allow, close, line_residual, reference, same_fit, series
 
 import jaxgmm as jg
 
@@ -16,6 +16,7 @@ def pricing_error(params, row):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["gretl_hall_guide", "gretl_hall_run"])
+@allow("weak")
 def test_halls_euler_equation_from_shuffled_raw_series(case):
     frame, runs = reference(case)
     frame = frame.assign(month=pd.to_datetime(frame.month)).sample(frac=1, random_state=0)
@@ -48,6 +49,7 @@ def growth(params, row):
 
 
 @pytest.mark.x64
+@allow("weak")
 def test_a_panel_with_holes_equals_lags_made_by_hand_as_a_frame_and_as_arrays(panel):
     frame = panel.frame().sample(frac=1, random_state=0)
     indexed = frame.set_index(["id", "year"])

@@ -22,6 +22,7 @@ def stata_names(logged):
         ("gmm-cluster-small", {"covariance": jg.Cluster("division"), "small": True}),
     ],
 )
+@allow("few-clusters")
 def test_ivregress_gmm(run, options):
     frame, runs = reference("ivregress_hsng")
     logged, results = runs[run], jg.IV("rent ~ pcturban + [hsngval ~ faminc + region]", **options).fit(frame)
@@ -111,8 +112,8 @@ def test_dummies_for_the_clusters_leave_one_step_usable():
     expected = sm.OLS(*model_matrix("y ~ x + C(g)", frame)).fit(
         cov_type="cluster", cov_kwds={"groups": frame.g, "use_correction": False}
     )
-    with pytest.warns(jg.JaxGMMWarning, match="50 clusters"):
-        results = jg.IV("y ~ x + C(g)", covariance=jg.Cluster("g")).fit(frame)
+    results = jg.IV("y ~ x + C(g)", covariance=jg.Cluster("g")).fit(frame)
+    assert (results.cautions[0].code, results.cautions[0].severity) == ("many-moments", "note")
     close([results.params["x"], results.std_errors["x"]], [expected.params["x"], expected.bse["x"]])
 
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 import pytest
-from helpers import close, compilations
+from helpers import allow, close, compilations
 from hypothesis import given
 from hypothesis import strategies as st
 from linearmodels.iv import IVGMM
@@ -14,6 +14,7 @@ CARD = data("wooldridge", "card").assign(region=lambda card: card["id"] % 40, co
 CONTROLS = ["exper", "expersq", "black", "south", "smsa", *(f"reg66{number}" for number in range(1, 7)), "smsa66"]
 
 
+@allow("weak")
 def test_other_controls_compile_nothing():
     jg.IV("lwage ~ exper + [educ ~ nearc2 + nearc4]").fit(CARD)
     with compilations() as compiled:
@@ -22,6 +23,7 @@ def test_other_controls_compile_nothing():
 
 
 @given(st.lists(st.sampled_from(CONTROLS), unique=True), st.integers(0, 12))
+@allow("weak")
 def test_any_controls_give_linearmodels_numbers(controls, place):
     formula = "lwage ~ " + " + ".join(["1", *controls[:place], "[educ ~ nearc2 + nearc4]", *controls[place:]])
     ours, theirs = jg.IV(formula).fit(CARD), IVGMM.from_formula(formula, CARD).fit()

@@ -37,6 +37,7 @@ def wide(frame):
     return (frame.pivot(index="id", columns="year", values=name).to_numpy() for name in "yx")
 
 
+@allow("weak")
 def test_patents_match_r():
     patents, run = logged("lfm_patents")
     one, two = (
@@ -49,7 +50,7 @@ def test_patents_match_r():
     close(two.params, [0.03564, -0.29833], 0, 1e-5)
 
 
-@allow("short-presample")
+@allow("short-presample", "weak")
 def test_the_presample_mean_matches_r():
     patents, run = logged("psm_patents")
     results = with_presample("pat ~ logr").fit(patents)

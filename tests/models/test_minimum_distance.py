@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import allow, close, in_digits, same_chi2, same_fit, slope
+from helpers import allow, close, in_digits, same_chi2, same_fit, slope, warns
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
@@ -18,6 +18,7 @@ from examples.earnings_process import START, covariances
 
 
 @pytest.mark.parametrize("weight", ["optimal", "diagonal", "identity", "matrix"])
+@allow("weak")
 def test_the_constrained_minimum_and_the_textbook_variance(weight):
     target, cov = earnings_process.targets()
     noisy = cov * (1 + 1 / 4)
@@ -150,7 +151,7 @@ def sampled_shares(seed):
 def test_a_singular_covariance_from_a_file_keeps_its_degrees_of_freedom(form, seed):
     target, cov = sampled_shares(seed)
     stored = [each.astype(np.float32) if form == "single" else in_digits(each, form) for each in (target, cov)]
-    with pytest.warns(jg.JaxGMMWarning, match="Dropped redundant moments"):
+    with warns("dropped-moments"):
         results = jg.MinimumDistance(shares, {"slope": 0.1}).fit(*stored)
     gap = target - results.fitted["fitted"].to_numpy()
     assert results.j_stat.df == 3
@@ -163,7 +164,7 @@ def test_it_does_so_under_jit_and_is_named_where_its_format_no_longer_shows():
     assert jax.jit(model.estimate)(target, in_digits(cov)).j_df == 3
     for seed in range(4):
         target, cov = sampled_shares(seed)
-        with pytest.warns(jg.JaxGMMWarning, match="Dropped redundant moments|so nearly singular"):
+        with warns("(dropped-moments|rounding)"):
             model.fit(target, in_digits(997 * cov) / 997)
 
 

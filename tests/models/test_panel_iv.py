@@ -11,7 +11,7 @@ import pytest
 import scipy.linalg
 import statsmodels.api as sm
 from formulaic import model_matrix
-from helpers import allow, close, same_fit, slope, slow
+from helpers import allow, close, same_fit, slope, slow, warns
 from hypothesis import given
 from hypothesis import strategies as st
 from linearmodels import IV2SLS, IVLIML, PanelOLS
@@ -31,6 +31,7 @@ def crime():
 
 
 @pytest.mark.slow
+@allow("weak")
 def test_absorbing_is_weighted_dummies(crime):
     dummies = "crmrte ~ 1 + prbconv + C(county) + C(year) + [prbarr ~ taxpc + mix]"
     expected = IV2SLS.from_formula(dummies, crime, weights=crime.w).fit(cov_type="robust", debiased=True)
@@ -138,7 +139,7 @@ def test_estimate_has_the_p_values_of_identification():
 
 def test_what_the_effects_absorb_is_dropped_by_name(crime):
     frame = crime.assign(both=crime.county * 1e3 + np.sin(crime.year))
-    with pytest.warns(jg.JaxGMMWarning, match="'both': absorbed by the effects"):
+    with warns("dropped-terms", "'both': absorbed by the effects"):
         sample = jg.IV("crmrte ~ 0 + both + prbconv", absorb="county + year").prepare(frame)
     assert sample.layout.regressors == ("prbconv",)
     with pytest.raises(jg.DataError, match="fit every row exactly"):
@@ -158,6 +159,7 @@ def test_lags_and_clusters_follow_the_entity(crime):
         (jg.DriscollKraay(2, "year"), {"cov_type": "kernel", "bandwidth": 2}),
     ],
 )
+@allow("few-clusters")
 def test_an_entitys_effect_is_no_noise_across_periods(crime, covariance, options):
     peer = PanelOLS.from_formula("crmrte ~ prbconv + EntityEffects", crime.set_index(["county", "year"]))
     expected = peer.fit(debiased=False, count_effects=False, auto_df=False, **options)
@@ -183,6 +185,7 @@ def test_a_sum_that_is_not_positive_is_made_so_aloud_and_in_any_units(crime):
 
 
 @pytest.mark.slow
+@allow("weak")
 def test_three_ways_of_whole_entities_in_a_dynamic_panel():
     frame = data("plm", "EmplUK").eval("a = firm % 11").eval("b = firm % 13")
     options = {"instruments": [jg.Lags("log(emp)", 2, 3, collapse=True)], "method": "one-step"}
@@ -207,6 +210,7 @@ def test_an_offset_is_poissons():
 
 
 @pytest.mark.parametrize("kind", [slow("noserial"), "iid"])
+@allow("weak")
 def test_ahn_schmidt_moments_with_holes_match_a_loop_over_firms(kind):
     frame = data("plm", "EmplUK").sample(frac=0.93, random_state=0).eval("y = log(emp)")
     results = jg.DynamicPanel("y ~ lag(y)", "firm", "year", instruments=[jg.Lags("y", 2, 3)], nonlinear=kind).fit(frame)
@@ -246,6 +250,7 @@ def test_hausman_taylor_on_cornwell_and_ruperts_wages(wages):
     ("terms", "instruments"),
     [("C(t)", "hausman-taylor"), slow("I((t - 3) / 10)", "amemiya-macurdy"), slow("I(t / 7 + 1e6)", "hausman-taylor")],
 )
+@allow("weak")
 def test_means_that_differ_only_by_rounding_are_no_instruments(wages, terms, instruments):
     frame = wages.sample(frac=1, random_state=0)
     model = jg.HausmanTaylor(f"lwage ~ {terms} + wks + ed", "id", "ed", instruments=instruments, time="t")
@@ -260,6 +265,7 @@ def test_means_that_differ_only_by_rounding_are_no_instruments(wages, terms, ins
 @pytest.mark.slow
 @allow("overidentification")
 @pytest.mark.parametrize("endogenous", ["exp + ed", "ed"])
+@allow("weak")
 def test_experience_beside_period_dummies_is_tested_as_its_first_value(wages, endogenous):
     def fit(terms, frame):
         return jg.HausmanTaylor(f"lwage ~ {terms} + bluecol + south + smsa + ed", "id", endogenous).fit(frame)
@@ -291,7 +297,7 @@ def unbalanced(key, units=300):
 
 def test_hausman_taylor_warns_of_variation_that_is_only_rounding(wages):
     frame = wages.assign(ed=np.log(wages.ed).where(wages.t < 4, np.log(wages.ed).astype("float32")))
-    with pytest.warns(jg.JaxGMMWarning, match="'ed' varies within 'id' by no more than rounding"):
+    with warns("rounding", "'ed' varies within 'id' by no more than rounding"):
         jg.HausmanTaylor("lwage ~ smsa + ed", "id", "ed").prepare(frame)
 
 
@@ -300,14 +306,14 @@ def test_a_study_fails_and_says_why_if_a_time_invariant_column_has_periods():
         panel = unbalanced(key, 80)
         return jg.Panel(panel.columns | {"z": jnp.tile(panel.columns["z"][:, None], 8)}, panel.mask)
 
-    with pytest.warns(jg.JaxGMMWarning, match=r"3 of 3 replications failed.*\(unit,\) arrays"):
+    with warns("failed-fits", r"3 of 3 replications failed.*\(unit,\) arrays"):
         jg.monte_carlo(draw, jg.HausmanTaylor("y ~ x1 + z", "id", "z"), 3)
 
 
 @pytest.mark.x64
 def test_each_entity_has_its_own_theta():
     frame = unbalanced(jax.random.key(0)).frame()
-    with pytest.warns(jg.JaxGMMWarning, match="J rejects"):
+    with warns("overidentification"):
         results = jg.HausmanTaylor("y ~ x1 + x2", "id").fit(frame)
     covariance = results.sigma_e**2 * np.eye(len(frame)) + results.sigma_u**2 * np.equal.outer(
         *[frame.id.to_numpy()] * 2
@@ -317,6 +323,7 @@ def test_each_entity_has_its_own_theta():
 
 
 @pytest.mark.slow
+@allow("weak")
 def test_hausman_taylor_says_when_the_means_are_weak_and_its_test_keeps_its_size():
     def draw(key):
         panel = unbalanced(key)
@@ -329,7 +336,7 @@ def test_hausman_taylor_says_when_the_means_are_weak_and_its_test_keeps_its_size
     with jax.enable_x64(True):
         results = model.fit(draw(jg.random.keys(0, 1)[0]))
     close(results.tests["sanderson_windmeijer: z"].pval, pvalues[0], 1e-6)
-    assert any("instruments for 'z' are weak" in note for note in results.notes)
+    assert any(each.code == "weak" and "z" in each.parameters for each in results.cautions)
 
 
 @pytest.mark.x64
@@ -408,6 +415,7 @@ def test_s_keeps_its_size_with_two_rows_for_each_effect():
 
 
 @pytest.mark.slow
+@allow("weak")
 def test_with_time_effects_the_level_of_y_leaves_ahn_schmidt_alone():
     frame = data("plm", "EmplUK").query("1978 <= year <= 1982")
     model = jg.DynamicPanel("log(emp) ~ lag(log(emp)) + log(wage)", "firm", "year", nonlinear="iid", time_effects=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from formulaic import model_matrix
-from helpers import close, reference, slow
+from helpers import allow, close, codes, reference, slow
 from scipy.stats import ncx2
 
 import jaxgmm as jg
@@ -45,6 +45,7 @@ def same_estimates(results, logged, rtol=1e-6):
 
 
 @pytest.mark.parametrize("case", ["ivreg2_twoway", slow("ivreg2_driscoll_kraay"), slow("ivreg2_liml_fuller")])
+@allow("few-clusters")
 def test_ivreg2(case):
     frame, runs = reference(case)
     for logged in (run for run in runs.values() if "_ck_" not in run["id"]):
@@ -60,6 +61,7 @@ def test_ivreg2(case):
 
 
 @pytest.mark.slow
+@allow("weak")
 def test_ivreghdfe_counts_the_absorbed_effects():
     frame, runs = reference("ivreghdfe_sanderson_windmeijer")
     for run in runs.values():
@@ -67,9 +69,10 @@ def test_ivreghdfe_counts_the_absorbed_effects():
         close(results.first_stage[["F", "sw_F"]].T, [logged["F"], logged["SWF"]], 1e-6)
         test = results.tests["sanderson_windmeijer: d1"]
         assert (test.df, test.df_denom) == (logged["SWFdf1"], logged["SWFdf2"])
-        assert "are weak (given the other regressors" in results.summary()
+        assert "weak" in codes(results)
 
 
+@allow("weak")
 def test_weakivtest():
     frame, runs = reference("weakivtest_mroz")
     logged, formula = runs["nagar"], "lwage ~ exper + expersq + [educ ~ age + kidslt6 + kidsge6]"
@@ -101,10 +104,12 @@ def test_weakivtest():
         # pyfixest counts a constant beside the effects that are not nested, and ivreghdfe does not.
         ("pyfixest_county", {"covariance": jg.Cluster("county"), "small": True}, 619 / 620),
         ("pyfixest_twoway", {"covariance": jg.Cluster(["county", "year"]), "small": True}, 1),
-        ("linearmodels_liml", {"covariance": jg.Unadjusted(), "method": "liml"}, 1),
-        ("linearmodels_fuller1", {"covariance": jg.Unadjusted(), "method": "liml", "fuller": 1}, 1),
+        # These logs have dummies and no factor. Of the 630 rows, 90 counties and 6 years take a degree of freedom each.
+        ("linearmodels_liml", {"covariance": jg.Unadjusted(), "method": "liml"}, 630 / 534),
+        ("linearmodels_fuller1", {"covariance": jg.Unadjusted(), "method": "liml", "fuller": 1}, 630 / 534),
         ("sandwich_twoway", {"covariance": jg.Cluster(["county", "year"])}, 1),
-        ("sandwich_dk", {"covariance": jg.DriscollKraay(2, time="year")}, 1),
+        # The years are the clusters here, and take in the constant.
+        ("sandwich_dk", {"covariance": jg.DriscollKraay(2, time="year")}, 630 / (630 - 88)),
     ],
 )
 def test_crime(run, options, factor):
@@ -143,6 +148,7 @@ def test_xtivreg():
         slow("iid_twostep", {"nonlinear": "iid", "nonlinear_weight": 1}),
     ],
 )
+@allow("weak")
 def test_xtdpdgmm(run, options):
     frame, runs = reference("xtdpdgmm_ahn_schmidt_balanced")
     results = jg.DynamicPanel("y ~ lag(y) + x + w", "id", "year", instruments=DPD_INSTRUMENTS, **options).fit(frame)

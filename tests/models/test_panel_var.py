@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, optimised, reference, same_chi2, same_fit, slope, slow, warned
+from helpers import allow, close, optimised, reference, same_chi2, same_fit, slope, slow, warned, warns
 from statsmodels.tsa.vector_ar.var_model import VARProcess
 
 import jaxgmm as jg
@@ -77,6 +77,7 @@ def test_one_variable_is_a_dynamic_panel(frame, transform):
 
 
 @pytest.mark.slow
+@allow("weak")
 def test_a_predetermined_regressor(frame):
     ours = model(["b"], predetermined="x", instruments=None).fit(frame)
     same_fit(ours, jg.DynamicPanel("b ~ lag(b) + x", "id", "year", predetermined="x").fit(frame))
@@ -161,7 +162,7 @@ def test_arrays_give_what_a_frame_does(results):
 
 
 def test_an_unstable_var_is_warned_of():
-    with pytest.warns(jg.JaxGMMWarning, match="not stable"):
+    with warns("unstable"):
         results = model(lags=2, exogenous="x", time_effects=True).fit(
             drawn(slopes=jnp.diag(jnp.array([1.2, 0.3]))).frame()
         )

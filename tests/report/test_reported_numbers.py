@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, same_chi2, same_table, series
+from helpers import allow, close, same_chi2, same_table, series, warns
 from linearmodels import IV2SLS
 from scipy import stats
 
@@ -23,7 +23,7 @@ def two_measures(key):
 @pytest.fixture(scope="module")
 def studies():
     model = jg.GMM(lambda p, row: jnp.array([row["a"], row["b"]]) - p["mean"], {"mean": 0.0}, method="one-step")
-    with pytest.warns(jg.JaxGMMWarning, match="of 200 replications"):
+    with warns("failed-fits", "of 200 replications"):
         return jg.monte_carlo(two_measures, {"pooled": model}, 200, seed=2, truth={"mean": TRUTH})
 
 
@@ -76,6 +76,7 @@ def test_every_column_of_a_studys_summary(studies, replications):
     assert studies.summary(LEVEL).loc["pooled", "mean"].to_dict() == pytest.approx(expected, rel=1e-7)
 
 
+@allow("weak")
 def test_every_figure_of_a_bootstrap():
     """A share's standard error follows from the share, so each draw's t statistic is known."""
 
@@ -87,7 +88,7 @@ def test_every_figure_of_a_bootstrap():
     a, b = 1.0 * (random.random((2, rows)) < [[0.4], [0.6]])
     frame = pd.DataFrame({"a": a, "b": b, "c": random.normal(size=rows), "rare": 1.0 * (np.arange(rows) < 3)})
     results = jg.GMM(moments, {"ratio": 1.0, "b": 0.0, "a": 0.0}, method="one-step").fit(frame)
-    with pytest.warns(jg.JaxGMMWarning, match="of 400 bootstrap draws failed"):
+    with warns("failed-fits", "of 400 bootstrap draws failed"):
         draws = results.bootstrap(400)
     good = draws.params.notna().all(axis=1)
     assert draws.failed == 400 - good.sum()

@@ -119,6 +119,7 @@ OPTIONS = {
     "one-step": {"method": "one-step", "covariance": jg.Unadjusted(), "se": "efficient"},
     "two-step": {"covariance": jg.Cluster(["g", "t"]), "se": "windmeijer"},
     "two-step, misspecification": {"covariance": jg.HAC(3), "se": "misspecification"},
+    "two-step, jackknife": {"covariance": jg.Cluster("g"), "se": "jackknife"},
     "iterated": {"method": "iterated", "covariance": jg.HAC(), "se": "efficient"},
     "cue": {"method": "cue", "covariance": jg.DriscollKraay(2, "t")},
     "cue, misspecification": {"method": "cue", "se": "misspecification"},

@@ -10,7 +10,7 @@ import lineax
 import numpy as np
 import optimistix as optx
 import pytest
-from helpers import close, same_fit, slow
+from helpers import close, same_fit, slow, warns
 
 import jaxgmm as jg
 from jaxgmm.runtime import equations, is_tuned, traced_simply
@@ -114,7 +114,7 @@ def test_a_failure_at_the_start_names_its_rows_and_message():
 def test_a_failure_in_a_study_is_that_replications_status():
     plain = jg.monte_carlo(draw, jg.GMM(lambda params, row: jnp.exp(params["log"]) - row["y"], {"log": -1.0}), 24)
     most = plain.params["log"].median()
-    with pytest.warns(jg.JaxGMMWarning, match="12 of 24"):
+    with warns("failed-fits", "12 of 24"):
         study = jg.monte_carlo(draw, jg.GMM(guarded(most), {"log": -1.0}), 24)
     assert study.converged.equals((plain.params["log"] < most).rename("converged"))
     close(study.params[study.converged], plain.params[study.converged])

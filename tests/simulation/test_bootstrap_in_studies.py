@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close
+from helpers import close, warns
 from scipy import stats
 
 import jaxgmm as jg
@@ -28,7 +28,7 @@ def test_the_resamples_of_three_clusters_have_their_exact_distribution():
     def draw(key):
         return jg.Panel({"y": y + jax.random.normal(key)}, mask)
 
-    with pytest.warns(jg.JaxGMMWarning, match="of 5,400 bootstrap resamples failed"):
+    with warns("failed-fits", "of 5,400 bootstrap resamples failed"):
         study = jg.monte_carlo(draw, jg.IV("y ~ 1", covariance=jg.Cluster("id")), 2, bootstrap=2_700)
     sums, sizes, exact = y.sum(1), mask.sum(1), []
     for picks in map(list, itertools.product(range(3), repeat=3)):

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
-from helpers import close
+from helpers import close, warns
 from shifted_mean import means, run
 
 import jaxgmm as jg
@@ -98,7 +98,7 @@ def test_a_failed_write_has_a_remedy_and_leaves_nothing(tmp_path, monkeypatch, c
             with pytest.raises(jg.CheckpointError, match=remedy):
                 run(checkpoint=path)
         close(run(16, checkpoint=old).params, means(16))
-        with pytest.warns(jg.JaxGMMWarning, match="not saved"):
+        with warns("computing"):
             assert run(16, checkpoint=old, truth={"Intercept": 1}).truth.item() == 1
     assert set(old.iterdir()) == before and not os.listdir(new)
     close(run(checkpoint=old).params, means())

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import shifted_mean
 from distributed import Client, LocalCluster
-from helpers import close
+from helpers import close, warns
 from shifted_mean import means, run
 
 import jaxgmm as jg
@@ -117,7 +117,7 @@ def client():
 def test_dask_waits_aloud_for_a_worker_and_survives_its_loss(client, tmp_path, monkeypatch):
     said, killed, add = [], [], checkpoint.Checkpoint.add
 
-    def hire(message):
+    def hire(code, message):
         said.append(message)
         client.cluster.scale(1)
 
@@ -127,7 +127,7 @@ def test_dask_waits_aloud_for_a_worker_and_survives_its_loss(client, tmp_path, m
             killed.extend(client.run(os.getpid).values())
             os.kill(killed[0], signal.SIGKILL)
 
-    monkeypatch.setattr(dispatch, "warn", hire)
+    monkeypatch.setattr(dispatch, "caution", hire)
     monkeypatch.setattr(dispatch, "_REMOTE_TASKS", 100)
     monkeypatch.setattr(checkpoint.Checkpoint, "add", add_and_kill)
     monkeypatch.setattr(shifted_mean, "MU", 5.0)
@@ -198,6 +198,6 @@ def test_a_cluster_that_loses_its_workers_is_reported_once(monkeypatch):
 
     monkeypatch.setattr(dispatch, "_SECONDS_BETWEEN_LOOKS", 0)
     monkeypatch.setattr(dispatch, "_SECONDS_WITHOUT_WORKERS", 0)
-    with pytest.warns(jg.JaxGMMWarning, match="no workers") as said:
+    with warns("computing") as said:
         run(8, executor=Emptied())
     assert len(said) == 1

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, compilations
+from helpers import close, compilations, warns
 from hypothesis import given
 from hypothesis import strategies as st
 from shifted_mean import MEAN, means, run
@@ -143,7 +143,7 @@ def test_mistakes_are_refused_before_any_compiling(options, message):
 
 
 def test_failures_are_announced_once_with_their_points():
-    with pytest.warns(jg.JaxGMMWarning, match="8 of 16 replications failed, at {'sd': 0}: {'NO_VAR") as said:
+    with warns("failed-fits", "8 of 16 replications failed, at {'sd': 0}: {'NO_VAR") as said:
         grid = run(8, scaled, grid={"sd": [0, 1]})
     assert len(said) == 1 and list(grid.summary()["failed"]) == [8, 0]
 

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, compilations
+from helpers import close, compilations, warns
 from scipy import stats
 
 import jaxgmm as jg
@@ -55,7 +55,7 @@ def test_failures_are_counted_and_announced():
         values = normal_sample(key)["v"]
         return {"v": jnp.where(values[0] > 5, jnp.nan, values)}
 
-    with pytest.warns(jg.JaxGMMWarning, match="of 200 replications failed.*NOT_FINITE"):
+    with warns("failed-fits", "of 200 replications failed.*NOT_FINITE"):
         study = jg.monte_carlo(sometimes_broken, MEAN, reps=200, truth={"mean": 3})
     assert len(study.params) == 200
     assert 0 < study.summary()["failed"].item() == study.params["mean"].isna().sum() == (~study.converged).sum()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 import pytest
-from helpers import close
+from helpers import close, warns
 from scipy import stats
 
 import jaxgmm as jg
@@ -52,7 +52,7 @@ def test_an_estimate_that_is_not_finite_is_a_failure():
         solver, rate = optx.FixedPointIteration(1e-10, 1e-10), jnp.where(sample["y"][0] < 1, 0.5, 1.0)
         return {"root": optx.fixed_point(lambda value, _: rate * value + 1, solver, jnp.zeros(())).value}
 
-    with pytest.warns(jg.JaxGMMWarning, match="NOT_FINITE"):
+    with warns("failed-fits"):
         studies = jg.monte_carlo(draw, {"log": lambda sample: {"log": jnp.log(1 - sample["y"][0])}, "root": rooted}, 20)
     assert ((samples(20)[:, 0] < 1) == studies.converged.T).all(axis=None)
     close(studies["root"].params.dropna(), 2)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COUNT_START, close, count_residual, counts, planned, same_fit
+from helpers import COUNT_START, close, count_residual, counts, planned, same_fit, warns
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -170,7 +170,7 @@ def test_blocks_hold_every_row_once_and_split_no_cluster(sizes, seed, clustered)
 def test_collinearity_is_judged_on_all_rows_when_the_first_do_not_settle_it(model, monkeypatch):
     monkeypatch.setattr("jaxgmm.data.samples.frame_rows._ENOUGH_TO_TELL", 8)
     frame = jg.designs.TimeVaryingEffects(50, 3).frame().eval("late = x * (id > 40)").eval("twice = 2 * x")
-    with pytest.warns(jg.JaxGMMWarning, match="Dropped 'twice':"):
+    with warns("dropped-terms", "Dropped 'twice':"):
         assert model.prepare(frame).layout.regressors == ("x", "late")
 
 

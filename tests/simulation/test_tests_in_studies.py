@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, compilations, slope, slow
+from helpers import allow, close, compilations, slope, slow, warns
 from scipy import stats
 from shifted_mean import means, run
 
@@ -57,6 +57,7 @@ def test_every_test_of_a_fit_is_the_studys(design, model):
 
 
 @pytest.mark.slow
+@allow("weak")
 def test_tests_at_the_truth_are_those_of_a_fit():
     model = jg.IV("y ~ [x ~ z1 + z2]")
     study = jg.monte_carlo(endogenous, model, 40, tests=["S", "K", "wald", "first_stage"], truth={"x": 1.2})
@@ -71,7 +72,7 @@ def test_s_needs_no_estimate_and_other_tests_do():
     def unidentified(key):
         return endogenous(key) | {"x": jnp.zeros(120)}
 
-    with pytest.warns(jg.JaxGMMWarning, match="UNIDENTIFIED"):
+    with warns("failed-fits"):
         study = jg.monte_carlo(unidentified, jg.IV("y ~ 0 + [x ~ z1 + z2]"), 2, tests=["S", "j", "model"], truth=[1])
     (frame,) = replicated(unidentified, 1)
     scores = frame[["z1", "z2"]].to_numpy() * frame[["y"]].to_numpy()
@@ -92,6 +93,7 @@ def test_a_model_without_the_test_keeps_its_program():
 
 @pytest.mark.slow
 @pytest.mark.x64
+@allow("weak")
 def test_estimate_returns_p_values_with_their_slopes():
     model, arrays = jg.IV("y ~ [x ~ z1 + z2]"), endogenous(jax.random.key(1))
 

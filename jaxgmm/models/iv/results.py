@@ -11,7 +11,7 @@ from ...core import TOO_FEW_CLUSTERS, WEAK_F
 from ...data import DataRecord, Table, from_snapshot, regressors_on
 from ...errors import listing
 from ...estimator import LinearIndex, RegressionResults
-from ...inference import FittedModel, HypothesisTest, identification_table
+from ...inference import FittedModel, HypothesisTest, strengths_and_thresholds
 from ...report import Block, number
 from .effects import effect_names
 from .identification import FirstStages
@@ -61,8 +61,8 @@ def warn_of_few_clusters(record: DataRecord, names: list[str], found: FirstStage
 
 def note_possible_bias(fitted: FittedModel, names: list[str], tests: dict[str, HypothesisTest]) -> None:
     """Of an endogenous regressor that passes the rule of thumb, and not Montiel Olea and Pflueger's test."""
-    effective, strengths = tests.get("effective_f"), identification_table(fitted)
-    if effective is not None and effective.pval > 0.05 and strengths is not None and not strengths["weak"].any():
+    effective, weak = tests.get("effective_f"), np.less(*strengths_and_thresholds(fitted))
+    if effective is not None and effective.pval > 0.05 and not weak.any():
         fitted.record.caution(
             "weak",
             f"The instruments for {listing(names)} may be weak: an effective F of {effective.stat:.1f} does not rule "

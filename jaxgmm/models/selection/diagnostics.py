@@ -90,7 +90,7 @@ def _form_moments(state: EstimationState) -> tuple[Array, Array]:
     return pooled(total), problem.sample.clusters.linked(pooled(scores)) @ pooled(scores).T
 
 
-def _uncorrected_conditions(state: EstimationState) -> tuple[Array, Array]:
+def _uncorrected_conditions(state: EstimationState, theta_cov: Array) -> tuple[Array, Array]:
     """If both fits have one limit, the uncorrected conditions H'Wh = 0 hold at the corrected estimate (Hausman 1978).
 
     h sums over all pairs, with no kernel and no control, and H is its Jacobian. The variance allows for both stages.
@@ -105,14 +105,22 @@ def _uncorrected_conditions(state: EstimationState) -> tuple[Array, Array]:
     scores -= jacobian @ state.last.bread @ state.moment_covariance.scores(theta)
     gram = plain.gram()
     conditions = WeightMatrix.inverting(gram, independent(gram)).times(jacobian[:, is_own]).T
-    return conditions @ total, problem.sample.clusters.linked(conditions @ scores) @ (conditions @ scores).T
+    scores, slope = conditions @ scores, conditions @ jacobian
+    # Whatever the estimate's own variance has over the sandwich, as for its estimated weight, is in this one too.
+    excess = slope @ (theta_cov - state.last.sandwich) @ slope.T
+    return conditions @ total, problem.sample.clusters.linked(scores) @ scores.T + excess
 
 
-def selection_diagnostics(state: EstimationState) -> SelectionDiagnostics:
+def selection_diagnostics(fit: engine.Fit, state: EstimationState) -> SelectionDiagnostics:
     problem = cast(DifferenceMoments, state.problem)
     if (annual := problem.annual) is None:
         return SelectionDiagnostics(problem.variance_terms)
-    found = problem.variance_terms, annual.fit, _form_moments(state), _uncorrected_conditions(state)
+    found = (
+        problem.variance_terms,
+        annual.fit,
+        _form_moments(state),
+        _uncorrected_conditions(state, cast(Array, fit.theta_cov)),
+    )
     if problem.kernel is None or problem.bandwidths is None:
         return SelectionDiagnostics(*found)
     used, kernels = used_pairs(problem), annual.kernels(annual.fit.theta, problem.kernel, problem.bandwidths)

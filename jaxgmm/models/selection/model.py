@@ -160,7 +160,7 @@ class SelectionCorrected(Options[SelectionResults, SelectionDiagnostics]):
         )
 
     def diagnose(self, fit: engine.Fit, state: EstimationState) -> SelectionDiagnostics:
-        return selection_diagnostics(state)
+        return selection_diagnostics(fit, state)
 
     def identification(
         self, fit: engine.Fit, state: EstimationState, found: SelectionDiagnostics, labels: Labels
