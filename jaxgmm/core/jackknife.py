@@ -16,7 +16,7 @@ from jax import Array
 
 from ..runtime import diagonal, inverse_cholesky
 from .problem import Problem
-from .sample import Groups, MultiwayClusters, Sample
+from .sample import Codes, Groups, MultiwayClusters, Sample
 from .state import EstimationState
 from .step import Step
 
@@ -24,6 +24,7 @@ from .step import Step
 _RIDGE = 1e-12
 # The clusters' Jacobians are made a few at a time, so that together they have about this many values.
 _MOST_VALUES = 2**24
+_MANY_PARAMETERS = 16
 
 
 def _changes(problem: Problem, step: Step, part: Sample, groups: Groups) -> Array:
@@ -48,9 +49,11 @@ def _changes(problem: Problem, step: Step, part: Sample, groups: Groups) -> Arra
         return step.basis @ jax.vmap(change, -1, -1)(pick(sums), slopes)
 
     places, size = sums.shape[1], max(_MOST_VALUES // (len(root) * count), 1)
+    if type(groups) is Codes and count > _MANY_PARAMETERS:
+        # There is a place for each row, and most are empty. A chunk of this size costs about as much as its slopes.
+        size = min(size, max(places // count, 1))
     if places <= size:
         return of_some(lambda values: values)
-    # There is a place for each row, and with clusters most are empty.
     chunks = jnp.minimum(jnp.arange(places + -places % size), places - 1).reshape(-1, size)
     occupied = groups.sum(part.sampling) > 0
 

@@ -58,6 +58,13 @@ def test_absorbed_effects_are_as_if_they_were_fitted_again(firms, absorb, cluste
     close(results.std_errors, np.diag(expected) ** 0.5, tolerance)
 
 
+def test_many_dummies_match_leaving_each_cluster_out(firms):
+    formula = f"{FORMULA} + C(year)"
+    expected = left_out(firms, "firm", lambda own: smf.ols(formula, own).fit().params[["value", "capital"]])
+    results = jg.IV(formula, covariance=FIRM, se="jackknife").fit(firms)
+    close(results.std_errors[["value", "capital"]], np.diag(expected) ** 0.5, 1e-6)
+
+
 def test_clusters_in_two_ways_add_up_less_their_overlap(firms):
     def ols(frame):
         return np.linalg.lstsq(np.column_stack([np.ones(len(frame)), frame.value, frame.capital]), frame.inv)[0]
