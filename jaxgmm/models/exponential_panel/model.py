@@ -113,6 +113,8 @@ class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
     def stronger_moments(self) -> str:  # type: ignore[override]
         if self.presample:
             return "A few large entities can do this, and so can a lag that says little beside the pre-sample mean."
+        if self._is_poisson:
+            return "To do better, list stronger instruments."
         if self.feedback:
             return "With persistent regressors, try transform='presample'."
         return (

@@ -116,6 +116,10 @@ class DynamicEstimator(Extension[OwnResults, DatedDiagnostics]):
         return split_panel_formula("~".join([split_outside_brackets(left, ",")[0], *right]))
 
     @property
+    def fewer_instruments(self) -> str:
+        return self._reader.fewer_instruments
+
+    @property
     def _essential_regressors(self) -> int:
         return 0
 

@@ -61,7 +61,6 @@ class PanelVAR(DynamicEstimator[PanelVARResults], _Variables):
 
     results_type = PanelVARResults
     shaped_by = ("formula", "instruments", "exogenous", "predetermined", "transform", "time_effects")
-    stronger_moments = "To do better, give jg.Lags fewer lags or collapse=True, or use fewer variables."
 
     formula: str = field(init=False, repr=False)
     lags: int = 1
@@ -168,6 +167,10 @@ class PanelVAR(DynamicEstimator[PanelVARResults], _Variables):
                 "effects.",
             )
         return results
+
+    @property
+    def stronger_moments(self) -> str:  # type: ignore[override]
+        return f"{self.fewer_instruments}, or use fewer variables."
 
     def select_lags(self, data: Any, most: int = 3, weights: str | None = None) -> pd.DataFrame:
         """J and the criteria of Andrews and Lu (2001) for 1 to `most` lags. Prefer the lowest.
