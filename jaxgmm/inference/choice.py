@@ -12,8 +12,9 @@ from .identification import strengths_and_thresholds
 USUAL, ROBUST, BOUND, NONE = "usual", "robust", "bound", "none"
 # With fewer effective clusters or rows than this, the usual 95% interval covers under about 0.93.
 _FEW = 50
-# With fewer clusters than this for each moment, they fit too much of their own noise.
-_FOR_EACH_MOMENT = 10
+# With fewer clusters than this for each parameter or moment, they fit too much of their own noise. Standard errors that
+# allow for the estimated weight bear twice the moments.
+_FOR_EACH = 10
 # With this many spare moments, K needs so many clusters for each moment to rule anything out.
 _MANY_SPARE, _FOR_POWER = 10, 5
 
@@ -40,8 +41,10 @@ def rest_on_few(fitted: FittedModel) -> np.ndarray:
     if fit.effective_clusters is None:
         return np.zeros(len(shown), bool)
     # A dummy for a cluster takes nothing from the other clusters.
-    moments = fit.distinct.sum() - (0 if fit.hidden is None else fit.hidden.sum())
-    return np.asarray((_units(fitted)[0] < _FOR_EACH_MOMENT * moments) | (fit.effective_clusters[shown] < _FEW))
+    dummies = 0 if fit.hidden is None else fit.hidden.sum()
+    moments = (fit.distinct.sum() - dummies) / (2 if fitted.bound.settings.se == "windmeijer" else 1)
+    crowded = _units(fitted)[0] < _FOR_EACH * max(moments, fit.free_count - dummies)
+    return np.asarray(crowded | (fit.effective_clusters[shown] < _FEW))
 
 
 def _names(fitted: FittedModel, among: np.ndarray, order: np.ndarray | None = None) -> list[str]:

@@ -64,6 +64,12 @@ def test_a_rare_dummy_alone_gets_the_jackknife_among_many_rows():
     close(margin, stats.t.ppf(0.975, 4) * expected.bse["rare"], 0.01)
 
 
+@pytest.mark.parametrize(("controls", "expected"), [(30, "usual"), (45, "jackknife")])
+def test_many_parameters_for_the_rows_get_the_jackknife(controls, expected):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(400, controls + 1))).add_prefix("x")
+    assert jg.IV(f"x0 ~ {' + '.join(frame.columns[1:])}").fit(frame).inference["x1"] == expected
+
+
 def test_a_weak_parameter_gets_the_robust_test_and_its_pvalue_meets_its_interval(weak):
     assert weak.inference["educ"] == "robust" and set(weak.inference.drop("educ")) == {"usual"}
     close(weak.conf_int().loc["educ"], weak.confidence_set("educ", test="K").intervals[-1], 1e-3)
