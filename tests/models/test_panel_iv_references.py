@@ -61,7 +61,7 @@ def test_ivreg2(case):
 
 
 @pytest.mark.slow
-@allow("weak")
+@allow("weak", "few-clusters")
 def test_ivreghdfe_counts_the_absorbed_effects():
     frame, runs = reference("ivreghdfe_sanderson_windmeijer")
     for run in runs.values():
