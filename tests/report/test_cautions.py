@@ -82,7 +82,7 @@ def test_the_textbook_logit_earns_no_warning():
 @pytest.mark.parametrize(("useless", "expected"), [(False, []), (True, ["weak"])])
 def test_a_discount_factor_is_weak_only_if_a_factor_moves_no_return(useless, expected):
     random = np.random.default_rng(0)
-    factors = 0.005 + 0.03 * random.normal(size=(600, 3))
+    factors = 0.005 + 0.025 * random.standard_t(6, (600, 3))
     loadings = random.uniform(-0.5, 1.5, (3, 30)) * np.array([1, 1, not useless])[:, None]
     returns = factors @ loadings + random.normal(0, 0.015, (600, 30))
     model = jg.GMM(lambda params, row: row["r"] * (1 - row["f"] @ params), np.zeros(3))
