@@ -43,8 +43,8 @@ def test_there_is_no_estimate_if_both_forms_are_rejected():
 @pytest.mark.parametrize("form", DESIGNS)
 def test_the_test_of_the_correction_has_its_size_with_no_selection_effect(form):
     design = Design(1_500, selection_effect=0.0, error=form)
-    study = jg.monte_carlo(design, jg.SelectionCorrected(*ARGUMENTS, error=form), 300, tests=["correction"])
-    assert 0.02 < (study.tests["correction"] < 0.05).mean() < 0.09
+    study = jg.monte_carlo(design, jg.SelectionCorrected(*ARGUMENTS, error=form), 1_500, tests=["correction"])
+    assert 0.035 < (study.tests["correction"] < 0.05).mean() < 0.07
 
 
 @pytest.mark.parametrize("options", [{}, {"correction": "control"}])
