@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import allow, close, same_fit
+from helpers import allow, close, optimised, same_fit
 
 import jaxgmm as jg
 
@@ -43,7 +43,8 @@ def test_there_is_no_estimate_if_both_forms_are_rejected():
 @pytest.mark.parametrize("form", DESIGNS)
 def test_the_test_of_the_correction_has_its_size_with_no_selection_effect(form):
     design = Design(1_500, selection_effect=0.0, error=form)
-    study = jg.monte_carlo(design, jg.SelectionCorrected(*ARGUMENTS, error=form), 1_500, tests=["correction"])
+    with optimised():
+        study = jg.monte_carlo(design, jg.SelectionCorrected(*ARGUMENTS, error=form), 1_500, tests=["correction"])
     assert 0.035 < (study.tests["correction"] < 0.05).mean() < 0.07
 
 
