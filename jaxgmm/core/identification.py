@@ -108,9 +108,8 @@ class _Noise:
         shrinkage = jnp.clip(2 * crowding - self._spared, 1e-9, 1.0)
         shrunk = (1 - shrinkage) * covariance + shrinkage * size * jnp.eye(len(covariance))
         # The inverse of a sample covariance is too large, by Hotelling's factor.
-        return inverse_cholesky(shrunk) * jnp.sqrt(1 - (1 - shrinkage) * crowding), self._by_effective_f * (
-            move @ move
-        ) / size
+        root = inverse_cholesky(shrunk) * jnp.sqrt(1 - (1 - shrinkage) * crowding)
+        return root, self._by_effective_f * (move @ move) / size
 
 
 def _wald_statistics(noise: _Noise, step: Step, slopes: Array, held: Array) -> Array:
