@@ -1,6 +1,6 @@
 """Differentiable Generalized Method of Moments on JAX."""
 
-from . import extend, random, released
+from . import extend, migrations, random
 from .cautions import Caution
 from .core.covariance import HAC, Cluster, DriscollKraay, Robust, Unadjusted
 from .core.solver import GaussNewton
@@ -16,7 +16,6 @@ from .errors import (
     PrecisionError,
     SpecificationError,
 )
-from .estimator import storage
 from .estimator.estimate import Estimate
 from .inference.hypothesis import HypothesisTest
 from .models.dynamic_panel.model import DynamicPanel
@@ -41,9 +40,13 @@ from .simulation.monte_carlo import monte_carlo
 from .simulation.simulate import simulate
 from .simulation.study import Studies, Study
 
-released.install()
-# Pickles name it.
-_unpickle = storage.unpickle
+migrations.install()
+
+
+def _unpickle(version: int, name: str | type, state: dict[str, object] | bytes) -> object:
+    """Pickles name this function, so it stays here."""
+    return migrations.unpickled(version, name, state)
+
 
 __version__ = "1.0.0"
 

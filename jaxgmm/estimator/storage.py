@@ -6,7 +6,6 @@ Stored results keep the columns that the fit used, and read and fit them again i
 import copyreg
 import dataclasses
 import inspect
-import pickle
 import sys
 import warnings
 from collections.abc import Sequence
@@ -17,15 +16,14 @@ from typing import Any, cast
 import cloudpickle
 import jax
 import numpy as np
-import pandas as pd
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ..cautions import NOTE, Caution
+from ..cautions import Caution
 from ..core import HAC, JACKKNIFE, Cluster, DriscollKraay, Fit, GaussNewton, Robust, Unadjusted
 from ..data import Instrument, Lags, from_snapshot
-from ..errors import DataError, EstimationError, JaxGMMWarning
-from ..inference import USUAL, FittedModel, HypothesisTest, PreparedData
+from ..errors import EstimationError, JaxGMMWarning
+from ..inference import FittedModel, HypothesisTest, PreparedData
 from ..report import Results
 from ..runtime import fingerprints_of, with_fingerprinted_numbers
 from . import programs
@@ -103,53 +101,36 @@ class StoredSource:
     def pickled(self, results: Results) -> tuple[object, ...]:
         for name, _ in inspect.getmembers(type(results), lambda member: isinstance(member, cached_property)):
             getattr(results, name)  # No stored table may need the data.
-        return unpickle, (VERSION, "Results", vars(results) | {"_origin": (self.model, self._stored)})
+        return _reduced("Results", vars(results) | {"_origin": (self.model, self._stored)})
+
+
+def _public(name: str) -> Any:
+    return getattr(sys.modules["jaxgmm"], name, None)
+
+
+def _reduced(name: str | type, state: object) -> tuple[Any, ...]:
+    return _public("_unpickle"), (VERSION, name, state)
 
 
 def pickled(value: Any) -> tuple[Any, ...]:
     """A model or an option as its name and arguments. Moment functions are often lambdas, which pickle refuses."""
     kind = type(value)
-    name = kind.__name__ if getattr(sys.modules["jaxgmm"], kind.__name__, None) is kind else kind
+    name = kind.__name__ if _public(kind.__name__) is kind else kind
     arguments = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
-    arguments |= {"start": as_given(arguments["start"])} if "start" in arguments else {}
-    return unpickle, (VERSION, name, cloudpickle.dumps(arguments) if isinstance(value, Contract) else arguments)
+    if "start" in arguments:
+        arguments["start"] = as_given(arguments["start"])
+    return _reduced(name, cloudpickle.dumps(arguments) if isinstance(value, Contract) else arguments)
 
 
-def _arguments_of_version_1(name: str | type, arguments: dict[str, Any]) -> dict[str, Any]:
-    """`small=False` was a default, and no choice of a convention. An `IV` with an entity was not clustered, and a
-    selection correction's error was additive."""
-    arguments = {"error": "additive"} | arguments if name == "SelectionCorrected" else arguments
-    unclustered = (
-        {"covariance": Robust()} if name == "IV" and arguments.get("entity") and not arguments["covariance"] else {}
-    )
-    return {key: value for key, value in arguments.items() if key != "small" or value} | unclustered
-
-
-def results_of_version_1(state: dict[str, Any]) -> dict[str, Any]:
-    """They keep the usual intervals that they had. Their notes had no codes."""
-    cautions = [Caution("stored", NOTE, (), text) for text in state["notes"]]
-    inference = pd.Series(USUAL, state["params"].index, name="inference")
-    return {key: value for key, value in state.items() if key != "notes"} | {
-        "cautions": cautions,
-        "inference": inference,
-    }
-
-
-def unpickle(version: int, name: str | type, state: Any) -> object:
-    if version > VERSION:
-        raise DataError(f"This pickle has version {version}, and this release reads up to {VERSION}. Upgrade jaxgmm.")
+def restored(name: str | type, state: dict[str, Any]) -> object:
+    """From the state of the present version, which migrations.py makes of any earlier one."""
     if name != "Results":
-        kind = getattr(sys.modules["jaxgmm"], name) if isinstance(name, str) else name
-        with jax.enable_x64(True):
-            arguments = pickle.loads(state) if isinstance(state, bytes) else state
-            return kind(**(_arguments_of_version_1(name, arguments) if version < 2 else arguments))
+        return (_public(name) if isinstance(name, str) else name)(**state)
     origin = StoredSource(*state["_origin"])
     results = object.__new__(origin.model.results_type)
-    vars(results).update(results_of_version_1(state) if version < 2 else state, _origin=origin)
+    vars(results).update(state, _origin=origin)
     return results
 
 
-# Pickles find it at the top of the package, where it will stay.
-unpickle.__module__, unpickle.__qualname__ = "jaxgmm", "_unpickle"
 for _kind in (Robust, Cluster, HAC, DriscollKraay, Unadjusted, GaussNewton, Lags, Instrument, HypothesisTest, Caution):
     copyreg.pickle(_kind, pickled)
