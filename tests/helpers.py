@@ -14,8 +14,8 @@ from scipy import stats
 
 from jaxgmm import JaxGMMWarning
 from jaxgmm.estimator import read_frames
-from jaxgmm.simulation.batch import Request
 from jaxgmm.simulation.plan import Plan
+from jaxgmm.simulation.request import Request
 
 REFERENCES = Path(__file__).resolve().parents[2] / "shared" / "references"
 
@@ -162,7 +162,7 @@ def sample_of(model, *frames, weights=None):
 
 
 def planned(design, model, chunk_size=None, memory=2**30):
-    return Plan(Request(design, [model], chunk_size=chunk_size, memory=memory))
+    return Plan(Request(design, {"": model}, chunk_size=chunk_size, memory=memory))
 
 
 def logged(case):

@@ -13,9 +13,9 @@ from helpers import close
 
 from benchmarks.gpu import contest, parts, rewrites, workloads
 from jaxgmm.runtime import compile
-from jaxgmm.simulation.batch import Request
 from jaxgmm.simulation.draws import standard_draws
 from jaxgmm.simulation.plan import Plan
+from jaxgmm.simulation.request import Request
 
 ROWS = np.arange(8.0).reshape(4, 2)
 
@@ -79,7 +79,7 @@ def test_each_switch_changes_what_a_card_is_given(monkeypatch):
             rewrites.OFF[name]()
         try:
             with standard_draws():
-                (stage,) = Plan(Request(design, [model], chunk_size=256)).batch(0).programs()[0].stages
+                (stage,) = Plan(Request(design, {"": model}, chunk_size=256)).batch(0).programs()[0].stages
                 return stage.run.trace(*stage.inputs).lower(lowering_platforms=("cuda",)).as_text()
         finally:
             mock.patch.stopall()

@@ -8,10 +8,11 @@ import threading
 import jax
 import numpy as np
 import pytest
+import tqdm.auto
 from test_structure import public_callables
 
 import jaxgmm as jg
-from jaxgmm.simulation import batch, collected
+from jaxgmm.simulation import batch
 
 # Each call, under the argument that it makes huge. No refusal may need to compile anything.
 CALLS = {
@@ -61,7 +62,7 @@ jax.config.update("jax_enable_x64", True)
 panel = jg.Panel(dict(zip("yx", np.random.default_rng(0).normal(size=(2, 40, 4)))))
 frame, design, within = panel.frame().assign(t=range(160)), jg.designs.Singletons(), jg.FixedEffects("y ~ x", "id")
 var, series = jg.PanelVAR(["y"], "id", "year").fit(frame), jg.IV("y ~ x", covariance=jg.HAC(1)).fit(frame)
-study = jg.Study(range(1), np.zeros((1, 6)), ["a"], [0], dict())
+study = jg.monte_carlo(design, lambda sample: dict(a=0.0), 1)
 resource.setrlimit(resource.RLIMIT_DATA, (2**32, 2**32))
 HUGE = 10**12
 for name, calls in {calls}.items():
@@ -93,18 +94,18 @@ def test_no_count_is_left_untried():
 
 def test_ctrl_c_waits_for_no_chunk_and_starts_no_other(monkeypatch):
     """The first rows to arrive are met by an interrupt, while the other threads are held in their chunks."""
-    begun, release, send = [], threading.Event(), batch.Batch._begun
+    begun, release, send = [], threading.Event(), batch.Batch._with_chunk
 
-    def held(self, point, seed, replications, sizes):
+    def held(self, point, replications, work):
         begun.append(release.is_set())
-        assert replications[0] < 8 * sizes.chunk_size or release.wait(60)
-        return send(self, point, seed, replications, sizes)
+        assert replications[0] < 8 * self.sizes.chunk_size or release.wait(60)
+        return send(self, point, replications, work)
 
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(batch.Batch, "_begun", held)
-    monkeypatch.setattr(collected.CollectedRows, "add", interrupt)
+    monkeypatch.setattr(batch.Batch, "_with_chunk", held)
+    monkeypatch.setattr(tqdm.auto.tqdm, "update", interrupt)
     before = set(threading.enumerate())
     with pytest.raises(KeyboardInterrupt):
         jg.monte_carlo(lambda key: {"y": jax.random.normal(key, (9,))}, lambda s: {"m": s["y"][0]}, 10**6, chunk_size=2)

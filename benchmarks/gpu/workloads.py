@@ -10,9 +10,9 @@ import numpy as np
 
 import jaxgmm as jg
 from jaxgmm.check import CASES
-from jaxgmm.simulation.batch import Request
 from jaxgmm.simulation.draws import standard_draws
 from jaxgmm.simulation.plan import Plan
+from jaxgmm.simulation.request import Request
 
 from ..grid import autoregression
 from .contest import Job, Outcome
@@ -57,7 +57,7 @@ def machine():
 def compiled_batch(name, reps, chunk_size=None):
     """The programs that `monte_carlo` runs."""
     design, model, resamples = STUDIES[name]
-    batch = Plan(Request(design, [model], chunk_size=chunk_size, longest_task=reps, bootstrap=resamples)).batch(0)
+    batch = Plan(Request(design, {"": model}, reps, chunk_size=chunk_size, bootstrap=resamples or None)).batch(0)
     batch.compile()
     return batch
 

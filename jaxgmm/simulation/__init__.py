@@ -1,1 +1,1 @@
-"""Monte Carlo studies and the designs that they draw from."""
+"""Monte Carlo studies and the designs that they draw from. Start reading at monte_carlo.py."""

@@ -1,71 +1,76 @@
-"""The compiled programs for samples of one shape: a chunk of replications at a time, on every local device."""
+"""The compiled programs for samples of one shape, and how a chunk of replications goes through them."""
 
 import functools
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import CancelledError
-from dataclasses import dataclass, replace
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax import Array
 
 from ..core import Status
 from ..errors import SpecificationError
-from ..estimator import Estimate, Model, NullHypothesis, check_counts
+from ..estimator import Estimate, Model, NullHypothesis, RequestedTests, check_counts
 from ..inference import Labels
 from ..runtime import (
-    VECTORISED,
     Fingerprint,
-    Rewrites,
+    PyTree,
     StagedProgram,
     TracedFunction,
     Tree,
-    batch_options,
-    cached_program,
     compile_together,
-    cores,
     equations,
     is_tuned,
     on_device,
     one_blas_thread,
     with_fingerprinted_numbers,
 )
-from .capacity import ChunkSizes, chunk_sizes, ran_out_of_memory, reuse_freed_memory
-from .designs.base import Design
-from .draws import MOST_REPLICATIONS, Draw, standard_draws
-from .points import Settings
-from .replicated import ReplicatedFunction
-from .replication import FitOne, ReplicationResult, RowFormat, as_returned, draw_one, read, statistics_of_one
-from .resamples import MOST_ABREAST, BootstrapOne
-from .rivals import Rival, RivalFunction
+from .capacity import ChunkSizes, chunk_sizes, longest_task, ran_out_of_memory, reuse_freed_memory
+from .draws import standard_draws
+from .records import Part, RecordFormat, joined
+from .replicated import ReplicatedFunction, replicated
+from .replication import as_returned, bootstrap_one, draw_one, fit_one, read, statistics_of_one
+from .request import Entrant, Request
+from .rivals import Rival
 from .user_functions import traced_statistics
 
 Found = TypeVar("Found")
 
+# What stand for a seed and a replication's number while a program is traced.
+_SEED, _REPLICATION = np.int64(0), np.uint32(0)
+# On an accelerator, the most resamples of one replication that are fitted at once.
+_RESAMPLES_ABREAST = 256
 
-@dataclass(frozen=True)
-class Request:
-    """The arguments of `monte_carlo` that a worker needs. A single study is one point with no values."""
 
-    design: Draw
-    models: Sequence[Model | RivalFunction]
-    points: Sequence[Settings] = ({},)
-    tests: tuple[str, ...] = ()
-    statistics: Callable[[Any, Any], Any] | None = None
-    chunk_size: int | None = None
-    memory: float | None = None
-    longest_task: int = MOST_REPLICATIONS
-    bootstrap: int = 0
+class BoundModel(NamedTuple):
+    """A model whose own functions have been traced for the samples of some draw."""
+
+    model: Model | Rival
+    labels: Labels
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """What differs between the points that share a batch. `nulls` are for each model's tests at the truth."""
+    """Points that share a batch differ only in the numbers in `draw` and `nulls`. The dicts are by model."""
 
     draw: Any
-    nulls: Sequence[NullHypothesis | None]
+    models: Mapping[str, BoundModel]
+    # For the tests at the truth.
+    nulls: Mapping[str, NullHypothesis | None]
+
+
+def bound_model(model: Entrant, draw: object) -> BoundModel:
+    drawn = replicated(draw_one, (draw, _SEED), _REPLICATION).result
+    if not isinstance(model, Model):
+        rival = Rival.of(model, jax.eval_shape(as_returned, drawn))
+        return BoundModel(rival, rival.labels)
+    sample = jax.eval_shape(functools.partial(read, model), drawn)
+    labels = model.labels_with_fixed(sample)
+    check_counts(labels)
+    return BoundModel(model.bind(sample), labels)
 
 
 def with_clients_numbers(parts: Tree, fingerprints: list[Fingerprint] | None) -> Tree:
@@ -82,28 +87,6 @@ def with_clients_numbers(parts: Tree, fingerprints: list[Fingerprint] | None) ->
     return restored
 
 
-def _drawing(draw: object) -> ReplicatedFunction:
-    return cached_program(ReplicatedFunction, ((draw, np.int64(0)), np.uint32(0)), draw_one)
-
-
-class BoundModels:
-    """The models, bound to the samples of a draw. It holds nothing compiled."""
-
-    def __init__(self, draw: Any, models: Sequence[Model | RivalFunction]) -> None:
-        drawn = _drawing(draw).result
-        bound = [_bound(model, drawn) for model in models]
-        self.models, self.labels = [model for model, _ in bound], [labels for _, labels in bound]
-
-
-def _bound(model: Model | RivalFunction, drawn: object) -> tuple[Model | Rival, Labels]:
-    if not isinstance(model, Model):
-        rival = Rival.of(model, jax.eval_shape(as_returned, drawn))
-        return rival, rival.labels
-    sample = jax.eval_shape(functools.partial(read, model), drawn)
-    check_counts(labels := model.labels_with_fixed(sample))
-    return model.bind(sample), labels
-
-
 def _statistics_of(
     model: Model | Rival, request: Request, estimate: Estimate, drawn: object
 ) -> tuple[TracedFunction | None, list[str]]:
@@ -113,217 +96,208 @@ def _statistics_of(
     try:
         return traced_statistics(request.statistics, estimate, jax.eval_shape(as_returned, drawn))
     except SpecificationError:
-        if isinstance(model, Rival) and any(isinstance(each, Model) for each in request.models):
+        if isinstance(model, Rival) and request.estimators:
             return None, []
         raise
-
-
-def _resampling(model: Model | Rival, fitted: ReplicationResult, drawn: object, count: int) -> ReplicatedFunction:
-    abreast = 1 if is_tuned(jax.local_devices()[0]) else MOST_ABREAST
-    arguments = ((model, np.int64(0)), (fitted.row, fitted.theta, drawn, np.uint32(0)))
-    return cached_program(ReplicatedFunction, arguments, BootstrapOne(count, abreast))
 
 
 class _Chunk(NamedTuple):
     """Samples on the device, padded to a whole chunk so that no other size compiles. `wanted` are not padding."""
 
     sizes: ChunkSizes
-    drawn: object
-    wanted: np.ndarray
     seed: np.int64
     replications: np.ndarray
+    wanted: np.ndarray
+    drawn: PyTree
 
 
-class SentChunk(NamedTuple):
-    """Replications that the device is working on. `rows` waits for each model's."""
+# What the device is making for one model: figures by their names in a record, and the tests.
+Sent = tuple[dict[str, Any], RequestedTests]
 
-    replications: np.ndarray
-    rows: Callable[[], list[np.ndarray]]
+
+class _ModelPrograms:
+    """One model's fit. The user's statistics and the bootstrap are apart, so they change with no new fit to compile."""
+
+    def __init__(
+        self,
+        request: Request,
+        bound: BoundModel,
+        null: NullHypothesis | None,
+        drawn: PyTree,
+        fingerprints: list[Fingerprint] | None,
+    ) -> None:
+        model, labels = bound
+        resamples = int(request.bootstrap or 0) if isinstance(model, Model) else 0
+        needs = {"tests": request.tests, "with_estimate": request.statistics is not None, "with_theta": resamples > 0}
+        self.fit = replicated(fit_one, (model, null), drawn, **needs, careful=False)
+        self._careful_fit = functools.cache(lambda: replicated(fit_one, (model, null), drawn, **needs, careful=True))
+        fitted = self.fit.result
+        statistics, names = _statistics_of(model, request, fitted.estimate, drawn)
+        self.model, self.statistics = with_clients_numbers((model, statistics), fingerprints)
+        self.describe = self.resample = None
+        if statistics:
+            self.describe = replicated(statistics_of_one, statistics, (fitted.estimate, drawn))
+        if resamples:
+            abreast = 1 if is_tuned(jax.local_devices()[0]) else _RESAMPLES_ABREAST
+            own = (fitted.figures["params"], fitted.theta, drawn, _REPLICATION)
+            self.resample = replicated(bootstrap_one, (model, _SEED), own, count=resamples, most_abreast=abreast)
+        self.columns = RecordFormat(list(labels.params), list(labels.shown), list(fitted.tests.names), names, resamples)
+        self._dtype, self._resident = self.columns.dtype, on_device(self.model)
+
+    def send(self, chunk: _Chunk, null: NullHypothesis | None, careful: bool = False) -> Sent:
+        fit = self._careful_fit() if careful else self.fit
+        figures, tests, estimate, theta = fit(chunk.sizes, (self._resident, null), chunk.drawn, chunk.wanted)
+        if self.describe:
+            figures["statistics"] = self.describe(chunk.sizes, self.statistics, (estimate, chunk.drawn), chunk.wanted)
+        if self.resample:
+            own = (figures["params"], theta, chunk.drawn, chunk.replications)
+            figures["bootstrap_tstats"] = self.resample(chunk.sizes, (self._resident, chunk.seed), own, chunk.wanted)
+        return figures, tests
+
+    def _records(self, figures: dict[str, Any], tests: RequestedTests) -> np.ndarray:
+        records = np.full(len(figures["status"]), np.nan, self._dtype)
+        for name, values in figures.items():
+            records[name] = np.asarray(values)
+        # SciPy makes the p-values, in far less time than a compiled loop.
+        for place, test in enumerate(jax.tree.map(np.asarray, tests.statistics)):
+            records["test_stats"][:, place], records["pvalues"][:, place] = test.value, test.pvalue
+        return records
+
+    def fetch(self, sent: Sent, chunk: _Chunk, null: NullHypothesis | None) -> np.ndarray:
+        """The records of the wanted replications. As in `fit`, one in doubt is fitted again by the longer program."""
+        records = self._records(*sent)
+        in_doubt = (records["status"] == Status.SINGULAR_WEIGHT) & chunk.wanted
+        if in_doubt.any():
+            records[in_doubt] = self._records(*self.send(chunk, null, careful=True))[in_doubt]
+        return records[chunk.wanted]
+
+
+class Outline(NamedTuple):
+    """What is still known of a batch once its programs have been let go. The dicts are by model."""
+
+    columns: dict[str, RecordFormat]
+    # With the user's statistics, if it has them.
+    models: dict[str, tuple[Model | Rival, TracedFunction | None]]
+    sizes: ChunkSizes
+    # Then the samples' rounding, in the seventh digit, depends on the chunk, the device and the release of JAX.
+    draws_in_single_precision: bool
 
 
 class Batch:
-    """Drawing and fitting are separate programs, because XLA would otherwise repeat the draws in each of their
-    readers. So are the user's statistics and the bootstrap, which may then change with no new fit to compile."""
+    """Drawing and fitting are separate programs, because XLA would otherwise repeat the draws in each reader."""
 
-    def __init__(
-        self, request: Request, reading: BoundModels, point: Point, fingerprints: list[Fingerprint] | None
-    ) -> None:
-        self.devices, self._built_in = tuple(jax.local_devices()), isinstance(point.draw, Design)
-        self._fit = FitOne(request.tests, request.statistics is not None, request.bootstrap > 0)
+    def __init__(self, request: Request, point: Point, fingerprints: Mapping[str, list[Fingerprint]]) -> None:
         with standard_draws():
-            self._drawing = _drawing(point.draw)
-            drawn = self._drawing.result
-            shared = zip(reading.models, point.nulls, strict=True)
-            self._fitting = [cached_program(ReplicatedFunction, (each, drawn), self._fit) for each in shared]
-            outcomes = [each.result for each in self._fitting]
-            own = [
-                _statistics_of(model, request, each.estimate, drawn)
-                for model, each in zip(reading.models, outcomes, strict=True)
-            ]
-            self.models, self.statistics = with_clients_numbers(
-                (reading.models, [each[0] for each in own]), fingerprints
-            )
-            self._describing = [
-                cached_program(ReplicatedFunction, (statistics, (each.estimate, drawn)), statistics_of_one)
-                if statistics
-                else None
-                for statistics, each in zip(self.statistics, outcomes, strict=True)
-            ]
-            self._resampling = [
-                _resampling(model, each, drawn, request.bootstrap) if each.theta is not None else None
-                for model, each in zip(reading.models, outcomes, strict=True)
-            ]
-            self._resident_models = list(map(on_device, self.models))
-        self.offered = [name for each in outcomes for name in each.tests.offered]
-        self.columns = [
-            RowFormat(
-                labels.params, labels.shown, each.tests.names, names, request.bootstrap * (each.theta is not None)
-            )
-            for labels, each, (_, names) in zip(reading.labels, outcomes, own, strict=True)
-        ]
-        self._programs = [
-            each for each in (*self._fitting, *self._describing, *self._resampling, self._drawing) if each
-        ]
+            self._drawing = replicated(draw_one, (point.draw, _SEED), _REPLICATION)
+            self._models = {
+                name: _ModelPrograms(request, each, point.nulls[name], self._drawing.result, fingerprints.get(name))
+                for name, each in point.models.items()
+            }
+        fits = [each.fit for each in self._models.values()]
+        others = [own for each in self._models.values() for own in (each.describe, each.resample) if own]
+        self._functions: list[ReplicatedFunction] = [*fits, *others, self._drawing]
+        self.offered_tests = [name for each in fits for name in each.result.tests.offered]
         self.sizes = chunk_sizes(
-            self._drawing.program.jaxpr,
-            [each.program.jaxpr for each in self._programs[:-1]],
-            request.chunk_size,
-            request.memory,
-            request.longest_task,
-            self.devices,
-            self._fitting[0].vmap_sizes,
-            request.bootstrap,
+            drawing=self._drawing.program.jaxpr,
+            fits=[each.program.jaxpr for each in (*fits, *others)],
+            chunk_size=request.chunk_size,
+            memory=request.memory,
+            reps=longest_task(int(request.reps), len(request.points), request.has_executor),
+            devices=tuple(jax.local_devices()),
+            compiled=fits[0].vmap_sizes,
+            resamples=int(request.bootstrap or 0),
         )
-        reuse_freed_memory()
-        self._tracing = threading.Lock()
+        drawn = (variable.aval for each in equations(self._drawing.program.jaxpr) for variable in each.outvars)
+        self.outline = Outline(
+            columns={name: each.columns for name, each in self._models.items()},
+            models={name: (each.model, each.statistics) for name, each in self._models.items()},
+            sizes=self.sizes,
+            draws_in_single_precision=any(getattr(each, "dtype", None) == np.float32 for each in drawn),
+        )
+        self._seed, self._is_tuned = np.int64(request.seed), is_tuned(self.sizes.devices[0])
         self._resident_draw = functools.lru_cache(4)(lambda point: on_device(point.draw))
-
-    @functools.cached_property
-    def draws_in_single_precision(self) -> bool:
-        """Its rounding, in the seventh digit, then depends on the chunk, the device and the release of JAX."""
-        made = (variable.aval for each in equations(self._drawing.program.jaxpr) for variable in each.outvars)
-        return any(getattr(each, "dtype", None) == np.float32 for each in made)
-
-    def _settings(self, drawing: bool) -> tuple[Rewrites, dict[str, object]]:
-        """A built-in design keeps its samples, so its formulas stay as they are. Only the same bits come faster."""
-        if not is_tuned(self.devices[0]):
-            return {}, {}
-        rewrites = {"random_bits": VECTORISED["random_bits"]} if drawing and self._built_in else VECTORISED
-        return rewrites, batch_options(drawing, self.sizes.threads * len(self.devices) >= cores())
-
-    def _chunked(self, function: ReplicatedFunction, sizes: ChunkSizes) -> StagedProgram:
-        """Traced by one thread alone."""
-        with self._tracing:
-            settings = self._settings(function is self._drawing)
-            return function.chunked(sizes.chunk_size, sizes.vmap_size, self.devices, *settings)
+        self._compiled_for: ChunkSizes | None = None
+        reuse_freed_memory()
 
     def programs(self) -> list[StagedProgram]:
         """All that a chunk runs, unless a replication is in doubt."""
         with standard_draws():
-            return [self._chunked(each, self.sizes) for each in self._programs]
+            return [program for each in self._functions for program in each.programs(self.sizes)]
 
     def compile(self) -> None:
         """An accelerator's chunk may fill its memory, so it shrinks if the compiled programs need more than that."""
-        while True:
+        while (sizes := self.sizes) != self._compiled_for:
             with standard_draws():
-                sizes, stages = self.sizes, compile_together(self.programs())
-            if is_tuned(self.devices[0]) or (fitting := sizes.within_memory(stages, len(self.devices))) == sizes:
-                return
-            self.sizes = fitting
+                footprints = compile_together(self.programs())
+            if not self._is_tuned:
+                self.sizes = min(self.sizes, sizes.within_memory(footprints))
+            self._compiled_for = sizes
 
-    def _halve_after(self, error: Exception, sizes: ChunkSizes) -> None:
-        if not ran_out_of_memory(error):
-            raise error
-        self.sizes = min(self.sizes, sizes.halved(len(self.devices)))
+    @contextmanager
+    def _attempt(self, sizes: ChunkSizes) -> Iterator[None]:
+        """If the device runs out of memory, the block is abandoned and later chunks have half the size."""
+        try:
+            with standard_draws():
+                yield
+        except Exception as error:
+            if not ran_out_of_memory(error):
+                raise
+            self.sizes = min(self.sizes, sizes.halved())
 
-    def _within_memory(self, work: Callable[[ChunkSizes], Found]) -> Found:
-        """If the device runs out of memory, the work starts again in chunks of half the size."""
+    def _with_chunk(self, point: Point, replications: np.ndarray, work: Callable[[_Chunk], Found]) -> Found:
+        """`work` gets the samples of as many of the replications as the device has room for."""
         while True:
             self.compile()
             sizes = self.sizes
-            try:
-                with standard_draws():
-                    return work(sizes)
-            except Exception as error:
-                self._halve_after(error, sizes)
+            padded = np.resize(replications[: sizes.chunk_size], sizes.chunk_size).astype(np.uint32)
+            wanted = np.arange(sizes.chunk_size) < len(replications)
+            with self._attempt(sizes):
+                shared = (self._resident_draw(point), self._seed)
+                return work(_Chunk(sizes, self._seed, padded, wanted, self._drawing(sizes, shared, padded, wanted)))
 
-    def _drawn(self, point: Point, seed: int, replications: np.ndarray, sizes: ChunkSizes) -> _Chunk:
-        padded, wanted = np.resize(replications, sizes.chunk_size), np.arange(sizes.chunk_size) < len(replications)
-        numbers = (np.int64(seed), padded.astype(np.uint32))
-        drawn = self._chunked(self._drawing, sizes)(self._resident_draw(point), *numbers, wanted)
-        return _Chunk(sizes, drawn, wanted, *numbers)
-
-    def first_sample(self, point: Point, seed: int) -> list[np.ndarray]:
+    def first_sample(self, point: Point) -> list[np.ndarray]:
         """Its arrays, rows last."""
 
-        def drawn(sizes: ChunkSizes) -> list[np.ndarray]:
-            chunk = jax.tree.leaves(self._drawn(point, seed, np.arange(1), sizes).drawn)
+        def first(chunk: _Chunk) -> list[np.ndarray]:
+            leaves = jax.tree.leaves(chunk.drawn)
             # NumPy sees a CPU's arrays in place, and would copy a whole chunk from an accelerator.
-            return [np.asarray(leaf)[0] if is_tuned(self.devices[0]) else np.asarray(leaf[0]) for leaf in chunk]
+            return [np.asarray(leaf)[0] if self._is_tuned else np.asarray(leaf[0]) for leaf in leaves]
 
-        return self._within_memory(drawn)
+        return self._with_chunk(point, np.arange(1), first)
 
-    def _sent(
-        self, number: int, fit: ReplicatedFunction, null: NullHypothesis | None, chunk: _Chunk
-    ) -> tuple[Any, ...]:
-        (sizes, drawn, wanted, seed, replications), model, others = chunk, self._resident_models[number], []
-        row, tests, df_resid, estimate, theta = self._chunked(fit, sizes)(model, null, drawn, wanted)
-        if (describing := self._describing[number]) is not None:
-            others.append(self._chunked(describing, sizes)(self.statistics[number], estimate, drawn, wanted))
-        if (resampling := self._resampling[number]) is not None:
-            others.append(self._chunked(resampling, sizes)(model, seed, row, theta, drawn, replications, wanted))
-        return row, tests.statistics, others, df_resid
-
-    def _settled(self, number: int, sent: tuple[Any, ...], null: NullHypothesis | None, chunk: _Chunk) -> np.ndarray:
-        rows = _rows(*sent)
-        needs_second_run = (self.columns[number].statuses(rows) == Status.SINGULAR_WEIGHT) & chunk.wanted
-        if not needs_second_run.any():
-            return rows
-        with self._tracing:
-            careful = cached_program(
-                ReplicatedFunction, self._fitting[number].arguments, replace(self._fit, skip_zero_variance_check=False)
-            )
-        return np.where(needs_second_run[:, None], _rows(*self._sent(number, careful, null, chunk)), rows)
-
-    def _begun(self, point: Point, seed: int, replications: np.ndarray, sizes: ChunkSizes) -> SentChunk:
-        """The first chunk of these replications."""
-        part, nulls = replications[: sizes.chunk_size], point.nulls
-        chunk = self._drawn(point, seed, part, sizes)
-        sent = [self._sent(number, fit, nulls[number], chunk) for number, fit in enumerate(self._fitting)]
-        # Fetching empties it, so that the device is rid of the samples however long the `SentChunk` is kept.
+    def _send(self, point: Point, chunk: _Chunk) -> tuple[int, Callable[[], Part]]:
+        """How many replications were sent, and a function that waits for them."""
+        sent = {name: each.send(chunk, point.nulls[name]) for name, each in self._models.items()}
+        sizes, replications = chunk.sizes, chunk.replications[chunk.wanted].astype(np.int64)
+        # Fetching empties it, so that the device is rid of the samples however long the function is kept.
         held = [chunk]
 
-        def rows() -> list[np.ndarray]:
-            try:
-                with standard_draws():
-                    found = [self._settled(number, each, nulls[number], *held) for number, each in enumerate(sent)]
-                return [each[: len(part)] for each in found]
-            except Exception as error:
-                self._halve_after(error, sizes)
-            finally:
-                held.clear()
-            return self.run(point, seed, part)
+        def records(chunk: _Chunk) -> dict[str, np.ndarray]:
+            return {name: each.fetch(sent[name], chunk, point.nulls[name]) for name, each in self._models.items()}
 
-        return SentChunk(part, rows)
+        def fetch() -> Part:
+            with self._attempt(sizes):
+                return Part(replications, records(held.pop()))
+            return self.run(point, replications)
+
+        return len(replications), fetch
 
     def chunks(
-        self, point: Point, seed: int, replications: np.ndarray, stop: threading.Event | None = None
-    ) -> Iterator[SentChunk]:
-        """Each is sent to the device when it is asked for."""
+        self, point: Point, replications: np.ndarray, stop: threading.Event | None = None
+    ) -> Iterator[Callable[[], Part]]:
+        """Each chunk is sent to the device when it is asked for, and comes as a function that waits for it."""
         while len(replications):
             if stop is not None and stop.is_set():
                 raise CancelledError
-            yield (sent := self._within_memory(functools.partial(self._begun, point, seed, replications)))
-            replications = replications[len(sent.replications) :]
+            count, fetch = self._with_chunk(point, replications, functools.partial(self._send, point))
+            yield fetch
+            replications = replications[count:]
 
-    def run(
-        self, point: Point, seed: int, replications: np.ndarray, stop: threading.Event | None = None
-    ) -> list[np.ndarray]:
-        """Each model's rows for these replications. Once `stop` is set, it ends after the chunk under way."""
-        chunks = self.chunks(point, seed, replications, stop)
+    def run(self, point: Point, replications: np.ndarray, stop: threading.Event | None = None) -> Part:
+        """Once `stop` is set, it ends after the chunk under way."""
+        chunks = self.chunks(point, replications, stop)
         with one_blas_thread():
-            found = [chunk.rows() for chunk in (chunks if is_tuned(self.devices[0]) else one_ahead(chunks))]
-        return [np.concatenate(rows) for rows in zip(*found, strict=True)]
+            return joined([fetch() for fetch in (chunks if self._is_tuned else one_ahead(chunks))])
 
 
 def one_ahead(items: Iterable[Found]) -> Iterator[Found]:
@@ -333,10 +307,3 @@ def one_ahead(items: Iterable[Found]) -> Iterator[Found]:
         yield from waiting
         waiting = [item]
     yield from waiting
-
-
-def _rows(row: Array, tests: list[object], others: list[Array], df_resid: Array | None) -> np.ndarray:
-    """SciPy makes the p-values, in far less time than a compiled loop."""
-    tests = jax.tree.map(np.asarray, tests)
-    added = [*(each.value for each in tests), *(each.pvalue for each in tests), *others]
-    return np.column_stack([row, *added, np.full(len(row), np.nan) if df_resid is None else df_resid])

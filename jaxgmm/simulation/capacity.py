@@ -30,6 +30,8 @@ _LIVE_ARRAYS = 8
 _CHUNK_DIGITS = 5
 # XLA's count leaves out what its libraries ask for, and the gaps between arrays.
 _UNCOUNTED = 1.1
+# About how many tasks an executor gets, and the fewest replications that one is planned for.
+REMOTE_TASKS, _SHORTEST_REMOTE_TASK = 1_024, 256
 _FUSED_AWAY = ("mul", "add_any", "broadcast_in_dim")
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -62,10 +64,10 @@ def ran_out_of_memory(error: Exception) -> bool:
     return isinstance(error, RuntimeError | ValueError) and any(sign in words for sign in signs)
 
 
-def require_room(reps: int, width: int) -> None:
-    """For the results of `reps` replications, each `width` numbers over all points and models."""
-    # A `Study` copies the rows, and the replications still to run are listed.
-    needed = int(reps) * 8 * (2 * width + 2)
+def require_room(reps: int, size: int) -> None:
+    """For the results of `reps` replications, each of `size` bytes over all points and models."""
+    # A `Study` copies the records, and the replications are listed before and after they run.
+    needed = int(reps) * 2 * (size + 8)
     if needed <= machine_memory():
         with suppress(MemoryError):
             np.empty(needed, np.uint8)  # Untouched, this costs nothing and finds any limit on the process.
@@ -131,6 +133,11 @@ def most_threads() -> int:
     return cpu_threads(len(devices)) if is_tuned(devices[0]) else 1
 
 
+def longest_task(reps: int, points: int, has_executor: bool) -> int:
+    """About the most replications that are run in one call. An accelerator's chunk need be no larger."""
+    return min(reps, max(_SHORTEST_REMOTE_TASK, reps * points // REMOTE_TASKS)) if has_executor else reps
+
+
 class ChunkSizes(NamedTuple):
     # Replications in a chunk, over all devices, and those that a device runs at once.
     chunk_size: int
@@ -139,26 +146,27 @@ class ChunkSizes(NamedTuple):
     threads: int
     # The bytes that each device may work in.
     memory: float
+    devices: tuple[jax.Device, ...]
 
-    def halved(self, devices: int) -> "ChunkSizes":
+    def halved(self) -> "ChunkSizes":
         """For when the memory has run out."""
-        each = self.chunk_size // devices // 2
+        each = self.chunk_size // len(self.devices) // 2
         if not each:
             raise SpecificationError(
                 "The device ran out of memory with one replication at a time. Use smaller samples or fewer moments, "
                 "or close what else runs on it. With JAX_PLATFORMS=cpu, a GPU's study runs in the machine's memory."
             )
-        return self._replace(chunk_size=devices * each, vmap_size=_largest_divisor(each, self.vmap_size))
+        return self._replace(chunk_size=len(self.devices) * each, vmap_size=_largest_divisor(each, self.vmap_size))
 
-    def within_memory(self, stages: Sequence[Footprint], devices: int) -> "ChunkSizes":
+    def within_memory(self, stages: Sequence[Footprint]) -> "ChunkSizes":
         """Halved until it should fit, by what its compiled `stages` need.
 
         One stage runs at a time. Meanwhile the samples and results of the last chunk are still on the device.
         """
         needed = _UNCOUNTED * (max(each.running for each in stages) + sum(each.results for each in stages))
         sizes = self
-        while needed > self.memory and sizes.chunk_size > devices:
-            sizes, needed = sizes.halved(devices), needed / 2
+        while needed > self.memory and sizes.chunk_size > len(self.devices):
+            sizes, needed = sizes.halved(), needed / 2
         return sizes
 
 
@@ -201,7 +209,7 @@ def chunk_sizes(
         # Two chunks are under way at once.
         most = min(fitting_in(memory / 2), _MAX_PLAIN_CHUNK)
         chunk = asked or _plain_chunk(-(-reps // count), most, compiled)
-        return ChunkSizes(count * chunk, chunk, 1, memory)
+        return ChunkSizes(count * chunk, chunk, 1, memory, devices)
     threads = cpu_threads(count)
     # A fit in closed form passes over its arrays only once or twice.
     room = 1 if any(equation.primitive.name == "while" for equation in fitting) else 2
@@ -210,4 +218,4 @@ def chunk_sizes(
     if not asked:
         # Nothing can stop a chunk, so one with a bootstrap has about as many fits as one without.
         chunk = vmap_size * math.ceil(chunk / vmap_size / (1 + resamples))
-    return ChunkSizes(count * chunk, vmap_size, max(1, min(threads, int(memory // (chunk * each)))), memory)
+    return ChunkSizes(count * chunk, vmap_size, max(1, min(threads, int(memory // (chunk * each)))), memory, devices)

@@ -1,14 +1,12 @@
-"""Handing replications to threads here, or to workers elsewhere."""
+"""Handing replications to threads here, or to workers elsewhere. One loop serves them all."""
 
-import functools
 import itertools
-import math
 import threading
-import time
 import warnings
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from typing import Any
+from contextlib import ExitStack
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,170 +15,41 @@ from ..cautions import caution
 from ..errors import JaxGMMError, JaxGMMWarning, SpecificationError
 from ..runtime import cores, is_tuned, one_blas_thread
 from .batch import one_ahead
-from .capacity import most_threads
-from .plan import BatchOutline, Plan
+from .capacity import REMOTE_TASKS, most_threads
+from .plan import Plan
+from .records import Part
 from .workers import opened, pack
 
-# The replications to run at each point, a part of those, and that part with each model's rows.
-Todo = dict[int, np.ndarray]
+# By point, the replications to run.
+Todo = Mapping[int, np.ndarray]
+# A point with some of its replications, before and after they have run.
 Task = tuple[int, np.ndarray]
-Finished = tuple[int, np.ndarray, list[np.ndarray]]
-# None is the answer of a worker that has not been sent the study.
-Answer = list[np.ndarray] | None
+Finished = Generator[tuple[int, Part], None, None]
 
-_REMOTE_TASKS, _SHORTEST_REMOTE_TASK = 1_024, 256
 _BYTES_UNDER_WAY = 2**26
 _SECONDS_BETWEEN_LOOKS = 1.0
 # Dask replaces a lost worker sooner than this.
-_SECONDS_WITHOUT_WORKERS = 8.0
+_LOOKS_WITHOUT_WORKERS = 8
+_NO_WORKERS = (
+    "The Dask cluster has no workers, so the study is waiting for one. Unless some are queued or the cluster is "
+    "adaptive, add them with cluster.scale(n), or interrupt and leave executor out."
+)
 
 
-def _completed(
-    submit: Callable[[Task], Future[Any]],
-    tasks: Generator[Task, None, None],
-    window: int,
-    resubmit: Callable[[Task], Future[Answer]] | None = None,
-    while_waiting: Callable[[], None] | None = None,
-) -> Generator[Finished, None, None]:
-    """Run tasks with at most `window` under way, so that memory stays flat."""
-    running: dict[Future[Any], Task] = {}
-    try:
-        while True:
-            for task in itertools.islice(tasks, window - len(running)):
-                running[submit(task)] = task
-            if not running:
-                return
-            done = wait(running, _SECONDS_BETWEEN_LOOKS, FIRST_COMPLETED).done
-            for future in done:
-                task, rows = running.pop(future), future.result()
-                if rows is None and resubmit:
-                    running[resubmit(task)] = task
-                else:
-                    yield *task, rows
-            if while_waiting and not done:
-                while_waiting()
-    finally:
-        tasks.close()
-        for future in running:
-            future.cancel()
+class _Workers(NamedTuple):
+    """Whatever runs tasks."""
+
+    # A worker that lacks the study answers None. Its task is then submitted again, with True as a second argument.
+    submit: Callable[..., Future[Part | None]]
+    # The most tasks under way, so that memory stays flat.
+    window: int
+    are_there: Callable[[], object] = lambda: True
 
 
-def _tasks(
-    plan: Plan, todo: Todo, chunks: Callable[[BatchOutline, int], int], ahead: bool
-) -> Generator[Task, None, None]:
-    """`chunks` says how many make a task, from a point's outline and the replications of the whole study."""
-    total = sum(map(len, todo.values()))
-    for number in plan.in_turn(todo, ahead):
-        size = plan.outline(number).chunk_size * chunks(plan.outline(number), total)
-        # A short last task would cost nearly as much as a whole one.
-        yield from ((number, part) for part in np.split(todo[number], range(size, len(todo[number]) - size // 2, size)))
-
-
-def _on_threads(pool: Executor, plan: Plan, seed: int, todo: Todo) -> Iterator[Finished]:
-    def chunks(outline: BatchOutline, total: int) -> int:
-        return max(1, min(8, total // (6 * outline.threads * outline.chunk_size)))
-
-    def submit(task: Task) -> Future[Any]:
-        return pool.submit(plan.run, task[0], seed, task[1], stop)
-
-    stop = threading.Event()
-    try:
-        yield from _completed(submit, _tasks(plan, todo, chunks, True), 2 * most_threads())
-    finally:
-        stop.set()
-
-
-def _on_accelerator(plan: Plan, seed: int, todo: Todo) -> Iterator[Finished]:
-    """One stream of chunks, over all the points."""
-    chunks = (
-        (number, chunk)
-        for number in plan.in_turn(todo)
-        for chunk in plan.batch(number).chunks(plan.points[number], seed, todo[number])
-    )
-    return ((number, chunk.replications, chunk.rows()) for number, chunk in one_ahead(chunks))
-
-
-def run_here(plan: Plan, seed: int, todo: Todo) -> Generator[Finished, None, None]:
-    tuned, pool = is_tuned(jax.local_devices()[0]), ThreadPoolExecutor(most_threads())
-    try:
-        with one_blas_thread():
-            yield from _on_threads(pool, plan, seed, todo) if tuned else _on_accelerator(plan, seed, todo)
-    finally:
-        # After Ctrl-C, a thread may be compiling or in a chunk, and ends by itself.
-        pool.shutdown(wait=False)
-
-
-def _run_packed(name: str, parcel: bytes | None, seed: int, task: Task) -> Answer:
-    """Every release has a function of this name here, so a worker with another one fails the task and lives."""
-    study = opened(name, parcel)
-    return None if study is None else study.run(task[0], seed, task[1])
-
-
-def _remote_tasks(plan: Plan, todo: Todo) -> Generator[Task, None, None]:
-    return _tasks(plan, todo, lambda outline, total: -(-total // (_REMOTE_TASKS * outline.chunk_size)), False)
-
-
-def longest_task(executor: Executor | None, reps: int, points: int) -> int:
-    """About the most replications that are run in one call. An accelerator's chunk need be no larger."""
-    return reps if executor is None else min(reps, max(_SHORTEST_REMOTE_TASK, reps * points // _REMOTE_TASKS))
-
-
-def _on_pool(pool: Executor, plan: Plan, seed: int, todo: Todo) -> Generator[Finished, None, None]:
-    """A task carries only the study's name, and is sent again with the study if its worker lacks that."""
-    name, parcel = pack(plan, seed, todo)
-    workers = getattr(pool, "_max_workers", None)
-    window = 2 * workers if workers else min(_REMOTE_TASKS, max(2 * cores(), _BYTES_UNDER_WAY // len(parcel)))
-
-    def submit(task: Task, sent: bytes | None = None) -> Future[Answer]:
-        return pool.submit(_run_packed, name, sent, seed, task)
-
-    return _completed(submit, _remote_tasks(plan, todo), window, functools.partial(submit, sent=parcel))
-
-
-class _Vacancy:
-    """Warns once each time that a Dask cluster is found without workers."""
-
-    def __init__(self, client: Any) -> None:
-        self._client, self._due = client, -math.inf
-
-    def end(self) -> None:
-        self._due = time.monotonic() + _SECONDS_WITHOUT_WORKERS
-
-    def look(self) -> None:
-        if self._client.nthreads():
-            self.end()
-        elif time.monotonic() >= self._due:
-            self._due = math.inf
-            caution(
-                "computing",
-                "The Dask cluster has no workers, so the study is waiting for one. Unless some are queued or the "
-                "cluster is adaptive, add them with cluster.scale(n), or interrupt and leave executor out.",
-            )
-
-
-def _on_dask(client: Any, pool: Any, plan: Plan, seed: int, todo: Todo) -> Generator[Finished, None, None]:
-    vacancy = _Vacancy(client)
-    vacancy.look()
-    name, parcel = pack(plan, seed, todo)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
-        # The scheduler keeps a task, and can run it again. Scattered data would be lost with their worker.
-        held = client.submit(bytes, parcel, key=f"study-{name}")
-    submit = functools.partial(pool.submit, _run_packed, name, held, seed)
-    parts = _completed(submit, _remote_tasks(plan, todo), _REMOTE_TASKS, while_waiting=vacancy.look)
-    try:
-        for part in parts:
-            vacancy.end()
-            yield part
-    finally:
-        parts.close()
-        held.cancel()  # With it goes any task that Ctrl-C caught as it was submitted.
-
-
-def checked_executor(executor: object) -> Executor:
+def checked_executor(executor: object) -> Executor | None:
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
-    if not isinstance(executor, Executor):
+    if not isinstance(executor, Executor | None):
         raise SpecificationError(
             f"executor={executor!r} is not known. Use a dask.distributed.Client or a concurrent.futures.Executor."
         )
@@ -193,22 +62,110 @@ def checked_executor(executor: object) -> Executor:
     return executor
 
 
-def run_on(executor: Executor, plan: Plan, seed: int, todo: Todo) -> Generator[Finished, None, None]:
-    """Each worker in another process builds its own `Plan`, once, to suit its own devices."""
+def run(plan: Plan, todo: Todo, executor: Executor | None) -> Finished:
+    """Each part of `todo` as it is finished, in any order."""
     if not todo:
         return
-    # A subclass may run its tasks elsewhere.
-    if type(executor) is ThreadPoolExecutor:
-        yield from _on_threads(executor, plan, seed, todo)
-        return
-    client = getattr(executor, "_client", None)
+    with ExitStack() as cleanup:
+        if executor is None and not is_tuned(jax.local_devices()[0]):
+            cleanup.enter_context(one_blas_thread())
+            yield from _on_accelerator(plan, todo)
+        # A subclass may run its tasks elsewhere.
+        elif executor is None or type(executor) is ThreadPoolExecutor:
+            yield from _completed(_threads(executor, plan, cleanup), _tasks(plan, todo, remote=False))
+        else:
+            cleanup.push(_blame_the_executor)
+            yield from _completed(_remote(executor, plan, todo, cleanup), _tasks(plan, todo, remote=True))
+
+
+def _completed(workers: _Workers, tasks: Generator[Task, None, None]) -> Finished:
+    running: dict[Future[Part | None], Task] = {}
+    # A cluster that starts with no workers is reported at the first look.
+    looks_left = 1
     try:
-        yield from (functools.partial(_on_dask, client) if hasattr(client, "nthreads") else _on_pool)(
-            executor, plan, seed, todo
-        )
-    except (JaxGMMError, JaxGMMWarning):
-        raise
-    except Exception as error:
+        while True:
+            for task in itertools.islice(tasks, workers.window - len(running)):
+                running[workers.submit(task)] = task
+            if not running:
+                return
+            done = wait(running, _SECONDS_BETWEEN_LOOKS, FIRST_COMPLETED).done
+            for future in done:
+                task, part = running.pop(future), future.result()
+                if part is None:
+                    running[workers.submit(task, True)] = task
+                else:
+                    yield task[0], part
+            looks_left = _LOOKS_WITHOUT_WORKERS if done or workers.are_there() else looks_left - 1
+            if looks_left == 0:
+                caution("computing", _NO_WORKERS)
+    finally:
+        tasks.close()
+        for future in running:
+            future.cancel()
+
+
+def _tasks(plan: Plan, todo: Todo, remote: bool) -> Generator[Task, None, None]:
+    """Each is a whole number of chunks. Threads get short ones, so that they all end at about the same time."""
+    total = sum(map(len, todo.values()))
+    for number in plan.in_turn(todo, ahead=not remote):
+        sizes = plan.outline(number).sizes
+        if remote:
+            size = sizes.chunk_size * -(-total // (REMOTE_TASKS * sizes.chunk_size))
+        else:
+            size = sizes.chunk_size * max(1, min(8, total // (6 * sizes.threads * sizes.chunk_size)))
+        # A short last task would cost nearly as much as a whole one.
+        yield from ((number, part) for part in np.split(todo[number], range(size, len(todo[number]) - size // 2, size)))
+
+
+def _on_accelerator(plan: Plan, todo: Todo) -> Iterator[tuple[int, Part]]:
+    """It needs no threads: one stream of chunks, over all the points, keeps it busy."""
+    chunks = (
+        (number, fetch)
+        for number in plan.in_turn(todo)
+        for fetch in plan.batch(number).chunks(plan.points[number], todo[number])
+    )
+    return ((number, fetch()) for number, fetch in one_ahead(chunks))
+
+
+def _threads(given: Executor | None, plan: Plan, cleanup: ExitStack) -> _Workers:
+    pool, stop = given or ThreadPoolExecutor(most_threads()), threading.Event()
+    if given is None:
+        # After Ctrl-C, a thread may be compiling or in a chunk, and ends by itself.
+        cleanup.callback(pool.shutdown, wait=False)
+    cleanup.enter_context(one_blas_thread())
+    cleanup.callback(stop.set)
+    return _Workers(lambda task: pool.submit(plan.run, task[0], task[1], stop), window=2 * most_threads())
+
+
+def _run_packed(name: str, parcel: bytes | None, task: Task) -> Part | None:
+    """Every release has a function of this name here, so a worker with another one fails the task and lives."""
+    study = opened(name, parcel)
+    return None if study is None else study.run(*task)
+
+
+def _remote(pool: Executor, plan: Plan, todo: Todo, cleanup: ExitStack) -> _Workers:
+    """Each worker builds its own `Plan` from the parcel, once, to suit its own devices."""
+    name, parcel = pack(plan, todo)
+    client: Any = getattr(pool, "_client", None)
+    if hasattr(client, "nthreads"):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            # Dask's scheduler keeps a task, and can run it again. Scattered data would be lost with their worker.
+            held = client.submit(bytes, parcel, key=f"study-{name}")
+        # With it goes any task that Ctrl-C caught as it was submitted.
+        cleanup.callback(held.cancel)
+        return _Workers(lambda task: pool.submit(_run_packed, name, held, task), REMOTE_TASKS, client.nthreads)
+
+    def submit(task: Task, with_parcel: bool = False) -> Future[Part | None]:
+        return pool.submit(_run_packed, name, parcel if with_parcel else None, task)
+
+    if count := getattr(pool, "_max_workers", None):
+        return _Workers(submit, window=2 * count)
+    return _Workers(submit, window=min(REMOTE_TASKS, max(2 * cores(), _BYTES_UNDER_WAY // len(parcel))))
+
+
+def _blame_the_executor(kind: object, error: BaseException | None, traceback: object) -> None:
+    if isinstance(error, Exception) and not isinstance(error, JaxGMMError | JaxGMMWarning):
         raise JaxGMMError(
             f"The executor could not run the study: {error!r}. Check that it is open, and that its workers have "
             "enough memory, the same release of jaxgmm, and the modules that define the design and the models."

@@ -3,7 +3,7 @@
 import dataclasses
 import importlib.metadata
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -12,8 +12,11 @@ import numpy as np
 
 from ..errors import CheckpointError
 from ..runtime import TracedFunction, trace
-from .checkpoint import Manifest
 from .plan import Plan
+from .records import Part, as_matrix
+
+# The JSON that describes a study, or a part of it.
+Manifest = dict[str, Any]
 
 PROBED = 8
 _ADDED = {
@@ -72,59 +75,47 @@ def _plain(value: object) -> Any:
     return value if isinstance(value, str | int | float | None) else re.sub(" at 0x[0-9a-f]+", "", str(value))
 
 
-def same_rows(rows: np.ndarray, again: np.ndarray, tolerance: float) -> np.ndarray:
-    return np.isclose(rows, again, rtol=tolerance, atol=tolerance**2, equal_nan=True).all(1)
-
-
-def describe(plan: Plan, number: int, heading: Manifest) -> Manifest:
-    """The manifest of one point. `heading` has what all share: the seed, the models' names, and if they are several."""
-    point, design, models = plan.points[number], plan.designs[number], []
-    in_a_grid = "grid" in heading and isinstance(design, TracedFunction)
-    parts = (heading["names"], plan.outline(number).models, plan.outline(number).columns, point.nulls)
-    for name, model, columns, null in zip(*parts, strict=True):
-        own = {"name": name, "params": list(columns.params), "shown": columns.shown, "settings": _plain(model)}
-        tested = (
-            []
-            if null is None
-            else [[columns.params[at], float(value)] for at, value in zip(null.places, null.values, strict=True)]
-        )
-        added: Manifest = {"tests": list(columns.tests), "statistics": list(columns.statistics), "tested_at": tested}
-        added["bootstrap"] = columns.resamples
-        models.append(own | {key: value for key, value in added.items() if value})
-    statistics = {
-        name: _plain(each) for name, each in zip(heading["names"], plan.outline(number).statistics, strict=True) if each
-    }
+def describe(plan: Plan, number: int) -> Manifest:
+    """The manifest of one point."""
+    request, outline, design = plan.request, plan.outline(number), plan.designs[number]
+    models, statistics = [], {}
+    for name, (model, function) in outline.models.items():
+        columns, null = outline.columns[name], plan.points[number].nulls[name]
+        tested = zip(null.places, null.values.tolist(), strict=True) if null else ()
+        tested_at = [[columns.params[place], value] for place, value in tested]
+        models.append({"name": str(name), **vars(columns), "settings": _plain(model), "tested_at": tested_at})
+        if function:
+            statistics[str(name)] = _plain(function)
+    in_a_grid = request.grid and isinstance(design, TracedFunction)
     return {
-        "seed": heading["seed"],
+        "seed": int(request.seed),
         "design": _digest(design, "function at these values") if in_a_grid else _plain(design),
-        "first_sample": plan.first_sample(number, heading["seed"]),
-        "several": heading["several"],
+        "first_sample": plan.first_sample(number),
+        "several": request.several,
         "models": models,
+        "statistics": statistics,
         "truth": plan.truths[number],
-    } | ({"statistics": statistics} if statistics else {})
+    }
 
 
 def _difference(stored: object, given: object, where: str) -> str | None:
     """The first setting that differs."""
     if isinstance(given, _Digest):
-        ((key, digest),) = given.items()
-        # Earlier releases stored "optax" for every optimiser.
-        if isinstance(stored, dict) and "type" not in stored:
-            return None if stored.get(key, digest) == digest else f"{where} is another function"
-        return None if stored == "optax" else f"{where} was {stored!r} and is now another"
+        if not isinstance(stored, dict) or "type" in stored:
+            return f"{where} was {stored!r} and is now another"
+        same = all(stored.get(key, digest) == digest for key, digest in given.items())
+        return None if same else f"{where} is another function"
     if isinstance(stored, dict) and isinstance(given, dict):
         names = [name for name in given if name in stored or name in getattr(given, "chosen", given)]
         names += [name for name in stored if name not in given and not isinstance(given, _Fields)]
         found = (_difference(stored.get(name), given.get(name), f"{where}.{name}") for name in names)
     elif isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given) and _has_settings(given):
         found = (_difference(*pair, f"{where}[{place}]") for place, pair in enumerate(zip(stored, given, strict=True)))
+    # A study makes no difference between small=False and None.
+    elif stored == given or (stored is False and given is None):
+        return None
     else:
-        # small=False was once the default, and a study makes no difference between it and None.
-        return (
-            None
-            if stored == given or (stored is False and given is None)
-            else f"{where} was {stored!r} and is now {given!r}"
-        )
+        return f"{where} was {stored!r} and is now {given!r}"
     return next(filter(None, found), None)
 
 
@@ -138,44 +129,46 @@ def _refusal(folder: object, what: str, detail: str) -> CheckpointError:
     )
 
 
-def _require_same(folder: object, comparisons: list[tuple[str, object, object]]) -> None:
-    for what, old, new in comparisons:
+def _comparisons(stored: Manifest, given: Manifest) -> Iterator[tuple[str, object, object]]:
+    """What must be the same, as it was and as it is. Each is looked up only once all before it agree."""
+    # A single study is a grid with no names.
+    yield "grid", {"names": sorted(stored.get("grid", []))}, {"names": sorted(given.get("grid", []))}
+    yield "seed", stored["seed"], given["seed"]
+    old_names, new_names = (own.get("names") or [model["name"] for model in own["models"]] for own in (stored, given))
+    yield "model", {"names": old_names}, {"names": new_names}
+    # A grid's own manifest has no more. Its points have the rest.
+    if "grid" in given:
+        return
+    yield "design", stored["design"], given["design"]
+    for old, new in zip(stored["models"], given["models"], strict=True):
+        yield "model", old["settings"], new["settings"]
+        yield "model", {"params": old["params"]}, {"params": new["params"]}
+        yield from ((what, old[key], new[key]) for key, what in _ADDED.items())
+    yield "choice of statistics", stored["statistics"], given["statistics"]
+
+
+def require_same_description(folder: object, stored: Manifest, given: Manifest, is_single: bool = False) -> None:
+    """`is_single` says whether the design draws in single precision."""
+    for what, old, new in _comparisons(stored, given):
         if detail := _difference(old, new, what):
             raise _refusal(folder, what, detail)
-
-
-def require_same_grid(folder: object, stored: Manifest, given: Manifest) -> None:
-    """A single study is a grid with no names."""
-    grids = [{"names": sorted(manifest.get("grid", []))} for manifest in (stored, given)]
-    names = [{"names": each.get("names") or [model["name"] for model in each["models"]]} for each in (stored, given)]
-    _require_same(
-        folder, [("grid", grids[0], grids[1]), ("seed", stored["seed"], given["seed"]), ("model", names[0], names[1])]
-    )
-
-
-def require_same_description(folder: object, stored: Manifest, given: Manifest, is_single: bool) -> None:
-    """`is_single` says whether the design draws in single precision."""
-    require_same_grid(folder, stored, given)
-    comparisons: list[tuple[str, Any, Any]] = [("design", stored["design"], given["design"])]
-    for old, new in zip(stored["models"], given["models"], strict=True):
-        comparisons += [
-            ("model", old["settings"], new["settings"]),
-            ("model", {"params": old["params"]}, {"params": new["params"]}),
-        ]
-        comparisons += [(what, old.get(key) or None, new.get(key) or None) for key, what in _ADDED.items()]
-    _require_same(folder, [*comparisons, ("choice of statistics", stored.get("statistics"), given.get("statistics"))])
-    old, new = stored["first_sample"], given["first_sample"]
-    if len(old) != len(new) or not np.allclose(old, new, rtol=1e-6 if is_single else 1e-9):
+    before, now = stored.get("first_sample", []), given.get("first_sample", [])
+    if len(before) != len(now) or not np.allclose(before, now, rtol=1e-6 if is_single else 1e-9):
         raise _refusal(folder, "design", "it drew a different first sample")
 
 
-def require_same_results(
-    folder: object, plan: Plan, number: int, seed: int, replications: np.ndarray, rows: list[np.ndarray]
-) -> None:
-    tolerance = 1e-4 if plan.batch(number).draws_in_single_precision else 1e-6
-    for stored, again in zip(rows, plan.run(number, seed, replications[:PROBED]), strict=True):
-        # On other hardware a search can end differently now and then, but not in most replications. A checkpoint
-        # may lack the last column.
-        same = same_rows(stored[:PROBED, :-1], again[:, :-1], tolerance)
+def same_when_rerun(plan: Plan, number: int, part: Part, tolerance: float) -> Iterator[np.ndarray]:
+    """For each model, which of the part's replications give the same records again. They must be in order."""
+    again = plan.run(number, part.replications)
+    for old, new in zip(part.records.values(), again.records.values(), strict=True):
+        yield np.isclose(as_matrix(old), as_matrix(new), rtol=tolerance, atol=tolerance**2, equal_nan=True).all(1)
+
+
+def require_same_results(folder: object, plan: Plan, number: int, stored: Part) -> None:
+    tolerance = 1e-4 if plan.outline(number).draws_in_single_precision else 1e-6
+    probes = stored.only(slice(PROBED))
+    for same in same_when_rerun(plan, number, probes, tolerance):
+        # On other hardware a search can end differently now and then, but not in most replications.
         if same.mean() < 0.75:
-            raise _refusal(folder, "model", f"replication {replications[np.argmin(same)]} now gives other estimates")
+            detail = f"replication {probes.replications[np.argmin(same)]} now gives other estimates"
+            raise _refusal(folder, "model", detail)

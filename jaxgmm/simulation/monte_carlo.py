@@ -1,169 +1,27 @@
-"""`monte_carlo`: many replications of one or several models on the same simulated samples."""
+"""`monte_carlo`: the way from a design and some models to a study, top to bottom."""
 
 import os
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
 from contextlib import closing
-from numbers import Real
 from typing import Any, TypedDict, Unpack, overload
 
 import numpy as np
 
-from ..cautions import caution
-from ..core import Cluster, DriscollKraay, Status
-from ..errors import MOST_DRAWS, SpecificationError, listing, require_count
-from ..estimator import AT_THE_TRUTH, Estimate, Model, checked_names, require_known_tests
-from ..inference import resampling
+from ..estimator import AT_THE_TRUTH, Estimate, checked_names, require_known_tests
 from ..progress import progress_bar
 from ..runtime import PyTree
-from .batch import Request
+from . import dispatch
 from .capacity import require_room
-from .collected import CheckpointedRows, CollectedRows
-from .dispatch import checked_executor, longest_task, run_here, run_on
-from .draws import MOST_REPLICATIONS, Draw, require_reps, require_seed
-from .folder import located
+from .checkpoint import Checkpoint, located
+from .draws import Draw
+from .failures import warn_of_failures, warn_of_untested_rivals
 from .grid import Grid
 from .plan import Plan
 from .points import labelled, points_of
-from .rivals import RivalFunction
-from .study import Studies, Study
-
-_IF_ALL_FAIL = (
-    " Try model.fit on one sample. Also check that the design has no NaN outside a mask, that its clusters hold whole"
-    " entities, and that its time-invariant columns are (unit,) arrays."
-)
-_INSTEAD = "One less its coverage is the rejection rate of each parameter's t test."
-
-
-# An estimator, or a rival to one.
-Entrant = Model | RivalFunction
-
-
-def checked_models(design: object, model: Any) -> dict[str, Entrant]:
-    """By name. A single one has the name ""."""
-    if not callable(design):
-        raise SpecificationError(
-            f"design is a {type(design).__name__}. Pass one of jg.designs, or a function draw(key)."
-        )
-    models = dict(model) if isinstance(model, Mapping) else {"": model}
-    # A class is callable too, as when the brackets after it are forgotten.
-    known = (isinstance(each, Model) or callable(each) and not isinstance(each, type) for each in models.values())
-    if not models or not all(known):
-        raise SpecificationError(
-            "model is not an estimator. Pass one, such as jg.GMM(...), or a function from a sample to a dict of "
-            "estimates, or a dict of those."
-        )
-    return models
-
-
-def _checked_bootstrap(bootstrap: int | None, models: Iterable[Entrant]) -> int:
-    if bootstrap is None:
-        return 0
-    require_count("bootstrap", bootstrap, most=MOST_DRAWS)
-    estimators = [each for each in models if isinstance(each, Model)]
-    if not estimators:
-        raise SpecificationError("bootstrap reweights an estimator's moments, and a rival has none. Leave it out.")
-    for each in estimators:
-        if not each.has_observations:
-            raise SpecificationError(f"{type(each).__name__} has no observations to resample. Leave bootstrap out.")
-        resampling.require_resampling(each.settings.covariance)
-    return int(bootstrap)
-
-
-def require_an_estimator(tests: Sequence[str], models: Iterable[Entrant]) -> None:
-    if tests and not any(isinstance(each, Model) for each in models):
-        raise SpecificationError(f"tests names {listing(tests)}, and a rival has no tests. Leave it out. {_INSTEAD}")
-
-
-def _warn_of_untested_rivals(plan: Plan, names: Sequence[str]) -> None:
-    """Any estimator has the tests of the truth, so one would expect them of a rival too."""
-    parts = zip(names, plan.request.models, plan.points[0].nulls, strict=True)
-    if untested := [name for name, model, null in parts if null is not None and not isinstance(model, Model)]:
-        caution("unused", f"A rival has no tests, so those of the truth leave out {listing(untested)}. {_INSTEAD}")
-
-
-def require_memory(memory: float | None) -> None:
-    if not (memory is None or isinstance(memory, Real) and memory > 0):
-        raise SpecificationError(f"memory={memory!r} is not allowed. Use a number of bytes, such as 2e9.")
-
-
-def _check_arguments(reps: int, seed: int, chunk_size: int | None, memory: float | None, statistics: object) -> None:
-    require_reps(reps)
-    require_seed(seed)
-    if chunk_size is not None:
-        require_count("chunk_size", chunk_size, most=MOST_REPLICATIONS)
-    require_memory(memory)
-    if not (statistics is None or callable(statistics)):
-        raise SpecificationError(
-            f"statistics={statistics!r} is not allowed. Use a function: lambda estimate, sample: {{'name': value}}."
-        )
-
-
-def _run(collected: CollectedRows, seed: int, executor: Any, progress: bool) -> None:
-    plan, todo = collected.plan, collected.todo()
-    finished = run_here(plan, seed, todo) if executor is None else run_on(executor, plan, seed, todo)
-    bar = progress_bar("rep", collected.done.size, collected.done.sum(), progress)
-    with closing(collected), bar, closing(finished):
-        for number, replications, rows in finished:
-            collected.add(number, replications, rows)
-            bar.update(len(replications))
-
-
-def _studies(collected: CollectedRows, number: int, names: Sequence[str]) -> Studies:
-    parts = zip(names, collected.rows[number], collected.plan.outline(number).columns, strict=True)
-    return Studies({name: Study.of(range(len(rows)), rows, own, collected.truths[number]) for name, rows, own in parts})
-
-
-def _warn_of_failures(collected: CollectedRows, model: int, of_whom: str) -> None:
-    plan, causes, failing = collected.plan, Counter[str](), []
-    for number, point in enumerate(plan.request.points):
-        statuses = plan.outline(number).columns[model].statuses(collected.rows[number][model])
-        codes, counts = np.unique(statuses[statuses != Status.OK], return_counts=True)
-        causes.update({Status(int(code)).name: int(count) for code, count in zip(codes, counts, strict=True)})
-        failing += [labelled(point)] if point and len(codes) else []
-    if causes:
-        where = f", at {listing(failing, 3)}" * bool(failing)
-        hint = _IF_ALL_FAIL if isinstance(plan.request.models[model], Model) else " Call the rival on one sample."
-        hint *= causes.total() == collected.done.size
-        caution(
-            "failed-fits",
-            f"{causes.total():,} of {collected.done.size:,} replications{of_whom} failed{where}: "
-            f"{dict(causes.most_common())}. The summary counts them and describes the others; see study.status.{hint}",
-        )
-
-
-def _warn_of_hidden_variances(collected: CollectedRows, model: int, of_whom: str) -> None:
-    """In a fit that succeeded and pinned nothing, only the clusters can leave a standard error out."""
-    plan, names, estimator = collected.plan, dict[str, None](), collected.plan.request.models[model]
-    if not isinstance(estimator, Model) or estimator.fixed or estimator.bounds:
-        return
-    for number in range(len(plan.request.points)):
-        columns, rows = plan.outline(number).columns[model], collected.rows[number][model]
-        errors = columns.errors(rows)[columns.statuses(rows) == Status.OK]
-        names |= dict.fromkeys(np.compress(np.isnan(errors).any(0), columns.params).tolist())
-    if names and isinstance(estimator.settings.covariance, Cluster | DriscollKraay):
-        caution(
-            "no-standard-error",
-            f"Some replications{of_whom} have no standard error for {listing(names, 8)}, which rests on one or a few "
-            "clusters, so that its clustered variance is about zero by construction. The summary counts them as "
-            "no_interval. Cluster so that many groups inform each term.",
-        )
-
-
-def _warn_of_failed_resamples(studies: Sequence[Study], of_whom: str) -> None:
-    resampled = [each for each in studies if len(each.bootstrap_tstats)]
-    lacking = [
-        each.bootstrap_tstats.isna().all(axis=1).to_numpy().reshape(len(each.params), -1)[each.converged]
-        for each in resampled
-    ]
-    if failed := sum(each.sum() for each in lacking):
-        caution(
-            "failed-fits",
-            f"{failed:,} of {sum(each.size for each in lacking):,} bootstrap resamples{of_whom} failed, and "
-            "bootstrap_coverage leaves them out. A rare category, few clusters or weak moments can do this. So does a "
-            "dummy for each cluster: take those out with absorb=.",
-        )
-
+from .records import Part, joined
+from .request import Entrant, Request, named_models
+from .study import Studies, Study, studies_of
 
 Points = Mapping[str, object] | Iterable[Mapping[str, object]]
 
@@ -250,31 +108,59 @@ def monte_carlo(
     checkpoint: A folder that keeps finished replications, from which the same call resumes.
     progress: Whether to show a bar in a terminal or notebook.
     """
-    models, several, tests = checked_models(design, model), isinstance(model, Mapping), checked_names(tests)
-    _check_arguments(reps, seed, chunk_size, memory, statistics)
-    require_an_estimator(tests, models.values())
-    executor = None if executor is None else checked_executor(executor)
-    folder = None if checkpoint is None else located(checkpoint)
-    points = [{}] if grid is None else points_of(design, grid)
-    longest = longest_task(executor, int(reps), len(points))
-    sizes = (chunk_size, memory, longest, _checked_bootstrap(bootstrap, models.values()))
-    plan = Plan(Request(design, list(models.values()), points, tests, statistics, *sizes), truth)
-    require_known_tests(tests, [*plan.batch(0).offered, *AT_THE_TRUTH])
-    _warn_of_untested_rivals(plan, list(models))
-    require_room(reps, len(points) * sum(columns.width for columns in plan.outline(0).columns))
-
-    heading = {"seed": int(seed), "names": list(map(str, models)), "several": several}
-    heading |= {} if grid is None else {"grid": list(points[0])}
-    collected = (
-        CollectedRows(plan, reps, heading) if folder is None else CheckpointedRows(plan, reps, heading, folder, truth)
+    # 1. The arguments are checked. From here on, every study is a grid with a dict of models.
+    request = Request(
+        design=design,
+        models=named_models(design, model),
+        reps=reps,
+        seed=seed,
+        points=[{}] if grid is None else points_of(design, grid),
+        tests=checked_names(tests),
+        statistics=statistics,
+        bootstrap=bootstrap,
+        truth=truth,
+        chunk_size=chunk_size,
+        memory=memory,
+        several=isinstance(model, Mapping),
+        has_executor=executor is not None,
     )
-    _run(collected, seed, executor, progress)
+    executor = dispatch.checked_executor(executor)
+    folder = None if checkpoint is None else located(checkpoint)
 
-    for number, name in enumerate(models):
-        _warn_of_failures(collected, number, f" of {name!r}" * several)
-        _warn_of_hidden_variances(collected, number, f" of {name!r}" * several)
-    found = [_studies(collected, number, list(models)) for number in range(len(points))]
-    for name in models if bootstrap else ():
-        _warn_of_failed_resamples([each[name] for each in found], f" of {name!r}" * several)
-    studies = [each if several else each[""] for each in found]
-    return studies[0] if grid is None else Grid(list(zip(map(labelled, points), studies, strict=True)))
+    # 2. The user's functions are traced. Points whose samples have one shape will share their compiled programs.
+    plan = Plan(request)
+    require_known_tests(request.tests, [*plan.batch(0).offered_tests, *AT_THE_TRUTH])
+    require_room(reps, len(plan.points) * sum(each.dtype.itemsize for each in plan.outline(0).columns.values()))
+    warn_of_untested_rivals(plan)
+
+    # 3. The replications run in chunks, except those that a checkpoint has.
+    finished = _replications(plan, executor, None if folder is None else Checkpoint(folder, plan), progress)
+
+    # 4. Their records become warnings and tables.
+    warn_of_failures(plan, finished)
+    studies = [
+        studies_of(part, plan.outline(number).columns, plan.truths[number], request.several)
+        for number, part in enumerate(finished)
+    ]
+    return studies[0] if grid is None else Grid(list(zip(map(labelled, request.points), studies, strict=True)))
+
+
+def _replications(plan: Plan, executor: Executor | None, checkpoint: Checkpoint | None, progress: bool) -> list[Part]:
+    """All of each point's."""
+    stored = checkpoint.resume() if checkpoint else {}
+    everything = np.arange(plan.request.reps)
+    parts, todo = [list[Part]() for _ in plan.points], dict.fromkeys(range(len(plan.points)), everything)
+    for number, part in stored.items():
+        parts[number].append(part)
+        todo[number] = np.delete(everything, part.replications)
+    todo = {number: missing for number, missing in todo.items() if len(missing)}
+
+    finished = dispatch.run(plan, todo, executor)
+    if checkpoint:
+        finished = checkpoint.saving(finished, todo)
+    total = len(plan.points) * len(everything)
+    with closing(finished), progress_bar("rep", total, total - sum(map(len, todo.values())), progress) as bar:
+        for number, part in finished:
+            parts[number].append(part)
+            bar.update(len(part.replications))
+    return list(map(joined, parts))

@@ -1,26 +1,26 @@
-"""A study's points, and the batches that they share."""
+"""A study's points, and the batches that they share: one for each shape of sample."""
 
 import functools
+import itertools
 import threading
 from collections.abc import Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ..errors import SpecificationError
-from ..estimator import AT_THE_TRUTH, Model, NullHypothesis
+from ..estimator import AT_THE_TRUTH, NullHypothesis
 from ..inference import Labels
-from ..runtime import Fingerprint, TracedFunction, fingerprints_of, is_tuned, signature
-from .batch import Batch, BoundModels, Point, Request, with_clients_numbers
+from ..runtime import Fingerprint, is_tuned, signature
+from .batch import Batch, BoundModel, Outline, Point, bound_model, with_clients_numbers
 from .capacity import MemoryShares
 from .designs.base import Design
 from .draws import standard_draws
 from .points import true_values
-from .replication import RowFormat
-from .rivals import Rival
+from .records import Part
+from .request import Request
 from .user_functions import Draws
 
 # Batches that compile before their turn. Few are kept, because a process has room for only so many programs.
@@ -33,126 +33,105 @@ class ClientValues(NamedTuple):
 
     truths: list[dict[str, float]]
     draws: list[list[Fingerprint]]
-    # By the first point of each batch.
-    batches: dict[int, list[Fingerprint]]
+    # By shape and model.
+    models: dict[int, dict[str, list[Fingerprint]]]
 
 
-class BatchOutline(NamedTuple):
-    columns: list[RowFormat]
-    chunk_size: int
-    threads: int
-    models: list[Model | Rival]
-    statistics: list[TracedFunction | None]
-
-
-@dataclass(eq=False)
-class _Shape:
-    first: int
-    reading: BoundModels
-    point: Point
-    fingerprints: list[Fingerprint] | None
-    outline: BatchOutline | None = None
-    building: threading.Lock = field(default_factory=threading.Lock)
-
-
-def _null(labels: Labels, truth: dict[str, float], tests: tuple[str, ...]) -> NullHypothesis | None:
-    if not set(tests) & set(AT_THE_TRUTH):
-        return None
+def _null(labels: Labels, truth: dict[str, float]) -> NullHypothesis | None:
     known = {place: truth.get(name, np.nan) for place, name in enumerate(labels.params) if place not in labels.fixed}
     known = {place: value for place, value in known.items() if np.isfinite(value)}
     return NullHypothesis(np.array(list(known.values())), tuple(known)) if known else None
 
 
-def _draws(request: Request, all_are_its_own: bool) -> tuple[list[Any], list[Any]]:
-    """The design at each point by itself, and as it runs beside the others.
-
-    Unless the grid's names `all_are_its_own`, one that the draw does not use may be there for `truth`.
-    """
-    design, points = request.design, request.points
-    if isinstance(design, Design):
-        return ([design.at(**point) for point in points],) * 2
-    draws = Draws(design, points)
-    if all_are_its_own:
-        draws.require_use()
-    return draws.traced, draws.shared()
+def _nulls(
+    models: dict[str, BoundModel], truth: dict[str, float], tests: tuple[str, ...]
+) -> dict[str, NullHypothesis | None]:
+    """What each model's tests of the truth test, if any were asked for."""
+    if not set(tests) & set(AT_THE_TRUTH):
+        return dict.fromkeys(models)
+    nulls = {name: _null(each.labels, truth) for name, each in models.items()}
+    if not any(nulls.values()):
+        raise SpecificationError("The tests 'wald', 'S' and 'K' are of the true values. Give some in truth=.")
+    return nulls
 
 
 class Plan:
-    """Points go by number. A worker passes the `clients`, in place of `truth`."""
+    """Points go by number, and a shape by the number of its first point. Only a worker has the `clients` values."""
 
-    def __init__(self, request: Request, truth: Any = None, clients: ClientValues | None = None) -> None:
-        self.request, self.truths, self.points = request, list[dict[str, float]](), list[Point]()
-        self._shapes: list[_Shape] = []
-        readings: dict[Any, BoundModels] = {}
-        shapes: dict[Any, _Shape] = {}
+    def __init__(self, request: Request, clients: ClientValues | None = None) -> None:
+        self.request, self._clients = request, clients
+        self.points, self.truths, self.shapes = list[Point](), list[dict[str, float]](), list[int]()
+        bound, firsts = dict[object, dict[str, BoundModel]](), dict[object, int]()
         with standard_draws():
-            self.designs, draws = _draws(request, not (clients or callable(truth)))
+            self.designs, draws = self._draws()
             for number, draw in enumerate(draws):
                 draw = with_clients_numbers(draw, clients.draws[number] if clients else None)
-                if (kind := signature(draw)) not in readings:
-                    readings[kind] = BoundModels(draw, request.models)
-                labels, design = readings[kind].labels, draw if isinstance(draw, Design) else request.design
-                true = clients.truths[number] if clients else true_values(design, truth, request.points[number], labels)
-                point = Point(draw, [_null(each, true, request.tests) for each in labels])
-                shape = _Shape(number, readings[kind], point, clients.batches.get(number) if clients else None)
-                self._shapes.append(shapes.setdefault((kind, jax.tree.structure(point.nulls)), shape))
-                self.truths.append(true)
-                self.points.append(point)
-        if set(request.tests) & set(AT_THE_TRUTH) and not all(any(point.nulls) for point in self.points):
-            raise SpecificationError("The tests 'wald', 'S' and 'K' are of the true values. Give some in truth=.")
-        self._batches = functools.lru_cache(_BATCHES_KEPT)(
-            lambda shape: Batch(request, shape.reading, shape.point, shape.fingerprints)
-        )
-        self._turns, self._first_samples = MemoryShares(), dict[tuple[int, int], list[float]]()
+                if (kind := signature(draw)) not in bound:
+                    bound[kind] = {name: bound_model(model, draw) for name, model in request.models.items()}
+                truth = self._truth(number, draw, bound[kind])
+                nulls = _nulls(bound[kind], truth, request.tests)
+                self.truths.append(truth)
+                self.points.append(Point(draw, bound[kind], nulls))
+                self.shapes.append(firsts.setdefault((kind, jax.tree.structure(list(nulls.values()))), number))
+        self._building = {shape: threading.Lock() for shape in firsts.values()}
+        self._batches, self._outlines = functools.lru_cache(_BATCHES_KEPT)(self._new_batch), dict[int, Outline]()
+        self._memory = MemoryShares()
 
-    def batch(self, number: int) -> Batch:
-        shape = self._shapes[number]
-        with shape.building:
-            batch = self._batches(shape)
-            shape.outline = shape.outline or BatchOutline(
-                batch.columns, batch.sizes.chunk_size, batch.sizes.threads, batch.models, batch.statistics
-            )
+    def _draws(self) -> tuple[list[Any], list[Any]]:
+        """The design at each point by itself, and as it runs beside the others."""
+        design, points = self.request.design, self.request.points
+        if isinstance(design, Design):
+            designs = [design.at(**point) for point in points]
+            return designs, designs
+        draws = Draws(design, points)
+        # A name that the draw does not use may be there for the truth.
+        if not (self._clients or callable(self.request.truth)):
+            draws.require_use()
+        return draws.traced, draws.shared()
+
+    def _truth(self, number: int, draw: object, models: dict[str, BoundModel]) -> dict[str, float]:
+        if self._clients:
+            return self._clients.truths[number]
+        design = draw if isinstance(draw, Design) else self.request.design
+        labels = [each.labels for each in models.values()]
+        return true_values(design, self.request.truth, self.request.points[number], labels)
+
+    def _new_batch(self, shape: int) -> Batch:
+        batch = Batch(self.request, self.points[shape], self._clients.models[shape] if self._clients else {})
+        self._outlines[shape] = batch.outline
         return batch
 
-    def outline(self, number: int) -> BatchOutline:
-        """What is still known of a point's batch once it has been let go."""
-        if (outline := self._shapes[number].outline) is not None:
-            return outline
-        self.batch(number)
-        return self.outline(number)
+    def batch(self, number: int) -> Batch:
+        with self._building[self.shapes[number]]:
+            return self._batches(self.shapes[number])
 
-    def clients(self, numbers: Iterable[int]) -> ClientValues:
-        outlines = {self._shapes[number].first: self.outline(number) for number in numbers}
-        batches = {first: fingerprints_of((each.models, each.statistics)) for first, each in outlines.items()}
-        return ClientValues(self.truths, [fingerprints_of(point.draw) for point in self.points], batches)
+    def outline(self, number: int) -> Outline:
+        return self._outlines.get(self.shapes[number]) or self.batch(number).outline
 
     def in_turn(self, numbers: Iterable[int], ahead: bool = True) -> Generator[int, None, None]:
         """The points of one shape follow each other. Meanwhile the next shapes compile, if `ahead` and tuned."""
         groups: dict[int, list[int]] = {}
         for number in numbers:
-            groups.setdefault(self._shapes[number].first, []).append(number)
-        firsts, pool = list(groups) * (ahead and is_tuned()), ThreadPoolExecutor(_AHEAD)
+            groups.setdefault(self.shapes[number], []).append(number)
+        # The first shape is compiled by whoever runs it.
+        later = iter(list(groups)[1:] if ahead and is_tuned() else [])
+        pool = ThreadPoolExecutor(_AHEAD)
         try:
             for turn, group in enumerate(groups.values()):
                 # A failure here is met again, and reported, when the turn comes.
-                for first in firsts[turn + _AHEAD if turn else 1 : turn + _AHEAD + 1]:
-                    pool.submit(lambda first: self.batch(first).compile(), first)
+                for shape in itertools.islice(later, _AHEAD if turn == 0 else 1):
+                    pool.submit(lambda shape: self.batch(shape).compile(), shape)
                 yield from group
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
-    def run(
-        self, number: int, seed: int, replications: np.ndarray, stop: threading.Event | None = None
-    ) -> list[np.ndarray]:
-        """Each model's rows for these replications of a point."""
+    def run(self, number: int, replications: np.ndarray, stop: threading.Event | None = None) -> Part:
+        """These replications of a point, once there is memory for them."""
         batch = self.batch(number)
-        with self._turns.taking(batch.sizes.threads):
-            return batch.run(self.points[number], seed, replications, stop)
+        with self._memory.taking(batch.sizes.threads):
+            return batch.run(self.points[number], replications, stop)
 
-    def first_sample(self, number: int, seed: int) -> list[float]:
+    def first_sample(self, number: int) -> list[float]:
         """The sum of the sizes of each array's finite values."""
-        if (number, seed) not in self._first_samples:
-            drawn = self.batch(number).first_sample(self.points[number], seed)
-            finite = (np.nan_to_num(leaf.astype(float), posinf=0, neginf=0) for leaf in drawn)
-            self._first_samples[number, seed] = [float(np.abs(each).sum()) for each in finite]
-        return self._first_samples[number, seed]
+        drawn = self.batch(number).first_sample(self.points[number])
+        return [float(np.abs(np.nan_to_num(leaf.astype(float), posinf=0, neginf=0)).sum()) for leaf in drawn]

@@ -2,7 +2,9 @@
 
 import functools
 import math
+import threading
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +15,13 @@ from jax.lax import optimization_barrier
 from jax.sharding import Mesh, PartitionSpec
 
 from ..runtime import (
+    VECTORISED,
     PyTree,
     Rewrites,
     StagedProgram,
+    batch_options,
+    cached_program,
+    cores,
     equations,
     fused,
     is_tuned,
@@ -24,21 +30,22 @@ from ..runtime import (
     traced_simply,
     with_stragglers_apart,
 )
+from .capacity import ChunkSizes
+from .designs.base import Design
+from .replication import draw_one
 
 # Small matrices take little room, so many replications can share the cost of each operation on them.
 _ALGEBRA_ABREAST = 64
 
 
-def _in_groups(
-    program: ClosedJaxpr, vmap_size: int, shared: list[Array], own: list[Array], wanted: Array
-) -> list[Array]:
+def _in_groups(program: ClosedJaxpr, vmap_size: int, shared: PyTree, own: PyTree, wanted: Array) -> list[Array]:
     """Groups of `vmap_size` replications run in a loop, which ends with the last one `wanted`."""
-    single, size = functools.partial(jaxpr_as_fun(program), *shared), len(wanted)
+    single, size = functools.partial(jaxpr_as_fun(program), *jax.tree.leaves(shared)), len(wanted)
     together = jax.vmap(single, axis_size=vmap_size)
     if vmap_size == size:
-        return together(*own)
+        return together(*jax.tree.leaves(own))
     run, lead = (single, (size,)) if vmap_size == 1 else (together, (size // vmap_size, vmap_size))
-    groups = [leaf.reshape(*lead, *leaf.shape[1:]) for leaf in own]
+    groups = [leaf.reshape(*lead, *leaf.shape[1:]) for leaf in jax.tree.leaves(own)]
 
     def step(number: Array, found: list[Array]) -> list[Array]:
         group = [jax.lax.dynamic_index_in_dim(leaf, number, keepdims=False) for leaf in groups]
@@ -50,54 +57,81 @@ def _in_groups(
     return [leaf.reshape(size, *leaf.shape[len(lead) :]) for leaf in found]
 
 
-class ReplicatedFunction:
-    """`function(shared, own)`, traced once. A chunk has one more leading axis on `own`, and on the result."""
+def _on_each_device(batched: Callable[..., object], devices: tuple[jax.Device, ...]) -> Callable[..., object]:
+    """Each takes a slice of the chunk, and never waits for another."""
+    split, mesh = PartitionSpec("replications"), Mesh(np.array(devices), ("replications",))
+    return jax.shard_map(batched, mesh=mesh, in_specs=(PartitionSpec(), split, split), out_specs=split, check_vma=False)
 
-    def __init__(self, arguments: tuple[PyTree, PyTree], function: Callable[[PyTree, PyTree], PyTree]) -> None:
-        self.arguments = arguments
-        self.program, self.structure = traced_simply(function, arguments)
-        self._chunked: dict[tuple[object, ...], StagedProgram] = {}
+
+class ReplicatedFunction:
+    """`function(shared, own, **options)`, traced once. A chunk adds a leading axis to `own`, and to the result."""
+
+    def __init__(self, arguments: tuple[PyTree, PyTree], function: Callable[..., Any], *options: Any) -> None:
+        self._shared, self._own = arguments
+        self._is_draw = function is draw_one
+        self.program, self._structure = traced_simply(functools.partial(function, **dict(options)), arguments)
+        self._programs: dict[tuple[object, ...], list[StagedProgram]] = {}
+        self._tracing = threading.Lock()
+        # Those that have a program already.
         self.vmap_sizes: tuple[int, ...] = ()
 
     @property
     def result(self) -> PyTree:
-        return self.structure.unflatten(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in self.program.out_avals)
+        """The shapes and types of one replication's."""
+        return self._structure.unflatten(jax.ShapeDtypeStruct(own.shape, own.dtype) for own in self.program.out_avals)
 
-    @functools.cached_property
-    def _plain_program(self) -> ClosedJaxpr:
-        return with_stragglers_apart(fused(self.program))
+    def __call__(self, sizes: ChunkSizes, shared: PyTree, own: PyTree, wanted: np.ndarray) -> PyTree:
+        """It returns as soon as the work is sent to the device."""
+        for program in self.programs(sizes):
+            # A second program reads only what the first gave.
+            shared, own = (), program(shared, own, wanted)
+        return self._structure.unflatten(own)
 
-    def _batched(self, parts: list[ClosedJaxpr], vmap_size: int, shared: object, own: object, wanted: Array) -> PyTree:
-        found = _in_groups(parts[0], vmap_size, jax.tree.leaves(shared), jax.tree.leaves(own), wanted)
-        for algebra in parts[1:]:
-            # In a search, a large group would wait long for its slowest replication.
-            searches = any(each.primitive.name == "while" for each in equations(algebra.jaxpr))
-            abreast = vmap_size if searches else math.gcd(len(wanted), _ALGEBRA_ABREAST)
-            found = _in_groups(algebra, abreast, [], found, wanted)
-        return self.structure.unflatten(found)
+    def programs(self, sizes: ChunkSizes) -> list[StagedProgram]:
+        """What a chunk runs, in order."""
+        crowded = sizes.threads * len(sizes.devices) >= cores()
+        key = (sizes.chunk_size, sizes.vmap_size, sizes.devices, is_tuned(sizes.devices[0]), crowded)
+        with self._tracing:
+            if key not in self._programs:
+                self._programs[key] = self._traced(sizes, crowded)
+                self.vmap_sizes += (sizes.vmap_size,)
+        return self._programs[key]
 
-    def chunked(
-        self, size: int, vmap_size: int, devices: tuple[jax.Device, ...], rewrites: Rewrites, options: dict[str, object]
-    ) -> StagedProgram:
-        """Each device takes a slice and never waits for another. `rewrites` are for the whole chunk."""
-        tuned = is_tuned(devices[0])
-        if (key := (size, vmap_size, devices, tuned, *options.items())) not in self._chunked:
-            apart = tuned and len(devices) == 1 and vmap_size < size
-            parts = passes_and_algebra(self.program) if apart else [self.program if tuned else self._plain_program]
-            batched: Callable[..., object] = functools.partial(self._batched, parts, vmap_size)
-            if len(devices) > 1:
-                split, mesh = PartitionSpec("replications"), Mesh(np.array(devices), ("replications",))
-                specs = (PartitionSpec(), split, split)
-                batched = jax.shard_map(
-                    simple(batched, rewrites), mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
-                )
-            shared, own = self.arguments
-            chunk = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((size, *leaf.shape), leaf.dtype), own)
-            wanted = jax.ShapeDtypeStruct((size,), bool)
-            program, structure = traced_simply(batched, (shared, chunk, wanted), rewrites)
-            body = program.jaxpr.eqns
-            # The algebra is what follows the loop over groups.
-            cut = [each.primitive.name for each in body].index("while") + 1 if len(parts) > 1 else 0
-            self._chunked[key] = StagedProgram(program, structure, (body[:cut], options), (body[cut:], options))
-            self.vmap_sizes += (vmap_size,)
-        return self._chunked[key]
+    def _steps(self, sizes: ChunkSizes) -> list[tuple[ClosedJaxpr, int]]:
+        """The parts of one replication's program, each with how many replications run it abreast."""
+        if not is_tuned(sizes.devices[0]):
+            return [(with_stragglers_apart(fused(self.program)), sizes.vmap_size)]
+        if len(sizes.devices) > 1 or sizes.vmap_size == sizes.chunk_size:
+            return [(self.program, sizes.vmap_size)]
+        passes, *algebra = passes_and_algebra(self.program)
+        # In a search, a large group would wait long for its slowest replication.
+        searches = any(each.primitive.name == "while" for part in algebra for each in equations(part.jaxpr))
+        abreast = sizes.vmap_size if searches else math.gcd(sizes.chunk_size, _ALGEBRA_ABREAST)
+        return [(passes, sizes.vmap_size), *((part, abreast) for part in algebra)]
+
+    def _settings(self, device: jax.Device, crowded: bool) -> tuple[Rewrites, dict[str, object]]:
+        """A built-in design keeps its samples, so its formulas stay as they are. Only the same bits come faster."""
+        if not is_tuned(device):
+            return {}, {}
+        is_built_in = self._is_draw and isinstance(self._shared[0], Design)
+        rewrites = {"random_bits": VECTORISED["random_bits"]} if is_built_in else VECTORISED
+        return rewrites, batch_options(self._is_draw, crowded)
+
+    def _traced(self, sizes: ChunkSizes, crowded: bool) -> list[StagedProgram]:
+        rewrites, options = self._settings(sizes.devices[0], crowded)
+        shared, programs = self._shared, []
+        own = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((sizes.chunk_size, *leaf.shape), leaf.dtype), self._own)
+        wanted = jax.ShapeDtypeStruct((sizes.chunk_size,), bool)
+        for part, abreast in self._steps(sizes):
+            batched: Callable[..., object] = functools.partial(_in_groups, part, abreast)
+            if len(sizes.devices) > 1:
+                batched = _on_each_device(simple(batched, rewrites), sizes.devices)
+            program, structure = traced_simply(batched, (shared, own, wanted), rewrites)
+            programs.append(StagedProgram(program, structure, (program.jaxpr.eqns, options)))
+            shared, own = (), [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in program.out_avals]
+        return programs
+
+
+def replicated(function: Callable[..., Any], shared: PyTree, own: PyTree, **options: object) -> ReplicatedFunction:
+    """One for each structure and shape of the arguments, which later studies find again."""
+    return cached_program(ReplicatedFunction, (shared, own), function, *options.items())

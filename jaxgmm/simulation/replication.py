@@ -1,42 +1,23 @@
-"""One replication: its sample, its fit, and its row of a study."""
+"""One replication: its sample, its fit, the user's statistics and its bootstrap. Each becomes a program of its own."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from ..core import Sample
-from ..estimator import Estimate, Model, NullHypothesis, RequestedTests, as_row, programs, read_arrays
+from ..core import HAC, Sample
+from ..estimator import Estimate, Model, NullHypothesis, RequestedTests, programs, read_arrays
+from ..inference import resampling
 from ..runtime import PyTree, TracedFunction, Tree
 from .draws import replication_key
 from .rivals import Rival
 
-
-class RowFormat(NamedTuple):
-    """A row holds the parameters, their standard errors, J, its degrees of freedom and the status. Then come the
-    tests' statistics, their p-values, and the user's statistics. Next are the t statistics of any bootstrap,
-    one resample after another. Last are the degrees of freedom of t intervals, which are NaN for normal ones."""
-
-    params: Sequence[str]
-    # The order in which to show the parameters.
-    shown: Sequence[int]
-    tests: Sequence[str] = ()
-    statistics: Sequence[str] = ()
-    resamples: int = 0
-
-    @property
-    def width(self) -> int:
-        return (2 + self.resamples) * len(self.params) + 4 + 2 * len(self.tests) + len(self.statistics)
-
-    def errors(self, rows: np.ndarray) -> np.ndarray:
-        return rows[:, len(self.params) : 2 * len(self.params)]
-
-    def statuses(self, rows: np.ndarray) -> np.ndarray:
-        return rows[:, 2 * len(self.params) + 2]
+# What the bootstrap folds into a replication's key. No design splits its key this far.
+_BOOTSTRAP_STREAM = 2**32 - 1
 
 
 def _moved(drawn: Tree, source: int, destination: int) -> Tree:
@@ -46,8 +27,7 @@ def _moved(drawn: Tree, source: int, destination: int) -> Tree:
 def draw_one(shared: tuple[PyTree, Array], replication: Array) -> PyTree:
     """With rows last, as the engine has them. XLA would otherwise keep the design's order all through the fit."""
     draw, seed = shared
-    key = replication_key(seed, replication)
-    return _moved(draw(key), 0, -1)
+    return _moved(draw(replication_key(seed, replication)), 0, -1)
 
 
 def as_returned(drawn: Tree) -> Tree:
@@ -59,35 +39,73 @@ def read(model: Model, drawn: object) -> Sample:
     return read_arrays(model, as_returned(drawn))
 
 
-class ReplicationResult(NamedTuple):
-    # The row up to the status.
-    row: Array
+class FittedOne(NamedTuple):
+    # By their names in a record.
+    figures: dict[str, Array]
     tests: RequestedTests
-    df_resid: Array | None
+    # For the user's statistics, and for the bootstrap. Each is None unless it is needed.
     estimate: Estimate | None
     theta: Array | None
 
 
-@dataclass(frozen=True)
-class FitOne:
-    tests: tuple[str, ...]
-    # Whether to return the estimate too, for the user's statistics.
-    whole: bool
-    # Whether to return θ as the engine has it too, for the bootstrap.
-    with_theta: bool = False
-    skip_zero_variance_check: bool = True
-
-    def __call__(self, shared: tuple[Model | Rival, NullHypothesis | None], drawn: object) -> ReplicationResult:
-        model, null = shared
-        if isinstance(model, Rival):
-            found, chosen, theta = model.estimate(as_returned(drawn)), RequestedTests([], (), ()), None
-        else:
-            sample = read(model, drawn).updated(skip_zero_variance_check=self.skip_zero_variance_check)
-            found, chosen, theta = programs.estimate_and_test(model, sample, self.tests, null)
-        row = as_row(found)
-        asked = (found if self.whole else None, theta if self.with_theta else None)
-        return ReplicationResult(row, jax.tree.map(jnp.asarray, chosen), found.df_resid, *asked)
+def fit_one(
+    shared: tuple[Model | Rival, NullHypothesis | None],
+    drawn: object,
+    *,
+    tests: tuple[str, ...],
+    with_estimate: bool,
+    with_theta: bool,
+    careful: bool,
+) -> FittedOne:
+    """Only a `careful` fit has the code for moments of no variance."""
+    model, null = shared
+    if isinstance(model, Rival):
+        found, chosen, theta = model.estimate(as_returned(drawn)), RequestedTests([], (), ()), None
+    else:
+        sample = read(model, drawn).updated(skip_zero_variance_check=not careful)
+        found, chosen, theta = programs.estimate_and_test(model, sample, tests, null)
+    # Read as attributes, these two would include the leaves of `start` that are no parameters.
+    figures = {name: ravel_pytree(vars(found)[name])[0] for name in ("params", "std_errors")}
+    figures |= {"j": found.j, "j_df": found.j_df, "status": found.status}
+    if found.df_resid is not None:
+        figures["df_resid"] = found.df_resid
+    return FittedOne(
+        figures=figures,
+        tests=jax.tree.map(jnp.asarray, chosen),
+        estimate=found if with_estimate else None,
+        theta=theta if with_theta else None,
+    )
 
 
 def statistics_of_one(statistics: TracedFunction, own: tuple[Estimate, object]) -> Array:
-    return statistics(own[0], as_returned(own[1]))
+    estimate, drawn = own
+    return statistics(estimate, as_returned(drawn))
+
+
+def bootstrap_one(
+    shared: tuple[Model, Array], own: tuple[Array, Array, object, Array], *, count: int, most_abreast: int
+) -> Array:
+    """t* = (θ* − θ̂) / se(θ*), with a row for each of `count` resamples."""
+    (model, seed), (params, theta, drawn, replication) = shared, own
+    sample = read(model, drawn)
+    offset = resampling.mean_moments(model, sample, theta)
+    length = resampling.block_length(model, sample, theta) if isinstance(model.settings.covariance, HAC) else None
+    stream = jax.random.fold_in(replication_key(seed, replication), _BOOTSTRAP_STREAM)
+
+    def studentised(number: Array) -> Array:
+        key = jax.random.fold_in(stream, number)
+        if length is None:
+            resampled = resampling.resampled_clusters(sample, key)
+        else:
+            resampled = resampling.resampled_blocks(sample, key, length)
+        found = resampling.refit(model, resampled, theta, offset)
+        values, errors = found[:-1].reshape(2, -1)[:, : len(params)]
+        return (values - params) / jnp.where(errors > 0, errors, jnp.nan)
+
+    if count == 1:
+        return studentised(jnp.uint32(0))[None]
+    groups = math.ceil(count / most_abreast)
+    numbers = jnp.arange(groups * math.ceil(count / groups), dtype=jnp.uint32)
+    if most_abreast == 1:
+        return jax.lax.map(studentised, numbers)
+    return jax.lax.map(jax.vmap(studentised), numbers.reshape(groups, -1)).reshape(len(numbers), -1)[:count]

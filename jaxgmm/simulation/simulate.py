@@ -14,8 +14,8 @@ from ..runtime import mapped, require_float64
 from .capacity import vmap_size_under_grad
 from .designs.base import Design
 from .draws import Draw, standard_draws
-from .monte_carlo import Entrant, checked_models, require_an_estimator, require_memory
 from .points import require_names
+from .request import Entrant, Request, named_models
 from .rivals import Rival
 from .user_functions import Draws
 
@@ -50,10 +50,9 @@ def simulate(
     memory: About the most bytes to work in: by default 256 MiB on a CPU, and all that is free on a GPU. No sample is
         stored: a gradient draws and fits each one again.
     """
-    models, values = checked_models(design, model), dict(values or {})
+    models, values = named_models(design, model), dict(values or {})
     require_float64()
-    require_an_estimator(checked_names(tests), models.values())
-    require_memory(memory)
+    Request(design, models, tests=checked_names(tests), memory=memory)  # It checks them.
     require_names("values", design, values)
     draw = design.at(**values) if isinstance(design, Design) else functools.partial(design, **values)
 

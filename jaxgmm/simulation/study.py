@@ -12,8 +12,8 @@ from ..core import Status
 from ..errors import SpecificationError, require_choice
 from ..inference import EACH_PARAMETER, WEAK_BELOW
 from ..report import chosen_names, critical_value, study_plots
-from .replication import RowFormat
-from .resamples import bootstrap_coverage
+from .coverage import bootstrap_coverage
+from .records import Part, RecordFormat
 from .summarised import Summarised, Summary
 
 _STORED = (
@@ -42,51 +42,28 @@ class Study(Summarised):
     """One row for each replication. A failed replication keeps its row, with NaN and its `status`."""
 
     def __init__(
-        self,
-        replications: Any,
-        rows: np.ndarray,
-        names: Sequence[str],
-        shown: Sequence[int],
-        truth: Mapping[str, float],
-        tests: Sequence[str] = (),
-        statistics: Sequence[str] = (),
-        resamples: int = 0,
+        self, replications: Any, records: np.ndarray, columns: RecordFormat, truth: Mapping[str, float]
     ) -> None:
         # Tables are made when they are first used, as a grid may have thousands of studies.
-        self._replications, self._truth, self._shown = replications, truth, list(shown)
-        self._names, self._tests, self._statistics = [names[place] for place in shown], list(tests), list(statistics)
-        widths = [len(names), len(names), 1, 1, 1, len(tests), len(tests), len(statistics), resamples * len(names)]
-        ends = np.cumsum(widths)
-        self._columns = dict(zip(_STORED, np.split(rows, ends, axis=1), strict=True))
+        self._records, self._columns, self._truth = records, columns, truth
+        self._index = pd.Index(replications, name="replication")
+        self._names = [columns.params[place] for place in columns.shown]
 
-    @classmethod
-    def of(cls, replications: Any, rows: np.ndarray, columns: RowFormat, truth: Mapping[str, float]) -> "Study":
-        return cls(
-            replications,
-            rows,
-            columns.params,
-            columns.shown,
-            truth,
-            columns.tests,
-            columns.statistics,
-            columns.resamples,
-        )
+    def _frame(self, field: str, columns: list[str], order: Any = slice(None)) -> pd.DataFrame:
+        return pd.DataFrame(self._records[field][:, order], self._index.copy(), columns)
 
-    def _frame(self, name: str, columns: list[str], order: Any = slice(None)) -> pd.DataFrame:
-        return pd.DataFrame(self._columns[name][:, order], pd.Index(self._replications, name="replication"), columns)
-
-    def _series(self, name: str) -> pd.Series:
-        return self._frame(name, [name])[name]
+    def _series(self, field: str) -> pd.Series:
+        return pd.Series(self._records[field], self._index.copy(), name=field)
 
     @cached_property
     def params(self) -> pd.DataFrame:
         """The estimates, with a column for each parameter."""
-        return self._frame("params", self._names, self._shown)
+        return self._frame("params", self._names, self._columns.shown)
 
     @cached_property
     def std_errors(self) -> pd.DataFrame:
         """The standard errors, laid out as `params` is."""
-        return self._frame("std_errors", self._names, self._shown)
+        return self._frame("std_errors", self._names, self._columns.shown)
 
     @cached_property
     def j(self) -> pd.Series:
@@ -102,7 +79,7 @@ class Study(Summarised):
     def df_resid(self) -> pd.Series:
         """The degrees of freedom of t intervals, or NaN for normal ones."""
         # Replications from a checkpoint that lacks them take the median of the others'.
-        known = self._series("df_resid") if self._columns["df_resid"].size else self.j.rename("df_resid") * np.nan
+        known = self._series("df_resid")
         return known.fillna(known.median()) if known.notna().any() else known
 
     @cached_property
@@ -124,27 +101,26 @@ class Study(Summarised):
     @cached_property
     def tests(self) -> pd.DataFrame:
         """The p-values of the tests that were asked for."""
-        return self._frame("tests", self._tests)
+        return self._frame("pvalues", self._columns.tests)
 
     @cached_property
     def test_stats(self) -> pd.DataFrame:
         """The statistics of the tests that were asked for."""
-        return self._frame("test_stats", self._tests)
+        return self._frame("test_stats", self._columns.tests)
 
     @cached_property
     def statistics(self) -> pd.DataFrame:
         """What the `statistics` of `monte_carlo` returned, by name."""
-        return self._frame("statistics", self._statistics)
+        return self._frame("statistics", self._columns.statistics)
 
     @cached_property
     def bootstrap_tstats(self) -> pd.DataFrame:
         """The t statistics of each resample of each replication, if there was a bootstrap."""
-        stored = self._columns["bootstrap_tstats"]
-        if not stored.size:
+        if not self._columns.bootstrap:
             return self.params.iloc[:0]
-        resamples = range(stored.shape[1] // len(self._names))
-        index = pd.MultiIndex.from_product([self._replications, resamples], names=["replication", "resample"])
-        return pd.DataFrame(stored.reshape(len(index), -1)[:, self._shown], index, self._names)
+        index = pd.MultiIndex.from_product([self._index, pd.RangeIndex(self._columns.bootstrap, name="resample")])
+        tstats = self._records["bootstrap_tstats"].reshape(len(index), -1)
+        return pd.DataFrame(tstats[:, self._columns.shown], index, self._names)
 
     def __getstate__(self) -> dict[str, object]:
         tables = {name: getattr(self, name) for name in (*_STORED, "converged", "truth")}
@@ -299,6 +275,12 @@ class Studies(Summarised, dict[str, Study]):
         truth = pd.concat([study.truth for study in self.values()]).groupby(level=0, sort=False).first()
         estimates = {name: study.params for name, study in self.items()}
         return study_plots.distributions(estimates, truth[chosen_names(names, truth.index)], ax)
+
+
+def studies_of(part: Part, columns: Mapping[str, RecordFormat], truth: Mapping[str, float], several: bool) -> Any:
+    """The `Studies` of one point, or its one `Study` unless the models were `several`."""
+    studies = Studies({name: Study(part.replications, own, columns[name], truth) for name, own in part.records.items()})
+    return studies if several else studies[""]
 
 
 def _difference(study: Study, baseline: Study) -> pd.DataFrame:

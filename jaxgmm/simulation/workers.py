@@ -6,6 +6,8 @@ import pickle
 import sys
 import threading
 import uuid
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import cloudpickle
@@ -13,15 +15,14 @@ import jax
 import numpy as np
 
 from ..errors import SpecificationError
-from .identity import PROBED, same_rows
-from .plan import Plan
+from ..runtime import fingerprints_of
+from .identity import PROBED, same_when_rerun
+from .plan import ClientValues, Plan
+from .records import Part
 
 _STUDIES_KEPT = 4
 # Loose enough for other hardware, where searches stop elsewhere and 32-bit draws round differently.
 _TOLERANCE = 1e-4
-
-# For some points: the client's first sample, some replications, and their rows.
-Expected = dict[int, tuple[list[float], np.ndarray, list[np.ndarray]]]
 
 
 @functools.cache
@@ -35,14 +36,16 @@ def _release() -> str:
     return f"{sys.modules['jaxgmm'].__version__} (source {_source_digest()})"
 
 
-def pack(plan: Plan, seed: int, todo: dict[int, np.ndarray]) -> tuple[str, bytes]:
+def pack(plan: Plan, todo: Mapping[int, np.ndarray]) -> tuple[str, bytes]:
     """A name for this run, and all that a worker needs to rebuild the plan and to check it."""
-    expected: Expected = {}
-    for number in plan.in_turn(todo):
-        probes = todo[number][:PROBED]
-        expected[number] = plan.first_sample(number, seed), probes, plan.run(number, seed, probes)
+    expected = {each: (plan.first_sample(each), plan.run(each, todo[each][:PROBED])) for each in plan.in_turn(todo)}
+    models = {
+        shape: {name: fingerprints_of(own) for name, own in plan.outline(shape).models.items()}
+        for shape in {plan.shapes[number] for number in todo}
+    }
+    clients = ClientValues(plan.truths, [fingerprints_of(point.draw) for point in plan.points], models)
     try:
-        program = cloudpickle.dumps((plan.request, plan.clients(todo)))
+        program = cloudpickle.dumps((replace(plan.request, truth=None), clients))
     except Exception as error:  # Pickling runs the objects' own code.
         raise SpecificationError(
             f"The design or a model cannot be sent to workers: {error}. Let its functions close over arrays and "
@@ -66,23 +69,21 @@ class WorkerPlan:
         for mode in (x64, True):
             with jax.enable_x64(mode):
                 request, clients = pickle.loads(program)
-        self._plan = Plan(request, clients=clients)
+        self._plan = Plan(request, clients)
 
-    def _check(self, number: int, seed: int, sample: list[float], probes: np.ndarray, rows: list[np.ndarray]) -> None:
-        if not np.allclose(self._plan.first_sample(number, seed), sample, rtol=_TOLERANCE / 100) or any(
-            same_rows(theirs, ours, _TOLERANCE).mean() <= 0.5
-            for theirs, ours in zip(rows, self._plan.run(number, seed, probes), strict=True)
-        ):
-            raise SpecificationError(
-                "A worker gets other samples or estimates than this process for the same replications. Give it the "
-                "same modules, settings and release of JAX, or leave executor out."
-            )
-
-    def run(self, number: int, seed: int, replications: np.ndarray) -> list[np.ndarray]:
+    def run(self, number: int, replications: np.ndarray) -> Part:
         if expected := self._unchecked.get(number):
-            self._check(number, seed, *expected)
+            sample, part = expected
+            same_sample = np.allclose(self._plan.first_sample(number), sample, rtol=_TOLERANCE / 100)
+            if not same_sample or any(
+                own.mean() <= 0.5 for own in same_when_rerun(self._plan, number, part, _TOLERANCE)
+            ):
+                raise SpecificationError(
+                    "A worker gets other samples or estimates than this process for the same replications. Give it the "
+                    "same modules, settings and release of JAX, or leave executor out."
+                )
             self._unchecked.pop(number, None)
-        return self._plan.run(number, seed, replications)
+        return self._plan.run(number, replications)
 
 
 _lock, _opened = threading.Lock(), dict[str, WorkerPlan]()

@@ -1,5 +1,6 @@
 import pickle
 
+import jax
 import maketables
 import numpy as np
 import pandas as pd
@@ -68,8 +69,6 @@ def test_plots_show_the_numbers(fits):
     axes = fits["IV"].plot()
     axes.figure.canvas.draw()
     close(axes.containers[0].lines[0].get_xdata(), fits["IV"].params)
-    study = jg.Study(
-        range(100), np.column_stack([np.linspace(0, 1, 100), np.ones((100, 3)), np.zeros(100)]), ["a"], [0], {"a": 0.4}
-    )
+    study = jg.monte_carlo(jax.random.uniform, lambda sample: {"a": sample}, 100, truth={"a": 0.4})
     axes = study.plot()
     assert sum(bar.get_height() for bar in axes.patches) == 100 and axes.lines[0].get_xdata()[0] == 0.4

@@ -19,9 +19,10 @@ from jaxgmm.core import Sample
 from jaxgmm.data.samples import blocks
 from jaxgmm.runtime import stragglers, traced_simply
 from jaxgmm.runtime.stages import StagedProgram
-from jaxgmm.simulation import batch, capacity
+from jaxgmm.simulation import batch, capacity, replication
 from jaxgmm.simulation.draws import standard_draws
 from jaxgmm.simulation.plan import Plan
+from jaxgmm.simulation.request import Request
 
 MEAN = jg.IV("y ~ 1", method="one-step")
 
@@ -157,6 +158,10 @@ SMALL_ONLY = {
 QUICK = [("IV", 10), ("LIML", 200)]
 
 
+def careful_fit(*arguments, **options):
+    return replication.fit_one(*arguments, **options | {"careful": True})
+
+
 @pytest.mark.parametrize(
     ("name", "moments"),
     [(name, size) if (name, size) in QUICK else slow(name, size) for name in STUDIES for size in (10, 200)]
@@ -164,13 +169,14 @@ QUICK = [("IV", 10), ("LIML", 200)]
 )
 def test_a_study_with_every_test_makes_no_looped_call(name, moments, card, monkeypatch):
     # The program for replications in doubt has all that the usual one has.
-    monkeypatch.setattr(batch, "FitOne", functools.partial(batch.FitOne, skip_zero_variance_check=False))
+    monkeypatch.setattr(batch, "fit_one", careful_fit)
     design, model = (STUDIES | SMALL_ONLY)[name](moments)
     with standard_draws():
-        first = Plan(batch.Request(design, [model], tests=("any other",), chunk_size=4)).batch(0)
-        tests, truth = (*first.offered, "wald", "S", "K"), {first.columns[0].params[-1]: 0.5}
-        study = Plan(batch.Request(design, [model], tests=tests, chunk_size=4), truth).batch(0)
-        assert {name for name in set(study.columns[0].tests) if not name.startswith("identification: ")} == set(tests)
+        first = Plan(Request(design, {"": model}, tests=("any other",), chunk_size=4)).batch(0)
+        tests, truth = (*first.offered_tests, "wald", "S", "K"), {first.outline.columns[""].params[-1]: 0.5}
+        study = Plan(Request(design, {"": model}, tests=tests, truth=truth, chunk_size=4)).batch(0)
+        names = study.outline.columns[""].tests
+        assert {name for name in names if not name.startswith("identification: ")} == set(tests)
         for stage in (stage for program in study.programs() for stage in program.stages):
             assert looped_calls(stage.run, *stage.inputs) == set()
 
@@ -181,9 +187,9 @@ def test_inner_solvers_rivals_and_the_bootstrap_stay_batched(card):
         solver = optx.FixedPointIteration(1e-10, 1e-10)
         return row["y"] - optx.fixed_point(lambda value, _: jnp.tanh(value) / 2 + params, solver, jnp.zeros(())).value
 
-    models = [jg.GMM(residual, 0.0), lambda sample: {"median": jnp.median(sample["y"])}]
+    models = {"own": jg.GMM(residual, 0.0), "rival": lambda sample: {"median": jnp.median(sample["y"])}}
     with standard_draws():
-        study = Plan(batch.Request(normals, models, chunk_size=4, bootstrap=39)).batch(0)
+        study = Plan(Request(normals, models, chunk_size=4, bootstrap=39)).batch(0)
         stages = [stage for program in study.programs() for stage in program.stages]
         assert [looped_calls(stage.run, *stage.inputs) for stage in stages] == [set()] * 4
         module = stages[2].run.trace(*stages[2].inputs).lower(lowering_platforms=("cuda",)).as_text()
@@ -268,21 +274,21 @@ def test_another_failure_is_not_taken_for_a_lack_of_memory(room_for):
 
 
 def test_a_lack_of_memory_that_shows_on_fetching_loses_nothing(card, monkeypatch):
-    settled = batch.Batch._settled
+    fetch = batch._ModelPrograms.fetch
 
-    def limited(self, number, sent, null, chunk):
+    def limited(self, sent, chunk, null):
         if chunk.sizes.chunk_size > 8:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return settled(self, number, sent, null, chunk)
+        return fetch(self, sent, chunk, null)
 
-    monkeypatch.setattr(batch.Batch, "_settled", limited)
+    monkeypatch.setattr(batch._ModelPrograms, "fetch", limited)
     close(jg.monte_carlo(normals, MEAN, 50, chunk_size=16).params, means(50), 1e-12)
 
 
 @pytest.fixture
 def events(card, monkeypatch):
     """S for each chunk that is sent and f for each that is fetched. Never are more than two on the device."""
-    log, samples, sent, settled = [], [], batch.Batch._sent, batch.Batch._settled
+    log, samples, sent, fetch = [], [], batch.Batch._send, batch._ModelPrograms.fetch
 
     def sending(*arguments):
         samples.append(weakref.ref(arguments[-1].drawn["y"]))
@@ -290,8 +296,8 @@ def events(card, monkeypatch):
         log.append("S")
         return sent(*arguments)
 
-    monkeypatch.setattr(batch.Batch, "_sent", sending)
-    monkeypatch.setattr(batch.Batch, "_settled", lambda *arguments: (log.append("f"), settled(*arguments))[1])
+    monkeypatch.setattr(batch.Batch, "_send", sending)
+    monkeypatch.setattr(batch._ModelPrograms, "fetch", lambda *arguments: (log.append("f"), fetch(*arguments))[1])
     return log
 
 
@@ -303,9 +309,9 @@ def test_every_chunk_is_sent_before_the_last_is_fetched(chunks, events):
 
 
 def test_a_workers_chunks_overlap_too(events):
-    (rows,) = planned(normals, MEAN, 16).run(0, 0, np.arange(40))
+    part = planned(normals, MEAN, 16).run(0, np.arange(40))
     assert "".join(events) == "SSfSff"
-    close(rows[:, :1], means(40), 1e-12)
+    close(part.records[""]["params"], means(40), 1e-12)
 
 
 def test_the_points_of_a_grid_overlap_too(events):
@@ -370,7 +376,7 @@ def test_the_chunk_shrinks_to_what_the_compiled_program_needs(card):
 
 def test_only_the_first_sample_comes_to_the_host(card):
     plan = planned(normals, MEAN, 16)
-    (sample,) = plan.batch(0).first_sample(plan.points[0], 0)
+    (sample,) = plan.batch(0).first_sample(plan.points[0])
     close(sample.mean(), means(1).item(), 1e-12)
     assert np.size(getattr(sample.base, "obj", sample.base)) <= 173
 

@@ -14,7 +14,7 @@ from helpers import close, warns
 from shifted_mean import means, run
 
 import jaxgmm as jg
-from jaxgmm.simulation import checkpoint, folder
+from jaxgmm.simulation import checkpoint
 
 
 def failing(code):
@@ -25,36 +25,24 @@ def failing(code):
 
 
 def test_one_of_two_seeds_gets_a_new_folder_without_links_or_permissions(tmp_path, monkeypatch):
-    gate = threading.Barrier(2, timeout=120)
+    gate, is_unused, arrived = threading.Barrier(2, timeout=120), checkpoint._is_unused, set()
 
     def unused_for_both(path):
-        unused = folder.is_unused(path)
-        gate.wait()
+        unused = is_unused(path)
+        if threading.get_ident() not in arrived:
+            arrived.add(threading.get_ident())
+            gate.wait()
         return unused
 
-    def place_and_wait(temporary, path):
-        folder.place_if_first(temporary, path)
-        placed.append(not os.path.exists(temporary))
-        gate.wait()
-
-    placed = []
-    monkeypatch.setattr(checkpoint, "is_unused", unused_for_both)
-    monkeypatch.setattr(checkpoint, "place_if_first", place_and_wait)
+    monkeypatch.setattr(checkpoint, "_is_unused", unused_for_both)
     for name in ("link", "chmod"):
         monkeypatch.setattr(os, name, failing(errno.EPERM))
     with ThreadPoolExecutor(2) as pool:
         errors = [job.exception() for job in [pool.submit(run, seed=seed, checkpoint=tmp_path) for seed in (0, 1)]]
     winner = errors.index(None)
-    assert sorted(placed) == [False, True] and "another seed" in str(errors[1 - winner])
+    assert "another seed" in str(errors[1 - winner])
     close(jg.load_study(tmp_path).params, means(seed=winner))
     assert {path.suffix for path in tmp_path.iterdir()} == {".json", ".npz"}
-
-
-def test_a_claim_is_awaited_until_it_is_filled(tmp_path):
-    (tmp_path / "claim").touch()
-    (tmp_path / "content").write_bytes(b"{}")
-    threading.Timer(0.1, os.replace, (tmp_path / "content", tmp_path / "claim")).start()
-    assert folder.read_claimed(tmp_path / "claim") == b"{}"
 
 
 def test_no_row_is_added_to_a_folder_that_another_study_has_taken(tmp_path):

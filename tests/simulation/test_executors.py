@@ -11,12 +11,14 @@ import jax
 import numpy as np
 import pytest
 import shifted_mean
+import tqdm.auto
 from distributed import Client, LocalCluster
-from helpers import close, warns
+from helpers import close, planned, warns
 from shifted_mean import means, run
 
 import jaxgmm as jg
-from jaxgmm.simulation import checkpoint, dispatch, workers
+from jaxgmm.simulation import dispatch, workers
+from jaxgmm.simulation.plan import Plan
 
 POOL = np.linspace(0, 1, 100_000)
 
@@ -64,12 +66,12 @@ def test_a_64_bit_array_reaches_a_32_bit_worker_whole():
         ((shifted_mean, "ROWS", 21), "another function"),
         ((jg, "__version__", "0.0.1"), "A worker has jaxgmm 0.0.1"),
         ((workers, "_source_digest", lambda: "edited"), "source edited"),
-        ((workers.Plan, "first_sample", lambda plan, number, seed: [1.0]), "other samples"),
+        ((Plan, "first_sample", lambda plan, number: [1.0]), "other samples"),
         (
-            (workers.Plan, "run", lambda plan, number, seed, todo: [np.ones((len(todo), 6))]),
+            (Plan, "run", lambda plan, number, todo, run=Plan.run: run(plan, number, todo + 1)),
             "other samples or estimates",
         ),
-        ((dispatch, "_run_packed", lambda payload, seed, replications: 0), "same release of jaxgmm"),
+        ((dispatch, "_run_packed", lambda name, parcel, seed, task: 0), "same release of jaxgmm"),
     ],
 )
 def test_a_worker_that_differs_adds_no_row(tmp_path, difference, message):
@@ -115,21 +117,20 @@ def client():
 
 @pytest.mark.slow
 def test_dask_waits_aloud_for_a_worker_and_survives_its_loss(client, tmp_path, monkeypatch):
-    said, killed, add = [], [], checkpoint.Checkpoint.add
+    said, killed = [], []
 
     def hire(code, message):
         said.append(message)
         client.cluster.scale(1)
 
-    def add_and_kill(store, part):
-        add(store, part)
+    def kill_once(bar, count):
         if not killed:
             killed.extend(client.run(os.getpid).values())
             os.kill(killed[0], signal.SIGKILL)
 
     monkeypatch.setattr(dispatch, "caution", hire)
-    monkeypatch.setattr(dispatch, "_REMOTE_TASKS", 100)
-    monkeypatch.setattr(checkpoint.Checkpoint, "add", add_and_kill)
+    monkeypatch.setattr(dispatch, "REMOTE_TASKS", 100)
+    monkeypatch.setattr(tqdm.auto.tqdm, "update", kill_once)
     monkeypatch.setattr(shifted_mean, "MU", 5.0)
     close(run(800, executor=client, checkpoint=tmp_path).params, means(800) + 5)
     assert "no workers" in said[0]
@@ -140,24 +141,20 @@ def test_dask_waits_aloud_for_a_worker_and_survives_its_loss(client, tmp_path, m
 def test_a_grid_on_dask_loses_a_worker_is_stopped_and_resumes(client, tmp_path, monkeypatch):
     client.cluster.scale(2)
     client.wait_for_workers(2)
-    options, parts, add = (
-        shifted_mean.STUDY | {"grid": {"mu": range(10), "rows": [20, 7]}},
-        [],
-        checkpoint.Checkpoint.add,
-    )
+    options, parts = shifted_mean.STUDY | {"grid": {"mu": range(10), "rows": [20, 7]}}, []
+    expected = run(80, **options)
 
-    def add_with_accidents(store, part):
-        add(store, part)
-        parts.append(part)
+    def count_with_accidents(bar, count):
+        parts.append(count)
         if len(parts) in (10, 110):
             os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
         if len(parts) == 100:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(checkpoint.Checkpoint, "add", add_with_accidents)
+    monkeypatch.setattr(tqdm.auto.tqdm, "update", count_with_accidents)
     with pytest.raises(KeyboardInterrupt):
         run(80, executor=client, checkpoint=tmp_path, **options)
-    resumed, expected = run(80, executor=client, checkpoint=tmp_path, **options), run(80, **options)
+    resumed = run(80, executor=client, checkpoint=tmp_path, **options)
     assert len(parts) == 200
     for (_, study), (_, other) in zip(resumed, expected, strict=True):
         for name in ("params", "tests", "statistics"):
@@ -181,7 +178,7 @@ def test_dask_is_sent_the_program_once(client, monkeypatch):
 
 def test_a_cluster_that_loses_its_workers_is_reported_once(monkeypatch):
     class Emptied(Elsewhere):
-        """Stands for a client and its executor. It has a worker at the start, and then none for three looks."""
+        """Stands for a client and its executor. It has a worker at the first look, and then none for twenty."""
 
         looks, waiting = 0, []
         _client = property(lambda self: self)
@@ -192,12 +189,11 @@ def test_a_cluster_that_loses_its_workers_is_reported_once(monkeypatch):
 
         def nthreads(self):
             self.looks += 1
-            if self.looks == 5:
-                self.waiting[-1].set_result([np.zeros((8, 5))])
-            return {} if 1 < self.looks < 5 else {"worker": 1}
+            if self.looks == 22:
+                self.waiting[-1].set_result(planned(shifted_mean.draw, shifted_mean.MEAN, 8).run(0, np.arange(8)))
+            return {} if 1 < self.looks < 22 else {"worker": 1}
 
     monkeypatch.setattr(dispatch, "_SECONDS_BETWEEN_LOOKS", 0)
-    monkeypatch.setattr(dispatch, "_SECONDS_WITHOUT_WORKERS", 0)
     with warns("computing") as said:
         run(8, executor=Emptied())
     assert len(said) == 1

@@ -9,10 +9,13 @@ import time
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import tqdm.auto
 from helpers import close, slow
+from scipy import stats
 from shifted_mean import STUDY, located, means, run
 from test_executors import Elsewhere
 
@@ -60,9 +63,10 @@ def test_more_points_and_more_replications_run_only_what_is_new(tmp_path):
 
 
 def test_a_finished_point_is_on_disk_at_once(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxgmm.simulation.collected.CheckpointedRows.close", lambda collected: None)
+    on_disk = []
+    monkeypatch.setattr(tqdm.auto.tqdm, "update", lambda bar, count: on_disk.append(stored_rows(tmp_path)))
     run(80, grid={"mu": [1, 2]}, checkpoint=tmp_path, **STUDY)
-    assert stored_rows(tmp_path) == 160
+    assert on_disk[-1] == 160
 
 
 def doubled(key, mu):
@@ -99,6 +103,23 @@ def test_format_2_opens_and_resumes(tmp_path):
     with jax.enable_x64(True):
         close(old.statistics["largest"][3], located(jg.random.keys(0, 4)[3], 2)["y"].max())
     assert old.tests.equals(new.tests[:8]) and stored_rows(tmp_path) == 32
+
+
+def test_format_3_opens_and_resumes(tmp_path):
+    def skewed(key):
+        return {"y": jax.random.exponential(key, (12,)) - 1}
+
+    shutil.copytree(HERE / "checkpoints" / "format-3", tmp_path, dirs_exist_ok=True)
+    old = jg.load_study(tmp_path)
+    with jax.enable_x64(True):
+        y = np.asarray(jax.vmap(skewed)(jg.random.keys(0, 6))["y"])
+    close(old.params, np.column_stack([y.mean(1), np.median(y, 1)]))
+    close([old["mean"].std_errors["Intercept"], old["mean"].statistics["largest"]], [stats.sem(y, 1), y.max(1)])
+    assert (old["mean"].df_resid == 11).all() and old["median"].df_resid.isna().all()
+
+    models = {"mean": jg.IV("y ~ 1", small=True), "median": lambda sample: {"Intercept": jnp.median(sample["y"])}}
+    new = run(8, skewed, models, tests=["j"], statistics=STUDY["statistics"], bootstrap=3, checkpoint=tmp_path)
+    assert old["mean"].bootstrap_tstats.equals(new["mean"].bootstrap_tstats.loc[:5]) and stored_rows(tmp_path) == 8
 
 
 def test_one_parcel_serves_points_of_several_shapes():

@@ -8,16 +8,17 @@ from helpers import close
 import jaxgmm as jg
 from jaxgmm.core.solver import GaussNewton, KnownMinima, QuadraticModel, gauss_newton
 from jaxgmm.runtime import is_tuned
-from jaxgmm.simulation.batch import Request
 from jaxgmm.simulation.plan import Plan
+from jaxgmm.simulation.request import Request
 
 MODEL = jg.SingletonFE("y ~ x", "id")
 
 
 @pytest.mark.skipif(not is_tuned(), reason="The plain path has no stages.")
 def test_samples_of_other_sizes_share_their_algebra():
-    plan = Plan(Request(jg.designs.Singletons(), [MODEL], [{"periods": 2}, {"periods": 4, "share": 0.5}]))
-    (passes, algebra), (other_passes, other_algebra) = (plan.batch(each).programs()[0].stages for each in (0, 1))
+    plan = Plan(Request(jg.designs.Singletons(), {"": MODEL}, points=[{"periods": 2}, {"periods": 4, "share": 0.5}]))
+    stages = ([program.stages[0] for program in plan.batch(each).programs()[:2]] for each in (0, 1))
+    (passes, algebra), (other_passes, other_algebra) = stages
     assert algebra is other_algebra and passes is not other_passes
 
 

@@ -18,7 +18,7 @@ from shifted_mean import MEAN, draw, means, run
 
 import jaxgmm as jg
 from jaxgmm.runtime import threads
-from jaxgmm.simulation import capacity
+from jaxgmm.simulation import capacity, dispatch
 from jaxgmm.simulation.batch import Batch
 
 DESIGN = jg.designs.Singletons(units=4)
@@ -30,7 +30,7 @@ DESIGN = jg.designs.Singletons(units=4)
 )
 def test_sizes_beyond_reach_are_refused(options, message, monkeypatch):
     monkeypatch.setattr(capacity, "machine_memory", lambda: 2**30)
-    monkeypatch.setitem(vars(sys.modules["jaxgmm.simulation.monte_carlo"]), "run_here", None)
+    monkeypatch.setattr(dispatch, "run", None)
     with pytest.raises(jg.SpecificationError, match=message):
         run(**options)
 
@@ -76,7 +76,7 @@ def test_all_threads_together_fit_in_memory(cores, devices, memory, chunk_size):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(threads, "cores", lambda: cores)
         cpus = (SimpleNamespace(platform="cpu"),) * devices
-        chunk, vmap_size, count, _ = capacity.chunk_sizes(jaxpr, [], chunk_size, memory, 10**6, cpus)
+        chunk, vmap_size, count, *_ = capacity.chunk_sizes(jaxpr, [], chunk_size, memory, 10**6, cpus)
     assert chunk % (devices * vmap_size) == 0 and 1 <= count <= 2 * cores
     assert count * chunk * each <= max(memory, devices * each)
 
