@@ -6,7 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 import jax
 
 from jaxgmm.report.tables import Block
-from jaxgmm.runtime.threads import cores
+from jaxgmm.runtime import cores
 
 from .timing import rows_of
 

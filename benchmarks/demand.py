@@ -1,6 +1,6 @@
 """Nevo's cereal problem from his starting values. Each run is a new process, timed from imports to standard errors."""
 
-from jaxgmm.runtime.threads import cores
+from jaxgmm.runtime import cores
 
 from .timing import ALL_CORES, Row, alternate, in_new_process, require_same
 

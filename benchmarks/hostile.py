@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 import jaxgmm as jg
-from jaxgmm.runtime import compile
-from jaxgmm.runtime.threads import cores
+from jaxgmm.runtime import compile, cores
+from jaxgmm.runtime.rewrites import order
 
 from .hostile_designs import (
     EMPLOYMENT,
@@ -160,7 +160,7 @@ def summarised(rows):
 
 def optimise():
     """`fit` compiles a small problem without optimising, which suits one fit and not thousands."""
-    compile._SMALL = compile._LARGE = 0
+    compile._SMALL = order._LARGE = 0
 
 
 def main(reps=500, *parts):

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 import jaxgmm as jg
-from jaxgmm.runtime.threads import cores, one_blas_thread
+from jaxgmm.runtime import cores, one_blas_thread
 
 ROUNDS = 5
 ALL_CORES = f"{cores()} cores"

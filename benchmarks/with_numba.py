@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numba
 import numpy as np
 
-from jaxgmm.runtime.threads import cores
+from jaxgmm.runtime import cores
 
 from .timing import ALL_CORES, Peer, seconds
 

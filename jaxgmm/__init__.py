@@ -32,7 +32,7 @@ from .models.selection.model import SelectionCorrected
 from .models.singletons.model import SingletonFE
 from .report.compare import compare
 from .report.results import Results
-from .runtime.disk_cache import cache_programs
+from .runtime import cache_programs
 from .simulation import designs
 from .simulation.checkpoint import load_study
 from .simulation.grid import Grid

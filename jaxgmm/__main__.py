@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from . import check
 from .cautions import caution
 from .errors import JaxGMMError, JaxGMMWarning
-from .runtime.disk_cache import cache_programs
+from .runtime import cache_programs
 
 PAPERS = ("singletons", "quasi-difference", "selection")
 

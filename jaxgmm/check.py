@@ -22,7 +22,7 @@ from .models.gmm.model import GMM
 from .models.quasi_difference.model import QuasiDifference
 from .models.selection.model import SelectionCorrected
 from .models.singletons.model import SingletonFE
-from .runtime.platform import is_tuned
+from .runtime import PLAIN, is_tuned
 from .simulation import designs
 from .simulation.draws import MOST_REPLICATIONS, Draw
 from .simulation.monte_carlo import monte_carlo
@@ -97,9 +97,12 @@ def _run(name: str, reps: int) -> Run:
 
 
 def _path() -> str:
+    """That of this process."""
     if jax.default_backend() != "cpu":
         return f"the {jax.default_backend().upper()}"
-    return "the CPU's tuned path" if is_tuned() else "the CPU's plain path"
+    if is_tuned():
+        return "the CPU's tuned path"
+    return "the CPU's plain path" if PLAIN else "the CPU with a GPU's rewrites"
 
 
 def save_run(file: str, name: str, reps: str) -> None:
@@ -108,7 +111,7 @@ def save_run(file: str, name: str, reps: str) -> None:
 
 def _run_on_cpu(name: str, reps: int) -> Run:
     """On the path that this process does not take. Each process chooses its device and its path once."""
-    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAXGMM_PLAIN": str(int(is_tuned()))}
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAXGMM_PLAIN": str(int(is_tuned())), "JAXGMM_AS_GPU": "0"}
     program = f"import sys, {__name__} as check; check.save_run(*sys.argv[1:])"
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "run")
@@ -169,7 +172,7 @@ def passes(reps: int | None = None, require_gpu: bool = False) -> bool:
         _require_gpu()
     print(f"JAX {jax.__version__}, on {', '.join(f'{each} ({each.device_kind})' for each in jax.local_devices())}.")
     if jax.default_backend() == "cpu":
-        print("JAX finds no GPU, so this compares the plain path, which a GPU would take, with the tuned one.")
+        print("JAX finds no GPU, so this compares two paths on the CPU.")
     print(f"A is {_path()}, and B is the CPU's {'plain' if is_tuned() else 'tuned'} path.\n")
     _line("study", "agree", "largest gap", "compile A", "compile B", "reps/s A", "reps/s B")
     if disagreeing := [name for name in CASES if not _agrees(name, reps)]:

@@ -11,7 +11,7 @@ from .models.extension.dynamic import DynamicEstimator
 from .models.extension.estimation import Estimation, Observations
 from .models.extension.model import Estimator, PanelEstimator
 from .models.extension.row import Row
-from .runtime.node import traced
+from .runtime import traced
 
 __all__ = [
     "DataError",

@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from .errors import SpecificationError, require_count
-from .runtime.tracing import cached_traces
+from .runtime import cached_traces
 from .simulation.draws import normal_pair, replication_key, require_seed
 
 __all__ = ["keys", "normal"]

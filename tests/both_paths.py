@@ -12,7 +12,7 @@ import pytest
 
 import jaxgmm as jg
 from jaxgmm.estimator.model import Model
-from jaxgmm.runtime.platform import PLAIN
+from jaxgmm.runtime import PLAIN
 
 
 def pytest_addoption(parser):

@@ -50,12 +50,20 @@ def test_no_two_classes_share_a_name():
     assert [name for name, count in Counter(node.name.lstrip("_") for node in nodes).items() if count > 1] == []
 
 
-def test_jaxs_private_modules_are_imported_only_with_a_fallback():
+def test_other_libraries_are_left_alone():
+    """None is patched, none of JAX's private modules is named, and the garbage collector is not touched."""
     for module, tree in TREES.items():
-        guards = [node for node in ast.walk(tree) if isinstance(node, ast.Try | ast.With)]
-        guarded = {id(node) for guard in guards if "ImportError" in ast.unparse(guard) for node in ast.walk(guard)}
-        for node in (node for node in ast.walk(tree) if isinstance(node, ast.Import | ast.ImportFrom)):
-            assert "jax._src" not in ast.unparse(node) or id(node) in guarded, module
+        statements = [node for node in ast.walk(tree) if isinstance(node, ast.Import | ast.ImportFrom)]
+        imported = {word for node in statements for word in re.findall(r"\w+", ast.unparse(node))}
+        assert not imported & {"gc", "mock"} and not re.search(r"\b_src\b", ast.unparse(tree)), module
+
+
+def test_the_runtime_has_one_door():
+    for module in TREES:
+        for source in (source for source, _ in imports(module) if source[0] == "runtime"):
+            assert module[0] == "runtime" or source == ("runtime",), (module, source)
+            if source[:2] == ("runtime", "rewrites"):
+                assert module[1] in ("rewrites", "switch"), (module, source)
 
 
 def test_no_imports_form_a_circle():

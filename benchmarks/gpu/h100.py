@@ -116,7 +116,7 @@ def main():
     print(f"JAX {jax.__version__}. The kernels by hand compile.")
     print(f"{'workload':<15}{'entrant':<26}{'chunk':>8}{'GiB':>8}{'of':>8}{'CPU secs':>11}  looped calls")
     # The processes below then build the programs that an accelerator gets.
-    os.environ.update(JAXGMM_PLAIN="1", JAX_PLATFORMS="cpu")
+    os.environ.update(JAXGMM_PLAIN="0", JAXGMM_AS_GPU="1", JAX_PLATFORMS="cpu")
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         jobs = [
             (name, entrant.name, pool.submit(compiled, entrant))

@@ -38,18 +38,19 @@ MAIN, OTHERS = list(SIZES)[:4], list(SIZES)[4:]
 
 
 class Entrants:
-    """Those of each workload. In a rehearsal the CPU's plain path and Numba's simulator stand in for the card."""
+    """Those of each workload. In a rehearsal the CPU, with a card's rewrites, and Numba's simulator stand in for it."""
 
     def __init__(self, rehearsal):
         self.rehearsal, self.sizes = rehearsal, REHEARSED_SIZES if rehearsal else SIZES
 
     def on_cpu(self, name, function, *arguments, **environment):
-        environment = {"JAX_PLATFORMS": "cpu", "JAXGMM_PLAIN": "0", "JAX_ENABLE_COMPILATION_CACHE": "0"} | environment
+        off = dict.fromkeys(("JAXGMM_PLAIN", "JAXGMM_AS_GPU", "JAX_ENABLE_COMPILATION_CACHE"), "0")
+        environment = {"JAX_PLATFORMS": "cpu"} | off | environment
         return Entrant(name, (f"{__package__}.{function}", *arguments), environment)
 
     def on_card(self, name, share, *recipe):
         if self.rehearsal:
-            return self.on_cpu(name, *recipe, JAXGMM_PLAIN="1")
+            return self.on_cpu(name, *recipe, JAXGMM_AS_GPU="1")
         # A missing card is then an error.
         return self.on_cpu(name, *recipe, JAX_PLATFORMS="cuda,cpu", XLA_CLIENT_MEM_FRACTION=f"{share:.3f}")
 

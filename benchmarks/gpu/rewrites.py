@@ -3,9 +3,9 @@
 from unittest import mock
 
 from jaxgmm.data.samples import blocks
-from jaxgmm.runtime import accelerator, lapack, one_pass
-from jaxgmm.runtime.strands import Strands
-from jaxgmm.simulation import replicated
+from jaxgmm.runtime import lapack
+from jaxgmm.runtime.rewrites import accelerator, one_pass, order
+from jaxgmm.runtime.rewrites.strands import Strands
 
 
 def _instead(module, name, value):
@@ -19,9 +19,9 @@ OFF = {
     "one pass": _instead(accelerator, "with_sums_in_one_pass", lambda closed: closed),
     # The sums are still taken together, but of slices of whole arrays.
     "strands": _instead(one_pass, "_strands", lambda jaxpr, read, fixed: Strands({}, read, set())),
-    "stragglers": _instead(replicated, "with_stragglers_apart", lambda closed: closed),
+    "stragglers": _instead(order, "with_stragglers_apart", lambda closed: closed),
     "factorisations": _instead(
-        lapack, "_ROUTINES", {kind: each._replace(plain=each.tuned) for kind, each in lapack._ROUTINES.items()}
+        lapack, "_ROUTINES", {kind: each._replace(batched=each.library) for kind, each in lapack._ROUTINES.items()}
     ),
     "large blocks": _instead(blocks, "_ACCELERATOR_BLOCK_VALUES", blocks._BLOCK_VALUES),
 }

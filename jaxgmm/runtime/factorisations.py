@@ -4,16 +4,25 @@ On a GPU, jaxlib launches its QR once for each matrix of a batch, and its eigenv
 unless the matrices are small. Section numbers are those of Golub and Van Loan (2013), Matrix Computations.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .fusion import diagonal
+from .platform import PLAIN
 
 _EPSILON = np.finfo(np.float64).eps
 # Jacobi's method converges quadratically, and takes about ten.
 _MOST_SWEEPS = 60
+
+
+def diagonal(matrix: Any) -> Any:
+    """A strided slice, which compiles far faster than `jnp.diagonal`."""
+    if PLAIN or isinstance(matrix, np.ndarray):
+        return matrix.diagonal()
+    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def _reflected(matrix: Array, normal: Array) -> Array:

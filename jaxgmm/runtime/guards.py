@@ -14,11 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
+from jax.extend.core.primitives import closed_call_p
 
-from .program import equations, is_foreign, scan_sizes, walk
-from .simplify import simplified, solver_of
+from .program import equations, is_foreign, scan_sizes, solver_of, walk
+from .switch import simplified
 
-_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2", "checkpoint")
+_CALLS = ("jit", closed_call_p.name, "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2")
 
 # A function's outputs, and whether a guard in it has failed.
 Checked = tuple[list[Any], Any]

@@ -17,10 +17,10 @@ from jax.extend.core.primitives import closed_call_p
 from jax.interpreters import ad
 
 from ..errors import SpecificationError
-from .derivatives import evaluate_in_forward_mode, is_reverse_only, perturbed_only
+from .derivatives import evaluate_in_forward_mode, perturbed_only
 from .guards import has_guards, with_failures_as_nan
 from .platform import new_primitive
-from .program import Program
+from .program import Program, replacing
 
 # A Jacobian in more inputs than this, for every row, would take too much memory.
 _MOST_INPUTS = 512
@@ -40,24 +40,8 @@ def _is_checkpointed_loop(equation: JaxprEqn) -> bool:
     return len(body) == 1 and "checkpointed-no-vjp" in str(body[0].source_info.name_stack)
 
 
-def _with_plain_loops(value: Any) -> Any:
-    """A program, or any parameter of an equation, with each checkpointed loop as the loop itself."""
-    if type(value) is tuple:
-        return tuple(map(_with_plain_loops, value))
-    if not isinstance(value, ClosedJaxpr | Jaxpr):
-        return value
-    jaxpr = value.jaxpr if isinstance(value, ClosedJaxpr) else value
-    if not is_reverse_only(jaxpr):
-        return value
-
-    def plain(equation: JaxprEqn) -> JaxprEqn:
-        params = {name: _with_plain_loops(each) for name, each in equation.params.items()}
-        if _is_checkpointed_loop(equation):
-            return equation.replace(primitive=closed_call_p, params={"call_jaxpr": params["call_jaxpr"]})
-        return equation.replace(params=params)
-
-    jaxpr = jaxpr.replace(eqns=list(map(plain, jaxpr.eqns)))
-    return ClosedJaxpr(jaxpr, value.consts) if isinstance(value, ClosedJaxpr) else jaxpr
+def _loop_alone(checkpointed: JaxprEqn) -> JaxprEqn:
+    return checkpointed.replace(primitive=closed_call_p, params={"call_jaxpr": checkpointed.params["call_jaxpr"]})
 
 
 def _refuse_reverse_mode(*_: object) -> None:
@@ -83,7 +67,7 @@ class _ByJacobian:
     """A function of arrays with float outputs. Its derivative is a product with its Jacobian, which is another such."""
 
     def __init__(self, closed: ClosedJaxpr) -> None:
-        self._closed = _with_plain_loops(closed)
+        self._closed = replacing(closed, _is_checkpointed_loop, _loop_alone)
         self._jacobians: dict[tuple[int, ...], _ByJacobian] = {}
         self.function = jax.custom_jvp(lambda *inputs: jaxpr_as_fun(self._plain)(*inputs))
         self.function.defjvp(self._pushed, symbolic_zeros=True)

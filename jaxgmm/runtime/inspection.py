@@ -10,7 +10,7 @@ from .program import variables
 
 _KEEPS_DEGREE = frozenset(
     "add add_any sub neg reshape squeeze broadcast_in_dim concatenate stack unstack slice transpose "  # noqa: SIM905
-    "reduce_sum cumsum rev pad copy copy_p split tile".split()
+    "reduce_sum cumsum rev pad copy split tile".split()
 )
 # The arguments in which each of these is linear; the others must be constant.
 _LINEAR_IN = {"div": (0,), "gather": (0,), "dynamic_slice": (0,), "scatter-add": (0, 2), "scatter": (0, 2)}

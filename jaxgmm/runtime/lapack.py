@@ -4,7 +4,7 @@ On a CPU, jaxlib spreads a large batch of LAPACK calls over XLA's thread pool an
 inside that pool, so two such batches at once can deadlock. Here a batch is fed in slices too small to
 be spread, and derivatives use matrix products alone, so they add no LAPACK call of their own.
 
-The plain path keeps only the routines that a GPU runs for a whole batch: Cholesky's and the triangular solve.
+An accelerator keeps only the routines that a GPU runs for a whole batch: Cholesky's and the triangular solve.
 """
 
 import functools
@@ -45,8 +45,8 @@ def _with_inverse(orthonormal: Array, triangle: Array) -> list[Array]:
 class _Routines(NamedTuple):
     """Two ways to the same factors of a stack of matrices, and those factors' shapes for one matrix."""
 
-    tuned: Routine
-    plain: Routine
+    library: Routine
+    batched: Routine
     shapes: Callable[[int, int], list[tuple[int, ...]]]
 
 
@@ -81,8 +81,13 @@ def _in_slices(routine: Callable[..., Sequence[Array]], size: int, *operands: Ar
     return [each.reshape(-1, *each.shape[2:])[:count].reshape(*batch, *each.shape[2:]) for each in found]
 
 
+def _on_an_accelerator(matrices: Array, *, kind: str) -> Sequence[Array]:
+    return _ROUTINES[kind].library(matrices) if platform.PLAIN else _ROUTINES[kind].batched(matrices)
+
+
 def _on_cpu(matrices: Array, *, kind: str) -> Sequence[Array]:
-    routine, (rows, columns) = _ROUTINES[kind].plain if platform.PLAIN else _ROUTINES[kind].tuned, matrices.shape[-2:]
+    rows, columns = matrices.shape[-2:]
+    routine = functools.partial(_on_an_accelerator, kind=kind) if platform.AS_GPU else _ROUTINES[kind].library
     return _in_slices(routine, max(1, _UNSPREAD_WORK // max(1, rows * columns**2)), matrices)
 
 
@@ -123,9 +128,7 @@ def _factorise(matrices: Array, kind: str) -> list[Array]:
     return _primitive.bind(matrices, kind=kind)
 
 
-_primitive = platform.new_primitive(
-    "factorise", _types, _batched, _on_cpu, lambda matrices, *, kind: _ROUTINES[kind].plain(matrices)
-)
+_primitive = platform.new_primitive("factorise", _types, _batched, _on_cpu, _on_an_accelerator)
 _primitive.def_impl(_on_cpu)  # Only under `jax.disable_jit`.
 
 

@@ -1,7 +1,4 @@
-"""The two paths: one tuned for a CPU, and the plain one that an accelerator gets.
-
-With `JAXGMM_PLAIN=1`, a CPU takes the plain path too.
-"""
+"""The three ways to compile: with the CPU's rewrites, with an accelerator's, or plainly, with none."""
 
 import os
 from collections.abc import Callable
@@ -11,12 +8,20 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-PLAIN = os.environ.get("JAXGMM_PLAIN", "").strip().lower() not in ("", "0", "false", "no", "off")
+
+def _is_set(variable: str) -> bool:
+    return os.environ.get(variable, "").strip().lower() not in ("", "0", "false", "no", "off")
+
+
+# No device gets any rewrite, so that there is an independent check of them.
+PLAIN = _is_set("JAXGMM_PLAIN")
+# A CPU gets an accelerator's rewrites in place of its own, to try those with no card.
+AS_GPU = _is_set("JAXGMM_AS_GPU")
 
 
 def is_tuned(device: Any = None) -> bool:
     """Whether programs for `device`, or for the default one, take the CPU's own path."""
-    return not PLAIN and (jax.default_backend() if device is None else device.platform) == "cpu"
+    return not (PLAIN or AS_GPU) and (jax.default_backend() if device is None else device.platform) == "cpu"
 
 
 def new_primitive(

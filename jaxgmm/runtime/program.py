@@ -41,6 +41,13 @@ class Program:
         return isinstance(other, Program) and self.identity == other.identity
 
 
+def program_of(function: Callable[..., object], arguments: Sequence[object]) -> tuple[ClosedJaxpr, Any]:
+    """The program of a call, and the structure of its result."""
+    # JAX's caches are keyed by the function, so what they keep for a new wrapper goes when it does.
+    closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+    return closed, jax.tree.structure(shapes)
+
+
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """Every equation, those in loops and calls too."""
     for equation in jaxpr.eqns:
@@ -52,6 +59,10 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 def variables(atoms: Iterable[Var | Literal]) -> list[Var]:
     """In the order of their first use."""
     return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, Literal)))
+
+
+def shape_of(atom: Var | Literal) -> tuple[int, ...]:
+    return getattr(atom.aval, "shape", ())
 
 
 def draws_partitionably(equation: JaxprEqn) -> bool:
@@ -94,6 +105,14 @@ def walk(jaxpr: Jaxpr, constants: Sequence[object], arguments: Sequence[object],
     return read(jaxpr.outvars)
 
 
+def by_vmap(function: Callable[..., list[Array]], jaxpr: Jaxpr, arguments: Sequence[Any], count: int) -> list[Array]:
+    """A function of one row's inputs to `jaxpr`, for `count` rows. Arguments and results have their rows last."""
+    axes = [
+        -1 if np.ndim(each) > len(shape_of(own)) else None for each, own in zip(arguments, jaxpr.invars, strict=True)
+    ]
+    return [output.reshape(-1, count) for output in jax.vmap(function, tuple(axes), -1, axis_size=count)(*arguments)]
+
+
 def scan_sizes(scan: JaxprEqn) -> tuple[int, int]:
     """How many of its inputs never change, and how many it carries. Releases of JAX record them differently."""
     if "num_consts" in scan.params:
@@ -112,6 +131,46 @@ def scanned(scan: JaxprEqn, body: Callable[..., list[Array]], inputs: Sequence[A
 
     carry, stacked = jax.lax.scan(step, list(inputs[:carried]), list(inputs[carried:]), **options)
     return [*carry, *stacked]
+
+
+def solver_of(linear_solve: JaxprEqn, inputs: list[Any]) -> tuple[ClosedJaxpr, list[Any]]:
+    """The program that a `custom_linear_solve` runs, and those of its `inputs` that it takes."""
+    lengths = linear_solve.params["const_lengths"]
+    first = lengths.matvec + lengths.vecmat
+    return linear_solve.params["jaxprs"].solve, [*inputs[first : first + lengths.solve], *inputs[sum(lengths) :]]
+
+
+def replacing(value: Any, is_wanted: Callable[[JaxprEqn], bool], change: Callable[[JaxprEqn], JaxprEqn]) -> Any:
+    """A program, or any parameter of an equation, with a `change` to each wanted equation, however deep it lies."""
+    if type(value) is tuple:
+        return tuple(replacing(each, is_wanted, change) for each in value)
+    jaxpr = value.jaxpr if isinstance(value, ClosedJaxpr) else value
+    if not (isinstance(jaxpr, Jaxpr) and any(map(is_wanted, equations(jaxpr)))):
+        return value
+    body = []
+    for equation in jaxpr.eqns:
+        inner = equation.replace(
+            params={name: replacing(each, is_wanted, change) for name, each in equation.params.items()}
+        )
+        body.append(change(inner) if is_wanted(equation) else inner)
+    jaxpr = jaxpr.replace(eqns=body)
+    return ClosedJaxpr(jaxpr, value.consts) if isinstance(value, ClosedJaxpr) else jaxpr
+
+
+def _is_single_product(equation: JaxprEqn) -> bool:
+    """Whether it multiplies float32 or complex64 matrices, at a precision that nobody chose."""
+    if equation.primitive.name not in ("dot_general", "conv_general_dilated") or equation.params["precision"]:
+        return False
+    return equation.outvars[0].aval.dtype in (np.float32, np.complex64)  # type: ignore[attr-defined]
+
+
+def in_full_precision(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """Unless told, a GPU rounds a float32 product's terms to 11 bits (TF32).
+
+    JAX's own flag would change what users' functions trace to, and checkpoints know them by that.
+    """
+    highest = {"precision": (jax.lax.Precision.HIGHEST,) * 2}
+    return replacing(closed, _is_single_product, lambda product: product.replace(params=product.params | highest))
 
 
 def without_numbers(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Array]]:
@@ -136,7 +195,7 @@ def without_numbers(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Array]]:
             return constant(atom.val, atom.aval) if moves else atom
 
         for equation in jaxpr.eqns:
-            inputs = [read(atom, _CHEAP_POWERS * (equation.primitive.name == "pow")) for atom in equation.invars]
+            inputs = [read(atom, _CHEAP_POWERS if equation.primitive.name == "pow" else ()) for atom in equation.invars]
             # A call that takes a key stays whole. Its numbers are JAX's own, and stored digests have it so.
             if equation.primitive.name == "jit" and not any(map(is_key, inputs)):
                 outputs = inline(equation.params["jaxpr"], inputs)

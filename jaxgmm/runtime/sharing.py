@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
+from .platform import PLAIN
 from .program import Program, array_bytes, is_key, scan_sizes, scanned, single_equation
 from .tracing import TracedFunction, trace
 
@@ -145,7 +146,7 @@ def _one_program(functions: list[TracedFunction], parts: list[_Parts], example: 
 def sharing_programs(functions: Sequence[TracedFunction], example: object) -> list[TracedFunction]:
     """The same functions of one argument like `example`, with as few distinct programs as they allow."""
     firsts = {each.program: each for each in reversed(functions)}
-    if len(firsts) == 1:
+    if len(firsts) == 1 or PLAIN:
         return list(functions)
     known = {id(each): _Parts.of(each, example) for each in firsts.values()}
     groups: dict[object, list[int]] = {}

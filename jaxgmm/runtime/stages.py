@@ -13,19 +13,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
+from jax.sharding import Mesh, PartitionSpec
 from jax.tree_util import PyTreeDef
 
 from .program import array_bytes, draws_partitionably, equations, variables, with_constants
-from .strands import shape_of
-from .threads import cores, no_collecting
+from .threads import cores
 
 _lock = threading.RLock()
 _SENT_WITH_A_CALL = 64
-# An axis this long is taken for one of rows, and this many equations for long to compile.
-_ROWS, _LONG_ALGEBRA = 48, 200
-
-Shape = tuple[int, ...]
 
 
 def _strong(value: Any) -> Any:
@@ -40,6 +36,12 @@ def on_device(tree: object) -> list[Array]:
     return [
         jax.device_put(leaf) if leaf.size > _SENT_WITH_A_CALL else leaf for leaf in map(_strong, jax.tree.leaves(tree))
     ]
+
+
+def on_each_device(chunk: Callable[..., object], devices: Sequence[jax.Device]) -> Callable[..., object]:
+    """Each takes a slice of `chunk(shared, own, wanted)`'s last two arguments, and never waits for another."""
+    split, mesh = PartitionSpec("replications"), Mesh(np.array(devices), ("replications",))
+    return jax.shard_map(chunk, mesh=mesh, in_specs=(PartitionSpec(), split, split), out_specs=split, check_vma=False)
 
 
 class Footprint(NamedTuple):
@@ -84,50 +86,8 @@ def _content(value: object) -> Hashable:
     return values, *(variable.aval for variable in made), *body, read(jaxpr.outvars)
 
 
-def in_even_parts(body: list[JaxprEqn], size: int) -> list[list[JaxprEqn]]:
-    """Consecutive equations, about `size` of them with those in loops."""
-    sizes = [1 + sum(1 for inner in jaxprs_in_params(each.params) for _ in equations(inner)) for each in body]
-    # Two short stages still compile sooner than one, as they take two cores.
-    count = 1 if sum(sizes) < 0.6 * size else max(2, round(sum(sizes) / size))
-    middles = np.cumsum(sizes) - np.divide(sizes, 2)
-    ends = np.unique(np.searchsorted(middles, np.linspace(0, sum(sizes), count + 1)))
-    return [body[start:end] for start, end in zip(ends[:-1], ends[1:], strict=True)]
-
-
-def heavy_and_light(
-    body: list[JaxprEqn], is_heavy: Callable[[list[Shape]], bool]
-) -> tuple[list[JaxprEqn], list[JaxprEqn]]:
-    """The equations that are heavy by the shapes that they touch, with all that those wait for. Then the others."""
-    awaited, heavy, light = set[Var](), list[JaxprEqn](), list[JaxprEqn]()
-    for each in reversed(body):
-        if not awaited.isdisjoint(each.outvars) or is_heavy(
-            list(map(shape_of, variables([*each.invars, *each.outvars])))
-        ):
-            heavy.append(each)
-            awaited.update(variables(each.invars))
-        else:
-            light.append(each)
-    return heavy[::-1], light[::-1]
-
-
-def passes_and_algebra(closed: ClosedJaxpr) -> list[ClosedJaxpr]:
-    """A program's passes over the rows, and then the algebra on their sums, if that is most of it. Otherwise itself.
-
-    The algebra is the same for samples of any size, so a grid of sizes compiles it once.
-    """
-    jaxpr = closed.jaxpr
-    heavy, light = heavy_and_light(jaxpr.eqns, lambda shapes: any(max(each, default=0) >= _ROWS for each in shapes))
-    if closed.effects or not heavy or len(light) < max(len(heavy), _LONG_ALGEBRA):
-        return [closed]
-    made = {*jaxpr.constvars, *(variable for each in light for variable in each.outvars)}
-    read = variables([*(atom for each in light for atom in each.invars), *jaxpr.outvars])
-    sums = [each for each in read if each not in made]
-    parts = [(sums, heavy, jaxpr.invars), (jaxpr.outvars, light, sums)]
-    return [ClosedJaxpr(with_constants(jaxpr, jaxpr.constvars, *part), closed.consts) for part in parts]
-
-
 class StagedProgram:
-    """`closed` must be simplified. Each of the `parts` has some of its equations, and XLA's options for them."""
+    """Each of the `parts` has some of the equations of `closed`, and XLA's options for them."""
 
     def __init__(
         self, closed: ClosedJaxpr, structure: PyTreeDef, *parts: tuple[list[JaxprEqn], dict[str, object]]
@@ -180,7 +140,7 @@ def begin_compiling(programs: Iterable[StagedProgram]) -> list[Future[Footprint]
     stages = [stage for program in programs for stage in program.stages]
     if not all(stage.compiling for stage in stages):
         pool = ThreadPoolExecutor(cores())
-        with _lock, no_collecting():
+        with _lock:
             # The largest go first, so that no core is left with one at the end.
             for stage in sorted(stages, key=lambda stage: -stage.size):
                 stage.compiling = stage.compiling or pool.submit(_compile, stage.run.lower(*stage.inputs))

@@ -1,15 +1,10 @@
 """Sharing the processor's cores among replications."""
 
 import functools
-import gc
 import os
-import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from typing import Any
 
-_lock, _limits = threading.Lock(), ExitStack()
-_holders = 0
+from .contexts import SharedSetting
 
 
 def cores() -> int:
@@ -29,30 +24,5 @@ def _libraries() -> Any:
     return ThreadpoolController()
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """When every core already runs replications, BLAS's own threads only spin and get in the way."""
-    global _holders
-    with _lock:
-        if _holders == 0:
-            _limits.enter_context(_libraries().limit(limits=1, user_api="blas"))
-        _holders += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _holders -= 1
-            if _holders == 0:
-                _limits.close()
-
-
-@contextmanager
-def no_collecting() -> Iterator[None]:
-    """Tracing makes so many objects that last that looking among them for garbage costs a quarter of its time."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
+# When every core already runs replications, BLAS's own threads only spin and get in the way.
+one_blas_thread = SharedSetting(lambda: _libraries().limit(limits=1, user_api="blas"))

@@ -5,65 +5,20 @@ Python again, the numbers that it read become arguments, and only the program's 
 """
 
 import hashlib
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from collections.abc import Callable
 from functools import partial
-from importlib import import_module
-from itertools import count
 
 import jax
 import numpy as np
 from jax import Array
 
+from .contexts import fresh_traces
 from .derivatives import evaluate_in_forward_mode
 from .guards import guard_message
 from .inner_solvers import with_inner_solver
 from .node import PyTree, PyTreeNode, Tree, static
-from .program import Program, array_bytes, is_key, with_constants, without_numbers
-from .rows_last import over_rows
-from .strands import shape_of
-
-_context, _traces = jax.make_user_context(), count(1)
-_TRACES_BETWEEN_SWEEPS = 32
-
-
-class _Occasion:
-    """A value of the context that equals no other."""
-
-
-def fresh_traces() -> AbstractContextManager[None]:
-    """Inside it, JAX remembers no earlier trace of a jitted helper or a loop's body."""
-    if next(_traces) % _TRACES_BETWEEN_SWEEPS == 0:
-        _sweep()
-    return _context(_Occasion())
-
-
-def cached_traces() -> AbstractContextManager[None]:
-    """Undoes `fresh_traces`, for a jitted function of our own that closes over nothing."""
-    return _context(None)
-
-
-@contextmanager
-def with_flags(**flags: object) -> Iterator[None]:
-    """Set JAX's flags in this thread. One with no public context manager is set only while JAX has a private one."""
-    with ExitStack() as stack:
-        for flag, value in flags.items():
-            with suppress(ImportError, AttributeError):
-                stack.enter_context(
-                    getattr(jax if hasattr(jax, flag) else import_module("jax._src.config"), flag)(value)
-                )
-        yield
-
-
-def _sweep() -> None:
-    """JAX keeps every trace of a jitted function, `jnp.exp` included, for ever, and has no public way to drop some."""
-    with suppress(ImportError, AttributeError, TypeError, ValueError):
-        from jax._src.interpreters.partial_eval import trace_to_jaxpr
-
-        for function, context, *_ in trace_to_jaxpr.cache_keys():
-            if any(isinstance(value, _Occasion) for value in context):
-                trace_to_jaxpr.evict_weakref(function())
-
+from .program import Program, array_bytes, by_vmap, is_key, program_of, with_constants, without_numbers
+from .switch import over_rows
 
 # What can be pickled of a traced function: its program's digest, and the numbers that it read.
 Fingerprint = tuple[str, list[PyTree]]
@@ -89,11 +44,7 @@ class TracedFunction(PyTreeNode):
         jaxpr, leaves = self.program.jaxpr, jax.tree.leaves(arguments)
         if (function := with_inner_solver(self.program)) is None:
             return over_rows(jaxpr, self.constants, leaves, count)
-        axes = [
-            -1 if np.ndim(leaf) > len(shape_of(own)) else None for leaf, own in zip(leaves, jaxpr.invars, strict=True)
-        ]
-        outputs = jax.vmap(partial(function, *self.constants), tuple(axes), -1, axis_size=count)(*leaves)
-        return [output.reshape(-1, count) for output in outputs]
+        return by_vmap(partial(function, *self.constants), jaxpr, leaves, count)
 
     def guarded(self, *arguments: object) -> PyTree:
         """As a call, but NaN where a guard or an inner solver fails. The function must return floats."""
@@ -142,6 +93,6 @@ def with_fingerprinted_numbers(tree: Tree, fingerprints: list[Fingerprint]) -> T
 
 def trace(function: Callable[..., object], *examples: object) -> TracedFunction:
     with jax.enable_x64(True), fresh_traces():
-        closed, shapes = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
+        closed, structure = program_of(function, examples)
         jaxpr, constants = without_numbers(closed)
-        return TracedFunction(constants, Program(jaxpr, jax.tree.structure(shapes)))
+        return TracedFunction(constants, Program(jaxpr, structure))

@@ -22,7 +22,7 @@ _GENERATOR = {
     "threefry_partitionable": True,
     "default_prng_impl": "threefry2x32",
     "random_seed_offset": 0,
-    "use_high_dynamic_range_gumbel": False,
+    "high_dynamic_range_gumbel": False,
 }
 
 # A Taylor series, cut where the next term is below rounding on the range used.

@@ -12,23 +12,17 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.lax import optimization_barrier
-from jax.sharding import Mesh, PartitionSpec
 
 from ..runtime import (
-    VECTORISED,
     PyTree,
-    Rewrites,
     StagedProgram,
-    batch_options,
     cached_program,
     cores,
     equations,
-    fused,
     is_tuned,
-    passes_and_algebra,
-    simple,
+    replication_parts,
+    staged_chunk,
     traced_simply,
-    with_stragglers_apart,
 )
 from .capacity import ChunkSizes
 from .designs.base import Design
@@ -55,12 +49,6 @@ def _in_groups(program: ClosedJaxpr, vmap_size: int, shared: PyTree, own: PyTree
     empty = [jnp.zeros((*lead, *each.shape), each.dtype) for each in program.out_avals]
     found = jax.lax.fori_loop(np.uint32(0), wanted[::vmap_size].sum(dtype=np.uint32), step, empty)
     return [leaf.reshape(size, *leaf.shape[len(lead) :]) for leaf in found]
-
-
-def _on_each_device(batched: Callable[..., object], devices: tuple[jax.Device, ...]) -> Callable[..., object]:
-    """Each takes a slice of the chunk, and never waits for another."""
-    split, mesh = PartitionSpec("replications"), Mesh(np.array(devices), ("replications",))
-    return jax.shard_map(batched, mesh=mesh, in_specs=(PartitionSpec(), split, split), out_specs=split, check_vma=False)
 
 
 class ReplicatedFunction:
@@ -99,36 +87,26 @@ class ReplicatedFunction:
 
     def _steps(self, sizes: ChunkSizes) -> list[tuple[ClosedJaxpr, int]]:
         """The parts of one replication's program, each with how many replications run it abreast."""
-        if not is_tuned(sizes.devices[0]):
-            return [(with_stragglers_apart(fused(self.program)), sizes.vmap_size)]
-        if len(sizes.devices) > 1 or sizes.vmap_size == sizes.chunk_size:
-            return [(self.program, sizes.vmap_size)]
-        passes, *algebra = passes_and_algebra(self.program)
+        may_cut = len(sizes.devices) == 1 and sizes.vmap_size < sizes.chunk_size
+        passes, *algebra = replication_parts(self.program, sizes.devices[0], may_cut)
         # In a search, a large group would wait long for its slowest replication.
         searches = any(each.primitive.name == "while" for part in algebra for each in equations(part.jaxpr))
         abreast = sizes.vmap_size if searches else math.gcd(sizes.chunk_size, _ALGEBRA_ABREAST)
         return [(passes, sizes.vmap_size), *((part, abreast) for part in algebra)]
 
-    def _settings(self, device: jax.Device, crowded: bool) -> tuple[Rewrites, dict[str, object]]:
-        """A built-in design keeps its samples, so its formulas stay as they are. Only the same bits come faster."""
-        if not is_tuned(device):
-            return {}, {}
-        is_built_in = self._is_draw and isinstance(self._shared[0], Design)
-        rewrites = {"random_bits": VECTORISED["random_bits"]} if is_built_in else VECTORISED
-        return rewrites, batch_options(self._is_draw, crowded)
-
     def _traced(self, sizes: ChunkSizes, crowded: bool) -> list[StagedProgram]:
-        rewrites, options = self._settings(sizes.devices[0], crowded)
-        shared, programs = self._shared, []
-        own = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((sizes.chunk_size, *leaf.shape), leaf.dtype), self._own)
+        def in_a_chunk(types: PyTree) -> PyTree:
+            return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((sizes.chunk_size, *leaf.shape), leaf.dtype), types)
+
+        built_in = self._is_draw and isinstance(self._shared[0], Design)
+        shared, own, programs = self._shared, in_a_chunk(self._own), []
         wanted = jax.ShapeDtypeStruct((sizes.chunk_size,), bool)
         for part, abreast in self._steps(sizes):
-            batched: Callable[..., object] = functools.partial(_in_groups, part, abreast)
-            if len(sizes.devices) > 1:
-                batched = _on_each_device(simple(batched, rewrites), sizes.devices)
-            program, structure = traced_simply(batched, (shared, own, wanted), rewrites)
-            programs.append(StagedProgram(program, structure, (program.jaxpr.eqns, options)))
-            shared, own = (), [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in program.out_avals]
+            batched = functools.partial(_in_groups, part, abreast)
+            programs.append(
+                staged_chunk(batched, (shared, own, wanted), sizes.devices, self._is_draw, built_in, crowded)
+            )
+            shared, own = (), in_a_chunk(part.out_avals)
         return programs
 
 

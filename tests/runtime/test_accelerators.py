@@ -17,7 +17,8 @@ from hypothesis import strategies as st
 import jaxgmm as jg
 from jaxgmm.core import Sample
 from jaxgmm.data.samples import blocks
-from jaxgmm.runtime import stragglers, traced_simply
+from jaxgmm.runtime import traced_simply
+from jaxgmm.runtime.rewrites import stragglers
 from jaxgmm.runtime.stages import StagedProgram
 from jaxgmm.simulation import batch, capacity, replication
 from jaxgmm.simulation.draws import standard_draws

@@ -1,8 +1,10 @@
 """What is compiled, and how often."""
 
+import gc
 import os
 import subprocess
 import sys
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ from helpers import COUNT_START, compilations, count_residual, counts, same_fit
 
 import jaxgmm as jg
 from jaxgmm.runtime import compile, threads
+from jaxgmm.runtime.rewrites import order
 from jaxgmm.simulation import replication
 
 MEAN = jg.GMM(lambda mean, row: jnp.exp(row["v"]) - jnp.exp(mean), 0.0)
@@ -93,10 +96,23 @@ def test_a_cache_folder_that_cannot_be_made_is_named(tmp_path):
 def test_a_long_fit_of_moderate_size_runs_in_stages(monkeypatch):
     x, noise = np.random.default_rng(0).normal(size=(2, 300))
     monkeypatch.setattr(compile, "_SMALL", 0)
-    monkeypatch.setattr(compile, "_STAGE_SIZE", 50)
+    monkeypatch.setattr(order, "_STAGE_SIZE", 50)
     results = jg.FixedEffects("y ~ x", "id").fit({"id": np.arange(300) // 2, "x": x, "y": x + noise})
     change, noise_change = x[1::2] - x[::2], noise[1::2] - noise[::2]
     assert results.params["x"] == pytest.approx(1 + change @ noise_change / (change @ change), rel=1e-12)
+
+
+def test_a_call_lets_go_of_its_arguments_with_no_collection():
+    program, room = compile.HostProgram(jnp.sum), np.zeros(2**16)
+    watched = weakref.ref(room)
+    gc.disable()
+    try:
+        # JAX reads an aligned array in place.
+        program(room[-room.ctypes.data % 64 // 8 :][: 2**15])
+        del room
+        assert watched() is None
+    finally:
+        gc.enable()
 
 
 def test_sums_are_right_when_jax_computes_before_the_import():

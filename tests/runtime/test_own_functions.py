@@ -1,6 +1,7 @@
 """Users' moment functions and draws: values that they close over, and things that JAX cannot see."""
 
 import copy
+import functools
 import gc
 import pickle
 import random
@@ -16,6 +17,7 @@ from scipy import optimize, stats
 
 import jaxgmm as jg
 from jaxgmm.runtime import compile as programs
+from jaxgmm.runtime import contexts
 from jaxgmm.runtime.tracing import trace
 
 # The mean of y is zero, so E[y − m − k] = 0 gives m = −k.
@@ -98,7 +100,9 @@ def test_new_floats_compile_nothing():
 
 
 @pytest.mark.slow
-def test_fresh_traces_do_not_pile_up():
+def test_fresh_traces_do_not_pile_up(monkeypatch):
+    monkeypatch.setattr(contexts, "_MOST_KEPT", 200)
+
     def live_after_tracing():
         for _ in range(128):
             trace(lambda: [jnp.exp(np.zeros(size)) for size in range(20)])
@@ -142,6 +146,40 @@ def test_draws_that_would_repeat_are_named():
         jg.monte_carlo(
             lambda key: {"y": jax.random.normal(key, (20,)) + np.random.default_rng(0).normal(size=20)}, jg.IV("y ~ 1")
         )
+
+
+def fixed_noise(size):
+    return np.random.RandomState(0).normal(size=size)
+
+
+def through_a_helper(key, size=20):
+    return {"y": jax.random.normal(key, (size,)) + fixed_noise(size)}
+
+
+def seeding_the_global(key):
+    np.random.seed(0)
+    return {"y": jax.random.normal(key, (20,)) + np.random.normal(size=20)}
+
+
+class Population:
+    def __call__(self, key):
+        return through_a_helper(key)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        through_a_helper,
+        seeding_the_global,
+        jax.jit(through_a_helper),
+        functools.partial(through_a_helper, size=20),
+        Population(),
+        Population().__call__,
+    ],
+)
+def test_a_seeded_generator_is_found_however_the_draw_is_written(draw):
+    with warns("own-function", "seeds a NumPy generator"):
+        jg.monte_carlo(draw, jg.IV("y ~ 1"), 4)
 
 
 @pytest.mark.parametrize(

@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 from scipy import special
 
 from jaxgmm.runtime.program import equations
-from jaxgmm.runtime.simplify import simple, traced_simply
-from jaxgmm.runtime.stages import StagedProgram, heavy_and_light, in_even_parts
+from jaxgmm.runtime.rewrites.cutting import heavy_and_light, in_even_parts
+from jaxgmm.runtime.rewrites.simplify import simple, traced_simply
+from jaxgmm.runtime.rewrites.vectorised import VECTORISED
+from jaxgmm.runtime.stages import StagedProgram
 from jaxgmm.runtime.tracing import trace
-from jaxgmm.runtime.vectorised import VECTORISED
 
 pytestmark = pytest.mark.x64
 RANDOM = np.random.default_rng(0)

@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal, Var
 
+from ..program import shape_of
+
 # So few terms are added one by one, which fuses with whatever makes and reads them.
 FEW_TERMS = 8
 _COMMUTATIVE = ("add", "add_any", "mul")
@@ -42,10 +44,6 @@ class Strand(NamedTuple):
 
     def lies_in(self, shape: Sequence[int]) -> bool:
         return min(self.start) >= 0 and all(np.less_equal(self.end, shape))
-
-
-def shape_of(atom: Var | Literal) -> tuple[int, ...]:
-    return getattr(atom.aval, "shape", ())
 
 
 def with_axes(index: Sequence[int], axes: Sequence[int], places: Sequence[int]) -> tuple[int, ...]:

@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from .program import equations, scan_sizes, scanned, single_equation, variables, with_constants
+from ..program import equations, scan_sizes, scanned, shape_of, single_equation, variables, with_constants
 from .simplify import BARRIER, BODIES, simplified
-from .strands import Strand, Strands, has_rule, only_moves, shape_of, terms_in_each, with_axes
+from .strands import Strand, Strands, has_rule, only_moves, terms_in_each, with_axes
 
 # XLA gives a kernel at most 96 arrays to read and write, and each running sum takes two of a thread's 255 registers.
 _SUMS_A_PASS, _MOST_INPUTS = 32, 24

@@ -1,4 +1,4 @@
-"""What the plain path does to a program: it lets XLA fuse, so that few arrays pass through the device's memory."""
+"""What an accelerator gets: it lets XLA fuse, so that few arrays pass through the device's memory."""
 
 import functools
 import math
@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from jax.interpreters import ad
-from jax.lax import DotDimensionNumbers, Precision, optimization_barrier
+from jax.lax import DotDimensionNumbers, optimization_barrier
 
-from . import platform
-from .derivatives import perturbed_only
+from .. import platform
+from ..derivatives import perturbed_only
+from ..lapack import calls_lapack
+from ..program import in_full_precision
 from .fusion import free_axes
-from .lapack import calls_lapack
 from .one_pass import with_sums_in_one_pass
-from .program import equations
 from .simplify import BARRIER, evaluated, simple, simplified, traced_simply, unchanged
 from .strands import FEW_TERMS
 
@@ -103,35 +103,9 @@ def _product_apart(equation: JaxprEqn) -> Callable[[Array, Array], Array] | None
     return _library_product(equation.params["dimension_numbers"]) if plain else None
 
 
-def _in_full_precision(value: Any) -> Any:
-    """A program, or any parameter of one. Unless told, a GPU rounds a float32 product's terms to 11 bits (TF32).
-
-    JAX's own flag would change what users' functions trace to, and checkpoints know them by that.
-    """
-    if type(value) is tuple:
-        return tuple(map(_in_full_precision, value))
-    if not isinstance(value, Jaxpr):
-        return value.replace(jaxpr=_in_full_precision(value.jaxpr)) if isinstance(value, ClosedJaxpr) else value
-    body = []
-    for equation in value.eqns:
-        params = {name: _in_full_precision(each) for name, each in equation.params.items()}
-        if _is_single_product(equation):
-            params["precision"] = (Precision.HIGHEST, Precision.HIGHEST)
-        body.append(equation.replace(params=params))
-    return value.replace(eqns=body)
-
-
-def _is_single_product(equation: JaxprEqn) -> bool:
-    """Whether it multiplies float32 or complex64 matrices, at a precision that nobody chose."""
-    if equation.primitive.name not in ("dot_general", "conv_general_dilated") or equation.params["precision"]:
-        return False
-    return equation.outvars[0].aval.dtype in (np.float32, np.complex64)  # type: ignore[attr-defined]
-
-
 def fused(closed: ClosedJaxpr) -> ClosedJaxpr:
-    """The program of one replication, as the plain path has it. It may be batched, but not differentiated."""
-    if any(map(_is_single_product, equations(closed.jaxpr))):
-        closed = _in_full_precision(closed)
+    """The program of one replication, as an accelerator gets it. It may be batched, but not differentiated."""
+    closed = in_full_precision(closed)
     if closed.effects:
         return closed
     closed = simplified(closed, {"dot_general": _thin_product, BARRIER: lambda _: unchanged})
@@ -139,7 +113,7 @@ def fused(closed: ClosedJaxpr) -> ClosedJaxpr:
 
 
 def portable(function: Callable[..., object]) -> Callable[..., object]:
-    """The same function, simplified, for a caller who compiles it. It is `fused` if that is for the plain path."""
+    """The same function, simplified, for a caller who compiles it. It is `fused` if that is for an accelerator."""
 
     def call(*arguments: Any) -> Any:
         closed, structure = traced_simply(function, arguments)
@@ -186,7 +160,7 @@ def _differentiated(leaves: Sequence[Any], tangents: Sequence[object], **call: A
 
 
 _primitive = platform.new_primitive(
-    "portable", _types, _batched, _as_fused if platform.PLAIN else _for_a_cpu, _as_fused
+    "portable", _types, _batched, _as_fused if platform.AS_GPU else _for_a_cpu, _as_fused
 )
 _primitive.def_impl(_as_it_is)
 ad.primitive_jvps[_primitive] = _differentiated

@@ -12,17 +12,17 @@ import jax
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
+from jax.extend.core.primitives import closed_call_p
 from jax.extend.source_info_util import new_source_info
 from jax.tree_util import PyTreeDef
 
-from .lapack import unspread
-from .program import array_bytes, draws_partitionably, equations, variables, with_constants
-from .threads import no_collecting
+from ..lapack import unspread
+from ..program import array_bytes, draws_partitionably, equations, program_of, solver_of, variables, with_constants
 
 # For some primitives, a function that is given an equation and returns what to compute instead, or None.
 Rewrites = Mapping[str, Callable[[JaxprEqn], Callable[..., Any] | None]]
 
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
+_CALLS = {"jit": "jaxpr", closed_call_p.name: "call_jaxpr"}
 # These differ from their bodies only under a transformation.
 _RULES = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "custom_vmap_call": "call"}
 BODIES = {"while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",), "cond": ("branches",)}
@@ -94,13 +94,6 @@ class _Builder:
         return outputs
 
 
-def solver_of(linear_solve: JaxprEqn, inputs: list[Any]) -> tuple[ClosedJaxpr, list[Any]]:
-    """The program that a `custom_linear_solve` runs, and those of its `inputs` that it takes."""
-    lengths = linear_solve.params["const_lengths"]
-    first = lengths.matvec + lengths.vecmat
-    return linear_solve.params["jaxprs"].solve, [*inputs[first : first + lengths.solve], *inputs[sum(lengths) :]]
-
-
 def _fit_for_one_kernel(loop: dict[str, ClosedJaxpr]) -> dict[str, ClosedJaxpr]:
     """XLA makes one kernel of a loop over few bytes, and fails if that holds a barrier."""
     steps = [each for body in loop.values() for each in equations(body.jaxpr)]
@@ -152,10 +145,8 @@ def traced_simply(
     function: Callable[..., object], arguments: Sequence[object], rewrites: Rewrites | None = None
 ) -> tuple[ClosedJaxpr, Any]:
     """The simplified program of a call, and the structure of its result."""
-    with no_collecting():
-        # JAX's caches are keyed by the function, so what they keep for a new wrapper goes when it does.
-        closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
-        return simplified(closed, rewrites), jax.tree.structure(shapes)
+    closed, structure = program_of(function, arguments)
+    return simplified(closed, rewrites), structure
 
 
 def evaluated(closed: ClosedJaxpr, structure: PyTreeDef, *arguments: object) -> Any:

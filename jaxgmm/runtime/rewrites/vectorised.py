@@ -14,17 +14,16 @@ from jax.lax import optimization_barrier
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from scipy import special
 
+from ..elementary import log_of_positive, series
+from ..program import draws_partitionably
 from .accelerator import sum_of_products
 from .fusion import product_as_sums
-from .program import draws_partitionably
 from .simplify import Rewrites
 from .strands import FEW_TERMS
 
 # Below this many numbers, the longer program costs more than it saves.
 _FEW = 128
-# A Taylor series, cut where the next term is below rounding on the range used.
-_ATANH = [2 / (2 * power + 1) for power in range(10)]
-# That of 2e^r for |r| < 0.35, which loses nothing but rounding when it is cut to 12 of Chebyshev's polynomials.
+# Taylor's series of 2e^r for |r| < 0.35, which loses only rounding when it is cut to 12 of Chebyshev's polynomials.
 _LONG_SERIES = Polynomial([2 / math.factorial(power) for power in range(16)])
 _TWICE_EXP = _LONG_SERIES.convert((-0.35, 0.35), Chebyshev).truncate(12).convert(kind=Polynomial).coef.tolist()
 _ROUNDER = 1.5 * 2**52
@@ -37,13 +36,6 @@ _DEGREE = 25
 _ROTATIONS, _PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), np.uint32(0x1BD11BDA)
 
 
-def series(coefficients: Sequence[Any], point: Array) -> Array:
-    total = jnp.full_like(point, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * point + coefficient
-    return total
-
-
 def _interleaved_series(coefficients: Sequence[Any], point: Array) -> Array:
     """The same by Estrin's scheme, in which few steps wait for each other."""
     terms = list(coefficients)
@@ -51,14 +43,6 @@ def _interleaved_series(coefficients: Sequence[Any], point: Array) -> Array:
         pairs = [low + high * point for low, high in zip(terms[::2], terms[1::2], strict=False)]
         terms, point = pairs + terms[2 * len(pairs) :], point * point
     return terms[0]
-
-
-def log_of_positive(value: Array) -> Array:
-    bits = jax.lax.bitcast_convert_type(value, jnp.int64)
-    exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    ratio = (mantissa - 1) / (mantissa + 1)
-    return exponent.astype(jnp.int32) * math.log(2) + ratio * series(_ATANH, ratio * ratio)
 
 
 def exp(value: Array) -> Array:
@@ -184,7 +168,7 @@ def _on_many_floats(function: Callable[[Array], Array]) -> Callable[[JaxprEqn], 
     return rewrite
 
 
-# They give the same numbers to rounding. docs/architecture.md has what each gains.
+# They give the same numbers to rounding. benchmarks/switches/README.md has what each gains.
 VECTORISED: Rewrites = {
     "random_bits": _random_bits,
     "exp": _on_many_floats(exp),

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, Literal
 
-from .derivatives import evaluate_in_forward_mode
-from .program import walk
+from ..derivatives import evaluate_in_forward_mode
+from ..program import walk
 
 # These work unchanged on a further last axis, if all their operands have it.
 _ELEMENTWISE = frozenset("add add_any sub mul div rem pow max min atan2 eq ne lt le gt ge and or xor select_n".split())  # noqa: SIM905

@@ -1,4 +1,4 @@
-"""The plain path's programs give what the functions themselves give."""
+"""An accelerator's programs give what the functions themselves give."""
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.extend.core import jaxpr_as_fun
 
-from jaxgmm.runtime import stragglers
-from jaxgmm.runtime.accelerator import fused, portable
 from jaxgmm.runtime.program import equations
-from jaxgmm.runtime.simplify import traced_simply
+from jaxgmm.runtime.rewrites import stragglers
+from jaxgmm.runtime.rewrites.accelerator import fused, portable
+from jaxgmm.runtime.rewrites.simplify import traced_simply
 
 pytestmark = pytest.mark.x64
 ROWS = 70

@@ -23,12 +23,13 @@ from jaxgmm import runtime
 from jaxgmm.check import CASES
 from jaxgmm.core import Identification
 from jaxgmm.estimator.contract import Contract
-from jaxgmm.runtime import compile, simplify, tracing, vectorised
+from jaxgmm.runtime import compile, plain
+from jaxgmm.runtime.rewrites import cutting, options, order, rows_last, simplify, vectorised
 
-from . import euler, exponential
-from .hostile_designs import counts
-from .spellings import SPELLINGS
-from .timing import seconds
+from .. import euler, exponential
+from ..hostile_designs import counts
+from ..spellings import SPELLINGS
+from ..timing import seconds
 
 SECONDS = {"first": 10, "later": 4}
 
@@ -80,20 +81,14 @@ def replace_everywhere(old, new):
 
 def without_option(name):
     """An XLA option, or one of the passes that are disabled."""
-    supported = compile.supported
+    supported = options.supported
 
-    def others(**options):
-        if passes := options.get("xla_disable_hlo_passes"):
-            options["xla_disable_hlo_passes"] = ",".join(each for each in passes.split(",") if each != name)
-        return supported(**{key: value for key, value in options.items() if key != name and value != ""})
+    def others(**asked):
+        if passes := asked.get("xla_disable_hlo_passes"):
+            asked["xla_disable_hlo_passes"] = ",".join(each for each in passes.split(",") if each != name)
+        return supported(**{key: value for key, value in asked.items() if key != name and value != ""})
 
-    compile.supported = others
-
-
-def rows_by_vmap(jaxpr, constants, arguments, count):
-    axes = [-1 if jnp.ndim(value) > own.aval.ndim else None for value, own in zip(arguments, jaxpr.invars, strict=True)]
-    single = functools.partial(tracing.evaluate_in_forward_mode, jaxpr, constants)
-    return jax.vmap(single, (axes,), -1, axis_size=count)(list(arguments))
+    replace_everywhere(supported, others)
 
 
 def without_strengths(model, fit, state, found, labels):
@@ -103,15 +98,14 @@ def without_strengths(model, fit, state, found, labels):
 
 SWITCHES = {
     "diagonal": lambda: replace_everywhere(runtime.diagonal, lambda matrix: matrix.diagonal()),
-    "rows_last": lambda: replace_everywhere(tracing.over_rows, rows_by_vmap),
+    "rows_last": lambda: replace_everywhere(rows_last.over_rows, plain.over_rows),
     "merging": lambda: setattr(simplify._Builder, "outputs", simplify._Builder.added),
     "traced_once": lambda: setattr(compile, "_parts", functools.lru_cache(0)(lambda build, settings, *_: settings[0])),
-    "stages": lambda: setattr(compile, "_STAGE_SIZE", 10**9),
-    "light_stage": lambda: setattr(compile, "heavy_and_light", lambda body, is_heavy: (body, [])),
-    "algebra_apart": lambda: replace_everywhere(runtime.passes_and_algebra, lambda closed: [closed]),
-    "lightly_optimised": lambda: setattr(compile, "_LARGE", 0),
+    "stages": lambda: setattr(order, "_STAGE_SIZE", 10**9),
+    "light_stage": lambda: setattr(order, "heavy_and_light", lambda body, is_heavy: (body, [])),
+    "algebra_apart": lambda: replace_everywhere(cutting.passes_and_algebra, lambda closed: [closed]),
+    "lightly_optimised": lambda: setattr(order, "_LARGE", 0),
     "identification": lambda: setattr(Contract, "identification", without_strengths),
-    "no_collecting": lambda: replace_everywhere(simplify.no_collecting, contextlib.nullcontext),
     "one_blas_thread": lambda: replace_everywhere(runtime.one_blas_thread, contextlib.nullcontext),
     **{name: functools.partial(vectorised.VECTORISED.pop, name) for name in vectorised.VECTORISED},
 }

@@ -13,8 +13,8 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from jax.extend.core.primitives import while_p
 
-from .platform import new_primitive
-from .program import equations, with_constants
+from ..platform import new_primitive
+from ..program import equations, with_constants
 from .simplify import BODIES
 
 # The whole batch stops when one in four is still searching. The small batch has a place for one in 32.

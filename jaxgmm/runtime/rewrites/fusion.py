@@ -1,29 +1,21 @@
-"""Plain array operations, written in the forms that XLA compiles and vectorises best."""
+"""Matrix products on a CPU, as sums that XLA can fuse and vectorise."""
 
 import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn
 from jax.lax import DotDimensionNumbers, optimization_barrier
 
 _FUSED_PRODUCTS = 256
-
 _FUSED_ROWS = 4
 # Fewer multiplications than this cost less than a call to a library.
 _TINY = 4_096
 # A block of each row stays in cache while all its products are taken.
 _BLOCK = 512
-
-
-def diagonal(matrix: Any) -> Any:
-    """A strided slice, which compiles far faster than `jnp.diagonal`."""
-    flat, stride = matrix.ravel(), len(matrix) + 1
-    return flat[::stride] if isinstance(flat, np.ndarray) else jax.lax.slice(flat, (0,), flat.shape, (stride,))
 
 
 def free_axes(rank: int, dimensions: DotDimensionNumbers, side: int) -> list[int]:
