@@ -4,7 +4,7 @@ from .bracket import bracket_columns, warn_of_endogenous_instruments, without_co
 from .build_results import check_counts
 from .common_outcome import are_common
 from .contract import Diagnostics, StandIn
-from .estimate import Estimate, as_row
+from .estimate import Estimate
 from .exogeneity import EXOGENOUS, PREDETERMINED, Declaration, Instruments, exogeneity_test, one_series_each, series_in
 from .function import (
     IMAGINARY,

@@ -63,12 +63,6 @@ class Estimate(PyTreeNode):
         return cls(*found, df_resid=fit.df_resid)
 
 
-def as_row(found: Estimate) -> Array:
-    """The parameters, their standard errors, J, its degrees of freedom and the status, in one vector."""
-    params, errors = vars(found)["params"], vars(found)["std_errors"]
-    return ravel_pytree([params, errors, found.j, 1.0 * found.j_df, 1.0 * found.status])[0]
-
-
 def isolate_failures(estimate: Callable[[Tree], Estimate]) -> Callable[[Tree], Estimate]:
     """Give a failed estimate zero derivatives, so that its NaNs stay out of a batch's gradient."""
     return zero_derivatives_unless(estimate, lambda found: found.converged | (found.status == int(Status.NO_VARIANCE)))

@@ -1,6 +1,7 @@
 """The compiled programs for samples of one shape, and how a chunk of replications goes through them."""
 
 import functools
+import itertools
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import CancelledError
@@ -34,8 +35,7 @@ from .records import Part, RecordFormat, joined
 from .replicated import ReplicatedFunction, replicated
 from .replication import as_returned, bootstrap_one, draw_one, fit_one, read, statistics_of_one
 from .request import Entrant, Request
-from .rivals import Rival
-from .user_functions import traced_statistics
+from .user_functions import Rival, traced_statistics
 
 Found = TypeVar("Found")
 
@@ -168,8 +168,9 @@ class _ModelPrograms:
         records = self._records(*sent)
         in_doubt = (records["status"] == Status.SINGULAR_WEIGHT) & chunk.wanted
         if in_doubt.any():
-            records[in_doubt] = self._records(*self.send(chunk, null, careful=True))[in_doubt]
-        return records[chunk.wanted]
+            with standard_draws():
+                records[in_doubt] = self._records(*self.send(chunk, null, careful=True))[in_doubt]
+        return records[: chunk.wanted.sum()]
 
 
 class Outline(NamedTuple):
@@ -237,8 +238,7 @@ class Batch:
     def _attempt(self, sizes: ChunkSizes) -> Iterator[None]:
         """If the device runs out of memory, the block is abandoned and later chunks have half the size."""
         try:
-            with standard_draws():
-                yield
+            yield
         except Exception as error:
             if not ran_out_of_memory(error):
                 raise
@@ -251,7 +251,7 @@ class Batch:
             sizes = self.sizes
             padded = np.resize(replications[: sizes.chunk_size], sizes.chunk_size).astype(np.uint32)
             wanted = np.arange(sizes.chunk_size) < len(replications)
-            with self._attempt(sizes):
+            with standard_draws(), self._attempt(sizes):
                 shared = (self._resident_draw(point), self._seed)
                 return work(_Chunk(sizes, self._seed, padded, wanted, self._drawing(sizes, shared, padded, wanted)))
 
@@ -302,8 +302,4 @@ class Batch:
 
 def one_ahead(items: Iterable[Found]) -> Iterator[Found]:
     """Each item, once the next has been made. An accelerator then has work while the last chunk is fetched."""
-    waiting: list[Found] = []
-    for item in items:
-        yield from waiting
-        waiting = [item]
-    yield from waiting
+    return (item for item, _ in itertools.pairwise(itertools.chain(items, [None])) if item is not None)

@@ -1,24 +1,32 @@
 """Handing replications to threads here, or to workers elsewhere. One loop serves them all."""
 
+import functools
+import hashlib
 import itertools
+import pickle
+import sys
 import threading
+import uuid
 import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import cloudpickle
 import jax
 import numpy as np
 
 from ..cautions import caution
 from ..errors import JaxGMMError, JaxGMMWarning, SpecificationError
-from ..runtime import cores, is_tuned, one_blas_thread
+from ..runtime import cores, fingerprints_of, is_tuned, one_blas_thread
 from .batch import one_ahead
 from .capacity import REMOTE_TASKS, most_threads
-from .plan import Plan
+from .identity import PROBED, same_when_rerun
+from .plan import ClientValues, Plan
 from .records import Part
-from .workers import opened, pack
 
 # By point, the replications to run.
 Todo = Mapping[int, np.ndarray]
@@ -27,6 +35,9 @@ Task = tuple[int, np.ndarray]
 Finished = Generator[tuple[int, Part], None, None]
 
 _BYTES_UNDER_WAY = 2**26
+_STUDIES_KEPT = 4
+# Loose enough for other hardware, where searches stop elsewhere and 32-bit draws round differently.
+_TOLERANCE = 1e-4
 _SECONDS_BETWEEN_LOOKS = 1.0
 # Dask replaces a lost worker sooner than this.
 _LOOKS_WITHOUT_WORKERS = 8
@@ -137,15 +148,9 @@ def _threads(given: Executor | None, plan: Plan, cleanup: ExitStack) -> _Workers
     return _Workers(lambda task: pool.submit(plan.run, task[0], task[1], stop), window=2 * most_threads())
 
 
-def _run_packed(name: str, parcel: bytes | None, task: Task) -> Part | None:
-    """Every release has a function of this name here, so a worker with another one fails the task and lives."""
-    study = opened(name, parcel)
-    return None if study is None else study.run(*task)
-
-
 def _remote(pool: Executor, plan: Plan, todo: Todo, cleanup: ExitStack) -> _Workers:
     """Each worker builds its own `Plan` from the parcel, once, to suit its own devices."""
-    name, parcel = pack(plan, todo)
+    name, parcel = _pack(plan, todo)
     client: Any = getattr(pool, "_client", None)
     if hasattr(client, "nthreads"):
         with warnings.catch_warnings():
@@ -170,3 +175,81 @@ def _blame_the_executor(kind: object, error: BaseException | None, traceback: ob
             f"The executor could not run the study: {error!r}. Check that it is open, and that its workers have "
             "enough memory, the same release of jaxgmm, and the modules that define the design and the models."
         ) from error
+
+
+@functools.cache
+def _source_digest() -> str:
+    """Two checkouts can differ and have one version number."""
+    sources = sorted(path.read_text("utf-8") for path in Path(__file__).parent.parent.rglob("[!.]*.py"))
+    return hashlib.sha256("".join(sources).encode()).hexdigest()[:8]
+
+
+def _release() -> str:
+    return f"{sys.modules['jaxgmm'].__version__} (source {_source_digest()})"
+
+
+def _pack(plan: Plan, todo: Todo) -> tuple[str, bytes]:
+    """A name for this run, and all that a worker needs to rebuild the plan and to check it."""
+    expected = {each: (plan.first_sample(each), plan.run(each, todo[each][:PROBED])) for each in plan.in_turn(todo)}
+    models = {
+        shape: {name: fingerprints_of(own) for name, own in plan.outline(shape).models.items()}
+        for shape in {plan.shapes[number] for number in todo}
+    }
+    clients = ClientValues(plan.truths, [fingerprints_of(point.draw) for point in plan.points], models)
+    try:
+        program = cloudpickle.dumps((replace(plan.request, truth=None), clients))
+    except Exception as error:  # Pickling runs the objects' own code.
+        raise SpecificationError(
+            f"The design or a model cannot be sent to workers: {error}. Let its functions close over arrays and "
+            "numbers only, or leave executor out."
+        ) from error
+    return uuid.uuid4().hex, pickle.dumps((_release(), jax.enable_x64.value, program, expected))
+
+
+class _WorkerPlan:
+    """A worker's plan. It runs no point before it has matched the client there."""
+
+    def __init__(self, parcel: bytes) -> None:
+        release, *contents = pickle.loads(parcel)
+        if release != _release():
+            raise SpecificationError(
+                f"A worker has jaxgmm {_release()}, and this process has {release}. Install the same one on both, and "
+                "restart them."
+            )
+        x64, program, self._unchecked = contents
+        # The first load imports the user's modules in the client's mode. The second keeps 64-bit arrays whole.
+        for mode in (x64, True):
+            with jax.enable_x64(mode):
+                request, clients = pickle.loads(program)
+        self._plan = Plan(request, clients)
+
+    def run(self, number: int, replications: np.ndarray) -> Part:
+        if expected := self._unchecked.get(number):
+            sample, part = expected
+            same_sample = np.allclose(self._plan.first_sample(number), sample, rtol=_TOLERANCE / 100)
+            if not same_sample or any(
+                own.mean() <= 0.5 for own in same_when_rerun(self._plan, number, part, _TOLERANCE)
+            ):
+                raise SpecificationError(
+                    "A worker gets other samples or estimates than this process for the same replications. Give it the "
+                    "same modules, settings and release of JAX, or leave executor out."
+                )
+            self._unchecked.pop(number, None)
+        return self._plan.run(number, replications)
+
+
+_lock, _opened = threading.Lock(), dict[str, _WorkerPlan]()
+
+
+def _run_packed(name: str, parcel: bytes | None, task: Task) -> Part | None:
+    """What a worker runs. Its plan is built once for all its threads, and without the parcel the answer is None.
+
+    Every release has a function of this name here, so a worker with another one fails the task and lives.
+    """
+    with _lock:
+        if name not in _opened and parcel is not None:
+            _opened[name] = _WorkerPlan(parcel)
+            if len(_opened) > _STUDIES_KEPT:
+                del _opened[next(iter(_opened))]
+        study = _opened.get(name)
+    return None if study is None else study.run(*task)

@@ -63,13 +63,10 @@ class Grid(Summarised):
         tables = [table(study) for _, study in self]
         stacked = pd.concat(tables)
         rows = [values for values, own in zip(self.points, tables, strict=True) for _ in range(len(own))]
-        levels = [pd.Index([row[name] for row in rows], name=name, tupleize_cols=False) for name in rows[0]]
+        levels = [pd.Index([row[name] for row in rows], tupleize_cols=False) for name in rows[0]]
         levels += [stacked.index.get_level_values(level) for level in range(stacked.index.nlevels)]
-        return Summary(
-            stacked.set_axis(pd.MultiIndex.from_arrays(levels)).rename_axis(
-                [*rows[0], *["model"] * (stacked.index.nlevels > 1), "parameter"]
-            )
-        )
+        inner = ["model", "parameter"] if stacked.index.nlevels > 1 else ["parameter"]
+        return Summary(stacked.set_axis(pd.MultiIndex.from_arrays(levels, names=[*rows[0], *inner])))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each study's summary at `level`, by point, model and parameter. Unfinished points add a column `reps`."""
@@ -86,14 +83,13 @@ class Grid(Summarised):
     def _panels(self, what: Any, names: Any, summary: pd.DataFrame) -> list[study_plots.Subplot]:
         tests, parameters = self._test_names() or ["j"], summary.index.get_level_values(-1)
         known = parameters[summary["truth"].notna()].unique()
-        usual = ["bias", "coverage"] if len(known) else ["mean"]
-        what = (
-            usual + ["power"] * bool(self._test_names()) if what is None else [what] if isinstance(what, str) else what
-        )
+        if what is None:
+            what = ["bias", "coverage"] if len(known) else ["mean"]
+            what += ["power"] if self._test_names() else []
         usual_names = [name for name in (known if len(known) else parameters.unique()) if name != INTERCEPT]
         shown = chosen_names((usual_names or None) if names is None else names, parameters.unique())
         panels = []
-        for each in what:
+        for each in [what] if isinstance(what, str) else what:
             require_choice(
                 "what", each, dict.fromkeys((*_OF_PARAMETERS, "power", "j", *tests, *self._statistic_names()))
             )

@@ -51,14 +51,16 @@ class Part(NamedTuple):
 
 def joined(parts: Sequence[Part]) -> Part:
     """In the order of the replications, with each of them once."""
-    # Asked for the index too, NumPy sorts, which is many times as fast as its hash table.
-    replications, _ = np.unique(np.concatenate([part.replications for part in parts]), return_index=True)
-    records = {name: np.empty(len(replications), own.dtype) for name, own in parts[0].records.items()}
-    for part in parts:
-        places = np.searchsorted(replications, part.replications)
-        for name, own in part.records.items():
-            records[name][places] = own
-    return Part(replications, records)
+    parts = sorted(parts, key=lambda part: part.replications[:1].tolist())
+    records = {
+        name: np.concatenate([part.records[name] for part in parts], dtype=own.dtype)
+        for name, own in parts[0].records.items()
+    }
+    whole = Part(np.concatenate([part.replications for part in parts]), records)
+    # Parts overlap only if they fill each other's gaps, or if two processes ran the same study.
+    if (np.diff(whole.replications) > 0).all():
+        return whole
+    return whole.only(np.unique(whole.replications, return_index=True)[1])
 
 
 def as_matrix(records: np.ndarray) -> np.ndarray:

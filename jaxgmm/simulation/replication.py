@@ -14,7 +14,7 @@ from ..estimator import Estimate, Model, NullHypothesis, RequestedTests, program
 from ..inference import resampling
 from ..runtime import PyTree, TracedFunction, Tree
 from .draws import replication_key
-from .rivals import Rival
+from .user_functions import Rival
 
 # What the bootstrap folds into a replication's key. No design splits its key this far.
 _BOOTSTRAP_STREAM = 2**32 - 1

@@ -10,12 +10,11 @@ from ..estimator import Model
 from ..inference import resampling
 from .draws import MOST_REPLICATIONS, Draw, require_reps, require_seed
 from .points import Settings
-from .rivals import RivalFunction
 
 INSTEAD_OF_TESTS = "One less its coverage is the rejection rate of each parameter's t test."
 
-# An estimator, or a rival to one.
-Entrant = Model | RivalFunction
+# An estimator, or a rival: a function from a sample to estimates by name, with or without standard errors.
+Entrant = Model | Callable[[Any], Any]
 
 
 def named_models(design: object, model: Any) -> dict[str, Entrant]:

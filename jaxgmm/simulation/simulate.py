@@ -16,8 +16,7 @@ from .designs.base import Design
 from .draws import Draw, standard_draws
 from .points import require_names
 from .request import Entrant, Request, named_models
-from .rivals import Rival
-from .user_functions import Draws
+from .user_functions import Draws, Rival
 
 
 def _checked_keys(keys: Any) -> Array:

@@ -12,7 +12,6 @@ from ..core import Status
 from ..errors import SpecificationError, require_choice
 from ..inference import EACH_PARAMETER, WEAK_BELOW
 from ..report import chosen_names, critical_value, study_plots
-from .coverage import bootstrap_coverage
 from .records import Part, RecordFormat
 from .summarised import Summarised, Summary
 
@@ -36,6 +35,27 @@ def _rejections(name: str, pvalues: pd.Series, level: float) -> tuple[dict[str, 
     share = rejected.mean()
     error = (share * (1 - share) / (len(rejected) or np.nan)) ** 0.5
     return {f"{name}_rejection": share}, {f"mcse_{name}_rejection": error}
+
+
+def _bootstrap_coverage(tstats: np.ndarray, resampled: np.ndarray, level: float) -> tuple[float, float]:
+    """The share of the R `tstats` inside their symmetric percentile-t intervals, and its Monte Carlo error.
+
+    With (R, B) `resampled` statistics, an interval covers if (1 + #{|t*| ≥ |t|}) / (B + 1) > 1 − level. With too few
+    for that, all replications share one quantile (Giacomini, Politis and White 2013), whose noise adds to the error.
+    """
+    usable = np.isfinite(tstats) & np.isfinite(resampled).any(1)
+    if not usable.any():
+        return np.nan, np.nan
+    sizes, others = np.abs(tstats[usable]), np.abs(resampled[usable])
+    counts = np.isfinite(others).sum(1)
+    if (resampled.shape[1] + 1) * (1 - level) >= 1 - 1e-9:
+        covered = (1 + (others >= sizes[:, None]).sum(1)) / (counts + 1) > 1 - level + 1e-9
+        return covered.mean(), covered.std() / np.sqrt(len(covered))
+    quantile = np.nanquantile(others, level)
+    covered = sizes <= quantile
+    # By the delta method, where t and t* have about the same density at the quantile.
+    influence = covered - (others <= quantile).sum(1) / counts
+    return covered.mean(), influence.std() / np.sqrt(len(covered))
 
 
 class Study(Summarised):
@@ -188,7 +208,9 @@ class Study(Summarised):
         if self.bootstrap_tstats.empty:
             return {}
         resampled = self.bootstrap_tstats.to_numpy().reshape(len(self.params), -1, len(self.truth))[self.converged]
-        found = [bootstrap_coverage(own, resampled[..., place], level) for place, own in enumerate(tstats.to_numpy().T)]
+        found = [
+            _bootstrap_coverage(own, resampled[..., place], level) for place, own in enumerate(tstats.to_numpy().T)
+        ]
         figures = dict(pd.DataFrame(found, self.truth.index, ["bootstrap_coverage", "mcse_bootstrap_coverage"]).items())
         has_error = self.std_errors[self.converged].notna().to_numpy()
         failed = pd.Series((np.isnan(resampled).sum(1) * has_error).sum(0), self.truth.index)

@@ -67,8 +67,10 @@ class Summarised:
         shown = summary[list(chosen)]
         errors = {name: summary[f"mcse_{name}"] for name in chosen if mcse and f"mcse_{name}" in summary}
         counts = sorted({len(study.params) for study in self._studies()})
-        title = f"{counts[0]:,}{f' to {counts[-1]:,}' * (len(counts) > 1)} replications, {100 * level:g}% intervals"
-        title += f", tests at {100 * (1 - level):g}%" * any(name.endswith("_rejection") for name in chosen)
+        reps = f"{counts[0]:,} to {counts[-1]:,}" if len(counts) > 1 else f"{counts[0]:,}"
+        title = f"{reps} replications, {100 * level:g}% intervals"
+        if any(name.endswith("_rejection") for name in chosen):
+            title += f", tests at {100 * (1 - level):g}%"
         return Report([Block.indexed(shown, digits, errors, title)])
 
     def _repr_html_(self) -> str:

@@ -17,7 +17,7 @@ from helpers import close, planned, warns
 from shifted_mean import means, run
 
 import jaxgmm as jg
-from jaxgmm.simulation import dispatch, workers
+from jaxgmm.simulation import dispatch
 from jaxgmm.simulation.plan import Plan
 
 POOL = np.linspace(0, 1, 100_000)
@@ -65,7 +65,7 @@ def test_a_64_bit_array_reaches_a_32_bit_worker_whole():
     [
         ((shifted_mean, "ROWS", 21), "another function"),
         ((jg, "__version__", "0.0.1"), "A worker has jaxgmm 0.0.1"),
-        ((workers, "_source_digest", lambda: "edited"), "source edited"),
+        ((dispatch, "_source_digest", lambda: "edited"), "source edited"),
         ((Plan, "first_sample", lambda plan, number: [1.0]), "other samples"),
         (
             (Plan, "run", lambda plan, number, todo, run=Plan.run: run(plan, number, todo + 1)),

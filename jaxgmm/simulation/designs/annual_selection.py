@@ -78,7 +78,8 @@ class AnnualSelection(Design):
         values = {}
         for outcome, terms in self._coefficients.items():
             for term, (last, step) in terms.items():
-                for name in [f"{outcome}: {term}", *[term] * (outcome == "sales")]:
+                # A model of sales alone names its terms without the outcome.
+                for name in [f"sales: {term}", term] if outcome == "sales" else [f"{outcome}: {term}"]:
                     values[name] = last
                     values |= {
                         season_name(name, "quarter", q): step * (self.seasons - q) for q in range(1, self.seasons)

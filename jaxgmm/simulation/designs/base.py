@@ -67,8 +67,8 @@ class Design(PyTreeNode):
                 or array.shape not in shapes
                 or not (np.isfinite(array) & (array >= least)).all()
             ):
-                bound = f" of {least:g} or more" * bool(np.isfinite(least))
-                each = f", or one for each of the {periods} periods" * (periods is not None)
+                bound = f" of {least:g} or more" if np.isfinite(least) else ""
+                each = f", or one for each of the {periods} periods" if periods else ""
                 raise SpecificationError(f"{name}={value!r} is not allowed. Use a finite number{bound}{each}.")
             object.__setattr__(self, name, np.broadcast_to(array, shapes[-1]).astype(float)[()])
 
