@@ -12,6 +12,7 @@ from .formulas.instruments import (
     as_groups,
     as_lags,
     lag_columns,
+    listed_columns,
     ordered_columns,
     require_moment_count,
 )
@@ -30,7 +31,8 @@ from .formulas.terms import (
     with_intercept,
 )
 from .panels.feedback import Feedback, differs_across_entities, equal_lags, some_entities
-from .panels.panel import MAX_CELLS, Panel, shift
+from .panels.own_time import STARTS, dates_of, highest_by_period, mask_key, on_calendar, periods_held
+from .panels.panel import MAX_CELLS, Keys, Panel, shift
 from .panels.time import TimeStep
 from .panels.transforms import consecutive, difference, orthogonal_deviations
 from .reading.collinear import drop_collinear
@@ -42,10 +44,10 @@ from .reading.separation import undetermined_directions
 from .samples.arrays import array_weights, panel_source
 from .samples.blocks import padded_or_split, shared_size
 from .samples.frame_rows import FrameRows
-from .samples.grid import FrameGrid, PanelGrid, mask_key, on_grid
+from .samples.grid import FrameGrid, PanelGrid, on_grid
 from .samples.groups import combined, is_nested
 from .samples.rows import History, Rows
-from .samples.source import Data, FrameData, Keys
+from .samples.source import Data, FrameData
 from .tables.entries import has_tracers
 from .tables.precision import FEWEST_DIGITS, MOST_DIGITS, Precision, is_single, significant_digits, without_rounding
 from .tables.spelling import require_one_spelling

@@ -25,8 +25,8 @@ from .labelled import in_order_of
 from .lagged_outcome import warn_of_lagged_outcome
 from .long_run import DynamicResults
 from .model import Model, OwnResults
-from .panel import GridLayout, PanelModel, PanelResults, add_sources, grid_mean
-from .panel_instruments import InstrumentBlocks, PanelMoments, numbered_series
+from .panel import GridLayout, PanelModel, PanelResults, grid_mean
+from .panel_instruments import InstrumentBlocks, PanelMoments
 from .parameters import as_floats, as_given, flatten_named, named_values, parameter_names
 from .pipeline import estimated, fit_data, results_of
 from .regression import (

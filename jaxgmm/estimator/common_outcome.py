@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ..core import Sample, Values, namespace
-from ..data import DataRecord, difference, mask_key
+from ..data import DataRecord, dates_of, difference, highest_by_period, mask_key
 from ..errors import DataError, listing
 
 # Single precision leaves a tenth of this between entities' changes, as a share of the level.
@@ -15,11 +15,14 @@ def are_common(sample: Sample) -> Values:
     levels, present = sample["y"], sample[mask_key("y")]
     xp = namespace(levels, present)
     changes, known = difference(levels, present)
-    highest, lowest = (xp.where(known[None], sign * changes, -xp.inf).max(2) for sign in (1, -1))
+    dates, periods = dates_of(sample.values), sample.layout.calendar
+    highest, lowest = (
+        highest_by_period(xp.where(known[None], sign * changes, -xp.inf), dates, periods) for sign in (1, -1)
+    )
     spread, size = (highest + lowest).max(1), xp.abs(changes).max((1, 2))
     # A level so large that its rounding is as much as any change says nothing either way.
     limit = xp.minimum(_ROUNDING * xp.abs(levels).max((1, 2)), size / 1_000)
-    return (spread <= limit) & (size > 0) & (known.sum(1) > 1).any()
+    return (spread <= limit) & (size > 0) & (known.sum() > xp.isfinite(highest).sum(1))
 
 
 def require_own_outcomes(sample: Sample, names: Sequence[str], record: DataRecord) -> None:

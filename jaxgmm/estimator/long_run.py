@@ -6,7 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data import TermEncoding, differs_across_entities, equal_lags, mask_key, series_of, some_entities
+from ..data import (
+    TermEncoding,
+    dates_of,
+    differs_across_entities,
+    equal_lags,
+    mask_key,
+    on_calendar,
+    series_of,
+    some_entities,
+)
 from ..errors import SpecificationError
 from ..inference import PreparedData
 from .panel import PanelResults
@@ -48,7 +57,9 @@ def _with_ready_made_lags(groups: dict[str, list[str]], prepared: PreparedData) 
         return groups
     x = np.asarray(sample["x"])[..., some][[sample.layout.regressors.index(name) for name in names]]
     x = np.where(present[:, some], x, np.nan)
-    for name, values, differs in zip(names, x, differs_across_entities(x), strict=True):
+    dates = np.broadcast_to(dates_of(sample.values), present.shape)[:, some]
+    by_period = on_calendar(x, dates, len(prepared.record.periods), np.nan)
+    for name, values, differs in zip(names, x, differs_across_entities(by_period), strict=True):
         # One period's dummy is a lag of another's.
         if differs or len(np.unique(values[np.isfinite(values)])) > 2:
             for position in equal_lags(x, values, 1):

@@ -1,7 +1,7 @@
 """What the models on a (period, entity) grid share."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -10,11 +10,11 @@ from jax import Array
 
 from ..core import EstimationState, Sample, engine
 from ..data import (
+    STARTS,
     Column,
     Data,
     DataRecord,
     Feedback,
-    Group,
     Instrument,
     Keys,
     Lags,
@@ -23,6 +23,7 @@ from ..data import (
     TimeStep,
     as_groups,
     as_sum,
+    dates_of,
     mask_key,
     too_recent,
 )
@@ -43,12 +44,17 @@ class GridLayout(RegressionLayout):
     columns: tuple[Column, ...]
     # With exogenous= or predetermined=: for each column, whether it rests on them.
     tested: tuple[bool, ...] = field(default=(), kw_only=True)
+    # In each entity's own time, the number of periods in the calendar.
+    calendar: int = field(default=0, kw_only=True)
 
     def moment_names(self, periods: Sequence[object]) -> tuple[str, ...]:
         return tuple(column.label(periods) for column in self.columns)
 
 
 class PanelResults(RegressionResults):
+    def _fitted_slots(self, count: int) -> np.ndarray:
+        return dates_of(self._origin.prepared.sample.values).clip(max=count - 1)
+
     def _own_rows(self) -> dict[str, str]:
         return {"Instruments": f"{self.n_moments:,}"}
 
@@ -113,7 +119,12 @@ class PanelModel(Regression[OwnResults, Diagnostics]):
 
     @property
     def _keys(self) -> Keys:
-        return Keys(self.entity, self.time, self.time_step)
+        return Keys(self.entity, self.time, self.time_step, own_time=self._allows_own_time)
+
+    @property
+    def _allows_own_time(self) -> bool:
+        """Whether nothing but its instruments may tie it to the calendar."""
+        return False
 
     def grid(self, data: Data) -> PanelGrid:
         others = [Terms(group.variable) for group in self.instruments or ()]
@@ -122,6 +133,8 @@ class PanelModel(Regression[OwnResults, Diagnostics]):
     def read(self, data: Data) -> Sample:
         grid = self.grid(data)
         sample, feedback = self.read_grid(grid), grid.visible_feedback()
+        if STARTS in sample.values:
+            sample = sample.updated(layout=replace(sample.layout, calendar=int(dates_of(sample.values).max()) + 1))
         grid.warn_of_rounding(self._has_time_effects)
         for message in too_recent(self.instruments or (), grid.columns):
             data.caution("invalid-instrument", message)
@@ -179,14 +192,6 @@ def _feedback_words(feedback: Feedback) -> str:
         for name in sorted(feedback.made)
     ]
     return ", and ".join(words[:5])
-
-
-def add_sources(grid: PanelGrid, groups: tuple[Group, ...]) -> list[str]:
-    """Put each group's variables on the grid, and return their keys."""
-    keys = [f"instrument {group.variable}" for group in groups]
-    for key, group in dict(zip(keys, groups, strict=True)).items():
-        grid.add(key, Terms(group.variable))
-    return keys
 
 
 def grid_mean(sample: Sample, key: str) -> Array:

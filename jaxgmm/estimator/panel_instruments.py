@@ -1,14 +1,14 @@
 """Panel instruments as blocks. An instrument that lives in one equation is one row over entities, so no
 (rows × instruments) matrix is ever formed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import Predictor, Problem, Sample, Values, WeightMatrix, independent
+from ..core import Predictor, Problem, Sample, WeightMatrix, independent
 from ..data import Column
 from ..runtime import PyTreeNode, static
 
@@ -102,11 +102,3 @@ class PanelMoments(Problem):
             return jnp.concatenate([blocks.by_entity(fitted * self.scales(theta, part)[None, :]), further])
 
         return predicted
-
-
-def numbered_series(names: Sequence[Sequence[str]], arrays: Sequence[Values]) -> Iterator[tuple[int, int, str, Values]]:
-    """For groups of series: each one's number among all, its group's number, its name and its values."""
-    flat = (
-        (group, *each) for group, pair in enumerate(zip(names, arrays, strict=True)) for each in zip(*pair, strict=True)
-    )
-    return ((number, *each) for number, each in enumerate(flat))

@@ -67,9 +67,13 @@ class RegressionResults(Results):
         row = [self.params.get(INTERCEPT, 0.0), *self.params[list(sample.layout.regressors)]]
         table = np.tile(row, (1 if effects is None else len(effects), 1))
         table[:, 0] += 0.0 if effects is None else effects
-        x, slots = sample["x"], np.arange(len(table)).reshape(-1, *[1] * (sample["x"].ndim - 2))
+        x, slots = sample["x"], self._fitted_slots(len(table))
         y = sample["y"].reshape(x.shape[1:])
         return [LinearIndex(sample.layout, self.model.sides[1], record.recipes["x"], table, y, x, slots, record.rows)]
+
+    def _fitted_slots(self, count: int) -> np.ndarray:
+        """Each fitted observation's, of so many."""
+        return np.zeros(1, int)
 
     def _slots(self, table: Table) -> np.ndarray:
         """Each row's slot in new data, or -1."""

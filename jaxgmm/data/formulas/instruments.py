@@ -1,5 +1,6 @@
 """Panel instruments: how users ask for them, and which of them exist in a given panel."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
@@ -118,6 +119,20 @@ def lag_columns(
             yield Column(label, group, cells)
         elif not lags.collapse:
             yield from (Column(label, group, (cell,), cell.equation - offset) for cell in cells)
+
+
+def listed_columns(
+    groups: Sequence[Group],
+    names: Sequence[Sequence[str]],
+    series: Sequence[np.ndarray],
+    equations: np.ndarray,
+    first: int = 0,
+) -> Iterator[Column]:
+    """The instruments of all `groups`, from the `names` and `series` of each one's variables, numbered from `first`."""
+    numbers = itertools.count(first)
+    for place, (group, own_names, own_series) in enumerate(zip(groups, names, series, strict=True)):
+        for name, values in zip(own_names, own_series, strict=True):
+            yield from lag_columns(as_lags(group), name, place, next(numbers), values, equations)
 
 
 def ordered_columns(columns: Iterable[Column]) -> tuple[Column, ...]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import jax.numpy as jnp
 import numpy as np
@@ -99,12 +100,31 @@ class Panel(PyTreeNode):
 
 
 @dataclass(frozen=True)
+class Keys:
+    """The columns that index a panel. Without `time` there is no `lag()`, and without `entity` it is one series."""
+
+    entity: str | None
+    time: str | None = None
+    step: TimeStep = None
+    # Whether the rows are grouped, and clustered, by entity. If not, the keys serve `lag()` alone.
+    grouped: bool = True
+    # Further columns that name groups, such as absorbed effects.
+    groups: tuple[str, ...] = ()
+    # A row is complete only if this many periods before it are too.
+    earlier: int = 0
+    # The first periods of the panel, which only supply the outcome's history.
+    presample: int = 0
+    # Whether a grid may be in each entity's own time. See panels/own_time.py.
+    own_time: bool = False
+
+
+@dataclass(frozen=True)
 class PanelIndex:
-    """Where each row of a frame lies. `rows` is the inverse: a (period, [season,] unit) grid of rows, or -1."""
+    """Where each row of a frame lies. Its period is -1 if it lacks a key."""
 
     unit: np.ndarray
     period: np.ndarray
-    rows: np.ndarray
+    season: np.ndarray | None
     units: pd.Index
     periods: list[object]
     seasons: list[object]
@@ -128,35 +148,61 @@ class PanelIndex:
             (np.zeros(len(table), int), pd.Index([0], name="series")) if entity is None else table.codes(entity)
         )
         period, periods, clock, held = period_numbers(table, time, step, keyed, other)
-        position, shape, seasons = [period, unit], [len(periods), len(units)], []
-        if season is not None:
-            codes, labels = table.codes(season)
-            seasons = labels.tolist()
-            position.insert(1, codes)
-            shape.insert(1, len(labels))
-        if np.prod(shape, dtype=float) > MAX_CELLS:
-            raise DataError(
-                f"{len(units):,} values of {entity!r} over {len(periods):,} periods of {time!r} are more than the "
-                f"limit of {MAX_CELLS:,} cells. Check both columns, or use a coarser time_step."
-            )
-        rows, source = np.full(shape, -1), np.flatnonzero(keyed)
-        cells = tuple(axis[source] for axis in position)
-        rows[cells] = source
-        repeated = source[rows[cells] != source]
-        if len(repeated):
+        codes, seasons = (None, pd.Index([])) if season is None else table.codes(season)
+        index = cls(unit, period, codes, units, periods, seasons.tolist(), clock, held)
+        # Of two rows in one cell, the grid keeps one.
+        repeated = np.append(keyed, False)
+        repeated[index.rows] = False
+        if len(repeated := np.flatnonzero(repeated)):
             names = [name for name in (entity, time, season) if name is not None]
             examples = zip(*(table.series(name).iloc[repeated[:3]].tolist() for name in names), strict=True)
+            hint = " If they are a panel's, give entity=." if entity is None else ""
             raise DataError(
                 f"{len(repeated):,} rows repeat another row's ({', '.join(names)}), such as {listing(examples)}. "
-                "Drop the duplicates or aggregate them." + " If they are a panel's, give entity=." * (entity is None)
+                f"Drop the duplicates or aggregate them.{hint}"
             )
-        return cls(unit, period, rows, units, periods, seasons, clock, held)
+        return index
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """Each unit's first period."""
+        starts, keyed = np.full(len(self.units), len(self.periods)), self.period >= 0
+        np.minimum.at(starts, self.unit[keyed], self.period[keyed])
+        return starts
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """A (slot, [season,] unit) grid of rows, or -1, in each unit's own time."""
+        slots = np.where(self.period >= 0, self.period - self.starts[self.unit], -1)
+        return self._grid(slots, slots.max() + 1)
+
+    def calendar(self) -> np.ndarray:
+        """The same as (period, [season,] unit)."""
+        is_the_same = len(self.rows) == len(self.periods) and not self.starts.any()
+        return self.rows if is_the_same else self._grid(self.period, len(self.periods))
+
+    @property
+    def is_staggered(self) -> bool:
+        """Whether own time saves a third of the cells."""
+        return 3 * len(self.rows) <= 2 * len(self.periods)
+
+    def _grid(self, slots: np.ndarray, length: int) -> np.ndarray:
+        seasons = [] if self.season is None else [self.season]
+        shape = (length, *(len(self.seasons) for _ in seasons), len(self.units))
+        if np.prod(shape, dtype=float) > MAX_CELLS:
+            raise DataError(
+                f"{len(self.units):,} values of {self.units.name!r} over {length:,} periods are more than the limit of "
+                f"{MAX_CELLS:,} cells. Check the columns of entities and times, or use a coarser time_step."
+            )
+        rows, source = np.full(shape, -1), np.flatnonzero(slots >= 0)
+        rows[tuple(axis[source] for axis in (slots, *seasons, self.unit))] = source
+        return rows
 
     def only(self, kept: np.ndarray) -> "PanelIndex":
         """The index in which the periods of this mask are consecutive, and there are no others."""
         numbers = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
         periods = [label for label, keep in zip(self.periods, kept, strict=True) if keep]
-        return replace(self, period=numbers[self.period], rows=self.rows[kept], periods=periods, held=self.held[kept])
+        return replace(self, period=numbers[self.period], periods=periods, held=self.held[kept])
 
     def lagged_rows(self, lag: int) -> np.ndarray:
         """For each row, the row of the same entity `lag` periods earlier, or -1."""

@@ -17,7 +17,7 @@ _STRAY_SHARE = 0.05
 
 
 def _common(index: PanelIndex) -> np.ndarray:
-    counts = (index.rows >= 0).reshape(len(index.periods), -1).sum(1)
+    counts = np.bincount(index.period[index.period >= 0], minlength=len(index.periods))
     around = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
     return (counts == 0) | (counts >= _STRAY_SHARE * around)
 
@@ -28,7 +28,7 @@ def report_gaps(
     """Count the observations that the model lacks, and would have if the empty periods were not periods.
 
     `observations` takes the cells at which each of `sides` is available, and gives the cells that have an
-    observation, under the plural name of its kind. All are grids with periods first.
+    observation, under the plural name of its kind. All are grids with slots first and units last.
     """
     index, step, record = reader.index, reader.step, reader.record
     if index is None:
@@ -37,13 +37,21 @@ def report_gaps(
     if held.all():
         return
 
-    def under(index: PanelIndex) -> Masks:
+    def under(index: PanelIndex, periods: np.ndarray) -> Masks:
+        """A number for each observation, from its place in the whole calendar, where the index has these `periods`."""
         source = FrameSource(reader.table, index)
         rows = {key: source.available(*terms) & reader.eligible for key, terms in sides.items()}
-        return observations({key: np.append(mask, False)[index.rows] for key, mask in rows.items()})
+        numbers = {}
+        for kind, cells in observations(
+            {key: np.append(mask, False)[index.rows] for key, mask in rows.items()}
+        ).items():
+            slots, *others = np.nonzero(cells)
+            dates = periods[slots + index.starts[others[-1]]]
+            numbers[kind] = np.ravel_multi_index((dates, *others), (len(held), *cells.shape[1:]))
+        return numbers
 
-    actual = under(index)
-    lost = {kind: int((cells & ~actual[kind][held]).sum()) for kind, cells in under(index.only(held)).items()}
+    actual, possible = under(index, np.arange(len(held))), under(index.only(held), np.flatnonzero(held))
+    lost = {kind: int(np.isin(numbers, actual[kind], invert=True).sum()) for kind, numbers in possible.items()}
     cost = " and ".join(f"{count:,} {kind}" for kind, count in lost.items() if count)
     if not cost:
         return

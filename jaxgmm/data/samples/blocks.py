@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core import Codes, Sample
 from ...runtime import is_tuned
-from .grid import mask_key
+from ..panels.own_time import mask_key
 
 # On a CPU a block stays in cache. An accelerator takes one at a time too, and needs a large one to keep its cores busy.
 _BLOCK_VALUES, _ACCELERATOR_BLOCK_VALUES = 2**19, 2**26

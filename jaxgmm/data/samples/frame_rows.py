@@ -57,13 +57,15 @@ class FrameRows(Rows):
     def columns(self, terms: Terms) -> Columns:
         return self.reader.source.columns(terms, self.mask)
 
-    def history(self, terms: Terms) -> History:
+    def history(self, terms: Terms, by_calendar: bool = False) -> History:
         index, source = cast(PanelIndex, self.reader.index), self.reader.source
+        rows = index.calendar() if by_calendar else index.rows
+        slots = index.period if by_calendar else index.period - index.starts[index.unit]
         known = source.available(terms)
-        columns, cells = source.columns(terms, known), (index.period[self.mask], index.unit[self.mask])
-        grid = np.zeros((len(columns.names), *index.rows.shape))
-        grid[:, index.period[known], index.unit[known]] = columns.values
-        known, present = (np.append(each, False)[index.rows] for each in (known, self.mask))
+        columns, cells = source.columns(terms, known), (slots[self.mask], index.unit[self.mask])
+        grid = np.zeros((len(columns.names), *rows.shape))
+        grid[:, slots[known], index.unit[known]] = columns.values
+        known, present = (np.append(each, False)[rows] for each in (known, self.mask))
         columns = replace(columns, values=grid)
         return History(columns, known, grid, present, lambda values: values[..., *cells], index.periods)
 

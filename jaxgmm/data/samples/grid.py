@@ -12,10 +12,11 @@ from ...cautions import caution
 from ...core import Cluster, Covariance, Groups, Sample, Values
 from ...errors import DataError, listing
 from ..formulas.evaluate import ArraySource, Columns, TermEncoding
+from ..formulas.instruments import Group, Lags
 from ..formulas.terms import Expression, Terms, Variable
 from ..panels.feedback import Feedback, find_feedback, some_entities
-from ..panels.panel import Panel
-from ..panels.time import TimeStep
+from ..panels.own_time import STARTS, dates_of, mask_key, on_calendar
+from ..panels.panel import Keys, Panel
 from ..panels.transforms import consecutive, difference
 from ..reading.collinear import drop_collinear, made_time_invariant, nearly_redundant, warn_of_rounding
 from ..reading.gaps import Masks, report_gaps
@@ -27,11 +28,6 @@ from .arrays import is_by_unit, panel_source, reads_by_unit, time_invariant_colu
 from .groups import clustered, combined, entity_labels, failing_unless, traced_codes
 
 _WHOLE = "In this model every way of clustering must hold whole entities. Cluster on groups of them."
-
-
-def mask_key(key: str) -> str:
-    """The name of the mask that goes with a grid's values."""
-    return f"{key} seen"
 
 
 def _differences(masks: Masks) -> Masks:
@@ -56,14 +52,17 @@ class PanelGrid:
     sketch: dict[str, np.ndarray]
     names: dict[str, tuple[str, ...]]
     columns: Any
-    # The number of periods up to the last one that has a row.
-    span: int
     # The period at which a pre-sample begins.
     first_outcome = 0
     # What the values show to be made from the outcome, beyond what the formula says.
     feedback = Feedback()
     # What the summary calls the complete rows that have no equation.
     rows_without_equation = "Rows that only supply lags"
+
+    @property
+    def span(self) -> int:
+        """The number of periods up to the last one that has a row."""
+        return len(self.values[mask_key("y")])
 
     def caution(self, code: str, text: str) -> None:
         caution(code, text)
@@ -84,6 +83,18 @@ class PanelGrid:
     def add(self, key: str, terms: Terms) -> None:
         """Add terms that are missing or present regardless of the equation's."""
         raise NotImplementedError
+
+    def add_instruments(self, groups: Sequence[Group]) -> tuple[str, ...]:
+        """Add each group's variables, and return their keys. Instruments that differ by period need the calendar."""
+        if any(isinstance(group, Lags) and not group.collapse for group in groups):
+            self.follow_calendar()
+        keys = tuple(f"instrument {group.variable}" for group in groups)
+        for key, group in dict(zip(keys, groups, strict=True)).items():
+            self.add(key, Terms(group.variable))
+        return keys
+
+    def follow_calendar(self) -> None:
+        """Lay all values out by period, if they are in each entity's own time."""
 
     def is_time_invariant(self, terms: Terms) -> bool:
         raise NotImplementedError
@@ -132,29 +143,31 @@ def _constant_within(values: np.ndarray, units: np.ndarray) -> tuple[bool, ...]:
 
 class FrameGrid(PanelGrid):
     def __init__(
-        self,
-        reader: FrameReader,
-        entity: str,
-        time: str,
-        step: TimeStep,
-        equation: tuple[Terms, Terms],
-        others: Sequence[Terms] = (),
-        presample: int = 0,
+        self, reader: FrameReader, keys: Keys, equation: tuple[Terms, Terms], others: Sequence[Terms] = ()
     ) -> None:
-        """The rows of the first `presample` periods have no equation, so they need no regressors."""
-        self.reader, self.entity, self.columns = reader, entity, reader.table.names
-        index = self.index = reader.index_panel(entity, time, step, [*equation, *others])
+        self.reader, self.entity, self.columns = reader, str(keys.entity), reader.table.names
+        index = self.index = reader.index_panel(keys.entity, str(keys.time), keys.step, [*equation, *others])
         self.rows = reader.usable_for(equation)
         supplying = reader.source.lacks_only_lags(*equation)
-        if presample:
-            supplying = self._set_presample_aside(presample, supplying, equation[0])
+        if keys.presample:
+            supplying = self._set_presample_aside(keys.presample, supplying, equation[0])
         reader.record.dropped -= int(supplying.sum())
         self.kept = np.bincount(index.unit[self.rows], minlength=len(index.units)) > 0
-        self.cells = index.rows[:, self.kept]
-        self.span = int(np.flatnonzero((self.cells >= 0).any(1))[-1]) + 1
-        self.values, self.names, self.sides = {}, {}, {mask_key("y"): list(equation)}
-        self.sketch = self.values
+        own_time = keys.own_time and index.is_staggered
+        self.cells = (index.rows if own_time else index.calendar())[:, self.kept]
+        self.sketch = self.values = {STARTS: index.starts[self.kept]} if own_time else {}
+        self.names, self.sides = {}, {mask_key("y"): list(equation)}
         self._place_equation()
+
+    @property
+    def span(self) -> int:
+        return int(np.flatnonzero((self.cells >= 0).any(1))[-1]) + 1
+
+    def follow_calendar(self) -> None:
+        if STARTS in self.values:
+            self.cells, dates = self.index.calendar()[:, self.kept], dates_of(self.values)
+            del self.values[STARTS]
+            self.values |= {key: on_calendar(each, dates, len(self.cells)) for key, each in self.values.items()}
 
     def _place_equation(self) -> None:
         reader, (outcome, regressors) = self.reader, self.sides[mask_key("y")]
@@ -276,12 +289,12 @@ class FrameGrid(PanelGrid):
         if not series or (both := consecutive(present)).sum() <= 2 * len(series):
             return
         levels = np.array(list(series.values()))
-        changes = difference(levels, present)[0]
+        changes = difference(levels, present)[0][:, both]
         if time_effects:
-            changes = without_rounding(
-                changes - changes.sum(2, keepdims=True) / np.maximum(both.sum(1), 1)[:, None], levels
-            )
-        names = nearly_redundant(changes[:, both], levels[:, present], list(series))
+            dates = np.broadcast_to(dates_of(self.values), both.shape)[both]
+            means = np.array([np.bincount(dates, each) for each in changes]) / np.bincount(dates).clip(1)
+            changes = without_rounding(changes - means[:, dates], levels[:, both])
+        names = nearly_redundant(changes, levels[:, present], list(series))
         warn_of_rounding(self.reader.record, names, "the effects and the other instruments")
 
     def cluster_count(self, sample: Sample) -> int:
@@ -328,7 +341,6 @@ class ArrayGrid(PanelGrid):
         if len(panel.shape) != 2:
             raise DataError(f"This model takes (unit, period) arrays, and the Panel's shape is {panel.shape}.")
         self.columns, self.equation = self.source.arrays, equation
-        self.span = panel.shape[1]
         self.values, self.sketch, self.names = {}, {}, {}
         self._add("y", equation[0], equation)
         self._add("x", equation[1], equation)

@@ -64,8 +64,8 @@ class Rows:
         columns = self.source.columns(terms, not self.source.periods or self.present)
         return Columns(columns.values.reshape(len(columns.names), self.present.size), columns.names)
 
-    def history(self, terms: Terms) -> History:
-        """Of a panel with times."""
+    def history(self, terms: Terms, by_calendar: bool = False) -> History:
+        """Of a panel with times. Unless it is `by_calendar`, each entity's periods may count from its own first."""
         known = self.source.available(terms)
         columns = self.source.columns(terms, known)
         mask = self.source.mask

@@ -1,7 +1,6 @@
 """What a model reads from: a frame, or simulated arrays, behind one interface."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 from typing import Any, cast
 
 import jax
@@ -13,8 +12,7 @@ from ...core import Covariance
 from ...errors import DataError
 from ..formulas.lag_terms import with_earlier_periods
 from ..formulas.terms import Terms
-from ..panels.panel import Panel
-from ..panels.time import TimeStep
+from ..panels.panel import Keys, Panel
 from ..reading.reader import FrameReader
 from ..reading.record import DataRecord
 from ..tables.entries import Arrays, Lookup
@@ -25,23 +23,6 @@ from .grid import ArrayGrid, FrameGrid, PanelGrid
 from .rows import Rows
 
 Shapes = dict[str, jax.ShapeDtypeStruct]
-
-
-@dataclass(frozen=True)
-class Keys:
-    """The columns that index a panel. Without `time` there is no `lag()`, and without `entity` it is one series."""
-
-    entity: str | None
-    time: str | None = None
-    step: TimeStep = None
-    # Whether the rows are grouped, and clustered, by entity. If not, the keys serve `lag()` alone.
-    grouped: bool = True
-    # Further columns that name groups, such as absorbed effects.
-    groups: tuple[str, ...] = ()
-    # A row is complete only if this many periods before it are too.
-    earlier: int = 0
-    # The first periods of the panel, which only supply the outcome's history.
-    presample: int = 0
 
 
 NO_KEYS = Keys(None)
@@ -111,7 +92,7 @@ class FrameData(Data):
         return FrameRows(self.reader, sides, columns, keys.entity if keys.grouped else None, keys.groups)
 
     def grid(self, keys: Keys, equation: tuple[Terms, Terms], others: Sequence[Terms] = ()) -> FrameGrid:
-        return FrameGrid(self.reader, str(keys.entity), str(keys.time), keys.step, equation, others, keys.presample)
+        return FrameGrid(self.reader, keys, equation, others)
 
     def shapes(self, panel: bool = False) -> Shapes:
         table = self.reader.table

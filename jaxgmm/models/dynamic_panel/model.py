@@ -18,9 +18,11 @@ from ...data import (
     Lags,
     PanelGrid,
     Terms,
+    dates_of,
     difference,
     mask_key,
     ordered_columns,
+    periods_held,
     split_formula,
     term_texts,
     without_rounding,
@@ -32,7 +34,6 @@ from ...estimator import (
     InstrumentBlocks,
     Instruments,
     PanelModel,
-    add_sources,
     grid_mean,
     one_series_each,
     series_in,
@@ -125,6 +126,12 @@ class DynamicPanel(PanelModel[DynamicPanelResults, DynamicDiagnostics]):
     def _has_time_effects(self) -> bool:
         return self.time_effects
 
+    @property
+    def _allows_own_time(self) -> bool:
+        """As in xtabond2, the `loadings` of orthogonal deviations are those of an entity that stays to the end."""
+        uses_loadings = self.system or isinstance(self.covariance, Unadjusted)
+        return not (self.nonlinear or (self.transform == "orthogonal" and uses_loadings))
+
     def _default_instruments(self, grid: PanelGrid) -> tuple[Group, ...]:
         outcome, regressors = self.sides
         terms = dict(zip(term_texts(regressors, grid.columns), regressors.products(grid.columns), strict=True))
@@ -169,7 +176,7 @@ class DynamicPanel(PanelModel[DynamicPanelResults, DynamicDiagnostics]):
     def read_grid(self, grid: PanelGrid) -> Sample:
         instruments = self._instruments(grid)
         groups = instruments.groups
-        system, sketch = self._system(groups, tuple(add_sources(grid, groups))), grid.sketch
+        system, sketch = self._system(groups, grid.add_instruments(groups)), grid.sketch
         equations, present = system.equations(sketch), sketch[mask_key("y")]
         periods = len(present)
         grid.report_gaps(system.equations_by_kind)
@@ -186,7 +193,7 @@ class DynamicPanel(PanelModel[DynamicPanelResults, DynamicDiagnostics]):
         effects = np.empty((0, int(equations.sum())))
         if self.time_effects:
             # Last period first, so that the earliest is the one left out.
-            effects = variation(dummy_array(tuple(range(periods)), present))[::-1]
+            effects = variation(dummy_array(range(dates_of(sketch).max() + 1), sketch))[::-1]
             distinct = independent(effects @ effects.T)
             dummies, effects = tuple(np.flatnonzero(distinct[::-1]).tolist()), effects[distinct]
         reason = f"constant within every {self.entity!r}, or collinear with the time effects or earlier terms"
@@ -195,7 +202,7 @@ class DynamicPanel(PanelModel[DynamicPanelResults, DynamicDiagnostics]):
         further = (
             ahn_schmidt.homoskedastic_columns(equations, 2 * sum(map(len, names))) if self.nonlinear == "iid" else ()
         )
-        columns = ordered_columns(chain(system.columns(sketch, dummy_array(dummies, present), names), further))
+        columns = ordered_columns(chain(system.columns(sketch, dummy_array(dummies, sketch), names), further))
         layout = DynamicLayout(grid.names["y"][0], grid.names["x"], system.keys, columns, groups, dummies, grid.span)
         layout = replace(layout, tested=instruments.tested(columns, periods))
         if self.nonlinear:
@@ -231,7 +238,7 @@ class DynamicPanel(PanelModel[DynamicPanelResults, DynamicDiagnostics]):
 
         def arrange(part: Sample) -> Sample:
             present = part[mask_key("y")]
-            dummies = dummy_array(layout.dummies, jnp.asarray(present))
+            dummies = dummy_array(layout.dummies, part.values, jnp)
             y, x = (part[key] if centres is None else part[key] - centres[key][:, None, None] for key in ("y", "x"))
             variables = jnp.concatenate([y, jnp.ones((int(system.constant), *present.shape)), x, dummies])
             stacked, equations = system.stacked(part, variables)
@@ -295,7 +302,7 @@ class DynamicPanel(PanelModel[DynamicPanelResults, DynamicDiagnostics]):
     def note_time_effects(self, common: CommonFields, fitted: FittedModel) -> None:
         sample = fitted.sample
         if self.time_effects:
-            held = np.flatnonzero(sample[mask_key("y")].any(1))
+            held = np.flatnonzero(periods_held(sample.values, len(fitted.record.periods)))
             bases = [fitted.record.periods[t] for t in held if t not in sample.layout.dummies]
             gaps = " They cannot be compared across a gap in the data, nor can predictions." * (len(bases) > 1)
             fitted.record.caution("convention", f"Time effects are zero in {listing(bases) or 'no period'}.{gaps}")

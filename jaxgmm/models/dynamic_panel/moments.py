@@ -3,8 +3,9 @@
 Equation t is the transformed one of period t; in a system, equation T + t is the one in levels.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +19,7 @@ from ...data import (
     Group,
     Instrument,
     Lags,
+    dates_of,
     difference,
     lag_columns,
     mask_key,
@@ -138,10 +140,10 @@ def _for_levels(lags: Lags) -> Lags:
     return replace(lags, first=lag, last=lag)
 
 
-def dummy_array(periods: tuple[int, ...], like: Array | np.ndarray) -> Values:
-    """(dummy, period, entity), for a (period, entity) array `like`."""
-    xp = namespace(like)
-    return xp.broadcast_to(np.eye(len(like))[list(periods), :, None], (len(periods), *like.shape))
+def dummy_array(periods: Sequence[int], values: Mapping[str, Values], xp: Any = np) -> Values:
+    """(dummy, period, entity), for a grid's `values`."""
+    dummies = 1.0 * (dates_of(values)[None] == np.array(periods, int)[:, None, None])
+    return xp.broadcast_to(dummies, (len(periods), *values[mask_key("y")].shape))
 
 
 def error_loadings(periods: int, span: int, orthogonal: bool) -> np.ndarray:

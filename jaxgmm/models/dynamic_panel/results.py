@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ...data import mask_key
+from ...data import periods_held
 from ...estimator import DynamicResults, PanelResults
 from ...report import Block
 
@@ -34,8 +34,8 @@ class DifferenceGMMResults(PanelResults):
     def _time_effects(self, outcome: int) -> np.ndarray | None:
         if not self.model.time_effects:
             return None
-        sample = self._origin.prepared.sample
-        effects, dummies = np.where(sample[mask_key("y")].any(1), 0.0, np.nan), list(sample.layout.dummies)
+        sample, periods = self._origin.prepared.sample, len(self._origin.prepared.record.periods)
+        effects, dummies = np.where(periods_held(sample.values, periods), 0.0, np.nan), list(sample.layout.dummies)
         effects[dummies] = self.nuisance["estimate"].to_numpy()[outcome * len(dummies) :][: len(dummies)]
         return effects
 

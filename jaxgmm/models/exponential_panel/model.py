@@ -1,7 +1,8 @@
 """The estimator: its options, its instruments, and the arrays of its equations."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
+from itertools import chain
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,10 +20,10 @@ from ...data import (
     Lags,
     PanelGrid,
     Terms,
-    as_lags,
     difference,
     lag_columns,
     lag_term,
+    listed_columns,
     mask_key,
     ordered_columns,
     series_of,
@@ -38,9 +39,7 @@ from ...estimator import (
     Instruments,
     PanelModel,
     PanelMoments,
-    add_sources,
     grid_mean,
-    numbered_series,
     one_series_each,
     programs,
     refuse_absorbed_poisson,
@@ -147,7 +146,12 @@ class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
 
     @property
     def _keys(self) -> Keys:
-        return Keys(self.entity, self.time, self.time_step, presample=self.presample or 0)
+        return replace(super()._keys, presample=self.presample or 0)
+
+    @property
+    def _allows_own_time(self) -> bool:
+        """A pre-sample is the calendar's first periods, and the default instruments differ by period."""
+        return self._is_poisson or not (self.presample or self.instruments is None)
 
     def grid(self, data: Data) -> PanelGrid:
         grid = super().grid(data)
@@ -221,31 +225,26 @@ class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
         grid.drop_collinear(changes[:, equations], reason)
         kinds, by_default = self.declared(grid, others_exogenous=True), self.instruments is None
         own = self._instruments(grid, kinds)
-        keys, in_changes = add_sources(grid, own.groups), [isinstance(group, Instrument) for group in own.groups]
+        keys, in_changes = grid.add_instruments(own.groups), [isinstance(group, Instrument) for group in own.groups]
+        changes, equations = self._changes(grid.sketch["x"], grid.sketch[mask_key("x")])
         series = [series_of(name, grid.columns)[0].partition("[")[0] if kinds else name for name in grid.names["x"]]
         columns, first = [], len(grid.names["x"]) * by_default
         if by_default:
             self._require_no_feedback(grid)
             covered = [name in kinds and not self._is_poisson for name in series]
             covered[: self.feedback] = [True] * self.feedback
-            columns = self._default_columns(
-                grid, covered, self._changes(grid.sketch["x"], grid.sketch[mask_key("x")])[0], equations
-            )
-        listed = numbered_series([grid.names[key] for key in keys], self._series(grid.sketch, keys, in_changes))
-        for number, group, name, values in listed:
-            columns += ordered_columns(
-                lag_columns(as_lags(own.groups[group]), name, group, first + number, values, equations)
-            )
+            columns = self._default_columns(grid, covered, changes, equations)
+        names, sketches = [grid.names[key] for key in keys], self._series(grid.sketch, keys, in_changes)
+        planned = ordered_columns(chain(columns, listed_columns(own.groups, names, sketches, equations, first)))
         plain = {name for key, flag in zip(keys, in_changes, strict=True) if flag for name in grid.names[key]}
         exogenous = [
             kinds[each].kind == EXOGENOUS if each in kinds else by_default or name in plain
             for name, each in zip(grid.names["x"], series, strict=True)
         ]
-        planned = ordered_columns(columns)
         return ExponentialLayout(
             grid.names["y"][0],
             grid.names["x"],
-            ("x",) * by_default + tuple(keys),
+            ("x",) * by_default + keys,
             planned,
             (True,) * by_default + tuple(in_changes),
             tuple(exogenous),

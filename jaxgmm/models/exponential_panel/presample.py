@@ -9,6 +9,7 @@ where log m is zero if m is, and z is by default the constant and the regressors
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,14 +25,13 @@ from ...data import (
     Group,
     PanelGrid,
     Terms,
-    as_lags,
-    lag_columns,
+    listed_columns,
     mask_key,
     ordered_columns,
     without_rounding,
 )
 from ...errors import DataError, listing
-from ...estimator import GridLayout, InstrumentBlocks, PanelMoments, add_sources, numbered_series, require_nonnegative
+from ...estimator import GridLayout, InstrumentBlocks, PanelMoments, require_nonnegative
 
 # The regressors that the pre-sample adds, after the formula's.
 ADDED = LOG_MEAN, ZERO = "log_presample_mean", "presample_zero"
@@ -125,10 +125,8 @@ def _columns(grid: PanelGrid, groups: Sequence[Group], keys: Sequence[str], date
         for series, name in enumerate(own)
         if not groups or name in (INTERCEPT, *ADDED)
     ]
-    listed = numbered_series([grid.names[key] for key in keys], [grid.sketch[key] for key in keys])
-    for number, group, name, values in listed:
-        columns += lag_columns(as_lags(groups[group]), name, group, len(own) + number, values, dated)
-    return ordered_columns(columns)
+    names, series = [grid.names[key] for key in keys], [grid.sketch[key] for key in keys]
+    return ordered_columns(chain(columns, listed_columns(groups, names, series, dated, len(own))))
 
 
 def read(grid: PanelGrid, outcome: Terms, groups: tuple[Group, ...], periods: int, feedback: int) -> Sample:
@@ -148,7 +146,7 @@ def read(grid: PanelGrid, outcome: Terms, groups: tuple[Group, ...], periods: in
     variation = without_rounding(levels - levels.mean(1, keepdims=True), levels)
     grid.drop_collinear(variation, "constant after the pre-sample, or collinear with earlier terms")
     _add_regressors(grid, equations, periods)
-    keys = tuple(add_sources(grid, groups))
+    keys = grid.add_instruments(groups)
     columns = _columns(grid, groups, keys, dated)
     grid.values[mask_key("y")], grid.rows_without_equation = equations, "Rows of the pre-sample"
     return grid.sample(

@@ -51,7 +51,7 @@ def arranged(sample: Sample, system: EquationSystem) -> Sample:
             for lag in range(layout.lags + 1)
             for name in "yx"
         }
-        dummies = dummy_array(layout.dummies, present)
+        dummies = dummy_array(layout.dummies, part.values, jnp)
         series = jnp.concatenate([array for pair in system.series(part, dummies) for array in pair])
         blocks = InstrumentBlocks.of(series, equations, layout.columns)
         own = {CELLS: cells, "equations": equations, "dummies": dummies, "instruments": blocks}

@@ -36,7 +36,7 @@ class InstrumentSet:
         ordinary = rows.columns(self.terms)
         values, names = [], list(ordinary.names)
         for lags in self.lags:
-            history = rows.history(Terms(lags.variable))
+            history = rows.history(Terms(lags.variable), by_calendar=not lags.collapse)
             dates = np.arange(len(history.present))[:, None]
             for name, series, sketch in zip(history.columns.names, history.columns.values, history.sketch, strict=True):
                 for column in ordered_columns(lag_columns(lags, name, 0, 0, sketch, history.present)):

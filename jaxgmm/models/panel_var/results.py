@@ -90,7 +90,7 @@ class PanelVARResults(DatedResults):
         for place, (name, y) in enumerate(zip(self.error_cov, sample["y"], strict=True)):
             effects = np.zeros(1) if (own := self._time_effects(place)) is None else own
             table = np.column_stack([effects, np.tile(slopes[place], (len(effects), 1))])
-            layout, slots = RegressionLayout(name, sample.layout.regressors), np.arange(len(table))[:, None]
+            layout, slots = RegressionLayout(name, sample.layout.regressors), self._fitted_slots(len(table))
             terms = (self.model.sides[1], record.recipes["x"])
             lines.append(LinearIndex(layout, *terms, table, y, sample["x"], slots, record.rows))
         return lines

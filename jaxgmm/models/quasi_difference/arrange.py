@@ -1,19 +1,18 @@
 """From a grid to the sample: the equations, their instruments, and the later residuals that join them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from ...core import Sample
 from ...data import (
-    Column,
     Group,
     Lags,
     PanelGrid,
     Terms,
     as_lags,
     consecutive,
-    lag_columns,
+    listed_columns,
     mask_key,
     ordered_columns,
     require_moment_count,
@@ -24,7 +23,7 @@ from ...data import (
     without_rounding,
 )
 from ...errors import SpecificationError, listing
-from ...estimator import EXOGENOUS, Declaration, add_sources, numbered_series, one_series_each
+from ...estimator import EXOGENOUS, Declaration, one_series_each
 from .layout import QuasiDifferenceLayout
 
 _LONGEST_PANEL_TRIED = 30
@@ -40,17 +39,6 @@ def _default_instruments(grid: PanelGrid, sides: Sequence[Terms], factors: int) 
     return tuple(dict.fromkeys(groups))
 
 
-def _columns(
-    groups: tuple[Lags, ...],
-    keys: list[str],
-    names: Mapping[str, tuple[str, ...]],
-    sketch: Mapping[str, np.ndarray],
-    equations: np.ndarray,
-) -> Iterator[Column]:
-    for position, number, name, values in numbered_series([names[key] for key in keys], [sketch[key] for key in keys]):
-        yield from lag_columns(groups[number], name, number, position, values, equations)
-
-
 def _own_lag(grid: PanelGrid, name: str) -> int | None:
     """Which lag of the outcome a regressor or an instrument is, if any."""
     if name in grid.feedback.lags:
@@ -59,7 +47,7 @@ def _own_lag(grid: PanelGrid, name: str) -> int | None:
     return min(each.lag for each in read) - min(each.lag for each in own) if series == outcome and read else None
 
 
-def _nearest_outcome(grid: PanelGrid, groups: tuple[Lags, ...], keys: list[str], factors: int) -> int | None:
+def _nearest_outcome(grid: PanelGrid, groups: tuple[Lags, ...], keys: Sequence[str], factors: int) -> int | None:
     """The shortest lag at which the outcome is an instrument, which says how far apart errors are unrelated."""
     lags = [
         (group.first, _own_lag(grid, name)) for group, key in zip(groups, keys, strict=True) for name in grid.names[key]
@@ -75,7 +63,7 @@ def _nearest_outcome(grid: PanelGrid, groups: tuple[Lags, ...], keys: list[str],
 
 
 def _periods_needed(
-    grid: PanelGrid, sides: Sequence[Terms], groups: tuple[Lags, ...], keys: list[str], factors: int
+    grid: PanelGrid, sides: Sequence[Terms], groups: tuple[Lags, ...], keys: Sequence[str], factors: int
 ) -> str:
     def complete(terms: Sequence[Terms], periods: int) -> np.ndarray:
         lags = [variable.lag for side in terms for variable in side.variables(grid.columns)]
@@ -83,11 +71,12 @@ def _periods_needed(
 
     def is_enough(periods: int) -> bool:
         equations = consecutive(complete(sides, periods), factors)
-        sketch = {
-            key: np.array([complete([Terms(group.variable)], periods)] * len(grid.names[key]))
-            for key, group in zip(keys, groups, strict=True)
-        }
-        moments = sum(1 for _ in _columns(groups, keys, grid.names, sketch, equations))
+        names = [grid.names[key] for key in keys]
+        series = [
+            np.array([complete([Terms(group.variable)], periods)] * len(own))
+            for own, group in zip(names, groups, strict=True)
+        ]
+        moments = sum(1 for _ in listed_columns(groups, names, series, equations))
         return bool(equations.any()) and moments >= len(grid.names["x"]) + factors * equations.sum()
 
     needed = next(filter(is_enough, range(2, _LONGEST_PANEL_TRIED)), None)
@@ -117,11 +106,12 @@ def arrange(
         first = 0 if kind == EXOGENOUS else factors + lag
         listed = listed.starting_at(first, series, grid, Lags(series, first), factors + 1)
     groups = tuple(map(as_lags, listed.groups))
-    keys, names = add_sources(grid, groups), grid.names["x"]
+    keys, names = grid.add_instruments(groups), grid.names["x"]
     grid.report_gaps(lambda masks: {"equations": consecutive(masks[mask_key("y")], factors)})
     shared = grid.shared_periods(consecutive(present, factors))
     equations = consecutive(present, factors) & shared
-    columns = ordered_columns(_columns(groups, keys, grid.names, grid.sketch, equations))
+    variables = [grid.names[key] for key in keys], [grid.sketch[key] for key in keys]
+    columns = ordered_columns(listed_columns(groups, *variables, equations))
     require_moment_count(sum(len(column.cells) for column in columns))
     dates = tuple(np.flatnonzero(equations.any(1)).tolist())
     if not dates or len(columns) < len(names) + factors * len(dates):
@@ -134,7 +124,7 @@ def arrange(
     ahead = range(0) if nearest is None else range(nearest - factors, nearest)
     later = tuple((t, t + by) for t in dates for by in ahead if (equations[t] & shift(present, -by)[t]).any())
     own_lags = tuple(max(_own_lag(grid, name) or 0, 0) for name in names)
-    common = grid.names["y"][0], names, tuple(keys), columns, dates, grid.time_invariant_regressors()
+    common = grid.names["y"][0], names, keys, columns, dates, grid.time_invariant_regressors()
     layout = QuasiDifferenceLayout(
         *common, factors, own_lags, nearest or factors + 1, later, tested=listed.tested(columns, len(present))
     )

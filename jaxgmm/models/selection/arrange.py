@@ -126,6 +126,7 @@ def from_frames(model: Options, data: FrameData) -> Sample:
     # Clusters are read from the annual frame.
     population.other, survey.other, survey.covariance = survey.table, population.table, Robust()
     grid = cast(FrameGrid, first.grid(data.other))
+    grid.follow_calendar()
     annual_layout = first.layout_of(grid)
     sample = grid.sample(consecutive(grid.values[mask_key("y")]), None, grid.values[mask_key("y")].any(0))
 
@@ -160,7 +161,7 @@ def from_frames(model: Options, data: FrameData) -> Sample:
     report_gaps(survey, {sides[0].text: sides for sides in model.equations}, partial(_paired, model.lags))
     record.nobs, record.dropped = int(usable.sum()), int((~usable).sum())
     kept = np.bincount(index.unit[usable], minlength=len(place)) > 0
-    cells = index.rows.reshape(len(index.periods), -1, len(place))[..., kept]
+    cells = index.calendar().reshape(len(index.periods), -1, len(place))[..., kept]
     order = np.concatenate([place[kept], np.setdiff1d(np.arange(len(sample.present)), place[kept])])
     sample = jax.tree.map(lambda leaf: leaf[..., order], sample)
 
