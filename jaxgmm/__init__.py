@@ -24,7 +24,7 @@ from .models.fixed_effects import FixedEffects
 from .models.gmm.model import GMM
 from .models.hausman_taylor import HausmanTaylor
 from .models.iv.model import IV, ExponentialIV
-from .models.minimum_distance.model import MinimumDistance
+from .models.minimum_distance import MinimumDistance
 from .models.panel_var.model import PanelVAR
 from .models.quantile_iv import QuantileIV
 from .models.quasi_difference.model import QuasiDifference

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from jaxgmm import JaxGMMWarning
+from jaxgmm import JaxGMMWarning, Panel
 from jaxgmm.estimator import read_frames
 from jaxgmm.simulation.plan import Plan
 from jaxgmm.simulation.request import Request
@@ -171,3 +171,15 @@ def logged(case):
         pytest.skip("the Stata and R logs (../shared/references) are not here")
     runs = json.loads((REFERENCES / f"{case}.json").read_text())["runs"]
     return pd.read_csv(REFERENCES / runs[0]["data"]), runs[0]
+
+
+def factor_panel(key=0, units=1_000):
+    """y = x / 2 + λ'f + u over five periods, where x loads on the same two factors."""
+    keys = jax.random.split(jax.random.key(key) if isinstance(key, int) else key, 3)
+    loadings = jax.random.normal(keys[0], (units, 2))
+    noise, errors = (jax.random.normal(each, (units, 5)) for each in keys[1:])
+    x = noise + loadings @ FACTORS[::-1].T
+    return Panel({"y": x / 2 + loadings @ FACTORS.T + errors / 2, "x": x})
+
+
+FACTORS = np.array([[0.5, 1.0], [1.5, -0.5], [-1.0, 0.8], [1.0, 0.0], [0.0, 1.0]])

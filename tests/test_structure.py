@@ -13,7 +13,21 @@ import jaxgmm as jg
 from docs.tools import reference
 
 PACKAGE = Path(jg.__file__).parent
-LAYERS = "errors cautions progress runtime core data inference report estimator models simulation replicate".split()  # noqa: SIM905
+LAYERS = [
+    "errors",
+    "cautions",
+    "progress",
+    "runtime",
+    "core",
+    "data",
+    "inference",
+    "report",
+    "estimator",
+    "extend",
+    "models",
+    "simulation",
+    "replicate",
+]
 TREES = {
     file.relative_to(PACKAGE).with_suffix("").parts: ast.parse(file.read_text(encoding="utf-8"))
     for file in PACKAGE.rglob("*.py")
@@ -30,16 +44,19 @@ def imports(module):
 
 def test_imports_go_one_way():
     for module in (module for module in TREES if module[0] in LAYERS):
-        for source in (source for source, _ in imports(module) if source != ("extend",)):
+        for source in (source for source, _ in imports(module)):
             assert LAYERS.index(source[0]) <= LAYERS.index(module[0]), (module, source)
 
 
-def test_the_quantile_estimator_needs_nothing_but_extend():
-    assert {source for source, _ in imports(("models", "quantile_iv"))} == {("extend",)}
+def test_the_estimators_import_only_from_extend_and_from_each_other():
+    for module in (module for module in TREES if module[0] == "models"):
+        for source, name in imports(module):
+            assert source[0] == "models" or (source == ("extend",) and name in jg.extend.__all__), (module, name)
+        assert not re.search(r"^\s*(from|import) jaxgmm", ast.unparse(TREES[module]), re.MULTILINE), module
 
 
 def test_the_folders_of_data_go_one_way():
-    order = ["tables", "panels", "formulas", "reading", "samples"]
+    order = ["tables", "panels", "formulas", "reading", "samples", "effects", "aggregates"]
     for module in (module for module in TREES if module[0] == "data" and len(module) > 2):
         for source in (source for source, _ in imports(module) if source[0] == "data"):
             assert order.index(source[1]) <= order.index(module[1]), (module, source)

@@ -18,6 +18,7 @@ from .absorb import swept
 from .bounds import Bounds
 from .centring import centring_map, linear_index, uncentred, with_constant
 from .covariance import HAC, Cluster, Covariance, DriscollKraay, MomentCovariance, Robust, Serial, Unadjusted
+from .dependence import Dependence, Neighbours
 from .engine import JACKKNIFE, Fit, Settings, point_estimate, small_sample
 from .identification import WEAK_F, Identification, parameter_strengths
 from .implicit import least_direction, zero_derivatives_unless

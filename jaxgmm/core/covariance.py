@@ -288,7 +288,7 @@ class MomentCovariance(PyTreeNode):
             return hac.smooth(scores, self.lags, self.kind.kernel, self.kind.lags)
         if isinstance(clusters := self.problem.sample.clusters, MultiwayClusters):
             return clusters.linked(scores, 1.0 if self.whole is None else 1.0 * self.whole)
-        return scores
+        return clusters.linked(scores)
 
     def _mean(self, theta: Array) -> Array | None:
         return self.problem.total(theta) / self.problem.sample.total_weight() if self.kind.center else None

@@ -1,5 +1,9 @@
 """From frames and simulated arrays to samples: formulas, the panel index, instruments and checks."""
 
+from .aggregates.given_covariance import is_nearly_singular
+from .aggregates.targets import Targets, aligned_targets, by_name, checked_targets, is_unnamed
+from .effects.absorbed import EffectNames, effect_names, effects_of
+from .effects.recovered import RecoveredEffects
 from .formulas.endogenous import built_from, endogenous_variables, made_from_endogenous, too_recent
 from .formulas.evaluate import Columns, TermEncoding
 from .formulas.instruments import (
@@ -48,6 +52,7 @@ from .samples.grid import FrameGrid, PanelGrid, on_grid
 from .samples.groups import combined, is_nested
 from .samples.rows import History, Rows
 from .samples.source import Data, FrameData
+from .samples.survey import SURVEY_WEIGHTS, Survey, survey_of
 from .tables.entries import has_tracers
 from .tables.precision import FEWEST_DIGITS, MOST_DIGITS, Precision, is_single, significant_digits, without_rounding
 from .tables.spelling import require_one_spelling

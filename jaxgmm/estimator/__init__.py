@@ -4,6 +4,11 @@ from .bracket import bracket_columns, warn_of_endogenous_instruments, without_co
 from .build_results import check_counts
 from .common_outcome import are_common
 from .contract import Diagnostics, StandIn
+from .dynamic.equations import DynamicLayout, DynamicMoments, EquationSystem, dummy_array
+from .dynamic.model import DifferenceGMM
+from .dynamic.results import DifferenceGMMResults
+from .dynamic.serial import serial_correlation, serial_correlation_tests
+from .entities import Entity, EntityMoments
 from .estimate import Estimate
 from .exogeneity import EXOGENOUS, PREDETERMINED, Declaration, Instruments, exogeneity_test, one_series_each, series_in
 from .function import (
@@ -21,6 +26,7 @@ from .function import (
     trace_moments,
 )
 from .inputs import prepared_sample, read_arrays, read_frames
+from .instrumented_panel import InstrumentedPanel
 from .labelled import in_order_of
 from .lagged_outcome import warn_of_lagged_outcome
 from .long_run import DynamicResults
@@ -39,3 +45,4 @@ from .regression import (
 )
 from .row_checks import INNER_FAILURE, explain_inner_failure, warn_of_few_rows
 from .testing import AT_THE_TRUTH, NullHypothesis, RequestedTests, checked_names, require_known_tests
+from .user_moments import FunctionLayout, UserMoments, UserResiduals, in_order_of_use, traits_of

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..core import HAC, JACKKNIFE, LIML, Fit, Serial, Settings, Status, Unadjusted
+from ..core import HAC, JACKKNIFE, LIML, Dependence, Fit, Serial, Settings, Status, Unadjusted
 from ..data import DataRecord, require_moment_count
 from ..errors import DataError, EstimationError, SpecificationError, listing
 from ..inference import ALL_HOLD, USUAL, FittedModel, HypothesisTest, Labels, Statistic, identification_table, j_test
@@ -163,7 +163,7 @@ def _raise_or_warn(fit: Fit, labels: Labels, record: DataRecord) -> None:
 def _cluster_counts(record: DataRecord, settings: Settings) -> dict[str, int]:
     """How many clusters each way of clustering has."""
     clusters = record.counted_clusters
-    if clusters is None or isinstance(settings.covariance, Serial | Unadjusted):
+    if clusters is None or isinstance(settings.covariance, Serial | Unadjusted | Dependence):
         return {}
     return record.ways or {str(clusters.name): len(clusters)}
 
@@ -178,6 +178,8 @@ def _covariance_words(fit: Fit, record: DataRecord, settings: Settings) -> str:
         )
     elif isinstance(kind, Unadjusted):
         words = "unadjusted"
+    elif isinstance(kind, Dependence):
+        return str(kind).replace("center=False, ", "")
     elif ways := _cluster_counts(record, settings):
         words = "clustered by " + " and ".join(f"{name} ({count:,} clusters)" for name, count in ways.items())
     else:

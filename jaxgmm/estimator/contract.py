@@ -1,4 +1,4 @@
-"""What one of the package's own models supplies. An outside author derives from `jaxgmm.extend` instead."""
+"""What a model supplies."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, replace
@@ -69,6 +69,8 @@ class Contract(PyTreeNode, Generic[Diagnostics]):
     unadjusted_fails_because: ClassVar[str | None] = None
     # Whether it has rows that can be resampled, and not only their statistics.
     has_observations: ClassVar[bool] = True
+    # Whether the derivatives of `estimate` are those of the estimate itself, and not of a smoothed one.
+    has_exact_derivatives: ClassVar[bool] = True
     methods: ClassVar[tuple[str, ...]] = tuple(METHODS)
     # What the warning of weak identification suggests.
     stronger_moments: ClassVar[str] = "To do better, find stronger instruments, or use fewer weak ones."

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..cautions import caution
-from ..core import LIKELIHOODS, Groups, PanelCells, Sample, Serial, Unadjusted
+from ..core import LIKELIHOODS, Dependence, Groups, PanelCells, Sample, Serial, Unadjusted
 from ..data import Data, FrameData, Panel, array_weights
 from ..errors import DataError, SpecificationError
 from ..inference import PreparedData
@@ -21,6 +21,7 @@ def _reading(model: Contract) -> Hashable:
     _, fields = jax.tree.flatten(model.updated(**options))
     kind = model.settings.covariance
     grouping = (type(kind).__name__, kind.time) if isinstance(kind, Serial) else getattr(kind, "column", None)
+    grouping = kind if isinstance(kind, Dependence) else grouping
     shaping = tuple(getattr(model, name) for name in model.shaped_by) if hasattr(model, "shaped_by") else fields
     return owner.__name__, shaping, grouping
 

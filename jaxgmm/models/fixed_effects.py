@@ -8,24 +8,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import (
-    Codes,
+from ..extend import (
+    INTERCEPT,
+    Data,
+    DataError,
+    DataRecord,
+    Diagnostics,
     EstimationState,
     Identification,
+    Keys,
+    Labels,
     Levels,
     LinearEquation,
     LinearProblem,
     MultiwayClusters,
     PanelCells,
     Problem,
+    Regression,
+    RegressionLayout,
+    RegressionResults,
     Sample,
+    TimeStep,
     engine,
     uncentred,
+    warn_of_lagged_outcome,
+    without_rounding,
 )
-from ..data import INTERCEPT, Data, DataRecord, Keys, TimeStep, without_rounding
-from ..errors import DataError
-from ..estimator import Diagnostics, Regression, RegressionLayout, RegressionResults, warn_of_lagged_outcome
-from ..inference import Labels
 
 
 def is_cross_section(part: Sample) -> bool:
@@ -111,8 +119,8 @@ class FixedEffects(Regression[RegressionResults, Diagnostics]):
 
     def _read_part(self, data: Data) -> Sample:
         rows = data.rows(self.sides, keys=Keys(self.entity, self.time, self.time_step))
-        if data.record is not None and isinstance(rows.units, Codes):
-            self._check_sizes(np.bincount(rows.units.codes), data.record)
+        if data.record is not None:
+            self._check_sizes(np.bincount(rows.codes), data.record)
         y, x = rows.outcome(self.sides[0]), rows.regressors(rows.columns(self.sides[1]), within=True)
         warn_of_lagged_outcome(rows, self.entity, self.sides[0], self.sides[1], y, x)
         return rows.sample(

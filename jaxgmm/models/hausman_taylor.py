@@ -8,36 +8,43 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core import (
-    Cluster,
-    EstimationState,
-    Identification,
-    Sample,
-    Status,
-    Unadjusted,
-    WeightMatrix,
-    engine,
-    independent,
-    uncentred,
-)
-from ..data import (
+from ..extend import (
     INTERCEPT,
+    Alter,
+    Cluster,
+    CommonFields,
     Data,
     DataRecord,
+    EstimationError,
+    EstimationState,
+    FittedModel,
+    Identification,
     Keys,
+    Labels,
+    Regression,
+    RegressionResults,
     Rows,
+    Sample,
+    SpecificationError,
+    Statistic,
+    Status,
     Terms,
     TimeStep,
+    Unadjusted,
+    WeightMatrix,
     as_sum,
     built_from,
     endogenous_variables,
+    engine,
+    independent,
+    listing,
+    require_choice,
+    slopes_test,
     term_texts,
+    uncentred,
+    warn_of_lagged_outcome,
     with_intercept,
 )
-from ..errors import EstimationError, SpecificationError, listing, require_choice
-from ..estimator import Regression, RegressionResults, warn_of_lagged_outcome
-from ..inference import Alter, FittedModel, Labels, Statistic, slopes_test
-from ..report import CommonFields
 from .fixed_effects import deviations, entity_means
 from .iv import moments as iv
 from .iv.identification import FirstStages, first_stages, from_first_stages, strength_tests

@@ -1,4 +1,4 @@
-"""Quantile regression with instruments. It is written on `jaxgmm.extend` alone, as an outside author's would be."""
+"""Quantile regression with instruments."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY
@@ -76,6 +76,10 @@ class QuantileIV(Estimator):
     quantile: float = traced(default=0.5)
     _: KW_ONLY
     bandwidth: float | str = "auto"
+
+    @property
+    def has_exact_derivatives(self) -> bool:  # type: ignore[override]
+        return self.bandwidth != "auto"
 
     def check_options(self) -> None:
         is_share = isinstance(self.quantile, Real) and 0 < float(self.quantile) < 1

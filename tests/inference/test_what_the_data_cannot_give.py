@@ -12,9 +12,8 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import jaxgmm as jg
-from jaxgmm.data import Table
+from jaxgmm.data import RecoveredEffects, Table
 from jaxgmm.data.reading.separation import _separated
-from jaxgmm.models.iv.recovered import RecoveredEffects
 
 FEW = [jg.Lags("a + b", 2, 2, collapse=True)]
 

@@ -45,5 +45,6 @@ def highest_by_period(array: Values, dates: Values, periods: int) -> Values:
     if not isinstance(array, np.ndarray):
         return jnp.full((len(array), periods), -jnp.inf).at[:, dates].max(array, mode="drop")
     highest = np.full((len(array), periods), -np.inf)
-    np.maximum.at(highest, (slice(None), dates.clip(max=periods - 1)), array)
+    for own, values in zip(highest, array, strict=True):
+        np.maximum.at(own, dates.clip(max=periods - 1).ravel(), values.ravel())
     return highest

@@ -154,6 +154,11 @@ class FrameReader:
     def weights_of(self, rows: np.ndarray) -> np.ndarray | None:
         return None if self.weights is None else self.table.numbers(self.weights)[rows]
 
+    def places(self, name: str, rows: np.ndarray) -> np.ndarray:
+        values = self.table.numbers(name)[rows]
+        require_finite(name, values, lambda: self.table.index[rows])
+        return values
+
     def per_entity(self, name: str, values: np.ndarray, units: np.ndarray, labels: pd.Index, remedy: str) -> np.ndarray:
         """The one value that each entity has. `values` and `units` have an element for each row."""
         single = np.zeros(len(labels), values.dtype)

@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from ...core import HAC, Cluster, Codes, Levels, Sample, Serial, Values
+from ...core import HAC, Cluster, Codes, Dependence, Levels, Sample, Serial, Values
 from ..formulas.evaluate import Columns
 from ..formulas.parser import MAX_COLUMNS
 from ..formulas.terms import Terms
@@ -26,6 +26,7 @@ from ..tables.precision import without_rounding
 from ..tables.table import require_finite
 from .dated_rows import by_period, in_time_order
 from .groups import clustered, is_nested
+from .neighbours import ONE_PLACE, neighbours
 from .rows import History, Rows
 
 # Columns that are independent in this many rows, or entities, are so in all.
@@ -145,6 +146,12 @@ class FrameRows(Rows):
         sample = Sample(values, np.ones(record.nobs, bool), reader.weights_of(self.mask), self.units, layout=layout)
         if isinstance(covariance, Serial):
             return (in_time_order if isinstance(covariance, HAC) else by_period)(reader, sample, self.mask)
+        if isinstance(covariance, Dependence):
+            places = {name: reader.places(name, self.mask) for name in covariance.columns}
+            for name, each in places.items() if record.clusters is not None and nested else ():
+                reader.per_entity(name, each, self.codes, record.clusters, ONE_PLACE)
+            record.clusters = None
+            return sample.updated(clusters=neighbours(covariance, places, record), divisible=False)
         if not isinstance(covariance, Cluster):
             return sample
         codes, labels = zip(*(reader.codes(way, self.mask) for way in covariance.columns), strict=True)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...cautions import caution
-from ...core import Cluster, Covariance, Groups, Sample, Values
+from ...core import Cluster, Covariance, Dependence, Groups, Sample, Values
 from ...errors import DataError, listing
 from ..formulas.evaluate import ArraySource, Columns, TermEncoding
 from ..formulas.instruments import Group, Lags
@@ -26,6 +26,7 @@ from ..tables.precision import without_rounding
 from ..tables.table import combination_of
 from .arrays import is_by_unit, panel_source, reads_by_unit, time_invariant_columns
 from .groups import clustered, combined, entity_labels, failing_unless, traced_codes
+from .neighbours import ONE_PLACE, neighbours, place_of_units
 
 _WHOLE = "In this model every way of clustering must hold whole entities. Cluster on groups of them."
 
@@ -52,6 +53,8 @@ class PanelGrid:
     sketch: dict[str, np.ndarray]
     names: dict[str, tuple[str, ...]]
     columns: Any
+    # Whether the sketch is the data.
+    is_known = False
     # The period at which a pre-sample begins.
     first_outcome = 0
     # What the values show to be made from the outcome, beyond what the formula says.
@@ -114,6 +117,9 @@ class PanelGrid:
     def report_gaps(self, equations: Callable[[Masks], Masks] = _differences) -> None:
         """Say what the periods that nobody has cost. `equations` takes the masks that go with the values."""
 
+    def report_dropped(self, cells: Values, reason: str) -> None:
+        """Say that the entities of these cells are dropped, "which" and then the reason."""
+
     def shared_periods(self, equations: np.ndarray) -> np.ndarray:
         """As a column, the periods but those whose only equation a time effect would fit exactly."""
         return np.ones((len(equations), 1), bool)
@@ -142,6 +148,8 @@ def _constant_within(values: np.ndarray, units: np.ndarray) -> tuple[bool, ...]:
 
 
 class FrameGrid(PanelGrid):
+    is_known = True
+
     def __init__(
         self, reader: FrameReader, keys: Keys, equation: tuple[Terms, Terms], others: Sequence[Terms] = ()
     ) -> None:
@@ -240,6 +248,12 @@ class FrameGrid(PanelGrid):
     def report_gaps(self, equations: Callable[[Masks], Masks] = _differences) -> None:
         report_gaps(self.reader, self.sides, equations)
 
+    def report_dropped(self, cells: np.ndarray, reason: str) -> None:
+        if len(lost := self.index.units[self.kept][cells.any(0)]):
+            text = f"Dropped {len(lost):,} of {self.entity!r} ({listing(lost, 3)}), which {reason}."
+            self.caution("dropped-rows", text)
+            self.reader.record.dropped += int(cells.sum())
+
     def shared_periods(self, equations: np.ndarray) -> np.ndarray:
         alone = equations.sum(1) == 1
         if alone.any():
@@ -324,6 +338,12 @@ class FrameGrid(PanelGrid):
                 record.cross(ways)
             else:
                 (record.clusters,) = ways
+        if isinstance(kind := reader.covariance, Dependence):
+            places = {name: reader.places(name, self.rows) for name in kind.columns}
+            places = {
+                name: reader.per_entity(name, each, units, labels, ONE_PLACE)[present] for name, each in places.items()
+            }
+            clusters = neighbours(kind, places, record)
         values = {key: np.compress(present, array, -1) for key, array in self.values.items()}
         return Sample(
             values,
@@ -383,6 +403,8 @@ class ArrayGrid(PanelGrid):
             clusters = clustered([traced_codes(each).codes for each in labels])
             if not all(name == self.entity or is_by_unit(self.source, name) for name in ways):
                 weights = failing_unless(jnp.stack(whole).all(), mask.shape[1])
+        if isinstance(kind := self.covariance, Dependence):
+            clusters = neighbours(kind, {name: place_of_units(self.source, name) for name in kind.columns})
         return Sample(self.values, equations.any(0) if entities is None else entities, weights, clusters, layout=layout)
 
     def _labels(self, name: str) -> Values:

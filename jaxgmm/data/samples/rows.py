@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...core import HAC, Cluster, Covariance, DriscollKraay, Groups, Levels, PanelCells, Sample, Values
+from ...core import HAC, Cluster, Covariance, Dependence, DriscollKraay, Groups, Levels, PanelCells, Sample, Values
 from ...errors import DataError
 from ..formulas.evaluate import ArraySource, Columns
 from ..formulas.terms import Terms, Variable
@@ -16,6 +16,7 @@ from ..tables.table import combination_of, no_such_column
 from .arrays import array_source, consecutive_or_nan, is_by_unit, panel_source, time_invariant_columns
 from .dated_rows import TIME
 from .groups import clustered, combined, entity_labels, failing_unless, traced_codes, traced_periods
+from .neighbours import neighbours, place_of_units
 
 # The axes of a Panel's arrays, once they are read.
 _PERIOD, _UNIT = 0, 1
@@ -42,6 +43,8 @@ class Rows:
 
     # Each row's entity, if the rows were asked for by entity.
     units = Groups()
+    # In a frame, those as numbers.
+    codes: np.ndarray
 
     def __init__(
         self,
@@ -178,6 +181,11 @@ class Rows:
             ways = covariance.columns
             clusters = self.units if ways == (self.entity,) else clustered([self.levels(way).codes for way in ways])
             weights = self._nesting(ways) if nested and self.grouped and self.entity is not None else weights
+        if isinstance(covariance, Dependence):
+            for name in covariance.columns if nested and self.grouped and self.entity is not None else ():
+                place_of_units(self.source, name)
+            places = {name: self.source.read(Variable(name)).ravel() for name in covariance.columns}
+            clusters = neighbours(covariance, places)
         if isinstance(covariance, DriscollKraay):
             clusters, spacing = self._dated(covariance.time or self.time or TIME, covariance)
             weights = spacing if weights is None else weights if spacing is None else weights * spacing

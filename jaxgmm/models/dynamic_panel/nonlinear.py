@@ -14,10 +14,19 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from ...core import Sample, Traits, WeightMatrix, engine, independent
-from ...data import Cell, Column, consecutive, shift
-from ...runtime import static
-from .moments import DynamicMoments
+from ...extend import (
+    Cell,
+    Column,
+    DynamicMoments,
+    Sample,
+    Traits,
+    WeightMatrix,
+    consecutive,
+    engine,
+    independent,
+    shift,
+    static,
+)
 
 KINDS = (None, "noserial", "iid")
 # `Column.group` of the linear moments of a constant variance.

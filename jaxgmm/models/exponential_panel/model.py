@@ -9,44 +9,51 @@ import numpy as np
 from jax import Array
 from jax.lax import optimization_barrier
 
-from ...core import Sample, Status, Values, independent
-from ...data import (
+from ...extend import (
+    EXOGENOUS,
     INTERCEPT,
+    MOST_LAGS,
+    MOST_PERIODS,
     Column,
+    CommonFields,
     Data,
-    FrameGrid,
+    DataError,
+    Declaration,
+    FittedModel,
     Instrument,
+    InstrumentBlocks,
+    InstrumentedPanel,
+    Instruments,
     Keys,
+    Labels,
     Lags,
     PanelGrid,
+    PanelMoments,
+    Sample,
+    SpecificationError,
+    Status,
     Terms,
+    Values,
     difference,
+    grid_mean,
+    independent,
     lag_columns,
     lag_term,
     listed_columns,
+    listing,
     mask_key,
+    one_series_each,
     ordered_columns,
+    programs,
+    refuse_absorbed_poisson,
+    require_choice,
+    require_count,
+    require_nonnegative,
     series_of,
     split_formula,
     split_panel_formula,
     term_texts,
 )
-from ...errors import MOST_LAGS, MOST_PERIODS, DataError, SpecificationError, listing, require_choice, require_count
-from ...estimator import (
-    EXOGENOUS,
-    Declaration,
-    InstrumentBlocks,
-    Instruments,
-    PanelModel,
-    PanelMoments,
-    grid_mean,
-    one_series_each,
-    programs,
-    refuse_absorbed_poisson,
-    require_nonnegative,
-)
-from ...inference import FittedModel, Labels
-from ...report import CommonFields
 from . import presample
 from .moments import ExponentialLayout, ExponentialMoments, deviations, entity_means
 from .results import ExponentialPanelResults
@@ -62,7 +69,7 @@ def _distinct(columns: Iterator[Column], series: np.ndarray, equations: np.ndarr
     return (column for column in columns if keep[column.cells[0].equation][column.cells[0].series])
 
 
-class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
+class ExponentialPanel(InstrumentedPanel[ExponentialPanelResults, None]):
     """E[y_it | x_i, α_i] = α_i exp(x_it'β), for counts and other non-negative outcomes.
 
     formula: Such as "y ~ x1 + x2".
@@ -206,7 +213,7 @@ class ExponentialPanel(PanelModel[ExponentialPanelResults, None]):
         )
         uncovered = changes * ~np.array(covered, bool)[:, None, None]
         # A simulated panel's sketch is one made-up entity, which shows nothing of what is redundant.
-        by_values = isinstance(grid, FrameGrid) and not self._is_poisson
+        by_values = grid.is_known and not self._is_poisson
         return list(_distinct(columns, uncovered, equations) if by_values else columns)
 
     def layout_of(self, grid: PanelGrid) -> ExponentialLayout:

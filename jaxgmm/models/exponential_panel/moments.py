@@ -7,10 +7,7 @@ import numpy as np
 from jax import Array
 from jax.lax import optimization_barrier
 
-from ...core import Sample, Values
-from ...data import shift, without_rounding
-from ...estimator import GridLayout, PanelMoments
-from ...runtime import static
+from ...extend import GridLayout, PanelMoments, Sample, Values, shift, static, without_rounding
 
 _SHORT_PANEL = 32
 

@@ -16,22 +16,28 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from ...core import Bounds, Sample, Values, namespace
-from ...data import (
+from ...extend import (
     INTERCEPT,
+    Bounds,
     Cell,
     Column,
-    FrameGrid,
+    DataError,
+    GridLayout,
     Group,
+    InstrumentBlocks,
     PanelGrid,
+    PanelMoments,
+    Sample,
     Terms,
+    Values,
     listed_columns,
+    listing,
     mask_key,
+    namespace,
     ordered_columns,
+    require_nonnegative,
     without_rounding,
 )
-from ...errors import DataError, listing
-from ...estimator import GridLayout, InstrumentBlocks, PanelMoments, require_nonnegative
 
 # The regressors that the pre-sample adds, after the formula's.
 ADDED = LOG_MEAN, ZERO = "log_presample_mean", "presample_zero"
@@ -78,22 +84,6 @@ def _means(values: Values, periods: int) -> tuple[Values, Values]:
     return xp.where((history < 0).any(0), np.nan, history.sum(0) / xp.maximum(counts, 1)), counts > 0
 
 
-def _report_losses(grid: FrameGrid, lacking: np.ndarray, separated: np.ndarray, periods: int) -> None:
-    labels, later = grid.index.units[grid.kept], grid.values[mask_key("y")][periods:]
-    reasons = {
-        "have no outcome in the pre-sample. Lengthen presample, or use another transform": lacking,
-        "have only zeros, before and in the sample. No other entity has a pre-sample of zeros, so the model fits "
-        "these exactly": separated,
-    }
-    for reason, lost in reasons.items():
-        if (lost := lost & later.any(0)).any():
-            grid.caution(
-                "dropped-rows",
-                f"Dropped {lost.sum():,} of {grid.entity!r} ({listing(labels[lost], 3)}), which {reason}.",
-            )
-            grid.reader.record.dropped += int(later[:, lost].sum())
-
-
 def _equations(grid: PanelGrid, periods: int) -> Values:
     """The cells after the pre-sample, of the entities that have one."""
     (means, known), present = _means(grid.values, periods), grid.values[mask_key("y")]
@@ -101,13 +91,19 @@ def _equations(grid: PanelGrid, periods: int) -> Values:
     zero = known & (means == 0)
     # If these entities stay at zero, δ is −∞ and they say nothing of the other parameters.
     separated = zero & ~(later & zero[None, :] & (grid.values["y"][0] > 0)).any()
-    if isinstance(grid, FrameGrid):
-        _report_losses(grid, ~known, separated, periods)
+    grid.report_dropped(
+        later & ~known[None, :], "have no outcome in the pre-sample. Lengthen presample, or use another transform"
+    )
+    grid.report_dropped(
+        later & separated[None, :],
+        "have only zeros, before and in the sample. No other entity has a pre-sample of zeros, so the model fits "
+        "these exactly",
+    )
     return later & (known & ~separated)[None, :]
 
 
 def _add_regressors(grid: PanelGrid, equations: Values, periods: int) -> None:
-    means, on_host = _means(grid.values, periods)[0], isinstance(grid, FrameGrid)
+    means, on_host = _means(grid.values, periods)[0], grid.is_known
     xp, has_zeros = namespace(means, equations), not on_host or (equations & (means == 0)[None, :]).any()
     added = xp.stack([xp.log(xp.where(means == 0, 1.0, means)), 1.0 * (means == 0)])[: 1 + int(has_zeros)]
     if on_host and not np.ptp(added[0, equations.any(0)]):
@@ -135,7 +131,7 @@ def read(grid: PanelGrid, outcome: Terms, groups: tuple[Group, ...], periods: in
     grid.add(_HISTORY, outcome)
     periods += grid.first_outcome
     require_nonnegative(grid.names["y"][0], grid.sketch[_HISTORY])
-    equations, on_host = _equations(grid, periods), isinstance(grid, FrameGrid)
+    equations, on_host = _equations(grid, periods), grid.is_known
     dated = equations if on_host else grid.sketch[mask_key("y")] & (np.arange(len(equations)) >= periods)[:, None]
     if not dated.any():
         raise DataError(

@@ -3,10 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ...cautions import caution
-from ...data import INTERCEPT, regressors_on, residuals_on
-from ...errors import SpecificationError, listing
-from ...estimator import PanelResults
+from ...extend import INTERCEPT, PanelResults, SpecificationError, caution, listing, regressors_on, residuals_on
 from .presample import ADDED
 
 

@@ -6,9 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ...core import namespace
-from ...data import MAX_MOMENTS, Columns, Lags, Rows, Terms, as_lags, lag_columns, ordered_columns, shift, standard_text
-from ...errors import SpecificationError
+from ...extend import (
+    MAX_MOMENTS,
+    Columns,
+    Lags,
+    Rows,
+    SpecificationError,
+    Terms,
+    as_lags,
+    lag_columns,
+    namespace,
+    ordered_columns,
+    shift,
+    standard_text,
+)
 
 
 @dataclass(frozen=True)

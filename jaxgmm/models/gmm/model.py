@@ -11,43 +11,63 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ...core import HAC, EstimationState, Sample, Unadjusted, Values, all_starts, engine
-from ...data import (
-    INTERCEPT,
-    Data,
-    DataRecord,
-    Keys,
-    Rows,
-    Terms,
-    as_term,
-    no_such_column,
-    padded_or_split,
-    residuals_on,
-)
-from ...errors import DataError, EstimationError, SpecificationError, listing
-from ...estimator import (
+from ...extend import (
+    HAC,
     IMAGINARY,
     INNER_FAILURE,
+    INTERCEPT,
     OF_A_ROW,
+    CommonFields,
+    Data,
+    DataError,
+    DataRecord,
+    EstimationError,
+    EstimationState,
+    FittedModel,
+    FunctionLayout,
+    HostProgram,
+    Keys,
+    Labels,
     Model,
+    PyTree,
+    Results,
+    Rows,
     RowTypes,
+    Sample,
+    SpecificationError,
+    Statistic,
+    Terms,
+    TracedFunction,
+    Unadjusted,
+    UserMoments,
+    UserResiduals,
+    Values,
+    all_starts,
+    as_term,
     checked_start,
     checked_weight,
+    engine,
     explain_inner_failure,
     explain_jumps,
+    has_fresh_randomness,
     in_order_of,
+    in_order_of_use,
     inspect_moments,
+    listing,
+    no_such_column,
+    padded_or_split,
     parameter_names,
+    reduces_a_number,
     require_differentiable,
+    residuals_on,
+    sargan,
+    sargan_test,
     signature_of,
     trace_moments,
+    traced,
     warn_of_few_rows,
 )
-from ...inference import FittedModel, Labels, Statistic, sargan, sargan_test
-from ...report import CommonFields, Results
-from ...runtime import HostProgram, PyTree, TracedFunction, has_fresh_randomness, reduces_a_number, traced
 from .instruments import InstrumentSet, frozen, instrument_sets
-from .moments import FunctionLayout, UserMoments, UserResiduals, in_order_of_use
 
 
 class GMMResults(Results):

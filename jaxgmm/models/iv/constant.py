@@ -5,7 +5,7 @@ from typing import cast
 import jax.numpy as jnp
 from jax import Array
 
-from ...core import EstimationState, Sample, Unadjusted, engine
+from ...extend import EstimationState, Sample, Unadjusted, engine
 from .moments import RegressionMoments
 
 

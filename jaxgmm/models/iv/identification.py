@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core import (
+from ...extend import (
     Cluster,
     Covariance,
     DriscollKraay,
@@ -23,6 +23,7 @@ from ...core import (
     MomentCovariance,
     Sample,
     Serial,
+    Statistic,
     Unadjusted,
     WeightMatrix,
     cluster_support,
@@ -30,9 +31,9 @@ from ...core import (
     least_direction,
     linear_j,
     small_sample,
+    static,
+    wald_statistic,
 )
-from ...inference import Statistic, wald_statistic
-from ...runtime import static
 from .moments import IVLayout, RegressionMoments
 
 # Montiel Olea and Pflueger's threshold: a bias of a tenth of the worst case.

@@ -9,35 +9,51 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ...core import HAC, LIML, METHODS, Cluster, EstimationState, Identification, Sample, Status, Values, engine
-from ...data import (
+from ...extend import (
+    HAC,
     INTERCEPT,
+    LIML,
+    METHODS,
+    Cluster,
     Columns,
+    CommonFields,
     Data,
     DataRecord,
+    EffectNames,
+    EstimationState,
+    FittedModel,
+    Identification,
     Keys,
+    Labels,
+    Regression,
     Rows,
+    Sample,
+    SpecificationError,
+    StandIn,
+    Statistic,
+    Status,
     Terms,
     TimeStep,
+    Values,
     as_sum,
+    bracket_columns,
+    coefficient_table,
+    effect_names,
+    effects_of,
+    engine,
+    refuse_absorbed_poisson,
+    require_choice,
+    require_nonnegative,
+    sargan,
+    sargan_test,
+    slopes_test,
     split_iv_formula,
     undetermined_directions,
-    with_intercept,
-)
-from ...errors import SpecificationError, require_choice
-from ...estimator import (
-    Regression,
-    StandIn,
-    bracket_columns,
-    refuse_absorbed_poisson,
-    require_nonnegative,
     warn_of_lagged_outcome,
+    with_intercept,
     without_collinear,
 )
-from ...inference import FittedModel, Labels, Statistic, sargan, sargan_test, slopes_test
-from ...report import CommonFields, coefficient_table
 from .constant import mean_effect
-from .effects import EffectNames, effect_names, effects_of
 from .identification import FirstStages, first_stages, from_first_stages, strength_tests
 from .moments import ABSORBED, EFFECTS, OFFSET, IVLayout, RegressionMoments, moments_of
 from .padding import with_spare_controls

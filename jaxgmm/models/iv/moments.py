@@ -7,22 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core import (
+from ...extend import (
     Bounds,
     Groups,
     Instrumented,
+    RegressionLayout,
     Sample,
     Traits,
     WeightMatrix,
     centring_map,
     independent,
     linear_index,
+    static,
     swept,
     uncentred,
     with_constant,
 )
-from ...estimator import RegressionLayout
-from ...runtime import static
 
 # A sample's absorbed effects, and each row's share of the degrees of freedom that they take.
 EFFECTS, ABSORBED, OFFSET = "effects", "absorbed", "offset"

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core import Sample
+from ...extend import Sample
 from .moments import PaddedLayout
 
 # The controls are filled up to a multiple of this.

@@ -6,17 +6,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...cautions import caution
-from ...core import TOO_FEW_CLUSTERS, WEAK_F
-from ...data import DataRecord, Table, from_snapshot, regressors_on
-from ...errors import listing
-from ...estimator import LinearIndex, RegressionResults
-from ...inference import FittedModel, HypothesisTest, strengths_and_thresholds
-from ...report import Block, number
-from .effects import effect_names
+from ...extend import (
+    TOO_FEW_CLUSTERS,
+    WEAK_F,
+    Block,
+    DataRecord,
+    FittedModel,
+    HypothesisTest,
+    LinearIndex,
+    RecoveredEffects,
+    RegressionResults,
+    Table,
+    caution,
+    effect_names,
+    from_snapshot,
+    listing,
+    number,
+    regressors_on,
+    strengths_and_thresholds,
+)
 from .identification import FirstStages
 from .moments import OFFSET
-from .recovered import RecoveredEffects
 
 _FIRST_STAGE = ["F", "df", "df_denom", "p-value", "partial_r2"]
 

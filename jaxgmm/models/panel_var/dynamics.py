@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core import Values, WeightMatrix, independent, value_and_jacobian
-from ...runtime import PyTreeNode, static
+from ...extend import PyTreeNode, Values, WeightMatrix, independent, static, value_and_jacobian
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,7 @@ from typing import cast
 import jax.numpy as jnp
 from jax import Array
 
-from ...core import EstimationState, Fit, Sample, WeightMatrix, independent, value_and_jacobian
-from ..extension.dated import DatedMoments
+from ...extend import DatedMoments, EstimationState, Fit, Sample, WeightMatrix, independent, value_and_jacobian
 
 
 def with_error_covariance(fit: Fit, state: EstimationState) -> tuple[Array, Array]:

@@ -12,17 +12,37 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ...core import EstimationState, Identification, Sample, Status, engine, independent, parameter_strengths
-from ...data import as_sum, lag_term
-from ...errors import MOST_HORIZON, MOST_LAGS, JaxGMMWarning, SpecificationError, listing, require_count
-from ...estimator import are_common, read_arrays
-from ...extend import DynamicEstimator, Row
-from ...inference import FittedModel, Labels, Statistic, wald_test
-from ...report import CommonFields
-from ...runtime import require_float64
-from ..dynamic_panel.moments import DynamicMoments
-from ..extension.dated import DatedLayout, DatedMoments
-from ..extension.dynamic import DatedDiagnostics
+from ...extend import (
+    MOST_HORIZON,
+    MOST_LAGS,
+    CommonFields,
+    DatedDiagnostics,
+    DatedLayout,
+    DatedMoments,
+    DynamicEstimator,
+    DynamicMoments,
+    EstimationState,
+    FittedModel,
+    Identification,
+    JaxGMMWarning,
+    Labels,
+    Row,
+    Sample,
+    SpecificationError,
+    Statistic,
+    Status,
+    are_common,
+    as_sum,
+    engine,
+    independent,
+    lag_term,
+    listing,
+    parameter_strengths,
+    read_arrays,
+    require_count,
+    require_float64,
+    wald_test,
+)
 from .dynamics import Dynamics, VARShape
 from .errors import with_error_covariance
 from .results import PanelVARResults
@@ -150,7 +170,7 @@ class PanelVAR(DynamicEstimator[PanelVARResults], _Variables):
     def report(self, common: CommonFields, fitted: FittedModel, found: DatedDiagnostics) -> PanelVARResults:
         names = list(fitted.sample.layout.outcomes)
         sigma = pd.DataFrame(found.more[0][-(len(names) ** 2) :].reshape(len(names), -1), names, names)
-        self._reader.note_time_effects(common, fitted)
+        self._reader.note_time_effects(fitted)
         results = PanelVARResults(**vars(common), error_cov=sigma, _joint=found.more)
         if common.converged and (shared := list(np.compress(~independent(sigma.to_numpy()), names))):
             fitted.record.caution(

@@ -6,11 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import MOST_HORIZON, EstimationError, require_count
-from ...estimator import LinearIndex, RegressionLayout
-from ...report import Block, NamedTable, critical_value, number, plots
-from ...runtime import HostProgram
-from ..extension.dynamic import DatedResults
+from ...extend import (
+    MOST_HORIZON,
+    Block,
+    DatedResults,
+    EstimationError,
+    HostProgram,
+    LinearIndex,
+    NamedTable,
+    RegressionLayout,
+    critical_value,
+    number,
+    plots,
+    require_count,
+)
 from .dynamics import Dynamics, VARShape
 
 _with_errors = HostProgram(Dynamics.with_errors)

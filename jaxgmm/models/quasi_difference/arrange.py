@@ -4,16 +4,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...core import Sample
-from ...data import (
+from ...extend import (
+    EXOGENOUS,
+    Declaration,
     Group,
     Lags,
     PanelGrid,
+    Sample,
+    SpecificationError,
     Terms,
     as_lags,
     consecutive,
     listed_columns,
+    listing,
     mask_key,
+    one_series_each,
     ordered_columns,
     require_moment_count,
     series_of,
@@ -22,8 +27,6 @@ from ...data import (
     unlagged,
     without_rounding,
 )
-from ...errors import SpecificationError, listing
-from ...estimator import EXOGENOUS, Declaration, one_series_each
 from .layout import QuasiDifferenceLayout
 
 _LONGEST_PANEL_TRIED = 30

@@ -3,9 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ...data import DataRecord
-from ...errors import listing
-from ...inference import HypothesisTest
+from ...extend import DataRecord, HypothesisTest, listing
 from .layout import QuasiDifferenceLayout
 
 _NEAR_ONE = 0.9

@@ -11,25 +11,29 @@ from jax import Array
 from scipy.linalg import block_diag
 from scipy.special import chdtri
 
-from ...core import (
+from ...extend import (
     EstimationState,
     Identification,
     MomentCovariance,
     RestrictedProblem,
     Robust,
+    Statistic,
     Status,
     Traits,
     Unadjusted,
     WeightMatrix,
+    arrays_for,
     decorrelated_jacobian,
     engine,
+    inverse,
+    j_test,
+    mask_key,
     orthogonalise,
     robust_j,
+    unless_runaway,
     value_and_jacobian,
+    wald_statistic,
 )
-from ...data import mask_key
-from ...inference import Statistic, arrays_for, j_test, unless_runaway, wald_statistic
-from ...runtime import inverse
 from . import paths
 from .layout import QuasiDifferenceLayout
 from .moments import QuasiDifferenced, weighted_mean

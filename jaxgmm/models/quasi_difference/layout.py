@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...estimator import GridLayout
+from ...extend import GridLayout
 
 
 @dataclass(frozen=True)

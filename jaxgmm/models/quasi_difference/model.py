@@ -6,12 +6,26 @@ from dataclasses import KW_ONLY, replace
 import numpy as np
 import pandas as pd
 
-from ...core import EstimationState, Identification, Problem, Robust, Sample, Unadjusted, engine
-from ...data import PanelGrid
-from ...errors import MOST_LAGS, SpecificationError, require_choice, require_count
-from ...estimator import PanelModel
-from ...inference import FittedModel, Labels, Statistic
-from ...report import CommonFields, coefficient_table
+from ...extend import (
+    MOST_LAGS,
+    CommonFields,
+    EstimationState,
+    FittedModel,
+    Identification,
+    InstrumentedPanel,
+    Labels,
+    PanelGrid,
+    Problem,
+    Robust,
+    Sample,
+    SpecificationError,
+    Statistic,
+    Unadjusted,
+    coefficient_table,
+    engine,
+    require_choice,
+    require_count,
+)
 from . import cautions
 from .arrange import arrange
 from .diagnostics import QuasiDifferenceDiagnostics, diagnostics, least_variation, tests_from, with_false_roots
@@ -21,7 +35,7 @@ from .results import QuasiDifferenceResults
 from .variance import BoundedVariance
 
 
-class QuasiDifference(PanelModel[QuasiDifferenceResults, QuasiDifferenceDiagnostics]):
+class QuasiDifference(InstrumentedPanel[QuasiDifferenceResults, QuasiDifferenceDiagnostics]):
     """y_it = α y_i,t−1 + β'x + γ'z_i + δ_t + ψ_t f_i + u_it, where z may be correlated with f.
 
     formula: Such as "y ~ lag(y) + x + z". Time effects are always included.

@@ -16,9 +16,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core import MultimodalProblem, Sample, Traits, WeightMatrix, independent
-from ...data import mask_key, without_rounding
-from ...runtime import eigenvectors, traced_once
+from ...extend import (
+    MultimodalProblem,
+    Sample,
+    Traits,
+    WeightMatrix,
+    eigenvectors,
+    independent,
+    mask_key,
+    traced_once,
+    without_rounding,
+)
 from . import paths, starts
 from .layout import QuasiDifferenceLayout
 

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core import Sample, Traits
-from ...runtime import diagonal, inverse
+from ...extend import Sample, Traits, diagonal, inverse
 from . import starts
 from .moments import QuasiDifferenced
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...runtime import inverse, orthonormalise, singular_values
+from ...extend import inverse, orthonormalise, singular_values
 
 
 def polynomials(periods: int, factors: int) -> tuple[np.ndarray, np.ndarray]:

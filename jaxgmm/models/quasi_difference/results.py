@@ -6,11 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...cautions import caution
-from ...data import Lags
-from ...errors import MOST_LAGS, SpecificationError, require_count, require_level
-from ...estimator import DynamicResults
-from ...report import Block, plots
+from ...extend import (
+    MOST_LAGS,
+    Block,
+    DynamicResults,
+    Lags,
+    SpecificationError,
+    caution,
+    plots,
+    require_count,
+    require_level,
+)
 
 
 def _with_factors(model: Any, factors: int) -> Any:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...runtime import diagonal, inverse, orthonormalise
+from ...extend import diagonal, inverse, orthonormalise
 from .layout import QuasiDifferenceLayout
 
 # The ratios of ψ that a mirror may exchange with a root of the outcome's lags.

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core import Bounds, Sample, WeightMatrix, independent
-from ...runtime import traced_once
+from ...extend import Bounds, Sample, WeightMatrix, independent, traced_once
 from . import paths
 from .moments import QuasiDifferenced, cross_products
 

@@ -6,9 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...core import Identification, Sample, engine, parameter_strengths
-from ...data import mask_key, shift
-from ...runtime import PyTreeNode, static
+from ...extend import Identification, PyTreeNode, Sample, engine, mask_key, parameter_strengths, shift, static
 from ..exponential_panel.moments import ExponentialMoments
 from .kernels import KERNELS, comparable, tau
 from .options import Options

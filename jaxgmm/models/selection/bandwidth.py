@@ -5,17 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core import (
+from ...extend import (
     Groups,
     MomentCovariance,
     MultiwayClusters,
+    PyTreeNode,
     Robust,
     Step,
     WeightMatrix,
     independent,
     value_and_jacobian,
 )
-from ...runtime import PyTreeNode
 from .kernels import KERNELS
 from .moments import DifferenceMoments
 

@@ -2,8 +2,7 @@
 
 import pandas as pd
 
-from ...data import DataRecord
-from ...inference import HypothesisTest
+from ...extend import DataRecord, HypothesisTest
 from .options import Options
 
 # A selection effect alone seldom moves the mean by more than this factor.

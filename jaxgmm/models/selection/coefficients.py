@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...data import INTERCEPT
+from ...extend import INTERCEPT
 
 CONTROL = "log(annual error)"
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core import (
+from ...extend import (
     EstimationState,
     MomentCovariance,
     Robust,

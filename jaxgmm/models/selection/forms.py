@@ -10,11 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...cautions import caution
-from ...core import Sample, Status, zero_derivatives_unless
-from ...errors import EstimationError, JaxGMMError, SpecificationError, listing
-from ...estimator import Estimate, RequestedTests, estimated, programs, read_frames, results_of
-from ...inference import FittedModel, HypothesisTest
+from ...extend import (
+    Estimate,
+    EstimationError,
+    FittedModel,
+    HypothesisTest,
+    JaxGMMError,
+    RequestedTests,
+    Sample,
+    SpecificationError,
+    Status,
+    caution,
+    estimated,
+    listing,
+    programs,
+    read_frames,
+    results_of,
+    zero_derivatives_unless,
+)
 from .diagnostics import CORRECTION, NO_CORRECTION, SelectionDiagnostics
 from .options import AUTO, FORMS, Options
 from .results import SelectionResults

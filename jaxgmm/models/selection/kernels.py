@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core import Values
-from ...data import shift
+from ...extend import Values, shift
 
 
 class Kernel(NamedTuple):

@@ -12,15 +12,41 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ...core import LIKELIHOODS, EstimationState, Identification, Problem, Sample, Status, engine, value_and_jacobian
-from ...data import Data, DataRecord, FrameData, has_tracers
-from ...errors import DataError, EstimationError, JaxGMMError, JaxGMMWarning, SpecificationError, listing
-from ...estimator import fit_data, prepared_sample, programs, read_arrays, results_of
-from ...inference import Alter, FittedModel, Labels, PreparedData, Statistic, j_test
-from ...report import CommonFields, Results
+from ...extend import (
+    LIKELIHOODS,
+    Alter,
+    CommonFields,
+    Data,
+    DataError,
+    DataRecord,
+    EstimationError,
+    EstimationState,
+    FittedModel,
+    Identification,
+    JaxGMMError,
+    JaxGMMWarning,
+    Labels,
+    PreparedData,
+    Problem,
+    Results,
+    Sample,
+    SpecificationError,
+    Statistic,
+    Status,
+    engine,
+    fit_data,
+    has_tracers,
+    j_test,
+    listing,
+    prepared_sample,
+    programs,
+    read_arrays,
+    results_of,
+    value_and_jacobian,
+)
 from . import cautions, forms, stages
 from .annual import annual_sample
-from .arrange import from_frames, from_panels
+from .arrange import arrange
 from .bandwidth import MIN_EFFECTIVE_PAIRS, AutomaticBandwidth
 from .diagnostics import CORRECTION, NO_CORRECTION, SelectionDiagnostics, selection_diagnostics
 from .kernels import KERNELS
@@ -63,8 +89,7 @@ class SelectionCorrected(Options[SelectionResults, SelectionDiagnostics]):
         return prepared_sample(self, [selected, annual], weights)
 
     def read(self, data: Data) -> Sample:
-        sample = from_frames(self, data) if isinstance(data, FrameData) else from_panels(self, data.parts())
-        return sample.updated(divisible=False)
+        return arrange(self, data)
 
     def bind(self, sample: Sample) -> Self:
         if max(self.lags) >= sample.layout.periods:

@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from ...core import Problem, Sample, centring_map, value_and_jacobian
-from ...runtime import diagonal, inverse, static, traced_once
+from ...extend import Problem, Sample, centring_map, diagonal, inverse, static, traced_once, value_and_jacobian
 from .annual import AnnualFit
 from .coefficients import CONTROL, Coefficients
 from .outcomes import AdditiveOutcome, change

@@ -8,10 +8,22 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ...data import INTERCEPT, Terms, TimeStep, as_groups, split_formula
-from ...errors import MOST_LAGS, SpecificationError, require_choice, require_count
-from ...estimator import Diagnostics, Model, OwnResults, in_order_of
-from ...runtime import traced
+from ...extend import (
+    INTERCEPT,
+    MOST_LAGS,
+    Diagnostics,
+    Model,
+    OwnResults,
+    SpecificationError,
+    Terms,
+    TimeStep,
+    as_groups,
+    in_order_of,
+    require_choice,
+    require_count,
+    split_formula,
+    traced,
+)
 from ..exponential_panel.model import ExponentialPanel
 from .coefficients import CONTROL
 from .kernels import KERNELS

@@ -6,9 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...core import Sample, WeightMatrix, independent
-from ...data import mask_key
-from ...runtime import PyTreeNode
+from ...extend import PyTreeNode, Sample, WeightMatrix, independent, mask_key
 from .coefficients import Coefficients
 
 

@@ -10,13 +10,26 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ...cautions import caution
-from ...core import Sample, Status
-from ...data import Table, mask_key
-from ...errors import DataError, SpecificationError, listing
-from ...estimator import LinearIndex, RegressionLayout, RegressionResults, programs
-from ...report import Block, Results, coefficient_table, critical_value, plots
-from ...runtime import HostProgram
+from ...extend import (
+    Block,
+    DataError,
+    HostProgram,
+    LinearIndex,
+    RegressionLayout,
+    RegressionResults,
+    Results,
+    Sample,
+    SpecificationError,
+    Status,
+    Table,
+    caution,
+    coefficient_table,
+    critical_value,
+    listing,
+    mask_key,
+    plots,
+    programs,
+)
 from .coefficients import Coefficients
 from .options import Options
 

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core import GaussNewton, Sample, Status, WeightMatrix, independent, minimise
-from ...data import mask_key
+from ...extend import SURVEY_WEIGHTS, GaussNewton, Sample, Status, WeightMatrix, independent, mask_key, minimise
 from .annual import AnnualFit
 from .bandwidth import MIN_EFFECTIVE_PAIRS, AutomaticBandwidth, best_factor, fewest_pairs
 from .coefficients import Coefficients
@@ -16,8 +15,6 @@ from .kernels import pairs, silverman
 from .moments import DifferenceMoments, rough_start
 from .options import Options
 from .outcomes import AdditiveOutcome, MultiplicativeOutcome, firm_mean
-
-SURVEY_WEIGHTS = "survey weights"
 
 
 def coefficients_of(model: Options, sample: Sample) -> Coefficients:

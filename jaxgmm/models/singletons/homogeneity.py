@@ -6,22 +6,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...core import (
+from ...extend import (
+    HostProgram,
     LinearEquation,
     MomentCovariance,
     Robust,
     Sample,
+    Statistic,
     Values,
     WeightMatrix,
     engine,
+    has_tracers,
     independent,
     linear_j,
+    padded_or_split,
     value_and_jacobian,
     with_constant,
 )
-from ...data import has_tracers, padded_or_split
-from ...inference import Statistic
-from ...runtime import HostProgram
 from ..fixed_effects import Within
 from .moments import is_singleton
 

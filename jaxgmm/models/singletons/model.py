@@ -9,12 +9,24 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ...core import JACKKNIFE, EstimationState, Identification, Problem, Sample, engine, with_effective_clusters
-from ...data import DataRecord
-from ...errors import DataError
-from ...estimator import RegressionResults, results_of
-from ...inference import FittedModel, Labels, Statistic
-from ...report import Block, CommonFields
+from ...extend import (
+    JACKKNIFE,
+    Block,
+    CommonFields,
+    DataError,
+    DataRecord,
+    EstimationState,
+    FittedModel,
+    Identification,
+    Labels,
+    Problem,
+    RegressionResults,
+    Sample,
+    Statistic,
+    engine,
+    results_of,
+    with_effective_clusters,
+)
 from ..fixed_effects import FixedEffects, Within
 from . import homogeneity
 from .moments import SingletonMoments

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from ...core import LinearEquation, Sample, centring_map, uncentred
+from ...extend import LinearEquation, Sample, centring_map, uncentred
 from ..fixed_effects import Within, is_cross_section
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 
 from ...core import Values, WeightMatrix, independent, namespace
-from ...data import FEWEST_DIGITS, MOST_DIGITS, is_single, significant_digits
 from ...errors import DataError, listing
+from ..tables.precision import FEWEST_DIGITS, MOST_DIGITS, is_single, significant_digits
 
 # Of a correlation matrix: the most that rounding may leave of an eigenvalue of zero, if the format does not show.
 _SLIGHT = 1e-5

@@ -11,9 +11,15 @@ import numpy as np
 from jax import Array
 
 from ...core import Cluster, Covariance, DriscollKraay, Groups, Levels, MultiwayClusters, Values, swept
-from ...data import Columns, FrameRows, Precision, Rows, combined, is_nested, shared_size, split_outside_brackets
 from ...errors import DataError, SpecificationError, listing
 from ...runtime import HostProgram
+from ..formulas.evaluate import Columns
+from ..formulas.terms import split_outside_brackets
+from ..samples.blocks import shared_size
+from ..samples.frame_rows import FrameRows
+from ..samples.groups import combined, is_nested
+from ..samples.rows import Rows
+from ..tables.precision import Precision
 
 # Each effect is a column, or the combinations of several.
 EffectNames = tuple[tuple[str, ...], ...]
@@ -190,4 +196,5 @@ class TracedEffects:
 
 
 def effects_of(rows: Rows, names: EffectNames) -> FrameEffects | TracedEffects:
+    """These effects among the `rows`, which lose those that an effect fits exactly."""
     return FrameEffects(rows, names) if isinstance(rows, FrameRows) else TracedEffects(rows, names)

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...cautions import caution
-from ...errors import SpecificationError, listing
-from ...estimator import Diagnostics, ErrorWording, OwnResults, Regression, trace_moments
-from ...inference import Statistic
-from ...runtime import TracedFunction, with_flags
+from ..cautions import caution
+from ..errors import SpecificationError, listing
+from ..estimator import Diagnostics, ErrorWording, OwnResults, Regression, trace_moments
+from ..inference import Statistic
+from ..runtime import TracedFunction, with_flags
 from .estimation import Estimation, Observations
 from .row import Row, RowShape
 
@@ -66,7 +66,7 @@ class Extension(Regression[OwnResults, Diagnostics]):
     # What an author's class may replace.
     hooks: ClassVar[tuple[str, ...]] = (
         *("residuals", "starting_values", "tests", "check_options", "check_outcome"),
-        *("extra_parameters", "stronger_moments"),
+        *("extra_parameters", "stronger_moments", "has_exact_derivatives"),
     )
     extra_parameters: ClassVar[tuple[str, ...]] = ()
 

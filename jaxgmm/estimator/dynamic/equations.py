@@ -26,8 +26,9 @@ from ...data import (
     orthogonal_deviations,
     shift,
 )
-from ...estimator import GridLayout, PanelMoments
 from ...runtime import static
+from ..panel import GridLayout
+from ..panel_instruments import PanelMoments
 
 # `Column.group` of the instruments that the model adds itself.
 AUTOMATIC = -1

@@ -1,13 +1,11 @@
 """Results of dynamic panel GMM."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
 from ...data import periods_held
-from ...estimator import DynamicResults, PanelResults
 from ...report import Block
+from ..panel import PanelResults
 
 # Any factor above one makes the criterion consistent.
 _HANNAN_QUINN = 1.01
@@ -44,10 +42,3 @@ class DifferenceGMMResults(PanelResults):
 
     def _extra_blocks(self) -> list[Block]:
         return [Block.of(self.nuisance.iloc[:, :2], "Time effects")] if len(self.nuisance) else []
-
-
-@dataclass(repr=False, eq=False, kw_only=True)
-class DynamicPanelResults(DifferenceGMMResults, DynamicResults):
-    """`difference_in_hansen` has, for each group of instruments, J without it and the difference that it makes."""
-
-    difference_in_hansen: pd.DataFrame

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...core import Sample
-from ...errors import SpecificationError
-from ...estimator import RegressionLayout
+from ..core import Sample
+from ..errors import SpecificationError
+from ..estimator import RegressionLayout
 
 # Beside a row's own values, the dict of those that were chosen from the whole sample.
 TUNING = "~tuning"

@@ -11,9 +11,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 
-from ...core import Instrumented, Problem, Sample, Traits, centring_map, with_constant
-from ...estimator import IMAGINARY, REAL
-from ...runtime import Program, TracedFunction, is_affine, may_jump, variables
+from ..core import Instrumented, Problem, Sample, Traits, centring_map, with_constant
+from ..runtime import Program, TracedFunction, is_affine, may_jump, variables
+from .function import IMAGINARY, REAL
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...core import EstimationState, Instrumented, Problem, Sample, Traits, Values, engine
-from ...data import (
+from ..core import EstimationState, Instrumented, Problem, Sample, Traits, Values, engine
+from ..data import (
     INTERCEPT,
     Columns,
     Data,
@@ -25,21 +25,21 @@ from ...data import (
     with_intercept,
     without_rounding,
 )
-from ...errors import MOST_LAGS, SpecificationError, require_count
-from ...estimator import (
+from ..errors import MOST_LAGS, SpecificationError, require_count
+from ..estimator import (
     RegressionResults,
     bracket_columns,
     explain_inner_failure,
     explain_jumps,
     signature_of,
+    traits_of,
     warn_of_endogenous_instruments,
     warn_of_few_rows,
     without_collinear,
 )
-from ...inference import FittedModel, Labels, Statistic
-from ...report import Block, CommonFields, number
-from ...runtime import TracedFunction, traced
-from ..gmm.moments import traits_of
+from ..inference import FittedModel, Labels, Statistic
+from ..report import Block, CommonFields, number
+from ..runtime import TracedFunction, traced
 from .base import Extension, trace_rows
 from .estimation import Estimation, Observations
 from .row import TUNING, ExtensionLayout, Row, key_of, over_rows, row_values, with_tuning

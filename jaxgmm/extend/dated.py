@@ -7,12 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core import Predictor, Sample, Traits, value_and_jacobian
-from ...data import difference, mask_key, shift
-from ...estimator import InstrumentBlocks, PanelMoments, grid_mean
-from ...runtime import TracedFunction, static
-from ..dynamic_panel.moments import DynamicMoments, EquationSystem, dummy_array
-from ..gmm.moments import traits_of
+from ..core import Predictor, Sample, Traits, value_and_jacobian
+from ..data import difference, mask_key, shift
+from ..estimator import (
+    DynamicMoments,
+    EquationSystem,
+    InstrumentBlocks,
+    PanelMoments,
+    dummy_array,
+    grid_mean,
+    traits_of,
+)
+from ..runtime import TracedFunction, static
 from .outcomes import OutcomesLayout
 from .row import CELLS, key_of, row_values
 

@@ -8,16 +8,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...core import EstimationState, Sample, Status, engine
-from ...data import Data, DataRecord, Terms, TimeStep, mask_key, split_outside_brackets, split_panel_formula
-from ...errors import SpecificationError, listing
-from ...estimator import LinearIndex, OwnResults, exogeneity_test, explain_inner_failure, explain_jumps
-from ...inference import FittedModel, Labels, Statistic, j_test
-from ...report import CommonFields, Results
-from ...runtime import TracedFunction, traced
-from ..dynamic_panel.diagnostics import serial_correlation, serial_correlation_tests
-from ..dynamic_panel.moments import EquationSystem
-from ..dynamic_panel.results import DifferenceGMMResults
+from ..core import EstimationState, Sample, Status, engine
+from ..data import Data, DataRecord, Terms, TimeStep, mask_key, split_outside_brackets, split_panel_formula
+from ..errors import SpecificationError, listing
+from ..estimator import (
+    DifferenceGMMResults,
+    EquationSystem,
+    LinearIndex,
+    OwnResults,
+    exogeneity_test,
+    explain_inner_failure,
+    explain_jumps,
+    serial_correlation,
+    serial_correlation_tests,
+)
+from ..inference import FittedModel, Labels, Statistic, j_test
+from ..report import CommonFields, Results
+from ..runtime import TracedFunction, traced
 from .base import Extension, trace_rows
 from .dated import DatedLayout, DatedMoments, arranged
 from .estimation import Estimation, Observations
@@ -225,5 +232,5 @@ class DynamicEstimator(Extension[OwnResults, DatedDiagnostics]):
         super().explain(fitted, found)
 
     def report(self, common: CommonFields, fitted: FittedModel, found: DatedDiagnostics) -> Results:
-        self._reader.note_time_effects(common, fitted)
+        self._reader.note_time_effects(fitted)
         return DatedResults(**vars(common))

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ...core import EstimationState, GaussNewton, Instrumented, Sample, engine, independent, value_and_jacobian
-from ...errors import SpecificationError
-from ...inference import Statistic
-from ...runtime import static
+from ..core import EstimationState, GaussNewton, Instrumented, Sample, engine, independent, value_and_jacobian
+from ..errors import SpecificationError
+from ..inference import Statistic
+from ..runtime import static
 from .row import CELLS, Row, by_observation, over_rows, row_values, weights_of_rows
 
 

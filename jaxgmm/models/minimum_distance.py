@@ -13,26 +13,48 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import PyTreeDef
 
-from ...core import Sample, Traits, all_starts
-from ...data import Data, DataRecord
-from ...errors import DataError, EstimationError, SpecificationError, listing, require_choice
-from ...estimator import (
+from ..extend import (
+    Block,
+    CommonFields,
+    Data,
+    DataError,
+    DataRecord,
     ErrorWording,
     Estimate,
+    EstimationError,
+    FittedModel,
+    HostProgram,
+    Labels,
     Model,
+    PyTree,
+    Results,
+    Sample,
+    SpecificationError,
+    Targets,
+    TracedFunction,
+    Traits,
+    UserMoments,
+    aligned_targets,
+    all_starts,
+    by_name,
     check_counts,
     checked_start,
+    checked_targets,
     checked_weight,
+    critical_value,
+    diagonal,
     explain_jumps,
+    has_fresh_randomness,
+    is_nearly_singular,
+    is_unnamed,
+    listing,
     parameter_names,
+    plots,
+    require_choice,
+    static,
     trace_moments,
+    traced,
 )
-from ...inference import FittedModel, Labels
-from ...report import Block, CommonFields, Results, critical_value, plots
-from ...runtime import HostProgram, PyTree, TracedFunction, diagonal, has_fresh_randomness, static, traced
-from ..gmm.moments import UserMoments
-from .given_covariance import is_nearly_singular
-from .targets import Targets, aligned_targets, by_name, checked_targets, is_unnamed
 
 WEIGHTS = ("optimal", "diagonal", "identity")
 _WORDS = ErrorWording(

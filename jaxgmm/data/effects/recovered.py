@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...data import Table
 from ...errors import DataError
-from .effects import EffectNames
+from ..tables.table import Table
+from .absorbed import EffectNames
 
 # A sum that is determined moves by the solver's error, and any other by about one over the root of a number of levels.
 _UNMOVED = 1e-7

@@ -1,12 +1,11 @@
-"""The one `DynamicPanel` through which a `DynamicEstimator` reads its outcomes, and makes its instruments."""
+"""The one model through which a `DynamicEstimator` reads its outcomes, and makes its instruments."""
 
 from dataclasses import KW_ONLY, dataclass, replace
 
-from ...core import Sample, namespace
-from ...data import Group, Instrument, Lags, PanelGrid, Terms, term_texts
-from ...errors import DataError, SpecificationError, listing
-from ..dynamic_panel.model import DynamicPanel
-from ..dynamic_panel.moments import DynamicLayout
+from ..core import Sample, namespace
+from ..data import Group, Instrument, Lags, PanelGrid, Terms, term_texts
+from ..errors import DataError, SpecificationError, listing
+from ..estimator import DifferenceGMM, DynamicLayout
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,7 +13,7 @@ class OutcomesLayout(DynamicLayout):
     outcomes: tuple[str, ...]
 
 
-class SeveralOutcomes(DynamicPanel):
+class SeveralOutcomes(DifferenceGMM):
     """The first outcome on the others and on the regressors. So a row is used only if it has every variable.
 
     Its sample has all the outcomes as "y".

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ...data import Data, FrameData, Table, has_tracers
 from ...errors import DataError, SpecificationError, listing
 from ...runtime import PyTree
+from ..samples.source import Data, FrameData
+from ..tables.entries import has_tracers
+from ..tables.table import Table
 from .given_covariance import require_covariance, singular_if_rounded
 
 

@@ -1,0 +1,1 @@
+"""Data that are statistics with a covariance, and not rows."""

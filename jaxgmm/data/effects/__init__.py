@@ -1,0 +1,1 @@
+"""Fixed effects that are absorbed, and not written as dummies."""

@@ -1,0 +1,1 @@
+"""Difference GMM, which `DynamicPanel` and every `DynamicEstimator` stand on."""

@@ -1,1 +1,0 @@
-"""What stands behind `jaxgmm.extend`: an estimator that is written as one row's residuals."""

@@ -1,1 +1,0 @@
-"""Minimum distance: a model's moments against aggregate ones of known covariance."""

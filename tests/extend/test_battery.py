@@ -1,0 +1,81 @@
+"""Every estimator of the package, and each example, passes the battery. Estimators with known faults do not."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import COUNT_START, count_residual, counts, factor_panel
+
+import jaxgmm as jg
+from examples.extensions.conley import Conley
+from examples.extensions.first_differences import FirstDifferences
+from examples.extensions.linear_feedback import LinearFeedback
+from examples.extensions.logit import Logit
+from examples.extensions.two_factors import TwoFactors
+from jaxgmm.extend import check_estimator
+
+pytestmark = pytest.mark.slow
+
+
+def rows():
+    frame = counts()
+    return frame.assign(y=frame.y.abs(), east=frame.g + frame.w, north=frame.z2)
+
+
+def panel():
+    """Persistent, with an effect in x, a time-invariant z, counts, and a few gaps."""
+    random, shape = np.random.default_rng(0), (400, 5)
+    effect, z = random.normal(size=(2, shape[0], 1))
+    x, y, w = random.normal(size=shape) + 0.3 * effect, np.zeros(shape), random.normal(size=shape) + z
+    for t in range(shape[1]):
+        x[:, t] += 0.4 * x[:, t - 1] * (t > 0)
+        y[:, t] = 0.4 * y[:, t - 1] + x[:, t] + effect[:, 0] + random.normal(size=shape[0])
+    columns = {"y": y, "x": x, "w": w, "z": (z + 0.3 * effect)[:, 0], "n": random.poisson(np.exp(0.3 * effect + x / 3))}
+    return jg.Panel(columns, random.random(shape) > 0.03).frame()
+
+
+def targets():
+    return pd.Series({"mean": 1.05, "square": 3.2, "cube": 7.3}), np.diag([0.01, 0.09, 0.8])
+
+
+def normal_moments(p):
+    return {"mean": p["mu"], "square": p["mu"] ** 2 + p["var"], "cube": p["mu"] ** 3 + 3 * p["mu"] * p["var"]}
+
+
+FEW = [jg.Lags("y + x", 2, 3, collapse=True)]
+OURS = [
+    (jg.GMM(count_residual, COUNT_START, "z1 + z2", covariance=jg.Cluster("g")), rows),
+    (jg.IV("y ~ w + [x ~ lag(x)]", absorb="year", entity="id", time="year"), panel),
+    (jg.ExponentialIV("y ~ [x ~ z1 + z2]"), rows),
+    (jg.QuantileIV("y ~ x"), rows),
+    (jg.MinimumDistance(normal_moments, {"var": 1.0, "mu": 1.0}), targets),
+    (jg.FixedEffects("y ~ x", "id"), panel),
+    (jg.SingletonFE("y ~ x", "id"), lambda: jg.designs.Singletons().frame()),
+    (jg.HausmanTaylor("y ~ x + w + z", "id", "x + z"), panel),
+    (jg.DynamicPanel("y ~ lag(y) + x", "id", "year"), panel),
+    (jg.ExponentialPanel("n ~ x", "id", "year"), panel),
+    (jg.PanelVAR(["y", "x"], "id", "year", instruments=FEW, exogenous="w"), panel),
+    (jg.QuasiDifference("y ~ lag(y) + z", "id", "year"), lambda: jg.designs.SmoothEffects(500).frame()),
+    (
+        jg.SelectionCorrected("sales ~ L", "annual ~ L", "id", "year", lags=1, error="additive"),
+        lambda: jg.designs.AnnualSelection().frame(),
+    ),
+]
+EXAMPLES = [
+    (Logit("d ~ [x ~ z1 + z2]"), lambda: rows().assign(d=lambda frame: frame.y > 1.5)),
+    (FirstDifferences("y ~ x", "id", "year"), panel),
+    (LinearFeedback("n ~ lag(n) + x", "id", "year"), panel),
+    (TwoFactors("y ~ x", "id", "year"), lambda: factor_panel().frame()),
+    (jg.IV("y ~ [x ~ z1 + z2]", covariance=Conley("east", "north", 1.0)), rows),
+]
+
+
+def test_no_estimator_is_left_out():
+    public = [getattr(jg, name) for name in jg.__all__]
+    assert {type(model) for model, _ in OURS} == {each for each in public if hasattr(each, "results_type")}
+
+
+@pytest.mark.parametrize(("model", "data"), OURS + EXAMPLES, ids=lambda each: type(each).__name__)
+def test_it_passes(model, data):
+    outcomes = check_estimator(model, data())
+    print(outcomes[outcomes != "passed"])
+    assert (outcomes[["estimate", "study", "pickles", "padding"]] == "passed").all()
