@@ -44,6 +44,7 @@ def listing(values: Iterable[object], limit: int = 5) -> str:
 
 
 def require_choice(argument: str, value: object, choices: Iterable[object]) -> None:
+    """Refuse a value that is none of the choices."""
     choices = tuple(choices)
     if value not in choices:
         raise SpecificationError(f"{argument}={value!r} is not known. Use one of {listing(choices, 10)}.")
@@ -63,5 +64,6 @@ def percent(level: float) -> str:
 
 
 def require_level(level: float) -> None:
+    """Refuse a level that is no share."""
     if not 0 < level < 1:
         raise SpecificationError(f"level={level!r} is not allowed. Use a share between 0 and 1, such as 0.95.")

@@ -33,7 +33,7 @@ def test_the_notebook_is_the_tutorial():
 
 def test_the_reference_has_every_public_name():
     shown = [each for section in reference.sections().values() for each in section.values()]
-    public = [getattr(module, name) for module in (jg, jg.designs, jg.random, jg.extend) for name in module.__all__]
+    public = [getattr(module, name) for module in (jg, jg.designs, jg.random) for name in module.__all__]
     assert [each for each in public if callable(each) and each not in shown] == []
 
 

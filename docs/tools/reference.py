@@ -16,9 +16,14 @@ _ARGUMENT = re.compile(r"([a-z_]\w*(?:, \w+)*): (.*)")
 _SHARED = ("fit", "prepare", "estimate", "weak_statistics")
 # These have no underscore only because other modules of the package call them.
 _INTERNAL = {"updated", "full", "crosses", "columns", "comparison_rows"}
+# The rest of the protocol is in the tables of extending.md.
+_FOR_AUTHORS = (
+    *("Estimator", "PanelEstimator", "DynamicEstimator", "Row", "Observations", "Estimation", "Statistic", "traced"),
+    *("PanelModel", "EntityMoments", "Entity", "Dependence", "check_estimator"),
+)
 _MADE_FOR_USERS = (
     *(Exception, enum.Enum, jg.Results, jg.Study, jg.Studies, jg.Grid, jg.Estimate, jg.HypothesisTest, jg.Caution),
-    *(jg.extend.Row, jg.extend.Observations),
+    *(jg.extend.Row, jg.extend.Observations, jg.extend.Entity, jg.extend.EntityMoments),
 )
 
 
@@ -52,9 +57,7 @@ def sections():
         "Built-in designs": {f"jaxgmm.designs.{name}": getattr(jg.designs, name) for name in jg.designs.__all__},
         "Options": public,
         "Errors and warnings": errors,
-        "For authors of estimators": {
-            name: each for name, each in _named(jg.extend, jg.extend.__all__).items() if each.__name__ not in jg.__all__
-        },
+        "For authors of estimators": _named(jg.extend, _FOR_AUTHORS),
     }
 
 
@@ -68,7 +71,9 @@ def members(kind):
     """The documented methods and properties, without those that a base in the reference already shows."""
     if kind is Model:
         names = _SHARED
-    elif kind.__name__ in jg.extend.__all__ and issubclass(kind, Model):
+    elif kind is jg.extend.EntityMoments:
+        names = ["moments", "summed"]
+    elif hasattr(kind, "hooks") and kind.__name__ in _FOR_AUTHORS:
         names = [name for name in kind.hooks if name in vars(kind) or kind is jg.extend.Estimator]
     elif issubclass(kind, Model):
         names = [name for name in vars(kind) if name in (*_SHARED, "select_lags", "impulse_responses")]
@@ -138,8 +143,21 @@ def _entry(name, documented):
     return _directive("class", head, "\n\n".join(parts), 4)
 
 
+def tools():
+    """The other functions and classes of `jaxgmm.extend`."""
+    found = {name: getattr(jg.extend, name) for name in jg.extend.__all__ if name not in (*_FOR_AUTHORS, *jg.__all__)}
+    return {name: each for name, each in sorted(found.items()) if inspect.isclass(each) or inspect.isfunction(each)}
+
+
+def _tool_row(name, tool):
+    first = (_own_text(tool) if inspect.isclass(tool) else inspect.getdoc(tool) or "").partition("\n\n")[0]
+    return f"| `{name}` | {' '.join(first.split()).replace('|', '&#124;')} |"
+
+
 def reference():
-    return "\n".join(
+    parts = [
         f"## {title}\n\n" + "\n".join(_entry(name, each) for name, each in objects.items())
         for title, objects in sections().items()
-    )
+    ]
+    rows = [_tool_row(name, each) for name, each in tools().items()]
+    return "\n".join([*parts, "## Tools for authors\n", "| In `jaxgmm.extend` | |", "|---|---|", *rows, ""])

@@ -8,6 +8,8 @@ from ..runtime import PyTreeNode, static
 
 
 class Bounds(PyTreeNode):
+    """The region that θ must stay in. A fixed parameter has equal ends."""
+
     lower: Array
     upper: Array
     # How many parameters are fixed, and whether any other has a bound.

@@ -23,6 +23,8 @@ _MOST_WAYS = 6
 
 @dataclass(frozen=True, kw_only=True)
 class Covariance:
+    """The base of the options for the moments' covariance."""
+
     center: bool = False
 
     @property

@@ -290,6 +290,7 @@ def free_at(moments: Moments, theta: Array) -> Array | None:
 
 
 def all_starts(problem: Problem) -> Array:
+    """The problem's own starts and the user's, within any bounds."""
     starts, further = problem.starts(), problem.further_starts
     starts = starts if further is None else jnp.concatenate([starts, further])
     if (bounds := problem.bounds) is None:

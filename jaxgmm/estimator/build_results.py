@@ -41,6 +41,7 @@ def _too_few(count: int, what: str, moments: int) -> str:
 def check_counts(
     labels: Labels, record: DataRecord | None = None, settings: Settings | None = None, allow_few_clusters: bool = False
 ) -> None:
+    """Refuse too few or too many moments, and warn of too few clusters for them."""
     moments, parameters = len(labels.moments), len(labels.theta) - len(labels.fixed)
     if not labels.params:
         raise SpecificationError("The model has no parameters left to estimate. Add a regressor that varies.")

@@ -174,6 +174,7 @@ def inspect_moments(
 
 
 def checked_start(start: object) -> Any:
+    """A private copy of a user's starting values, which must be finite."""
     start = as_floats(given := start)
     leaves = jax.tree.leaves(start)
     broken = [leaf for leaf in leaves if isinstance(leaf, np.ndarray) and not np.isfinite(leaf).all()]
@@ -188,6 +189,7 @@ def checked_start(start: object) -> Any:
 
 
 def checked_weight(argument: str, weight: object) -> Any:
+    """A user's weight matrix, which must be symmetric and positive definite."""
     if isinstance(weight, jax.core.Tracer):
         return weight
     matrix = np.array(weight, float)
@@ -207,6 +209,7 @@ def checked_weight(argument: str, weight: object) -> Any:
 
 
 def explain_jumps(function: TracedFunction, start: object, fitted: FittedModel) -> None:
+    """Blame a failure on a step in the function, if it may have one."""
     if may_jump(function.program.jaxpr, len(jax.tree.leaves(start))):
         if fitted.fit.status == Status.UNIDENTIFIED:
             raise unidentified_error(fitted.fit, fitted.labels, f" {SMOOTH_IT}")

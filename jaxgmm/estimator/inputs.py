@@ -1,6 +1,8 @@
 """From what the user passes, frames or arrays, to a `Sample`."""
 
+import dataclasses
 from collections.abc import Hashable, Sequence
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +19,10 @@ from .contract import Contract
 def _reading(model: Contract) -> Hashable:
     """What shaped a sample: the kind of model, its fields, and how the covariance groups the observations."""
     owner = next((each for each in type(model).__mro__ if "shaped_by" in vars(each)), type(model))
-    options = dict.fromkeys(("method", "covariance", "se", "solver", "starts", "bounds", "fixed"))
-    _, fields = jax.tree.flatten(model.updated(**options))
+    # Nor does it matter whether `bind` has filled in the fields that are no arguments.
+    idle = [each.name for each in dataclasses.fields(cast(Any, model)) if not each.init and each.default is None]
+    idle += ["method", "covariance", "se", "small", "solver", "starts", "bounds", "fixed"]
+    _, fields = jax.tree.flatten(model.updated(**dict.fromkeys(idle)))
     kind = model.settings.covariance
     grouping = (type(kind).__name__, kind.time) if isinstance(kind, Serial) else getattr(kind, "column", None)
     grouping = kind if isinstance(kind, Dependence) else grouping

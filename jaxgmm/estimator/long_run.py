@@ -71,6 +71,8 @@ def _with_ready_made_lags(groups: dict[str, list[str]], prepared: PreparedData) 
 
 
 class DynamicResults(PanelResults):
+    """Results that have long-run effects."""
+
     @functools.cached_property
     def _long_run(self) -> pd.DataFrame | None:
         lags = _lags_by_series(self._origin.prepared)

@@ -20,6 +20,8 @@ from .regression import Regression, RegressionLayout, RegressionResults
 
 @dataclass(frozen=True)
 class GridLayout(RegressionLayout):
+    """The names of a grid's variables, and its instruments."""
+
     # The grid's keys that instruments are made from, in the order of `Cell.series`.
     sources: tuple[str, ...]
     columns: tuple[Column, ...]
@@ -33,6 +35,8 @@ class GridLayout(RegressionLayout):
 
 
 class PanelResults(RegressionResults):
+    """The results of a linear index on a grid."""
+
     def _fitted_slots(self, count: int) -> np.ndarray:
         return dates_of(self._origin.prepared.sample.values).clip(max=count - 1)
 

@@ -28,6 +28,7 @@ def fit_data(model: Contract, data: Sequence[object] | PreparedData, weights: st
 
 
 def estimated(model: Contract[Diagnostics], prepared: PreparedData) -> tuple[FittedModel, Diagnostics]:
+    """A fit before it is put into words, with its diagnostics."""
     sample, record = prepared.sample, prepared.record
     with jax.enable_x64(True):
         # 2. Any function of the user's is traced, with the values that it reads at this moment.

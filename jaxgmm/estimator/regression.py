@@ -28,6 +28,8 @@ from .model import Model, OwnResults
 
 @dataclass(frozen=True)
 class RegressionLayout:
+    """The names of the outcome and the regressors."""
+
     outcome: str
     regressors: tuple[str, ...]
 
@@ -52,6 +54,8 @@ class LinearIndex(NamedTuple):
 
 
 class RegressionResults(Results):
+    """Results that predict from a linear index."""
+
     def _mean(self, index: np.ndarray) -> np.ndarray:
         return index
 
@@ -147,6 +151,7 @@ class Regression(Model[OwnResults, Diagnostics]):
 
 
 def refuse_absorbed_poisson(formula: object, absorb: object = None) -> None:
+    """Effects cannot be swept out of an exponential mean."""
     if absorb is not None or (isinstance(formula, str) and len(split_outside_brackets(formula, "|")) > 1):
         raise SpecificationError(
             "An exponential model takes no absorb= and no |. For one effect, use jg.ExponentialPanel with "
@@ -156,6 +161,7 @@ def refuse_absorbed_poisson(formula: object, absorb: object = None) -> None:
 
 
 def require_nonnegative(name: str, values: np.ndarray) -> None:
+    """Refuse an outcome that an exponential mean cannot give."""
     if (values < 0).any():
         raise DataError(
             f"{name!r} has {(values < 0).sum():,} negative values ({listing(values[values < 0], 3)}), which an "

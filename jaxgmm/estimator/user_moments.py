@@ -18,6 +18,8 @@ from .function import IMAGINARY, REAL
 
 @dataclass(frozen=True)
 class FunctionLayout:
+    """What a user's moment function reads and returns."""
+
     # Every column that the function may look up, whether or not its result depends on it.
     row: tuple[tuple[str, jax.ShapeDtypeStruct], ...]
     used: tuple[str, ...]
@@ -48,6 +50,8 @@ def traits_of(program: Program, leaves: int) -> Traits:
 
 
 class UserMoments(Problem):
+    """The problem of a traced function that returns one row's moments."""
+
     function: TracedFunction
     start: object
     weight: Array | None
@@ -79,6 +83,8 @@ class UserMoments(Problem):
 
 
 class UserResiduals(Instrumented, UserMoments):
+    """The problem of a traced function that returns one row's residuals."""
+
     centres: list[Array | None]
 
     def residuals(self, theta: Array, part: Sample) -> list[Array]:

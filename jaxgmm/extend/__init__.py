@@ -6,12 +6,12 @@ and `DynamicEstimator` do all three for you, from one row's `residuals`. `check_
 """
 
 # The protocol. It is kept in later releases, as the names at the top of the package are.
-from ..core import Dependence, Instrumented, Problem, Sample
+from ..core import Dependence, Instrumented, Problem, Sample, Traits
 from ..errors import DataError, SpecificationError
 from ..estimator import Entity, EntityMoments, Model, PanelModel, Regression
 from ..inference import Labels, Statistic
-from ..report import Block, CommonFields, Results
-from ..runtime import static, traced
+from ..report import Block, Results
+from ..runtime import traced
 from .battery import check_estimator
 from .dynamic import DynamicEstimator
 from .estimation import Estimation, Observations
@@ -50,7 +50,6 @@ from ..core import (
     Serial,
     Status,
     Step,
-    Traits,
     Unadjusted,
     Values,
     WeightMatrix,
@@ -227,7 +226,7 @@ from ..inference import (
     wald_statistic,
     wald_test,
 )
-from ..report import NamedTable, coefficient_table, critical_value, number, plots
+from ..report import CommonFields, NamedTable, coefficient_table, critical_value, number, plots
 from ..runtime import (
     HostProgram,
     PyTree,
@@ -241,6 +240,7 @@ from ..runtime import (
     reduces_a_number,
     require_float64,
     singular_values,
+    static,
     traced_once,
 )
 from .dated import DatedLayout, DatedMoments

@@ -28,6 +28,8 @@ _VANISHED = 1e-16
 
 @dataclass(frozen=True, kw_only=True)
 class DatedLayout(OutcomesLayout):
+    """The layout of a `DynamicEstimator`."""
+
     # 1 if the author's residual takes its own difference, and otherwise 0.
     lags: int
     constant: bool = False

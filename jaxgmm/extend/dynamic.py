@@ -33,6 +33,8 @@ from .row import Row
 
 
 class DatedDiagnostics(NamedTuple):
+    """What a `DynamicEstimator` works out beside its estimate."""
+
     # For each outcome.
     serial: list[tuple[Array, Array]]
     tests: dict[str, Statistic]

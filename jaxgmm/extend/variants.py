@@ -22,7 +22,7 @@ def _word(column: str) -> str:
 
 
 def _term_options(model: Model) -> dict[str, Any]:
-    return {each.name: getattr(model, each.name) for each in dataclasses.fields(model) if each.init}  # type: ignore[arg-type]
+    return {each.name: getattr(model, each.name) for each in dataclasses.fields(model) if each.init}
 
 
 def _texts(option: Any) -> Iterator[str]:
@@ -111,5 +111,5 @@ class Variants:
 
     def renamed(self, old: str, new: str) -> tuple[Model, Frames]:
         naming = {name: each for name, each in self.options.items() if re.search(_word(old), " ".join(_texts(each)))}
-        model = dataclasses.replace(self.model, **{name: _renamed(each, old, new) for name, each in naming.items()})  # type: ignore[type-var]
+        model = dataclasses.replace(self.model, **{name: _renamed(each, old, new) for name, each in naming.items()})
         return model, tuple(each.rename(columns={old: new}) for each in self.frames)

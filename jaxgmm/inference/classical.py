@@ -20,6 +20,7 @@ def unless_runaway(fit: Fit) -> Values:
 
 
 def j_test(fit: Fit, settings: Settings) -> Statistic:
+    """The test of the overidentifying restrictions."""
     name = "Sargan J" if isinstance(settings.covariance, Unadjusted) else "Hansen J"
     return Statistic(name, ALL_HOLD, fit.j + unless_runaway(fit), fit.j_df)
 
@@ -46,6 +47,7 @@ def sargan(state: EstimationState) -> Array:
 
 
 def sargan_test(fit: Fit, stat: Values) -> Statistic:
+    """Sargan's statistic as a test."""
     return Statistic("Sargan (not robust)", ALL_HOLD, stat, fit.distinct.sum() - fit.free_count)
 
 
@@ -56,6 +58,7 @@ def wald_test(name: str, null: str, fit: Fit, places: np.ndarray, values: Values
 
 
 def slopes_test(fit: Fit, labels: Labels) -> dict[str, Statistic]:
+    """The test that all coefficients but the constant are zero."""
     slopes = np.flatnonzero([name != INTERCEPT for name in labels.params])
     return {"model": wald_test("All slopes zero", "all slopes are zero", fit, slopes)} if len(slopes) else {}
 

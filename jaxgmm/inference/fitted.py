@@ -67,6 +67,8 @@ class BoundEstimator(Protocol):
 
 @dataclass(frozen=True)
 class PreparedData:
+    """A sample, with the account of the frame that it was read from."""
+
     sample: Sample
     record: DataRecord
 

@@ -12,6 +12,7 @@ from .tables import NamedTable
 
 
 def critical_value(level: float, df_resid: int | None = None) -> float:
+    """That of a two-sided interval."""
     require_level(level)
     tail = (1 + level) / 2
     return float(special.ndtri(tail) if df_resid is None else special.stdtrit(df_resid, tail))
@@ -25,6 +26,7 @@ def chosen_names(names: str | Sequence[str] | None, known: pd.Index) -> list[str
 
 
 def coefficient_table(values: pd.Series, cov: Any, df_resid: int | None = None, level: float = 0.95) -> pd.DataFrame:
+    """Estimates with their standard errors, tests and usual intervals."""
     with np.errstate(invalid="ignore", divide="ignore"):
         errors = np.sqrt(np.diag(cov))
         ratio = values / errors

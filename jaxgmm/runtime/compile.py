@@ -91,6 +91,7 @@ class HostProgram:
 
 
 def require_float64() -> None:
+    """Refuse to go on without JAX's 64-bit mode."""
     if not jax.enable_x64.value:
         raise PrecisionError(
             "Estimation needs JAX's 64-bit mode. Add this line at the top of your program:\n"

@@ -1,5 +1,7 @@
 """Every estimator of the package, and each example, passes the battery. Estimators with known faults do not."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +13,7 @@ from examples.extensions.first_differences import FirstDifferences
 from examples.extensions.linear_feedback import LinearFeedback
 from examples.extensions.logit import Logit
 from examples.extensions.two_factors import TwoFactors
-from jaxgmm.extend import check_estimator
+from jaxgmm.extend import Labels, Problem, Regression, check_estimator
 
 pytestmark = pytest.mark.slow
 
@@ -41,6 +43,57 @@ def normal_moments(p):
     return {"mean": p["mu"], "square": p["mu"] ** 2 + p["var"], "cube": p["mu"] ** 3 + 3 * p["mu"] * p["var"]}
 
 
+class Slope(Problem):
+    """E[(1, x)(y − θx)] = 0, with a first step that is free of units."""
+
+    def starts(self):
+        return jnp.zeros((1, 1))
+
+    def z(self, part):
+        return jnp.stack([jnp.ones_like(part["y"]), part["x"][0]])
+
+    def contributions(self, theta, part):
+        return self.z(part) * (part["y"] - theta @ part["x"])[None, :]
+
+    def gram(self):
+        return self.sample.sum(lambda part: jnp.inner(self.z(part) * part.row_weights[None, :], self.z(part)))
+
+
+class WithoutWeight(Slope):
+    def gram(self):
+        return None
+
+
+class CountingPadding(Slope):
+    def gram(self):
+        return jnp.inner(self.z(self.sample), self.z(self.sample))
+
+
+class ReadingTheRowBefore(Slope):
+    def z(self, part):
+        return super().z(part) + jnp.roll(super().z(part), 1, 1)
+
+
+class CuttingTheGradient(Slope):
+    def contributions(self, theta, part):
+        return super().contributions(theta, part.replace(y=jax.lax.stop_gradient(part["y"])))
+
+
+class Level(Regression):
+    moments: type = Slope
+
+    def read(self, data):
+        rows = data.rows(self.sides)
+        y, x = rows.outcome(self.sides[0]), rows.columns(self.sides[1])
+        return rows.sample({"y": y.values[0], "x": x.values}, (y.names[0], x.names))
+
+    def labels(self, sample, periods):
+        return Labels("Level", sample.layout[0], sample.layout[1], ("Intercept", "x"))
+
+    def problem(self, sample):
+        return self.moments(sample)
+
+
 FEW = [jg.Lags("y + x", 2, 3, collapse=True)]
 OURS = [
     (jg.GMM(count_residual, COUNT_START, "z1 + z2", covariance=jg.Cluster("g")), rows),
@@ -60,7 +113,13 @@ OURS = [
         lambda: jg.designs.AnnualSelection().frame(),
     ),
 ]
+NOT_TRIED = {
+    "GMM": {"units"},
+    "QuantileIV": {"first_derivative", "second_derivative"},
+    "MinimumDistance": {"row_order", "units", "labels", "missing_rows"},
+}
 EXAMPLES = [
+    (Level("y ~ x"), rows),
     (Logit("d ~ [x ~ z1 + z2]"), lambda: rows().assign(d=lambda frame: frame.y > 1.5)),
     (FirstDifferences("y ~ x", "id", "year"), panel),
     (LinearFeedback("n ~ lag(n) + x", "id", "year"), panel),
@@ -77,5 +136,24 @@ def test_no_estimator_is_left_out():
 @pytest.mark.parametrize(("model", "data"), OURS + EXAMPLES, ids=lambda each: type(each).__name__)
 def test_it_passes(model, data):
     outcomes = check_estimator(model, data())
-    print(outcomes[outcomes != "passed"])
-    assert (outcomes[["estimate", "study", "pickles", "padding"]] == "passed").all()
+    undated = set() if getattr(model, "time", None) else {"dates"}
+    assert set(outcomes.index[outcomes != "passed"]) == NOT_TRIED.get(type(model).__name__, set()) | undated
+
+
+@pytest.mark.parametrize(
+    ("moments", "check"),
+    [
+        (WithoutWeight, "units"),
+        (CountingPadding, "padding"),
+        (ReadingTheRowBefore, "row_order"),
+        (CuttingTheGradient, "first_derivative"),
+    ],
+)
+def test_a_fault_is_found(moments, check):
+    with pytest.raises(AssertionError, match=f"- {check}: "):
+        check_estimator(Level("y ~ x", moments), rows())
+
+
+def test_data_that_it_cannot_vary_are_refused():
+    with pytest.raises(jg.SpecificationError, match="pandas frame"):
+        check_estimator(jg.FixedEffects("y ~ x", "id"), factor_panel())

@@ -1,5 +1,6 @@
 """The two estimators of docs/extending.md, and what else an author may write."""
 
+import ast
 import pickle
 import re
 from pathlib import Path
@@ -47,8 +48,12 @@ def test_each_example_is_short_public_and_in_the_manual(name):
     assert code[code.index("class ") :] in (ROOT / "docs" / "extending.md").read_text(encoding="utf-8")
 
 
-def test_the_module_is_small_and_documented():
-    assert len(extend.__all__) <= 12 and all(getattr(extend, name).__doc__ for name in extend.__all__)
+def test_each_name_of_the_protocol_is_in_the_manual():
+    protocol = Path(extend.__file__).read_text(encoding="utf-8").partition("# isort: split")[0]
+    names = [alias.name for node in ast.parse(protocol).body[1:] for alias in node.names]
+    files = ("docs/extending.md", "docs/protocol.md", "docs/tools/reference.py", "examples/extensions/two_factors.py")
+    manual = "".join((ROOT / file).read_text(encoding="utf-8") for file in files)
+    assert [name for name in names if not (getattr(extend, name).__doc__ and re.search(rf"\b{name}\b", manual))] == []
 
 
 def test_the_logit_fits_predicts_and_pickles_as_statsmodels_has_it():

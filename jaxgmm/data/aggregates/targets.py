@@ -130,6 +130,8 @@ def _texts(table: Table, key: str) -> pd.Index | None:
 
 
 class Targets(NamedTuple):
+    """Aggregate moments and their covariance, as the user gave them."""
+
     target: Any
     cov: Any
     simulations: Any = None
@@ -159,6 +161,7 @@ class Targets(NamedTuple):
 
 
 def is_unnamed(moments: Sequence[str]) -> bool:
+    """Whether the moments have only numbers for names."""
     return all(name.startswith("moment ") for name in moments)
 
 

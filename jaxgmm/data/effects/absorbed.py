@@ -28,6 +28,7 @@ _ABSORBED = 1e-9
 
 
 def effect_names(absorb: str) -> EffectNames:
+    """The columns of each effect in text such as "firm + industry:year"."""
     terms = split_outside_brackets(absorb, "+") if isinstance(absorb, str) else [""]
     names = [
         [re.sub(r"^C\((.*)\)$", r"\1", each.strip()).strip("`") for each in split_outside_brackets(term, ":")]

@@ -21,6 +21,8 @@ def _levels(table: Table, columns: Sequence[str]) -> pd.Index:
 
 
 class RecoveredEffects(NamedTuple):
+    """The values of a fit's absorbed effects."""
+
     names: EffectNames
     values: list[pd.Series]
     # For each effect, the number of the connected set that each of its levels is in.

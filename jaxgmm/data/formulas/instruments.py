@@ -15,6 +15,7 @@ MAX_MOMENTS = 4_000
 
 
 def require_moment_count(count: int) -> None:
+    """Refuse more moments than the limit."""
     if count > MAX_MOMENTS:
         raise SpecificationError(
             f"The model has at least {count:,} moments, over the limit of {MAX_MOMENTS:,}. Use fewer instruments: "
@@ -71,6 +72,7 @@ Group = Lags | Instrument
 
 
 def as_groups(instruments: object) -> tuple[Group, ...]:
+    """What the user gave as instruments, as `Lags` and `Instrument`s."""
     items = [instruments] if isinstance(instruments, str | Lags | Instrument) else instruments
     if not isinstance(items, Sequence) or not all(isinstance(item, str | Lags | Instrument) for item in items):
         raise SpecificationError(

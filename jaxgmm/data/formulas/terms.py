@@ -236,6 +236,7 @@ def as_sum(terms: Any) -> Any:
 
 
 def with_intercept(terms: Terms) -> Terms:
+    """The terms with a constant, whatever they said of it."""
     return terms if terms.intercept else Terms(f"{terms.text} + 1")
 
 

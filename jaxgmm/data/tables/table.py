@@ -25,6 +25,7 @@ Snapshot = tuple[pd.Index, dict[str, Values]]
 
 
 def no_such_column(name: object, names: Iterable[object]) -> DataError:
+    """The error for a name that the data lack."""
     known = {str(other).strip().lower(): other for other in names}
     nearest = difflib.get_close_matches(str(name).lower(), known, 1, 0.5)
     if nearest:
@@ -247,6 +248,7 @@ def _factorised(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
 
 
 def from_snapshot(index: pd.Index, columns: Mapping[str, Values]) -> dict[str, Values]:
+    """The columns that a fit used, as data to read again."""
     full = {
         name: each if len(each) else np.zeros((len(index), *each.shape[1:]), each.dtype)
         for name, each in columns.items()

@@ -36,6 +36,8 @@ AUTOMATIC = -1
 
 @dataclass(frozen=True)
 class DynamicLayout(GridLayout):
+    """The layout of difference or system GMM."""
+
     groups: tuple[Group, ...]
     # The periods that have a dummy.
     dummies: tuple[int, ...]

@@ -51,6 +51,7 @@ def serial_correlation(
 
 
 def serial_correlation_tests(serial: tuple[Array, Array]) -> dict[str, Statistic]:
+    """The tests of each order, by name."""
     return {f"ar{order}": _serial_test(order, *each) for order, *each in zip(ORDERS, *serial, strict=True)}
 
 
