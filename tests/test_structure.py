@@ -77,7 +77,7 @@ def test_other_libraries_are_left_alone():
 
 def test_the_runtime_has_one_door():
     for module in TREES:
-        for source in (source for source, _ in imports(module) if source[0] == "runtime"):
+        for source in (source for source, _ in imports(module) if source[:1] == ("runtime",)):
             assert module[0] == "runtime" or source == ("runtime",), (module, source)
             if source[:2] == ("runtime", "rewrites"):
                 assert module[1] in ("rewrites", "switch"), (module, source)

@@ -73,7 +73,7 @@ class _Battery:
     @property
     def _regressor(self) -> str:
         found = self._variants.plain_regressor(self._results.params.index, self._results.outcome)
-        return _given(found, "no column is a regressor as it stands")
+        return _given(found, "no column is a plain regressor")
 
     def _same_numbers(self, params: Any, errors: Any, expected: Results | None = None) -> None:
         expected = expected or self._results
@@ -106,7 +106,7 @@ class _Battery:
         self._same_fit(self._model.fit(*self._variants.relabelled()))
 
     def dates(self) -> None:
-        self._same_fit(self._model.fit(*_given(self._variants.later(), "it has no dates, or uses them as numbers")))
+        self._same_fit(self._model.fit(*_given(self._variants.later(), "no dates, or they are a variable")))
 
     def missing_rows(self) -> None:
         blank, without = (self._model.fit(*each) for each in self._variants.with_blanks())
@@ -166,7 +166,7 @@ class _Battery:
     def _derivative(self, order: int) -> None:
         before, here, after = (self._path(step, 1.0) for step in (-_STEP, 0.0, _STEP))
         _require(np.isfinite(np.asarray(here[order])), "it is not finite")
-        _given(self._model.has_exact_derivatives or None, "its derivatives are those of a smoothed estimate")
+        _given(self._model.has_exact_derivatives or None, "the derivatives are smoothed")
         difference = (after[order - 1] - before[order - 1]) / (2 * _STEP)  # type: ignore[operator]
         _require_close("it is", here[order], difference, abs(difference) + 0.1, _MISS)
 
