@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from published import FIGURES, FRAMES
 from scipy import stats
 
 from jaxgmm import JaxGMMWarning, Panel
@@ -21,7 +22,9 @@ REFERENCES = Path(__file__).resolve().parents[2] / "shared" / "references"
 
 
 def reference(case):
-    """The frame and the logged runs of a Stata or R case."""
+    """The frame and the logged runs of a Stata or R case. It skips if its data are neither packaged nor here."""
+    if case in FRAMES:
+        return FRAMES[case](), {run["id"]: run for run in FIGURES[case]["runs"]}
     if not REFERENCES.is_dir():
         pytest.skip("the Stata and R logs (../shared/references) are not here")
     logged = json.loads((REFERENCES / f"{case}.json").read_text())
@@ -166,11 +169,9 @@ def planned(design, model, chunk_size=None, memory=2**30):
 
 
 def logged(case):
-    """The data and the first run of a reference that lists its runs."""
-    if not REFERENCES.is_dir():
-        pytest.skip("the Stata and R logs (../shared/references) are not here")
-    runs = json.loads((REFERENCES / f"{case}.json").read_text())["runs"]
-    return pd.read_csv(REFERENCES / runs[0]["data"]), runs[0]
+    """The frame and the first run of a reference."""
+    frame, runs = reference(case)
+    return frame, next(iter(runs.values()))
 
 
 def factor_panel(key=0, units=1_000):

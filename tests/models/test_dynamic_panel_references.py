@@ -5,7 +5,6 @@ import warnings
 import numpy as np
 import pytest
 from helpers import allow, close, reference
-from rdatasets import data
 
 import jaxgmm as jg
 from jaxgmm import Lags
@@ -51,7 +50,7 @@ def test_xtabond2(run):
     close(in_stata_order(results.params), logged["coef"], 1e-6)
     close(in_stata_order(results.std_errors), logged["se"], 1e-6)
     assert (results.nobs, results.n_entities, results.n_instruments) == (stats["N"], stats["N_g"], stats["j"])
-    for name in ["ar1", "ar2", *["sargan", "hansen"] * bool(stats["hansen_df"])]:
+    for name in ["ar1", "ar2", "sargan", "hansen"] if stats["hansen_df"] else ["ar1", "ar2"]:
         close(
             [results.tests[name].stat, results.tests[name].pval],
             [stats[name], stats[f"{name}p"]],
@@ -151,6 +150,8 @@ def test_plm(run, formula, options):
     close(results.std_errors, logged["se"], 0, 5e-7)
     close([results.tests["ar1"].stat, results.tests["ar2"].stat], [stats["ar1"], stats["ar2"]], 1e-6)
     assert (results.nobs, results.j_stat.df) == (logged["n"], stats["sargan_df"])
+    total = results.params["log(wage)"] + results.params["lag(log(wage))"]
+    close(results.long_run.loc["log(wage)", "estimate"], total / (1 - np.sum(results.params.iloc[:2])))
     if options != ONE:
         close(results.j_stat.stat, stats["sargan"], 1e-6)
     else:
@@ -158,13 +159,3 @@ def test_plm(run, formula, options):
         problem = results.model.problem(results.model.prepare(frame))
         scores = np.asarray(problem.contributions(results._origin.fitted.fit.theta, problem.sample))
         close(scores.sum(1) @ np.linalg.solve(scores @ scores.T, scores.sum(1)), stats["sargan"], 1e-6)
-
-
-@allow("weak")
-def test_windmeijers_table_on_the_packaged_data():
-    # plm's pgmm for Windmeijer (2005), Table 2.
-    results = jg.DynamicPanel(SHORT, "firm", "year", time_effects=True).fit(data("plm", "EmplUK"))
-    close([results.params.iloc[0], results.std_errors.iloc[0]], [0.474151, 0.185398], 0, 5e-7)
-    close(results.j_stat.stat, 30.11247, 1e-6)
-    total = results.params["log(wage)"] + results.params["lag(log(wage))"]
-    close(results.long_run.loc["log(wage)", "estimate"], total / (1 - np.sum(results.params.iloc[:2])))

@@ -48,7 +48,7 @@ def same_estimates(results, logged, rtol=1e-6):
 @allow("few-clusters")
 def test_ivreg2(case):
     frame, runs = reference(case)
-    for logged in (run for run in runs.values() if "_ck_" not in run["id"]):
+    for logged in runs.values():
         results, stats = model_of(logged["command"]).fit(frame.astype("float32")), logged["stats"]
         same_estimates(results, logged)
         tests = {"j": results.j_stat, "id": results.tests["underidentification"], "e": results.tests["endogeneity"]}

@@ -41,6 +41,17 @@ def test_the_resamples_of_three_clusters_have_their_exact_distribution():
     assert stats.chisquare(drawn, counts / counts.sum() * drawn.sum()).pvalue > 1e-3
 
 
+@pytest.mark.parametrize(("level", "rank"), [(0.95, 19), (0.9, 18), (0.5, 10)])
+def test_an_interval_ends_at_the_order_statistic_that_makes_a_pivot_exact(level, rank):
+    """A pivot is as likely to take any of the 20 places among its 19 resamples, so 20 × level of them must cover."""
+    study = jg.monte_carlo(skewed, MEAN, 400, truth={"Intercept": 0}, bootstrap=19)
+    sizes = (study.params / study.std_errors).abs().to_numpy()
+    ordered = np.sort(study.bootstrap_tstats.abs().to_numpy().reshape(400, 19))
+    covered = (sizes <= ordered).mean(0)
+    # The samples tell this rank from the one below it.
+    assert covered[rank - 2] < covered[rank - 1] == study.summary(level)["bootstrap_coverage"].item()
+
+
 @pytest.mark.slow
 def test_coverage_is_that_of_a_bootstrap_in_numpy():
     y = np.random.default_rng(0).exponential(size=(40_000, 12)) - 1
