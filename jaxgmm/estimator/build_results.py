@@ -173,7 +173,7 @@ def _covariance_words(fit: Fit, record: DataRecord, settings: Settings) -> str:
     kind = settings.covariance
     if isinstance(kind, Serial):
         words = f"{kind.kernel} kernel, {float(fit.lags):g} lags"  # type: ignore[arg-type]
-        words += ", prewhitened" * (isinstance(kind, HAC) and kind.prewhiten)
+        words += ", prewhitened" if isinstance(kind, HAC) and kind.prewhiten else ""
         words = (
             f"HAC, {words}" if isinstance(kind, HAC) else f"Driscoll-Kraay, {words} ({_clusters(record)[0]:,} periods)"
         )
@@ -185,7 +185,7 @@ def _covariance_words(fit: Fit, record: DataRecord, settings: Settings) -> str:
         words = "clustered by " + " and ".join(f"{name} ({count:,} clusters)" for name, count in ways.items())
     else:
         words = "robust"
-    return words + ", centred" * kind.center
+    return words + (", centred" if kind.center else "")
 
 
 def _explained(test: Statistic, fitted: FittedModel) -> HypothesisTest:
@@ -244,7 +244,7 @@ def common_fields(fitted: FittedModel, origin: ResultsSource, tests: dict[str, S
     values = pd.Series(fit.values[: len(names)] + blank, list(names), name="estimate")
     cov = pd.DataFrame(fit.cov[: len(names), : len(names)] + blank, list(names), list(names))
     se = {"windmeijer": "Newey-Windmeijer" if settings.method == "cue" else "Windmeijer"}.get(settings.se, settings.se)
-    dropped = f" ({record.dropped:,} rows dropped as incomplete)" * (record.dropped > 0)
+    dropped = f" ({record.dropped:,} rows dropped as incomplete)" if record.dropped > 0 else ""
     facts = {
         "Outcome": labels.outcome,
         "Observations": f"{record.nobs:,}{dropped}" if record.nobs else None,

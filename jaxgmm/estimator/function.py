@@ -55,7 +55,7 @@ def _named_vector(returned: object, words: ErrorWording) -> dict[tuple[str, ...]
     names: list[str] = []
     for name, array in arrays.items():
         for position in range(array.size):
-            stem = f"moment {len(names)}" if isinstance(name, int) else name + f"[{position}]" * array.ndim
+            stem = f"moment {len(names)}" if isinstance(name, int) else name + (f"[{position}]" if array.ndim else "")
             names.append(stem + REAL * jnp.iscomplexobj(array))
     names += [name.removesuffix(REAL) + IMAGINARY for name in names if name.endswith(REAL)]
     vectors = [array.ravel() for array in arrays.values()]

@@ -44,9 +44,9 @@ def _weighting(model: type[Contract]) -> dict[str, str]:
     covariances = ", ".join(name for name, holds in allowed.items() if holds)
     default = "Windmeijer's after two steps, and otherwise the sandwich" if model.panel else "the sandwich"
     return {
-        "method": _METHODS + ' There is also "liml".' * (LIML in model.methods),
+        "method": _METHODS + (' There is also "liml".' if LIML in model.methods else ""),
         "covariance": f"That of the moments, which is one of {covariances}. Unless said above, None is `Robust()`."
-        + " Here robust means clustered by entity." * model.panel,
+        + (" Here robust means clustered by entity." if model.panel else ""),
         "se": f"{_STANDARD_ERRORS} Unless said above, None is {default}.",
         "small": _SMALL,
     }

@@ -86,7 +86,7 @@ def remark_on_repairs(fitted: FittedModel, weighted: bool) -> None:
             "repaired-covariance",
             "The moments' covariance over the ways of clustering was not positive semi-definite. It was made positive "
             "by adding the ways without taking out their overlap, so J is too small"
-            + " and the standard errors too large" * weighted
+            + (" and the standard errors too large" if weighted else "")
             + f". {remedy}",
             mild=not weighted,
         )

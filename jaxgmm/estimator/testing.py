@@ -58,9 +58,8 @@ def _meant_by(name: str, offered: Iterable[str]) -> list[str]:
 
 def require_known_tests(names: Sequence[str], offered: Sequence[str]) -> None:
     if unknown := [name for name in names if not _meant_by(name, offered)]:
-        advice = " Only a study has a truth to test: see weak_statistics." * any(
-            name in AT_THE_TRUTH for name in unknown
-        )
+        needs_truth = any(name in AT_THE_TRUTH for name in unknown)
+        advice = " Only a study has a truth to test: see weak_statistics." if needs_truth else ""
         raise SpecificationError(
             f"tests names {listing(unknown)}, which no model here has. Use some of "
             f"{listing(dict.fromkeys(offered), 30)}.{advice}"

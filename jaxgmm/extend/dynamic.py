@@ -183,7 +183,7 @@ class DynamicEstimator(Extension[OwnResults, DatedDiagnostics]):
 
     @property
     def _title(self) -> str:
-        return type(self).__name__ + ", forward orthogonal deviations" * (self.transform == "orthogonal")
+        return type(self).__name__ + (", forward orthogonal deviations" if self.transform == "orthogonal" else "")
 
     def labels(self, sample: Sample, periods: Sequence[object]) -> Labels:
         layout, single = sample.layout, self._reader.labels(sample, periods)
@@ -216,10 +216,11 @@ class DynamicEstimator(Extension[OwnResults, DatedDiagnostics]):
     def own_tests(
         self, fit: engine.Fit, found: DatedDiagnostics, sample: Sample, labels: Labels
     ) -> dict[str, Statistic]:
-        tests, is_named = {}, self._by_outcome(sample.layout, [""]) != ("",)
+        tests, is_named = dict[str, Statistic](), self._by_outcome(sample.layout, [""]) != ("",)
         for outcome, serial in zip(sample.layout.outcomes, found.serial, strict=True):
             for key, test in serial_correlation_tests(serial).items():
-                tests[key + f": {outcome}" * is_named] = test.updated(name=test.name + f", {outcome}" * is_named)
+                named = test.updated(name=f"{test.name}, {outcome}")
+                tests |= {f"{key}: {outcome}": named} if is_named else {key: test}
         return tests | {"hansen": j_test(fit, self.settings)} | found.tests
 
     def explain(self, fitted: FittedModel, found: DatedDiagnostics) -> None:

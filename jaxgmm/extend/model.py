@@ -161,7 +161,7 @@ class Estimator(Extension[ExtensionResults, ExtensionDiagnostics]):
             instruments = (INTERCEPT,) * constant + layout.instruments
         else:
             instruments = tuple(name.replace("moment ", "instrument ") for name in instruments)
-        prefixes = [f"{name.replace('moment ', 'residual ')}: " * (len(residuals) > 1) for name in residuals]
+        prefixes = [(f"{name.replace('moment ', 'residual ')}: " if len(residuals) > 1 else "") for name in residuals]
         return replace(layout, moments=tuple(prefix + name for prefix in prefixes for name in instruments))
 
     def _names(self, layout: ExtensionLayout) -> tuple[str, ...]:
@@ -292,7 +292,7 @@ class PanelEstimator(Estimator):
             return replace(now, values=changes, stored=now.values) if self.differenced else now
 
         y, x, z = map(informative, histories)
-        x, z = without_collinear(rows, x, z, constant, "constant" + " over time" * self.differenced)
+        x, z = without_collinear(rows, x, z, constant, "constant over time" if self.differenced else "constant")
         values, lags = {}, max(needed, self.lags_used)
         for lag in range(lags + 1):
             for name, history, kept in zip("yxz", histories, (y, x, z), strict=True):

@@ -21,7 +21,9 @@ def _vector(target: Any) -> tuple[Any, list[str] | None]:
     xp = jnp if has_tracers(target) else np
     if isinstance(target, Mapping):
         parts = {str(name): xp.asarray(part, float) for name, part in target.items()}
-        names = [name + f"[{place}]" * part.ndim for name, part in parts.items() for place in range(part.size)]
+        names = [
+            name + (f"[{place}]" if part.ndim else "") for name, part in parts.items() for place in range(part.size)
+        ]
         return xp.concatenate([part.ravel() for part in parts.values()]), names
     named = isinstance(target, pd.Series) and not isinstance(target.index, pd.RangeIndex)
     values = xp.atleast_1d(xp.asarray(np.ma.filled(target, np.nan) if np.ma.isMaskedArray(target) else target, float))

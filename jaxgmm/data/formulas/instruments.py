@@ -49,8 +49,9 @@ class Lags:
             )
 
     def __str__(self) -> str:
-        options = ", collapse=True" * self.collapse + f", equation={self.equation!r}" * (self.equation != "both")
-        return f"Lags({self.variable!r}, {self.first}, {self.last}{options})"
+        collapse = ", collapse=True" if self.collapse else ""
+        equation = "" if self.equation == "both" else f", equation={self.equation!r}"
+        return f"Lags({self.variable!r}, {self.first}, {self.last}{collapse}{equation})"
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Instrument:
         require_choice("equation", self.equation, EQUATIONS)
 
     def __str__(self) -> str:
-        return self.variable + f" ({self.equation} only)" * (self.equation != "both")
+        return self.variable + (f" ({self.equation} only)" if self.equation != "both" else "")
 
 
 Group = Lags | Instrument

@@ -45,7 +45,7 @@ class TimeScale:
     def describe(self) -> str:
         for name, size in _LENGTHS.get(self.unit, {}).items():
             if self.step % size == 0:
-                return f"{self.step // size} {name}{'s' * (self.step > size)}"
+                return f"{self.step // size} {name}s" if self.step > size else f"1 {name}"
         if self.times:
             return OBSERVED
         return f"{self.step / int(self.unit):g}" if self.unit.isdigit() else f"{self.step} period(s) of {self.unit}"

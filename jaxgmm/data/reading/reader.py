@@ -59,13 +59,13 @@ class FrameReader:
 
     def _warn_of_lost_rows(self, name: str, lost: np.ndarray) -> None:
         marks = self.table.missing_marks(name)
+        rename = f" It has {listing(marks)}, which stands for a missing value: if that is a real label, rename it."
         self._warned.add(name)
         self.record.caution(
             "dropped-rows",
             f"Column {name!r} is missing in {lost.sum():,} rows that have data (rows "
             f"{listing(self.table.index[lost], 3)}), so they were dropped. Fill it in to use them."
-            + f" It has {listing(marks)}, which stands for a missing value: if that is a real label, rename it."
-            * bool(marks),
+            + (rename if marks else ""),
         )
 
     def warn_of_marks(self) -> None:
@@ -113,8 +113,7 @@ class FrameReader:
             raise DataError(
                 f"No rows are left: no entity has the consecutive periods, of step {self.record.facts['Time step']}, "
                 "that the lags need. Use shorter lags, or check time_step."
-                + f" {OFFER_OBSERVED}"
-                * (not self.index.held.all())
+                + (f" {OFFER_OBSERVED}" if not self.index.held.all() else "")
             )
         return self.usable(complete, names, keys)
 

@@ -77,7 +77,7 @@ class FrameRows(Rows):
         self, columns: Columns, constant: bool = True, fixed: str = "constant", within: bool = False
     ) -> Columns:
         self.reader.record.recipes["x"] = columns.recipe
-        fixed += f" within every {self.entity!r}" * within
+        fixed += f" within every {self.entity!r}" if within else ""
         return self.independent(columns, constant, f"{fixed}, or collinear with earlier terms", within)
 
     def independent(self, columns: Columns, constant: bool, reason: str, within: bool = False) -> Columns:

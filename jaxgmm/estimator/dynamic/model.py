@@ -170,5 +170,5 @@ class DifferenceGMM(InstrumentedPanel[OwnResults, Diagnostics]):
         if self.time_effects:
             held = np.flatnonzero(periods_held(sample.values, len(fitted.record.periods)))
             bases = [fitted.record.periods[t] for t in held if t not in sample.layout.dummies]
-            gaps = " They cannot be compared across a gap in the data, nor can predictions." * (len(bases) > 1)
+            gaps = " They cannot be compared across a gap in the data, nor can predictions." if len(bases) > 1 else ""
             fitted.record.caution("convention", f"Time effects are zero in {listing(bases) or 'no period'}.{gaps}")

@@ -303,7 +303,7 @@ class ExponentialPanel(InstrumentedPanel[ExponentialPanelResults, None]):
     def labels(self, sample: Sample, periods: Sequence[object]) -> Labels:
         layout, constant = sample.layout, (INTERCEPT,) * bool(self.presample)
         how = "pre-sample mean" if self.presample else f"{self.transform.capitalize()} transformation"
-        title = f"Exponential panel{' with linear feedback' * bool(self.feedback)}, {how}"
+        title = f"Exponential panel with linear feedback, {how}" if self.feedback else f"Exponential panel, {how}"
         names, chosen = layout.moment_names(periods), self.instruments is None
         return Labels(title, layout.outcome, constant + layout.regressors, names, chose_instruments=chosen)
 

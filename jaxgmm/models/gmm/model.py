@@ -138,7 +138,7 @@ class GMM(Model[GMMResults, Array | None]):
 
     def _absent(self, why: Callable[[str], DataError]) -> Callable[[str], Exception]:
         keys = list(self.start) if isinstance(self.start, Mapping) else []
-        hint = f" If it is a parameter, add it to start, which has {listing(keys)}." * bool(keys)
+        hint = f" If it is a parameter, add it to start, which has {listing(keys)}." if keys else ""
         return lambda name: DataError(f"moments(params, row) looks up {name!r}. {why(name)}{hint}")
 
     def _warn_of_traps(self, function: TracedFunction, row: RowTypes, say: Callable[[str], None]) -> None:

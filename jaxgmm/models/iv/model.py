@@ -189,7 +189,7 @@ class IV(_InstrumentedRegression[IVResults]):
         return self.absorb is None and self.sides[1].intercept
 
     def _title(self, layout: IVLayout) -> str:
-        return "Linear regression" + " with instruments" * (layout.regressors != layout.instruments)
+        return "Linear regression" if layout.regressors == layout.instruments else "Linear regression with instruments"
 
     def read(self, data: Data) -> Sample:
         if data.is_panel and isinstance(self.covariance, HAC):
@@ -263,7 +263,8 @@ class ExponentialIV(_InstrumentedRegression[ExponentialIVResults]):
         return [] if self.offset is None else [Terms(f"I({self.offset})")]
 
     def _title(self, layout: IVLayout) -> str:
-        return f"Exponential regression, {self.error} error" + f", offset {self.offset}" * (self.offset is not None)
+        offset = "" if self.offset is None else f", offset {self.offset}"
+        return f"Exponential regression, {self.error} error{offset}"
 
     def read(self, data: Data) -> Sample:
         rows, values = data.rows([*self.sides, *self.offset_terms]), {}

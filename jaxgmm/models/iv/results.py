@@ -49,7 +49,7 @@ def warn_of_few_clusters(record: DataRecord, names: list[str], found: FirstStage
     fewest, hidden, unclustered = found.clusters
     weak = [name for name, f in zip(names, unclustered, strict=True) if f < WEAK_F]
     instead = f"Unclustered, F is {unclustered.min():.1f}"
-    instead += f", so the instruments for {listing(weak)} are weak" * bool(weak)
+    instead += f", so the instruments for {listing(weak)} are weak" if weak else ""
     if hidden:
         record.caution(
             "few-clusters",

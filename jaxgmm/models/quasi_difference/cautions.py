@@ -20,11 +20,12 @@ PAPER = (
 def of_constancy(record: DataRecord, layout: QuasiDifferenceLayout, constant: bool) -> None:
     invariant = [name for name, fixed in zip(layout.regressors, layout.invariant, strict=True) if fixed]
     what = "psi" if layout.factors == 1 else "factor"
+    instead = "; jg.DynamicPanel estimates the other coefficients" if layout.factors == 1 else ""
     if constant and invariant:
         record.caution(
             "psi",
             f"A constant {what} is not rejected at 5%. If it is constant, the effect of {listing(invariant)} is not "
-            f"identified, so do not report it{'; jg.DynamicPanel estimates the other coefficients' * (what == 'psi')}.",
+            f"identified, so do not report it{instead}.",
             invariant,
         )
     elif constant and layout.factors == 1:

@@ -100,7 +100,7 @@ class QuasiDifference(InstrumentedPanel[QuasiDifferenceResults, QuasiDifferenceD
         later = tuple(f"residual of {periods[period]} in {periods[date]}" for date, period in layout.later)
         variance = ("variance of the effect",) * (layout.bounds_variance and not paper)
         return Labels(
-            "Quasi-differenced dynamic panel" + " (the paper's procedure)" * paper,
+            "Quasi-differenced dynamic panel" + (" (the paper's procedure)" if paper else ""),
             layout.outcome,
             layout.regressors,
             layout.moment_names(periods) + (() if paper else later + variance),

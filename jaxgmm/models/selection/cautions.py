@@ -12,7 +12,7 @@ _LEVEL_GAP = 1.5
 def form_name(model: Options) -> str:
     if model.error == "additive":
         return "Additive against multiplicative"
-    return "Multiplicative against additive" + " or curved" * (model.correction == "control")
+    return "Multiplicative against additive" + (" or curved" if model.correction == "control" else "")
 
 
 def of_first_stage(record: DataRecord, model: Options, j: HypothesisTest) -> None:
@@ -50,8 +50,7 @@ def of_level(record: DataRecord, model: Options, means: pd.DataFrame) -> None:
         record.caution(
             "convention",
             "A multiplicative error identifies slopes, and no level. predict() is scaled to the selected sample's mean"
-            + " in each season." * bool(model.season)
-            + "." * (not model.season),
+            + (" in each season." if model.season else "."),
         )
         return
     for outcome, (actual, fitted) in means.iterrows():

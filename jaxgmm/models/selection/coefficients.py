@@ -56,7 +56,7 @@ class Coefficients:
         return replace(self, equations=tuple(equations))
 
     def prefix(self, equation: OutcomeEquation) -> str:
-        return f"{equation.outcome}: " * (len(self.equations) > 1)
+        return f"{equation.outcome}: " if len(self.equations) > 1 else ""
 
     def is_shared(self, equation: OutcomeEquation, term: str) -> bool:
         if isinstance(self.shared, bool):

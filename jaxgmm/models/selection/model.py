@@ -154,22 +154,20 @@ class SelectionCorrected(Options[SelectionResults, SelectionDiagnostics]):
     def labels(self, sample: Sample, periods: Sequence[object]) -> Labels:
         layout, coefficients = sample.layout, stages.coefficients_of(self, sample)
         periods = periods or range(1, layout.periods + 1)
+        seasons = [f", {self.season} {season}" if self.season else "" for season in coefficients.seasons]
         moments = tuple(
-            f"{coefficients.prefix(equation)}{term}, lag {lag}{f', {self.season} {season}' * bool(self.season)}{when}"
+            f"{coefficients.prefix(equation)}{term}, lag {lag}{of_season}{when}"
             for equation in coefficients.equations
             for lag in self.lags
-            for season in coefficients.seasons
+            for of_season in seasons
             for when in ([f" in {period}" for period in periods[lag:]] if self.instruments == "per-period" else [""])
             for term in equation.outside or equation.terms
         )
         names = (coefficients if self.correction == "control" else layout.coefficients).names
-        title = "Exponential regression, " + "not " * (not self.corrected) + "corrected for selection"
+        title = f"Exponential regression, {'corrected' if self.corrected else 'not corrected'} for selection"
         outcomes = ", ".join(equation.outcome for equation in coefficients.equations)
-        kernel = (
-            f"{self.kernel}{', locally linear' * self.has_control}{', bias corrected' * bool(self.bias_correction)}"
-            if self.corrected
-            else None
-        )
+        traits = {self.kernel: True, "locally linear": self.has_control, "bias corrected": self.bias_correction}
+        kernel = ", ".join(str(name) for name, holds in traits.items() if holds) if self.corrected else None
         facts = (
             ("Error", self.error),
             ("Kernel", kernel) if self.correction == "kernel" else ("Correction", "control function"),
