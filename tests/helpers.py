@@ -42,6 +42,17 @@ def same_fit(actual, expected, rtol=1e-7):
         close(actual.j_stat.stat, expected.j_stat.stat, rtol)
 
 
+def same_sample(actual, expected):
+    """Of what `prepare` gives. The fits would then be the same, and nothing has been compiled."""
+    for left, right in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_array_equal(left, right)
+
+
+def near_rate(share, reps, rate):
+    """That a share of `reps` independent replications is within three Monte Carlo errors of `rate`."""
+    np.testing.assert_array_less(np.abs(np.asarray(share) - rate), 3 * np.sqrt(rate * (1 - rate) / reps))
+
+
 def same_table(table, estimates, errors, rtol=1e-6):
     """Every column of a table of coefficients."""
     estimates, errors = np.asarray(estimates), np.asarray(errors)

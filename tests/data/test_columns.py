@@ -1,12 +1,11 @@
 """Masks, indexes, odd columns and odd spaces: none changes a number without a word."""
 
-import jax
 import numpy as np
 import pandas as pd
 import polars
 import pyarrow
 import pytest
-from helpers import allow, close, sample_of, warns
+from helpers import allow, close, same_sample, sample_of, warns
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -20,11 +19,6 @@ LINE = jg.IV("y ~ x")
 MOMENTS = jg.GMM(lambda p, row: row["y"] - p * row["x"], 0.0, "x")
 
 
-def assert_same(actual, expected):
-    for left, right in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
-        np.testing.assert_array_equal(left, right)
-
-
 def rows_of(columns, rows):
     return {name: np.asarray(column)[rows] for name, column in columns.items()}
 
@@ -34,7 +28,7 @@ def rows_of(columns, rows):
 def test_masked_values_are_missing(x, wrap):
     mask = HIDDEN if x.ndim == 1 else np.c_[HIDDEN, 0 * HIDDEN]
     masked = np.ma.array(x.copy(), mask=mask)
-    assert_same(sample_of(LINE, BASE | {"x": wrap(masked)}), sample_of(LINE, rows_of(BASE | {"x": x}, ~HIDDEN)))
+    same_sample(sample_of(LINE, BASE | {"x": wrap(masked)}), sample_of(LINE, rows_of(BASE | {"x": x}, ~HIDDEN)))
     np.testing.assert_array_equal(masked.data, x)
 
 
@@ -42,10 +36,10 @@ def test_masked_ids_times_clusters_and_weights_are_missing():
     full = BASE | {"id": 2**60 + BASE["id"], "t": BASE["t"].astype("M8[Y]").astype("M8[D]"), "g": BASE["id"] // 2}
     model = jg.FixedEffects("y ~ x", "id", time="t", covariance=jg.Cluster("g"))
     expected = model.prepare(rows_of(full, ~HIDDEN), "z")
-    assert_same(sample_of(model, full | {"z": np.ma.array(Z, mask=HIDDEN)}, weights="z"), expected)
+    same_sample(sample_of(model, full | {"z": np.ma.array(Z, mask=HIDDEN)}, weights="z"), expected)
     for name in ("id", "t", "g"):
         with warns("dropped-rows", f"'{name}' is missing in 3 rows"):
-            assert_same(sample_of(model, full | {name: np.ma.array(full[name], mask=HIDDEN)}, weights="z"), expected)
+            same_sample(sample_of(model, full | {name: np.ma.array(full[name], mask=HIDDEN)}, weights="z"), expected)
 
 
 def test_a_nan_in_a_list_of_text_is_missing():
@@ -70,7 +64,7 @@ def test_estimate_refuses_a_mask_that_it_would_lose():
 def test_a_panel_keeps_its_masks():
     y, x, hidden = (array.reshape(6, 4) for array in (Y, X, HIDDEN))
     model, columns = jg.FixedEffects("y ~ x", "id"), {"y": y, "x": np.ma.array(x, mask=hidden)}
-    assert_same(sample_of(model, jg.Panel(columns)), sample_of(model, rows_of(BASE, ~HIDDEN)))
+    same_sample(sample_of(model, jg.Panel(columns)), sample_of(model, rows_of(BASE, ~HIDDEN)))
     with pytest.raises(jg.DataError, match="'x' has 3 masked values"):
         model.estimate(jg.Panel(columns))
     kept = pd.DataFrame(BASE)[~HIDDEN]
@@ -86,7 +80,7 @@ def test_series_align_as_in_a_frame(order, count):
     columns = {name: pd.Series(column, labels) for name, column in (BASE | {"id": 2**60 + BASE["id"]}).items()}
     columns |= {"x": columns["x"].iloc[order[:count]], "id": columns["id"].iloc[order], "z": Z}
     model = jg.FixedEffects("y ~ x + z", "id")
-    assert_same(sample_of(model, columns), sample_of(model, pd.DataFrame(columns)))
+    same_sample(sample_of(model, columns), sample_of(model, pd.DataFrame(columns)))
 
 
 def test_frames_in_a_dict_align_and_results_keep_the_index():
@@ -101,7 +95,7 @@ def test_frames_in_a_dict_align_and_results_keep_the_index():
 
 def test_series_that_cannot_be_aligned_are_refused_or_announced():
     y, x = pd.Series(Y, ROWS // 2), pd.Series(X, ROWS // 2)
-    assert_same(LINE.prepare({"y": y, "x": x, "unused": x[::-1]}), LINE.prepare(BASE))
+    same_sample(LINE.prepare({"y": y, "x": x, "unused": x[::-1]}), LINE.prepare(BASE))
     with pytest.raises(jg.DataError, match="'x' has another index"):
         LINE.prepare({"y": y, "x": x[::-1]})
     with warns("doubtful-values", "'x' has no index"):
@@ -148,7 +142,7 @@ ODD = {
 @pytest.mark.parametrize("kind", ODD)
 def test_an_odd_column_matters_only_if_it_is_used(kind):
     for model in (LINE, MOMENTS, jg.DynamicPanel("y ~ lag(y)", "id", "t")):
-        assert_same(model.prepare(ODD[kind]), model.prepare(BASE))
+        same_sample(model.prepare(ODD[kind]), model.prepare(BASE))
     for call in (
         jg.IV("y ~ odd").prepare,
         jg.FixedEffects("y ~ x", "odd").prepare,
@@ -162,8 +156,8 @@ def test_an_odd_column_matters_only_if_it_is_used(kind):
 @pytest.mark.parametrize("first", [0, 2**100])
 def test_the_widest_integers_are_exact_ids(first):
     frame = with_polars([first + int(number) for number in BASE["id"]], polars.Int128)
-    assert_same(jg.FixedEffects("y ~ x", "odd").prepare(frame), jg.FixedEffects("y ~ x", "id").prepare(BASE))
-    assert_same(MOMENTS.prepare(frame), MOMENTS.prepare(BASE))
+    same_sample(jg.FixedEffects("y ~ x", "odd").prepare(frame), jg.FixedEffects("y ~ x", "id").prepare(BASE))
+    same_sample(MOMENTS.prepare(frame), MOMENTS.prepare(BASE))
 
 
 NAMES = [f"Café {number}" for number in BASE["id"]]

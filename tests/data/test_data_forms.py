@@ -10,7 +10,7 @@ import pandas as pd
 import polars
 import pyarrow
 import pytest
-from helpers import COUNT_START, close, compilations, count_residual, counts, same_fit, warns
+from helpers import COUNT_START, close, compilations, count_residual, counts, same_fit, same_sample, sample_of, warns
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -167,8 +167,8 @@ def test_bad_data_is_refused_before_compiling(formula, frame, message):
 @pytest.mark.parametrize("name", ["id", "year"])
 def test_a_missing_id_or_time_is_announced(name):
     with warns("dropped-rows", f"'{name}' is missing in 1 rows that have data \\(rows 100\\)"):
-        results = MODELS["dynamic"].fit(with_cell(name, np.nan))
-    same_fit(results, MODELS["dynamic"].fit(CLEAN.drop(100)))
+        sample = sample_of(MODELS["dynamic"], with_cell(name, np.nan))
+    same_sample(sample, MODELS["dynamic"].prepare(CLEAN.drop(100)))
 
 
 @pytest.mark.parametrize(
@@ -212,7 +212,7 @@ def test_faulty_moment_functions_are_explained(moments, message):
 
 def test_categories_can_be_computed_and_flags_can_be_added():
     frame = CLEAN.assign(a=CLEAN.d == 1, b=CLEAN.x > 0)
-    same_fit(jg.IV("y ~ C(x > 0) + I(a + b)").fit(frame), jg.IV("y ~ b + n").fit(frame.assign(n=CLEAN.d + frame.b)))
+    close(jg.IV("y ~ C(x > 0) + I(a + b)").prepare(frame)["x"], [frame.b, CLEAN.d + frame.b])
 
 
 SAVED = {
