@@ -11,7 +11,7 @@ import pytest
 import scipy.linalg
 import statsmodels.api as sm
 from formulaic import model_matrix
-from helpers import allow, close, same_fit, slope, slow, warns
+from helpers import allow, close, optimised, same_fit, slope, slow, warns
 from hypothesis import given
 from hypothesis import strategies as st
 from linearmodels import IV2SLS, IVLIML, PanelOLS
@@ -378,7 +378,8 @@ def test_a_panels_time_is_no_cluster_of_entities_and_is_spelt_rightly(covariance
 def test_hausman_taylor_covers_in_an_unbalanced_panel(instruments):
     model = jg.HausmanTaylor("y ~ x1 + x2 + z", "id", "x2 + z", instruments=instruments)
     # Amemiya and MaCurdy's many instruments bias z by 18 / N, which is 0.4 standard errors at 300 entities.
-    study = jg.monte_carlo(lambda key: unbalanced(key, 1_200), model, 2_000, truth={"x1": 1, "x2": 1, "z": 1})
+    with optimised():
+        study = jg.monte_carlo(lambda key: unbalanced(key, 1_200), model, 2_000, truth={"x1": 1, "x2": 1, "z": 1})
     close(study.summary()["coverage"].dropna(), 0.95, 0, 0.025)
     close(model.fit(unbalanced(jg.random.keys(0, 1)[0], 1_200).frame()).params, study.params.loc[0])
 

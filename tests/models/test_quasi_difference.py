@@ -2,7 +2,7 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import allow, close, same_chi2, same_fit, same_table
+from helpers import allow, close, near_rate, optimised, same_chi2, same_fit, same_table
 from quasi_difference_by_hand import Default, Paper
 from scipy import stats
 
@@ -67,11 +67,13 @@ def test_the_papers_procedure(frame):
 @pytest.mark.slow
 @allow("failed-fits")
 def test_default_meets_its_figures_on_the_papers_design():
-    summary = jg.monte_carlo(Design(), MODEL, 150).summary()
-    assert (abs(summary["median"] - summary["truth"]) < 0.015).all()
+    with optimised():
+        summary = jg.monte_carlo(Design(), MODEL, 500).summary()
+    # For normal estimates, a median's Monte Carlo error is 1.25 σ / √reps, and σ is 1.48 median absolute errors.
+    assert (abs(summary["median"] - summary["truth"]) < 3 * 1.25 * 1.48 * summary["median_abs_error"] / 500**0.5).all()
     assert (summary["median_abs_error"] < [0.025, 0.02, 0.04]).all()
-    assert (summary["coverage"] >= 0.88).all()
-    assert (summary["failed"] <= 3).all()
+    near_rate(summary["coverage"], 500, 0.95)
+    assert (summary["failed"] <= 10).all()
 
 
 @pytest.mark.slow
