@@ -1,5 +1,6 @@
 """A covariance of one's own: any kernel between observations, such as one of their distance."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..runtime import static
+from ..runtime import array_bytes, static
 from .covariance import Covariance
 from .sample import Groups, Values
 
@@ -16,7 +17,7 @@ from .sample import Groups, Values
 _AT_A_TIME = 128
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Dependence(Covariance):
     """The base of a new covariance S = Σ_i Σ_j k_ij g_i g_j', for any model. Its time grows with N².
 
@@ -26,7 +27,22 @@ class Dependence(Covariance):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        dataclass(frozen=True)(cls)
+        dataclass(frozen=True, eq=False)(cls)
+
+    def __post_init__(self) -> None:
+        # Its arrays, such as a network's links, are compiled in. So it keeps its own, which the caller cannot change.
+        vars(self).update(copy.deepcopy(vars(self)))
+
+    @property
+    def content(self) -> tuple[object, ...]:
+        leaves, structure = jax.tree.flatten(vars(self))
+        return type(self), structure, *(array_bytes(each) if hasattr(each, "shape") else each for each in leaves)
+
+    def __hash__(self) -> int:
+        return hash(self.content)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Dependence) and self.content == other.content
 
     def kernel(self, first: Mapping[str, Array], second: Mapping[str, Array]) -> ArrayLike:
         """k_ij in pure JAX, from the `first` and the `second` observation's values of `columns`, by name.

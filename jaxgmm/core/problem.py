@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
+from ..errors import SpecificationError
 from ..runtime import PyTreeNode, traced_once
 from .bounds import Bounds
 from .linalg import WeightMatrix, independent
@@ -83,7 +84,7 @@ class Problem(PyTreeNode):
 
     def unadjusted(self, left: Array, right: Array, center: bool) -> Array:
         """The homoskedastic Cov(g(left), g(right)), as (M, M). `center` takes the mean off the residuals."""
-        raise NotImplementedError
+        raise SpecificationError("This model has no homoskedastic form of its covariance. Leave jg.Unadjusted() out.")
 
     def usable_moments(self, covariance: Array, among: Array, noise: Array | None = None) -> Array:
         """A mask of the moments that an efficient weight can use."""

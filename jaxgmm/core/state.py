@@ -10,6 +10,7 @@ from jax.lax import stop_gradient
 
 from ..runtime import PyTreeNode, diagonal, static
 from .covariance import Cluster, DriscollKraay, MomentCovariance
+from .dependence import Dependence
 from .linalg import WeightMatrix, unidentified
 from .problem import Moments, Problem, all_starts, linearise
 from .solver import Solution, only_if
@@ -93,7 +94,7 @@ class EstimationState(PyTreeNode):
         if (absorbed := self.problem.absorbed()) is None:
             return 1.0
         nobs = self.problem.sample.count()
-        return nobs / (nobs - absorbed + isinstance(self.moment_covariance.kind, Cluster | DriscollKraay))
+        return nobs / (nobs - absorbed + isinstance(self.moment_covariance.kind, Cluster | DriscollKraay | Dependence))
 
     @property
     def too_few_clusters(self) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import HAC, JACKKNIFE, LIML, Dependence, Fit, Serial, Settings, Status, Unadjusted
-from ..data import DataRecord, require_moment_count
+from ..data import DataRecord, require_moment_count, shortened
 from ..errors import DataError, EstimationError, SpecificationError, listing
 from ..inference import ALL_HOLD, USUAL, FittedModel, HypothesisTest, Labels, Statistic, identification_table, j_test
 from ..report import CommonFields, ResultsSource, coefficient_table
@@ -146,8 +146,8 @@ def _raise_or_warn(fit: Fit, labels: Labels, record: DataRecord) -> None:
     if status is Status.NO_VARIANCE and np.isnan(fit.cov).all():
         record.caution(
             "no-standard-error",
-            "A variance came out negative, so there are no standard errors. Use se='sandwich', no bias correction, or "
-            "fewer instruments.",
+            "A variance came out negative, so there are no standard errors. Use se='sandwich', no bias correction, "
+            "fewer instruments, or a kernel that is positive definite.",
         )
     elif status is Status.NO_VARIANCE:
         zero = (np.diag(fit.cov) == 0) & (True if fit.free is None else fit.free)
@@ -180,7 +180,7 @@ def _covariance_words(fit: Fit, record: DataRecord, settings: Settings) -> str:
     elif isinstance(kind, Unadjusted):
         words = "unadjusted"
     elif isinstance(kind, Dependence):
-        return str(kind).replace("center=False, ", "")
+        return shortened(" ".join(str(kind).replace("center=False, ", "").replace("center=False", "").split()))
     elif ways := _cluster_counts(record, settings):
         words = "clustered by " + " and ".join(f"{name} ({count:,} clusters)" for name, count in ways.items())
     else:

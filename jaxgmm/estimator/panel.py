@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..core import Sample
-from ..data import Column, Data, DataRecord, Keys, PanelGrid, TimeStep, dates_of, mask_key
+from ..data import Column, Data, DataRecord, Keys, PanelGrid, TimeStep, dates_of, mask_key, without_rounding
 from ..inference import Labels
 from ..report import Results
 from .common_outcome import require_own_outcomes
@@ -56,6 +56,8 @@ class PanelModel(Regression[OwnResults, Diagnostics]):
     panel = True
     allows_driscoll_kraay = False
     centres_regressors = False
+    # Moments that take such effects out leave only rounding of a time-invariant regressor, so those are dropped.
+    has_entity_effects: ClassVar[bool] = True
 
     entity: str
     time: str
@@ -75,7 +77,11 @@ class PanelModel(Regression[OwnResults, Diagnostics]):
     def read_grid(self, grid: PanelGrid) -> Sample:
         """The sample, from a `grid` that holds the outcome and the regressors. By default, all its complete rows."""
         grid.report_gaps(lambda masks: {"rows with lags": masks[mask_key("y")]})
-        grid.drop_collinear(grid.sketch["x"][:, grid.sketch[mask_key("y")]], "zero, or collinear with earlier terms")
+        x, present, reason = grid.sketch["x"], grid.sketch[mask_key("y")], "zero"
+        if self.has_entity_effects:
+            x = without_rounding(x - x.sum(1, keepdims=True) / present.sum(0).clip(1), x)
+            reason = f"constant within every {self.entity!r}"
+        grid.drop_collinear(x[:, present], f"{reason}, or collinear with earlier terms")
         return grid.sample(grid.values[mask_key("y")], GridLayout(grid.names["y"][0], grid.names["x"], (), ()))
 
     def check(self, sample: Sample, record: DataRecord, labels: Labels) -> None:

@@ -19,6 +19,7 @@ from ..core import (
     with_effective_rows,
 )
 from ..data import padded_or_split
+from ..errors import SpecificationError
 from ..runtime import HostProgram
 from .contract import Contract, Diagnostics
 from .estimate import Estimate
@@ -50,6 +51,12 @@ def estimate(bound: Contract, sample: Sample) -> Estimate:
 @HostProgram
 def _fit_program(bound: Contract[Diagnostics], sample: Sample) -> tuple[engine.Fit, Diagnostics | None]:
     fit, state = bound.run(sample)
+    labels = bound.labels(sample, ())
+    if (len(labels.theta), len(labels.moments)) != (len(fit.values), len(fit.distinct)):
+        raise SpecificationError(
+            f"labels names {len(labels.theta)} parameters and {len(labels.moments)} moments, and the problem has "
+            f"{len(fit.values)} and {len(fit.distinct)}. Name each once."
+        )
     # One variance for all is estimated from all the rows, however few stand behind a parameter.
     if not isinstance(bound.settings.covariance, Unadjusted) or bound.settings.se == JACKKNIFE:
         if bound.panel or type(sample.clusters) is not Groups:
@@ -57,7 +64,7 @@ def _fit_program(bound: Contract[Diagnostics], sample: Sample) -> tuple[engine.F
         elif bound.settings.se == JACKKNIFE or not bound.names_a_convention:
             fit = with_effective_rows(fit, state)
     found: Any = bound.diagnose(fit, state)
-    return fit.updated(identification=bound.identification(fit, state, found, bound.labels(sample, ()))), found
+    return fit.updated(identification=bound.identification(fit, state, found, labels)), found
 
 
 def _as_run(bound: Contract, sample: Sample) -> Sample:

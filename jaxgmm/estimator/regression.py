@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..cautions import caution
 from ..core import Sample, Status
 from ..data import (
     INTERCEPT,
@@ -89,7 +90,7 @@ class RegressionResults(Results):
         return np.where((periods >= 0) & (periods < len(effects)), periods, -1)
 
     def predict(self, data: object) -> pd.Series | pd.DataFrame:
-        clock, columns = self._origin.prepared.record.clock, []
+        clock, columns = self._origin.prepared.record.clock, list[pd.Series]()
         model = self.model
         keys = (
             None
@@ -99,6 +100,13 @@ class RegressionResults(Results):
         for line in self._lines():
             x, reader = regressors_on(data, line.terms, line.recipe, line.layout.regressors, keys)
             mean = self._mean(line.index_at(x, self._slots(reader.table)))
+            lost = np.isnan(mean) & np.isfinite(x).all(0)
+            if lost.any() and not columns and self._period_effects() is not None:
+                caution(
+                    "no-prediction",
+                    f"The fit has no time effect for {lost.sum():,} rows ({listing(reader.table.index[lost], 3)}), so "
+                    "their predictions are NaN. Fit with their periods, or without time effects.",
+                )
             columns.append(pd.Series(mean, reader.table.index, name=line.layout.outcome))
         return columns[0] if len(columns) == 1 else pd.concat(columns, axis=1)
 

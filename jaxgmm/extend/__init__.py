@@ -8,7 +8,7 @@ and `DynamicEstimator` do all three for you, from one row's `residuals`. `check_
 # The protocol. It is kept in later releases, as the names at the top of the package are.
 from ..core import Dependence, Instrumented, Problem, Sample, Traits
 from ..errors import DataError, SpecificationError
-from ..estimator import Entity, EntityMoments, Model, PanelModel, Regression
+from ..estimator import Entity, EntityMoments, Model, PanelModel, Regression, RegressionLayout
 from ..inference import Labels, Statistic
 from ..report import Block, Results
 from ..runtime import traced
@@ -172,7 +172,6 @@ from ..estimator import (
     OwnResults,
     PanelMoments,
     PanelResults,
-    RegressionLayout,
     RegressionResults,
     RequestedTests,
     RowTypes,

@@ -2,7 +2,8 @@
 
 import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -62,7 +63,8 @@ class _Battery:
 
     def __init__(self, model: Model, data: tuple[Any, ...]) -> None:
         self._model, self._data, self._before = model, data, copy.deepcopy(data)
-        self._results, self._sample = model.fit(*data), model.prepare(*data)
+        self._sample = model.prepare(*data)
+        self._results = model.fit(*data)
         _require(self._results.converged, "The fit did not converge. Give data on which it does.")
 
     @cached_property
@@ -75,23 +77,28 @@ class _Battery:
         found = self._variants.plain_regressor(self._results.params.index, self._results.outcome)
         return _given(found, "no column is a plain regressor")
 
-    def _same_numbers(self, params: Any, errors: Any, expected: Results | None = None) -> None:
-        expected = expected or self._results
-        _require_close("the estimates are", params, expected.params, expected.std_errors)
-        _require_close("the standard errors are", errors, expected.std_errors, expected.std_errors)
+    def _same_numbers(self, found: Sequence[Any], expected: Sequence[Any] | None = None) -> None:
+        params, errors = expected or (self._results.params, self._results.std_errors)
+        _require_close("the estimates are", found[0], params, errors)
+        _require_close("the standard errors are", found[1], errors, errors)
 
     def _same_tests(self, found: Results, expected: Results) -> None:
         statistics = [[test.stat for test in (each.j_stat, *each.tests.values())] for each in (found, expected)]
         _require_close("the tests are", statistics[0], statistics[1], np.abs(statistics[1]) + 1, 10 * _TOLERANCE)
 
     def _same_fit(self, found: Results, expected: Results | None = None) -> None:
-        self._same_numbers(found.params, found.std_errors, expected)
-        self._same_tests(found, expected or self._results)
+        expected = expected or self._results
+        self._same_numbers((found.params, found.std_errors), (expected.params, expected.std_errors))
+        self._same_tests(found, expected)
+
+    def _numbers(self, found: Estimate) -> list[np.ndarray]:
+        """The estimates and the standard errors, in the order of `fit`'s."""
+        names = self._model.bind(self._sample).labels(self._sample, ()).params
+        places = [names.index(name) for name in self._results.params.index]
+        return [np.asarray(ravel_pytree(vars(found)[each])[0])[places] for each in ("params", "std_errors")]
 
     def _same_estimate(self, found: Estimate) -> None:
-        names, shown = self._model.bind(self._sample).labels(self._sample, ()).params, self._results.params.index
-        flat = (pd.Series(ravel_pytree(vars(found)[each])[0], names) for each in ("params", "std_errors"))
-        self._same_numbers(*(each.to_numpy()[each.index.get_indexer(shown)] for each in flat))
+        self._same_numbers(self._numbers(found), self._numbers(self._model.estimate(self._sample)))
 
     def row_order(self) -> None:
         self._same_fit(self._model.fit(*_given(self._variants.shuffled(), "the rows' order is their time")))
@@ -108,6 +115,15 @@ class _Battery:
     def dates(self) -> None:
         self._same_fit(self._model.fit(*_given(self._variants.later(), "no dates, or they are a variable")))
 
+    def empty_period(self) -> None:
+        frames = _given(self._variants.with_an_empty_period(), "no entities with numbered periods")
+        try:
+            names = self._model.labels(self._model.prepare(*frames), ()).moments
+        except JaxGMMError as error:
+            raise _NotForThisModel("it needs every period") from error
+        _given(len(names) == len(self._results.moment_names) or None, "each period has its moments")
+        self._same_fit(self._model.fit(*frames))
+
     def missing_rows(self) -> None:
         blank, without = (self._model.fit(*each) for each in self._variants.with_blanks())
         _require(blank.n_dropped > self._results.n_dropped, "n_dropped does not count rows of missing values")
@@ -115,7 +131,19 @@ class _Battery:
             self._same_fit(blank, without)
 
     def estimate(self) -> None:
-        self._same_estimate(self._model.estimate(self._sample))
+        self._same_numbers(self._numbers(self._model.estimate(self._sample)))
+
+    def linearity(self) -> None:
+        """The engine takes a problem's word for it, and solves in one step."""
+
+        def gap(sample: Sample) -> Array:
+            problem = self._model.bind(sample).problem(sample)
+            _given(problem.traits.linear or None, "its moments are not declared linear")
+            low, middle, high = (problem.total(problem.starts()[0] + step) for step in (-0.1, 0.0, 0.1))
+            return jnp.abs(low - 2 * middle + high).max() / jnp.abs(jnp.stack([low, high])).max()
+
+        with suppress(SpecificationError):  # A model that chooses among others has no problem of its own.
+            _require(jax.jit(gap)(self._sample) < 1e-8, "its traits say that the moments are linear, and they are not")
 
     def study(self) -> None:
         def draw(key: Array) -> Sample:
@@ -124,7 +152,7 @@ class _Battery:
 
         study = jg.monte_carlo(draw, self._model, 2)
         shown = list(self._results.params.index)
-        self._same_numbers(study.params[shown].iloc[0], study.std_errors[shown].iloc[0])
+        self._same_numbers((study.params[shown].iloc[0], study.std_errors[shown].iloc[0]))
 
     def _moved(self, sample: Sample, step: Array, scale: Array) -> Sample:
         """With each weight, and each outcome that is no whole number, changed by a share of its own."""
@@ -168,7 +196,8 @@ class _Battery:
         _require(np.isfinite(np.asarray(here[order])), "it is not finite")
         _given(self._model.has_exact_derivatives or None, "the derivatives are smoothed")
         difference = (after[order - 1] - before[order - 1]) / (2 * _STEP)  # type: ignore[operator]
-        _require_close("it is", here[order], difference, abs(difference) + 0.1, _MISS)
+        what = "as the weights and the outcome move, autodiff gives"
+        _require_close(what, here[order], difference, abs(difference) + 0.1, _MISS)
 
     def first_derivative(self) -> None:
         self._derivative(1)
@@ -201,9 +230,10 @@ class _Battery:
 def check_estimator(model: Model, data: Any) -> pd.Series:
     """Try what must hold for any estimator, and raise an `AssertionError` that lists each failure.
 
-    The order of the rows, a regressor's units, ids, a shift of the dates, padding and the scale of the weights change
-    nothing. Missing rows are reported. `fit`, `estimate` and a study agree. First and second derivatives match finite
-    differences. Pickles reopen, and awkward names reach tables as text. It compiles five programs, so use small data.
+    The order of the rows, a regressor's units, ids, a shift of the dates, an empty period, padding and the scale of the
+    weights change nothing. Missing rows are reported. `fit`, `estimate` and a study agree. First and second derivatives
+    match finite differences. Pickles reopen, and awkward names reach tables as text. It compiles several programs, so
+    use small data.
 
     model: Any estimator.
     data: A pandas frame on which it converges, or a tuple of `fit`'s arguments.

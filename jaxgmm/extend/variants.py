@@ -101,6 +101,15 @@ class Variants:
             return None
         return self._with(self.time, lambda times: times + (pd.DateOffset(years=28) if kind == "M" else np.int64(28)))
 
+    def with_an_empty_period(self) -> Frames | None:
+        """One before the first, in which one entity has a row of missing values."""
+        first, *others = self.frames
+        if self.entity is None or self.later() is None or first[self.time].dtype.kind not in "iuf":
+            return None
+        times = np.unique(pd.concat([each[self.time] for each in self.frames]).dropna().astype(float))
+        row = first[[name for name in self.used if name in self.keys]].dropna()[:1]
+        return pd.concat([first, row.assign(**{str(self.time): times[0] - np.diff(times).min()})]), *others
+
     def with_blanks(self) -> tuple[Frames, Frames]:
         """The frames with nothing but the keys in three rows, and without those rows."""
         first, *others = self.frames

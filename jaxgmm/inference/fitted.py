@@ -34,6 +34,9 @@ class Labels:
     # Last come any parameters that only serve the estimation, and are in no table.
     auxiliary: tuple[str, ...] = ()
 
+    def __post_init__(self) -> None:
+        vars(self).update({name: tuple(getattr(self, name)) for name in ("params", "moments", "nuisance")})
+
     @property
     def theta(self) -> tuple[str, ...]:
         return self.params + self.nuisance + self.auxiliary

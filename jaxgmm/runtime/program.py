@@ -38,7 +38,8 @@ class Program:
         return hash(self.identity)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self.identity == other.identity
+        # Two structures may print alike, as when a class is defined a second time.
+        return isinstance(other, Program) and self.identity == other.identity and self.structure == other.structure
 
 
 def program_of(function: Callable[..., object], arguments: Sequence[object]) -> tuple[ClosedJaxpr, Any]:

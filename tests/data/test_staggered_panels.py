@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import allow, close, same_fit, sample_of, slow
+from helpers import allow, close, same_fit, sample_of, slow, warns
 
 import jaxgmm as jg
 
@@ -102,3 +102,10 @@ def test_an_outcome_that_all_entities_share_is_found_by_date():
     with pytest.raises(jg.DataError, match="'oil' does not vary between entities"):
         model.fit(frame)
     assert model.estimate(sample_of(model, frame)).status == jg.Status.UNIDENTIFIED
+
+
+def test_a_period_with_no_time_effect_is_predicted_with_a_warning():
+    frame = panel(6)
+    results = dynamic(system=True, time_effects=True).fit(frame)
+    with warns("no-prediction", "no time effect"):
+        assert results.predict(frame.assign(t=frame.t + 50)).isna().all()

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import COUNT_START, count_residual, counts, factor_panel
+from within_by_entity import WithinOverAllPeriods
 
 import jaxgmm as jg
 from examples.extensions.conley import Conley
@@ -13,7 +14,7 @@ from examples.extensions.first_differences import FirstDifferences
 from examples.extensions.linear_feedback import LinearFeedback
 from examples.extensions.logit import Logit
 from examples.extensions.two_factors import TwoFactors
-from jaxgmm.extend import Labels, Problem, Regression, check_estimator
+from jaxgmm.extend import Labels, Problem, Regression, RegressionLayout, Traits, check_estimator
 
 pytestmark = pytest.mark.slow
 
@@ -79,16 +80,23 @@ class CuttingTheGradient(Slope):
         return super().contributions(theta, part.replace(y=jax.lax.stop_gradient(part["y"])))
 
 
+class NotLinear(Slope):
+    traits = Traits(linear=True)
+
+    def contributions(self, theta, part):
+        return super().contributions(jnp.exp(theta), part)
+
+
 class Level(Regression):
     moments: type = Slope
 
     def read(self, data):
         rows = data.rows(self.sides)
         y, x = rows.outcome(self.sides[0]), rows.columns(self.sides[1])
-        return rows.sample({"y": y.values[0], "x": x.values}, (y.names[0], x.names))
+        return rows.sample({"y": y.values[0], "x": x.values}, RegressionLayout(y.names[0], x.names))
 
     def labels(self, sample, periods):
-        return Labels("Level", sample.layout[0], sample.layout[1], ("Intercept", "x"))
+        return Labels("Level", sample.layout.outcome, sample.layout.regressors, ("Intercept", "x"))
 
     def problem(self, sample):
         return self.moments(sample)
@@ -101,7 +109,7 @@ OURS = [
     (jg.ExponentialIV("y ~ [x ~ z1 + z2]"), rows),
     (jg.QuantileIV("y ~ x"), rows),
     (jg.MinimumDistance(normal_moments, {"var": 1.0, "mu": 1.0}), targets),
-    (jg.FixedEffects("y ~ x", "id"), panel),
+    (jg.FixedEffects("y ~ x", "id"), lambda: panel().assign(y=lambda frame: frame.y.round() + 0.5)),
     (jg.SingletonFE("y ~ x", "id"), lambda: jg.designs.Singletons().frame()),
     (jg.HausmanTaylor("y ~ x + w + z", "id", "x + z"), panel),
     (jg.DynamicPanel("y ~ lag(y) + x", "id", "year"), panel),
@@ -115,6 +123,7 @@ OURS = [
 ]
 NOT_TRIED = {
     "GMM": {"units"},
+    "TwoFactors": {"empty_period"},
     "QuantileIV": {"first_derivative", "second_derivative"},
     "MinimumDistance": {"row_order", "units", "labels", "missing_rows"},
 }
@@ -136,8 +145,9 @@ def test_no_estimator_is_left_out():
 @pytest.mark.parametrize(("model", "data"), OURS + EXAMPLES, ids=lambda each: type(each).__name__)
 def test_it_passes(model, data):
     outcomes = check_estimator(model, data())
-    undated = set() if getattr(model, "time", None) else {"dates"}
-    assert set(outcomes.index[outcomes != "passed"]) == NOT_TRIED.get(type(model).__name__, set()) | undated
+    undated = set() if getattr(model, "time", None) else {"dates", "empty_period"}
+    not_tried = set(outcomes.index[outcomes != "passed"]) - {"linearity"}
+    assert not_tried == NOT_TRIED.get(type(model).__name__, set()) | undated
 
 
 @pytest.mark.parametrize(
@@ -147,11 +157,17 @@ def test_it_passes(model, data):
         (CountingPadding, "padding"),
         (ReadingTheRowBefore, "row_order"),
         (CuttingTheGradient, "first_derivative"),
+        (NotLinear, "linearity"),
     ],
 )
 def test_a_fault_is_found(moments, check):
     with pytest.raises(AssertionError, match=f"- {check}: "):
         check_estimator(Level("y ~ x", moments), rows())
+
+
+def test_absent_periods_that_count_are_found():
+    with pytest.raises(AssertionError, match="- empty_period: "):
+        check_estimator(WithinOverAllPeriods("y ~ x", "id", "year"), panel())
 
 
 def test_data_that_it_cannot_vary_are_refused():

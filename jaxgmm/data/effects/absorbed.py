@@ -8,16 +8,28 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
-from ...core import Cluster, Covariance, DriscollKraay, Groups, Levels, MultiwayClusters, Values, swept
+from ...core import (
+    Cluster,
+    Codes,
+    Covariance,
+    DriscollKraay,
+    Groups,
+    Levels,
+    MultiwayClusters,
+    Neighbours,
+    Values,
+    swept,
+)
 from ...errors import DataError, SpecificationError, listing
 from ...runtime import HostProgram
 from ..formulas.evaluate import Columns
 from ..formulas.terms import split_outside_brackets
 from ..samples.blocks import shared_size
 from ..samples.frame_rows import FrameRows
-from ..samples.groups import combined, is_nested
+from ..samples.groups import combined, is_nested, traced_codes
 from ..samples.rows import Rows
 from ..tables.precision import Precision
 
@@ -145,6 +157,13 @@ class FrameEffects:
 
 
 def _ways(clusters: Groups, covariance: Covariance) -> list[Values]:
+    if isinstance(clusters, Neighbours):
+        # Rows in one place depend on each other as fully as those of a cluster do.
+        codes = [
+            pd.factorize(each)[0] if isinstance(each, np.ndarray) else traced_codes(each).codes
+            for each in clusters.places.values()
+        ]
+        return [Codes(combined(codes))]
     if not isinstance(covariance, Cluster | DriscollKraay):
         return []
     return list(clusters.ways) if isinstance(clusters, MultiwayClusters) else [clusters]

@@ -16,7 +16,7 @@ def consecutive(present: Array | np.ndarray, earlier: int = 1) -> Values:
 def difference(values: Values, present: Array | np.ndarray, exact: bool = False) -> tuple[Values, Values]:
     """First differences, zero where either period is absent, and where they exist.
 
-    A change that is only rounding is set to zero, and so loses its derivative, unless the result is to be `exact`.
+    A change that is only rounding is set to zero, unless the result is to be `exact`.
     """
     exists, changes = consecutive(present), values - shift(values, 1, -2)
     return (changes if exact else without_rounding(changes, values)) * exists[None], exists

@@ -154,6 +154,8 @@ class FrameReader:
         return None if self.weights is None else self.table.numbers(self.weights)[rows]
 
     def places(self, name: str, rows: np.ndarray) -> np.ndarray:
+        if not self.table.is_numeric(name):
+            raise DataError(f"The covariance needs numbers in {name!r}. Convert it, or give each label a number.")
         values = self.table.numbers(name)[rows]
         require_finite(name, values, lambda: self.table.index[rows])
         return values

@@ -7,8 +7,10 @@ columns explain then leaves a little noise, which a test that is free of units w
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
 from ...core import Values, namespace
 
@@ -136,4 +138,8 @@ def constant_but_for_rounding(values: np.ndarray, groups: np.ndarray) -> np.ndar
 
 def without_rounding(deviations: Values, levels: Values) -> Values:
     """Zero the deviations that are only rounding, which a scale-free test would take for variation."""
-    return deviations * (abs(deviations) > 1e-13 * abs(levels))
+    is_real = abs(deviations) > 1e-13 * abs(levels)
+    if namespace(deviations, levels) is np:
+        return deviations * is_real
+    # A deviation of zero, as of a dummy that does not change, still moves with the data.
+    return jnp.where(is_real, deviations, deviations - stop_gradient(deviations))
