@@ -3,9 +3,9 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 
 # Every core already runs a test, so BLAS's own threads would only get in the way.
-test test-slow test-plain: export OPENBLAS_NUM_THREADS = 1
+test test-slow test-plain test-as-users: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test test-slow test-plain lint docs outputs dist benchmark hostile textbook coverage gpu-rehearsal gpu-compile
+.PHONY: demo test test-slow test-plain test-as-users lint docs outputs dist benchmark hostile textbook coverage gpu-rehearsal gpu-compile
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
@@ -14,16 +14,23 @@ test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n auto --dist worksteal -m "not slow" $(TESTS)
 
 # test-plain runs these files whole, so test-slow leaves them out.
-ON_BOTH_PATHS = $(wildcard tests/models/test_*references.py) tests/models/test_iv.py tests/simulation/test_each_design.py
+ON_EVERY_PATH = tests/models/test_gmm_references.py tests/simulation/test_each_design.py
+REFERENCES = $(sort $(ON_EVERY_PATH) $(wildcard tests/models/test_*references.py) tests/models/test_iv.py tests/models/test_against_r.py)
+BUT_THE_REFERENCES = $(addprefix --ignore=,$(REFERENCES))
 test-slow: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n auto --dist worksteal -m slow $(addprefix --ignore=,$(ON_BOTH_PATHS)) $(TESTS)
+	$(BIN)/python -m pytest -q -n auto --dist worksteal -m slow $(BUT_THE_REFERENCES) $(TESTS)
 
-# The reference fits and a study of each design on both paths.
-BOTH_PATHS = $(BIN)/python -m pytest -q -n auto --dist worksteal -p both_paths --record=build/tuned $(ON_BOTH_PATHS)
+# The reference fits and a study of each design. What the plain path gives, a GPU's rewrites and a user must get too.
+AGAINST_PLAIN = $(BIN)/python -m pytest -q -n auto --dist worksteal -p both_paths --record=build/plain
 test-plain: $(VENV)/.dev
-	rm -rf build/tuned && mkdir -p build/tuned
-	JAXGMM_PLAIN=0 $(BOTH_PATHS)
-	JAXGMM_PLAIN=1 $(BOTH_PATHS)
+	rm -rf build/plain && mkdir -p build/plain
+	JAXGMM_PLAIN=1 $(AGAINST_PLAIN) $(REFERENCES)
+	JAXGMM_PLAIN=0 JAXGMM_AS_GPU=1 $(AGAINST_PLAIN) $(ON_EVERY_PATH)
+	$(MAKE) test-as-users
+
+# It needs the record of test-plain, which another release of JAX may have made.
+test-as-users: $(VENV)/.dev
+	JAXGMM_PLAIN=0 JAXGMM_AS_GPU=0 $(AGAINST_PLAIN) --as-users $(REFERENCES)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -93,6 +93,12 @@ def test_a_bad_count_is_refused(capsys):
 
 @pytest.mark.slow
 def test_the_two_paths_pass():
-    command = [sys.executable, "-m", "jaxgmm", "check", "--reps", "4"]
-    printed = subprocess.check_output(command, text=True, env=os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"})
-    assert printed.count("4 of 4") == 4 and "plain path" in printed
+    """Of one study. `make test-plain` compares the paths on every design."""
+    program = """
+from jaxgmm import __main__, check
+check.CASES = {"Singletons": check.CASES["Singletons"]}
+__main__.main(["check", "--reps", "4"])
+"""
+    environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    printed = subprocess.check_output([sys.executable, "-c", program], text=True, env=environment)
+    assert "4 of 4" in printed and "plain path" in printed
