@@ -6,31 +6,34 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 
 import jax
+from jax.extend.core import Jaxpr
+
+from .program import equations
 
 _context = jax.make_user_context()
-_TRACE_EVENT = "/jax/core/compile/jaxpr_trace_duration"
-# JAX keeps some 4 kB for each trace of a jitted function, `jnp.exp` included, though none is used again.
-_MOST_KEPT = 65_536
+# For ever, JAX keeps some 4 kB for each jitted function that a fresh trace calls, `jnp.exp` included.
+_FEWEST_KEPT, _MOST_KEPT = 4, 65_536
 _kept = 0
-
-
-def _count_trace(event: str, duration_secs: float, **labels: object) -> None:
-    global _kept
-    if event == _TRACE_EVENT and _context.value is not None:
-        _kept += 1
-
-
-jax.monitoring.register_event_duration_secs_listener(_count_trace)
 
 
 def fresh_traces() -> AbstractContextManager[None]:
     """Inside it, JAX remembers no earlier trace of a jitted helper or a loop's body."""
+    _keep(_FEWEST_KEPT)
+    return _context(object())
+
+
+def count_kept(program: Jaxpr) -> None:
+    """After a fresh trace. Each distinct operation in its `program` has left about one trace behind."""
+    _keep(len({(each.primitive, *(made.aval for made in each.outvars)) for each in equations(program)}))
+
+
+def _keep(count: int) -> None:
     global _kept
+    _kept += count
     if _kept > _MOST_KEPT:
         # It is JAX's only public way to drop them. Whatever runs next is compiled once more.
         jax.clear_caches()
         _kept = 0
-    return _context(object())
 
 
 def cached_traces() -> AbstractContextManager[None]:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .contexts import fresh_traces
+from .contexts import count_kept, fresh_traces
 from .derivatives import evaluate_in_forward_mode
 from .guards import guard_message
 from .inner_solvers import with_inner_solver
@@ -94,5 +94,6 @@ def with_fingerprinted_numbers(tree: Tree, fingerprints: list[Fingerprint]) -> T
 def trace(function: Callable[..., object], *examples: object) -> TracedFunction:
     with jax.enable_x64(True), fresh_traces():
         closed, structure = program_of(function, examples)
+        count_kept(closed.jaxpr)
         jaxpr, constants = without_numbers(closed)
         return TracedFunction(constants, Program(jaxpr, structure))
