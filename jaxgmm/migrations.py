@@ -94,7 +94,7 @@ def _unversioned_results(results: Results, state: State) -> None:
         layout = _exponential_layout(layout, model)
     elif isinstance(model, SelectionCorrected):
         layout = dataclasses.replace(layout, annual=_exponential_layout(layout.annual, model.annual_model))
-    object.__setattr__(fitted, "sample", fitted.sample.updated(layout=layout))
+    fitted.__dict__.update(sample=fitted.sample.updated(layout=layout), fit=fitted.fit.updated(internals=None))
     results.__class__ = model.results_type
     vars(results).update(
         _results_of_version_1(state),

@@ -14,8 +14,8 @@ def _instead(module, name, value):
 
 
 OFF = {
-    "thin products": _instead(accelerator, "_thin_product", lambda equation: None),
-    "products apart": _instead(accelerator, "_product_apart", lambda equation: None),
+    "thin products": _instead(accelerator, "thin_product", lambda equation: None),
+    "products apart": _instead(accelerator, "product_apart", lambda equation: None),
     "one pass": _instead(accelerator, "with_sums_in_one_pass", lambda closed: closed),
     # The sums are still taken together, but of slices of whole arrays.
     "strands": _instead(one_pass, "_strands", lambda jaxpr, read, fixed: Strands({}, read, set())),

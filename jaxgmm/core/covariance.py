@@ -26,6 +26,8 @@ class Covariance:
     """The base of the options for the moments' covariance."""
 
     center: bool = False
+    # Only `HAC` has it as an option.
+    prewhiten = False
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -166,10 +168,6 @@ class ZeroVarianceMoments(PyTreeNode):
         return self.projection @ covariance_times(vector @ self.projection) + self.floor @ vector
 
 
-def _prewhitens(kind: Covariance) -> bool:
-    return isinstance(kind, HAC) and kind.prewhiten
-
-
 class MomentCovariance(PyTreeNode):
     """S as a function of θ, for one problem and one `kind` of covariance. With weights k between clusters,
 
@@ -196,9 +194,9 @@ class MomentCovariance(PyTreeNode):
         if isinstance(kind, DriscollKraay):
             return cls(problem, jnp.floor(4 * (problem.sample.count_clusters() / 100) ** (2 / 9)), kind)
         scores = jax.lax.stop_gradient(cls(problem, None, kind).scores(theta))
-        present, prewhiten = problem.sample.present, _prewhitens(kind)
-        scores = hac.prewhitened(scores, present)[0] if prewhiten else scores
-        return cls(problem, hac.automatic_lags(scores, present.sum(), kind.kernel, prewhiten), kind)
+        present = problem.sample.present
+        scores = hac.prewhitened(scores, present)[0] if kind.prewhiten else scores
+        return cls(problem, hac.automatic_lags(scores, present.sum(), kind.kernel, kind.prewhiten), kind)
 
     @classmethod
     def of_rows(cls, problem: Problem) -> "MomentCovariance":
@@ -211,6 +209,11 @@ class MomentCovariance(PyTreeNode):
             return self
         exact, too_large = (self.updated(whole=jnp.asarray(each)).matrix(theta) for each in (True, False))
         return self.updated(whole=is_semidefinite(exact, diagonal(too_large)))
+
+    @property
+    def floor(self) -> Array | None:
+        """What `matrix` lends to the moments that have no variance."""
+        return None if self.exact is None else self.exact.floor
 
     def matrix(self, theta: Array) -> Array:
         """S(θ), as (M, M)."""
@@ -240,7 +243,7 @@ class MomentCovariance(PyTreeNode):
             return self.problem.unadjusted_times(left, right, self.kind.center, vector)
         if (known := self._from_products(left, right)) is not None:
             return known @ vector
-        if _prewhitens(self.kind):
+        if self.kind.prewhiten:
             return self._recoloured(self.scores(left)) @ self.smooth(vector @ self._recoloured(self.scores(right)))
         problem, left_mean, right_mean = self.problem, self._mean(left), self._mean(right)
         few = len(left) * len(vector) <= _FEW_DERIVATIVES
@@ -275,7 +278,7 @@ class MomentCovariance(PyTreeNode):
 
     def outer(self, scores: Array) -> Array:
         """Σ_c Σ_d k_cd s_c s_d', the variance of a sum of any (variables, C) scores."""
-        scores = self._recoloured(scores) if _prewhitens(self.kind) else scores
+        scores = self._recoloured(scores) if self.kind.prewhiten else scores
         return jnp.inner(self.smooth(scores), scores)
 
     def _recoloured(self, scores: Array) -> Array:

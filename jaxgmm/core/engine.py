@@ -16,7 +16,7 @@ from .jackknife import jackknife
 from .jumps import jumps
 from .linalg import WeightMatrix, independent, is_semidefinite, orthogonalise, positive_part
 from .linear import LinearProblem
-from .methods import LIKELIHOODS, Method, method_for
+from .methods import EmpiricalLikelihood, Method, method_for
 from .problem import Problem, value_and_jacobian
 from .sample import Groups, Sample
 from .solver import GaussNewton, Solver
@@ -62,11 +62,11 @@ class Fit(PyTreeNode):
     unidentified: Array
     iterations: Array
     lags: Array | None
+    internals: FitInternals
     df_resid: Array | None = None
     held: Array | None = None
     # Which parameters are neither fixed nor on a bound. None means all.
     free: Array | None = None
-    internals: FitInternals | None = None
     # The variance of `theta` itself, for functions of it that `values` would lose to rounding.
     theta_cov: Array | None = None
     # With clusters in several ways: whether the moments' covariance, and whether `cov`, had to be made positive.
@@ -82,7 +82,6 @@ class Fit(PyTreeNode):
 
     def only(self, parameters: np.ndarray, moments: np.ndarray) -> "Fit":
         """Of a linear fit on the host, in which all other parameters and moments were only filling places."""
-        assert self.internals is not None
         by_parameter = ("theta", "values", "cov", "theta_cov", "unidentified", "effective_clusters", "hidden")
         axes = dict.fromkeys((*by_parameter, "identification"), parameters)
         axes |= dict.fromkeys(("distinct", "used", "held"), moments)
@@ -150,11 +149,11 @@ def _influence_covariance(build: Build, sample: Sample, settings: Settings) -> t
     return derivatives.sum(outer), state
 
 
-def _theta_variance(state: EstimationState, method: Method, settings: Settings) -> Array:
+def _theta_variance(state: EstimationState, method: Method, se: str) -> Array:
     """Var(θ̂) by a formula, as (K, K). The sandwich stands in for the influence, which has none."""
-    if method.efficient and settings.se == "efficient":
+    if method.efficient and se == "efficient":
         return method.efficient_variance(state)
-    if method.efficient and settings.se in ("windmeijer", JACKKNIFE) and settings.method not in LIKELIHOODS:
+    if method.efficient and se == "windmeijer" and not isinstance(method, EmpiricalLikelihood):
         return method.corrected_variance(state)
     if state.moment_covariance.whole is not None and not method.efficient:
         # No weight rests on the moments' covariance, so here it need not be positive.
@@ -234,7 +233,7 @@ def _rounding_in_variances(last: Step, values: Array, slope: Array) -> Array:
 def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, EstimationState]:
     """Estimate the problem that `build` makes of the sample. It never raises on values."""
     # The estimate. Its influence is a derivative of the whole estimation, so that makes both at once.
-    by_influence = settings.se == "misspecification"
+    by_influence, by_jackknife = settings.se == "misspecification", settings.se == JACKKNIFE
     if by_influence:
         cov, state = _influence_covariance(build, sample, settings)
     else:
@@ -244,16 +243,15 @@ def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Estimati
 
     # The reported values and their covariance, by the delta method.
     values, slope = value_and_jacobian(problem.report, last.theta)
-    theta_cov = _theta_variance(state, method, settings)
-    if settings.se == JACKKNIFE:
+    # The jackknife holds the weight, and is widened by as much as Windmeijer's correction would.
+    theta_cov = _theta_variance(state, method, "windmeijer" if by_jackknife else settings.se)
+    if by_jackknife:
         cov, theta_cov = jackknife(state, slope, theta_cov, method.updating)
     elif not by_influence:
         cov = slope @ theta_cov @ slope.T
     repaired = None
     if state.moment_covariance.whole is not None:
-        cov, changed = _made_positive(
-            cov, None if by_influence or settings.se == JACKKNIFE else theta_cov, slope, state
-        )
+        cov, changed = _made_positive(cov, None if by_influence or by_jackknife else theta_cov, slope, state)
         repaired = jnp.stack([~state.moment_covariance.whole, changed])
 
     # Whether they can be trusted.
@@ -288,4 +286,4 @@ def run(build: Build, sample: Sample, settings: Settings) -> tuple[Fit, Estimati
     if settings.small:
         factor, df_resid = small_sample(problem, settings.covariance, 0 if fit.free is None else -(~fit.free).sum())
     # The jackknife has made up for all those degrees of freedom already.
-    return fit.updated(cov=fit.cov if settings.se == JACKKNIFE else factor * fit.cov, df_resid=df_resid), state
+    return fit.updated(cov=fit.cov if by_jackknife else factor * fit.cov, df_resid=df_resid), state

@@ -173,7 +173,7 @@ def parameter_strengths(state: EstimationState, count: int, updating: bool) -> I
         weight = state.first.weight if by_gram else WeightMatrix.inverting(state.weighting, state.used)
         if (gram := problem.scaled_gram(step.theta)) is not None:
             weight = WeightMatrix.inverting(gram, state.distinct)
-        step = Step.of(step.theta, step.total, step.jacobian, step.free, weight, step.covariance)
+        step = step.under(weight)
     slopes = value_and_jacobian(problem.report, step.theta)[1][:count] @ step.basis
     if problem.traits.known_covariance:
         return Identification(_curvature_ratio(state, step, slopes), jnp.full(count, _WEAK_CURVATURE))

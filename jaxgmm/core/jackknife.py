@@ -95,7 +95,7 @@ def jackknife(state: EstimationState, slope: Array, corrected: Array, updating: 
     """
     last, clusters = state.last, state.problem.sample.clusters
     # LIML keeps a basis of its own.
-    step = Step.of(last.theta, last.total, last.jacobian, last.free, last.weight, last.covariance)
+    step = last.under(last.weight)
     if isinstance(clusters, MultiwayClusters):
         found = [_variance(state, step, each) for each in (*clusters.ways, *clusters.overlaps)]
     else:

@@ -22,7 +22,6 @@ from .linalg import WeightMatrix, independent
 from .problem import Problem, value_and_jacobian
 from .sample import Groups, MultiwayClusters, Sample
 from .state import EstimationState, Status
-from .step import Step
 
 # With G effective clusters a t ratio has about G − 1 degrees of freedom, so at this G a 5% test rejects 9% of the time.
 TOO_FEW_CLUSTERS = 8
@@ -144,7 +143,7 @@ def _breads_and_directions(state: EstimationState) -> tuple[Array, Array]:
             return slope @ last.bread, slope @ last.bread @ of_rows @ last.bread.T
         weight = WeightMatrix.inverting(of_rows, independent(of_rows, state.distinct))
     if state.overidentified or gram is not None:
-        last = Step.of(last.theta, last.total, last.jacobian, last.free, weight, last.covariance)
+        last = last.under(weight)
     return slope @ last.bread, slope @ last.basis @ last.basis.T
 
 

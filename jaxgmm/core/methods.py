@@ -271,10 +271,7 @@ class EmpiricalLikelihood(Method):
             multiplier, feasible, likelihood.ratio(theta, multiplier), multiplier @ covariance @ multiplier
         )
         return state.updated(
-            last=last.updated(
-                floor=state.moment_covariance.exact and state.moment_covariance.exact.floor,
-                cancelled=state.first.cancelled,
-            ),
+            last=last.updated(floor=state.moment_covariance.floor, cancelled=state.first.cancelled),
             weighting=covariance,
             converged=found.done,
             iterations=state.iterations + found.iterations,

@@ -112,15 +112,12 @@ class EstimationState(PyTreeNode):
 
     def ending_at(self, solution: Solution, weight: WeightMatrix | None = None) -> "EstimationState":
         """With a new last step. Its weight is by default the one that the solution itself gives."""
-        covariance, floor = (
-            self.moment_covariance.matrix(solution.theta),
-            self.moment_covariance.exact and self.moment_covariance.exact.floor,
-        )
+        covariance = self.moment_covariance.matrix(solution.theta)
         step = Step.at(
             solution.theta, self.moments, weight or WeightMatrix.inverting(covariance, self.used), covariance
         )
         return self.updated(
-            last=step.updated(floor=floor, cancelled=self.first.cancelled),
+            last=step.updated(floor=self.moment_covariance.floor, cancelled=self.first.cancelled),
             weighting=self.weighting if weight else covariance,
             iterations=self.iterations + solution.iterations,
             searches=solution.searches,

@@ -36,6 +36,10 @@ class Step(PyTreeNode):
         jacobian = jacobian if free is None else jnp.where(free[None, :], jacobian, 0.0)
         return cls(theta, weight, total, jacobian, free, covariance, *orthogonalise(weight.whiten(jacobian), free=free))
 
+    def under(self, weight: WeightMatrix) -> "Step":
+        """At the same θ, with the factors of another weight."""
+        return Step.of(self.theta, self.total, self.jacobian, self.free, weight, self.covariance)
+
     def orthogonalised(self, jacobian: Array) -> tuple[Array, Array]:
         """What `orthonormal` and `basis` would be with another Jacobian."""
         return orthogonalise(self.weight.whiten(jacobian), free=self.free)
@@ -69,9 +73,7 @@ class Step(PyTreeNode):
 
     def converged(self, variance: Array, jacobian: Array | None = None) -> Array:
         """Whether one more Gauss-Newton step, BQ'Rg, would be negligible beside the standard errors."""
-        orthonormal, basis = self.orthonormal, self.basis
-        if jacobian is not None:
-            orthonormal, basis = self.orthogonalised(jacobian)
+        orthonormal, basis = (self.orthonormal, self.basis) if jacobian is None else self.orthogonalised(jacobian)
         step = basis @ (orthonormal.T @ self.weight.whiten(self.total))
         small = jnp.abs(step) <= 1e-5 * jnp.sqrt(jnp.abs(diagonal(variance))) + 1e-10 * jnp.abs(self.theta)
         deviations = jnp.sqrt(jnp.abs(diagonal(self.covariance)))

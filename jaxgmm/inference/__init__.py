@@ -14,10 +14,10 @@ from .classical import (
     wald_test,
     warn_of_few_clusters_in_test,
 )
-from .delta import is_semidefinite, linearised, propagated
+from .delta import linearised, propagated
 from .fit_tables import FitTables
 from .fitted import Alter, FittedModel, Labels, PreparedData
-from .hypothesis import HypothesisTest, Statistic, arrays_for, wald_statistic
+from .hypothesis import HypothesisTest, Statistic, arrays_for, least_eigenvalue, wald_statistic
 from .identification import (
     EACH_PARAMETER,
     IDENTIFICATION,
@@ -30,3 +30,4 @@ from .names import ParameterNames
 from .restrictions import linear_restrictions, matched, targets
 from .robust_intervals import interval_table, robust_interval
 from .spans import jackknife_spans, span_intervals, spans_without_bounds
+from .wild import bootstrap_of

@@ -85,7 +85,7 @@ class Bootstrap:
         return table.join(self.conf_int(level)).assign(failed=self.failed)
 
     def __repr__(self) -> str:
-        blocks = f", in blocks of {self.block_length} periods" * bool(self.block_length)
+        blocks = f", in blocks of {self.block_length} periods" if self.block_length else ""
         enough = len(self.params) - self.failed >= _fewest_draws(0.05)
         return f"Bootstrap of {len(self.params):,} draws{blocks}\n{self.summary() if enough else self.std_errors}"
 
@@ -161,7 +161,7 @@ def _draws(fitted: FittedModel, reps: int, seed: int, length: int | None) -> np.
     return np.concatenate(rows)[:reps]
 
 
-def bootstrap(fitted: FittedModel, reps: int, seed: int, block_length: int | None) -> Bootstrap:
+def pairs_bootstrap(fitted: FittedModel, reps: int, seed: int, block_length: int | None) -> Bootstrap:
     resampling.require_resampling(fitted.estimator.settings.covariance)
     fit, labels, length = fitted.fit, fitted.labels, _checked_length(fitted, block_length)
     if fitted.record.many_effects:

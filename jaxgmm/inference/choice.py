@@ -32,7 +32,7 @@ def _robust_test_has_power(fitted: FittedModel) -> bool:
     if fitted.record.rows is None:
         return True
     crowded = fitted.fit.j_df >= _MANY_SPARE and count < _FOR_POWER * moments
-    return count > moments and not (crowded and fitted.fit.internals is not None and fitted.fit.internals.linear)
+    return count > moments and not (crowded and fitted.fit.internals.linear)
 
 
 def rest_on_few(fitted: FittedModel) -> np.ndarray:

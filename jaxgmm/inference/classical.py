@@ -29,7 +29,7 @@ def likelihood_tests(fit: Fit, settings: Settings) -> dict[str, Statistic]:
     """The likelihood ratio, and the Lagrange multiplier statistic λ'Sλ (Newey and Smith 2004)."""
     if settings.method not in LIKELIHOODS:
         return {}
-    tilting = None if fit.internals is None else fit.internals.tilting
+    tilting = fit.internals.tilting
     lr, lm = (0.0, 0.0) if tilting is None else (tilting.likelihood_ratio, tilting.lagrange_multiplier)
     failed = (fit.status == Status.EMPTY_HULL) | (fit.status == Status.RUNAWAY)
     return {

@@ -18,7 +18,7 @@ def linearised(function: Callable[[jax.Array], object], values: np.ndarray) -> t
         returned = function(point)
         parts = returned if isinstance(returned, Mapping) else {"value": returned}
         arrays = {str(name): jnp.asarray(part, float) for name, part in parts.items()}
-        names[:] = [name + f"[{i}]" * bool(array.ndim) for name, array in arrays.items() for i in range(array.size)]
+        names[:] = [f"{name}[{i}]" if own.ndim else name for name, own in arrays.items() for i in range(own.size)]
         return (jnp.concatenate([array.ravel() for array in arrays.values()]),) * 2
 
     try:
@@ -47,10 +47,3 @@ def propagated(slope: np.ndarray, cov: np.ndarray) -> np.ndarray:
     result[lost, lost] = 0.0
     result[unknown], result[:, unknown] = np.nan, np.nan
     return result
-
-
-def is_semidefinite(cov: np.ndarray) -> bool:
-    if not np.isfinite(cov).all():
-        return False
-    scale = np.sqrt(np.where(np.diag(cov) == 0, 1.0, abs(np.diag(cov))))
-    return bool(np.linalg.eigvalsh(cov / np.outer(scale, scale)).min() > -1e-12)

@@ -44,15 +44,6 @@ class HypothesisTest:
         pval = float(special.fdtrc(int(df), df_denom, stat))
         return cls(name, null, float(stat), int(df), pval, f"F({df}, {df_denom})", df_denom)
 
-    @classmethod
-    def normal(cls, name: str, null: str, stat: Values) -> "HypothesisTest":
-        return cls(name, null, float(stat), 1, float(2 * special.ndtr(-abs(stat))), "z")
-
-    @classmethod
-    def wald(cls, name: str, null: str, gap: Values, cov: Values, df_resid: Values = None) -> "HypothesisTest":
-        """That `gap` is zero. With `df_resid` it is an F test."""
-        return Statistic.wald(name, null, gap, cov, df_resid).result()
-
     def outcome(self) -> str:
         if self.reason is not None:
             return f"not available: {self.reason}"
@@ -134,7 +125,9 @@ class Statistic(PyTreeNode):
         for reason in (reason for reason, holds in self.obstacles.items() if holds):
             return HypothesisTest(self.name, self.null, df=0 if self.df is None else int(self.df), reason=reason)
         if self.df is None:
-            return HypothesisTest.normal(self.name, self.null, self.stat)
+            return HypothesisTest(
+                self.name, self.null, float(self.stat), 1, float(2 * special.ndtr(-abs(self.stat))), "z"
+            )
         if self.scale is not None and np.isfinite(self.value):
             denom = None if self.df_denom is None else int(self.df_denom)
             return HypothesisTest(
@@ -162,14 +155,15 @@ def wald_statistic(gap: Values, cov: Values, among: Values = None) -> Values:
         whitened = WeightMatrix.inverting(cov, among).whiten(jnp.where(among, gap, 0.0))
         return jnp.where((independent(cov, among) == among).all(), whitened @ whitened, jnp.nan)
     gap, cov = np.asarray(gap)[among], np.asarray(cov)[np.ix_(among, among)]
-    if not (len(gap) and np.isfinite(gap).all() and np.isfinite(cov).all()):
-        return np.nan
-    if not (_is_positive(cov) and independent(cov).all()):
+    if not (len(gap) and np.isfinite(gap).all() and least_eigenvalue(cov) > 0 and independent(cov).all()):
         return np.nan
     scale = np.sqrt(np.diag(cov))
     return float(gap / scale @ np.linalg.solve(cov / np.outer(scale, scale), gap / scale))
 
 
-def _is_positive(cov: np.ndarray) -> bool:
-    scale = np.sqrt(np.abs(np.diag(cov)))
-    return bool((scale > 0).all() and np.linalg.eigvalsh(cov / np.outer(scale, scale)).min() > 0)
+def least_eigenvalue(cov: np.ndarray) -> float:
+    """That of the correlations, which have no units. NaN unless `cov` is finite."""
+    if not np.isfinite(cov).all():
+        return np.nan
+    scale = np.sqrt(np.where(np.diag(cov) == 0, 1.0, abs(np.diag(cov))))
+    return np.linalg.eigvalsh(cov / np.outer(scale, scale)).min()

@@ -97,10 +97,10 @@ def robust_interval(fitted: FittedModel, name: str, level: float, tick: Callable
     place = fitted.labels.params.index(name)
     if place in fitted.labels.fixed:
         return RobustInterval(np.nan, np.nan, None)
-    profile, internals = _Profile(fitted, place, level, tick), fitted.fit.internals
+    profile, searches = _Profile(fitted, place, level, tick), fitted.fit.internals.searches
     low, high = bounds_of(fitted, [place])[:, 0]
     # Around each of the other minima there may be an island.
-    minima = np.zeros(0) if internals is None or internals.searches is None else internals.searches[0][:, place]
+    minima = np.zeros(0) if searches is None else searches[0][:, place]
     steps = np.append(np.concatenate([-_STEPS, [0], _STEPS]), np.round((minima - profile.centre) / profile.scale, 1))
     values = np.append(profile.centre + profile.scale * steps[np.isfinite(steps)], 0.0)
     values = np.unique(np.clip(values, low, high))

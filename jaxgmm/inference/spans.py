@@ -50,7 +50,6 @@ def spans_without_bounds(fitted: FittedModel, jackknifed: Fit | None) -> pd.Data
     `jackknifed`, if that succeeded.
     """
     fit, found = fitted.fit, fitted.fit.internals
-    assert found is not None
     whitened = found.root @ found.jacobian * (fit.free | fitted.on_a_bound)[None, :]
     lengths = np.linalg.norm(whitened, axis=0)
     lengths[lengths == 0] = 1.0

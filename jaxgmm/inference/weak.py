@@ -188,10 +188,9 @@ class ConfidenceSet:
         else:
             shape = " or ".join(f"[{low:.6g}, {high:.6g}]" for low, high in self.intervals)
             shape = shape or f"{(self.pvalues >= 1 - self.level).sum():,} of {len(self.pvalues):,} grid points"
-        warning = " (unbounded: the data cannot rule out extreme values)" * self.unbounded
-        return (
-            f"{percent(self.level)} {TESTS[self.test]} set for {', '.join(self.pvalues.index.names)}: {shape}{warning}"
-        )
+        if self.unbounded:
+            shape += " (unbounded: the data cannot rule out extreme values)"
+        return f"{percent(self.level)} {TESTS[self.test]} set for {', '.join(self.pvalues.index.names)}: {shape}"
 
 
 def _steps(count: int) -> np.ndarray:
@@ -214,7 +213,7 @@ def _ridge(fitted: FittedModel, names: Sequence[str], lines: np.ndarray, test: s
 def bounds_of(fitted: FittedModel, places: list[int]) -> np.ndarray:
     """The lower and the upper ones. A fixed parameter has none, as the set says which values it could be fixed at."""
     limits = np.array([[-np.inf], [np.inf]]).repeat(len(places), 1)
-    if fitted.fit.internals is None or (bounds := fitted.fit.internals.bounds) is None:
+    if (bounds := fitted.fit.internals.bounds) is None:
         return limits
     own = np.array([bounds.lower, bounds.upper])[:, places]
     return np.where(own[0] < own[1], own, limits)

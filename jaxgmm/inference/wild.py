@@ -19,10 +19,10 @@ import pandas as pd
 from jax import Array
 
 from ..core import Levels, Sample, Serial, Step, WeightMatrix
-from ..errors import SpecificationError, percent, require_choice, require_level
+from ..errors import MOST_DRAWS, SpecificationError, percent, require_choice, require_count, require_level
 from ..progress import progress_bar
 from ..runtime import HostProgram
-from .bootstrap import Bootstrap
+from .bootstrap import Bootstrap, pairs_bootstrap
 from .fitted import BoundEstimator, FittedModel
 
 # Under so many clusters, two signs give too few distinct draws, and Webb's (2023) six values take their place.
@@ -123,7 +123,7 @@ def _polynomials(own: np.ndarray, slopes: np.ndarray, loading: np.ndarray, v: np
 
 def _checked_clusters(fitted: FittedModel) -> Levels:
     covariance, internals = fitted.estimator.settings.covariance, fitted.fit.internals
-    if internals is None or not internals.linear:
+    if not internals.linear:
         raise SpecificationError("kind='wild' is for linear moments, and these are not. Leave kind out.")
     if fitted.on_a_bound.any():
         raise SpecificationError("A bound binds, and there no bootstrap holds. Use results.conf_int().")
@@ -141,15 +141,14 @@ def _checked_clusters(fitted: FittedModel) -> Levels:
 def _for_the_weight(fitted: FittedModel, errors: np.ndarray) -> np.ndarray:
     """The draws hold the weight. If the fit allows for its estimation, that widens the sandwich's `errors` by this."""
     fit = fitted.fit
-    if fitted.bound.settings.se != "windmeijer" or fit.internals is None or not fit.j_df:
+    if fitted.bound.settings.se != "windmeijer" or not fit.j_df:
         return np.ones(len(errors))
     slope = fit.internals.slope[fitted.labels.shown]
     return np.fmax(np.sqrt(np.diag(slope @ np.asarray(fit.theta_cov) @ slope.T)) / errors, 1.0)
 
 
-def wild_bootstrap(fitted: FittedModel, reps: int, seed: int) -> WildBootstrap:
+def _wild_bootstrap(fitted: FittedModel, reps: int, seed: int) -> WildBootstrap:
     fit, shown, names, clusters = fitted.fit, fitted.labels.shown, fitted.labels.shown_params, _checked_clusters(fitted)
-    assert fit.internals is not None
     own, slopes, basis = _conditions(fitted.estimator, fitted.sample, fit.theta, fit.internals.root, clusters)
     loadings, has_variance = (fit.internals.slope @ basis)[shown], np.diag(fit.cov)[shown] > 0
     enumerated = _FEW_FOR_SIGNS <= clusters.size <= np.log2(reps)
@@ -173,3 +172,16 @@ def wild_bootstrap(fitted: FittedModel, reps: int, seed: int) -> WildBootstrap:
         _polynomials=polynomials,
         _enumerated=enumerated,
     )
+
+
+def bootstrap_of(fitted: FittedModel, reps: int, seed: int, block_length: int | None, kind: str) -> Bootstrap:
+    """Either kind, from the arguments of `Results.bootstrap`."""
+    fitted.require_observations()
+    require_count("reps", reps, 2, most=MOST_DRAWS)
+    require_count("seed", seed, 0, most=np.inf)
+    require_choice("kind", kind, ("pairs", "wild"))
+    if kind == "pairs":
+        return pairs_bootstrap(fitted, reps, seed, block_length)
+    if block_length is not None:
+        raise SpecificationError("kind='wild' draws no blocks. Leave out block_length, or kind.")
+    return _wild_bootstrap(fitted, reps, seed)

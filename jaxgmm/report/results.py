@@ -8,17 +8,9 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ..cautions import NOTE, Caution, caution
+from ..cautions import Caution, caution
 from ..core import Fit
-from ..errors import (
-    MOST_DRAWS,
-    EstimationError,
-    SpecificationError,
-    listing,
-    require_choice,
-    require_count,
-    require_level,
-)
+from ..errors import EstimationError, SpecificationError, listing, require_choice, require_level
 from ..inference import (
     ROBUST,
     Bootstrap,
@@ -27,8 +19,10 @@ from ..inference import (
     HypothesisTest,
     ParameterNames,
     PreparedData,
+    Statistic,
+    bootstrap_of,
     identification_table,
-    is_semidefinite,
+    least_eigenvalue,
     linear_restrictions,
     linearised,
     matched,
@@ -38,15 +32,13 @@ from ..inference import (
     warn_of_few_clusters_in_test,
     weak,
 )
-from ..inference.bootstrap import bootstrap
-from ..inference.wild import wild_bootstrap
 from ..runtime import PyTree
 from . import plots
 from .coefficients import chosen_names, coefficient_table
 from .intervals import Intervals
 from .maketables import MakeTablesPlugin
-from .summary import coefficient_blocks, rival_blocks, test_rows
-from .tables import Block, NamedTable, Report, number
+from .summary import coefficient_blocks, comparison_rows, rival_blocks
+from .tables import Block, NamedTable, Report
 
 
 class ResultsSource(Protocol):
@@ -229,7 +221,7 @@ class Results(CommonFields, MakeTablesPlugin):
             cause = "the function or its slope is not finite at the estimate. Check its domain"
             if bound := self._head.get("pinned", {}).get("On a bound"):
                 cause = f"it rests on {listing(bound)}, on a bound, or is not finite. Use results.confidence_set()"
-            if not is_semidefinite(self.cov.to_numpy()):
+            if not least_eigenvalue(self.cov.to_numpy()) > -1e-12:
                 cause = "the covariance is not finite or is indefinite. See results.notes, or try se='sandwich'"
             if 0 < len(lacking := self.params.index[np.isnan(np.diag(self.cov))]) < len(self.params):
                 cause = f"it rests on {listing(lacking)}, which has none, or is not finite. See results.notes"
@@ -260,7 +252,7 @@ class Results(CommonFields, MakeTablesPlugin):
             return HypothesisTest("Wald test", null, reason="what it tests is fixed")
         if np.isnan(np.diag(cov))[slope.any(0)].any():
             return HypothesisTest("Wald test", null, reason="a parameter in it has no standard error; see the notes")
-        test = HypothesisTest.wald("Wald test", null, gap, propagated(slope, cov), self.df_resid)
+        test = Statistic.wald("Wald test", null, gap, propagated(slope, cov), self.df_resid).result()
         if test.reason is None and self.effective_clusters is not None:
             warn_of_few_clusters_in_test(self.effective_clusters[slope[:, : len(self.params)].any(0)], test.df)
         return test
@@ -334,14 +326,7 @@ class Results(CommonFields, MakeTablesPlugin):
 
         With `kind="wild"`, for linear models, each cluster's residuals get a random sign, which suits few clusters.
         """
-        fitted = self._origin.fitted
-        fitted.require_observations()
-        require_count("reps", reps, 2, most=MOST_DRAWS)
-        require_count("seed", seed, 0, most=np.inf)
-        require_choice("kind", kind, ("pairs", "wild"))
-        if kind == "wild" and block_length is not None:
-            raise SpecificationError("kind='wild' draws no blocks. Leave out block_length, or kind.")
-        return wild_bootstrap(fitted, reps, seed) if kind == "wild" else bootstrap(fitted, reps, seed, block_length)
+        return bootstrap_of(self._origin.fitted, reps, seed, block_length, kind)
 
     def predict(self, data: object) -> pd.Series | pd.DataFrame:
         """The regression function on the index of `data`, without entity effects. NaN where a value is missing."""
@@ -374,23 +359,7 @@ class Results(CommonFields, MakeTablesPlugin):
 
     def comparison_rows(self) -> dict[str, str]:
         """The text that `compare` puts under this fit's estimates, by row. What the fit lacks is empty."""
-        clusters = self._head.get("cluster_counts", {})
-        rows = {
-            "Outcome": self.outcome or "",
-            "Observations": f"{self.nobs:,}" if self.nobs else "",
-            "Entities": f"{self.n_entities:,}" if self.n_entities else "",
-            "Clustered by": ", ".join(clusters),
-            "Clusters": ", ".join(f"{count:,}" for count in clusters.values()),
-            **self._own_rows(),
-            "Moments": str(self.n_moments),
-            "J": number(self.j_stat.stat, 2),
-        }
-        codes = dict.fromkeys(each.code for each in self.cautions if each.severity != NOTE)
-        return (
-            rows
-            | test_rows(self.j_stat, self.tests)
-            | {"Converged": "" if self.converged else "NO", "Cautions": ", ".join(codes)}
-        )
+        return comparison_rows(self, self._head.get("cluster_counts", {}), self._own_rows())
 
     def summary(self) -> Report:
         """The fit as text, which a notebook shows as HTML."""

@@ -34,8 +34,8 @@ def _distribution(ax: Any, estimates: Mapping[str, pd.Series], truth: float) -> 
             "failed": len(estimates[model]) - len(finite[model]),
             "off the axis": len(finite[model]) - len(values),
         }
-        remark = ", ".join(f"{count:,} {why}" for why, count in left_out.items() if count)
-        remarks += [f"{as_text(model)}: " * (model != "") + remark] * bool(remark)
+        if remark := ", ".join(f"{count:,} {why}" for why, count in left_out.items() if count):
+            remarks.append(remark if model == "" else f"{as_text(model)}: {remark}")
     if np.isfinite(truth):
         handles.append(ax.axvline(truth, color="black", linestyle="--", linewidth=1, label="truth"))
     if handles:
@@ -105,7 +105,7 @@ def _curves(ax: Any, summary: pd.DataFrame, panel: Subplot, names: list[str], al
         _groups(summary, panel, names, along), panel.columns.items()
     ):
         x = rows.index.get_level_values(along) if numeric else values.get_indexer(rows.index.get_level_values(along))
-        rows, x, test = rows.iloc[np.argsort(x)], np.sort(x), test * (len(panel.columns) > 1)
+        rows, x, test = rows.iloc[np.argsort(x)], np.sort(x), test if len(panel.columns) > 1 else ""
         if rows[column].isna().all():
             continue
         style, label = key.style(words, test), as_text(", ".join(filter(None, (test, words))))

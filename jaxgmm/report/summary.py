@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..cautions import NOTE
 from ..inference import NONE, USUAL, HypothesisTest
 from .intervals import MARKS
-from .tables import Block
+from .tables import Block, number
 
 _LIMITS = {"lower": "lower 95%", "upper": "upper 95%"}
 
@@ -34,7 +36,7 @@ def rival_blocks(rivals: pd.DataFrame | None) -> list[Block]:
     return [Block.of(table, "Minima that fit about as well")]
 
 
-def test_rows(j: HypothesisTest, tests: Mapping[str, HypothesisTest]) -> dict[str, str]:
+def _test_rows(j: HypothesisTest, tests: Mapping[str, HypothesisTest]) -> dict[str, str]:
     """The p-values that a table of such models usually has."""
     shown = {"J p-value": j}
     for key, test in tests.items():
@@ -43,3 +45,21 @@ def test_rows(j: HypothesisTest, tests: Mapping[str, HypothesisTest]) -> dict[st
         elif key in ("serial_correlation", "homogeneity"):
             shown[f"{key.replace('_', ' ').capitalize()} p-value"] = test
     return {name: "" if test.reason else f"{test.pval:.3f}" for name, test in shown.items()}
+
+
+def comparison_rows(results: Any, clusters: Mapping[str, int], own: Mapping[str, str]) -> dict[str, str]:
+    """`clusters` has their count in each way, and `own` the rows that the model adds."""
+    warned = dict.fromkeys(each.code for each in results.cautions if each.severity != NOTE)
+    return {
+        "Outcome": results.outcome or "",
+        "Observations": f"{results.nobs:,}" if results.nobs else "",
+        "Entities": f"{results.n_entities:,}" if results.n_entities else "",
+        "Clustered by": ", ".join(clusters),
+        "Clusters": ", ".join(f"{count:,}" for count in clusters.values()),
+        **own,
+        "Moments": str(results.n_moments),
+        "J": number(results.j_stat.stat, 2),
+        **_test_rows(results.j_stat, results.tests),
+        "Converged": "" if results.converged else "NO",
+        "Cautions": ", ".join(warned),
+    }

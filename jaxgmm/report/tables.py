@@ -76,7 +76,8 @@ class Block:
             value, error = frame[name].iloc[row], errors[name].iloc[row] if errors and name in errors else np.nan
             if name in ("failed", "no_interval", "bootstrap_failed", "reps") or name.endswith("_missing"):
                 return f"{value:,.0f}" if value == value else ""
-            return _decimals(value, digits) + f" ({_decimals(error, digits)})" * bool(np.isfinite(value + error))
+            figure = _decimals(value, digits)
+            return f"{figure} ({_decimals(error, digits)})" if np.isfinite(value + error) else figure
 
         keys = [list(key) if frame.index.nlevels > 1 else [key] for key in frame.index]
         rows, last = [], list[object]()

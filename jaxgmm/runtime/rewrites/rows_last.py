@@ -21,7 +21,7 @@ _JOINS = frozenset(("concatenate", "stack"))
 
 def _spread(value: Any, own: tuple[int, ...], shape: tuple[int, ...], count: int) -> Any:
     """From one row's shape `own`, with or without the rows, to `shape` with them."""
-    rows = (len(shape),) * (jnp.ndim(value) > len(own))
+    rows = (len(shape),) if jnp.ndim(value) > len(own) else ()
     return jax.lax.broadcast_in_dim(value, (*shape, count), (*range(len(own)), *rows))
 
 

@@ -14,8 +14,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 from jax.extend.core.primitives import while_p
 
 from ..platform import new_primitive
-from ..program import equations, with_constants
-from .simplify import BODIES
+from ..program import equations, replacing
 
 # The whole batch stops when one in four is still searching. The small batch has a place for one in 32.
 STRAGGLERS, SMALL_BATCH = 4, 32
@@ -92,19 +91,11 @@ def _batched(operands: Sequence[Any], axes: Sequence[Any], **loop: Any) -> tuple
 _search = new_primitive("search", lambda *_, **loop: loop["body_jaxpr"].out_avals, _batched, while_p.bind, while_p.bind)
 
 
-def _marked(equation: JaxprEqn) -> JaxprEqn:
-    name, params = equation.primitive.name, equation.params
-    if name not in BODIES:
-        return equation
-    is_search = name == "while" and sum(1 for _ in equations(params["body_jaxpr"].jaxpr)) >= _SHORTEST_SEARCH
-    bodies = {body: jax.tree.map(with_stragglers_apart, params[body]) for body in BODIES[name]}
-    return equation.replace(primitive=_search if is_search else equation.primitive, params=params | bodies)
+def _is_search(equation: JaxprEqn) -> bool:
+    is_loop = equation.primitive.name == "while"
+    return is_loop and sum(1 for _ in equations(equation.params["body_jaxpr"].jaxpr)) >= _SHORTEST_SEARCH
 
 
 def with_stragglers_apart(closed: ClosedJaxpr) -> ClosedJaxpr:
     """The same function, of a simplified program. It may be batched once, and then compiled."""
-    if closed.effects:
-        return closed
-    jaxpr = closed.jaxpr
-    marked = with_constants(jaxpr, jaxpr.constvars, jaxpr.outvars, list(map(_marked, jaxpr.eqns)))
-    return ClosedJaxpr(marked, closed.consts)
+    return closed if closed.effects else replacing(closed, _is_search, lambda loop: loop.replace(primitive=_search))

@@ -16,10 +16,8 @@ from scipy import special
 
 from ..elementary import log_of_positive, series
 from ..program import draws_partitionably
-from .accelerator import sum_of_products
-from .fusion import product_as_sums
+from .products import product_on_a_cpu
 from .simplify import Rewrites
-from .strands import FEW_TERMS
 
 # Below this many numbers, the longer program costs more than it saves.
 _FEW = 128
@@ -141,16 +139,6 @@ def _random_bits(equation: JaxprEqn) -> Callable[[Array], Array] | None:
     )
 
 
-def _product(equation: JaxprEqn) -> Callable[[Array, Array], Array] | None:
-    """A sum of few terms for many rows, such as an index x'β, is written out term by term."""
-    avals: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-    dimensions = equation.params["dimension_numbers"]
-    terms = math.prod(avals[0].shape[axis] for axis in dimensions[0][0])
-    short = 0 < terms <= FEW_TERMS and max(avals[2].shape, default=0) >= _FEW
-    in_float64 = all(each.dtype == np.float64 for each in avals)
-    return product_as_sums(equation) or (sum_of_products(dimensions) if short and in_float64 else None)
-
-
 def _on_many_floats(function: Callable[[Array], Array]) -> Callable[[JaxprEqn], Callable[[Array], Array] | None]:
     def stored(value: Array) -> Array:
         return optimization_barrier(function(value))
@@ -174,5 +162,5 @@ VECTORISED: Rewrites = {
     "exp": _on_many_floats(exp),
     "pow": _power,
     "erf_inv": _on_many_floats(inverse_erf),
-    "dot_general": _product,
+    "dot_general": product_on_a_cpu,
 }
