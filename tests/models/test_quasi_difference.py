@@ -102,7 +102,8 @@ def test_the_weak_identification_tests_are_robust_too():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxgmm.JaxGMMWarning")
 def test_no_start_of_scipys_finds_a_lower_minimum_on_the_municipalities():
-    results, frame = municipalities.main(), municipalities.load()
+    with optimised():
+        results, frame = municipalities.main(), municipalities.load()
     assert any("J rejects" in note for note in results.notes)
     frame = frame.assign(id=frame.municipality, y=frame.spending * 100, x=frame.revenue * 100)
     frame["z"] = frame.groupby("id").grants.transform("first") * 100
@@ -120,7 +121,7 @@ def test_holes_an_absent_year_weights_row_order_and_units():
     model = jg.QuasiDifference("y ~ lag(y) + lag(y, 2) + lag(x / 10) + z", entity="id", time="year", time_step=1)
     results = model.fit(frame, weights="w")
     assert (abs(results.params - [0.5, 0, 3, 0.3]) < 4 * results.std_errors).all()
-    assert "break the path" in results.summary()
+    assert "break the path" in " ".join(results.notes)
     same_numbers(results, Default(frame.assign(x=frame.x / 10), lags=2))
     moved = frame.sort_values("year").assign(y=frame.y + frame.year**2, x=frame.x + 1e6)
     # A broken path has several minima of nearly one height, and rounding decides whether a far search finds one more.
