@@ -111,6 +111,18 @@ def test_paths_that_are_not_folders_are_refused(tmp_path):
                 use(path)
 
 
+def test_parts_that_overlap_and_leave_gaps_give_each_replication_once(tmp_path):
+    run(8, checkpoint=tmp_path)
+    (whole,) = tmp_path.glob("part-*")
+    with np.load(whole) as stored:
+        for name, rows in {"a": [7, 2, 5], "b": [5, 0]}.items():
+            np.savez(tmp_path / f"part-{name}.npz", **{key: own[rows] for key, own in stored.items()})
+    whole.unlink()
+    close(jg.load_study(tmp_path).params, means()[[0, 2, 5, 7]])
+    close(run(6, checkpoint=tmp_path).params, means(6))
+    close(run(checkpoint=tmp_path).params, means())
+
+
 def test_a_part_of_another_shape_is_called_damaged(tmp_path):
     run(8, checkpoint=tmp_path)
     np.savez(tmp_path / "part-9.npz", replications=np.arange(8, 10), model_0=np.zeros((2, 7)))

@@ -1,5 +1,6 @@
 """A grid's one checkpoint: killed, extended, refused, and as it was stored."""
 
+import json
 import os
 import shutil
 import signal
@@ -147,6 +148,16 @@ def test_a_setting_that_moves_none_of_the_first_estimates_is_still_refused(tmp_p
     with pytest.raises(jg.CheckpointError, match=message):
         run(16, model=two_means(**second), checkpoint=tmp_path)
     assert len(run(16, model=two_means(**first), checkpoint=tmp_path).params) == 16
+
+
+@pytest.mark.slow
+def test_an_optimiser_that_an_old_checkpoint_does_not_describe_resumes(tmp_path):
+    model = two_means(solver=optax.adam(0.1))
+    run(8, model=model, checkpoint=tmp_path)
+    manifest = json.loads((tmp_path / "manifest.json").read_text()) | {"format": 1}
+    manifest["models"][0]["settings"]["solver"] = "optax"
+    (tmp_path / "manifest.json").write_text(json.dumps(manifest))
+    close(run(16, model=model, checkpoint=tmp_path).params["a"], means(16).ravel(), 1e-6)
 
 
 @pytest.mark.slow
