@@ -81,7 +81,7 @@ class Draws:
         self.traced = [_traced_at(draw, point) for point in points]
         for traced, point in {each.program: (each, at) for each, at in zip(self.traced, points, strict=True)}.values():
             _check_randomness(traced, functools.partial(_traced_at, draw, point))
-        if seeds_a_generator(draw, functools.partial(_traced_at, draw, points[0])):
+        if seeds_a_generator(functools.partial(_traced_at, draw, points[0])):
             caution(
                 "own-function",
                 "draw(key) seeds a NumPy generator, so every replication gets the same numbers from it. Draw with "
