@@ -39,21 +39,17 @@ from .panels.own_time import STARTS, dates_of, highest_by_period, mask_key, on_c
 from .panels.panel import MAX_CELLS, Keys, Panel, shift
 from .panels.time import TimeStep
 from .panels.transforms import consecutive, difference, orthogonal_deviations
-from .reading.collinear import drop_collinear
-from .reading.gaps import Masks, report_gaps
+from .reading.gaps import Masks
 from .reading.new_data import regressors_on, residuals_on
-from .reading.reader import FrameReader
 from .reading.record import DataRecord
 from .reading.separation import undetermined_directions
-from .samples.arrays import array_weights, panel_source
-from .samples.blocks import padded_or_split, shared_size
+from .samples.arrays import array_weights
+from .samples.blocks import padded_or_split
 from .samples.frame_rows import FrameRows
-from .samples.grid import FrameGrid, PanelGrid, on_grid
-from .samples.groups import combined, is_nested
+from .samples.grid import PanelGrid
 from .samples.rows import History, Rows
 from .samples.source import Data, FrameData
-from .samples.survey import SURVEY_WEIGHTS, Survey, survey_of
+from .samples.survey import SURVEY_WEIGHTS, survey_of
 from .tables.entries import has_tracers
-from .tables.precision import FEWEST_DIGITS, MOST_DIGITS, Precision, is_single, significant_digits, without_rounding
-from .tables.spelling import require_one_spelling
+from .tables.precision import without_rounding
 from .tables.table import Table, from_snapshot, no_such_column

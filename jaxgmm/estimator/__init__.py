@@ -10,11 +10,10 @@ from .dynamic.results import DifferenceGMMResults
 from .dynamic.serial import serial_correlation, serial_correlation_tests
 from .entities import Entity, EntityMoments
 from .estimate import Estimate
-from .exogeneity import EXOGENOUS, PREDETERMINED, Declaration, Instruments, exogeneity_test, one_series_each, series_in
+from .exogeneity import EXOGENOUS, Declaration, Instruments, exogeneity_test, one_series_each
 from .function import (
     IMAGINARY,
     OF_A_ROW,
-    REAL,
     ErrorWording,
     RowTypes,
     checked_start,
@@ -33,7 +32,7 @@ from .long_run import DynamicResults
 from .model import Model, OwnResults
 from .panel import GridLayout, PanelModel, PanelResults, grid_mean
 from .panel_instruments import InstrumentBlocks, PanelMoments
-from .parameters import as_floats, as_given, flatten_named, named_values, parameter_names
+from .parameters import as_floats, flatten_named, parameter_names
 from .pipeline import estimated, fit_data, results_of
 from .regression import (
     LinearIndex,

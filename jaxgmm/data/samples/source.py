@@ -18,8 +18,9 @@ from ..reading.record import DataRecord
 from ..tables.entries import Arrays, Lookup
 from ..tables.table import Snapshot, no_such_column, number_type
 from .arrays import array_source, panel_source
+from .frame_grid import FrameGrid
 from .frame_rows import FrameRows
-from .grid import ArrayGrid, FrameGrid, PanelGrid
+from .grid import ArrayGrid, PanelGrid
 from .rows import Rows
 
 Shapes = dict[str, jax.ShapeDtypeStruct]

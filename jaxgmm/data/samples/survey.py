@@ -26,7 +26,8 @@ from ..reading.gaps import Masks, report_gaps
 from ..tables.precision import without_rounding
 from ..tables.spelling import require_one_spelling
 from .arrays import panel_source
-from .grid import FrameGrid, PanelGrid, on_grid
+from .frame_grid import FrameGrid, on_grid
+from .grid import PanelGrid
 from .source import Data, FrameData
 
 # Each cell's weight as a share of its entity's largest, if they vary.
