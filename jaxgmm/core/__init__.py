@@ -31,7 +31,15 @@ from .leverage import (
     with_effective_rows,
 )
 from .likelihood import TiltedLikelihood
-from .linalg import WeightMatrix, independent, largest_first, linear_j, orthogonalise, unidentified
+from .linalg import (
+    WeightMatrix,
+    correlation_eigenvalues,
+    independent,
+    largest_first,
+    linear_j,
+    orthogonalise,
+    unidentified,
+)
 from .linear import LinearProblem
 from .methods import LIKELIHOODS, LIML, METHODS, robust_j
 from .minimise import decorrelated_jacobian

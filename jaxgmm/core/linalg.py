@@ -152,3 +152,9 @@ def linear_j(total: Array, jacobian: Array, covariance: Array, keep: Array) -> A
     residual = weight.whiten(total)
     orthonormal, _ = orthogonalise(weight.whiten(jacobian))
     return jnp.sum((residual - orthonormal @ (orthonormal.T @ residual)) ** 2)
+
+
+def correlation_eigenvalues(cov: np.ndarray) -> np.ndarray:
+    """Least first, on the host. Unlike those of `cov` itself, they have no units."""
+    scale = np.sqrt(np.where(np.diag(cov) == 0, 1.0, np.abs(np.diag(cov))))
+    return np.linalg.eigvalsh(cov / np.outer(scale, scale))

@@ -72,10 +72,13 @@ class _Battery:
         _given(self._model.has_observations or None, "it has no rows")
         return Variants(self._model, self._data)
 
-    @property
-    def _regressor(self) -> str:
-        found = self._variants.plain_regressor(self._results.params.index, self._results.outcome)
-        return _given(found, "no column is a plain regressor")
+    @cached_property
+    def _estimate(self) -> Estimate:
+        return self._model.estimate(self._sample)
+
+    @cached_property
+    def _regressor(self) -> str | None:
+        return self._variants.plain_regressor(self._results.params.index, self._results.outcome)
 
     def _same_numbers(self, found: Sequence[Any], expected: Sequence[Any] | None = None) -> None:
         params, errors = expected or (self._results.params, self._results.std_errors)
@@ -98,13 +101,14 @@ class _Battery:
         return [np.asarray(ravel_pytree(vars(found)[each])[0])[places] for each in ("params", "std_errors")]
 
     def _same_estimate(self, found: Estimate) -> None:
-        self._same_numbers(self._numbers(found), self._numbers(self._model.estimate(self._sample)))
+        self._same_numbers(self._numbers(found), self._numbers(self._estimate))
 
     def row_order(self) -> None:
         self._same_fit(self._model.fit(*_given(self._variants.shuffled(), "the rows' order is their time")))
 
     def units(self) -> None:
-        found = self._model.fit(*_given(self._variants.in_other_units(self._regressor), "a value is bound or fixed"))
+        column = _given(self._regressor, "no column is a plain regressor")
+        found = self._model.fit(*_given(self._variants.in_other_units(column), "a value is bound or fixed"))
         expected = self._results.params / self._results.std_errors
         _require_close("the z statistics are", found.params / found.std_errors, expected, np.abs(expected) + 1)
         self._same_tests(found, self._results)
@@ -131,7 +135,7 @@ class _Battery:
             self._same_fit(blank, without)
 
     def estimate(self) -> None:
-        self._same_numbers(self._numbers(self._model.estimate(self._sample)))
+        self._same_numbers(self._numbers(self._estimate))
 
     def linearity(self) -> None:
         """The engine takes a problem's word for it, and solves in one step."""
@@ -166,8 +170,7 @@ class _Battery:
     @cached_property
     def _path(self) -> Callable[..., tuple[Array, Array, Array, Estimate]]:
         """A sum of the estimates and standard errors as the padded data move, its two derivatives, and the estimate."""
-        first = self._model.estimate(self._sample)
-        errors = ravel_pytree(vars(first)["std_errors"])[0]
+        errors = ravel_pytree(vars(self._estimate)["std_errors"])[0]
         places = np.flatnonzero(np.isfinite(errors))
         loadings = np.random.default_rng(0).uniform(1, 2, (2, len(places))) / np.asarray(errors)[None, places]
         padded = padded_or_split(self._sample.updated(divisible=False), 1)
@@ -214,7 +217,7 @@ class _Battery:
     def awkward_names(self) -> None:
         tables: list[Any] = [jg.compare({_AWKWARD: self._results})]
         if self._model.has_observations and not (self._model.starts or self._model.bounds or self._model.fixed):
-            column = self._variants.plain_regressor(self._results.params.index, self._results.outcome)
+            column = self._regressor
             model, frames = self._variants.renamed(column, _AWKWARD) if column else (self._model, self._data)
             self._same_fit(found := model.fit(*frames))
             tables += [jg.compare(found), found.summary()]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from ..core import Values, WeightMatrix, independent
+from ..core import Values, WeightMatrix, correlation_eigenvalues, independent
 from ..data import has_tracers
 from ..runtime import PyTreeNode, static
 
@@ -163,7 +163,4 @@ def wald_statistic(gap: Values, cov: Values, among: Values = None) -> Values:
 
 def least_eigenvalue(cov: np.ndarray) -> float:
     """That of the correlations, which have no units. NaN unless `cov` is finite."""
-    if not np.isfinite(cov).all():
-        return np.nan
-    scale = np.sqrt(np.where(np.diag(cov) == 0, 1.0, abs(np.diag(cov))))
-    return np.linalg.eigvalsh(cov / np.outer(scale, scale)).min()
+    return correlation_eigenvalues(cov)[0] if np.isfinite(cov).all() else np.nan

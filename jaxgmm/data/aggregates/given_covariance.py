@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jax import Array
 
-from ...core import Values, WeightMatrix, independent, namespace
+from ...core import Values, WeightMatrix, correlation_eigenvalues, independent, namespace
 from ...errors import DataError, listing
 from ..tables.precision import FEWEST_DIGITS, MOST_DIGITS, is_single, significant_digits
 
@@ -13,12 +13,6 @@ from ..tables.precision import FEWEST_DIGITS, MOST_DIGITS, is_single, significan
 _SLIGHT = 1e-5
 # Of a variance: the most that is ever taken for rounding.
 _MOST_NOISE = 1e-3
-
-
-def _eigenvalues(cov: np.ndarray) -> np.ndarray:
-    """Of the correlations, least first."""
-    scale = np.sqrt(np.where(np.diag(cov) == 0, 1.0, np.abs(np.diag(cov))))
-    return np.linalg.eigvalsh(cov / np.outer(scale, scale))
 
 
 def _noise(cov: Values) -> Array | np.ndarray:
@@ -29,7 +23,7 @@ def _noise(cov: Values) -> Array | np.ndarray:
     share = xp.maximum(share, 2.0**-22 * is_single(cov))
     if xp is not np:
         return share * variances
-    if -_SLIGHT < (least := _eigenvalues(cov)[0]) < -1e-13:
+    if -_SLIGHT < (least := correlation_eigenvalues(cov)[0]) < -1e-13:
         share = max(share, -4 * least)
     # A file may have a fixed number of decimals, and so fewer digits in its small entries.
     step = 10 ** (np.floor(np.log10(variances.max() or 1.0)) - digits + 1)
@@ -45,7 +39,7 @@ def require_covariance(values: np.ndarray, cov: np.ndarray, names: Sequence[obje
         )
     sizes = np.sqrt(np.abs(np.outer(np.diag(cov), np.diag(cov))))
     symmetric = (np.abs(cov - cov.T) <= 1e-5 * np.abs(cov) + 1e-6 * sizes).all()
-    if not symmetric or _eigenvalues(cov + np.diag(_noise(cov)))[0] < -1e-10 * len(cov):
+    if not symmetric or correlation_eigenvalues(cov + np.diag(_noise(cov)))[0] < -1e-10 * len(cov):
         raise DataError(
             "cov is not symmetric and positive semidefinite. Pass the covariance of target, in full and with at least "
             "five digits."
@@ -55,7 +49,7 @@ def require_covariance(values: np.ndarray, cov: np.ndarray, names: Sequence[obje
 def singular_if_rounded(cov: Values) -> Array | np.ndarray:
     """Where the other moments imply one but for rounding, they are made to imply it exactly."""
     xp = namespace(cov)
-    if xp is np and not (np.isfinite(cov).all() and _eigenvalues(cov + np.diag(_noise(cov)))[0] > 0):
+    if xp is np and not (np.isfinite(cov).all() and correlation_eigenvalues(cov + np.diag(_noise(cov)))[0] > 0):
         return cov
     keep = independent(cov, noise=_noise(cov))
     # S[:, k] S[k, k]⁻¹ S[k, :], for the moments k that are kept.
@@ -68,5 +62,5 @@ def singular_if_rounded(cov: Values) -> Array | np.ndarray:
 def is_nearly_singular(cov: np.ndarray) -> bool:
     """Whether some eigenvalues are tiny and far below the rest, as rounding would leave those of a singular one."""
     keep = independent(cov)
-    values = _eigenvalues(cov[np.ix_(keep, keep)])
+    values = correlation_eigenvalues(cov[np.ix_(keep, keep)])
     return bool(((values[:-1] < _SLIGHT) & (values[1:] > 1e3 * values[:-1])).any())

@@ -1,4 +1,4 @@
-"""Terms to numbers, from a frame on the host or from traced arrays inside a compiled program."""
+"""Terms to numbers, from a frame on the host. traced.py does the same for arrays."""
 
 import ast
 import functools
@@ -8,8 +8,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from formulaic import FactorValues, ModelSpec, SimpleFormula
@@ -17,18 +15,17 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
-from jax import Array
 
 from ...cautions import Say, caution
 from ...core import Values
 from ...errors import DataError, JaxGMMError, SpecificationError, listing
 from ..panels.feedback import Feedback
-from ..panels.panel import PanelIndex, shift
-from ..tables.table import Table, no_such_column, require_finite
+from ..panels.panel import PanelIndex
+from ..tables.table import Table, require_finite
 from .base_levels import base_dummies
 from .comparisons import count_truths, in_order, own_order, ranked_names
-from .parser import MAX_COLUMNS, MAX_TERMS, reading, shortened, too_many_terms
-from .summaries import require_one_for_each_row, with_kept_summaries, with_masked_summaries
+from .parser import MAX_COLUMNS, MAX_TERMS, shortened, too_many_terms
+from .summaries import require_one_for_each_row, with_kept_summaries
 from .terms import FUNCTIONS, Expression, Terms, Variable
 
 
@@ -95,14 +92,14 @@ class Columns:
         return self.recipe is not None and any(base in name for base in self.recipe.bases)
 
 
-def _needs_panel(variable: Variable) -> SpecificationError:
+def needs_panel(variable: Variable) -> SpecificationError:
     return SpecificationError(
         f"lag({variable.name}) needs to know each row's entity and time, and this model does not. "
         "Give it time= if it takes one, or compute the lag as a column first."
     )
 
 
-def _multiply(products: list[list[Expression]], values: Mapping[str, Any], ndim: int) -> tuple[list[Any], list[str]]:
+def multiply(products: list[list[Expression]], values: Mapping[str, Any], ndim: int) -> tuple[list[Any], list[str]]:
     """One column for each term, or several where a factor is a vector in each observation."""
     columns, names = [], []
     for product in products:
@@ -118,7 +115,7 @@ def _multiply(products: list[list[Expression]], values: Mapping[str, Any], ndim:
     return columns, names
 
 
-class _Source:
+class TermSource:
     def __init__(self, say: Say = caution) -> None:
         self._say, self._said = say, set[str]()
 
@@ -129,7 +126,7 @@ class _Source:
                 self._say("formula", trap)
 
 
-class FrameSource(_Source):
+class FrameSource(TermSource):
     """Evaluates terms on chosen rows of a table."""
 
     def __init__(self, table: Table, index: PanelIndex | None = None, say: Say = caution) -> None:
@@ -138,7 +135,7 @@ class FrameSource(_Source):
 
     def _rows_of(self, variable: Variable) -> np.ndarray:
         if self.index is None:
-            raise _needs_panel(variable)
+            raise needs_panel(variable)
         return self.index.lagged_rows(variable.lag)
 
     def available(self, *sides: Terms, lags: bool = True) -> np.ndarray:
@@ -237,7 +234,7 @@ class FrameSource(_Source):
         if all(_is_plain(value) for value in values.values()):
             numbers = {label: np.asarray(value, float) for label, value in values.items()}
             values.clear()
-            columns, names = _multiply(products, numbers, 1)
+            columns, names = multiply(products, numbers, 1)
             numbers.clear()
             matrix = np.empty((len(names), count))
             for position in reversed(range(len(names))):
@@ -323,79 +320,3 @@ def _encode(
     recipe.spec = matrix.model_spec
     names = list(matrix.model_spec.column_names)[terms.intercept :]
     return np.ascontiguousarray(np.asarray(matrix, float).T[int(terms.intercept) :]), names
-
-
-def _made_time_invariant(values: Values, mask: Array | np.ndarray) -> Values:
-    """One value for each unit, if a (period, unit) array in single precision varies over time by rounding alone."""
-    highest, lowest = jnp.where(mask, values, -jnp.inf).max(0), jnp.where(mask, values, jnp.inf).min(0)
-    steady = (~mask.any(0) | (highest - lowest <= 1e-6 * jnp.abs(highest))).all()
-    return jnp.where(steady, highest[None, :], values)
-
-
-class ArraySource(_Source):
-    """Evaluates terms on JAX arrays. With `periods`, the first axis is time and lags are allowed."""
-
-    def __init__(self, arrays: Mapping[str, Any], mask: Array | np.ndarray, periods: bool = False) -> None:
-        super().__init__()
-        self.arrays, self.mask, self.periods = arrays, mask, periods
-
-    def available(self, *sides: Terms) -> Values:
-        lags = {variable.lag for terms in sides for variable in terms.variables(self.arrays)}
-        return functools.reduce(operator.and_, [shift(self.mask, lag) for lag in lags], self.mask)
-
-    def read(self, variable: Variable) -> Values:
-        if variable.name not in self.arrays:
-            raise no_such_column(variable.name, self.arrays)
-        if variable.lag and not self.periods:
-            raise _needs_panel(variable)
-        values = jnp.asarray(self.arrays[variable.name], float)
-        mask = self.mask.reshape(self.mask.shape + (1,) * (values.ndim - self.mask.ndim))
-        if self.periods and values.ndim == mask.ndim == 2 and jnp.result_type(self.arrays[variable.name]) == np.float32:
-            values = _made_time_invariant(values, mask)
-        # Whatever stands in an absent cell must reach neither a result nor a gradient.
-        return jnp.roll(jnp.where(mask, values, 1.0), variable.lag % len(values), 0)
-
-    def _factor(self, factor: Expression, among: Array | np.ndarray) -> Values:
-        scope = {name: getattr(jnp, name) for name in FUNCTIONS} | {"np": jnp, "I": lambda values: values}
-        inputs = {alias: self.read(variable) for alias, variable in factor.aliases.items()}
-        try:
-            with reading(factor.label):
-                tree: ast.AST = ast.parse(factor.code, mode="eval").body
-                count_truths(tree)
-                if self.periods:
-                    tree = with_masked_summaries(factor.label, tree, inputs, among)
-                return jnp.asarray(eval(ast.unparse(tree), scope, inputs), float)
-        except (NameError, AttributeError, TypeError, jax.errors.JAXTypeError) as error:
-            raise SpecificationError(
-                f"{shortened(factor.label)!r} cannot be computed inside a compiled program ({error}). There, formulas "
-                "take arithmetic, np functions, lag() and C(g, levels=[...]); return other terms as columns."
-            ) from error
-
-    def _dummies(
-        self, product: list[Expression], intercept: bool, among: Array | np.ndarray
-    ) -> tuple[list[Any], list[str]] | None:
-        """Shapes are fixed before values are known, so a category must list its levels."""
-        factor = product[0]
-        call = ast.parse(factor.code, mode="eval").body
-        if len(product) > 1 or not (intercept and isinstance(call, ast.Call) and ast.unparse(call.func) == "C"):
-            return None
-        if [keyword.arg for keyword in call.keywords] != ["levels"] or len(call.args) != 1:
-            return None
-        values = self._factor(Expression(factor.label, ast.unparse(call.args[0]), factor.aliases), among)
-        levels = list(eval(ast.unparse(call.keywords[0].value), {}))
-        listed = jnp.where(jnp.isin(values, np.asarray(levels)), 0.0, jnp.nan)
-        return [listed + (values == level) for level in levels[1:]], [
-            f"{factor.label}[T.{level}]" for level in levels[1:]
-        ]
-
-    def columns(self, terms: Terms, present: Values, among: Values = None) -> Columns:
-        """Summaries such as np.mean(x) are taken over the cells `among`, by default those `present`."""
-        self._warn_of_traps(terms)
-        columns, names, among = [], [], present if among is None else among
-        for product in terms.products(self.arrays):
-            made = self._dummies(product, terms.intercept, among) or _multiply(
-                [product], {factor.label: self._factor(factor, among) for factor in product}, self.mask.ndim
-            )
-            columns += [jnp.where(present, column, 0.0) for column in made[0]]
-            names += made[1]
-        return Columns(jnp.stack(columns) if columns else jnp.zeros((0, *self.mask.shape)), tuple(names))

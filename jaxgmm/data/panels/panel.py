@@ -170,10 +170,15 @@ class PanelIndex:
         np.minimum.at(starts, self.unit[keyed], self.period[keyed])
         return starts
 
+    @property
+    def slots(self) -> np.ndarray:
+        """Each row's period in its unit's own time, or -1."""
+        return np.where(self.period >= 0, self.period - self.starts[self.unit], -1)
+
     @cached_property
     def rows(self) -> np.ndarray:
-        """A (slot, [season,] unit) grid of rows, or -1, in each unit's own time."""
-        slots = np.where(self.period >= 0, self.period - self.starts[self.unit], -1)
+        """A (slot, [season,] unit) grid of rows, or -1."""
+        slots = self.slots
         return self._grid(slots, slots.max() + 1)
 
     def calendar(self) -> np.ndarray:

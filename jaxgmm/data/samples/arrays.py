@@ -10,9 +10,9 @@ import pandas as pd
 
 from ...core import Values, namespace
 from ...errors import DataError
-from ..formulas.evaluate import ArraySource
 from ..formulas.lag_terms import term_texts
 from ..formulas.terms import Terms
+from ..formulas.traced import ArraySource
 from ..panels.panel import Panel
 from ..tables.entries import Arrays, Entries, Lookup, without_mask
 from .groups import failing_unless

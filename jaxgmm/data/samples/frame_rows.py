@@ -60,8 +60,7 @@ class FrameRows(Rows):
 
     def history(self, terms: Terms, by_calendar: bool = False) -> History:
         index, source = cast(PanelIndex, self.reader.index), self.reader.source
-        rows = index.calendar() if by_calendar else index.rows
-        slots = index.period if by_calendar else index.period - index.starts[index.unit]
+        rows, slots = (index.calendar(), index.period) if by_calendar else (index.rows, index.slots)
         known = source.available(terms)
         columns, cells = source.columns(terms, known), (slots[self.mask], index.unit[self.mask])
         grid = np.zeros((len(columns.names), *rows.shape))

@@ -10,9 +10,9 @@ import numpy as np
 from ...cautions import caution
 from ...core import Cluster, Covariance, Dependence, Groups, Sample, Values
 from ...errors import DataError
-from ..formulas.evaluate import ArraySource
 from ..formulas.instruments import Group, Lags
 from ..formulas.terms import Expression, Terms, Variable
+from ..formulas.traced import ArraySource
 from ..panels.feedback import Feedback, find_feedback, some_entities
 from ..panels.own_time import mask_key
 from ..panels.panel import Panel

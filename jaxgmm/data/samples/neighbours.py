@@ -9,7 +9,7 @@ import numpy as np
 from ...core import TOO_FEW_CLUSTERS, Dependence, Neighbours, Values
 from ...errors import DataError, SpecificationError
 from ...runtime import HostProgram
-from ..formulas.evaluate import ArraySource
+from ..formulas.traced import ArraySource
 from ..reading.record import DataRecord
 from ..tables.entries import Lookup
 from .arrays import is_by_unit

@@ -10,8 +10,9 @@ import numpy as np
 
 from ...core import HAC, Cluster, Covariance, Dependence, DriscollKraay, Groups, Levels, PanelCells, Sample, Values
 from ...errors import DataError
-from ..formulas.evaluate import ArraySource, Columns
+from ..formulas.evaluate import Columns
 from ..formulas.terms import Terms, Variable
+from ..formulas.traced import ArraySource
 from ..tables.table import combination_of, no_such_column
 from .arrays import array_source, consecutive_or_nan, is_by_unit, panel_source, time_invariant_columns
 from .dated_rows import TIME
