@@ -283,7 +283,7 @@ def common_fields(fitted: FittedModel, origin: ResultsSource, tests: dict[str, S
         iterations=int(fit.iterations),
         j_stat=_explained(j_test(fit, settings), fitted),
         tests={key: _explained(test, fitted) for key, test in tests.items() if test.applies},
-        nuisance=coefficient_table(values.iloc[count:], cov.mask(cov == 0).iloc[count:, count:]),
+        nuisance=coefficient_table(values.iloc[count:], np.where(cov.to_numpy() == 0, np.nan, cov)[count:, count:]),
         redundant_moments=redundant,
         df_resid=None if fit.df_resid is None else int(fit.df_resid),
         cautions=record.cautions,

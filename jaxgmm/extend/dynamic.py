@@ -147,12 +147,7 @@ class DynamicEstimator(Extension[OwnResults, DatedDiagnostics]):
 
     def read(self, data: Data) -> Sample:
         sample = self._reader.read(data)
-        layout = DatedLayout(**vars(sample.layout), lags=int(self.differenced))
-        if (count := len(self._traced(layout).names)) != len(layout.outcomes):
-            raise SpecificationError(
-                f"residuals(params, row) must return one value for each of {listing(layout.outcomes)}, and not {count}."
-            )
-        return sample.updated(layout=layout)
+        return sample.updated(layout=DatedLayout(**vars(sample.layout), lags=int(self.differenced)))
 
     def _by_outcome(self, layout: DatedLayout, names: Sequence[str]) -> tuple[str, ...]:
         """The names for each outcome in turn."""
@@ -179,7 +174,12 @@ class DynamicEstimator(Extension[OwnResults, DatedDiagnostics]):
         return self.traced_residuals or trace_rows(in_order, "residuals(params, row)", *shapes)
 
     def bind(self, sample: Sample) -> Self:
-        return self.updated(traced_residuals=self._traced(sample.layout))
+        residuals, outcomes = self._traced(sample.layout), sample.layout.outcomes
+        if (count := len(residuals.names)) != len(outcomes):
+            raise SpecificationError(
+                f"residuals(params, row) must return one value for each of {listing(outcomes)}, and not {count}."
+            )
+        return self.updated(traced_residuals=residuals)
 
     @property
     def _title(self) -> str:

@@ -27,18 +27,20 @@ def chosen_names(names: str | Sequence[str] | None, known: pd.Index) -> list[str
 
 def coefficient_table(values: pd.Series, cov: Any, df_resid: int | None = None, level: float = 0.95) -> pd.DataFrame:
     """Estimates with their standard errors, tests and usual intervals."""
+    estimates = values.to_numpy()
     with np.errstate(invalid="ignore", divide="ignore"):
         errors = np.sqrt(np.diag(cov))
-        ratio = values / errors
+        ratio = estimates / errors
     tail = special.ndtr(-abs(ratio)) if df_resid is None else special.stdtr(df_resid, -abs(ratio))
     margin = critical_value(level, df_resid) * errors
     return NamedTable(
         {
-            "estimate": values,
+            "estimate": estimates,
             "std_error": errors,
             "z" if df_resid is None else "t": ratio,
             "p-value": 2 * tail,
-            "lower": values - margin,
-            "upper": values + margin,
-        }
+            "lower": estimates - margin,
+            "upper": estimates + margin,
+        },
+        values.index,
     )

@@ -136,7 +136,7 @@ class Results(CommonFields, Implications, MakeTablesPlugin):
         return Intervals(self._head, self._origin)
 
     def _usual_table(self, level: float = 0.95) -> pd.DataFrame:
-        return coefficient_table(self.params, self.cov.mask(self.cov == 0), self.df_resid, level)
+        return coefficient_table(self.params, np.where(self.cov.to_numpy() == 0, np.nan, self.cov), self.df_resid, level)
 
     def _table(self, level: float = 0.95) -> pd.DataFrame:
         return self._intervals.by_default(self._usual_table(level), self.inference, level)

@@ -207,7 +207,7 @@ def as_term(text: object, columns: Collection[Hashable]) -> Terms | None:
 
 def split_formula(formula: str) -> tuple[Terms, Terms]:
     """The outcome and the regressors of "y ~ x1 + x2"."""
-    parts = split_outside_brackets(formula, "~") if isinstance(formula, str) else []
+    parts = split_outside_brackets(formula, "~") if isinstance(formula, str) else ()
     if len(parts) > 1 and len(sections := split_outside_brackets(parts[1], "|")) > 1:
         raise SpecificationError(
             f"Cannot read {shortened(formula)!r}: formulas have no |. For fixed effects, use jg.IV with "
@@ -244,10 +244,15 @@ def with_intercept(terms: Terms) -> Terms:
 
 def split_iv_formula(formula: str) -> tuple[Terms, Terms, Terms]:
     """The outcome, regressors and instruments of "y ~ x + [w ~ z1 + z2]"."""
-    before, *after = split_outside_brackets(formula, "[") if isinstance(formula, str) else [formula]
-    if not after:
-        outcome, regressors = split_formula(formula)
-        return outcome, regressors, regressors
+    if isinstance(formula, str) and len(split_outside_brackets(formula, "[")) > 1:
+        return _with_a_bracket(formula)
+    outcome, regressors = split_formula(formula)
+    return outcome, regressors, regressors
+
+
+@functools.lru_cache(256)
+def _with_a_bracket(formula: str) -> tuple[Terms, Terms, Terms]:
+    before, *after = split_outside_brackets(formula, "[")
     inside, *rest = split_outside_brackets(after[0], "]")
     sides = split_outside_brackets(inside, "~")
     joined = before.rstrip()[-1:] in "+~" and len(rest) == 1 and rest[0].strip()[:1] in "+-"
@@ -271,7 +276,8 @@ def split_iv_formula(formula: str) -> tuple[Terms, Terms, Terms]:
     return outcome, regressors, instruments
 
 
-def split_outside_brackets(text: str, separator: str) -> list[str]:
+@functools.lru_cache(1024)
+def split_outside_brackets(text: str, separator: str) -> tuple[str, ...]:
     parts, depth, start = [], 0, 0
     for token in re.finditer(r"`[^`]*`|\"[^\"]*\"|'[^']*'|[][(){}]|" + re.escape(separator), text):
         if token[0] == separator and depth == 0:
@@ -279,4 +285,4 @@ def split_outside_brackets(text: str, separator: str) -> list[str]:
             start = token.end()
         else:
             depth += (token[0] in ("(", "[", "{")) - (token[0] in (")", "]", "}"))
-    return [*parts, text[start:]]
+    return *parts, text[start:]

@@ -3,7 +3,7 @@
 Series are (period, entity) and columns (column, period, entity), with NaN where there is no value.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -46,6 +46,11 @@ def _earlier(series: np.ndarray, lag: int) -> np.ndarray:
     return earlier
 
 
+def _in_cells(columns: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """`columns[:, cells]`, but with each column's values side by side, so that sums over them are quick."""
+    return columns.reshape(len(columns), -1).compress(cells.ravel(), 1)
+
+
 def _overlaps(columns: np.ndarray, series: np.ndarray, lags: Sequence[int]) -> Iterator[tuple[np.ndarray, ...]]:
     """Groups of columns that vary: their positions, their values, and the series' lags in the same cells."""
     past = np.stack([_earlier(series, lag) for lag in lags])
@@ -58,11 +63,11 @@ def _overlaps(columns: np.ndarray, series: np.ndarray, lags: Sequence[int]) -> I
         # In one cell an entity, its first outcome is also a lag. That counts only if the column has no other cells.
         enough = (cells.sum(0) > 1).any() or cells.sum() >= 0.9 * np.isfinite(columns[positions[0]]).sum()
         if enough and cells.sum() >= _LEAST_CELLS + 2 * len(lags):
-            values = columns[positions][:, cells]
+            values = _in_cells(columns[positions], cells)
             # A dummy that is one in a cell or two could match by chance.
             others = [(values != end(1, keepdims=True)).sum(1) for end in (values.min, values.max)]
             varies = np.minimum(*others) >= 5
-            yield np.array(positions)[varies], values[varies], past[:, cells]
+            yield np.array(positions)[varies], values[varies], _in_cells(past, cells)
 
 
 def _lags_to_try(columns: np.ndarray, series: np.ndarray) -> list[int]:
@@ -90,19 +95,19 @@ def equal_lags(columns: np.ndarray, series: np.ndarray, first: int = 0) -> dict[
     return found
 
 
-def _linear(columns: np.ndarray, series: np.ndarray, lags: Sequence[int]) -> Iterator[int]:
-    for positions, values, past in _overlaps(columns, series, lags):
+def _linear(overlaps: Iterable[tuple[np.ndarray, ...]]) -> Iterator[int]:
+    for positions, values, past in overlaps:
         left, right = (array - array.mean(1, keepdims=True) for array in (values, past))
         slopes = np.linalg.lstsq(right.T, left.T)[0].T
         yield from positions[_is_rounding(left - slopes @ right, values, abs(slopes) @ _size(past))]
 
 
-def _monotone(columns: np.ndarray, series: np.ndarray, lag: int) -> Iterator[int]:
+def _monotone(overlaps: Iterable[tuple[np.ndarray, ...]]) -> Iterator[int]:
     """Logs, powers and rounded copies keep the order of a lag's values, and most of their number."""
-    for positions, values, past in _overlaps(columns, series, [lag]):
+    for positions, values, past in overlaps:
         order = np.argsort(past[0])
         starts = np.flatnonzero(np.diff(past[0, order], prepend=-np.inf))
-        low, high = (each.reduceat(values[:, order], starts, 1) for each in (np.minimum, np.maximum))
+        low, high = (each.reduceat(values.take(order, 1), starts, 1) for each in (np.minimum, np.maximum))
         single = (high - low <= _ROUNDING * abs(high)).all(1)
         steps = np.diff(low, axis=1)
         many = (steps != 0).sum(1) >= max(3, len(starts) // 4)
@@ -116,10 +121,12 @@ def made_from(columns: np.ndarray, series: np.ndarray) -> set[int]:
     columns = np.where(differs_across_entities(columns)[:, None, None], columns, np.nan)
     changes = columns - np.stack([_earlier(column, 1) for column in columns])
     for lag in _lags_to_try(columns, series):
-        window = range(lag + 1) if lag <= _LONGEST_COMBINATION else [lag]
-        found.update(_monotone(columns, series, lag), _linear(columns, series, window), _linear(columns, series, [lag]))
+        with_this_lag = list(_overlaps(columns, series, [lag]))
+        found.update(_monotone(with_this_lag), _linear(with_this_lag))
+        if 0 < lag <= _LONGEST_COMBINATION:
+            found.update(_linear(_overlaps(columns, series, range(lag + 1))))
         if lag <= 2:
-            found.update(_linear(changes, series, window))
+            found.update(_linear(_overlaps(changes, series, range(lag + 1))))
     return found
 
 

@@ -18,6 +18,7 @@ from .entries import Entries
 from .spelling import is_blank, missing_marks, require_one_spelling
 
 _NUMBER_AS_TEXT = re.compile(r"[\s$€£(]*[-+−]?[\s$€£]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?[\s%$€£)]*")
+_PLAIN_NUMBERS = (np.float64, np.int64)
 _MISSING_AS_TEXT = re.compile(r"\s*(\.[a-z]?|\.\.+|-+|–|\?|n/?a|n\.a\.|nan|null|#.*)?\s*", re.IGNORECASE)
 
 # A frame's index and columns.
@@ -175,7 +176,8 @@ class Table:
         column = self.series(name)
         if column.dtype == object:
             column = column.where(column.notna(), np.nan)
-        return column.to_numpy(dtype=float, na_value=np.nan)
+        # With `na_value`, pandas would search and copy a column that can hold nothing but NaN.
+        return column.to_numpy(float) if column.dtype in _PLAIN_NUMBERS else column.to_numpy(float, na_value=np.nan)
 
     def numbers(self, name: str) -> np.ndarray:
         """The column as float64 with NaN for missing. It may be the caller's own memory."""
