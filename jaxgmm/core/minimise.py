@@ -6,7 +6,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.lax import stop_gradient
+from jax.lax import optimization_barrier, stop_gradient
 
 from ..runtime import traced_once
 from .bounds import Bounds
@@ -229,8 +229,9 @@ def continuously_update(
         return WeightMatrix.inverting(fixed_covariance.matrix(theta), keep)
 
     def whitened(theta: Array) -> QuadraticModel:
+        # Stored, or XLA would make the weight again inside each product with it.
+        weight = optimization_barrier(weight_at(theta))
         # D in place of the Jacobian gives the exact gradient with no derivative of a factorisation.
-        weight = weight_at(theta)
         jacobian = decorrelated_jacobian(theta, fixed_moments, fixed_covariance, weight)
         return QuadraticModel.of_squares(weight.whiten(fixed_moments.total(theta)), weight.whiten(jacobian))
 

@@ -246,19 +246,23 @@ class QuasiDifferenced(MultimodalProblem):
 
         Cov(z e, z* e*) = E[z z*] E[e e*] + E[z e*] E[z* e].
         """
-        spread, loadings = self._in_equation * self._scales[None, :], self._loadings(right)
-        first = self._instruments(left, _by_residual(loadings, self.cell_by_variable))
-        second = self._instruments(right, _by_residual(self._loadings(left), self.cell_by_variable))
-        between = self._between_equations(self._loadings(left), loadings)
-        straight = self._instrument_by_instrument(left, right) * (spread @ between @ spread.T)
-        return self._pooled_twice(straight + (first @ spread.T) * (spread @ second.T))
+        at_left, at_right = (self._loadings(each) * self._scales[None, :] for each in (left, right))
+        first = self._instruments(left, _by_residual(at_right, self.cell_by_variable))
+        second = self._instruments(right, _by_residual(at_left, self.cell_by_variable))
+        between, rows = self._between_equations(at_left, at_right), self._rows
+        straight = self._instrument_by_instrument(left, right) * between[rows][:, rows]
+        return self._pooled_twice(straight + first[:, rows] * second.T[rows])
+
+    def _summed_by_equation(self, weights: Array, values: Array) -> Array:
+        """Σ_m w_m values_m over each equation's instruments m, along the first axis."""
+        terms = jnp.expand_dims(weights, range(1, values.ndim)) * values
+        return jax.ops.segment_sum(terms, self._rows, len(self.counts))
 
     def unadjusted_times(self, left: Array, right: Array, center: bool, vector: Array) -> Array:
         # It is the moments at `left` of other cross-products, so a derivative in `left` is cheap.
-        by_equation = self._in_equation.T * self._scales[:, None] * vector[self._columns][None, :]
-        loadings = self._loadings(right)
-        with_cells = by_equation @ self._instruments(right, self.cell_by_cell)
-        with_variables = jnp.tensordot(by_equation, self._instruments(right, self.cell_by_variable), 1)
+        weights, loadings = vector[self._columns], self._loadings(right) * self._scales[None, :]
+        with_cells = self._summed_by_equation(weights, self._instruments(right, self.cell_by_cell))
+        with_variables = self._summed_by_equation(weights, self._instruments(right, self.cell_by_variable))
         # Each cell meets only the variables of its own equation. Both are (cell, variable, equation summed over).
         rows = self._cell_rows
         straight = with_cells.T[:, None, :] * _by_residual(loadings, self.variable_by_variable).transpose(1, 0, 2)[rows]
