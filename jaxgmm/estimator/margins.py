@@ -186,13 +186,14 @@ def _of_one_outcome(
 
     design.require_possible(at)
     for use, contrast in ((one, each) for one in wanted if one in design.uses for each in design.contrasts(one, at)):
-        (mean, of_rows), slope = effect(use, contrast)
         if design.is_absorbed(use, effects):
             caution(
                 "dropped-terms",
                 f"There is no margin for {label_of(use)!r}, as its own part is in the absorbed effects.",
             )
-        elif np.ndim(contrast.step) and not is_smooth(use, contrast, mean, np.abs(of_rows) @ weights):
+            continue
+        (mean, of_rows), slope = effect(use, contrast)
+        if np.ndim(contrast.step) and not is_smooth(use, contrast, mean, np.abs(of_rows) @ weights):
             caution(
                 "dropped-terms",
                 f"There is no margin for {contrast.name!r}, as the prediction jumps or has no finite slope at some of "

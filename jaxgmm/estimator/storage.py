@@ -60,20 +60,19 @@ class StoredSource:
         with warnings.catch_warnings(action="ignore", category=JaxGMMWarning):
             return read_frames(self.model, *self._frames())
 
-    def refit(self, model: Any, frames: list[Any] | None = None) -> Results:
-        own, weights = self._frames()
-        with warnings.catch_warnings(action="ignore", category=JaxGMMWarning):
-            return model.fit(*(frames or own), weights=weights)
+    def refit(self, model: Any) -> Results:
+        return _quiet_fit(model, *self._frames())
 
     def refit_without(self, places: np.ndarray) -> Results:
         """Without the clusters or rows in these places among all."""
-        record, frames = self.prepared.record, self._frames()[0]
+        record, (frames, weights) = self.prepared.record, self._frames()
         if record.clusters is None:
             masks = [~np.isin(np.arange(len(record.index)), record.rows[record.rows >= 0][places])]
         else:
             masks = [_outside(record.clusters[places], frame) for frame in frames]
         pairs = zip(frames, masks, strict=True)
-        return self.refit(self.model, [{name: each[mask] for name, each in frame.items()} for frame, mask in pairs])
+        remaining = [{name: each[mask] for name, each in frame.items()} for frame, mask in pairs]
+        return _quiet_fit(self.model, remaining, weights)
 
     def row_means(self, function: Callable[..., object], frame: object) -> RowMeans:
         return row_means(self.model, self.fitted, function, frame)
@@ -106,6 +105,11 @@ class StoredSource:
         for name, _ in inspect.getmembers(type(results), lambda member: isinstance(member, cached_property)):
             getattr(results, name)  # No stored table may need the data.
         return _reduced("Results", vars(results) | {"_origin": (self.model, self._stored)})
+
+
+def _quiet_fit(model: Any, frames: list[Any], weights: str | None) -> Results:
+    with warnings.catch_warnings(action="ignore", category=JaxGMMWarning):
+        return model.fit(*frames, weights=weights)
 
 
 def _outside(clusters: pd.Index, frame: dict[str, Any]) -> np.ndarray:

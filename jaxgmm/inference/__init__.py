@@ -2,6 +2,7 @@
 
 from . import resampling
 from .bootstrap import Bootstrap
+from .c_test import c_test
 from .choice import BOUND, NONE, ROBUST, USUAL, choose_inference, rest_on_few
 from .classical import (
     ALL_HOLD,
@@ -26,8 +27,9 @@ from .identification import (
     identification_tests,
     strengths_and_thresholds,
 )
+from .influence import implied_probabilities, influence, strongest_removal
+from .mean_variance import RowMeans, by_observation, variances_with_rows, weights_of_cells
 from .names import ParameterNames, effects_in
-from .refits import RowMeans, by_observation, variances_with_rows, weights_of_cells
 from .restrictions import linear_restrictions, matched, targets
 from .robust_intervals import interval_table, robust_interval
 from .spans import jackknife_spans, span_intervals, spans_without_bounds

@@ -4,6 +4,7 @@ A value is kept unless Kleibergen's K rejects it. K is also zero where the objec
 too if Stock and Wright's S rejects it at a tenth of that size, unless the objective is near its least there.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -44,8 +45,10 @@ class _Profile:
         self._fitted, self._place, self._level, self._tick = fitted, place, level, tick
         self.centre, self.scale = fitted.fit.values[place], scales_of(fitted, [place])[0]
         self._least, self._failures = np.inf, list[float]()
+        # The search for an end begins at two values that have been tested.
+        self.statistics = functools.cache(self._tested)
 
-    def statistics(self, value: float) -> WeakStatistics:
+    def _tested(self, value: float) -> WeakStatistics:
         found = profiled(self._fitted, [self._place], np.array([[value]]), _RUNS)[0]
         self._tick()
         self._least = float(np.fmin(self._least, found.s[0]))

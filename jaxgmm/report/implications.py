@@ -12,7 +12,7 @@ from scipy import special
 from ..cautions import caution
 from ..core import JACKKNIFE
 from ..errors import EstimationError, SpecificationError, listing, require_choice
-from ..inference import BOUND, NONE, ROBUST, RowMeans, propagated, refits, variances_with_rows
+from ..inference import BOUND, NONE, ROBUST, RowMeans, propagated, strongest_removal, variances_with_rows
 from .coefficients import chosen_names, coefficient_table, critical_value
 from .intervals import COLUMNS
 
@@ -124,9 +124,7 @@ class Implications:
             margin = 0.0 if errors is None else errors * results.std_errors.get(name, np.nan)
             return float(results.params.get(name, np.nan) - margin)
 
-        places, labels, change = refits.strongest_removal(
-            fitted, name, errors, -1.0 if value(self) >= 0 else 1.0, share
-        )
+        places, labels, change = strongest_removal(fitted, name, errors, -1.0 if value(self) >= 0 else 1.0, share)
         refit = self._origin.refit_without(places)
         if not refit.converged:
             caution("not-converged", "The fit without those rows did not converge. See its notes.")

@@ -21,13 +21,15 @@ from ..inference import (
     RowMeans,
     Statistic,
     bootstrap_of,
+    c_test,
     identification_table,
+    implied_probabilities,
+    influence,
     least_eigenvalue,
     linear_restrictions,
     linearised,
     matched,
     propagated,
-    refits,
     targets,
     warn_of_few_clusters_in_test,
     weak,
@@ -136,7 +138,8 @@ class Results(CommonFields, Implications, MakeTablesPlugin):
         return Intervals(self._head, self._origin)
 
     def _usual_table(self, level: float = 0.95) -> pd.DataFrame:
-        return coefficient_table(self.params, np.where(self.cov.to_numpy() == 0, np.nan, self.cov), self.df_resid, level)
+        cov = self.cov.to_numpy()
+        return coefficient_table(self.params, np.where(cov == 0, np.nan, cov), self.df_resid, level)
 
     def _table(self, level: float = 0.95) -> pd.DataFrame:
         return self._intervals.by_default(self._usual_table(level), self.inference, level)
@@ -267,11 +270,11 @@ class Results(CommonFields, Implications, MakeTablesPlugin):
 
     def c_test(self, moments: str | int | Sequence[str | int]) -> HypothesisTest:
         """Test some `moments`, by name or position, given the others: the fall in J when they are left out."""
-        return refits.c_test(self._origin.fitted, moments)
+        return c_test(self._origin.fitted, moments)
 
     def influence(self) -> pd.DataFrame:
         """Each cluster's (or row's) influence: about the estimate with it, less the estimate without it."""
-        return refits.influence(self._origin.fitted)
+        return influence(self._origin.fitted)
 
     def sensitivity(self, standardized: bool = False) -> pd.DataFrame:
         """The change in each estimate for a unit rise in each moment's mean (Andrews, Gentzkow and Shapiro 2017).
@@ -309,7 +312,7 @@ class Results(CommonFields, Implications, MakeTablesPlugin):
     @property
     def implied_probabilities(self) -> pd.Series:
         """Of each cluster (or row), under the methods "el", "et" and "etel"."""
-        return refits.implied_probabilities(self._origin.fitted)
+        return implied_probabilities(self._origin.fitted)
 
     def weak_test(self, values: Mapping[str, float], test: str = "S") -> HypothesisTest:
         """Test a dict of `values` under weak identification. `test` is Stock and Wright's "S" or Kleibergen's "K"."""
