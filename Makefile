@@ -56,7 +56,7 @@ benchmark: $(VENV)/.benchmarks
 
 # Coverage of the default intervals in designs that are meant to break the estimators.
 hostile: $(VENV)/.examples
-	$(BIN)/python -m benchmarks.hostile
+	$(BIN)/python -m benchmarks.hostile 500 $(ONLY)
 
 # Whether the warnings on textbook fits are borne out.
 textbook: $(VENV)/.examples

@@ -170,7 +170,8 @@ def main(reps=500, *parts):
             for name in PARTS[part]:
                 rows = pool.map(partial(replication, part, name), range(int(reps)), chunksize=10)
                 shares[name] = summarised(rows)
-                print(f"Finished {name}", file=sys.stderr)
+                # A part can take an hour, and one that is stopped then loses little.
+                print(name, *(f"{key} {value:.3f}" for key, value in shares[name].items()), sep=" | ", file=sys.stderr)
             print(f"\n{part}: shares of {reps} replications\n{pd.DataFrame(shares).T.round(3).to_string()}", flush=True)
 
 
