@@ -5,6 +5,7 @@ no interval counts as missed.
 """
 
 import multiprocessing
+import os
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -164,13 +165,15 @@ def optimise():
 
 
 def main(reps=500, *parts):
+    # Each core has a process, and BLAS's own threads would wait on one another.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn"), optimise) as pool:
         for part in parts or PARTS:
             shares = {}
             for name in PARTS[part]:
                 rows = pool.map(partial(replication, part, name), range(int(reps)), chunksize=10)
                 shares[name] = summarised(rows)
-                # A part can take an hour, and one that is stopped then loses little.
+                # A run that is stopped then loses only one design.
                 print(name, *(f"{key} {value:.3f}" for key, value in shares[name].items()), sep=" | ", file=sys.stderr)
             print(f"\n{part}: shares of {reps} replications\n{pd.DataFrame(shares).T.round(3).to_string()}", flush=True)
 
