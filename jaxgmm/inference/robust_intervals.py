@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import special
 
 from ..errors import listing
+from ..runtime import one_blas_thread
 from .fitted import FittedModel
 from .weak import WeakStatistics, bounds_of, profiled, scales_of
 
@@ -95,6 +96,8 @@ class _Profile:
         return optimize.brentq(margin, inner, outer, xtol=_PRECISION * (self.scale + abs(inner - self.centre)))
 
 
+# Its many small factorisations gain nothing from threads, which take nine times as long beside another process's.
+@one_blas_thread()
 def robust_interval(fitted: FittedModel, name: str, level: float, tick: Callable[[], object]) -> RobustInterval:
     """`tick` is called after each test."""
     place = fitted.labels.params.index(name)
