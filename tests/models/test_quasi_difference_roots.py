@@ -178,3 +178,16 @@ def test_derivatives_on_and_off_the_bound_of_the_variance():
         close(found, slope(lambda alpha, key=key: estimate(alpha, key)[0], [0.8], 1e-6), 1e-4, 1e-6)
         seen.add(int(df))
     assert len(seen) == 2
+
+
+@pytest.mark.x64
+def test_the_shortcut_for_the_modelled_covariance_is_the_matrix_times_the_vector():
+    @jax.jit
+    def both_ways(sample, key):
+        problem = MODEL.problem(sample)
+        left, right = jax.random.normal(key, (2, 6)) / 4
+        matrix = problem.unadjusted(left, right, False)
+        vector = jax.random.normal(key, (len(matrix),))
+        return problem.unadjusted_times(left, right, False, vector), matrix @ vector
+
+    close(*both_ways(sample_of(MODEL, Smooth(100).frame()), jax.random.key(0)), 1e-10)
