@@ -148,9 +148,6 @@ STUDIES = {
     "QuasiDifference": functools.partial(panel, estimator=jg.QuasiDifference, formula=DYNAMIC + " + z"),
     "Min's procedure": functools.partial(panel, estimator=jg.QuasiDifference, formula=DYNAMIC, procedure="paper"),
     "SelectionCorrected": selection,
-}
-# The size of these adds no other routine.
-SMALL_ONLY = {
     "prewhitened": functools.partial(own, covariance=jg.HAC(prewhiten=True)),
     "QuantileIV": functools.partial(iv, estimator=jg.QuantileIV),
     "PanelVAR": functools.partial(panel, estimator=jg.PanelVAR, formula=["y", "x"]),
@@ -158,22 +155,19 @@ SMALL_ONLY = {
         panel, estimator=jg.ExponentialPanel, formula="y ~ x", feedback=1, transform="presample", presample=2
     ),
 }
-QUICK = [("IV", 10), ("LIML", 200)]
+# These have 200 moments, and the others 10. Between them they reach all the code that depends on the size.
+WIDE = ("LIML", "Ahn-Schmidt", "HausmanTaylor", "two-step, jackknife", "cue, misspecification", "MinimumDistance")
 
 
 def careful_fit(*arguments, **options):
     return replication.fit_one(*arguments, **options | {"careful": True})
 
 
-@pytest.mark.parametrize(
-    ("name", "moments"),
-    [(name, size) if (name, size) in QUICK else slow(name, size) for name in STUDIES for size in (10, 200)]
-    + [slow(name, 10) for name in SMALL_ONLY],
-)
-def test_a_study_with_every_test_makes_no_looped_call(name, moments, card, monkeypatch):
+@pytest.mark.parametrize("name", [name if name == "IV" else slow(name) for name in STUDIES])
+def test_a_study_with_every_test_makes_no_looped_call(name, card, monkeypatch):
     # The program for replications in doubt has all that the usual one has.
     monkeypatch.setattr(batch, "fit_one", careful_fit)
-    design, model = (STUDIES | SMALL_ONLY)[name](moments)
+    design, model = STUDIES[name](200 if name in WIDE else 10)
     with standard_draws():
         first = Plan(Request(design, {"": model}, tests=("any other",), chunk_size=4)).batch(0)
         tests, truth = (*first.offered_tests, "wald", "S", "K"), {first.outline.columns[""].params[-1]: 0.5}
