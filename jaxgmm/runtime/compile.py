@@ -13,6 +13,7 @@ from . import disk_cache
 from .memory import require_memory
 from .names import description, name_on_disk
 from .platform import is_tuned
+from .program import as_engine
 from .stages import StagedProgram, begin_compiling, compile_together, kept_programs
 from .switch import portable, simple, staged_fit
 
@@ -53,13 +54,17 @@ def cached_program(build: Callable[..., Built], arguments: object, *settings: Ha
     return _programs(build, settings, *signature(arguments))
 
 
-def _jitted(_: object, function: Callable[..., Any], simplify: Callable[[Any], Any]) -> Any:
-    return jax.jit(simplify(function))
+def _engine(_: object, function: Callable[..., Any]) -> Any:
+    return jax.jit(as_engine(portable(function)))
 
 
 def pure_program(function: Callable[..., Built]) -> Callable[..., Built]:
     """Compile `function` for calls that may be under `jit`, `vmap` or `grad`."""
-    return lambda *arguments: cached_program(_jitted, arguments, function, portable)(*arguments)
+    return lambda *arguments: cached_program(_engine, arguments, function)(*arguments)
+
+
+def _part(_: object, function: Callable[..., Any]) -> Any:
+    return jax.jit(simple(function))
 
 
 def traced_once(function: Function) -> Function:
@@ -67,7 +72,7 @@ def traced_once(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return _parts(_jitted, (function, simple), *signature(arguments))(*arguments)
+        return _parts(_part, (function,), *signature(arguments))(*arguments)
 
     return cast(Function, call)
 

@@ -104,7 +104,7 @@ def _spelt(value: Any) -> object:
         return value.shape, str(value.dtype), value.weak_type
     if kind is PyTreeDef:
         return _spelt(value.node_data()), _spelt(value.children())
-    if kind is Program and not (value.hides_python or holds_arrays(value.jaxpr)):
+    if kind is Program and not (value.hides_python or holds_arrays(value.jaxpr, value.rule_depth)):
         return value.digest, _spelt(value.structure), list(map(draws_partitionably, equations(value.jaxpr)))
     if kind is FunctionType and value.__code__.co_filename in source().files and not value.__closure__:
         return value.__module__, value.__qualname__, value.__code__.co_firstlineno

@@ -24,11 +24,13 @@ Wrap = Callable[[Jaxpr, Callable[..., list[Any]]], Callable[..., list[Any]]]
 class Program:
     """A jaxpr that equals any other with the same content, derivative rules included."""
 
-    def __init__(self, jaxpr: Jaxpr, structure: PyTreeDef) -> None:
-        self.jaxpr, self.structure = jaxpr, structure
+    def __init__(self, jaxpr: Jaxpr, structure: PyTreeDef, has_engine: bool, differentiated: bool = True) -> None:
+        self.jaxpr, self.structure, self.has_engine = jaxpr, structure, has_engine
+        # The engine's rules take several times as long to trace as it does, and matter only if they are used.
+        self.rule_depth = 0 if has_engine and not differentiated else _RULE_DEPTH
         digest = hashlib.sha256(str(structure).encode())
         # Another library's rules are slow to trace, and such a program is shared with no other.
-        for part in _content(jaxpr, 0 if any(map(is_foreign, equations(jaxpr))) else _RULE_DEPTH):
+        for part in _content(jaxpr, 0 if any(map(is_foreign, equations(jaxpr))) else self.rule_depth):
             digest.update(part)
         # Another process with the same release of JAX finds the same digest.
         self.digest = digest.hexdigest()
@@ -56,6 +58,19 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def as_engine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function, under a name that `jit` leaves in the program of whoever calls it."""
+
+    def jaxgmm_engine(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    return jaxgmm_engine
+
+
+def calls_the_engine(jaxpr: Jaxpr) -> bool:
+    return any(equation.params.get("name") == "jaxgmm_engine" for equation in equations(jaxpr))
 
 
 def holds_arrays(jaxpr: Jaxpr, depth: int = _RULE_DEPTH) -> bool:

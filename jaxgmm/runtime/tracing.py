@@ -17,7 +17,16 @@ from .derivatives import evaluate_in_forward_mode
 from .guards import guard_message
 from .inner_solvers import with_inner_solver
 from .node import PyTree, PyTreeNode, Tree, static
-from .program import Program, array_bytes, by_vmap, is_key, program_of, with_constants, without_numbers
+from .program import (
+    Program,
+    array_bytes,
+    by_vmap,
+    calls_the_engine,
+    is_key,
+    program_of,
+    with_constants,
+    without_numbers,
+)
 from .switch import over_rows
 
 # What can be pickled of a traced function: its program's digest, and the numbers that it read.
@@ -61,7 +70,8 @@ class TracedFunction(PyTreeNode):
         closed = with_constants(
             jaxpr, [*jaxpr.constvars, *jaxpr.invars[1:]], jaxpr.outvars, jaxpr.eqns, jaxpr.invars[:1]
         )
-        return TracedFunction([*self.constants, *values], Program(closed, self.program.structure))
+        program = Program(closed, self.program.structure, self.program.has_engine)
+        return TracedFunction([*self.constants, *values], program)
 
     def digest(self) -> str:
         """Of the program and its numbers."""
@@ -91,9 +101,9 @@ def with_fingerprinted_numbers(tree: Tree, fingerprints: list[Fingerprint]) -> T
     )
 
 
-def trace(function: Callable[..., object], *examples: object) -> TracedFunction:
+def trace(function: Callable[..., object], *examples: object, differentiated: bool = True) -> TracedFunction:
     with jax.enable_x64(True), fresh_traces():
         closed, structure = program_of(function, examples)
         count_kept(closed.jaxpr)
         jaxpr, constants = without_numbers(closed)
-        return TracedFunction(constants, Program(jaxpr, structure))
+        return TracedFunction(constants, Program(jaxpr, structure, calls_the_engine(closed.jaxpr), differentiated))

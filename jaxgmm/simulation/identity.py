@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import CheckpointError
-from ..runtime import TracedFunction, trace
+from ..runtime import TracedFunction, source, trace
 from .plan import Plan
 from .records import Part, as_matrix
 
@@ -39,8 +39,9 @@ class _Fields(dict[str, Any]):
 
 
 def _digest(function: TracedFunction, of: str = "function and its numbers") -> _Digest:
-    # A program's text differs between releases of JAX.
-    return _Digest({f"{of}, under JAX {jax.__version__}": function.digest()})
+    # A program's text differs between releases of JAX, and between ours if it has an estimator inside.
+    ours = f" and jaxgmm {source().digest[:16]}" if function.program.has_engine else ""
+    return _Digest({f"{of}, under JAX {jax.__version__}{ours}": function.digest()})
 
 
 def _optimiser_step(given: object) -> TracedFunction:
@@ -108,7 +109,7 @@ def _difference(stored: object, given: object, where: str) -> str | None:
     if isinstance(stored, dict) and isinstance(given, dict):
         names = [name for name in given if name in stored or name in getattr(given, "chosen", given)]
         names += [name for name in stored if name not in given and not isinstance(given, _Fields)]
-        found = (_difference(stored.get(name), given.get(name), f"{where}.{name}") for name in names)
+        found = (_difference(stored.get(name), given.get(name), f"{where}.{name}".rstrip(".")) for name in names)
     elif isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given) and _has_settings(given):
         found = (_difference(*pair, f"{where}[{place}]") for place, pair in enumerate(zip(stored, given, strict=True)))
     # A study makes no difference between small=False and None.

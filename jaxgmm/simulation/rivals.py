@@ -85,7 +85,7 @@ class Rival(PyTreeNode):
     side_outputs: tuple[str, ...] = static(default=())
 
     @classmethod
-    def of(cls, function: Callable[[PyTree], object], sample: PyTree) -> "Rival":
+    def of(cls, function: Callable[[PyTree], object], sample: PyTree, differentiated: bool = False) -> "Rival":
         names: list[Any] = []
 
         def checked(sample: PyTree) -> PyTree:
@@ -103,7 +103,7 @@ class Rival(PyTreeNode):
             names.append(tuple(side_names))
             return *pair, values
 
-        traced = traced_on_sample("A rival", _WHAT, checked, sample)
+        traced = traced_on_sample("A rival", _WHAT, checked, sample, differentiated=differentiated)
         return cls(traced, *names)
 
     @property

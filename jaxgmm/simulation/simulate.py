@@ -62,7 +62,7 @@ def simulate(
         return [
             each.estimate(drawn, tests=tests)
             if isinstance(each, Model)
-            else Rival.of(at_point(each, values), drawn).run(drawn)[0]
+            else Rival.of(at_point(each, values), drawn, differentiated=True).run(drawn)[0]
             for each in models.values()
         ]
 

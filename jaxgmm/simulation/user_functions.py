@@ -114,15 +114,18 @@ class Draws:
             caution("unused", f"{message}. Use it in draw, or take it out of grid.")
 
 
-def traced_on_sample(name: str, what: str, function: Callable[..., object], *examples: object) -> TracedFunction:
+def traced_on_sample(
+    name: str, what: str, function: Callable[..., object], *examples: object, differentiated: bool = False
+) -> TracedFunction:
     """A user's function of a drawn sample. An error calls it `name`, and says `what` it must be."""
+    afresh = functools.partial(trace, function, *examples, differentiated=differentiated)
     try:
-        traced = trace(function, *examples)
+        traced = afresh()
     except JaxGMMError:
         raise
     except (TypeError, ValueError, KeyError, IndexError, AttributeError) as error:
         raise _pure(f"{name} must be {what}", error) from error
-    if has_fresh_randomness(traced, lambda: trace(function, *examples)):
+    if has_fresh_randomness(traced, afresh):
         raise SpecificationError(
             f"{name} uses NumPy's or Python's random numbers. It runs once, so every replication would get the same "
             "ones. Draw them in the design, and return them with the sample."
