@@ -47,9 +47,10 @@ def test_data_weights_and_closed_over_values(method, se):
         moved = data | {"y": data["y"] + moves[1] * noise[0], "z1": data["z1"] + moves[2] * noise[1]}
         return outputs(model.estimate(moved, weights=data["w"] + moves[3] * noise[2]))
 
-    compiled = jax.jit(function)
-    expected = np.stack([central(compiled, move) for move in STEP * np.eye(4)], axis=1)
-    close(jax.jit(jax.jacfwd(function))(np.zeros(4)), expected, 1e-5, 1e-9)
+    # One program gives the values and their slopes, as compiling is all that this costs.
+    forward = jax.jit(jax.jacfwd(lambda moves: (function(moves),) * 2, has_aux=True))
+    expected = np.stack([central(lambda moves: forward(moves)[1], move) for move in STEP * np.eye(4)], axis=1)
+    close(forward(np.zeros(4))[0], expected, 1e-5, 1e-9)
     close(jax.jit(jax.jacrev(function))(np.zeros(4)), expected, 1e-5, 1e-9)
 
 
@@ -63,9 +64,9 @@ def test_second_derivatives(method):
         model = jg.GMM(count_moments, COUNT_START, method=method)
         return outputs(model.estimate(data | {"x": data["x"] + move * data["z1"] ** 2}))
 
-    compiled = jax.jit(function)
-    values = np.array([compiled(move) for move in 1e-3 * np.arange(-2, 3)])
-    close(jax.jit(jax.hessian(function))(0.0), np.array([-1, 16, -30, 16, -1]) @ values / 12e-6, 1e-5, 1e-7)
+    with_values = jax.jit(jax.hessian(lambda move: (function(move),) * 2, has_aux=True))
+    curvatures, values = np.array([with_values(move) for move in 1e-3 * np.arange(-2, 3)]).swapaxes(0, 1)
+    close(curvatures[2], np.array([-1, 16, -30, 16, -1]) @ values / 12e-6, 1e-5, 1e-7)
 
 
 def with_holes(frame):
@@ -107,11 +108,13 @@ def test_built_in_models(name):
         )
         return outputs(model.estimate(moved, weights=1 + move * weights))
 
-    compiled = jax.jit(function)
-    expected, size = central(compiled, STEP), np.abs(compiled(0.0))
+    # The values and the pullback are two halves of one derivative, so neither is compiled twice.
+    forward = jax.jit(lambda move: jax.vjp(function, move))
+    values, pull = forward(0.0)
+    expected, size = central(lambda move: forward(move)[0], STEP), np.abs(values)
     # With these signs the terms cannot cancel down to the noise of the differences.
     mixture = np.abs(random.normal(size=len(size))) * np.sign(expected) / size
-    close(jax.jit(jax.grad(lambda move: mixture @ function(move)))(0.0), mixture @ expected, 1e-5)
+    close(jax.jit(lambda pull: pull(mixture)[0])(pull), mixture @ expected, 1e-5)
 
 
 @pytest.mark.slow

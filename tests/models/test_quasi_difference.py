@@ -133,6 +133,7 @@ def test_holes_an_absent_year_weights_row_order_and_units():
 
 
 @pytest.mark.slow
+@optimised()
 def test_constant_psi_is_said_to_leave_gamma_unidentified():
     """The warning needs two tests at 5% to pass, so it comes in nine samples of ten at least."""
     with warnings.catch_warnings(action="ignore", category=jg.JaxGMMWarning):

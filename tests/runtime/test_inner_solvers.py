@@ -1,5 +1,6 @@
 """Moments that solve something inside, each against the same model in closed form."""
 
+import functools
 import re
 
 import diffrax
@@ -76,12 +77,14 @@ def test_misspecification_and_influence(solve):
     close(ours.influence(), plain.influence(), 1e-5, 1e-10)
 
 
+@functools.cache
+def gradient(solve):
+    return jax.jit(jax.grad(lambda y: model(solve).estimate(DATA | {"y": y}).params[1]))(DATA["y"])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("solve", [by_loop, by_iteration, by_newton, by_lineax, by_diffrax])
 def test_gradients_and_studies(solve):
-    def gradient(each):
-        return jax.grad(lambda y: model(each).estimate(DATA | {"y": y}).params[1])(DATA["y"])
-
     close(gradient(solve), gradient(closed_form), 1e-5, 1e-9)
     close(*(jg.monte_carlo(draw, model(each), 8).params for each in (solve, closed_form)), 1e-6)
 

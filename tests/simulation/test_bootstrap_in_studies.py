@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, warns
+from helpers import close, optimised, warns
 from scipy import stats
 
 import jaxgmm as jg
@@ -106,6 +106,7 @@ def serial(key):
         (jg.designs.TimeVaryingEffects(units=1_000, psi_variation=0), jg.DynamicPanel("y ~ lag(y) + x", "id", "year")),
     ],
 )
+@optimised()
 def test_the_resamples_are_like_those_of_a_fit(design, model):
     with jax.enable_x64(True):
         frame = design.frame() if hasattr(design, "frame") else design(jg.random.keys(0, 1)[0])
