@@ -26,6 +26,7 @@ def test_a_fixed_value_or_a_binding_bound_is_the_model_without_that_parameter(me
     assert ("Fixed" if method == "cue" else "A bound binds on 'b'") in str(results)
 
 
+@pytest.mark.slow
 def test_bounds_that_do_not_bind_change_nothing():
     formula, frame = "y ~ [x ~ z1 + z2]", counts().eval("y = abs(y)")
     bounded = jg.ExponentialIV(formula, bounds={"x": (0, 5), "Intercept": (-3, 3)}).fit(frame)
@@ -139,6 +140,7 @@ def test_inference_minds_a_bound_that_binds():
         assert results.bootstrap(20).conf_int().loc["x"].isna().all()
 
 
+@pytest.mark.slow
 def test_the_singletons_baseline_keeps_a_fixed_value(nlswork):
     frame = nlswork[nlswork.idcode < 400].dropna(subset="age").eval("rest = ln_wage - 0.008 * age")
     results = jg.SingletonFE("ln_wage ~ age + tenure", "idcode", fixed={"age": 0.008}).fit(frame)

@@ -147,8 +147,9 @@ def test_a_failed_replication_leaves_the_gradient_of_the_others(differentiate):
     close(differentiate(total)(0.0, batch), central(jax.jit(lambda shift: total(shift, good)), STEP), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("solver", "method"), [(optax.lbfgs(), "two-step"), slow(optax.adam(0.05), "two-step"), slow(optax.lbfgs(), "cue")]
+    ("solver", "method"), [(optax.lbfgs(), "two-step"), (optax.adam(0.05), "two-step"), (optax.lbfgs(), "cue")]
 )
 def test_optax_solvers_reach_the_same_estimate(solver, method):
     expected = jg.GMM(count_residual, COUNT_START, "z1 + z2", method=method).fit(counts())

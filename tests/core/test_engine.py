@@ -88,6 +88,7 @@ def test_iterated_windmeijer_is_the_fixed_point_of_the_correction():
     close(results.cov, undo @ hand.sandwich(theta, np.linalg.inv(hand.covariance(theta))) @ undo.T)
 
 
+@pytest.mark.slow
 def test_initial_weight_is_for_the_instruments_as_given():
     frame, weight = counts(), np.diag([1.0, 5.0, 0.2])
     frame["z1"] += 3
@@ -96,6 +97,7 @@ def test_initial_weight_is_for_the_instruments_as_given():
         close(jg.GMM(*arguments, weight, method="one-step").fit(frame, weights="w").params, expected)
 
 
+@pytest.mark.slow
 @given(st.integers(-9, 9), st.integers(-9, 9), st.integers(0, 100))
 def test_units_do_not_matter(x_power, z_power, seed):
     frame = counts(seed)
@@ -178,6 +180,7 @@ def test_whole_number_columns_can_index_parameters():
     close(model.fit(frame).params, frame.groupby("k").y.mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-8, 1.0, 1e8])
 def test_redundant_moments_are_reported_and_change_nothing(scale):
     frame = counts().assign(twin=lambda frame: scale * (frame.z1 - 2 * frame.z2))
@@ -225,6 +228,7 @@ def test_running_out_of_iterations_warns():
         assert not model.fit(counts()).converged
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_one_bad_sample_is_a_status_and_spares_its_batch():
     model = jg.GMM(count_residual, COUNT_START, "z1 + z2")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import allow, close, slow, warns
+from helpers import allow, close, warns
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from linearmodels.iv import IVGMM
@@ -68,16 +68,17 @@ def both(kind, formula, *keys, **options):
     return [kind(formula.format(dummy), *keys, **options) for dummy in (" + one", "")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("models", "sample", "rescaled", "name"),
     [
         (both(jg.IV, "y ~ x{} + [w ~ z1 + z2]", se="windmeijer"), cross_section, "y x w", "w"),
-        slow(both(jg.ExponentialIV, "y ~ x{} + [w ~ z1 + z2]"), cross_section, "y x z1", "w"),
-        slow([own_moments(["one"]), own_moments([])], cross_section, "y w", "theta[2]"),
+        (both(jg.ExponentialIV, "y ~ x{} + [w ~ z1 + z2]"), cross_section, "y x z1", "w"),
+        ([own_moments(["one"]), own_moments([])], cross_section, "y w", "theta[2]"),
         (both(jg.FixedEffects, "y ~ x{}", "id"), panel, "y x", "x"),
-        slow(both(jg.SingletonFE, "y ~ x{}", "id"), thin, "y x", "x"),
+        (both(jg.SingletonFE, "y ~ x{}", "id"), thin, "y x", "x"),
         (both(jg.DynamicPanel, "y ~ lag(y) + x{}", "id", "year"), panel, "y x", "lag(y)"),
-        slow(both(jg.ExponentialPanel, "c ~ x{}", "id", "year", transform="chamberlain"), panel, "c", "x"),
+        (both(jg.ExponentialPanel, "c ~ x{}", "id", "year", transform="chamberlain"), panel, "c", "x"),
     ],
     ids=["IV", "ExponentialIV", "GMM", "FixedEffects", "SingletonFE", "DynamicPanel", "ExponentialPanel"],
 )
@@ -130,6 +131,7 @@ def test_a_selected_row_with_its_own_dummy(seed, unit):
     close(results.std_errors["L"], expected.std_errors["L"], 0.02)
 
 
+@pytest.mark.slow
 def test_rare_categories_in_real_data():
     men, formula = data("Ecdat", "Griliches"), "lw ~ 1 + expr + C(tenure) + [school ~ med + kww + iq]"
     expected = IVGMM.from_formula(formula, men[men.groupby("tenure").lw.transform("size") > 1]).fit()
@@ -138,9 +140,10 @@ def test_rare_categories_in_real_data():
     assert "2 moment(s) rest on one row" in results.notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "se"),
-    [("one-step", None), ("two-step", "misspecification"), ("iterated", "efficient"), slow("cue", "windmeijer")],
+    [("one-step", None), ("two-step", "misspecification"), ("iterated", "efficient"), ("cue", "windmeijer")],
 )
 @allow("many-moments", "no-standard-error")
 def test_a_dummy_for_every_cluster_is_partialled_out(method, se):
@@ -164,7 +167,8 @@ def test_a_lone_base_category_in_estimate_and_in_the_weak_tests():
     close(model.fit(frame).weak_test({"w": 1.0}).stat, rest.weak_test({"w": 1.0}).stat, 1e-6)
 
 
-@pytest.mark.parametrize("method", ["two-step", slow("cue")])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["two-step", "cue"])
 @allow("weak")
 def test_a_firm_alone_in_two_years_with_time_effects(method):
     frame = panel(0, extra=2)
@@ -230,6 +234,7 @@ def test_rows_that_cancel_in_every_cluster_give_no_variance():
         assert jg.IV("y ~ x", covariance=jg.Cluster("g")).fit(frame).std_errors["x"] > 0
 
 
+@pytest.mark.slow
 def test_aggregate_moments_in_every_row_get_no_standard_error():
     model = jg.GMM(lambda p, row: row["m"] - jnp.array([p, p**2]), 1.0, method="one-step")
     with warns("no-standard-error"):
@@ -247,6 +252,7 @@ def test_a_bad_variance_of_any_cause_is_never_clean(variance, status):
     assert jg.Status(int(judged.status)).name == status and not np.isfinite(judged.cov).all()
 
 
+@pytest.mark.slow
 def test_a_false_moment_with_no_variance_rejects():
     model = jg.GMM(lambda b, row: b * row["y"] - 1, 0.1, "z1", covariance=jg.Robust(center=True))
     assert model.fit(cross_section(0)).weak_test({"theta": 0.0}).pval == 0
@@ -260,6 +266,7 @@ def test_a_dummy_for_a_missing_value_code(method):
     same_inference(models[0].fit(frame), models[1].fit(frame[1:]), ["x", "w"], 1e-5)
 
 
+@pytest.mark.slow
 @allow("no-standard-error")
 def test_a_clusters_own_trend_may_be_in_calendar_years():
     frame = cross_section(4).assign(a=lambda d: 1.0 * (d.g == 1), b=lambda d: 1.0 * (d.g == 2), t=lambda d: d.index % 8)

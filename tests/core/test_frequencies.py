@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import close, counts, slow
+from helpers import close, counts
 
 import jaxgmm as jg
 
@@ -11,14 +11,15 @@ pytestmark = pytest.mark.x64
 IV = "y ~ [x ~ z1 + z2]"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
         jg.IV(IV, small=True, se="windmeijer"),
         jg.IV(IV, covariance=jg.Cluster("g")),
-        slow(jg.IV(IV, covariance=jg.Unadjusted(), method="liml")),
-        slow(jg.IV(IV, absorb="g", covariance=jg.Cluster("g"))),
-        slow(jg.FixedEffects("y ~ x", "g")),
+        jg.IV(IV, covariance=jg.Unadjusted(), method="liml"),
+        jg.IV(IV, absorb="g", covariance=jg.Cluster("g")),
+        jg.FixedEffects("y ~ x", "g"),
     ],
 )
 def test_rows(model):

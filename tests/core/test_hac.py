@@ -90,6 +90,7 @@ def test_prewhitening_needs_no_consecutive_periods(monthly):
     close(np.mean(ratios), 1, 0.08)
 
 
+@pytest.mark.slow
 def test_the_block_bootstrap_of_a_mean_has_its_exact_variance():
     y = series()["z1"].to_numpy()
     results = jg.IV("y ~ 1", covariance=jg.HAC(9)).fit({"y": y})

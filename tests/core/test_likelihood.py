@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import allow, close, counts, line_residual, reference, same_chi2, same_fit, series, slope, slow, warns
+from helpers import allow, close, counts, line_residual, reference, same_chi2, same_fit, series, slope, warns
 
 import jaxgmm as jg
 
@@ -70,8 +70,9 @@ def test_an_empty_hull_is_a_status_with_a_remedy(method):
     assert not results.converged and np.isnan(results.tests["lr"].pval)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
-@pytest.mark.parametrize("method", ["el", slow("et"), slow("etel")])
+@pytest.mark.parametrize("method", ["el", "et", "etel"])
 def test_derivatives(method):
     arrays = {name: column.to_numpy() for name, column in series(n=60).items()}
 

@@ -34,6 +34,7 @@ def test_the_earnings_process_from_eight_starts():
         close(model.fit(target, cov).params, expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_lost_search_is_not_called_unidentified():
     model = jg.MinimumDistance(lambda p: jnp.tanh(p["a"]) * jnp.ones(2), {"a": 0.1})
     with warns("not-converged"):

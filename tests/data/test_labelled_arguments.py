@@ -57,6 +57,7 @@ def test_a_series_in_start_is_a_dict_and_a_vector(line):
     close(results.model.fit(FRAME).params, OLS)
 
 
+@pytest.mark.slow
 def test_labelled_fixed_values_and_bounds():
     def model(**options):
         return jg.GMM(lambda p, row: row["y"] - p["b"] @ jnp.array([row["x"], 1]), {"b": START}, "x", **options)

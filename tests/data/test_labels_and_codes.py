@@ -53,6 +53,7 @@ def test_a_base_with_no_rows_is_named(crime):
         jg.IV("crmrte ~ prbarr + C(year, contr.treatment(base=83))").fit(frame)
 
 
+@pytest.mark.slow
 def test_hausman_taylor_takes_what_is_built_from_an_endogenous_variable_as_endogenous():
     wages = data("plm", "Wages").assign(id=lambda frame: frame.index // 7)
     formula = "lwage ~ south + smsa + exp + I(exp**2) + exp:ed + sex + ed"

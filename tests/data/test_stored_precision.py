@@ -127,6 +127,7 @@ def test_in_a_study_such_a_column_fails_the_replication():
         jg.monte_carlo(draw, jg.FixedEffects("y ~ x + size", "id"), 4)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.integers(-6, 6), st.booleans())
 def test_units_single_precision_and_labels_change_no_conclusion(seed, power, single):
     frame, random = firms(seed), np.random.default_rng(seed)

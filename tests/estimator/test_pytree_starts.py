@@ -97,6 +97,7 @@ def test_the_s_statistic_is_a_differentiable_function_of_a_module():
     close([value, slopes.slope], [by_hand(1.5), (by_hand(1.5 + 1e-5) - by_hand(1.5 - 1e-5)) / 2e-5], 1e-6)
 
 
+@pytest.mark.slow
 def test_minimum_distance_takes_a_module():
     found = jg.MinimumDistance(lambda curve: [curve.slope * curve.power, curve.intercept], Curve(0.0, 0.0))
     close(found.fit([6.0, 1.0], [1.0, 1.0]).params, [2, 1])

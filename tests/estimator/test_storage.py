@@ -72,6 +72,7 @@ def test_a_released_selection_fit_is_the_additive_one_when_it_is_made_again():
     close(old.minima.iloc[0, 1:], old.params, 1e-6)
 
 
+@pytest.mark.slow
 def test_stored_results_predict_and_refit_from_the_columns_that_they_used():
     frame = counts().assign(k=lambda d: np.array(list("abc"))[d.g % 3], secret="unused").set_index("g")
     results = jg.IV("y ~ C(k) + scale(z1) + [x ~ z2 + I(z2**2)]", covariance=jg.Cluster("g")).fit(frame, "w")
@@ -124,6 +125,7 @@ def test_every_old_name_stands_for_something(module):
         assert callable(pickle.loads(f"cjaxgmm.{module}\n{name}\n.".encode()))
 
 
+@pytest.mark.slow
 def test_an_old_module_is_made_only_for_a_pickle_that_names_it():
     program = """
 import importlib.util, pickle, sys, jaxgmm

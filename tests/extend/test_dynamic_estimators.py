@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import allow, close, logged, same_fit, slope, slow, warned, warns
+from helpers import allow, close, logged, same_fit, slope, warned, warns
 
 import jaxgmm as jg
 from benchmarks.coverage import var_panel
@@ -57,12 +57,13 @@ def test_linear_feedback_matches_r():
     close(results.std_errors, run["rebuilt_in_numpy"]["se_by_numpy"], 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
         {"instruments": LAGS, "transform": "orthogonal", "time_effects": True},
-        slow({"predetermined": "x", "method": "one-step"}),
-        slow({"instruments": LAGS, "method": "cue", "covariance": jg.Cluster("group")}),
+        {"predetermined": "x", "method": "one-step"},
+        {"instruments": LAGS, "method": "cue", "covariance": jg.Cluster("group")},
     ],
 )
 @allow("weak")

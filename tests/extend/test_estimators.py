@@ -75,14 +75,15 @@ class Line(extend.Estimator):
         return row.y - row.x @ params
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
         {"method": "one-step", "covariance": jg.Unadjusted()},
         {"method": "iterated", "covariance": jg.HAC(3)},
         {"method": "cue", "covariance": jg.Cluster("age")},
-        pytest.param({"method": "el"}, marks=pytest.mark.slow),
-        pytest.param({"se": "misspecification", "fixed": {"exper": 0.01}}, marks=pytest.mark.slow),
+        {"method": "el"},
+        {"se": "misspecification", "fixed": {"exper": 0.01}},
     ],
     ids=str,
 )
@@ -121,6 +122,7 @@ def test_a_panel_with_absent_cells_gives_the_fit_of_its_frame():
     close(estimate.tests["serial_correlation"], results.tests["serial_correlation"].pval)
 
 
+@pytest.mark.slow
 def test_a_study_has_the_coverage_and_the_size_and_power_of_the_own_test():
     model = FirstDifferences("y ~ x", "id", "year")
     grid = jg.monte_carlo(panel, model, 1_000, grid={"rho": [0.0, 0.6]}, tests=["serial_correlation"], truth={"x": 0.5})

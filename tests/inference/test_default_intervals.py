@@ -72,6 +72,7 @@ def test_many_parameters_for_the_rows_get_the_jackknife(controls, expected):
     assert jg.IV(f"x0 ~ {' + '.join(frame.columns[1:])}").fit(frame).inference["x1"] == expected
 
 
+@pytest.mark.slow
 def test_a_weak_parameter_gets_the_robust_test_and_its_pvalue_meets_its_interval(weak):
     assert weak.inference["educ"] == "robust" and set(weak.inference.drop("educ")) == {"usual"}
     close(weak.conf_int().loc["educ"], weak.confidence_set("educ", test="K").intervals[-1], 1e-3)
@@ -79,6 +80,7 @@ def test_a_weak_parameter_gets_the_robust_test_and_its_pvalue_meets_its_interval
     assert longer < 0 < shorter
 
 
+@pytest.mark.slow
 @allow("weak")
 def test_with_one_instrument_the_robust_pvalue_is_the_reduced_forms():
     frame = data("wooldridge", "card")
@@ -90,6 +92,7 @@ def test_with_one_instrument_the_robust_pvalue_is_the_reduced_forms():
     close(results.pvalues["educ"], max(expected, first_stage), 0.03)
 
 
+@pytest.mark.slow
 @allow("weak")
 def test_an_unbounded_interval_has_no_stars_and_can_be_drawn():
     results = jg.IV("lbwght ~ [packs ~ cigprice]").fit(data("wooldridge", "bwght"))
@@ -107,6 +110,7 @@ def test_blundell_and_bonds_specifications_get_finite_intervals(system):
     assert set(results.inference) == {"jackknife"} and (usual < default).all() and np.isfinite(default).all()
 
 
+@pytest.mark.slow
 def test_at_a_bound_intervals_reach_to_the_estimate_without_it():
     frame = counts()
     free = smf.ols("y ~ x + z1", frame).fit(cov_type="HC0")
@@ -159,6 +163,7 @@ def test_a_fit_that_did_not_converge_has_no_stars_and_no_interval():
     assert results.cautions[-1].severity == "failure" and results.cautions[-1].parameters == tuple(COUNT_START)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("draw", "model"),
     [

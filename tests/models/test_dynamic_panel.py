@@ -133,6 +133,7 @@ def test_a_system_instrument_that_is_zero_in_early_periods_may_have_any_origin()
     close(results.j_stat.stat, shifted.j_stat.stat)
 
 
+@pytest.mark.slow
 def test_the_nonlinear_weight_counts_entities_that_have_no_differenced_equation():
     """Doubling N doubles xtdpdgmm's (Z'HZ / N)⁻¹, which is the same as halving the other weight."""
     frame = jg.designs.TimeVaryingEffects(60, 5).frame(0)

@@ -20,6 +20,7 @@ def exposed():
     return frame.assign(size=frame["size"].mask(frame.index % 37 == 0))
 
 
+@pytest.mark.slow
 def test_an_offset_in_fixed_effects_poisson():
     frame, model = exposed(), jg.ExponentialPanel("y ~ x", "id", "year", transform="poisson", offset="log(size)")
     results, whole = model.fit(frame), frame.dropna()
@@ -32,7 +33,8 @@ def test_an_offset_in_fixed_effects_poisson():
         close(model.estimate(jg.Panel.from_frame(whole, "id", "year")).std_errors, results.std_errors)
 
 
-@pytest.mark.parametrize("transform", ["wooldridge", slow("chamberlain")])
+@pytest.mark.slow
+@pytest.mark.parametrize("transform", ["wooldridge", "chamberlain"])
 def test_an_offset_is_a_regressor_with_a_coefficient_of_one(transform):
     options = {"entity": "id", "time": "year", "transform": transform, "instruments": ["x + z"]}
     results = jg.ExponentialPanel("y ~ x", **options, offset="log(size)").fit(exposed())
@@ -69,6 +71,7 @@ def test_the_first_steps_weights_are_pgmms(options, expected):
     close([*results.params, *results.std_errors], expected)
 
 
+@pytest.mark.slow
 @allow("weak")
 def test_a_vars_responses_to_its_exogenous_variables():
     model = jg.PanelVAR(["y", "w"], "id", "year", exogenous="x + lag(x) + z", predetermined="size")

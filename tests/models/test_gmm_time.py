@@ -48,6 +48,7 @@ def growth(params, row):
     return jnp.log(row["y / lag(y)"]) - params["a"] * row["lead(x)"] - params["b"] * row["x"]
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 @allow("weak")
 def test_a_panel_with_holes_equals_lags_made_by_hand_as_a_frame_and_as_arrays(panel):
@@ -72,6 +73,7 @@ def test_a_panel_with_holes_equals_lags_made_by_hand_as_a_frame_and_as_arrays(pa
     close([*estimate.params.values(), *estimate.std_errors.values()], [*expected.params, *expected.std_errors])
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_a_series_of_arrays_must_be_consecutive():
     frame = series().assign(t=np.arange(300))

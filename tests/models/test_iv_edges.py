@@ -18,6 +18,7 @@ def test_fixing_a_term_of_a_collinear_set_is_warned_of():
     assert any("first stages ignore fixed=" in note for note in results.notes)
 
 
+@pytest.mark.slow
 def test_a_perfect_fit_has_no_test_of_endogeneity():
     with warned():
         results = jg.IV(f"y ~ exper + {BRACKET}").fit(CARD.assign(y=1 + 2 * CARD.educ + CARD.exper / 2))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import allow, close, logged, slope, slow, warned
+from helpers import allow, close, logged, slope, warned
 from scipy import optimize
 
 import jaxgmm as jg
@@ -62,7 +62,8 @@ def test_the_presample_mean_matches_r():
     assert unknown.n_dropped == results.n_dropped == 0
 
 
-@pytest.mark.parametrize(("transform", "lags"), [("wooldridge", 2), slow("chamberlain", 2), slow("wooldridge", 1)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("transform", "lags"), [("wooldridge", 2), ("chamberlain", 2), ("wooldridge", 1)])
 def test_quasi_differences_with_holes(panel, transform, lags):
     frame = panel.frame()
     y, x = wide(frame)
@@ -115,10 +116,11 @@ def test_the_presample_mean_with_holes(panel):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 @pytest.mark.parametrize(
     ("estimator", "floor"),
-    [slow(model(), 0), slow(with_presample(), 0), (with_presample(), 1)],
+    [(model(), 0), (with_presample(), 0), (with_presample(), 1)],
     ids=["differences", "zeros", "none"],
 )
 def test_arrays_give_what_a_frame_does(panel, estimator, floor):
@@ -188,6 +190,7 @@ def test_the_presample_begins_with_the_first_outcome(panel):
     assert "1 to 4" in results.summary() and unknown.isna().all() and "no pre-sample mean" in texts[-1]
 
 
+@pytest.mark.slow
 def test_explosive_feedback_is_warned_of(panel):
     frame = panel.frame().assign(y=lambda frame: frame["y"] + frame["id"] * 1.5 ** frame["year"])
     with warned() as texts:

@@ -64,6 +64,7 @@ TARGET = pd.Series({"mean": 1.1, "square": 1.3, "cube": 1.2})
 COV = pd.DataFrame(np.diag([0.01, 0.02, 0.05]) + 0.005, TARGET.index, TARGET.index)
 
 
+@pytest.mark.slow
 def test_names_are_matched_results_are_stored_and_the_fit_is_drawn():
     model = jg.MinimumDistance(named, {"m": 1.0})
     results = model.fit(TARGET[::-1], COV.iloc[[1, 0, 2], [2, 0, 1]])

@@ -86,13 +86,14 @@ def matched(key):
     return {"y": x + u + firm, "x": x, "z1": z1, "z2": z2, "worker": worker, "firm": firm, "t": jnp.arange(160) % 20}
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 @pytest.mark.parametrize(
     "options",
     [
         {"covariance": jg.Unadjusted(), "method": "liml", "fuller": 1},
-        slow({"covariance": jg.Cluster(["worker", "t"])}),
-        slow({"covariance": jg.DriscollKraay(2, "t")}),
+        {"covariance": jg.Cluster(["worker", "t"])},
+        {"covariance": jg.DriscollKraay(2, "t")},
     ],
 )
 def test_a_study_drops_and_counts_as_a_fit_does(options):
@@ -339,13 +340,14 @@ def test_hausman_taylor_says_when_the_means_are_weak_and_its_test_keeps_its_size
     assert any(each.code == "weak" and "z" in each.parameters for each in results.cautions)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 @pytest.mark.parametrize(
     "model",
     [
         jg.FixedEffects("y ~ x1", "id", covariance=jg.Cluster("g")),
-        slow(jg.FixedEffects("y ~ x1", "id", covariance=jg.Cluster(["g", "year"]))),
-        slow(jg.DynamicPanel("y ~ x1", "id", "year", covariance=jg.Cluster("g"))),
+        jg.FixedEffects("y ~ x1", "id", covariance=jg.Cluster(["g", "year"])),
+        jg.DynamicPanel("y ~ x1", "id", "year", covariance=jg.Cluster("g")),
     ],
 )
 def test_arrays_fail_where_a_frame_is_refused_for_clusters_that_cut_entities(model):

@@ -103,6 +103,7 @@ def test_numpy_gives_the_same_in_a_balanced_panel():
     close([results.params, results.std_errors], in_numpy(np.stack([panel.columns[name] for name in "ba"], 2)))
 
 
+@pytest.mark.slow
 def test_responses_and_shares_are_those_of_statsmodels(results):
     matrices = results.params.to_numpy().reshape(2, 5)[:, :4].reshape(2, 2, 2).swapaxes(0, 1)
     peer = VARProcess(matrices, None, results.error_cov.to_numpy())

@@ -43,6 +43,7 @@ def test_exogenous_regressors_give_quantile_regression(quantile):
     close(results.std_errors, BOOTSTRAPPED[quantile], 0.2)
 
 
+@pytest.mark.slow
 def test_a_given_bandwidth_solves_the_smoothed_equations_with_their_sandwich(frame):
     results = jg.QuantileIV("y ~ [d ~ z]", 0.25, bandwidth=(width := 0.2)).fit(frame)
     x, z = (np.column_stack([np.ones(len(frame)), frame[name]]) for name in "dz")
@@ -58,6 +59,7 @@ def test_a_given_bandwidth_solves_the_smoothed_equations_with_their_sandwich(fra
     assert "Bandwidth" in str(results.summary())
 
 
+@pytest.mark.slow
 @given(scale=st.sampled_from([1e-6, 1e-2, 1e3, 1e7]), shift=st.floats(-1e3, 1e3))
 def test_the_units_of_the_outcome_do_not_matter(frame, scale, shift):
     model = jg.QuantileIV("y ~ [d ~ z]", 0.25)
@@ -96,6 +98,7 @@ def own_median(width):
     return jg.GMM(residual, np.array([0.0, 1.0]), "z")
 
 
+@pytest.mark.slow
 def test_a_users_own_indicator(frame):
     with pytest.raises(jg.JaxGMMError, match="QuantileIV.*sigmoid"):
         own_median(0).fit(frame)
@@ -153,6 +156,7 @@ def test_the_default_is_the_linear_programme(errors, quantile, seed):
     close((results.params - exact) / results.std_errors, 0, 0, 0.01)
 
 
+@pytest.mark.slow
 def test_ties_at_a_conditional_quantile_give_the_exact_line():
     random, x = np.random.default_rng(0), np.linspace(-1, 1, 1_001)
     y = np.where(random.uniform(size=1_001) < 0.3, 0, random.exponential(1 + x**2))

@@ -54,6 +54,7 @@ def test_spanish_firms_have_a_rival_minimum_and_perhaps_a_constant_psi():
     assert pickle.loads(pickle.dumps(results)).summary() == results.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_a_search_from_the_mirror_finds_what_the_start_alone_does_not():
     """Only past data are instruments here, so both roots fit, and each is reached from the other."""
@@ -88,6 +89,7 @@ def test_the_mirror_has_the_same_residual():
         close(beta[-1] * (1 - 0.5), 2 * (1 - 0.8))
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 @given(st.integers(0, 1000), st.integers(1, 3))
 def test_a_path_survives_its_coordinates_and_its_differences_remove_it(seed, factors):
@@ -180,6 +182,7 @@ def test_derivatives_on_and_off_the_bound_of_the_variance():
     assert len(seen) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_the_shortcut_for_the_modelled_covariance_is_the_matrix_times_the_vector():
     @jax.jit

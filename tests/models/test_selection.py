@@ -220,6 +220,7 @@ def test_survey_weights_seasons_outcomes_date_regressors_and_last_years_selectio
     same_table(found.levels, sums @ expected.params, errors_of(sums @ expected.cov @ sums.T), 1e-5)
 
 
+@pytest.mark.slow
 def test_losses_are_counted_and_bad_input_is_named(frames):
     selected, annual = frames
     both = selected.merge(selected.assign(year=selected.year + 1), on=["id", "year"]).iloc[0]

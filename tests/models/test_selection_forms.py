@@ -49,6 +49,7 @@ def test_the_multiplicative_kernel_matches_numpy_in_any_units(frames):
     same_fit(model.fit(moved[0].assign(sales=moved[0].sales * 1e9), moved[1]), results, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_control_function_matches_numpy_and_its_test_finds_a_curve(frames):
     with warns("error-form", "control function's form is rejected"):
         results = jg.SelectionCorrected(*ARGUMENTS, correction="control").fit(*frames)

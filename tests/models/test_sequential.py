@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import allow, close, codes, near_rate, optimised, same_fit, slope, slow, warns
+from helpers import allow, close, codes, near_rate, optimised, same_fit, slope, warns
 
 import jaxgmm as jg
 
@@ -65,17 +65,18 @@ ID = {"covariance": jg.Cluster("id")}
 KEYS = {"entity": "id", "time": "year"}
 SECOND_STEPS = [
     jg.IV("y ~ w + v + I(v**2) + v:C(d) + lag(v)", **KEYS),
-    slow(jg.IV("I(y - v) ~ x + [w ~ v]", **ID)),
-    slow(jg.IV("y ~ w + v", absorb="id + year", **ID, small=False)),
-    slow(jg.ExponentialIV("n ~ w + v", offset="v / 2", **ID)),
-    slow(jg.GMM(line, dict.fromkeys(["slope", "constant", "now", "earlier"], 0.0), "w + v + lag(v)", **KEYS)),
-    slow(jg.FixedEffects("y ~ w + v", "id")),
-    slow(jg.HausmanTaylor("y ~ x + w + v + s", "id", "w + v + s")),
+    jg.IV("I(y - v) ~ x + [w ~ v]", **ID),
+    jg.IV("y ~ w + v", absorb="id + year", **ID, small=False),
+    jg.ExponentialIV("n ~ w + v", offset="v / 2", **ID),
+    jg.GMM(line, dict.fromkeys(["slope", "constant", "now", "earlier"], 0.0), "w + v + lag(v)", **KEYS),
+    jg.FixedEffects("y ~ w + v", "id"),
+    jg.HausmanTaylor("y ~ x + w + v + s", "id", "w + v + s"),
     jg.DynamicPanel("y ~ lag(y) + x + v", **KEYS, instruments=FEW),
-    slow(jg.ExponentialPanel("n ~ w + v", **KEYS, transform="poisson")),
+    jg.ExponentialPanel("n ~ w + v", **KEYS, transform="poisson"),
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("second", SECOND_STEPS, ids=lambda each: type(each).__name__)
 def test_the_errors_allow_for_the_first_step(second):
     frame = panel()
@@ -115,9 +116,10 @@ def test_a_column_with_no_error_leaves_a_steps_own_inference(second):
     close(results.nuisance["std_error"], alone.nuisance["std_error"], 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "second",
-    [jg.IV("y ~ w + x", covariance=jg.Cluster("g")), slow(jg.FixedEffects("y ~ w", "id", covariance=jg.Cluster("g")))],
+    [jg.IV("y ~ w + x", covariance=jg.Cluster("g")), jg.FixedEffects("y ~ w", "id", covariance=jg.Cluster("g"))],
 )
 def test_generated_weights_beside_sampling_weights_and_clusters(second):
     frame = panel()
@@ -149,6 +151,7 @@ def test_every_covariance_is_joint(covariance):
     close(results.std_errors["second: w"], jg.IV("y ~ [w ~ z]", covariance=covariance).fit(frame).std_errors["w"])
 
 
+@pytest.mark.slow
 def test_each_step_uses_the_rows_that_it_can():
     frame = panel()
     frame.loc[:99, "y"], frame.loc[90:109, "z"] = np.nan, np.nan

@@ -89,6 +89,7 @@ def test_a_discount_factor_is_weak_only_if_a_factor_moves_no_return(useless, exp
     assert codes(model.fit({"r": returns, "f": factors})) == expected
 
 
+@pytest.mark.slow
 @allow("no-standard-error", "few-clusters")
 def test_a_poisson_models_verdict_is_the_same_with_its_effects_as_dummies():
     states = data("AER", "Fatalities")
@@ -109,6 +110,7 @@ def pairs(seed=0, units=500):
     )
 
 
+@pytest.mark.slow
 def test_absorbed_pairs_have_the_errors_and_tests_of_their_differences():
     frame = pairs()
     absorbed = jg.IV("y ~ [x ~ z1 + z2]", absorb="id").fit(frame)

@@ -22,6 +22,7 @@ def fits():
     }
 
 
+@pytest.mark.slow
 def test_each_fit_has_its_own_rows(fits):
     table, tests = jg.compare(fits).to_frame(), fits["GMM"].tests
     expected = {

@@ -95,6 +95,7 @@ def test_a_call_lets_go_of_its_arguments_with_no_collection():
         gc.enable()
 
 
+@pytest.mark.slow
 def test_sums_are_right_when_jax_computes_before_the_import():
     """jaxlib 0.10.2 and 0.11.0 get these wrong, so the dependencies exclude them."""
     program = """

@@ -11,7 +11,7 @@ import lineax
 import numpy as np
 import optimistix as optx
 import pytest
-from helpers import close, same_fit, slow, warns
+from helpers import close, same_fit, warns
 
 import jaxgmm as jg
 from jaxgmm.runtime import equations, is_tuned, traced_simply
@@ -64,7 +64,8 @@ def draw(key):
     return {"x": x, "x2": x**2, "y": jnp.exp(0.2 + 0.5 * x) + 0.3 * noise}
 
 
-@pytest.mark.parametrize("solve", [by_loop, by_iteration, slow(by_newton), slow(by_lineax), slow(by_diffrax)])
+@pytest.mark.slow
+@pytest.mark.parametrize("solve", [by_loop, by_iteration, by_newton, by_lineax, by_diffrax])
 def test_windmeijers_errors(solve):
     same_fit(*(model(each, se="windmeijer").fit(DATA) for each in (solve, closed_form)), 1e-6)
 
@@ -114,6 +115,7 @@ def test_a_failure_at_the_start_names_its_rows_and_message():
         jg.GMM(moments, {"mean": 0.0}).fit(DATA)
 
 
+@pytest.mark.slow
 def test_a_failure_in_a_study_is_that_replications_status():
     plain = jg.monte_carlo(draw, jg.GMM(lambda params, row: jnp.exp(params["log"]) - row["y"], {"log": -1.0}), 24)
     most = plain.params["log"].median()

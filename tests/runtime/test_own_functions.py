@@ -112,6 +112,7 @@ def test_fresh_traces_do_not_pile_up(monkeypatch):
     assert live_after_tracing() - full < 500
 
 
+@pytest.mark.slow
 def test_unused_programs_are_released():
     def add_one(size):
         return program(np.zeros(size))
@@ -272,6 +273,7 @@ def test_poisson_with_no_constant_starts_near_the_mean():
     close(without.params["a"], with_constant.params["a"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("se", ["sandwich", "windmeijer"])
 def test_a_custom_vjp_is_differentiated_in_reverse(se):
     exp = jax.custom_vjp(lambda x: jax.lax.stop_gradient(jnp.exp(x)))

@@ -77,6 +77,7 @@ def test_the_moments_are_recentred():
     close([drawn.mean(), drawn.std()], [0, 1], 0, 0.08)
 
 
+@pytest.mark.slow
 def test_it_changes_nothing_else_and_is_stored(tmp_path):
     models = {"mean": MEAN, "median": lambda sample: {"Intercept": jnp.median(sample["y"])}}
     options = {"truth": {"Intercept": 0}, "checkpoint": tmp_path}

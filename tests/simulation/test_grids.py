@@ -108,6 +108,7 @@ def test_a_blank_cell_of_a_frame_takes_the_default():
     assert grid.points == [{"mu": 0.5, "rows": 20}, {"mu": 0.0, "rows": 7}] and "mean " in grid.table()
 
 
+@pytest.mark.slow
 def test_a_built_in_design_keeps_its_other_fields_and_more_shapes_than_are_kept(monkeypatch):
     monkeypatch.setattr(plan, "_BATCHES_KEPT", 1)
     model, design = jg.FixedEffects("y ~ x", "id"), functools.partial(jg.designs.Singletons, units=5, delta3=2)

@@ -102,6 +102,7 @@ def test_a_draw_that_reads_a_changed_variable_is_traced_again():
     close(jg.monte_carlo(draw, MEAN, reps=3).params, before + 5)
 
 
+@pytest.mark.slow
 def test_rows_of_table_1():
     rows = [singletons.TABLE_1[0], singletons.TABLE_1[7], singletons.TABLE_1[25]]
     for row, ours in zip(rows, singletons.simulate(rows, 10_000, 0).itertuples(), strict=True):

@@ -81,6 +81,7 @@ def normal_sample(key):
 MEAN = jg.GMM(lambda mean, row: row["v"] - mean, 0.0)
 
 
+@pytest.mark.slow
 def test_reps_can_be_raised_and_only_new_ones_run(expected, tmp_path):
     jg.monte_carlo(DESIGN, MODEL, 100, checkpoint=tmp_path)
     same_replications(jg.monte_carlo(DESIGN, MODEL, REPS, checkpoint=tmp_path), expected)

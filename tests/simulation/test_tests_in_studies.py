@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import allow, close, compilations, slope, slow, warns
+from helpers import allow, close, compilations, slope, warns
 from scipy import stats
 from shifted_mean import means, run
 
@@ -30,15 +30,16 @@ def replicated(design, number):
         return (pd.DataFrame(design(jax.random.fold_in(jax.random.key(0), number))),)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "model"),
     [
-        slow(endogenous, jg.IV("y ~ [x ~ z1 + z2 + z3]", method="one-step", small=True)),
+        (endogenous, jg.IV("y ~ [x ~ z1 + z2 + z3]", method="one-step", small=True)),
         (jg.designs.Singletons(share=0.5, units=26), jg.SingletonFE("y ~ x", "id")),
         (jg.designs.TimeVaryingEffects(90, 5), jg.DynamicPanel(DYNAMIC, "id", "year", system=True)),
-        slow(endogenous, jg.IV("y ~ [x ~ z1 + z2 + z3]", method="el")),
-        slow(jg.designs.TimeVaryingEffects(400, 6), jg.QuasiDifference(DYNAMIC + " + z", "id", "year")),
-        slow(
+        (endogenous, jg.IV("y ~ [x ~ z1 + z2 + z3]", method="el")),
+        (jg.designs.TimeVaryingEffects(400, 6), jg.QuasiDifference(DYNAMIC + " + z", "id", "year")),
+        (
             jg.designs.AnnualSelection(600),
             jg.SelectionCorrected("sales ~ L + K", "annual ~ L + K", "id", "year", error="additive"),
         ),
