@@ -33,6 +33,7 @@ def test_bounds_that_do_not_bind_change_nothing():
     same_fit(bounded, jg.ExponentialIV(formula).fit(frame), 1e-6)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6))
 def test_bounded_least_squares_equals_scipys(seed):
     frame, lower = series(seed), np.random.default_rng(seed).normal([1, 2, 0, 0], 0.3)

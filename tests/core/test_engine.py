@@ -199,6 +199,7 @@ def test_redundant_moments_are_reported_and_change_nothing(scale):
         assert (results.j_stat.df, results.redundant_moments) == (1, [name])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", [lambda index: index, jnp.exp])
 @pytest.mark.parametrize(
     ("index", "named"),

@@ -205,6 +205,7 @@ def test_a_study_with_a_lone_dummy():
     close(study.std_errors["w"], expected.std_errors["w"])
 
 
+@pytest.mark.slow
 def test_a_perfect_fit_keeps_its_estimates_and_is_not_clean():
     frame = cross_section(0).assign(y=lambda d: 1 + d.x + 2 * d.w)
     with pytest.warns(jg.JaxGMMWarning) as said:

@@ -40,6 +40,7 @@ def model(**options):
     return jg.GMM(moments, Curve(jnp.zeros(()), 0.0), **options)
 
 
+@pytest.mark.slow
 def test_a_module_keeps_what_is_no_parameter():
     results = model().fit(DATA)
     close(results.params[["slope", "intercept"]], [SLOPE, INTERCEPT])

@@ -100,6 +100,7 @@ def test_an_unbounded_interval_has_no_stars_and_can_be_drawn():
     assert np.isfinite(results.plot().get_xlim()).all()
 
 
+@pytest.mark.slow
 @allow("weak")
 @pytest.mark.parametrize("system", [False, True])
 def test_blundell_and_bonds_specifications_get_finite_intervals(system):
@@ -123,6 +124,7 @@ def test_at_a_bound_intervals_reach_to_the_estimate_without_it():
     close(intervals.loc["z1"], [min(both) - 1.96 * free.bse["z1"], max(both) + 1.96 * free.bse["z1"]], 0, 0.005)
 
 
+@pytest.mark.slow
 @allow("few-clusters")
 def test_a_bound_that_barely_binds_barely_changes_the_jackknifes_intervals(firms, few):
     bounds = {"capital": (few.params["capital"] + 1e-6, 9)}
@@ -136,6 +138,7 @@ def test_a_dummy_for_one_row_gets_no_interval():
     assert list(results.inference) == ["usual", "usual", "none"] and np.isnan(results.pvalues["one"])
 
 
+@pytest.mark.slow
 def test_every_table_marks_the_method_and_shows_the_warnings(few, weak):
     for fits in ([few, weak], pickle.loads(pickle.dumps([few, weak]))):
         table = jg.compare(fits)

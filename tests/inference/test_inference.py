@@ -17,6 +17,7 @@ def matrices(frame):
     return (frame.y.to_numpy(), np.column_stack([ones, frame.x]), np.column_stack([ones, frame.z1, frame.z2, frame.z3]))
 
 
+@pytest.mark.slow
 def test_misspecification_errors_match_the_formula_of_hwang_kang_and_lee():
     frame = series().assign(y=lambda frame: frame.y + frame.z3)
     y, x, z = matrices(frame)

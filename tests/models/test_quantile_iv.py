@@ -82,6 +82,7 @@ def test_bad_options(options):
         jg.QuantileIV("y ~ d", **options)
 
 
+@pytest.mark.slow
 def test_an_outcome_that_is_not_continuous(frame):
     with pytest.raises(jg.DataError, match="continuous"):
         jg.QuantileIV("y ~ d").fit(frame.assign(y=1.0 * (frame["y"] > 2)))

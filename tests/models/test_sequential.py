@@ -348,6 +348,7 @@ def test_a_step_keeps_its_fixed_values_and_bounds():
     close(results.std_errors["second: w"], in_steps(jg.IV("I(y - x) ~ w + v")).fit(frame).std_errors["second: w"], 0.05)
 
 
+@pytest.mark.slow
 def test_the_keys_and_a_small_sample_factor_are_given_once():
     frame = panel()
     shared = in_steps(jg.IV("y ~ w + lag(v)", small=True), **KEYS, small=True).fit(frame)

@@ -63,6 +63,7 @@ def test_nlswork_matches_an_independent_implementation(nlswork):
     assert "Homogeneity is rejected" in results.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "weights", "cluster"),
     [("y ~ x", None, "id"), ("y ~ x", "w", "region"), ("y ~ x * np.log(v) * C(year)", "w", "id")],
@@ -76,6 +77,7 @@ def test_matches_the_paper_by_hand(formula, weights, cluster):
     close(results.j_stat.stat, j)
 
 
+@pytest.mark.slow
 def test_baseline_and_f_test_match_statsmodels():
     frame = unbalanced(1)
     results = jg.SingletonFE("y ~ x + v", entity="id").fit(frame)

@@ -39,6 +39,7 @@ def test_each_fit_has_its_own_rows(fits):
     assert [name for name in table.index if name in expected] == list(expected)
 
 
+@pytest.mark.slow
 def test_what_is_missing_is_left_empty(fits):
     table = jg.compare(fits["fixed"], fits["distance"])
     assert "()" not in table and "()" not in table.to_latex() and "Clusters" not in table
@@ -46,6 +47,7 @@ def test_what_is_missing_is_left_empty(fits):
     assert "Observations" not in jg.compare(fits["distance"])
 
 
+@pytest.mark.slow
 def test_rows_are_kept_dropped_renamed_and_indicated():
     firms = data("plm", "EmplUK")
     fits = {

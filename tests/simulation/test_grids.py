@@ -204,6 +204,7 @@ def test_a_study_pickled_without_tests_still_summarises():
     assert old.summary().equals(study.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_a_studys_gradient_has_its_closed_form_and_skips_failures():
     def draw(key, mu, sd):
