@@ -245,8 +245,8 @@ class PanelEstimator(Estimator):
 
     A subclass may set three attributes. A row is used only if the `lags_needed` periods before it are complete.
     `row.lag()` reaches back `lags_used` periods, if that is more, to rows that may not be `present`. With `differenced
-    = True` there is no constant, one lag at least is needed, and a variable whose change adds nothing is dropped with a
-    warning.
+    = True` there is no constant, the period before is needed, and a variable whose change since then adds nothing is
+    dropped with a warning. `differenced = 3` does the same for the change over three periods, and needs all three.
 
     formula: Such as "y ~ x + [lag(y) ~ lag(y, 2)]".
     """
@@ -255,7 +255,7 @@ class PanelEstimator(Estimator):
     hooks = (*Estimator.hooks, "lags_needed", "lags_used", "differenced")
     lags_needed: ClassVar[int] = 0
     lags_used: ClassVar[int] = 0
-    differenced: ClassVar[bool] = False
+    differenced: ClassVar[int] = False
 
     entity: str
     time: str
@@ -264,6 +264,8 @@ class PanelEstimator(Estimator):
     def __post_init__(self) -> None:
         require_count("lags_needed", self.lags_needed, 0, most=MOST_LAGS)
         require_count("lags_used", self.lags_used, 0, most=MOST_LAGS)
+        if not isinstance(self.differenced, bool):
+            require_count("differenced", self.differenced, 0, most=MOST_LAGS)
         super().__post_init__()
 
     @property
@@ -273,10 +275,8 @@ class PanelEstimator(Estimator):
         return (outcome, *map(with_intercept, others)) if self.differenced else (outcome, *others)
 
     def read(self, data: Data) -> Sample:
-        needed, constant = (
-            max(self.lags_needed, int(self.differenced)),
-            self.sides[1].intercept and not self.differenced,
-        )
+        span = int(self.differenced)
+        needed, constant = max(self.lags_needed, span), self.sides[1].intercept and not span
         rows = data.rows(self.sides, keys=Keys(self.entity, self.time, self.time_step, earlier=needed))
         rows.outcome(self.sides[0])  # It refuses one that is not a column of numbers.
         warn_of_endogenous_instruments(data, rows, self.sides)
@@ -287,12 +287,15 @@ class PanelEstimator(Estimator):
             return replace(history.columns, values=to_rows(shift(history.columns.values * known[None], lag, 1)))
 
         def informative(history: History) -> Columns:
-            now, before = (earlier(history, lag) for lag in (0, 1))
+            now, before = (earlier(history, lag) for lag in (0, span))
             changes = without_rounding(now.values - before.values, now.values)
             return replace(now, values=changes, stored=now.values) if self.differenced else now
 
         y, x, z = map(informative, histories)
-        x, z = without_collinear(rows, x, z, constant, "constant over time" if self.differenced else "constant")
+        fixed = "constant over time" if span else "constant"
+        if 0 < span < needed:
+            fixed += f" by its change over {span} period(s), which `differenced` sets"
+        x, z = without_collinear(rows, x, z, constant, fixed)
         values, lags = {}, max(needed, self.lags_used)
         for lag in range(lags + 1):
             for name, history, kept in zip("yxz", histories, (y, x, z), strict=True):

@@ -214,3 +214,27 @@ def test_the_authors_own_check_and_a_missing_mean_are_heard():
 def test_a_sample_of_another_formula_is_refused():
     with pytest.raises(jg.DataError, match="other terms"):
         Logit("lfp ~ age").estimate(Logit("lfp ~ educ").prepare(WOMEN))
+
+
+class LongDifferences(extend.PanelEstimator):
+    differenced = 3
+
+    def residuals(self, params, row):
+        return (row.y - row.lag(3).y) - (row.x - row.lag(3).x) @ params
+
+    def instruments(self, row):
+        return row.z - row.lag(3).z
+
+
+def test_a_long_difference_keeps_a_regressor_that_changed_before_the_first_row_it_uses():
+    firms = data("plm", "EmplUK").assign(policy=lambda frame: 1.0 * (frame.year >= 1977) * (frame.firm % 2))
+    pairs = firms.merge(firms.assign(year=firms.year + 3), on=["firm", "year"], suffixes=("", "0"))
+    changes = np.column_stack([pairs.wage - pairs.wage0, pairs.policy - pairs.policy0])
+    results = LongDifferences("emp ~ wage + policy", "firm", "year").fit(firms)
+    close(results.params, np.linalg.lstsq(changes, pairs.emp - pairs.emp0)[0])
+
+    class Undeclared(LongDifferences):
+        differenced, lags_needed = True, 3
+
+    with warns("dropped-terms", "'policy'.*over 1 period.*differenced"):
+        sample_of(Undeclared("emp ~ wage + policy", "firm", "year"), firms)
