@@ -142,7 +142,7 @@ def _comparisons(stored: Manifest, given: Manifest) -> Iterator[tuple[str, objec
         return
     yield "design", stored["design"], given["design"]
     for old, new in zip(stored["models"], given["models"], strict=True):
-        yield "model", old["settings"], new["settings"]
+        yield "model", {new["name"]: old["settings"]}, {new["name"]: new["settings"]}
         yield "model", {"params": old["params"]}, {"params": new["params"]}
         yield from ((what, old[key], new[key]) for key, what in _ADDED.items())
     yield "choice of statistics", stored["statistics"], given["statistics"]
@@ -151,7 +151,7 @@ def _comparisons(stored: Manifest, given: Manifest) -> Iterator[tuple[str, objec
 def require_same_description(folder: object, stored: Manifest, given: Manifest, is_single: bool = False) -> None:
     """`is_single` says whether the design draws in single precision."""
     for what, old, new in _comparisons(stored, given):
-        if detail := _difference(old, new, what):
+        if detail := _difference(old, new, what.removeprefix("choice of ")):
             raise _refusal(folder, what, detail)
     before, now = stored.get("first_sample", []), given.get("first_sample", [])
     if len(before) != len(now) or not np.allclose(before, now, rtol=1e-6 if is_single else 1e-9):

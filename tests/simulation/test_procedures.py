@@ -162,3 +162,13 @@ def test_a_panel_from_a_frame_says_what_it_cannot_hold():
         jg.Panel.from_frame(frame.assign(y=[1, np.nan, 2]), "id", "t")
     with pytest.raises(jg.DataError, match="repeat"):
         jg.Panel.from_frame(frame.assign(t=2000), "id", "t")
+
+
+def test_a_refusal_names_the_rival_that_has_changed(tmp_path):
+    def run(by):
+        rivals = {"same": lambda sample: {"x": sample["x"][0]}, "other": lambda sample: {"x": by * sample["x"][0]}}
+        jg.monte_carlo(draw, rivals, 2, checkpoint=tmp_path)
+
+    run(2.0)
+    with pytest.raises(jg.CheckpointError, match="model.other.function is another function"):
+        run(3.0)
